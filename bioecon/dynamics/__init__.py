@@ -1,0 +1,1 @@
+"""Where the equations lead: simulation, equilibria and sustainable yield."""

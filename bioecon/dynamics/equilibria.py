@@ -1,0 +1,86 @@
+"""The `equilibrium` result: where an unharvested stock rests, and what it can sustain."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bioecon.dynamics.production import Production, eigenvalues
+from bioecon.dynamics.scales import Scales
+from bioecon.model.model import Model
+from bioecon.model.symbols import without_lags
+from bioecon.model.tape import evaluate
+from bioecon.dynamics.production import held_at
+from bioecon.output.result import Result
+from bioecon.output.terminal import View, number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Equilibria(Result):
+    """A row for each equilibrium without harvest, and one for the maximum sustainable yield."""
+
+    _model: Model
+
+    def _views(self) -> list[View]:
+        return [View(self._table.drop(columns=hidden_states(self._model)))]
+
+    def _draw(self) -> "Figure":
+        from bioecon.dynamics import plots
+
+        return plots.production(self._model, self._table)
+
+
+def hidden_states(model: Model) -> list[str]:
+    """The states that a reader is spared, when there are so many that their total says more."""
+    states = [state.name for state in model.equations.states]
+    return states if len(states) > 6 else []
+
+
+def describe(model: Model, point: Any, names: list[str] | None = None) -> str:
+    """A point in words, like `X = 1,516,129, P = 376,586`."""
+    if names is None and hidden_states(model):
+        return f"abundance {number(abundance_at(model, point))}"
+    names = names or [state.name for state in model.equations.states]
+    return ", ".join(f"{name} = {number(point[name])}" for name in names)
+
+
+def abundance_at(model: Model, point: Any) -> Any:
+    values = {name: point[name] for name in model.equations.variable_names if name in point}
+    return evaluate(without_lags(model.equations.abundance), held_at(model, dict.fromkeys(model.equations.variable_names, 0.0) | values))
+
+
+def equilibria(model: Model, scales: Scales | None = None) -> Equilibria:
+    production = Production(model, scales=scales)
+    names = model.equations.variable_names
+    nothing = np.zeros(len(model.equations.controls))
+    points = [("no harvest", [*states, *nothing], 0.0) for states in production.all_unharvested().T]
+    best = production.maximum()
+    if best.harvest[0] > 0:
+        points.append(("msy", [*best.states[:, 0], *best.controls[:, 0]], best.harvest[0]))
+    rows, notes = [], []
+    for kind, values, harvest in points:
+        point = dict(zip(names, values))
+        roots = eigenvalues(model, point, production.scales)
+        largest = float(abs(roots[0]))
+        totals = {"abundance": float(abundance_at(model, point)), "harvest": harvest}
+        rows.append({"kind": kind, **totals, **point, "stable": largest < 1 - 1e-9, "eigenvalue": largest})
+        if kind == "msy":
+            mix = ", with the controls in their shares" if len(nothing) > 1 else ""
+            notes.append(f"MSY is {number(harvest)} a year at {describe(model, point)}{mix}.")
+        elif all(values[: -len(nothing)]):
+            shown = ", ".join(f"{z.real:.4f}" if z.imag == 0 else f"{z:.4f}".replace("j", "i") for z in roots[:3])
+            word = "stable" if largest < 1 - 1e-9 else "unstable" if largest > 1 + 1e-9 else "neutral"
+            notes.append(f"Without harvest: {describe(model, point)}, {word} (eigenvalues {shown}).")
+    if len(notes) > 6:
+        notes = [f"There are {len(notes)} or more equilibria without harvest."]
+    columns = list(dict.fromkeys(["kind", "abundance", "harvest", *names, "stable", "eigenvalue"]))
+    return Equilibria(
+        title=f"{model.title}: equilibria",
+        _table=pd.DataFrame(rows, columns=columns),
+        notes=(" ".join(notes) or "Without harvest the stock has no equilibrium above zero.",),
+        _model=model,
+    )

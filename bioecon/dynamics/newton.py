@@ -1,0 +1,55 @@
+"""Newton's method on many small systems at once, which no library offers.
+
+Jacobians come from the complex step, F'(z) = Im F(z + ih)/h, and are exact to rounding.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+# residual(z, which): z is [unknown, ..., system] for the systems numbered in `which`.
+Residual = Callable[[np.ndarray, np.ndarray], np.ndarray]
+STEP = 1e-40
+TOLERANCE = 1e-11
+
+
+def jacobian(residual: Residual, z: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """Derivatives as [system, equation, unknown]."""
+    shifted = z[:, None, :] + 1j * STEP * np.eye(len(z))[:, :, None]
+    return residual(shifted, which).imag.transpose(2, 0, 1) / STEP
+
+
+def newton(residual: Residual, start: np.ndarray, iterations: int = 50) -> tuple[np.ndarray, np.ndarray]:
+    """Solve from `start` [unknown, system], all of order 1. Returns the points and which converged."""
+    z = np.array(start, dtype=float)
+    converged = np.zeros(z.shape[1], dtype=bool)
+    which = np.arange(z.shape[1])
+    ridge = np.diag(1e-13 * np.linspace(1, 2, len(z)))  # gives a singular system some step
+    with np.errstate(all="ignore"):
+        value = residual(z, which)
+        for _ in range(iterations):
+            slopes = jacobian(residual, z[:, which], which)
+            usable = np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(value).all(axis=0)
+            which, value, slopes = which[usable], value[:, usable], slopes[usable]
+            try:
+                step = np.linalg.solve(slopes + ridge, -value.T[:, :, None])[:, :, 0].T
+            except np.linalg.LinAlgError:
+                step = (np.linalg.pinv(slopes) @ -value.T[:, :, None])[:, :, 0].T
+            size = np.abs(value).max(axis=0, initial=0)
+            reach = (np.abs(step) / np.maximum(1, np.abs(z[:, which]))).max(axis=0, initial=0)
+            done = (size < TOLERANCE) | ((reach < 1e-13) & (size < 1e-7))
+            last = done & (reach < 1e-6)
+            z[:, which[last]] += step[:, last]
+            converged[which[done]] = True
+            which, size, step = which[~done], size[~done], (step / np.maximum(1, reach))[:, ~done]
+            if not len(which):
+                break
+            value = residual(z[:, which] + step, which)
+            for _ in range(5):
+                worse = np.flatnonzero(~(np.abs(value).max(axis=0) < 2 * size))
+                if not len(worse):
+                    break
+                step[:, worse] /= 3
+                value[:, worse] = residual(z[:, which[worse]] + step[:, worse], which[worse])
+            z[:, which] += step
+    return z, converged

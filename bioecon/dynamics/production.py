@@ -1,0 +1,204 @@
+"""Equilibria without harvest, their stability, and the maximum sustainable yield.
+
+An equilibrium solves x = next(x, u). It is stable when every eigenvalue of the linearised
+system, lags included, lies inside the unit circle. The production curve fixes the abundance
+and solves for the states and one total pressure h, which the controls divide by their shares:
+
+    x = next(x, h share(x)),    abundance(x) = N.
+
+MSY is the highest harvest on that curve.
+"""
+
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from bioecon.dynamics.newton import jacobian, newton
+from bioecon.dynamics.scales import Scales, present, scales_of
+from bioecon.errors import SolveError
+from bioecon.model.equations import Equations
+from bioecon.model.model import Model
+from bioecon.model.symbols import bases_in, internal, lag_name, without_lags
+from bioecon.model.tape import Tape, evaluate, tape_of
+
+PRESSURE = internal("pressure")
+
+
+def divided(equations: Equations, total: sp.Expr) -> dict[str, sp.Expr]:
+    """`total` split among the controls by their shares."""
+    shares = sp.Add(*(control.share for control in equations.controls))
+    return {control.name: total * control.share / shares for control in equations.controls}
+
+
+@lru_cache(maxsize=64)
+def _sustained(equations: Equations) -> Tape:
+    """Next states, abundance, harvest and controls under a constant pressure."""
+    controls = {sp.Symbol(name): without_lags(value) for name, value in divided(equations, PRESSURE).items()}
+    outputs = [*(s.next for s in equations.states), equations.abundance, equations.harvest, *controls]
+    return Tape(map(without_lags, outputs), list(controls.items()))
+
+
+@dataclass(frozen=True)
+class Sustained:
+    """Equilibria, with one entry for each member of a batch. NaN where there is none."""
+
+    states: np.ndarray
+    controls: np.ndarray
+    abundance: np.ndarray
+    harvest: np.ndarray
+
+
+class Production:
+    """The production curve of a model, for one set of parameters or a batch of them."""
+
+    def __init__(self, model: Model, batch: Mapping[str, np.ndarray] | None = None, scales: Scales | None = None) -> None:
+        self.model = model
+        self.names = [state.name for state in model.equations.states]
+        self.scales = scales or scales_of(model)
+        self.size = max(map(len, batch.values())) if batch else 1
+        self._tape = _sustained(model.equations)
+        values = model.values(batch).plus(present(model))
+        self._inputs = {n: values[n] for n in self._tape.inputs if n not in (*self.names, PRESSURE.name)}
+        # A batch may span very different sizes; the initial stock shows each member's.
+        own = model.from_start()
+        sizes = [sum(map(np.abs, own.starting_values(own.values(b), {}).values())) for b in ({k: v for k, v in (batch or {}).items() if k in model.parameters}, None)]
+        self._factor = np.broadcast_to(sizes[0] / sizes[1] if sizes[1] else 1.0, self.size)
+        self._counted = np.array([name in bases_in(model.equations.abundance) for name in self.names])[:, None]
+        self._unit = self.scales.states[:, None] * self._factor
+        self._pressure_unit = self.scales.controls.sum() * self._factor
+
+    def _outputs(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> np.ndarray:
+        """The tape's outputs at scaled states `z`, with next states scaled likewise."""
+        unit = self._unit[:, members]
+        inputs = {name: value[members] if np.ndim(value) else value for name, value in self._inputs.items()}
+        inputs |= {name: row * size for name, row, size in zip(self.names, z, unit)}
+        inputs[PRESSURE.name] = pressure * self._pressure_unit[members]
+        outputs = self._tape.stacked(inputs, z.shape[1:])
+        for row, size in zip(outputs, unit):
+            row /= size
+        return outputs
+
+    def _point(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> Sustained:
+        outputs, count = self._outputs(z, pressure, members), len(self.names)
+        return Sustained(z * self._unit[:, members], outputs[count + 2 :], outputs[count], outputs[count + 1])
+
+    def _unharvested_from(self, starts: np.ndarray, members: np.ndarray) -> np.ndarray:
+        z, found = newton(lambda z, which: self._outputs(z, 0.0, members[which])[: len(z)] - z, starts)
+        return np.where(found, z, np.nan)
+
+    def unharvested(self) -> Sustained:
+        """The equilibrium at which the stock rests without harvest."""
+        members = np.arange(self.size)
+        rest = np.tile((self.scales.resting / self.scales.states)[:, None], self.size)
+        z = np.full_like(rest, np.nan)
+        for factor in (1, 3, 0.3, 10):
+            lost = ~(np.abs(z).max(axis=0) > 1e-6)
+            if lost.any():
+                z[:, lost] = self._unharvested_from(factor * rest[:, lost], members[lost])
+        return self._point(np.where(np.abs(z).max(axis=0) > 1e-6, z, np.nan), 0.0, members)
+
+    def all_unharvested(self) -> np.ndarray:
+        """Every distinct equilibrium without harvest that a search from many starts finds."""
+        count, random = len(self.names), np.random.default_rng(0)
+        starts = np.hstack([np.ones((count, 1)) * np.geomspace(1e-4, 3, 40), random.uniform(0, 1.5, (count, 40 * min(count, 4)))])
+        z = self._unharvested_from(starts, np.zeros(starts.shape[1], dtype=int))
+        z = np.where(np.abs(z) < 1e-9, 0.0, z)
+        signed = np.array([state.lower != 0 for state in self.model.equations.states])[:, None]
+        z = z[:, ((z >= 0) | (signed & np.isfinite(z))).all(axis=0)]
+        _, first = np.unique(z.round(6), axis=1, return_index=True)
+        return z[:, first] * self._unit[:, :1]
+
+    def at(self, fraction: np.ndarray, members: np.ndarray, full: Sustained) -> Sustained:
+        """The equilibria whose abundance is `fraction` of that in `full`."""
+        count = len(self.names)
+
+        def residual(z: np.ndarray, which: np.ndarray) -> np.ndarray:
+            outputs = self._outputs(z[:count], z[count], members[which])
+            level = outputs[count] / full.abundance[members[which]] - fraction[which]
+            return np.concatenate([outputs[:count] - z[:count], level[None]])
+
+        states = (full.states / self._unit)[:, members] * np.where(self._counted, fraction, 1)
+        # Other species start from their own resting size, lest they be found at zero.
+        z, found = newton(residual, np.vstack([states, np.zeros(len(members))]), iterations=30)
+        signed = np.array([state.lower != 0 for state in self.model.equations.states])[:, None]
+        z = np.where(found & ((z[:count] > -1e-9) | signed).all(axis=0), z, np.nan)
+        return self._point(z[:count], z[count], members)
+
+    def curve(self, points: int = 100) -> Sustained:
+        return self.at(np.linspace(0.005, 1, points), np.zeros(points, dtype=int), self.unharvested())
+
+    def maximum(self) -> Sustained:
+        """MSY: the best of a grid of abundances, refined by ever narrower parabolas."""
+        full, members = self.unharvested(), np.arange(self.size)
+
+        def harvests(fractions: np.ndarray) -> np.ndarray:
+            found = self.at(fractions.ravel(), np.tile(members, len(fractions)), full).harvest
+            return found.reshape(fractions.shape)
+
+        levels = np.linspace(0.04, 0.96, 12)
+        coarse = np.nan_to_num(harvests(np.tile(levels[:, None], self.size)), nan=-np.inf)
+        best = np.where(coarse.max(axis=0) > 0, levels[coarse.argmax(axis=0)], np.nan)
+        for width in (0.03, 0.01, 1e-3, 1e-4, 1e-5):
+            below, middle, above = harvests(best + width * np.array([[-1], [0], [1]]))
+            with np.errstate(all="ignore"):
+                move = width * (above - below) / (2 * (2 * middle - below - above))
+            best = np.clip(best + np.clip(np.nan_to_num(move), -2 * width, 2 * width), 0.011, 0.989)
+        return self.at(best, members, full)
+
+
+def unfished(model: Model, batch: Mapping[str, np.ndarray] | None = None) -> Any:
+    """The problem's `reference` size, or else the abundance at which the stock rests."""
+    if model.equations.reference is not None:
+        return evaluate(model.equations.reference, model.values(batch))
+    size = Production(model, batch).unharvested().abundance
+    if not batch and not size[0] > 0:
+        raise SolveError(
+            f"{model.name}: the unharvested stock has no equilibrium to serve as its reference "
+            'size. Give one at the top of the problem file, like reference = "K".'
+        )
+    return size if batch else float(size[0])
+
+
+def slopes(
+    expressions: Sequence[sp.Expr], values: Mapping[str, Any], units: Mapping[str, float], points: int = 1
+) -> np.ndarray:
+    """Derivatives at `values` as [point, expression, name], each per its unit of that name."""
+    tape = tape_of(*expressions)
+
+    def outputs(z: np.ndarray, _: np.ndarray) -> np.ndarray:
+        moved = {name: values[name] + unit * row for (name, unit), row in zip(units.items(), z)}
+        return tape.stacked(ChainMap(moved, values), z.shape[1:])  # type: ignore[arg-type]
+
+    return jacobian(outputs, np.zeros((len(units), points)), np.arange(points))
+
+
+def held_at(model: Model, point: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The parameters, with every variable and its lags at its value in `point`."""
+    lags = {
+        lag_name(name, lag): point[name]
+        for name, longest in model.equations.lags.items()
+        for lag in range(1, longest + 1)
+    }
+    return model.values().plus({**present(model), **point, **lags})
+
+
+def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.ndarray:
+    """Of the stock's motion near `point` with the controls held there, largest first."""
+    states, lags = model.equations.states, model.equations.lags
+    slots = [(k, 0) for k in range(len(states))]
+    slots += [(k, lag) for k, s in enumerate(states) for lag in range(1, lags.get(s.name, 0) + 1)]
+    units = {lag_name(states[k].name, lag): scales.states[k] for k, lag in slots}
+    motion = np.zeros((len(slots), len(slots)))
+    motion[: len(states)] = slopes([s.next for s in states], held_at(model, point), units)[0] / scales.states[:, None]
+    for row, (k, lag) in enumerate(slots):
+        if lag:
+            motion[row, slots.index((k, lag - 1))] = 1
+    if not np.isfinite(motion).all():
+        return np.array([np.inf])
+    values = np.linalg.eigvals(motion)
+    return values[np.argsort(-np.abs(values))]

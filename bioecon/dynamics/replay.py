@@ -1,0 +1,108 @@
+"""A model run through its recorded catches, for one set of parameters or a batch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from bioecon import limits
+from bioecon.dynamics.kernel import Recurrence
+from bioecon.dynamics.year import CUT, UNDEFINED, Year, lags_of
+from bioecon.errors import InputError
+from bioecon.model.equations import Equations
+from bioecon.model.model import Model
+from bioecon.model.records import column_symbol
+from bioecon.model.symbols import YEAR, IfLess, Least, internal
+from bioecon.model.tape import tape_of
+
+NEVER = 1e9
+_FAILED, _UNDEFINED, _NADIR, _NADIR_YEAR, _LIVE = map(internal, ("failed", "first undefined", "nadir", "nadir year", "live"))
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Arrays with an entry for each run."""
+
+    records: np.ndarray  # [what, year, run]
+    failed: np.ndarray  # the first year that the stock did not live to see, or NEVER
+    undefined: np.ndarray  # the first year in which an equation had no value, or NEVER
+    nadir: np.ndarray
+    nadir_year: np.ndarray
+    carried: Mapping[str, np.ndarray]
+
+
+@lru_cache(maxsize=128)
+def _recurrence(equations: Equations, catches: tuple[sp.Expr, ...], recorded: tuple[sp.Expr, ...], columns: tuple[str, ...]) -> Recurrence:
+    year = Year(equations)
+    size = year.let(internal("abundance"), equations.abundance)
+    year.harvest({control.name: catch for control, catch in zip(equations.controls, catches)})
+    # The last step only looks at the final year: `live` is 0 in it.
+    lost = IfLess(0, size, IfLess(0, _LIVE * CUT, YEAR + 1, NEVER), YEAR)
+    year.carry(_FAILED, Least(_FAILED, lost))
+    year.carry(_UNDEFINED, Least(_UNDEFINED, IfLess(0, _LIVE * UNDEFINED, YEAR, NEVER)))
+    year.carry(_NADIR_YEAR, IfLess(size, _NADIR, YEAR, _NADIR_YEAR))
+    year.carry(_NADIR, Least(_NADIR, size))
+    return year.recurrence(recorded, yearly=[_LIVE.name, *columns])
+
+
+class Replay:
+    """Runs cover `years`: from the start to the year after the last catch."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model = model.from_start()
+        history = model.need_history()
+        first, last = history.data.index[0], history.data.index[-1]
+        if model.start > last or (model.start < first and not history.hold_before):
+            raise InputError(f"{model.name}: the catches cover {first}-{last}, but the problem starts in {model.start}. Change `start`.")
+        self.years = np.arange(model.start, last + 2)
+        limits.count("the length of the history", len(self.years) - 1, limits.YEARS)
+        rows = np.clip(self.years - first, 0, last - first)
+        self._columns = {column_symbol(name).name: column.to_numpy()[rows] for name, column in history.data.items()}
+        self._yearly = model.yearly(len(self.years), needed=len(self.years) - 1) | self._columns
+        self._yearly[_LIVE.name] = (self.years <= last).astype(float)
+        self.catches = tuple(history.expressions(model.equations.names).values())
+        self._recurrences: dict[tuple[sp.Expr, ...], tuple[Recurrence, dict[str, int]]] = {}
+
+    def position(self, year: float, what: str) -> int:
+        if not (self.years[0] <= year <= self.years[-1] and float(year).is_integer()):
+            raise InputError(
+                f"{what} is {year:g}, but the catches give the stock for {self.years[0]}-"
+                f"{self.years[-1]} only. Use one of those years, or extend the catch file."
+            )
+        return int(year - self.years[0])
+
+    def run(
+        self,
+        batch: Mapping[str, Any] | None = None,
+        keep: Sequence[int] | np.ndarray | None = None,
+        recorded: Sequence[sp.Expr] | None = None,
+        steps: int | None = None,
+    ) -> Runs:
+        """Record the abundance, or `recorded`, at the positions `keep`; by default at all.
+
+        `steps` stops the run early, after that many years.
+        """
+        model, wanted = self.model, tuple(recorded or [self.model.equations.abundance])
+        if wanted not in self._recurrences:
+            recurrence = _recurrence(model.equations, self.catches, wanted, tuple(self._columns))
+            self._recurrences[wanted] = recurrence, lags_of(recurrence)
+        recurrence, lags = self._recurrences[wanted]
+        values, steps = model.values(batch), steps or len(self.years)
+        tallies = {_FAILED.name: NEVER, _UNDEFINED.name: NEVER, _NADIR.name: np.inf, _NADIR_YEAR.name: np.nan}
+        inputs = values.plus(self._yearly | tallies | model.starting_values(values, lags))
+        size = max((np.size(value) for value in (batch or {}).values()), default=1)
+        carried, records = recurrence.run(inputs, steps, size, np.arange(steps) if keep is None else keep)
+        return Runs(records, *(carried[name] for name in tallies), carried)
+
+    def final(self, batch: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
+        """The states and lags in the year after the last catch."""
+        carried = self.run(batch, keep=[], steps=len(self.years) - 1).carried
+        return {name: value for name, value in carried.items() if not name.startswith("@")}
+
+    def recorded_catch(self) -> np.ndarray:
+        """The total of the recorded controls in each year but the last."""
+        values = self.model.values().plus(self._yearly)
+        return tape_of(sp.Add(*self.catches)).stacked(values, self.years.shape)[0, :-1]

@@ -1,0 +1,127 @@
+"""Typical sizes of a model's quantities, so that solvers work with numbers of order 1.
+
+They are measured from the model's own behaviour, which is why units do not matter.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from bioecon.dynamics.kernel import Recurrence
+from bioecon.dynamics.year import UNLIMITED, Year, available, lags_of, yearly_payoff
+from bioecon.model.equations import Equations
+from bioecon.model.model import Model
+from bioecon.model.symbols import Least, internal, without_lags
+from bioecon.model.tape import tape_of
+
+
+@dataclass(frozen=True)
+class Scales:
+    states: np.ndarray
+    controls: np.ndarray
+    payoff: float
+    resting: np.ndarray  # roughly where the unharvested stock settles
+
+    @property
+    def variables(self) -> np.ndarray:
+        return np.concatenate([self.states, self.controls])
+
+
+@lru_cache(maxsize=64)
+def _trial_recurrence(equations: Equations) -> Recurrence:
+    year = Year(equations)
+    wanted = {
+        c.name: Least(internal(f"amount {c.name}"), c.lower + internal("fraction") * (available(c) - c.lower))
+        for c in equations.controls
+    }
+    year.harvest(wanted)
+    recorded = [*(variable.symbol for variable in equations.variables), yearly_payoff(equations)]
+    return year.recurrence(recorded, noisy=["@fraction", *(f"@amount {name}" for name in wanted)])
+
+
+def trial_runs(
+    model: Model,
+    amounts: np.ndarray,
+    fraction: np.ndarray | float = 1.0,
+    start: dict[str, np.ndarray] | None = None,
+    frozen: bool = False,
+) -> np.ndarray:
+    """States, controls and payoff as [what, year, run] when harvests are planned in advance.
+
+    Each control is its entry in `amounts` [control, year, run], but at most `fraction` of what is
+    available. With `frozen`, time stands still in the first year.
+    """
+    _, years, runs = amounts.shape
+    recurrence = _trial_recurrence(model.equations)
+    values = model.values(start)
+    inputs = {f"@amount {c.name}": amount for c, amount in zip(model.equations.controls, amounts)}
+    inputs["@fraction"] = np.broadcast_to(fraction, (years, runs))
+    if frozen:
+        inputs |= {name: np.repeat(series, years) for name, series in model.yearly(1).items()}
+    else:
+        inputs |= model.yearly(years, needed=max(1, years - 1))
+    inputs |= model.starting_values(values, lags_of(recurrence))
+    return recurrence.run(values.plus(inputs), years, runs, np.arange(years))[1]
+
+
+def present(model: Model) -> dict[str, float]:
+    """`t`, `year` and the series in the model's first year."""
+    return {name: float(series[0]) for name, series in model.yearly(1).items()}
+
+
+def scales_of(model: Model) -> Scales:
+    equations = model.equations
+    initial = np.array([*model.starting_values(model.values(), {}).values()], dtype=float)
+    resting = _resting(model, initial)
+    states = np.maximum(np.abs(initial), np.abs(resting))
+    states = np.where(states > 0, states, states.max() or 1.0)
+    controls = np.array([_control_scale(model, states, k) for k in range(len(equations.controls))])
+    return Scales(states, controls, _payoff_scale(model, states, controls), resting)
+
+
+def _resting(model: Model, initial: np.ndarray) -> np.ndarray:
+    """The long-run mean without harvest, from the nearest start at which the stock persists."""
+    factors = 10.0 ** np.array([0, 0.5, -0.5, 1, -1, 1.5, 2, -2, 2.5, 3, 4, 5, 6, -3, -4, -6])
+    base = initial if initial.any() else np.ones_like(initial)
+    start = {state.name: size * factors for state, size in zip(model.equations.states, base)}
+    nothing = np.zeros((len(model.equations.controls), 1200, len(factors)))
+    states = trial_runs(model, nothing, start=start, frozen=True)[: len(initial)]
+    with np.errstate(all="ignore"):
+        earlier, late = states[:, 800:1000].mean(axis=1), states[:, 1000:].mean(axis=1)
+        level = (np.abs(late - earlier) <= 0.1 * np.abs(late)) & (np.abs(late) < 1e100)
+        level &= np.abs(late) > 1e-12 * np.abs(states).max(axis=1)
+    best = int(level.sum(axis=0).argmax())
+    return np.where(level[:, best], late[:, best], initial)
+
+
+def _control_scale(model: Model, states: np.ndarray, index: int) -> float:
+    """The least of: its bound, the size that pays best, and that which moves a state by a tenth."""
+    equations = model.equations
+    control = equations.controls[index]
+    sizes = np.concatenate([[0], 10.0 ** np.arange(-30, 30.01, 0.125)])
+    point = dict(zip(equations.variable_names, [*(0.7 * states), *np.zeros(len(equations.controls))]))
+    values = model.values().plus(present(model) | point | {control.name: sizes})
+    upper = UNLIMITED if control.upper is None else control.upper
+    outputs = [*(s.next for s in equations.states), upper, equations.payoff or sp.S.Zero]
+    *following, most, payoff = tape_of(*map(without_lags, outputs)).stacked(values, sizes.shape)
+    with np.errstate(all="ignore"):
+        moved = np.abs(np.array(following) - np.array(following)[:, :1]) / states[:, None]
+    felt = ~(moved.max(axis=0) < 0.1) & np.isfinite(moved[:, 1]).all()
+    best = int(np.nan_to_num(payoff, nan=-np.inf).argmax())
+    peaks = best > 0 and payoff[best] > payoff[best - 1] and (payoff[best:] < payoff[best]).any()
+    found = [*sizes[felt][:1], most[0], sizes[best] if peaks else 0]
+    return float(min((size for size in found if 0 < size < UNLIMITED), default=1.0))
+
+
+def _payoff_scale(model: Model, states: np.ndarray, controls: np.ndarray) -> float:
+    """How much the payoff varies over ordinary stocks and harvests."""
+    if model.equations.payoff is None:
+        return 1.0
+    fractions = np.random.default_rng(0).uniform(0.05, 1, (len(states) + len(controls), 64))
+    point = np.concatenate([states, controls])[:, None] * fractions
+    values = model.values().plus(present(model) | dict(zip(model.equations.variable_names, point)))
+    payoff = tape_of(without_lags(model.equations.payoff)).stacked(values, (64,))[0]
+    payoff = payoff[np.isfinite(payoff)]
+    return float(np.subtract(*np.percentile(payoff, [85, 15])) or 1.0) if payoff.size else 1.0

@@ -1,0 +1,1 @@
+"""Estimates of a stock from its catches and surveys."""

@@ -1,0 +1,1 @@
+"""Problem files, their expressions, and the `Model` that every solver takes."""

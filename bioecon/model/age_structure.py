@@ -1,0 +1,118 @@
+"""An age- and sex-structured stock, written out as ordinary equations.
+
+This is the International Whaling Commission's BALEEN II model. With S = exp(-M), age at
+recruitment tr and age at first birth tm (a plus group), each year in order:
+
+    catch      ages tr and over of each sex are multiplied by 1 - catch/recruited
+    survival   everything is multiplied by S and ages one year
+    births     calves of each sex = f0 W (1 + A (1 - (P/P0)^z)), from the new year's W and P
+
+N counts ages 1 and over, P the recruited ages and W the females of age tm. Unexploited, N = K,
+P0 = K S^(tr-1) and f0 = (1 - S)/S^tm. Taking a fraction F a year needs fecundity to rise by
+
+    h(F) = (1 - S (1 - F)) / ((1 - S) (1 - F)^(tm - tr)),
+
+so that yield is proportional to F (1 - (h - 1)/A)^(1/z). Its peak lies at F = MSYR and
+P/P0 = L = MSYL when  z L^z/(1 - L^z) = F h'/(h - 1)  and  A = (h - 1)/(1 - L^z).
+"""
+
+from collections.abc import Callable
+
+from bioecon import limits
+from bioecon.errors import InputError, located
+from bioecon.model.schema import AgeStructure, Control, Root, Spec, State
+
+SEXES = ("female", "male")
+
+
+def expand(spec: Spec, life: AgeStructure, whole: Callable[[str], int]) -> Spec:
+    """`spec` with the states, controls and definitions that `life` implies.
+
+    `whole` evaluates an expression in the parameters that must be a whole number.
+    """
+    ages = {}
+    for name, most, least in (("age_at_first_birth", limits.AGE, 1), ("age_at_recruitment", limits.AGE, 1), ("lag", limits.LAG, 0)):
+        with located(f"age_structure.{name}"):
+            ages[name] = limits.count("it", whole(getattr(life, name)), most, least)
+    tm, tr, lag = ages.values()
+    if tr > tm:
+        raise InputError(f"age_structure: the age at recruitment ({tr}) must not exceed the age at first birth ({tm}).")
+    generated = {
+        "definitions": _totals(tm, tr) | _births(life, tm, tr, lag),
+        "roots": _roots(life, tm, tr),
+        "states": _states(life, tm, tr),
+        "controls": {
+            f"catch_{sex}": Control(label=f"Catch of {sex}s", max=f"recruited_{sex}", share=f"recruited_{sex}")
+            for sex in SEXES
+        },
+    }
+    own = {*spec.parameters, *spec.definitions, *spec.roots, *spec.states, *spec.controls, *spec.series}
+    for name in sorted(own & {name for section in generated.values() for name in section})[:1]:
+        raise InputError(f"age_structure: this section defines {name} itself. Rename your own {name}.")
+    update = {key: section | getattr(spec, key) for key, section in generated.items()}  # type: ignore[operator]
+    return spec.model_copy(update={**update, "abundance": spec.abundance or "N"})
+
+
+def _total(sex: str, ages: range) -> str:
+    return " + ".join(f"{sex}_{age}" for age in ages)
+
+
+def _totals(tm: int, tr: int) -> dict[str, str]:
+    return {
+        **{f"recruited_{sex}": _total(sex, range(tr, tm + 1)) for sex in SEXES},
+        "N": " + ".join(_total(sex, range(1, tm + 1)) for sex in SEXES),
+        "P": "recruited_female + recruited_male",
+        "W": f"female_{tm}",
+    }
+
+
+def _survivors(sex: str, age: int, tm: int, tr: int) -> str:
+    """Next year's number at `age`, for ages 1 and over."""
+    sources = [age - 1, *([tm] if age == tm else [])]
+    spared = f"*(1 - catch_{sex}/recruited_{sex})"
+    return "survival*({})".format(" + ".join(f"{sex}_{a}" + (spared if a >= tr else "") for a in sources))
+
+
+def _fecundity_rise(rate: str, gap: int) -> tuple[str, str]:
+    """h - 1 and h' at the harvest rate `rate`."""
+    h = f"(1 - survival*(1 - {rate}))/((1 - survival)*(1 - {rate})^{gap})"
+    return f"({h} - 1)", f"{h}*(survival/(1 - survival*(1 - {rate})) + {gap}/(1 - {rate}))"
+
+
+def _births(life: AgeStructure, tm: int, tr: int, lag: int) -> dict[str, str]:
+    new_recruits = " + ".join(f"{sex}_{tr - 1}" for sex in SEXES)
+    next_recruited = f"survival*(P - catch_female - catch_male + {new_recruits})"
+    sensed = f"P[t-{lag - 1}]" if lag else next_recruited
+    threshold = f"({life.depensation})"
+    q = f"min(1, {sensed}/({threshold}*P0))"
+    rise, _ = _fecundity_rise(f"({life.msyr})", tm - tr)
+    return {
+        "survival": f"exp(-({life.mortality}))",
+        "P0": f"({life.size})*survival^{tr - 1}",
+        "A": f"{rise}/(1 - ({life.msyl})^z)",
+        "compensation": f"A*(1 - ({sensed}/(P0*({life.capacity})))^z)*where({threshold} > 0, {q}*(2 - {q}), 1)",
+        "calves": f"(1 - survival)/survival^{tm}*{_survivors('female', tm, tm, tr)}*(1 + compensation)",
+    }
+
+
+def _roots(life: AgeStructure, tm: int, tr: int) -> dict[str, Root]:
+    rate, level = f"max({life.msyr}, 1e-7)", f"({life.msyl})"  # at MSYR = 0, z is its limit
+    rise, slope = _fecundity_rise(rate, tm - tr)
+    rise_1plus, slope_1plus = _fecundity_rise("msyr_1plus", tm - 1)
+    return {
+        "z": Root(equation=f"z*{level}^z/(1 - {level}^z) - {rate}*{slope}/{rise}", between=(1e-3, 200)),
+        "msyr_1plus": Root(equation=f"z*(A - {rise_1plus}) - msyr_1plus*{slope_1plus}", between=(-1e-6, 0.9)),
+    }
+
+
+def _states(life: AgeStructure, tm: int, tr: int) -> dict[str, State]:
+    calves = f"({life.size})*(1 - survival)/(2*survival)"
+    return {
+        f"{sex}_{age}": State(
+            label=f"{sex.title()}s aged {age}" + ("+" if age == tm else ""),
+            initial=f"{calves}*survival^{age}" + ("/(1 - survival)" if age == tm else ""),
+            next=_survivors(sex, age, tm, tr) if age else "calves",
+        )
+        for sex in SEXES
+        for age in range(tm + 1)
+    }

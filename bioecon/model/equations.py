@@ -1,0 +1,296 @@
+"""A problem file's text as checked SymPy equations, apart from any parameter values.
+
+    x[t+1] = next(x[t], u[t], lags, t),    min <= x <= max,    min <= u <= max
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy as sp
+
+from bioecon import limits
+from bioecon.errors import InputError, listing, located, quote, unknown
+from bioecon.model import age_structure
+from bioecon.model.expression import Scope, Text, is_name, parse, parse_constraint
+from bioecon.model.schema import Spec
+from bioecon.model.symbols import TIME, YEAR, T, bases_in, lag_name, names_in, split_lag
+from bioecon.model.tape import evaluate
+
+_COLUMN_NAMES = {"discount", "payoff", "kind", "verdict", "method", "reason"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variable:
+    name: str
+    label: str
+    lower: sp.Expr
+    upper: sp.Expr | None
+
+    @property
+    def symbol(self) -> sp.Symbol:
+        return sp.Symbol(self.name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class State(Variable):
+    initial: sp.Expr
+    next: sp.Expr
+    absorbing: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control(Variable):
+    share: sp.Expr
+    previous: sp.Expr | None
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """expression >= 0, or expression = 0."""
+
+    text: str
+    expression: sp.Expr
+    equality: bool = False
+
+
+@dataclass(frozen=True)
+class Root:
+    """A parameter defined by equation = 0."""
+
+    name: str
+    equation: sp.Expr
+    between: tuple[float, float]
+
+
+class Names:
+    """Resolves the names of a problem, and records the parameters that set lags and ages."""
+
+    def __init__(self, spec: Spec, values: Mapping[str, float]) -> None:
+        self.spec, self.values = spec, values
+        self.structural: dict[str, float] = {}
+        self._defined: dict[str, sp.Expr] = {}
+        self._open: list[str] = []
+
+    @property
+    def constants(self) -> set[str]:
+        return {*self.spec.parameters, *self.spec.roots}
+
+    @property
+    def inputs(self) -> set[str]:
+        """Names whose values are known in advance for every year."""
+        return {*self.constants, *self.spec.series, *TIME}
+
+    @property
+    def observed(self) -> set[str]:
+        """Names whose values are known before a year's controls are chosen."""
+        return {*self.inputs, *self.spec.states}
+
+    def scope(self, extra: Mapping[str, sp.Expr] | None = None) -> Scope:
+        """`extra` supplies names that the problem does not itself define."""
+        return Scope(lambda name: self.resolve(name, extra or {}), self._lagged)
+
+    def resolve(self, name: str, extra: Mapping[str, sp.Expr]) -> sp.Expr:
+        if name in self.spec.definitions:
+            return self._definition(name)
+        known = {*self.observed, *self.spec.controls}
+        if name in known:
+            return sp.Symbol(name)
+        if name in extra:
+            return extra[name]
+        raise unknown("name", name, sorted({*known, *self.spec.definitions, *extra}))
+
+    def _definition(self, name: str) -> sp.Expr:
+        if name not in self._defined:
+            if name in self._open:
+                circle = " -> ".join([*self._open[self._open.index(name) :], name])
+                raise InputError(f"definitions go in a circle ({circle}). Break it.")
+            if len(self._open) > limits.EXPRESSION_DEPTH // 2:
+                raise InputError("definitions nest too deeply. Put each after those that it uses.")
+            self._open.append(name)
+            with located(f"definitions.{name}"):
+                self._defined[name] = parse(self.spec.definitions[name], self.scope())
+            self._open.pop()
+        return self._defined[name]
+
+    def _lagged(self, name: str, index: sp.Expr) -> sp.Expr:
+        expression = self.resolve(name, {})
+        if not index.has(T) or (T - index).has(T):
+            raise InputError(f"write a lag like {name}[t-1] or {name}[t-tau].")
+        lag = self.whole(T - index)
+        if lag < 0:
+            raise InputError(f"{name}[{index}] lies in the future. Only lags, like {name}[t-1], are allowed.")
+        shifts = {T: T - lag, YEAR: YEAR - lag}
+        for used in names_in(expression):
+            base, earlier = split_lag(used)
+            if base in self.spec.series and lag:
+                raise InputError(f"the series {base} cannot be lagged. Shift its years in the file.")
+            if base in self.spec.states or base in self.spec.controls:
+                limits.count(f"the lag of {base}", lag + earlier, limits.LAG, least=0)
+                shifts[sp.Symbol(used)] = sp.Symbol(lag_name(base, lag + earlier))
+        return expression.xreplace(shifts)
+
+    def whole(self, expression: sp.Expr) -> int:
+        used = names_in(expression)
+        if not used <= self.values.keys():
+            raise InputError(f"{quote(expression)} must be a whole number, in the parameters alone.")
+        self.structural |= {name: self.values[name] for name in used}
+        value = float(evaluate(expression, self.values))
+        if not value.is_integer():
+            raise InputError(f"{quote(expression)} counts years, so it must be a whole number, not {value:g}.")
+        return int(value)
+
+    def read(self, place: str, text: Text, allowed: Iterable[str] | None = None) -> sp.Expr:
+        """Parse `text`, which may use only the `allowed` names, and lags if any state is."""
+        with located(place):
+            expression = parse(text, self.scope())
+            if allowed is not None:
+                self.restrict(expression, allowed)
+        return expression
+
+    def restrict(self, expression: sp.Expr, allowed: Iterable[str]) -> None:
+        allowed = set(allowed)
+        lags_allowed = bool(allowed & self.spec.states.keys())
+        stray = [n for n in names_in(expression) - allowed if not (lags_allowed and split_lag(n)[1])]
+        if stray:
+            what = "parameters, states and lags" if lags_allowed else "parameters"
+            raise InputError(f"this cannot depend on {listing(sorted(stray))}. Write it in the {what}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    names: Names
+    states: tuple[State, ...]
+    controls: tuple[Control, ...]
+    roots: Mapping[str, Root]
+    abundance: sp.Expr  # the total that targets, surveys and rules refer to
+    harvest: sp.Expr  # the total that counts as yield
+    reference: sp.Expr | None
+    payoff: sp.Expr | None
+    scrap: sp.Expr | None
+    constraints: tuple[Constraint, ...]
+
+    @cached_property
+    def variables(self) -> tuple[Variable, ...]:
+        return (*self.states, *self.controls)
+
+    @cached_property
+    def variable_names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @cached_property
+    def lags(self) -> dict[str, int]:
+        """The longest lag of each lagged variable."""
+        bounds = [b for v in self.variables for b in (v.lower, v.upper) if b is not None]
+        others = [e for e in (self.payoff, self.scrap, self.abundance, self.harvest) if e is not None]
+        return longest_lags([*(s.next for s in self.states), *bounds, *others, *(c.expression for c in self.constraints)])
+
+    @cached_property
+    def abundance_name(self) -> str:
+        stated = self.names.spec.abundance or self.states[0].name
+        return stated if is_name(stated) else "abundance"
+
+    @cached_property
+    def abundance_label(self) -> str:
+        return next((s.label for s in self.states if s.symbol == self.abundance), "Abundance")
+
+    def varies(self, expression: sp.Expr) -> bool:
+        """Whether `expression` involves a state or a control."""
+        return not bases_in(expression).isdisjoint(self.variable_names)
+
+
+def longest_lags(expressions: Iterable[sp.Expr]) -> dict[str, int]:
+    return dict(sorted(pair for pair in map(split_lag, names_in(*expressions)) if pair[1]))
+
+
+def read_constraints(texts: Iterable[str], scope: Scope) -> tuple[Constraint, ...]:
+    return tuple(Constraint(text, *part) for text in texts for part in parse_constraint(text, scope))
+
+
+def build(spec: Spec, values: Mapping[str, float]) -> Equations:
+    names = Names(spec, values)
+    if spec.age_structure is not None:
+        for key, text in spec.age_structure:
+            names.read(f"age_structure.{key}", text, names.inputs)
+        names.spec = spec = age_structure.expand(spec, spec.age_structure, lambda text: names.whole(parse(text, names.scope())))
+    _check_names(spec)
+    for name in spec.definitions:
+        names.resolve(name, {})
+
+    def optional(place: str, text: str | None, allowed: set[str] | None = None) -> sp.Expr | None:
+        return None if text is None else names.read(place, text, allowed)
+
+    states = tuple(
+        State(
+            name=name,
+            label=state.label or name,
+            initial=names.read(f"states.{name}.initial", state.initial, names.constants),
+            next=names.read(f"states.{name}.next", state.next),
+            lower=names.read(f"states.{name}.min", state.min, names.inputs),
+            upper=optional(f"states.{name}.max", state.max, names.inputs),
+            absorbing=state.absorbing,
+        )
+        for name, state in spec.states.items()
+    )
+    controls = tuple(
+        Control(
+            name=name,
+            label=control.label or name,
+            lower=names.read(f"controls.{name}.min", control.min, _known_before(name, names)),
+            upper=optional(f"controls.{name}.max", control.max, _known_before(name, names)),
+            share=names.read(f"controls.{name}.share", control.share, names.observed),
+            previous=optional(f"controls.{name}.previous", control.previous, names.constants),
+        )
+        for name, control in spec.controls.items()
+    )
+    with located("economics.constraints"):
+        constraints = read_constraints(spec.economics.constraints, names.scope())
+    return Equations(
+        names=names,
+        states=states,
+        controls=controls,
+        roots=_roots(spec, names.read),
+        abundance=names.read("abundance", spec.abundance or states[0].name, names.observed),
+        harvest=names.read("harvest", spec.harvest or " + ".join(spec.controls)),
+        reference=optional("reference", spec.reference, names.constants),
+        payoff=optional("economics.payoff", spec.economics.payoff),
+        scrap=optional("economics.scrap", spec.economics.scrap, names.observed),
+        constraints=constraints,
+    )
+
+
+def _known_before(control: str, names: Names) -> set[str]:
+    """A control's bounds may use the controls above it in the file, which are chosen first."""
+    order = list(names.spec.controls)
+    return {*names.observed, *order[: order.index(control)]}
+
+
+def _roots(spec: Spec, read: Callable[[str, str, Iterable[str]], sp.Expr]) -> dict[str, Root]:
+    roots: dict[str, Root] = {}
+    for name, root in spec.roots.items():
+        equation = read(f"roots.{name}.equation", root.equation, [*spec.parameters, *roots, name])
+        if name not in names_in(equation):
+            raise InputError(f"roots.{name}.equation: it must contain {name}.")
+        roots[name] = Root(name, equation, root.between)
+    return roots
+
+
+def _check_names(spec: Spec) -> None:
+    for kind, section, most in (("states", spec.states, limits.STATES), ("controls", spec.controls, limits.CONTROLS)):
+        if not 1 <= len(section) <= most:
+            raise InputError(f"a problem needs from 1 to {most} [{kind}.NAME] tables. `bioecon new` shows one.")
+    seen: dict[str, str] = {}
+    for kind in ("parameters", "roots", "series", "definitions", "states", "controls"):
+        for name in getattr(spec, kind):
+            if not is_name(name):
+                raise InputError(f"{kind}: {quote(name)} is not a name. Use letters, digits and underscores.")
+            if name in TIME or (kind in ("states", "controls") and name in _COLUMN_NAMES):
+                raise InputError(f"{kind}.{name}: bioecon uses this name itself. Choose another.")
+            if name in seen:
+                raise InputError(f"{kind}.{name}: the name is already in [{seen[name]}]. Rename one.")
+            seen[name] = kind
+    for name, (low, high) in spec.ranges.items():
+        if name not in spec.parameters:
+            raise InputError(f"ranges: {unknown('parameter', name, spec.parameters)}")
+        if not low < high:
+            raise InputError(f"ranges.{name}: write it as [low, high].")

@@ -1,0 +1,244 @@
+"""Users' text to SymPy, through a whitelist over Python's `ast`. Nothing is ever evaluated."""
+
+import ast
+import keyword
+import math
+import operator
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import pairwise
+from typing import NoReturn
+
+import sympy as sp
+
+from bioecon import limits
+from bioecon.errors import InputError, quote, unknown
+from bioecon.model.symbols import Greatest, IfLess, Least, nodes
+
+Text = str | float | int
+
+_SIGNS = {"\u2212": "-", "\u2010": "-", "\u2011": "-", "\u2012": "-", "\u2013": "-", "\u2014": "-"}
+_SIGNS |= {"\u00d7": "*", "\u00b7": "*", "\u22c5": "*", "\u2217": "*", "\u2219": "*", "\u00f7": "/"}
+_SIGNS |= {"\u2215": "/", "\u2264": "<=", "\u2265": ">=", "\u00b2": "^2", "\u00b3": "^3", "\u200b": ""}
+_TOKEN = re.compile(r"(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>[^\W\d]\w*)")
+_GRAMMAR = "Use numbers, names, + - * / ^, and exp, log, sqrt, min, max or where."
+_ONE_ARGUMENT = {"exp": sp.exp, "log": sp.log, "ln": sp.log, "sqrt": sp.sqrt}
+_ARITHMETIC: dict[type, Callable[[sp.Expr, sp.Expr], sp.Expr]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+}
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the names in an expression mean."""
+
+    name: Callable[[str], sp.Expr]
+    index: Callable[[str, sp.Expr], sp.Expr] | None = None  # NAME[...]
+    functions: Mapping[str, Callable[[list[sp.Expr]], sp.Expr]] = field(default_factory=dict)
+
+
+def plain_signs(text: str) -> str:
+    """Pasted minus, times and similar signs as their keyboard forms."""
+    return unicodedata.normalize("NFC", text).translate(str.maketrans(_SIGNS))
+
+
+def is_name(text: str) -> bool:
+    return re.fullmatch(r"[^\W\d]\w*", text) is not None and plain_signs(text) == text
+
+
+def parse(text: Text, scope: Scope) -> sp.Expr:
+    reader = _Reader(text, scope)
+    return reader.checked(reader.tree)
+
+
+def parse_constraint(text: str, scope: Scope) -> list[tuple[sp.Expr, bool]]:
+    """Each comparison as (g, is_equality), meaning g >= 0 or g = 0."""
+    reader = _Reader(re.sub(r"(?<![<>=!])=(?!=)", "==", text), scope)
+    if not isinstance(reader.tree, ast.Compare):
+        raise InputError(f'{quote(text)} compares nothing. Write it like "X >= 2e6".')
+    sides = [reader.checked(side) for side in [reader.tree.left, *reader.tree.comparators]]
+    parts = []
+    for sign, (left, right) in zip(reader.tree.ops, pairwise(sides)):
+        if not isinstance(sign, ast.Lt | ast.LtE | ast.Gt | ast.GtE | ast.Eq):
+            reader.refuse("only <=, >= and == can be used in a constraint.")
+        parts.append((right - left if isinstance(sign, ast.Lt | ast.LtE) else left - right, isinstance(sign, ast.Eq)))
+    return parts
+
+
+def parse_call(text: str, scope: Scope, forms: Mapping[str, Mapping[str, Text | None]], kind: str) -> tuple[str, dict[str, sp.Expr]]:
+    """Read `name(a, b=1)`. `forms` gives each name's arguments, with None for those required."""
+    reader = _Reader(text, scope)
+    tree = reader.tree
+    call = tree if isinstance(tree, ast.Call) else ast.Call(tree, [], [])
+    if not isinstance(call.func, ast.Name):
+        raise unknown(kind, text, forms)
+    name = reader.names[call.func.id]
+    if name not in forms:
+        raise unknown(kind, name, forms)
+    form = forms[name]
+    given = dict(zip(form, call.args))
+    given |= {reader.names.get(word.arg or "", ""): word.value for word in call.keywords}
+    lacking = [argument for argument in form if form[argument] is None and argument not in given]
+    if lacking or given.keys() - form.keys() or len(given) < len(call.args) + len(call.keywords):
+        usage = ", ".join(a if d is None else f"{a}={d}" for a, d in form.items())
+        reader.refuse(f"write it as {name}({usage}).")
+    defaults = {a: parse(d, scope) for a, d in form.items() if a not in given and d is not None}
+    return name, defaults | {argument: reader.checked(node) for argument, node in given.items()}
+
+
+def exact(value: float) -> sp.Expr:
+    """A number as the fraction that was typed, so that closed forms stay exact."""
+    if isinstance(value, int) and abs(value) < 10**300:
+        return sp.Integer(value)
+    if isinstance(value, int) or not math.isfinite(value):
+        raise InputError("a number must be finite.")
+    return sp.Rational(repr(float(value)))
+
+
+class _Reader:
+    def __init__(self, text: Text, scope: Scope) -> None:
+        self.text, self.scope = str(text), scope
+        self.names: dict[str, str] = {}
+        if isinstance(text, bool) or not isinstance(text, str | int | float):
+            self.refuse("expected a number or an expression in quotes.")
+        if len(self.text) > limits.EXPRESSION_CHARACTERS:
+            self.refuse(f"longer than {limits.EXPRESSION_CHARACTERS:,} characters. Split it into definitions.")
+        if not isinstance(text, str):
+            exact(text)
+        source = " ".join(plain_signs(self.text).split()).replace("^", "**")
+        if stray := re.search(r"[^\w .,+\-*/()\[\]<>=]", source):
+            self.refuse(f"{quote(stray[0])} is not allowed. {_GRAMMAR}")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self.tree = ast.parse(_TOKEN.sub(self._placeholder, source), mode="eval").body
+        except (RecursionError, MemoryError):
+            self._too_large()
+        except (SyntaxError, ValueError) as error:
+            if "too many nested" in str(error):
+                self._too_large()
+            if source.count("(") != source.count(")"):
+                self.refuse("the brackets do not match.")
+            if any(map(keyword.iskeyword, self.names.values())):
+                self.refuse(f"this is not an expression, and Python is not run. {_GRAMMAR}")
+            self.refuse(f"cannot read this. Write every product with *, as in 2*X. {_GRAMMAR}")
+
+    def _placeholder(self, token: re.Match[str]) -> str:
+        """Rename identifiers, so that `lambda` is a name like any other."""
+        if token["number"]:
+            return token[0]
+        placeholder = f"v{len(self.names)}"
+        self.names[placeholder] = token[0]
+        return f" {placeholder}" if token.start() else placeholder
+
+    def refuse(self, reason: str) -> NoReturn:
+        raise InputError(f"in {quote(self.text)}: {reason}") from None
+
+    def _too_large(self) -> NoReturn:
+        self.refuse(
+            f"nested deeper than {limits.EXPRESSION_DEPTH} levels, or over "
+            f"{limits.EXPRESSION_NODES:,} terms once definitions are written out. Simplify it."
+        )
+
+    def checked(self, node: ast.expr) -> sp.Expr:
+        expression = self._read(node, 0)
+        size: dict[sp.Expr, int] = {}
+        depth: dict[sp.Expr, int] = {}
+        for part in nodes([expression]):
+            size[part] = 1 + sum(size[a] for a in part.args)
+            depth[part] = 1 + max((depth[a] for a in part.args), default=0)
+            if part in (sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I):
+                self.refuse("this divides by zero or has no real value.")
+            self._check_magnitude(part)
+        if size[expression] > limits.EXPRESSION_NODES or depth[expression] > limits.EXPRESSION_DEPTH:
+            self._too_large()
+        return expression
+
+    def _check_magnitude(self, part: sp.Expr) -> None:
+        long_fraction = part.is_Rational and max(abs(part.p), part.q).bit_length() > 4000
+        if long_fraction or (part.is_Number and part.is_finite and abs(part) > 1e308):
+            self.refuse("a number in it is too large.")
+
+    def _read(self, node: ast.expr, depth: int) -> sp.Expr:
+        if depth > limits.EXPRESSION_DEPTH:
+            self._too_large()
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return exact(value)
+            case ast.Name(id=placeholder):
+                return self.scope.name(self.names[placeholder])
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                return self._read(operand, depth + 1) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
+                return self._power(self._read(base, depth + 1), self._read(exponent, depth + 1))
+            case ast.BinOp() if type(node.op) in _ARITHMETIC:
+                chain = []  # a long sum is a deep tree, but no nesting
+                while isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
+                    chain.append(node)
+                    node = node.left
+                value = self._read(node, depth + 1)
+                for link in reversed(chain):
+                    value = _ARITHMETIC[type(link.op)](value, self._read(link.right, depth + 1))
+                return value
+            case ast.Subscript(value=ast.Name(id=placeholder), slice=index) if self.scope.index:
+                return self.scope.index(self.names[placeholder], self._read(index, depth + 1))
+            case ast.Call(func=ast.Name(id=placeholder), args=arguments, keywords=[]):
+                return self._call(self.names[placeholder], arguments, depth + 1)
+            case ast.Tuple():
+                self.refuse("write numbers with a decimal point and no thousands marks.")
+        self.refuse(f"this is not arithmetic, and Python is not run. {_GRAMMAR}")
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+        if exponent.is_Number:
+            if exponent.is_finite and abs(exponent) > 1000:
+                self.refuse("an exponent above 1,000 is too large.")
+            if exponent.is_Rational and exponent.q > 12:  # exact roots of numbers take too long
+                exponent = sp.Float(float(exponent))
+        result = base**exponent
+        self._check_magnitude(result.as_coeff_Mul()[0])
+        if result.is_number and not result.is_real:
+            self.refuse("this divides by zero or has no real value.")
+        return result
+
+    def _call(self, name: str, arguments: list[ast.expr], depth: int) -> sp.Expr:
+        if name == "where":
+            if len(arguments) != 3 or not isinstance(arguments[0], ast.Compare):
+                self.refuse("write it like where(year < 1900, a, b).")
+            return self._where(arguments[0], *(self._read(a, depth) for a in arguments[1:]), depth=depth)
+        known = [*_ONE_ARGUMENT, "min", "max", "where", *self.scope.functions]
+        if name not in known:
+            self.refuse(f"{unknown('function', name, known)} For a product, write {name}*(...).")
+        values = [self._read(argument, depth) for argument in arguments]
+        if name in self.scope.functions:
+            return self.scope.functions[name](values)
+        if name in ("min", "max"):
+            if len(values) < 2:
+                self.refuse(f"{name} takes two or more arguments.")
+            return reduce(Least if name == "min" else Greatest, values)
+        if len(values) != 1:
+            self.refuse(f"{name} takes one argument.")
+        if name == "exp":  # SymPy would expand exp(1e9*log(2)) digit by digit
+            values[0] = values[0].xreplace({n: sp.Float(n) for n in values[0].atoms(sp.Rational) if abs(n) > 700})
+            if values[0].is_number and values[0].is_real and values[0] > 700:
+                self.refuse("a number in it is too large.")
+        return _ONE_ARGUMENT[name](values[0])
+
+    def _where(self, test: ast.Compare, yes: sp.Expr, no: sp.Expr, *, depth: int) -> sp.Expr:
+        sides = [self._read(side, depth) for side in [test.left, *test.comparators]]
+        for sign, (a, b) in zip(test.ops, pairwise(sides)):
+            if isinstance(sign, ast.Gt | ast.GtE):
+                a, b = b, a
+            if isinstance(sign, ast.Lt | ast.Gt):
+                yes = IfLess(a, b, yes, no)
+            elif isinstance(sign, ast.LtE | ast.GtE):
+                yes = IfLess(b, a, no, yes)
+            else:
+                yes = IfLess(a, b, no, IfLess(b, a, no, yes))
+        return yes

@@ -1,0 +1,320 @@
+"""`Model`: equations, parameter values and data. Every solver takes one."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from bioecon import limits
+from bioecon.errors import InputError, listing, located, unknown
+from bioecon.model import records
+from bioecon.model.equations import Constraint, Equations, Names, build, read_constraints
+from bioecon.model.expression import Scope, parse
+from bioecon.model.lists import Numbers, to_float, to_list
+from bioecon.model.problem_file import bundled_problems, find, read_spec
+from bioecon.model.records import History, Survey
+from bioecon.model.schema import Spec
+from bioecon.model.symbols import lag_name, split_lag
+from bioecon.model.tape import evaluate
+from bioecon.model.values import Values
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemFile:
+    """A problem file. Its data files are read when first needed."""
+
+    spec: Spec
+    name: str
+
+    @cached_property
+    def structure(self) -> str:
+        """Equal for problem files whose equations are the same."""
+        shape = self.spec.model_copy(update={"parameters": dict.fromkeys(self.spec.parameters, 0.0)})
+        return shape.model_dump_json(exclude={"estimates", "history", "surveys"})
+
+    @cached_property
+    def history(self) -> History | None:
+        section = self.spec.history
+        if section is None or (section.file is None and section.data is None):
+            return None
+        names = equations_of(self, self.spec.parameters).names
+        with located(f"{self.name}: history"):
+            history = records.read_history(records.table_of(section), names, section.controls)
+        return replace(history, hold_before=section.before == "hold")
+
+    @cached_property
+    def surveys(self) -> tuple[Survey, ...]:
+        found = []
+        for name, section in self.spec.surveys.items():
+            with located(f"{self.name}: surveys.{name}"):
+                found.append(records.read_declared_survey(name, section))
+        if not found and self.history is not None and self.spec.history is not None:
+            return records.read_survey_tables([records.table_of(self.spec.history)], beside_catches=True)
+        return tuple(found)
+
+    @cached_property
+    def series(self) -> dict[str, pd.Series]:
+        found = {}
+        for name, section in self.spec.series.items():
+            with located(f"{self.name}: series.{name}"):
+                found[name] = records.read_series(name, section)
+        return found
+
+
+@lru_cache(maxsize=64)
+def _built(structure: str) -> list[Equations]:
+    """The equations built so far from one structure; lags and ages tell them apart."""
+    return []
+
+
+def equations_of(file: ProblemFile, values: Mapping[str, float]) -> Equations:
+    for equations in _built(file.structure):
+        if all(values[name] == value for name, value in equations.names.structural.items()):
+            return equations
+    with located(file.name):
+        _built(file.structure).append(build(file.spec, values))
+    return _built(file.structure)[-1]
+
+
+def check_discount(rate: float) -> float:
+    if rate >= 1:
+        raise InputError(f"a discount rate of {rate:g} is {rate:.0%} a year. For {rate:g}%, write {rate / 100:g}.")
+    if rate < 0:
+        raise InputError(f"the discount rate is {rate:g}. It must be 0 or more, like 0.05 for 5%.")
+    return rate
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    file: ProblemFile
+    parameters: Mapping[str, float]
+    discount: float | None
+    # Starting values that replace the file's: states by name, and lags by names like X[t-1].
+    given: Mapping[str, float] = field(default_factory=dict)
+    elapsed: int = 0  # years from `start` to the first year of a run
+    own_history: History | None = None
+    own_surveys: tuple[Survey, ...] | None = None
+    draws: pd.DataFrame | None = None  # of parameters and starting values
+    fixed: frozenset[str] = frozenset()  # set by the user, so never replaced by a saved draw
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers get the data already read, and rebuild the equations."""
+        self.file.series  # noqa: B018
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return fields | {"start": self.start}
+
+    @property
+    def spec(self) -> Spec:
+        return self.file.spec
+
+    @property
+    def name(self) -> str:
+        return self.file.name
+
+    @property
+    def title(self) -> str:
+        return self.spec.title or self.name
+
+    @cached_property
+    def equations(self) -> Equations:
+        return equations_of(self.file, self.parameters)
+
+    @property
+    def history(self) -> History | None:
+        return self.own_history or self.file.history
+
+    @property
+    def surveys(self) -> tuple[Survey, ...]:
+        return self.own_surveys or self.file.surveys
+
+    @cached_property
+    def start(self) -> int:
+        """The year in which t = 0."""
+        if self.spec.start is None:
+            return 0 if self.history is None else int(self.history.data.index[0])
+        names = Names(self.equations.names.spec, self.parameters)
+        with located(f"{self.name}: start"):
+            stated = names.whole(parse(self.spec.start, names.scope()))
+            limits.count("the year", stated, 100_000, least=-100_000)
+        own = self.own_history
+        if own is not None and not own.hold_before and stated not in own.data.index:
+            return int(own.data.index[0])
+        return stated
+
+    @property
+    def first_year(self) -> int:
+        return self.start + self.elapsed
+
+    @cached_property
+    def structural(self) -> set[str]:
+        """Parameters that set a lag, an age or the start, and so cannot vary within a batch."""
+        names = Names(self.equations.names.spec, self.parameters)
+        names.whole(parse(self.spec.start or 0, names.scope()))
+        return {*self.equations.names.structural, *names.structural}
+
+    def values(self, batch: Mapping[str, Any] | None = None) -> Values:
+        """The parameters, with those in `batch` replaced."""
+        return Values({**self.parameters, **(batch or {})}, self.equations.roots)
+
+    def scope(self, extra: Mapping[str, sp.Expr] | None = None) -> Scope:
+        return Names(self.equations.names.spec, self.parameters).scope(extra)
+
+    def constant(self, expression: sp.Expr) -> float:
+        self.equations.names.restrict(expression, self.equations.names.constants)
+        value = float(evaluate(expression, self.values()))
+        if not math.isfinite(value):
+            raise InputError(f"{expression} is not a finite number with these parameters.")
+        return value
+
+    def constraints(self, texts: Iterable[str], extra: Mapping[str, sp.Expr] | None = None) -> tuple[Constraint, ...]:
+        with located("constraint"):
+            return read_constraints([texts] if isinstance(texts, str) else texts, self.scope(extra))
+
+    def starting_values(self, values: Values, lags: Mapping[str, int]) -> dict[str, Any]:
+        """Each state in the first year, and each of `lags`. A batch's own entries come first."""
+        known = {**self.given, **values}
+        found = {
+            state.name: known[state.name] if state.name in known else evaluate(state.initial, values)
+            for state in self.equations.states
+        }
+        before = found | {
+            control.name: 0.0 if control.previous is None else evaluate(control.previous, values)
+            for control in self.equations.controls
+        }
+        for name, longest in lags.items():
+            for lag in range(1, longest + 1):
+                before[name] = found[lag_name(name, lag)] = known.get(lag_name(name, lag), before[name])
+        return found
+
+    def yearly(self, count: int, needed: int | None = None) -> dict[str, np.ndarray]:
+        """`t`, `year` and each series for `count` years, of which the first `needed` must be known."""
+        t = self.elapsed + np.arange(count)
+        years = self.start + t
+        found = {"t": t.astype(float), "year": years.astype(float)}
+        last = years[(needed or count) - 1]
+        for name, series in self.file.series.items():
+            covers = f"{self.name}: series.{name} covers {series.index[0]}-{series.index[-1]}"
+            if years[0] < series.index[0]:
+                raise InputError(f"{covers}, but the run starts in {years[0]}. Set `start`, or add years.")
+            if last > series.index[-1] and self.spec.series[name].after != "hold":
+                raise InputError(f'{covers}, but the run goes on to {last}. Shorten --horizon, or add after = "hold" to repeat the last value.')
+            found[name] = series.to_numpy()[np.minimum(years - series.index[0], len(series) - 1)]
+        return found
+
+    def rates(self, discount: Numbers | None) -> list[float]:
+        if discount is not None:
+            with located("--discount"):
+                return [check_discount(rate) for rate in dict.fromkeys(to_list(discount))]
+        if self.discount is None:
+            raise InputError(f"{self.name}: there is no discount rate. Give --discount 0.05, or set `discount` under [economics].")
+        return [self.discount]
+
+    def need_payoff(self) -> sp.Expr:
+        if self.equations.payoff is None:
+            control = self.equations.controls[0].name
+            raise InputError(f'{self.name}: there is no payoff. Give one, like --payoff "10*{control}", or set `payoff` under [economics].')
+        return self.equations.payoff
+
+    def need_history(self) -> History:
+        if self.history is None:
+            where = self.spec.history.unavailable if self.spec.history else None
+            raise InputError(f"{self.name}: there are no catches. Give a file with --catch." + (f" {where}" if where else ""))
+        return self.history
+
+    def need_free(self, names: Iterable[str], purpose: str) -> None:
+        """Check that `names` are parameters that may take any value."""
+        for name in names:
+            if name not in self.parameters:
+                raise InputError(f"{self.name}: {unknown('parameter', name, self.parameters)}")
+            if name in self.structural:
+                raise InputError(f"{name} counts years, so it cannot be {purpose}. Try values with --set or --vary.")
+
+    def with_parameters(self, changes: Mapping[str, Any]) -> "Model":
+        """`discount` is accepted too, unless a parameter has that name."""
+        parameters, discount = dict(self.parameters), self.discount
+        for name, value in changes.items():
+            if name in self.equations.variable_names:
+                raise InputError(f"{name} is not a parameter. Set a starting stock with --initial {name}=VALUE.")
+            if name not in parameters and name != "discount":
+                raise InputError(f"{self.name}: {unknown('parameter', name, parameters)}")
+            with located(name):
+                if name in parameters:
+                    parameters[name] = to_float(value)
+                else:
+                    discount = check_discount(to_float(value))
+        return replace(self, parameters=parameters, discount=discount, fixed=self.fixed | set(changes)).checked()
+
+    def with_initial(self, changes: Mapping[str, Any]) -> "Model":
+        states = [state.name for state in self.equations.states]
+        given = {name: value for name, value in self.given.items() if split_lag(name)[0] not in changes}
+        for name, value in changes.items():
+            if name not in states:
+                raise InputError(f"--initial: {unknown('state', name, states)}")
+            with located(f"--initial {name}"):
+                given[name] = to_float(value)
+        return replace(self, given=given, fixed=self.fixed | set(changes)).checked()
+
+    def with_payoff(self, payoff: str) -> "Model":
+        economics = self.spec.economics.model_copy(update={"payoff": payoff})
+        file = ProblemFile(self.spec.model_copy(update={"economics": economics}), self.name)
+        return replace(self, file=file).checked()
+
+    def from_start(self) -> "Model":
+        """The model at the beginning of its history, if it had been moved to the end."""
+        return replace(self, given={}, elapsed=0, draws=None) if self.elapsed else self
+
+    def saved_draws(self) -> pd.DataFrame | None:
+        if self.draws is None:
+            return None
+        kept = [name for name in self.draws if split_lag(name)[0] not in self.fixed]
+        return self.draws[kept] if kept else None
+
+    def checked(self) -> "Model":
+        """Refuse a starting stock that is undefined or outside its bounds."""
+        values = self.values()
+        with located(self.name):
+            for name, value in self.starting_values(values, {}).items():
+                state = next(state for state in self.equations.states if state.name == name)
+                bounds = [
+                    evaluate(bound, values) if bound is not None and not {*map(str, bound.free_symbols)} - self.equations.names.constants else default
+                    for bound, default in ((state.lower, -math.inf), (state.upper, math.inf))
+                ]
+                if not (math.isfinite(value) and bounds[0] <= value <= bounds[1]):
+                    raise InputError(
+                        f"{name} starts at {value:g}, but must be a finite number from {bounds[0]:g} "
+                        f"to {bounds[1]:g}. Change its initial value, or the parameters behind it."
+                    )
+        return self
+
+
+def load_model(problem: str | os.PathLike[str]) -> Model:
+    """Read a problem file, by path or bundled name."""
+    path = find(problem)
+    spec = read_spec(path)
+    name = path.stem if path in bundled_problems().values() else str(path)
+    if spec.economics.discount is not None:
+        with located(f"{name}: economics.discount"):
+            check_discount(spec.economics.discount)
+    model = Model(ProblemFile(spec, name), dict(spec.parameters), spec.economics.discount).checked()
+    return model if spec.estimates is None else _at_estimates(model)
+
+
+def _at_estimates(model: Model) -> Model:
+    """A saved fit begins where its history ended."""
+    saved = model.spec.estimates
+    assert saved is not None
+    known = [*model.parameters, *model.equations.variable_names]
+    with located(f"{model.name}: estimates"):
+        for name in [*saved.final, *saved.draws]:
+            if split_lag(name)[0] not in known:
+                raise unknown("name", name, known)
+        if len({len(column) for column in saved.draws.values()}) > 1:
+            raise InputError(f"the draws of {listing(saved.draws)} differ in number. Save the fit again.")
+    draws = pd.DataFrame(saved.draws) if any(saved.draws.values()) else None
+    return replace(model, given=dict(saved.final), elapsed=saved.year - model.start, draws=draws)

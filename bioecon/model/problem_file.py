@@ -1,0 +1,97 @@
+"""Finding and reading problem files."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from bioecon.errors import InputError, located, quote, unknown
+from bioecon.model.expression import plain_signs
+from bioecon.model.schema import Spec, validate
+from bioecon.tables.text import decode, read_bytes
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries problems/ and data/ inside the package; a checkout has them beside it.
+BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
+LONGEST_CHAIN = 10  # of files that extend one another
+
+
+def bundled_problems() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((BUNDLED / "problems").glob("*.toml"), key=lambda p: p.stem)}
+
+
+def find(problem: str | os.PathLike[str], folder: Path = Path()) -> Path:
+    """The file for a path or a bundled name."""
+    name, bundled = os.fspath(problem), bundled_problems()
+    if name in bundled and not (folder / name).is_file():
+        return bundled[name]
+    if os.path.exists(folder / name) or Path(name).suffix or len(Path(name).parts) > 1:
+        return folder / name
+    raise unknown("problem", name, [*bundled, *(path.name for path in folder.glob("*.toml"))])
+
+
+def read_spec(path: Path) -> Spec:
+    with located(str(path)):
+        return validate(_document(path, LONGEST_CHAIN))
+
+
+def _document(path: Path, links_left: int) -> dict[str, Any]:
+    document = _toml(decode(read_bytes(path)))
+    _anchor_files(document, path.resolve().parent)
+    parent = document.pop("extends", None)
+    if parent is None:
+        return document
+    if not isinstance(parent, str):
+        raise InputError("extends: give a bundled problem or a file name, in quotes.")
+    if not links_left:
+        raise InputError("these files extend each other in a circle. Remove one `extends`.")
+    with located(f"extends {quote(parent)}"):
+        inherited = _document(find(parent, path.parent), links_left - 1)
+    for own in ("title", "source"):
+        inherited.pop(own, None)
+    return _merged(inherited, document)
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for name, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(name), dict)
+        merged[name] = _merged(base[name], value) if both_tables else value
+    return merged
+
+
+def _anchor_files(document: dict[str, Any], folder: Path) -> None:
+    """Data files are named relative to the problem file, with either kind of slash."""
+    groups = [document.get(name) for name in ("series", "surveys")]
+    sections = [document.get("history"), *(s for g in groups if isinstance(g, dict) for s in g.values())]
+    for section in sections:
+        if isinstance(section, dict) and isinstance(section.get("file"), str):
+            section["file"] = os.path.normpath(folder / section["file"].replace("\\", "/"))
+
+
+def _toml(text: str) -> dict[str, Any]:
+    """Parse TOML. A line that fails is tried again with pasted signs and quotes made plain."""
+    lines = text.split("\n")
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except RecursionError:
+            raise InputError("the file is nested too deeply. Flatten it.") from None
+        except ValueError as error:
+            place = re.search(r" \(at line (\d+), column \d+\)| \(at end of document\)", str(error))
+            row = int(place[1]) - 1 if place and place[1] else len(lines) - 1
+            plain = _plain_line(lines[row])
+            if plain == lines[row]:
+                reason = str(error)[: place.start() if place else None]
+                raise InputError(
+                    f"line {row + 1}, {quote(lines[row].strip())}: not valid TOML ({reason}). "
+                    "Put text and expressions in quotes, write numbers like 0.5 or 4e6, and "
+                    "give each key once."
+                ) from None
+            lines[row] = plain
+
+
+def _plain_line(line: str) -> str:
+    line = re.sub("[\u201c\u201d\u201e]", '"', plain_signs(line))
+    return re.sub("[\u00a0\u2000-\u200a\u202f]", " ", re.sub("[\u2018\u2019]", "'", line))

@@ -1,0 +1,206 @@
+"""The data that a problem refers to: recorded catches, surveys and yearly series."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+
+import pandas as pd
+import sympy as sp
+
+from bioecon.errors import InputError, listing, located, quote, unknown
+from bioecon.model import schema
+from bioecon.model.equations import Names
+from bioecon.model.expression import Scope, parse
+from bioecon.model.symbols import YEAR, internal
+from bioecon.output.terminal import number
+from bioecon.tables.surveys import Observations, read_surveys
+from bioecon.tables.table import Layout, Table, read_table
+from bioecon.tables.yearly import catch_column, yearly
+
+log = logging.getLogger("bioecon")
+
+
+@dataclass(frozen=True)
+class History:
+    """Recorded controls, each an expression in the columns of `data` and the parameters."""
+
+    data: pd.DataFrame  # indexed by consecutive years
+    controls: Mapping[str, str]
+    hold_before: bool = False  # years before the first row repeat it
+
+    def expressions(self, names: Names) -> dict[str, sp.Expr]:
+        def resolve(name: str) -> sp.Expr:
+            return column_symbol(name) if name in self.data else names.resolve(name, {})
+
+        return {control: parse(text, Scope(resolve)) for control, text in self.controls.items()}
+
+
+@dataclass(frozen=True)
+class Survey:
+    observations: Observations
+    sd: str | None = None  # of the log, the same in every year
+    q_prior: schema.Prior | None = None
+
+
+def column_symbol(name: str) -> sp.Symbol:
+    return internal(f"column {name}")
+
+
+def table_of(section: schema.Data) -> Table:
+    if (section.file is None) == (section.data is None):
+        raise InputError("give either `file` or `data`.")
+    layout = Layout(**{f.name: getattr(section, f.name, None) for f in fields(Layout)})
+    if section.file is not None:
+        return read_table(section.file, layout)
+    if len({len(column) for column in (section.data or {}).values()}) > 1:
+        raise InputError("the lists under `data` differ in length. Give each a value for every year.")
+    return read_table(pd.DataFrame(section.data), layout, "the problem's own data")
+
+
+def _report(table: Table, what: str) -> None:
+    log.info("Read %s: %s.", table.name, "; ".join([what, *dict.fromkeys(table.remarks)]))
+    table.remarks.clear()
+
+
+def read_history(
+    table: Table,
+    names: Names | None,
+    chosen: Mapping[str, str],
+    usual: Mapping[str, str] | None = None,
+) -> History:
+    """Catches from `table`. `chosen` maps controls to columns or expressions.
+
+    Without it, the problem's `usual` expressions are used if the table has their columns, then
+    columns named like the controls, then the one column that can be a catch.
+    """
+    controls = list(names.spec.controls) if names else ["catch"]
+    with located(table.name):
+        for control in chosen.keys() - set(controls):
+            raise unknown("control", control, controls)
+        texts = dict(chosen) or _default_columns(table, names, controls, usual or {})
+        columns: dict[str, str] = {}  # the table's column for each name in the expressions
+        for control, text in texts.items():
+            if table.find(text):
+                texts[control] = f"recorded_{control}"
+                columns[texts[control]] = table.column(text)
+            else:
+                columns |= _columns_in(text, table, names)
+        if not columns:
+            raise InputError(f"the catch must use a column: {listing(table.value_columns)}.")
+        frame = yearly(table, list(dict.fromkeys(columns.values())))
+    totals = (f"{quote(column)} (total {number(frame[column].sum(), 8)})" for column in frame)
+    absent = [control for control in controls if control not in texts]
+    if absent:
+        table.remarks.append(f"no column was given for {listing(absent)}, taken as 0")
+    _report(table, f"{frame.index[0]}-{frame.index[-1]}, catches from {listing(totals)}")
+    data = pd.DataFrame({name: frame[column] for name, column in columns.items()})
+    return History(data, {control: texts.get(control, "0") for control in controls})
+
+
+def _columns_in(text: str, table: Table, names: Names | None) -> dict[str, str]:
+    used = {}
+
+    def resolve(name: str) -> sp.Expr:
+        if name == YEAR.name:
+            return YEAR
+        known = [*names.inputs, *names.spec.definitions] if names else []
+        if names and name in known and name not in table.columns:
+            expression = names.resolve(name, {})
+            names.restrict(expression, names.inputs)
+            return expression
+        if not table.find(name):
+            raise unknown("column", name, [*table.columns, *known])
+        used[name] = table.column(name)
+        return column_symbol(name)
+
+    try:
+        parse(text, Scope(resolve))
+    except InputError:
+        if not set(text) & set("+*/"):  # meant as one column's name
+            table.column(text)
+        raise
+    return used
+
+
+def _default_columns(table: Table, names: Names | None, controls: list[str], usual: Mapping[str, str]) -> dict[str, str]:
+    try:
+        for text in usual.values():
+            if not table.find(text):
+                _columns_in(text, table, names)
+    except InputError:
+        usual = {}
+    if usual:
+        return dict(usual)
+    if all(table.find(control) for control in controls):
+        return {control: control for control in controls}
+    if len(controls) == 1:
+        return {controls[0]: catch_column(table)}
+    raise InputError(
+        f"the model has the controls {listing(controls)}, and the table the columns "
+        f"{listing(table.value_columns)}. Pair them with --catch-column {controls[0]}=COLUMN, once for each."
+    )
+
+
+def read_survey_tables(
+    tables: Sequence[Table],
+    chosen: Sequence[str] = (),
+    absolute: Sequence[str] = (),
+    errors: Table | None = None,
+    beside_catches: bool = False,
+) -> tuple[Survey, ...]:
+    found: list[Observations] = []
+    unmet = list(chosen)
+    for table in tables:
+        wanted = list(chosen)
+        if chosen and len(tables) > 1:  # each name belongs to the files that have it
+            wanted = [name for name in chosen if _has_survey(table, name)]
+            if not wanted:
+                continue
+        unmet = [name for name in unmet if name not in wanted]
+        series = read_surveys(table, wanted, errors, beside_catches=beside_catches)
+        series = [replace(s, absolute=True) if s.name.casefold() in map(str.casefold, absolute) else s for s in series]
+        if series:
+            _report(table, "surveys " + listing(map(_describe, series)))
+        elif not beside_catches:
+            raise InputError(f"{table.name}: no column looks like a survey: {listing(table.columns)}. Name one with --index-column.")
+        for one in series:
+            taken = any(one.name == other.name for other in found)
+            found.append(replace(one, name=f"{one.name}_{len(found) + 1}") if taken else one)
+    names = [one.name for one in found]
+    for name in [*unmet, *(a for a in absolute if a.casefold() not in map(str.casefold, names))]:
+        raise unknown("survey", name, names)
+    return tuple(Survey(one) for one in found)
+
+
+def _has_survey(table: Table, name: str) -> bool:
+    column = name.rsplit(":", 1)[0]
+    labels = (label.casefold() for c in table.columns if c not in table.value_columns for label in table.labels(c))
+    return table.find(column) is not None or column.casefold() in labels
+
+
+def _describe(series: Observations) -> str:
+    kind = "absolute" if series.absolute else "relative"
+    errors = "" if series.cv is None else ", with CVs"
+    return f"{quote(series.name)} ({kind}, {len(series.years)} in {series.years[0]}-{series.years[-1]}{errors})"
+
+
+def read_declared_survey(name: str, section: schema.Survey) -> Survey:
+    table = table_of(section)
+    series = read_surveys(table, [section.column] if section.column else [])
+    if len(series) != 1:
+        raise InputError(f"name one of these with `column`: {listing(table.value_columns)}.")
+    one = replace(series[0], name=name, absolute=section.absolute or series[0].absolute)
+    if section.sd is not None:
+        one = replace(one, cv=None)
+        table.remarks.clear()
+    _report(table, f"survey {_describe(one)}")
+    return Survey(one, section.sd, section.q_prior)
+
+
+def read_series(name: str, section: schema.Series) -> pd.Series:
+    table = table_of(section)
+    with located(table.name):
+        column = table.column(section.column or name)
+        values = yearly(table, [column], signed=True)[column]
+    _report(table, f"{values.index[0]}-{values.index[-1]}, {name} from {quote(column)}")
+    return values

@@ -1,0 +1,221 @@
+"""The shape of a problem file. docs/problem-file.md explains each key."""
+
+import math
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from bioecon.errors import InputError, quote, unknown
+from bioecon.model.expression import plain_signs
+
+FORMAT = 1
+
+
+def _number(value: Any) -> float:
+    try:
+        number = float(plain_signs(value) if isinstance(value, str) else value)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{quote(value)} is not a number. An expression belongs under [definitions]") from None
+    if isinstance(value, bool) or not math.isfinite(number):
+        raise ValueError(f"{value} is not a finite number. Give one")
+    return number
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError("expected a number, or an expression in quotes")
+    if not isinstance(value, str):
+        _number(value)
+    return str(value)
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Expression = Annotated[str, BeforeValidator(_text)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class State(Section):
+    label: str | None = None
+    initial: Expression
+    next: Expression
+    min: Expression = "0"
+    max: Expression | None = None
+    absorbing: bool = False
+
+
+class Control(Section):
+    label: str | None = None
+    min: Expression = "0"
+    max: Expression | None = None
+    share: Expression = "1"
+    previous: Expression | None = None
+
+
+class Root(Section):
+    equation: Expression
+    between: tuple[Number, Number]
+
+
+class AgeStructure(Section):
+    size: Expression
+    mortality: Expression
+    age_at_recruitment: Expression
+    age_at_first_birth: Expression
+    msyr: Expression
+    msyl: Expression
+    capacity: Expression = "1"
+    lag: Expression = "0"
+    depensation: Expression = "0"
+
+
+class Economics(Section):
+    payoff: Expression | None = None
+    discount: Number | None = None
+    scrap: Expression | None = None
+    constraints: list[str] = []
+    horizon: int | None = None
+
+
+class Data(Section):
+    """A table, in a file or written out in place."""
+
+    file: str | None = None
+    data: dict[str, list[float]] | None = None
+    sheet: str | None = None
+    stock: str | None = None
+    year_column: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+
+
+class Series(Data):
+    column: str | None = None
+    after: Literal["refuse", "hold"] = "refuse"
+
+
+class History(Data):
+    controls: dict[str, Expression] = {}
+    missing: Literal["zero"] | None = None
+    repeated: Literal["sum"] | None = None
+    before: Literal["refuse", "hold"] = "refuse"
+    unavailable: str | None = None
+
+
+class Prior(Section):
+    median: Expression
+    sd: Expression
+
+
+class Survey(Data):
+    column: str | None = None
+    absolute: bool = False
+    sd: Expression | None = None
+    q_prior: Prior | None = None
+
+
+class Scenario(Section):
+    label: str | None = None
+    rule: dict[str, Expression] | str | None = None
+    optimal: bool = False
+    constraints: list[str] = []
+    parameters: dict[str, Number] = {}
+    follow: Literal["harvest", "rate"] = "harvest"
+
+
+class Risk(Section):
+    parameters: dict[str, str] = {}
+    shocks: dict[str, str] = {}
+    observation_cv: Expression = "0"
+    replicates: int | None = None
+
+
+class Reconstruct(Section):
+    target: str | None = None
+    solve: str = "K"
+    models: list[str] = []
+    sensitivity: dict[str, list[Number]] = {}
+
+
+class Fit(Section):
+    estimate: list[str] = []
+
+
+class MonteCarlo(Section):
+    draw: dict[str, str] = {}
+    target: str | None = None
+    require: list[str] = []
+    cases: dict[str, dict[str, str]] = {}
+    grid: dict[str, str] = {}
+
+
+class Estimates(Section):
+    """What `--save` adds: where the history ended, and draws of the parameters and of that."""
+
+    method: Literal["fit", "montecarlo"]
+    version: str
+    seed: int
+    year: int
+    final: dict[str, Number]
+    draws: dict[str, list[Number]] = {}
+
+
+class Spec(Section):
+    format: int = FORMAT
+    title: str | None = None
+    source: str | None = None
+    start: Expression | None = None
+    abundance: Expression | None = None
+    harvest: Expression | None = None
+    reference: Expression | None = None
+    parameters: dict[str, Number] = {}
+    ranges: dict[str, tuple[Number, Number]] = {}
+    roots: dict[str, Root] = {}
+    series: dict[str, Series] = {}
+    definitions: dict[str, Expression] = {}
+    age_structure: AgeStructure | None = None
+    states: dict[str, State] = {}
+    controls: dict[str, Control] = {}
+    economics: Economics = Field(default_factory=Economics)
+    history: History | None = None
+    surveys: dict[str, Survey] = {}
+    statistics: dict[str, Expression] = {}
+    scenarios: dict[str, Scenario] = {}
+    risk: Risk = Field(default_factory=Risk)
+    reconstruct: Reconstruct = Field(default_factory=Reconstruct)
+    fit: Fit = Field(default_factory=Fit)
+    montecarlo: MonteCarlo = Field(default_factory=MonteCarlo)
+    estimates: Estimates | None = None
+
+
+def validate(document: dict[str, Any]) -> Spec:
+    version = document.get("format", FORMAT)
+    if version != FORMAT or isinstance(version, bool):
+        raise InputError(f"format: this bioecon reads format {FORMAT}, not {quote(version)}. Correct it, or upgrade bioecon.")
+    try:
+        return Spec.model_validate(document)
+    except ValidationError as failure:
+        # A misspelt key is also a missing one; the spelling is the better clue.
+        error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    path = [str(part) for part in error["loc"] if "[" not in str(part) and part != "str"]
+    place = ".".join(path)
+    if error["type"] == "extra_forbidden":
+        raise InputError(f"{place}: {unknown('key', path[-1], _keys_at(path[:-1]))}")
+    if error["type"] == "missing":
+        raise InputError(f"{place} is missing. Add it.")
+    if error["type"] in ("model_type", "dict_type"):
+        raise InputError(f"{place}: expected a table, written as [{place}].")
+    raise InputError(f"{place}: {error['msg'].removeprefix('Value error, ').replace('Input should', 'this should')}.")
+
+
+def _keys_at(path: list[str]) -> list[str]:
+    section: type[Section] = Spec
+    steps = iter(path)
+    for step in steps:
+        annotation: Any = section.model_fields[step].annotation
+        if getattr(annotation, "__origin__", None) is dict:
+            next(steps)  # the user's own name for an entry
+        options = (annotation, *get_args(annotation))
+        section = next(o for o in options if isinstance(o, type) and issubclass(o, Section))
+    return list(section.model_fields)

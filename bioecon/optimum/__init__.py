@@ -1,0 +1,1 @@
+"""The economic optimum: its conditions, steady states and paths."""

@@ -1,0 +1,131 @@
+"""The first-order conditions of a steady state, derived from any model.
+
+With rho = 1/(1 + discount), the current-value Lagrangian is
+
+    L = sum_t rho^t { payoff + rho lambda[t+1] . (next - x[t+1]) + mu . g },
+
+where g >= 0 are the bounds and constraints. Writing H = payoff + rho lambda . next + mu . g, a
+steady state satisfies
+
+    sum_k rho^k dH/du[t-k] = 0,    sum_k rho^k dH/dx[t-k] = lambda,    next = x,
+
+with mu >= 0, and mu = 0 wherever g > 0.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import sympy as sp
+
+from bioecon.errors import InputError, listing
+from bioecon.model.equations import Constraint, Equations
+from bioecon.model.model import Model
+from bioecon.model.symbols import internal, names_in, split_lag, without_lags
+from bioecon.optimum.smooth import smooth
+
+RHO = internal("rho")
+
+
+def shadow(state: str) -> sp.Symbol:
+    return internal(f"shadow {state}")
+
+
+def bounds(equations: Equations) -> list[Constraint]:
+    """Every variable's bounds, as constraints."""
+    found = []
+    for variable in (*equations.controls, *equations.states):
+        found.append(Constraint(f"{variable.name} >= {variable.lower}", variable.symbol - variable.lower))
+        if variable.upper is not None:
+            found.append(Constraint(f"{variable.name} <= {variable.upper}", variable.upper - variable.symbol))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    equations: Equations
+    payoff: sp.Expr
+    following: tuple[sp.Expr, ...]  # next year's states
+    limits: tuple[Constraint, ...]
+
+    @cached_property
+    def shadows(self) -> list[sp.Symbol]:
+        return [shadow(state.name) for state in self.equations.states]
+
+    @cached_property
+    def multipliers(self) -> list[sp.Symbol]:
+        return [internal(f"multiplier {k}") for k in range(len(self.limits))]
+
+    @cached_property
+    def gradient(self) -> dict[str, sp.Expr]:
+        """dH by each variable and each of its lags."""
+        terms = [
+            (sp.S.One, self.payoff),
+            *((RHO * price, value) for price, value in zip(self.shadows, self.following)),
+            *((weight, limit.expression) for weight, limit in zip(self.multipliers, self.limits)),
+        ]
+        gradient = dict.fromkeys(self.equations.variable_names, sp.S.Zero)
+        for weight, term in terms:
+            for name in sorted(names_in(term)):
+                if split_lag(name)[0] in self.equations.variable_names:
+                    gradient[name] = gradient.get(name, 0) + weight * term.diff(sp.Symbol(name))
+        return gradient
+
+    @cached_property
+    def stationarity(self) -> list[sp.Expr]:
+        """Zero in a steady state: one for each state, then one for each control."""
+        sums = dict.fromkeys(self.equations.variable_names, sp.S.Zero)
+        for name, slope in self.gradient.items():
+            base, lag = split_lag(name)
+            sums[base] += RHO**lag * without_lags(slope)
+        for state in self.equations.states:
+            sums[state.name] -= shadow(state.name)
+        return list(sums.values())
+
+    @cached_property
+    def balance(self) -> list[sp.Expr]:
+        return [without_lags(value) - state.symbol for value, state in zip(self.following, self.equations.states)]
+
+    @cached_property
+    def slacks(self) -> list[sp.Expr]:
+        return [without_lags(limit.expression) for limit in self.limits]
+
+    @cached_property
+    def interior(self) -> list[sp.Expr]:
+        """The conditions where no bound binds."""
+        released = dict.fromkeys(self.multipliers, 0)
+        return [*(condition.xreplace(released) for condition in self.stationarity), *self.balance]
+
+    @cached_property
+    def unknowns(self) -> list[sp.Symbol]:
+        return [*(variable.symbol for variable in self.equations.variables), *self.shadows]
+
+
+def conditions_of(model: Model) -> Conditions:
+    equations = model.equations
+    limits = [*bounds(equations), *equations.constraints]
+    expressions = smooth(model, model.need_payoff(), *(s.next for s in equations.states), *(c.expression for c in limits))
+    clocks = equations.names.inputs - equations.names.constants
+    if names_in(*expressions) & clocks:
+        expressions = tuple(_timeless(model, expression, clocks) for expression in expressions)
+    return _conditions(equations, expressions, tuple(limits))
+
+
+def _timeless(model: Model, expression: sp.Expr, clocks: set[str]) -> sp.Expr:
+    """Drop a dependence on time that parameters of 0 or 1 switch off, and refuse any other."""
+    if not names_in(expression) & clocks:
+        return expression
+    switches = {sp.Symbol(name): sp.Integer(int(v)) for name, v in model.parameters.items() if v in (0, 1)}
+    expression = expression.xreplace(switches)
+    if left := names_in(expression) & clocks:
+        raise InputError(
+            f"{model.name}: the problem changes with {listing(sorted(left))}, so it has no steady "
+            "state. Use `optimize` for its path."
+        )
+    return expression
+
+
+@lru_cache(maxsize=64)
+def _conditions(equations: Equations, expressions: tuple[sp.Expr, ...], limits: tuple[Constraint, ...]) -> Conditions:
+    count = len(equations.states)
+    smoothed = (Constraint(c.text, g, c.equality) for c, g in zip(limits, expressions[count + 1 :]))
+    return Conditions(equations, expressions[0], expressions[1 : count + 1], tuple(smoothed))

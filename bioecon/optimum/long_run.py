@@ -1,0 +1,92 @@
+"""Where an optimal path goes once its start is forgotten and before its end is felt."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigvals
+
+from bioecon import limits
+from bioecon.dynamics.equilibria import abundance_at
+from bioecon.model.model import Model
+from bioecon.optimum.curvature import Neighbourhood
+from bioecon.optimum.path import Path
+from bioecon.optimum.stationary import Point, System
+from bioecon.output.terminal import number
+
+LONGEST_CYCLE = 60
+
+
+@dataclass(frozen=True)
+class Destination:
+    kind: str  # "steady", "extinction", "cycle" or "unsettled"
+    index: int  # of a year that shows it
+    words: str
+    point: Point | None = None
+
+
+def settling_years(system: System, point: Point) -> float:
+    """Years for the linearised optimal path to come a million times nearer to `point`.
+
+    The roots z of the linearised conditions come in pairs z, 1/(rho z). The slowest one inside
+    the unit circle sets the pace.
+    """
+    coefficients = Neighbourhood(system, point).linearised_conditions()
+    size, degree = coefficients.shape[1], len(coefficients) - 1
+    if not np.isfinite(coefficients).all() or size * degree > 600:
+        return math.inf
+    left, right = np.eye(size * degree, k=size), np.eye(size * degree)
+    left[-size:], right[-size:, -size:] = -np.hstack(coefficients[:-1]), coefficients[-1]
+    with np.errstate(all="ignore"):
+        moduli = np.abs(eigvals(left, right))
+    slowest = moduli[moduli < 1 - 1e-7].max(initial=1e-3)
+    return math.log(1e-6) / math.log(slowest)
+
+
+def long_horizon(system: System, rate: float, points: Sequence[Point]) -> int:
+    """Long enough that the middle of a run is near whichever of `points` it heads for."""
+    needed = max((settling_years(system, point) for point in points), default=0)
+    longest = -math.log(limits.SMALLEST_WEIGHT) / math.log1p(rate) if rate else math.inf
+    return int(min(max(2 * min(needed, 600), 160), longest))
+
+
+def destination(model: Model, path: Path, points: Sequence[Point], units: np.ndarray) -> Destination:
+    names, horizon = model.equations.variable_names, path.horizon
+    scaled = np.array([path.values[name][:horizon] for name in names]) / units[:, None]
+    middle = slice(horizon // 3, 3 * horizon // 4)
+    stock = abundance_at(model, {name: path.values[name][:horizon] for name in names})
+    if stock[middle][-1] < 1e-6 * stock.max():
+        index = int((stock < 1e-6 * stock.max()).argmax())
+        gone = [p for p in points if abundance_at(model, p.values) < 1e-6 * stock.max()]
+        words = f"drives the stock to extinction, by year {path.first_year + index}"
+        return Destination("extinction", max(index, horizon // 2), words, gone[0] if gone else None)
+    # Read a little past the middle: the pull of the end fades faster than that of the start.
+    index = int(0.55 * horizon)
+    gaps = [np.abs(scaled[:, index - 3 : index + 1].T - p.scaled[: len(names)]).max() for p in points]
+    if gaps and min(gaps) < 5e-3:
+        point = points[int(np.argmin(gaps))]
+        return Destination("steady", index, f"settles at the {point.kind} steady state", point)
+    cycle = describe_cycle(model, path, scaled, stock, middle)
+    if cycle:
+        return Destination("cycle", index, f"follows {cycle}")
+    return Destination("unsettled", index, f"has not settled after {index} years")
+
+
+def describe_cycle(model: Model, path: Path, scaled: np.ndarray, stock: np.ndarray, middle: slice) -> str | None:
+    window = scaled[:, middle]
+    harvest = window[len(model.equations.states) :].sum(axis=0)
+    peaks = np.flatnonzero((harvest[1:-1] > harvest[:-2] + 1e-4) & (harvest[1:-1] >= harvest[2:])) + 1
+    if len(peaks) < 2 or np.ptp(window[:, window.shape[1] // 2 :], axis=1).max() < 5e-3:
+        return None
+    usual = int(np.median(np.diff(peaks)))
+    last = middle.start + peaks[np.flatnonzero(np.diff(peaks) >= usual)[0] + 1]
+    resting = window[len(model.equations.states) :].min(axis=1).max() < 1e-6
+    name = "pulse fishing" if resting else "uneven harvests"
+    for period in range(2, min(LONGEST_CYCLE, window.shape[1] // 2) + 1):
+        if np.abs(window[:, period:] - window[:, :-period]).max() < 2e-2:
+            sizes = stock[last - period + 1 : last + 1]
+            shown = ", ".join(number(v, 3) for v in sizes) if period <= 6 else f"{number(sizes.min(), 3)} to {number(sizes.max(), 3)}"
+            ending = ", then one large harvest" if resting and (harvest[:period] > 1e-6).sum() == 1 else ""
+            return f"a {period}-year cycle of {name} (stock {shown}{ending})"
+    return f"{name}, with a peak about every {usual} years"

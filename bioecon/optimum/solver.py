@@ -1,0 +1,153 @@
+"""Solving a discounted program so that every year is right.
+
+Ipopt cannot see years whose weight is below its tolerance, and reports success with anything in
+them. So it solves a window of years that it can see, the first part is kept, and the next window
+starts from there with its weights renewed. Newton's method in current value then joins the
+windows, and measures what is left.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cyipopt
+import numpy as np
+
+from bioecon.errors import SolveError
+from bioecon.optimum.nlp import Solution, Staged, Window
+from bioecon.optimum.polish import Polisher
+
+LARGEST_RESIDUAL = 1e-6  # a path with more is an error
+ITERATIONS, RIVAL_ITERATIONS = 500, 60  # a start gets fewer once another has succeeded
+_SOLVED, _INFEASIBLE, _UNBOUNDED, _UNDEFINED = (0, 1), 2, 4, -13
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-10,
+    "mu_strategy": "adaptive",
+    "bound_relax_factor": 0.0,  # a log must never see a negative number
+    "nlp_scaling_method": "none",
+    "diverging_iterates_tol": 1e13,
+    "check_derivatives_for_naninf": "yes",
+    "option_file_name": "",
+    "mumps_pivot_order": 0,  # the other orderings are random, or slow to set up
+    "mumps_mem_percent": 100,
+}
+
+
+@dataclass(frozen=True)
+class Start:
+    x: np.ndarray
+    barrier: float = 1e-2  # smaller keeps Ipopt nearer to `x`
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    x: np.ndarray
+    y: np.ndarray
+    status: int
+    objective: float
+    violations: np.ndarray
+
+    @property
+    def usable(self) -> bool:
+        """Even a run that stalled may be near enough; the final residual decides."""
+        feasible = self.violations.max(initial=0) < 1e-7 and math.isfinite(self.objective)
+        return self.status in _SOLVED or (feasible and self.status not in (_UNBOUNDED, _UNDEFINED))
+
+
+def solve(polisher: Polisher, starts: Sequence[Start], concave: bool = True) -> tuple[Solution, int]:
+    """The best path from `starts`, and the number of them from which Ipopt failed."""
+    staged = polisher.staged
+    # (weight at which a window's kept part ends, weight at which the window ends)
+    # Ipopt is slow to convexify years of little weight, so it sees less of a non-concave program.
+    plans = [(1e-4, 1e-7), (1e-2, 1e-4)][:: 1 if concave else -1]
+    plans = [*([] if staged.sweeping.any() else plans), (1e-3, 0.0)]
+    failure = None
+    for spans in dict.fromkeys((_years(staged, kept), _years(staged, seen)) for kept, seen in plans):
+        try:
+            rough, failed = _by_windows(staged, starts, *spans)
+        except SolveError as error:
+            failure = failure or error
+            continue
+        solution = polisher.polish(rough)
+        if solution.residual <= LARGEST_RESIDUAL:
+            return solution, failed
+        failure = SolveError(
+            f"the optimality conditions are met only to {solution.residual:.1g}. The optimum may "
+            "lie where the payoff or the growth is undefined: try a shorter --horizon, or a "
+            "small positive `min` for the states and controls."
+        )
+    assert failure is not None
+    raise failure
+
+
+def _years(staged: Staged, weight: float) -> int:
+    """How long the discount weight takes to fall to `weight`."""
+    if staged.rho == 1 or weight == 0:
+        return staged.horizon
+    return min(staged.horizon, math.ceil(math.log(weight) / math.log(staged.rho)))
+
+
+def _by_windows(staged: Staged, starts: Sequence[Start], kept: int, seen: int) -> tuple[Solution, int]:
+    x, y = starts[0].x.copy(), np.zeros(staged.count)
+    failed: set[int] = set()
+    winner = 0
+    for first in range(0, staged.horizon, kept):
+        window = Window(staged, first, min(first + seen, staged.horizon))
+        earlier = staged.stages < first
+        attempts: dict[int, _Attempt] = {}
+        for k in sorted(range(len(starts)), key=lambda k: k != winner):
+            solved = any(attempt.status in _SOLVED for attempt in attempts.values())
+            if first and solved:  # the start that won the first window leads the rest
+                break
+            iterations = RIVAL_ITERATIONS if solved else ITERATIONS
+            attempts[k] = _ipopt(window, np.where(earlier, x, starts[k].x), starts[k].barrier, iterations)
+        usable = {k: attempt for k, attempt in attempts.items() if attempt.usable}
+        failed |= attempts.keys() - usable.keys()
+        if not usable or any(attempt.status == _UNBOUNDED for attempt in attempts.values()):
+            raise _explain(window, list(attempts.values()))
+        winner = min(usable, key=lambda k: usable[k].objective + 1e-6 * (usable[k].status not in _SOLVED))
+        best = usable[winner]
+        x[window.free] = best.x
+        y[window.rows] = np.where(staged.sweeping[window.rows] & (first > 0), y[window.rows], best.y)
+    return Solution(x, y), len(failed)
+
+
+def _ipopt(window: Window, x: np.ndarray, barrier: float, iterations: int) -> _Attempt:
+    z = window.start_at(x)
+    if (window.lower > window.upper).any():
+        variable = window.staged.bridge.variables[window.free[(window.lower > window.upper).argmax()]]
+        raise SolveError(f"no path is feasible: the min of {variable.name} is above its max. Change one.")
+    problem = cyipopt.Problem(
+        n=len(z), m=len(window.rows), problem_obj=window,
+        lb=window.lower, ub=window.upper, cl=window.row_lower, cu=window.row_upper,
+    )  # fmt: skip
+    near = {"max_iter": iterations, "mu_init": barrier, "mu_max": 10 * barrier, "bound_push": barrier / 10, "bound_frac": barrier / 10}
+    for name, value in (_OPTIONS | near).items():
+        problem.add_option(name, value)
+    with np.errstate(all="ignore"):
+        z, outcome = problem.solve(z)
+        c = window.constraints(z)
+        violations = np.nan_to_num(np.maximum(window.row_lower - c, c - window.row_upper), nan=np.inf)
+        objective = window.objective(z)
+    problem.close()
+    return _Attempt(z * window.units, outcome["mult_g"] / window.row_weights, outcome["status"], objective, violations)
+
+
+def _explain(window: Window, attempts: list[_Attempt]) -> SolveError:
+    statuses = {attempt.status for attempt in attempts}
+    if _UNBOUNDED in statuses:
+        return SolveError("the payoff grows without limit. Give each control a `max`, or a cost.")
+    if statuses == {_UNDEFINED}:
+        return SolveError(
+            "the payoff or an equation has no value at the start. Look for a log, a root or a "
+            "division of zero or less at the initial stock."
+        )
+    if _INFEASIBLE in statuses or all(a.violations.max(initial=0) > 1e-7 for a in attempts):
+        constraints = [window.staged.bridge.constraints[row].parent_component() for row in window.rows]
+        stated = dict.fromkeys(c.doc or c.name for c in constraints if c.doc != "")
+        if stated:
+            return SolveError(f"no feasible path was found that satisfies {' and '.join(stated)}. Relax this, or change the initial stock or the horizon.")
+        return SolveError("no feasible path was found that keeps the states and controls within their bounds. Relax a `min` or `max`.")
+    return SolveError(f"Ipopt did not converge (status {attempts[0].status}). Try a shorter --horizon, or bound the controls.")

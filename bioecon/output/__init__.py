@@ -1,0 +1,1 @@
+"""Results, and the ways they are shown and stored."""

@@ -1,0 +1,113 @@
+"""The look that all plots share. Figures are made without pyplot, so they need no screen."""
+
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from bioecon.errors import InputError
+from bioecon.output.files import PathLike, write_whole
+from bioecon.output.terminal import printable
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777"]
+BLUE, RED, GREEN, PURPLE, ORANGE, SKY, BLACK, GREY = COLOURS
+MARKERS = "osD^vP*X"
+FORMATS = ("png", "svg", "pdf")
+
+_STYLE: Any = {
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(linestyle=["-", "--", "-."]) * matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "grid.color": "#ececec",
+    "font.size": 9,
+    "legend.frameon": False,
+    "svg.hashsalt": "bioecon",
+    "text.parse_math": False,  # a dollar sign in a label is a dollar sign
+}
+
+
+class Picture(Figure):
+    """A figure that Jupyter shows even when pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return encode(self, "png")
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def label(text: object, width: int = 34) -> str:
+    return textwrap.fill(printable(text).lstrip("_"), width, max_lines=3, placeholder="...")
+
+
+def panels(count: int, title: str) -> tuple[Figure, list[Any]]:
+    """A titled figure with `count` axes, two to a row."""
+    columns = min(count, 2)
+    rows = math.ceil(count / columns)
+    size = (6.8, 4.4) if count == 1 else (9.6, 2.9 * rows + 0.9)
+    figure = Picture(figsize=size, layout="constrained")
+    figure.suptitle(label(title, 40 + 30 * columns), fontweight="bold")
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def _tick(value: float, _: Any) -> str:
+    return f"{value:z,.10g}" if value == 0 or 1e-4 <= abs(value) < 1e10 else f"{value:.3g}"
+
+
+def name_axes(axes: Any, x: str, y: str, title: str = "") -> None:
+    """Label both axes and give them plain numbers."""
+    axes.set(xlabel=label(x, 50), ylabel=label(y), title=label(title, 56))
+    if axes.get_yscale() == "linear" and axes.yaxis.get_units() is None:
+        axes.yaxis.set_major_formatter(FuncFormatter(_tick))
+    if x == "Year":
+        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_formatter("{x:.0f}")
+    elif axes.get_xscale() == "linear":
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_formatter(FuncFormatter(_tick))
+
+
+def legend(figure: Figure, axes: Sequence[Any]) -> None:
+    """One legend under the figure, for the labelled lines of `axes`."""
+    found = {}
+    for panel in axes:
+        handles, names = panel.get_legend_handles_labels()
+        found.update(dict(zip(names, handles)))
+    if found:
+        columns = min(len(found), int(figure.get_figwidth() // 2.1))
+        figure.legend(found.values(), found.keys(), loc="outside lower center", ncols=columns)
+
+
+def format_of(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower().lstrip(".")
+    if suffix not in FORMATS:
+        raise InputError(f"{path}: a plot's name must end in .png, .svg or .pdf.")
+    return suffix
+
+
+def encode(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    with style():
+        figure.savefig(buffer, format=kind, dpi=130)
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    write_whole(path, encode(figure, format_of(path)))

@@ -1,0 +1,1 @@
+"""Harvest rules, and what they earn and risk."""

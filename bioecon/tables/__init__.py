@@ -1,0 +1,1 @@
+"""The one reader of users' catch, survey and price tables."""

@@ -1,0 +1,127 @@
+"""Spreading independent tasks over cores or a Dask cluster, with a progress bar.
+
+Callers cut their work into tasks whose size and seeds do not depend on the number of workers,
+so neither do the results.
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from bioecon import limits
+from bioecon.errors import InputError, quote
+
+T = TypeVar("T")
+QUIET_SECONDS = 1.0  # work that ends sooner shows no bar
+
+_jobs: ContextVar[int] = ContextVar("jobs", default=1)
+_client: ContextVar[Any] = ContextVar("client", default=None)
+_busy: ContextVar[bool] = ContextVar("busy", default=False)
+
+
+@contextmanager
+def parallel(jobs: int = 1, scheduler: str | None = None) -> Iterator[None]:
+    """Run the sweeps, bootstraps and replicates inside on `jobs` cores, or on a Dask cluster.
+
+    `jobs=-1` uses every core.
+    """
+    if jobs != -1:
+        limits.count("--jobs", jobs, limits.JOBS)
+    with ExitStack() as stack:
+        client = stack.enter_context(_connect(scheduler)) if scheduler else None
+        stack.callback(_client.reset, _client.set(client))
+        stack.callback(_jobs.reset, _jobs.set(jobs))
+        yield
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install bioecon's `cluster` extra.") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError):
+        raise InputError(
+            f"no Dask scheduler answers at {quote(address)}. Start one with `dask scheduler` "
+            "and give the address that it prints."
+        ) from None
+    try:
+        client.wait_for_workers(1, timeout=30)
+    except TimeoutError:
+        client.close()
+        raise InputError("the scheduler has no workers. Start one with `dask worker`.") from None
+    return client
+
+
+def spread(function: Callable[..., T], tasks: Sequence[tuple], label: str) -> Iterator[T]:
+    """`function(*task)` for each task, in order."""
+    results: Iterable[T]
+    if _busy.get() or len(tasks) < 2 or (_jobs.get() == 1 and _client.get() is None):
+        results = (_alone(function, task) for task in tasks)
+    elif _client.get() is not None:
+        results = _on_cluster(function, tasks)
+    else:
+        results = _on_cores(function, tasks)
+    return progress(results, len(tasks), label) if len(tasks) > 1 else iter(results)
+
+
+def _alone(function: Callable[..., T], task: tuple) -> T:
+    token = _busy.set(True)
+    try:
+        return function(*task)
+    finally:
+        _busy.reset(token)
+
+
+def _on_cores(function: Callable[..., T], tasks: Sequence[tuple]) -> Iterator[T]:
+    from joblib import Parallel, delayed
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="joblib")  # it counts the tasks that Ctrl-C drops
+        pool = Parallel(n_jobs=_jobs.get(), return_as="generator", initializer=_ignore_interrupts)
+        yield from pool(delayed(_alone)(function, task) for task in tasks)
+
+
+def _ignore_interrupts() -> None:
+    """Leave Ctrl-C to the parent process, which stops its workers."""
+    import signal
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _on_cluster(function: Callable[..., T], tasks: Sequence[tuple]) -> Iterator[T]:
+    from functools import partial
+
+    client = _client.get()
+    futures = [client.submit(partial(_alone, function, task), pure=False) for task in tasks]
+    try:
+        while futures:
+            yield futures.pop(0).result()
+    finally:
+        client.cancel(futures)
+
+
+def progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
+    """Pass `items` through, with a bar on standard error if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield from items
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+    task, began = bar.add_task(label, total=total), time.monotonic()
+    try:
+        for item in items:
+            bar.advance(task)
+            if time.monotonic() - began > QUIET_SECONDS:
+                bar.start()
+            yield item
+    finally:
+        if bar.live.is_started:
+            bar.stop()
