@@ -52,6 +52,7 @@ class Constraint:
     text: str
     expression: sp.Expr
     equality: bool = False
+    since: int = 0  # the first year of a path in which it applies
 
 
 @dataclass(frozen=True)

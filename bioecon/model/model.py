@@ -54,8 +54,6 @@ class ProblemFile:
         for name, section in self.spec.surveys.items():
             with located(f"{self.name}: surveys.{name}"):
                 found.append(records.read_declared_survey(name, section))
-        if not found and self.history is not None and self.spec.history is not None:
-            return records.read_survey_tables([records.table_of(self.spec.history)], beside_catches=True)
         return tuple(found)
 
     @cached_property
@@ -131,7 +129,7 @@ class Model:
 
     @property
     def surveys(self) -> tuple[Survey, ...]:
-        return self.own_surveys or self.file.surveys
+        return self.own_surveys or self.file.surveys or self.need_history().surveys
 
     @cached_property
     def start(self) -> int:

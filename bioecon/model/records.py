@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import pandas as pd
 import sympy as sp
@@ -26,11 +27,19 @@ class History:
 
     data: pd.DataFrame  # indexed by consecutive years
     controls: Mapping[str, str]
+    table: Table  # which `data` was read from
     hold_before: bool = False  # years before the first row repeat it
 
-    def expressions(self, names: Names) -> dict[str, sp.Expr]:
+    @cached_property
+    def surveys(self) -> tuple["Survey", ...]:
+        """Those that stand beside the catches, in the same table."""
+        return read_survey_tables([self.table], beside_catches=True)
+
+    def expressions(self, names: Names | None) -> dict[str, sp.Expr]:
         def resolve(name: str) -> sp.Expr:
-            return column_symbol(name) if name in self.data else names.resolve(name, {})
+            if name in self.data:
+                return column_symbol(name)
+            return names.resolve(name, {}) if names else YEAR
 
         return {control: parse(text, Scope(resolve)) for control, text in self.controls.items()}
 
@@ -94,7 +103,7 @@ def read_history(
         table.remarks.append(f"no column was given for {listing(absent)}, taken as 0")
     _report(table, f"{frame.index[0]}-{frame.index[-1]}, catches from {listing(totals)}")
     data = pd.DataFrame({name: frame[column] for name, column in columns.items()})
-    return History(data, {control: texts.get(control, "0") for control in controls})
+    return History(data, {control: texts.get(control, "0") for control in controls}, table)
 
 
 def _columns_in(text: str, table: Table, names: Names | None) -> dict[str, str]:

@@ -121,7 +121,8 @@ class Scenario(Section):
     optimal: bool = False
     constraints: list[str] = []
     parameters: dict[str, Number] = {}
-    follow: Literal["harvest", "rate"] = "harvest"
+    follow: Literal["harvest", "rate"] = "rate"
+    beyond: Annotated[int, Field(ge=0)] = 0
 
 
 class Risk(Section):

@@ -1,7 +1,7 @@
 """Parameter values by name, with those defined by a root solved when first asked for."""
 
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -29,6 +29,17 @@ class Values(dict[str, Any]):
         else:
             self[name] = _solve_one(root, *map(float, given))
         return self[name]
+
+    def settled(self, batch: Mapping[str, Any], free: Iterable[str]) -> dict[str, Any]:
+        """`batch`, plus the roots that vary with it but not with `free`, to be solved only once."""
+        unsettled, found = set(free), dict(batch)
+        for name, root in self.roots.items():
+            inputs = set(tape_of(root.equation).inputs)
+            if inputs & unsettled:
+                unsettled.add(name)
+            elif inputs & found.keys():
+                found[name] = self[name]
+        return found
 
     def plus(self, extra: Mapping[str, Any]) -> Mapping[str, Any]:
         return ChainMap(dict(extra), self)

@@ -62,7 +62,7 @@ class Comparison(Result):
     def _draw(self) -> "Figure":
         from bioecon.optimum import plots
 
-        return plots.comparison(self._model, self._table, self._details["paths"])
+        return plots.paths(self._model, self._details["paths"], (), "free runs beside the steady states")
 
 
 def pinned_path(model: Model, point: Point, horizon: int | None = None) -> Path:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -87,6 +87,7 @@ class Derivation(Result):
     """A row for each equation: its `section`, and the equation as `text` and as `latex`."""
 
     _solutions: tuple[Mapping[str, sp.Expr], ...]
+    _typeset: bool = False
 
     @property
     def closed_forms(self) -> list[dict[str, sp.Expr]]:
@@ -105,7 +106,12 @@ class Derivation(Result):
             parts.append(f"% {section}\n\\begin{{gather*}}\n{body}\n\\end{{gather*}}")
         return "\n\n".join(parts)
 
+    def _as_latex(self) -> "Derivation":
+        return replace(self, _typeset=True)
+
     def _text(self, width: int = 80) -> str:
+        if self._typeset:
+            return self.latex
         parts = [terminal.paragraph(self.title, width)]
         for section, rows in self._table.groupby("section", sort=False):
             lines = ("  " + terminal.paragraph(line, width - 6).replace("\n", "\n      ") for line in rows["text"])

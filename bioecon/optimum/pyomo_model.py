@@ -92,7 +92,7 @@ def _form(equations: Equations, expressions: tuple[sp.Expr, ...], limits: tuple[
     payoff, scrap, *rest = map(rewrite, expressions[: 2 + len(equations.states)])
     # A bound like H <= X is itself the sum X - H, and must stay a constraint on it.
     written = [rewrite(g) for g in expressions[2 + len(equations.states) :]]
-    limits = tuple(Constraint(limit.text, g, limit.equality) for limit, g in zip(limits, written))
+    limits = tuple(replace(limit, expression=g) for limit, g in zip(limits, written))
     return Form(payoff, scrap, tuple(rest), limits, lifted, frozenset(positive), inputs, longest_lags(expressions))
 
 
@@ -234,7 +234,7 @@ class Builder:
         used = [split_lag(name) for name in self._names(limit.expression)]
         controls = {c.name: c for c in self.equations.controls}
         unknown = [lag for name, lag in used if name in controls and controls[name].previous is None and lag_name(name, 1) not in self.source.given]
-        first = max(unknown, default=0)
+        first = max([limit.since, *unknown])
         if any(name in controls and lag == 0 for name, lag in used):
             return range(first, self.horizon)
         return range(max(first, 1), self.horizon + 1)

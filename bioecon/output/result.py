@@ -57,7 +57,7 @@ class Result:
         """One of `details`, as a result of its own."""
         if name not in self._details:
             raise unknown("table", name, self._details)
-        return Result(title=self.title, _table=self._details[name], notes=self.notes, passed=self.passed)
+        return _Detail(title=self.title, _table=self._details[name], notes=self.notes, passed=self.passed, _whole=self)
 
     def _text(self, width: int = 80) -> str:
         parts = [terminal.paragraph(self.title, width)]
@@ -73,6 +73,18 @@ class Result:
         parts += [html_table(view) for view in self._views()]
         parts += [f"<p>{escape(note)}</p>" for note in self.notes]
         return "\n".join(parts)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class _Detail(Result):
+    _whole: Result
+
+    def _draw(self) -> "Figure":
+        return self._whole._draw()
+
+    def _views(self) -> list[View]:
+        shown = terminal.thinned(self._table, most=200)
+        return [View(shown, "Selected rows; --format csv gives all." if len(shown) < len(self._table) else "")]
 
 
 def html_table(view: View) -> str:

@@ -83,10 +83,11 @@ def _within(series: Observations, span: tuple[int, int] | None) -> Observations:
 
 
 def _survey_columns(table: Table, beside_catches: bool) -> list[str]:
-    if table.layout.stock:  # a column for each stock
-        return [] if beside_catches else [table.column(table.layout.stock)]
     possible = [c for c in table.value_columns if not (is_error_column(c) or words(c) & _NOT_SURVEYS)]
-    named = [column for column in possible if words(column) & INDEX_WORDS]
+    possible += [c for c in table.value_columns if key(c).startswith("catch_per")]
+    named = [column for column in possible if words(column) & {*INDEX_WORDS, "per"}]
+    if table.layout.stock and not named:  # a column for each stock
+        return [] if beside_catches else [table.column(table.layout.stock)]
     if named or beside_catches or any("catch" in words(column) for column in table.columns):
         return named
     overlapping = any("total" in words(c) or key(c) in ("absolute", "relative") for c in possible)

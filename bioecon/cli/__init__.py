@@ -1,0 +1,35 @@
+"""The command line: argument parsing and printing only."""
+
+import logging
+import os
+import sys
+
+from bioecon.cli.commands import app
+from bioecon.cli.printing import tell
+from bioecon.errors import BioeconError, InputError
+
+
+class _Telling(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(record.getMessage())
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit status: 0 done, 1 a check failed or nothing was found, 2 bad input, 130 interrupted."""
+    log, handler = logging.getLogger("bioecon"), _Telling()
+    log.setLevel(logging.INFO)
+    log.propagate = False  # Pyomo puts a handler of its own on standard output
+    log.addHandler(handler)
+    try:
+        app(arguments, prog_name="bioecon")
+    except BioeconError as error:
+        tell(f"Error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        tell("Error: out of memory. Ask for fewer years, draws or replicates.")
+        sys.exit(1)
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    finally:
+        log.removeHandler(handler)
+        log.propagate = True

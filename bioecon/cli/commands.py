@@ -1,0 +1,265 @@
+"""The commands. Each names its own flags and calls one method of `Problem`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bioecon
+from bioecon.cli import options as shared
+from bioecon.cli.options import Problem, Texts, catches, command, one_rate, option, pairs, payoff, start, surveys
+from bioecon.cli.printing import deliver, tell
+from bioecon.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_NOTHING_TO_DRAW = ("plot", "table", "jobs", "scheduler")
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"bioecon {bioecon.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def overview(_: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False) -> None:
+    """Optimal harvests, stock histories and policy risks, from one set of equations.
+
+    Try: bioecon steady harp-seal --discount 0:0.1:0.02
+    """
+
+
+@app.command()
+@command(payoff)
+def steady(
+    problem: Problem,
+    discount: shared.Rates = None,
+    vary: shared.Vary = None,
+    elasticities: Annotated[bool, option("--elasticities", None, "Add each parameter's effect, as --table elasticities.")] = False,
+) -> Any:
+    """Every steady state, and whether it is optimal."""
+    return problem.steady_state(discount, vary=pairs(vary, "--vary"), elasticities=elasticities)
+
+
+@app.command()
+@command(payoff, catches, start)
+def optimize(
+    problem: Problem,
+    discount: shared.Rates = None,
+    horizon: shared.Horizon = None,
+    terminal: Annotated[str, option("--terminal", "free|steady|X=1,P=2", "Where the path must end. Default: free.")] = "free",
+    constraint: Annotated[Texts, option("--constraint", "EXPR", 'Like "X >= 2e6" or "H <= 1.15*H[t-1]". Repeatable.')] = None,
+    vary: shared.Vary = None,
+) -> Any:
+    """The path of greatest present value."""
+    end = pairs(terminal.split(","), "--terminal") if "=" in terminal else terminal
+    return problem.optimize(discount, horizon=horizon, terminal=end, constraints=constraint or (), vary=pairs(vary, "--vary"))
+
+
+@app.command()
+@command(payoff, start)
+def compare(problem: Problem, discount: shared.Rates = None) -> Any:
+    """The analytic optimum beside the numeric one."""
+    return problem.compare(discount)
+
+
+@app.command()
+@command(payoff, without=_NOTHING_TO_DRAW)
+def derive(problem: Problem, latex: Annotated[bool, option("--latex", None, "Write LaTeX.")] = False) -> Any:
+    """The Lagrangian, its conditions and closed forms."""
+    derivation = problem.derive()
+    return derivation._as_latex() if latex else derivation
+
+
+@app.command()
+@command(without=("table", "jobs", "scheduler"))
+def equilibria(problem: Problem) -> Any:
+    """Equilibria without harvest, and MSY."""
+    return problem.equilibria()
+
+
+@app.command()
+@command(catches, without=("jobs", "scheduler"))
+def simulate(
+    problem: Problem,
+    initial: shared.Initial = None,
+    vary: shared.Vary = None,
+) -> Any:
+    """The stock under its recorded catches."""
+    return problem.with_initial(**pairs(initial, "--initial")).simulate(vary=pairs(vary, "--vary"))
+
+
+@app.command()
+@command(payoff, one_rate, catches, start)
+def scenarios(
+    problem: Problem,
+    rule: Annotated[Texts, option("--rule", "RULE", 'A named rule, like "quota(500)", or "H=0.4*P; Y=0". Repeatable.')] = None,
+    only: Annotated[Texts, option("--only", "NAME", "Run this scenario. Repeatable.")] = None,
+    horizon: shared.Horizon = None,
+    replicates: shared.Replicates = None,
+    seed: shared.Seed = 0,
+    collapse: Annotated[float, option("--collapse", "SHARE", "Of the unfished size. Default: 0.1.")] = 0.1,
+) -> Any:
+    """What each harvest policy earns and risks."""
+    policies = {
+        text: {"rule": pairs(text.split(";"), "--rule") if text.partition("=")[0].strip() in problem.controls else text}
+        for text in rule or ()
+    }
+    return problem.scenarios(policies, only=only or (), horizon=horizon, replicates=replicates, seed=seed, collapse=collapse)
+
+
+@app.command()
+@command(catches, start)
+def quota(
+    problem: Problem,
+    probability: Annotated[float, option("--probability", "P", "Default: 0.8.")] = 0.8,
+    above: Annotated[str, option("--above", "LEVEL", "Default: 0.7*unfished.")] = "0.7*unfished",
+    horizon: Annotated[int, option("--horizon", "N", "Years. Default: 15.")] = 15,
+    replicates: shared.Replicates = None,
+    seed: shared.Seed = 0,
+) -> Any:
+    """The largest quota that is safe enough."""
+    return problem.quota(probability, above=above, horizon=horizon, replicates=replicates, seed=seed)
+
+
+@app.command()
+@command(catches)
+def reconstruct(
+    problem: Problem,
+    target: shared.Target = None,
+    solve: shared.Solve = None,
+    vary: shared.Vary = None,
+    trajectory: Annotated[bool, option("--trajectory", None, "Give each solution's yearly stocks.")] = False,
+) -> Any:
+    """The past stock that leads to a known size."""
+    result = problem.reconstruct(target, solve=solve, vary=pairs(vary, "--vary"))
+    return result._detail("trajectory") if trajectory else result
+
+
+@app.command()
+@command(catches, without=("table", "jobs", "scheduler"))
+def sensitivity(
+    problem: Problem,
+    target: shared.Target = None,
+    solve: shared.Solve = None,
+    vary: Annotated[Texts, option("--vary", "NAME=LIST", "Values to try, one at a time; `target` too.")] = None,
+    model: Annotated[Texts, option("--model", "PROBLEM[:NAME=VALUE]", "Another model to try. Repeatable.")] = None,
+    other_catch: Annotated[Texts, option("--other-catch", "EXPR", "Another catch column to try. Repeatable.")] = None,
+) -> Any:
+    """Reconstruct with one change at a time."""
+    return problem.sensitivity(target, solve=solve, vary=pairs(vary, "--vary"), models=model or (), other_catches=other_catch or ())
+
+
+def _saved(result: Any, file: Path | None) -> Any:
+    if file is not None:
+        result.save(file)
+        tell(f"Wrote {file}.")
+    return result
+
+
+@app.command()
+@command(payoff, one_rate, catches, surveys)
+def fit(
+    problem: Problem,
+    estimate: Annotated[Texts, option("--estimate", "NAMES", "Like r,K,depletion. Default: the problem's, or r,K.")] = None,
+    bootstrap: Annotated[int, option("--bootstrap", "N", "Take intervals from this many refits.")] = 0,
+    seed: shared.Seed = 0,
+    save: shared.Save = None,
+) -> Any:
+    """Estimate parameters from catches and surveys."""
+    return _saved(problem.fit(",".join(estimate or ()), bootstrap=bootstrap, seed=seed), save)
+
+
+@app.command()
+@command(payoff, one_rate, catches, surveys)
+def montecarlo(
+    problem: Problem,
+    draw: Annotated[Texts, option("--draw", "NAME=DISTRIBUTION", 'Like "r=uniform(0.03,0.05)". Repeatable.')] = None,
+    target: shared.Target = None,
+    solve: shared.Solve = None,
+    require: Annotated[Texts, option("--require", "EXPR", 'What is plausible, like "nadir <= 2000". Repeatable.')] = None,
+    draws: Annotated[int, option("--draws", "N", "Default: 10,000.")] = 10_000,
+    seed: shared.Seed = 0,
+    save: shared.Save = None,
+) -> Any:
+    """Histories under drawn parameters."""
+    return _saved(problem.montecarlo(pairs(draw, "--draw"), target=target, solve=solve, require=require or (), draws=draws, seed=seed), save)
+
+
+@app.command()
+@command(without=_NOTHING_TO_DRAW)
+def classical(
+    peak_catch: Annotated[float | None, option("--peak-catch", "N", "The peak decade's catch, in place of a series.")] = None,
+    mean_catch: Annotated[float | None, option("--mean-catch", "N", "The mean yearly catch, in place of a series.")] = None,
+    residual: Annotated[float, option("--residual", "N", "The stock that outlived the peak. Default: 0.")] = 0.0,
+    r: Annotated[float | None, option("--r", "RATE", "Net recruitment, for catch over r.")] = None,
+    span: Annotated[int, option("--span", "N", "Years in the peak. Default: 10.")] = 10,
+    years: Annotated[str | None, option("--years", "FIRST-LAST", "Use only these years.")] = None,
+    effort_column: Annotated[str | None, option("--effort-column", "NAME", "Effort, for Leslie-DeLury.")] = None,
+    catch: shared.Catch = None,
+    catch_column: Annotated[str | None, option("--catch-column", "EXPR", "A column, or an expression in columns.")] = None,
+    stock: shared.Stock = None,
+    sheet: shared.Sheet = None,
+    year_column: shared.YearColumn = None,
+    decimal: shared.Decimal = None,
+    missing: shared.Missing = None,
+    repeated: shared.Repeated = None,
+    loss: shared.Losses = None,
+    loss_basis: shared.LossBasis = None,
+) -> Any:
+    """Mitchell, catch-over-r and Leslie-DeLury estimates."""
+    return bioecon.classical(
+        catch, catch_column, effort_column=effort_column, peak_catch=peak_catch, mean_catch=mean_catch,
+        loss=shared.losses(loss), loss_basis=loss_basis, residual=residual, r=r, span=span, years=years,
+        stock=stock, sheet=sheet, year_column=year_column, decimal=decimal, missing=missing, repeated=repeated,
+    )  # fmt: skip
+
+
+@app.command()
+@command(without=("plot", "table"))
+def verify(
+    name: Annotated[str | None, typer.Argument(help="A bundled problem. Default: all.", show_default=False)] = None,
+    settings: shared.Set = None,
+) -> Any:
+    """Check the papers' published values."""
+    logging.getLogger("bioecon").setLevel(logging.WARNING)  # it reads only bundled files
+    return bioecon.verify(name, pairs(settings, "--set"))
+
+
+@app.command()
+@command(payoff, one_rate, catches, surveys, start, without=("output", "plot", "table"))
+def report(
+    problem: Problem,
+    output: Annotated[Path, option("--output", "FILE", "The HTML file. Default: report.html.")] = Path("report.html"),
+    horizon: shared.Horizon = None,
+    replicates: shared.Replicates = None,
+    seed: shared.Seed = 0,
+) -> Any:
+    """One HTML file with all that the problem supports."""
+    return problem.report(output, horizon=horizon, replicates=replicates, seed=seed)
+
+
+@app.command("list")
+@command(without=_NOTHING_TO_DRAW)
+def list_problems() -> Any:
+    """The bundled problems."""
+    return bioecon.problems()
+
+
+@app.command()
+def new(
+    file: Annotated[Path | None, typer.Argument(help="Default: standard output.", show_default=False)] = None,
+    output: Annotated[Path | None, option("--output", "FILE", "The same as FILE.")] = None,
+) -> None:
+    """A commented problem file to start from."""
+    file = file or output
+    if file is not None and file.exists():
+        raise InputError(f"{file}: the file exists. Choose another name.")
+    deliver(Path(__file__).with_name("template.toml").read_text(encoding="utf-8"), file)

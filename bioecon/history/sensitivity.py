@@ -1,0 +1,94 @@
+"""The `sensitivity` result: a reconstruction with one thing changed at a time, in several models."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bioecon.errors import InputError, SolveError, located, unknown
+from bioecon.history.reconstruct import Target, read_target, solve_cases, target_size
+from bioecon.model.lists import Numbers, pair, to_list
+from bioecon.model.model import Model, load_model
+from bioecon.model.records import History
+from bioecon.model.symbols import names_in
+from bioecon.output.result import Result
+from bioecon.workers import progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Sensitivity(Result):
+    """A row for each change, and a column for each model with the solved parameter in it."""
+
+    _solved: str
+
+    def _draw(self) -> "Figure":
+        from bioecon.history import plots
+
+        return plots.sensitivity(self.title, self._table, self._solved)
+
+
+def _rival(text: str) -> tuple[Model, dict[str, str]]:
+    """Read NAME or NAME:a=1,b=2."""
+    name, settings = text.rsplit(":", 1) if "=" in text and ":" in text else (text, "")
+    return load_model(name), dict(map(pair, settings.split(","))) if settings else {}
+
+
+def _like(rival: Model, settings: Mapping[str, str], model: Model) -> Model:
+    """`rival` with `model`'s catches, and its values wherever their names agree."""
+    names = model.equations.names
+    constant = {n: names.resolve(n, {}) for n in names.spec.definitions if n in rival.parameters}
+    values = {n: model.constant(e) for n, e in constant.items() if names_in(e) <= names.constants}
+    values |= {n: value for n, value in model.parameters.items() if n in rival.parameters}
+    history = model.need_history()
+    if len(rival.equations.controls) != len(history.controls):
+        raise InputError(f"{rival.name} and {model.name} have different numbers of controls, so they cannot share catches.")
+    controls = dict(zip((control.name for control in rival.equations.controls), history.controls.values()))
+    catches = replace(history, data=history.data.loc[model.start :], controls=controls)
+    return replace(rival, own_history=catches).with_parameters({**values, **settings})
+
+
+def sensitivity(
+    model: Model,
+    target: Target | None = None,
+    solve: str | None = None,
+    vary: Mapping[str, Numbers] | None = None,
+    models: Sequence[str] = (),
+    catches: Mapping[str, History] | None = None,
+) -> Sensitivity:
+    model.need_history()
+    stated = model.spec.reconstruct
+    name, (year, text) = solve or stated.solve, read_target(model, target)
+    size = target_size(text)
+    cases: list[tuple[str, Any, Model, float]] = [("none", np.nan, model, size)]
+    cases += [("catch", label, replace(model, own_history=history), size) for label, history in (catches or {}).items()]
+    for changed, values in (vary or stated.sensitivity).items():
+        if changed not in (*model.parameters, "target") or changed == name:
+            raise unknown("parameter to vary", changed, sorted({*model.parameters, "target"} - {name}))
+        with located(f"--vary {changed}"):
+            for value in to_list(values):
+                moved = changed not in model.parameters
+                cases.append((changed, value, model if moved else model.with_parameters({changed: value}), target_size(value) if moved else size))
+    rivals = {label: _rival(label) for label in models or stated.models}
+    rows, several, unsolved = [], 0, 0
+    for changed, value, case, wanted in progress(cases, len(cases), "Sensitivity"):
+        row = {"changed": changed, "value": value}
+        for label, one in {model.name: case, **{label: _like(*rival, case) for label, rival in rivals.items()}}.items():
+            inert = changed in model.parameters and label in rivals and one.parameters == _like(*rivals[label], model).parameters
+            if inert and value != model.parameters[changed]:
+                continue
+            found = solve_cases(one, name, year, pd.DataFrame({"@target": [wanted]}))[0]
+            row[label] = found[-1][name]
+            several, unsolved = several + (len(found) > 1), unsolved + (not found[0]["roots"])
+        rows.append(row)
+    table = pd.DataFrame(rows)
+    if table.iloc[:, 2:].isna().all(axis=None):
+        raise SolveError(f"{model.name}: no solution: {found[0]['@why']}")
+    notes = ["Other models take the values of parameters and definitions that share a name with theirs. A blank is a change that does not apply to that model."] if rivals else []
+    notes += [f"{several} cells have several solutions; the largest is shown."] * bool(several)
+    notes += [f"{unsolved} cells are blank because they have no solution."] * bool(unsolved)
+    return Sensitivity(title=f"{model.title}: {name}, with one change at a time", _table=table, notes=tuple(notes), _solved=name)

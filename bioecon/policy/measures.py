@@ -1,0 +1,129 @@
+"""Running projections over their replicates, and the measures that result."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bioecon.policy.projection import CRITICAL, HEALTHY, NEVER, Projection
+from bioecon.policy.risk import blocks
+from bioecon.workers import spread
+
+KEPT = ("npv", "lowest", "final")  # for each replicate, to give exact percentiles
+PERCENTILES = (2.5, 10, 50, 90, 97.5)
+MOST_KEPT = 2_000_000  # replicates times scenarios held in memory at once
+
+
+@dataclass(frozen=True)
+class Outcome:
+    measures: dict[str, Any]
+    percentiles: list[dict[str, Any]]
+    paths: pd.DataFrame
+
+
+def _block(projection: Projection, noise: Mapping[str, np.ndarray], size: int, collapse: float) -> tuple[dict[str, float], np.ndarray]:
+    """Sums over the replicates that stayed defined, and their `KEPT` values."""
+    tallies, _ = projection.run(projection.prepare(noise), size)
+    sound = (tallies["undefined"] == 0) & ~np.isnan(tallies["npv"])
+    tallies = {name: value[sound] for name, value in tallies.items()}
+    years, full = projection.horizon, tallies["unfished"]
+    mean = tallies["harvest"] / years
+    variance = np.maximum(tallies["harvest_squared"] / years - mean**2, 0)
+    recovers = tallies["recovered"] < NEVER
+    each = {
+        "first_harvest": tallies["first_harvest"],
+        "mean_harvest": mean,
+        "harvest_cv": np.sqrt(np.where(variance > 1e-13 * mean**2, variance, 0)) / np.where(mean > 0, mean, 1),
+        "recovered": tallies["recovered"][recovers],
+        "healthy": tallies["healthy"] / years,
+        "critical": tallies["critical"] / years,
+        "cuts": tallies["cuts"],
+        "p_collapse": tallies["lowest"] < collapse * full,
+        "p_healthy": tallies["healthy"] == years,
+        "p_recover": recovers,
+    }
+    tallies["lowest"] = np.minimum(tallies["lowest"], tallies["initial"])
+    return {name: float(value.sum()) for name, value in each.items()}, np.array([tallies[name] for name in KEPT])
+
+
+def _task(projections: Sequence[Projection], seed: int, sizes: list[tuple[int, int]], collapse: float) -> list[list[Any]]:
+    found = []
+    for block, size in sizes:
+        noise = projections[0].risk.noise(seed, block, size, projections[0].horizon + 1)
+        found.append([_block(projection, noise, size, collapse) for projection in projections])
+    return found
+
+
+def outcomes(projections: Sequence[Projection], replicates: int, seed: int, collapse: float) -> list[Outcome]:
+    """With no replicates, one run stands for all."""
+    found, count = [], max(replicates, 1)
+    together = max(1, MOST_KEPT // count)
+    for first in range(0, len(projections), together):
+        group = projections[first : first + together]
+        sums = [pd.Series(dtype=float) for _ in group]
+        kept, filled = np.empty((len(group), len(KEPT), count)), [0] * len(group)
+        for task in spread(_task, [(group, seed, sizes, collapse) for sizes in blocks(count)], "Replicates"):
+            for k, parts in enumerate(zip(*task)):
+                sums[k] = sums[k].add(pd.DataFrame([part for part, _ in parts]).sum(), fill_value=0)
+                values = np.hstack([values for _, values in parts])
+                kept[k, :, filled[k] : filled[k] + values.shape[1]] = values
+                filled[k] += values.shape[1]
+        found += [_outcome(p, s, values[:, :n], replicates, seed) for p, s, values, n in zip(group, sums, kept, filled)]
+    return found
+
+
+def percentile_with_error(ordered: np.ndarray, share: float) -> tuple[float, float]:
+    """The error is half the distance between the order statistics one standard error either side."""
+    count = len(ordered)
+    spread_of_rank = np.sqrt(count * share * (1 - share))
+    ranks = np.clip(np.ceil(count * share + np.array([-1, 0, 1]) * spread_of_rank - 1e-9) - 1, 0, count - 1)
+    low, value, high = ordered[ranks.astype(int)]
+    return float(value), float(high - low) / 2 if np.isfinite(low) else np.nan
+
+
+def _outcome(projection: Projection, sums: pd.Series, kept: np.ndarray, replicates: int, seed: int) -> Outcome:
+    count = kept.shape[1]
+    if not count:
+        return Outcome({"failed": max(replicates, 1)}, [], pd.DataFrame())
+    means = sums / count
+    npv, lowest, final = kept.mean(axis=1)
+    measures = {
+        "npv": npv,
+        **means[["first_harvest", "mean_harvest", "harvest_cv"]],
+        "lowest": lowest,
+        "final": final,
+        "years_to_recover": sums["recovered"] / sums["p_recover"] if sums["p_recover"] else np.nan,
+        "healthy": means["healthy"],
+        "cautious": max(0.0, round(1 - means["healthy"] - means["critical"], 12)),
+        "critical": means["critical"],
+        "zone": "healthy" if final >= HEALTHY * (1 - 1e-9) * projection.reference else "critical" if final < CRITICAL * projection.reference else "cautious",
+        "cuts": means["cuts"],
+    }
+    percentiles = []
+    if replicates:
+        for name in ("p_collapse", "p_healthy", "p_recover"):
+            measures |= {name: means[name], f"{name}_error": np.sqrt(means[name] * (1 - means[name]) / count)}
+        measures["npv_error"] = kept[0].std() / np.sqrt(count) if np.isfinite(npv) else np.nan
+        for name, values in zip(KEPT, kept):
+            values.sort()
+            found = {level: percentile_with_error(values, level / 100) for level in PERCENTILES}
+            percentiles += [{"quantity": name, "percentile": level, "value": v, "error": e} for level, (v, e) in found.items()]
+            measures |= {f"{name}_lower": found[2.5][0], f"{name}_median": found[50][0], f"{name}_upper": found[97.5][0]}
+        measures["failed"] = replicates - count
+    return Outcome(measures, percentiles, _paths(projection, replicates, seed))
+
+
+def _paths(projection: Projection, replicates: int, seed: int) -> pd.DataFrame:
+    """Each year's values; under risk, their medians and a band over the first block."""
+    model, horizon = projection.risk.model, projection.horizon
+    _, size = next(blocks(max(replicates, 1)))[0]
+    _, records = projection.run(projection.prepare(projection.risk.noise(seed, 0, size, horizon + 1)), size, every_year=True)
+    names = ["abundance", "harvest", "payoff", *model.equations.variable_names]
+    middle = np.sort(records, axis=2)[:, :, size // 2]
+    table = pd.DataFrame({"year": model.first_year + np.arange(horizon + 1), **dict(zip(names, middle))})
+    table.loc[horizon, ["harvest", "payoff", *(control.name for control in model.equations.controls)]] = np.nan
+    if replicates:
+        table["lower"], table["upper"] = np.percentile(records[0], [2.5, 97.5], axis=1)
+    return table

@@ -1,0 +1,123 @@
+"""A rule projected forward, with the tallies that scenarios are compared by.
+
+Canada's zones: healthy at 70% of the unfished size or more, critical below 30%, cautious between.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from bioecon.dynamics.kernel import Recurrence
+from bioecon.dynamics.production import Production, unfished
+from bioecon.dynamics.scales import Scales, scales_of
+from bioecon.dynamics.year import CUT, UNDEFINED, Year, flag, lags_of, yearly_payoff
+from bioecon.model.symbols import IfLess, Least, internal, names_in, split_lag
+from bioecon.policy.risk import OBSERVATION, Risk, shock_noise
+from bioecon.policy.rules import Rule
+
+HEALTHY, CRITICAL = 0.7, 0.3
+NEVER = 1e9
+_LIVE, _WEIGHT, _STEP, FULL = map(internal, ("live", "weight", "step", "full size"))
+_STARTS = {"lowest": np.inf, "recovered": NEVER}
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Runs take one step more than the horizon, only to look at the final stock."""
+
+    risk: Risk
+    horizon: int
+    recurrence: Recurrence
+    inputs: Mapping[str, Any]
+    reference: float
+    scales: Scales | None  # needed when each replicate's unfished size must be solved for
+
+    def prepare(self, noise: Mapping[str, np.ndarray]) -> Mapping[str, Any]:
+        """Everything that a run needs, for the replicates that `noise` describes."""
+        model, batch = self.risk.model, self.risk.batch(noise)
+        values = model.values(batch)
+        drawn = {name: column for name, column in batch.items() if name in model.parameters}
+        if drawn and self.scales is not None:
+            full = Production(model, drawn, self.scales).unharvested().abundance
+        else:
+            full = unfished(model, drawn) if drawn and model.equations.reference is not None else self.reference
+        return values.plus({**self.inputs, **noise, FULL.name: full, **model.starting_values(values, lags_of(self.recurrence))})
+
+    def run(self, prepared: Mapping[str, Any], size: int, every_year: bool = False) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The tallies, and abundance, harvest, payoff and the variables as [what, year, run]."""
+        keep = np.arange(self.horizon + 1) if every_year else [0, self.horizon]
+        carried, records = self.recurrence.run(prepared, self.horizon + 1, size, keep)
+        tallies = {name.removeprefix("@tally "): value for name, value in carried.items() if name.startswith("@tally ")}
+        tallies |= {"initial": records[0, 0], "final": records[0, -1], "first_harvest": records[1, 0]}
+        return tallies | {"unfished": prepared[FULL.name] + np.zeros(size)}, records
+
+
+def project(
+    risk: Risk,
+    rule: Rule,
+    horizon: int,
+    rate: float,
+    reference: float,
+    plan: Mapping[str, np.ndarray] | None = None,
+    pinned: bool = False,
+) -> Projection:
+    """`plan` holds yearly series for the rule. If `pinned`, the states follow theirs exactly."""
+    model, equations = risk.model, risk.model.equations
+    year = Year(equations)
+    for state in equations.states if pinned else ():
+        year.let(state.symbol, internal(f"plan {state.name}"))
+    size = year.let(internal("abundance"), equations.abundance)
+    shocks = {name: one.of(shock_noise(name)) for name, one in risk.shocks.items()}
+    for name in shocks.keys() & model.parameters.keys():
+        year.let(sp.Symbol(name), shocks[name])
+    errors = _Errors(year, risk.observation_sd)
+    year.harvest(rule(year, errors.seen), shocks)
+    harvest = year.let(internal("harvest"), equations.harvest)
+    payoff = year.let(internal("payoff"), yearly_payoff(equations))
+    healthy = 1 - flag(size, HEALTHY * FULL * (1 - 1e-9))
+    later = flag(0, _STEP)
+    sums = {
+        "npv": _WEIGHT * IfLess(0, _LIVE, payoff, equations.scrap or 0),
+        "harvest": IfLess(0, _LIVE, harvest, 0),
+        "harvest_squared": IfLess(0, _LIVE, harvest**2, 0),
+        "cuts": sp.S.Zero if pinned else _LIVE * CUT,
+        "undefined": _LIVE * UNDEFINED,
+        "healthy": later * healthy,
+        "critical": later * flag(size, CRITICAL * FULL),
+    }
+    tally = {name: internal(f"tally {name}") for name in (*sums, *_STARTS)}
+    for name, value in sums.items():
+        year.carry(tally[name], tally[name] + value)
+    year.carry(tally["lowest"], IfLess(0, _STEP, Least(tally["lowest"], size), tally["lowest"]))
+    year.carry(tally["recovered"], IfLess(0, healthy, Least(tally["recovered"], _STEP), tally["recovered"]))
+    steps = np.arange(horizon + 1.0)
+    yearly = {_STEP.name: steps, _LIVE.name: 1.0 * (steps < horizon), _WEIGHT.name: (1 + rate) ** -steps, **(plan or {})}
+    recorded = [size, harvest, payoff, *(variable.symbol for variable in equations.variables)]
+    noisy = [OBSERVATION.name, *(shock_noise(name).name for name in shocks)]
+    inputs = {**yearly, **model.yearly(horizon + 1, needed=horizon), **errors.starts}
+    inputs |= {symbol.name: _STARTS.get(name, 0.0) for name, symbol in tally.items()}
+    solves = equations.reference is None and np.isfinite(reference) and (risk.parameters or model.saved_draws() is not None)
+    return Projection(risk, horizon, year.recurrence(recorded, yearly, noisy), inputs, reference, scales_of(model) if solves else None)
+
+
+class _Errors:
+    """Each year, all states are seen through one lognormal error of mean 1. Lags keep their own."""
+
+    def __init__(self, year: Year, sd: float) -> None:
+        self.year, self.sd = year, sd
+        self.starts: dict[str, float] = {}
+        self._errors = [year.let(internal("error 0"), sp.exp(sd * OBSERVATION - sd**2 / 2))] if sd else []
+
+    def seen(self, expression: sp.Expr) -> sp.Expr:
+        if not self.sd:
+            return expression
+        states = [state.name for state in self.year.equations.states]
+        lags = {name: split_lag(name)[1] for name in names_in(expression) if split_lag(name)[0] in states}
+        while len(self._errors) <= max(lags.values(), default=0):
+            self._errors.append(internal(f"error {len(self._errors)}"))
+            self.year.carry(self._errors[-1], self._errors[-2])
+            self.starts[self._errors[-1].name] = 1.0
+        return expression.xreplace({sp.Symbol(name): sp.Symbol(name) * self._errors[lag] for name, lag in lags.items()})

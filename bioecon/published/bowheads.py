@@ -1,0 +1,76 @@
+"""The three bowhead studies. Only the first publishes its catches as numbers."""
+
+import math
+from collections.abc import Iterator
+
+import pandas as pd
+
+from bioecon.dynamics.production import Production
+from bioecon.history.classical import classical
+from bioecon.history.reconstruct import solve_cases
+from bioecon.model.distributions import read_distribution
+from bioecon.model.model import Model
+from bioecon.published.checks import MISPRINT, Check, check, faulty, not_checkable, published_table
+
+_NO_SERIES = "The paper's catch series is published only as a figure."
+
+
+def _from_total(method: str, **settings: float | str) -> pd.Series:
+    return classical(None, **settings).table.set_index("method").loc[method]  # type: ignore[arg-type]
+
+
+def _size_for(model: Model, residual: float) -> float:
+    return solve_cases(model, "K", 1915, pd.DataFrame({"@target": [residual]}))[0][-1]["K"]
+
+
+def woodby_botkin(model: Model) -> Iterator[Check]:
+    table = model.need_history().table
+    for column, total in (("pelagic", 18_684), ("shore", 3_490)):
+        yield check("10.1", f"total {column} kill", total, table.numbers(column).sum(), 0)
+    for residual, size in ((1000, 10_369), (100, 10_333), (3000, 10_449)):
+        yield check("10.3", f"K for {residual:,} whales in 1915", size, _size_for(model, residual), 1)
+    largest = _size_for(model.with_parameters({"r": 0}), 3000)
+    yield check("10.3", "maximum, with r = 0, to the nearest 1,000", 23_000, largest, 500)
+    reason = "The text disagrees with the paper's own Table 10.1, which sums to 20,070 for 1849-1914."
+    for item, published, computed in (("kill through 1914", 19_071, largest - 3000), ("maximum before rounding", 22_074, largest)):
+        yield faulty("text", item, published, computed, MISPRINT, reason, abs(largest - 3000 - 20_070) < 0.5)
+    for row in published_table("bering-bowhead", "table10_4").itertuples():
+        found = _from_total("mitchell", peak_catch=row.peak_catch, loss=row.loss_rate, loss_basis="kill", residual=row.residual)
+        yield check("10.4", f"{row.stock} peak kill", row.kill, found["kill"], 0.5)
+        yield check("10.4", f"{row.stock} total, to the nearest {row.rounded_to}", row.total, found["estimate"], row.rounded_to / 2)
+    yield check("text", "Rice's method", 4380, _from_total("catch-over-r", mean_catch=219, r=model.parameters["r"])["estimate"], 0.5)
+
+
+def allen_keay(model: Model) -> Iterator[Check]:
+    given = model.parameters
+    mitchell = _from_total("mitchell", peak_catch=13_152, loss=given["loss"] - 1, loss_basis="landed", residual=10_000)
+    yield check("1", "Mitchell's method", 25_782, mitchell["estimate"], 0.5)
+    yield check("1", "catch over r", 46_260, _from_total("catch-over-r", mean_catch=925.2, r=given["b"] - given["d"])["estimate"], 0.5)
+    size = given["K"] * 107_000 / model.constant(model.scope().name("Nmax"))
+    best = Production(model.with_parameters({"K": size, "loss": 1})).maximum()
+    note = f"Figure 2's values are approximate, and checked to 1%. Its Nmax of 107,000 means K = {size:,.0f}, near the paper's estimate for tau = 5 rather than its headline."
+    yield check("figure 2", "MSY", 535, best.harvest[0], 5.35, note)
+    yield check("figure 2", "stock at MSY", 38_000, best.abundance[0], 380, note)
+    note = "Scaled from the headline K in proportion to the loss factor, and checked to 0.1%: a test of the table's consistency, not a reconstruction."
+    for loss, published in ((1.15, 50_296), (1.25, 54_659)):
+        yield check("2", f"K in proportion at loss={loss}", published, given["K"] * loss / given["loss"], 1e-3 * published, note)
+    for item, published in (("K", 52_477), ("K loss=1.15", 50_296), ("K loss=1.25", 54_659), ("K tau=5", 63_146), ("total catch", 120_507)):
+        yield not_checkable("2", item, published, _NO_SERIES)
+
+
+def higdon_ferguson(model: Model) -> Iterator[Check]:
+    yield not_checkable("text", "K", 18_500, _NO_SERIES)
+    yield not_checkable("text", "total catch", 70_947, _NO_SERIES)
+    for row in published_table("canada-greenland-bowhead", "fates").to_dict("records"):
+        for fate in ("extinct", "recovered", "fully_recovered"):
+            yield not_checkable("fates", f"model {row['model']} {fate}", row[fate], _NO_SERIES)
+    best = Production(model).maximum()
+    yield check("text", "stock at MSY over K", 0.6, best.abundance[0] / model.parameters["K"], 0.005)
+    drawn = read_distribution(model.spec.montecarlo.draw["K"], model)
+    width, sd = drawn.second - drawn.first, (drawn.second - drawn.first) / math.sqrt(12)
+    note = "The paper's interval for K is only that of its uniform input, to within three standard errors of 10,000 draws. Weighting by surveys is what gives an estimate."
+    tail_error = width * math.sqrt(0.025 * 0.975) / 100
+    yield check("K draws", "mean", 18_495, drawn.first + width / 2, 3 * sd / 100, note)
+    yield check("K draws", "sd", 289, sd, 3 * sd * math.sqrt(0.2) / 100, note)
+    yield check("K draws", "2.5 percentile", 18_022, drawn.first + 0.025 * width, 3 * tail_error, note)
+    yield check("K draws", "97.5 percentile", 18_972, drawn.first + 0.975 * width, 3 * tail_error, note)

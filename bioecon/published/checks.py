@@ -1,0 +1,39 @@
+"""One published value beside the value computed now."""
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bioecon.model.problem_file import BUNDLED
+
+REPRODUCED, DIFFERS, NOT_CHECKABLE = "reproduced", "differs", "not checkable"
+MISPRINT, UNMATCHED = "misprint", "unmatched"
+
+
+@dataclass(frozen=True)
+class Check:
+    table: str
+    item: str
+    published: float
+    computed: float
+    status: str
+    note: str = ""
+
+
+def check(table: str, item: str, published: float, computed: float, tolerance: float, note: str = "") -> Check:
+    status = REPRODUCED if abs(computed - published) <= tolerance else DIFFERS
+    return Check(table, item, published, computed, status, note)
+
+
+def faulty(table: str, item: str, published: float, computed: float, status: str, reason: str, confirmed: bool) -> Check:
+    """A known fault in the paper. It counts as one only if today's numbers bear its reason out."""
+    return Check(table, item, published, computed, status if confirmed else DIFFERS, reason)
+
+
+def not_checkable(table: str, item: str, published: float, reason: str) -> Check:
+    return Check(table, item, published, math.nan, NOT_CHECKABLE, reason)
+
+
+def published_table(stock: str, name: str) -> pd.DataFrame:
+    return pd.read_csv(BUNDLED / "data" / stock / f"published_{name}.csv", dtype={"table": str})
