@@ -256,7 +256,7 @@ class Problem:
         target: Target | None = None,
         solve: str | None = None,
         require: Names = (),
-        draws: int = 10_000,
+        draws: int | None = None,
         seed: int = 0,
     ) -> MonteCarlo:
         """Histories under parameters drawn like `{"r": "uniform(0.03, 0.05)"}`."""

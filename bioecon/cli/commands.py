@@ -185,7 +185,7 @@ def montecarlo(
     target: shared.Target = None,
     solve: shared.Solve = None,
     require: Annotated[Texts, option("--require", "EXPR", 'What is plausible, like "nadir <= 2000". Repeatable.')] = None,
-    draws: Annotated[int, option("--draws", "N", "Default: 10,000.")] = 10_000,
+    draws: Annotated[int | None, option("--draws", "N", "Default: the problem's, or 10,000.")] = None,
     seed: shared.Seed = 0,
     save: shared.Save = None,
 ) -> Any:

@@ -10,7 +10,7 @@ import sympy as sp
 from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, located
 from bioecon.model.expression import Scope, parse
-from bioecon.model.symbols import internal
+from bioecon.model.symbols import YEAR, T, internal
 from bioecon.model.tape import tape_of
 
 
@@ -51,7 +51,7 @@ class Statistics:
         model = self.replay.model
         if len(arguments) != 3:
             raise InputError(f"write it like {reduction}(N, 1968, 1988).")
-        first, last = (round(model.constant(a.xreplace({sp.Symbol("t"): 0, sp.Symbol("year"): model.start}))) for a in arguments[1:])
+        first, last = (round(model.constant(a.subs({T: 0, YEAR: model.start}))) for a in arguments[1:])
         symbol = internal(f"part {len(self._parts)}")
         self._parts[symbol.name] = (reduction, arguments[0], first, last)
         return symbol

@@ -36,7 +36,7 @@ def ceiling(equations: Equations, control: Control) -> sp.Expr:
     caps = [] if control.upper is None else [control.upper]
     if not any(map(equations.varies, caps)):
         later = equations.controls[equations.controls.index(control) :]
-        unspent = {c.symbol: 0 for c in later}
+        unspent = {c.symbol: sp.S.Zero for c in later}
         for remainder in _remainders(equations, control):
             slope = remainder.diff(control.symbol)
             if slope != 0 and not slope.has(control.symbol):

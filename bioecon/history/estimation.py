@@ -31,6 +31,8 @@ class Estimation:
         self.likelihood = Likelihood(self.replay)
         if self.likelihood.spare_observations(len(names)) < (1 if self.likelihood.unknown_errors else 0):
             raise InputError(f"{model.name}: {self.likelihood.observed.sum()} survey values are too few to estimate {listing(names)}. Estimate fewer parameters.")
+        surveys = self.likelihood.surveys
+        self.suffixes = [f"_{survey.name}" if len(surveys) > 1 else "" for survey in surveys]
         self.optimiser = optimiser = Optimiser(self.likelihood, names)
         points = optimiser.starts()
         for _ in range(4):  # a profile can come upon a better optimum
@@ -66,8 +68,7 @@ class Estimation:
                 "b_over_bmsy": statistics["final"] / best.abundance, "f_over_fmsy": harvest / size / rate,
                 "final_over_unfished": statistics["final"] / full, **statistics,
             }  # fmt: skip
-        for survey, rows, log_q in zip(self.likelihood.surveys, self.likelihood.rows, score.log_q):
-            suffix = f"_{survey.name}" if len(score.log_q) > 1 else ""
+        for survey, rows, log_q, suffix in zip(self.likelihood.surveys, self.likelihood.rows, score.log_q, self.suffixes):
             if not survey.absolute:
                 found[f"q{suffix}"] = np.exp(log_q)
             if np.isnan(self.likelihood.errors[rows][0]):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,9 @@ from bioecon.dynamics.equilibria import hidden_states
 from bioecon.errors import InputError, SolveError, listing
 from bioecon.history.estimation import Estimation
 from bioecon.history.profile import region, threshold
-from bioecon.history.saved import SAVED_DRAWS, save_problem
+from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
 from bioecon.model.model import Model
+from bioecon.model.records import log
 from bioecon.output.files import PathLike
 from bioecon.output.result import Result
 from bioecon.output.terminal import View, number
@@ -41,17 +42,20 @@ class Fit(Result):
 
     def save(self, file: PathLike) -> None:
         """Write a problem file with the estimates, the final stock, the data and bootstrap draws."""
-        draws = self._details.get("draws")
+        save(file, self._document())
+
+    def _document(self) -> dict[str, Any]:
+        draws, names = self._details.get("draws"), list(self.estimates)
         if draws is None:
             draws = self._estimation.bootstrap(SAVED_DRAWS, self._seed)
-        sections = {"fit": {"estimate": list(self.estimates)}}
-        save_problem(file, self._estimation.model, draws[list(self.estimates)], "fit", self._seed, sections)
+            log.info("The draws are %s bootstrap refits; %d failed and are left out.", f"{SAVED_DRAWS:,}", SAVED_DRAWS - len(draws))
+        return estimated_document(self._estimation.model, draws.reindex(columns=names), "fit", self._seed, {"fit": {"estimate": names}})
 
     def _views(self) -> list[View]:
         table = self._table.copy()
         doubtful = table["status"] == UNDETERMINED
         table["estimate"] = table["estimate"].astype(object).mask(doubtful, "?")
-        return [View(table.drop(columns=["status"] * (table["status"] == "").all()), mixed=True)]
+        return [View(table.drop(columns=["status"] * bool((table["status"] == "").all())), mixed=True)]
 
     def _draw(self) -> "Figure":
         from bioecon.history import plots
@@ -111,7 +115,8 @@ def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame
     optimiser, notes = estimation.optimiser, []
     touching = np.array([points <= optimiser.low + 1e-9, points >= optimiser.high - 1e-9])
     on_bound = touching.any(axis=(0, 1))
-    rows = []
+    nuisance = {kind + suffix for kind in ("q", "sigma") for suffix in estimation.suffixes} - {*optimiser.names}
+    rows: list[dict[str, Any]] = []
     for name, values in estimation.quantities(points).items():
         if np.isnan(values[0]):
             continue
@@ -130,8 +135,10 @@ def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame
         elif on_bound.any() and row["upper"] > 100 * row["lower"] >= 0 and on_bound[[np.nanargmin(values), np.nanargmax(values)]].any():
             row["status"] = UNDETERMINED
             row |= {end: np.nan for end, at in (("lower", np.nanargmin(values)), ("upper", np.nanargmax(values))) if on_bound[at]}
-        if name.startswith("sigma") and name not in optimiser.names:
-            row |= {"lower": np.nan, "upper": np.nan}  # it is profiled out, so the region says nothing of it
+        elif any(other["status"] == UNDETERMINED for other in rows[: len(points)]) and name not in nuisance:
+            row["status"] = UNDETERMINED
+        if name in nuisance:  # profiled out, so the region does not show their spread
+            row |= {"lower": np.nan, "upper": np.nan}
         rows.append(row)
     return pd.DataFrame(rows), notes
 

@@ -16,7 +16,7 @@ from bioecon.errors import InputError, SolveError, located, unknown
 from bioecon.history.likelihood import Likelihood
 from bioecon.history.reconstruct import Target, read_target, target_size
 from bioecon.history.sampling import FATES, Design, effective_size, resample, summary, weights_of
-from bioecon.history.saved import SAVED_DRAWS, save_problem
+from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
 from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.equations import read_constraints
 from bioecon.model.expression import Scope
@@ -54,7 +54,7 @@ class MonteCarlo(Result):
         kept = draws.iloc[resample(weights, SAVED_DRAWS, design.seed)]
         central = kept[names].iloc[((kept[[*names, "final"]].rank(pct=True) - 0.5) ** 2).sum(axis=1).argmin()]
         model = design.model.with_parameters(central.to_dict())
-        save_problem(file, model, kept[names], "montecarlo", design.seed, self._settings)
+        save(file, estimated_document(model, kept[names], "montecarlo", design.seed, self._settings))
 
     def _views(self) -> list[View]:
         captions = {
@@ -115,13 +115,13 @@ def montecarlo(
     target: Target | None = None,
     solve: str | None = None,
     require: Sequence[str] = (),
-    draws: int = 10_000,
+    draws: int | None = None,
     seed: int = 0,
 ) -> MonteCarlo:
     model = model.from_start()
     model.need_history()
     stated, solve = model.spec.montecarlo, solve or model.spec.reconstruct.solve
-    count, seed = limits.count("--draws", draws, limits.DRAWS), limits.seed(seed)
+    count, seed = limits.count("--draws", stated.draws if draws is None else draws, limits.DRAWS), limits.seed(seed)
     target, require = target or stated.target, list(require or stated.require)
     inherited = {n: text for n, text in stated.draw.items() if n not in model.fixed and not (target and n == solve)}
     texts = inherited | dict(draw or {})
@@ -161,7 +161,7 @@ def montecarlo(
         details["cases"] = pd.DataFrame([{"case": label, **_shares(*case), "failed": case[0]["@nll"].isna().sum()} for label, case in cases.items()])
     if not draw and stated.grid:
         details["grid"] = simulate(model, stated.grid).details["summary"]
-    settings = {"draw": texts, "require": require} | ({"target": "{}={}".format(*read_target(model, target))} if target else {})
+    settings = {"draw": texts, "require": require, "draws": count} | ({"target": "{}={}".format(*read_target(model, target))} if target else {})
     return MonteCarlo(
         title=f"{model.title}: {count:,} Monte Carlo draws (seed {seed})",
         _table=pd.DataFrame(rows),

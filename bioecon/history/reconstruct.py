@@ -35,7 +35,7 @@ class Reconstruction(Result):
     _target: tuple[int, float]
 
     def _views(self) -> list[View]:
-        table = self._table.drop(columns=["roots"] + ["root"] * (self._table["roots"].max() <= 1))
+        table = self._table.drop(columns=["roots"] + ["root"] * bool(self._table["roots"].max() <= 1))
         return [View(table.dropna(axis=1, how="all"), keys=len(self._keys))]
 
     def _draw(self) -> "Figure":

@@ -294,8 +294,10 @@ class Model:
 def load_model(problem: str | os.PathLike[str]) -> Model:
     """Read a problem file, by path or bundled name."""
     path = find(problem)
-    spec = read_spec(path)
-    name = path.stem if path in bundled_problems().values() else str(path)
+    return model_of(read_spec(path), path.stem if path in bundled_problems().values() else str(path))
+
+
+def model_of(spec: Spec, name: str) -> Model:
     if spec.economics.discount is not None:
         with located(f"{name}: economics.discount"):
             check_discount(spec.economics.discount)

@@ -147,6 +147,7 @@ class MonteCarlo(Section):
     draw: dict[str, str] = {}
     target: str | None = None
     require: list[str] = []
+    draws: int = 10_000
     cases: dict[str, dict[str, str]] = {}
     grid: dict[str, str] = {}
 
@@ -154,7 +155,7 @@ class MonteCarlo(Section):
 class Estimates(Section):
     """What `--save` adds: where the history ended, and draws of the parameters and of that."""
 
-    method: Literal["fit", "montecarlo"]
+    method: Literal["fit", "montecarlo", "history"]
     version: str
     seed: int
     year: int

@@ -65,7 +65,7 @@ def closed_forms(conditions: Conditions) -> list[Solution]:
 def unharvested_forms(conditions: Conditions) -> list[Solution]:
     """The equilibria above zero when every control is 0, in the parameters alone."""
     states = [state.symbol for state in conditions.equations.states]
-    nothing = {control.symbol: 0 for control in conditions.equations.controls}
+    nothing = {control.symbol: sp.S.Zero for control in conditions.equations.controls}
     balance = [equation.xreplace(nothing) for equation in conditions.balance]
     found: list[Solution] = []
     if len(conditions.unknowns) <= MOST_UNKNOWNS:

@@ -92,7 +92,7 @@ class Conditions:
     @cached_property
     def interior(self) -> list[sp.Expr]:
         """The conditions where no bound binds."""
-        released = dict.fromkeys(self.multipliers, 0)
+        released = dict.fromkeys(self.multipliers, sp.S.Zero)
         return [*(condition.xreplace(released) for condition in self.stationarity), *self.balance]
 
     @cached_property
