@@ -27,7 +27,11 @@ def count(name: str, value: object, most: int, least: int = 1) -> int:
     """`value`, checked to be a whole number within its limits."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         raise InputError(f"{name} is {value}; give a whole number from {least} to {most:,}.")
     return int(value)
 

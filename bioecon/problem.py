@@ -103,19 +103,35 @@ class Problem:
         """
         model, stated = self._model.from_start(), self._model.spec.history
         if isinstance(column, str) and len(self.controls) > 1:
-            raise InputError(f"the model has several controls. Say whose column this is, like {self.controls[0]}={column}.")
+            raise InputError(
+                f"the model has several controls. Say whose column this is, like {self.controls[0]}={column}."
+            )
         chosen = {self.controls[0]: column} if isinstance(column, str) else column or {}
         if source is None:
             history = model.need_history()
-            table = replace(history.table, layout=replace(history.table.layout, **{k: v for k, v in vars(_layout(layout)).items() if v}))
+            table = replace(
+                history.table,
+                layout=replace(
+                    history.table.layout, **{k: v for k, v in vars(_layout(layout)).items() if v}
+                ),
+            )
             if chosen:
-                history = replace(records.read_history(table, model.equations.names, chosen), hold_before=history.hold_before)
+                history = replace(
+                    records.read_history(table, model.equations.names, chosen),
+                    hold_before=history.hold_before,
+                )
         else:
             table = read_table(source, _layout(layout))
-            history = records.read_history(table, model.equations.names, chosen, stated.controls if stated else None)
-        model = replace(model, own_history=with_losses(history, loss, loss_basis) if loss else history)
+            history = records.read_history(
+                table, model.equations.names, chosen, stated.controls if stated else None
+            )
+        model = replace(
+            model, own_history=with_losses(history, loss, loss_basis) if loss else history
+        )
         if source is not None and model.start > history.data.index[0]:
-            records.log.info("The problem starts in %d, so earlier catches are not used.", model.start)
+            records.log.info(
+                "The problem starts in %d, so earlier catches are not used.", model.start
+            )
         return Problem(model)
 
     def with_surveys(
@@ -131,9 +147,13 @@ class Problem:
         `columns` picks series, `absolute` names those that count the whole stock, and `errors`
         is a table of their CVs.
         """
-        tables = [read_table(source, _layout(layout)) for source in sources] or [self._model.need_history().table]
+        tables = [read_table(source, _layout(layout)) for source in sources] or [
+            self._model.need_history().table
+        ]
         cvs = None if errors is None else read_table(errors, _layout(layout))
-        surveys = records.read_survey_tables(tables, _several(columns), _several(absolute), cvs, not sources)
+        surveys = records.read_survey_tables(
+            tables, _several(columns), _several(absolute), cvs, not sources
+        )
         return Problem(replace(self._model, own_surveys=surveys))
 
     def after_history(self) -> Problem:
@@ -160,7 +180,9 @@ class Problem:
 
         return derive(self._model)
 
-    def steady_state(self, discount: Numbers | None = None, *, vary: Vary = None, elasticities: bool = False) -> Result:
+    def steady_state(
+        self, discount: Numbers | None = None, *, vary: Vary = None, elasticities: bool = False
+    ) -> Result:
         """Every steady state of the optimality conditions, each with its verdict."""
         from bioecon.optimum.steady import steady_states
 
@@ -179,7 +201,14 @@ class Problem:
         """The path of greatest present value. `terminal` is "free", "steady" or the final stocks."""
         from bioecon.optimum.optimize import optimize
 
-        return optimize(self._model.with_initial(initial or {}), discount, horizon, terminal, _several(constraints), vary)
+        return optimize(
+            self._model.with_initial(initial or {}),
+            discount,
+            horizon,
+            terminal,
+            _several(constraints),
+            vary,
+        )
 
     def program(
         self,
@@ -193,7 +222,13 @@ class Problem:
         """The Pyomo program behind `optimize`: change its `model`, then `solve()`."""
         from bioecon.optimum.optimize import Program
 
-        return Program(self._model.with_initial(initial or {}), discount, horizon, terminal, _several(constraints))
+        return Program(
+            self._model.with_initial(initial or {}),
+            discount,
+            horizon,
+            terminal,
+            _several(constraints),
+        )
 
     def compare(self, discount: Numbers | None = None) -> Result:
         """The derived steady states beside Ipopt's paths."""
@@ -221,26 +256,43 @@ class Problem:
         return scenarios(self._model, policies, _several(only), horizon, replicates, seed, collapse)
 
     def quota(
-        self, probability: float = 0.8, *, above: float | str = "0.7*unfished", horizon: int = 15, replicates: int | None = None, seed: int = 0
+        self,
+        probability: float = 0.8,
+        *,
+        above: float | str = "0.7*unfished",
+        horizon: int = 15,
+        replicates: int | None = None,
+        seed: int = 0,
     ) -> Result:
         """The largest constant quota that keeps the stock `above` a level with that probability."""
         from bioecon.policy.quota import quota
 
         return quota(self._model, probability, above, horizon, replicates, seed)
 
-    def reconstruct(self, target: Target | None = None, *, solve: str | None = None, vary: Vary = None) -> Result:
+    def reconstruct(
+        self, target: Target | None = None, *, solve: str | None = None, vary: Vary = None
+    ) -> Result:
         """Every value of K, or of `solve`, that takes the stock through `target`, like (1915, 1000)."""
         from bioecon.history.reconstruct import reconstruct
 
         return reconstruct(self._model, target, solve, vary)
 
     def sensitivity(
-        self, target: Target | None = None, *, solve: str | None = None, vary: Vary = None, models: Names = (), other_catches: Names = ()
+        self,
+        target: Target | None = None,
+        *,
+        solve: str | None = None,
+        vary: Vary = None,
+        models: Names = (),
+        other_catches: Names = (),
     ) -> Result:
         """`reconstruct` with one change at a time, also in other `models` and for other catch columns."""
         from bioecon.history.sensitivity import sensitivity
 
-        catches = {column: self.with_catches(column=column)._model.need_history() for column in _several(other_catches)}
+        catches = {
+            column: self.with_catches(column=column)._model.need_history()
+            for column in _several(other_catches)
+        }
         return sensitivity(self._model, target, solve, vary, _several(models), catches)
 
     def fit(self, estimate: Names = (), *, bootstrap: int = 0, seed: int = 0) -> Fit:
@@ -264,7 +316,14 @@ class Problem:
 
         return montecarlo(self._model, draw, target, solve, _several(require), draws, seed)
 
-    def report(self, file: PathLike, *, horizon: int | None = None, replicates: int | None = None, seed: int = 0) -> Result:
+    def report(
+        self,
+        file: PathLike,
+        *,
+        horizon: int | None = None,
+        replicates: int | None = None,
+        seed: int = 0,
+    ) -> Result:
         """Write one HTML file with every analysis that the problem supports. Returns their list."""
         from bioecon.report.html import write_report
 

@@ -1,5 +1,6 @@
 """The command line: argument parsing and printing only."""
 
+import gc
 import logging
 import os
 import sys
@@ -16,6 +17,7 @@ class _Telling(logging.Handler):
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0 done, 1 a check failed or nothing was found, 2 bad input, 130 interrupted."""
+    gc.set_threshold(100_000)  # frequent collection slows the imports by a fifth
     log, handler = logging.getLogger("bioecon"), _Telling()
     log.setLevel(logging.INFO)
     log.propagate = False  # Pyomo puts a handler of its own on standard output
@@ -33,3 +35,5 @@ def main(arguments: list[str] | None = None) -> None:
     finally:
         log.removeHandler(handler)
         log.propagate = True
+        if arguments is None:
+            gc.freeze()  # the process is ending, and need not collect first

@@ -8,7 +8,18 @@ import typer
 
 import bioecon
 from bioecon.cli import options as shared
-from bioecon.cli.options import Problem, Texts, catches, command, one_rate, option, pairs, payoff, start, surveys
+from bioecon.cli.options import (
+    Problem,
+    Texts,
+    catches,
+    command,
+    one_rate,
+    option,
+    pairs,
+    payoff,
+    start,
+    surveys,
+)
 from bioecon.cli.printing import deliver, tell
 from bioecon.errors import InputError
 
@@ -29,7 +40,11 @@ def _version(asked: bool) -> None:
 
 
 @app.callback()
-def overview(_: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False) -> None:
+def overview(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
     """Optimal harvests, stock histories and policy risks, from one set of equations.
 
     Try: bioecon steady harp-seal --discount 0:0.1:0.02
@@ -42,7 +57,10 @@ def steady(
     problem: Problem,
     discount: shared.Rates = None,
     vary: shared.Vary = None,
-    elasticities: Annotated[bool, option("--elasticities", None, "Add each parameter's effect, as --table elasticities.")] = False,
+    elasticities: Annotated[
+        bool,
+        option("--elasticities", None, "Add each parameter's effect, as --table elasticities."),
+    ] = False,
 ) -> Any:
     """Every steady state, and whether it is optimal."""
     return problem.steady_state(discount, vary=pairs(vary, "--vary"), elasticities=elasticities)
@@ -54,13 +72,23 @@ def optimize(
     problem: Problem,
     discount: shared.Rates = None,
     horizon: shared.Horizon = None,
-    terminal: Annotated[str, option("--terminal", "free|steady|X=1,P=2", "Where the path must end. Default: free.")] = "free",
-    constraint: Annotated[Texts, option("--constraint", "EXPR", 'Like "X >= 2e6" or "H <= 1.15*H[t-1]". Repeatable.')] = None,
+    terminal: Annotated[
+        str, option("--terminal", "free|steady|X=1,P=2", "Where the path must end. Default: free.")
+    ] = "free",
+    constraint: Annotated[
+        Texts, option("--constraint", "EXPR", 'Like "X >= 2e6" or "H <= 1.15*H[t-1]". Repeatable.')
+    ] = None,
     vary: shared.Vary = None,
 ) -> Any:
     """The path of greatest present value."""
     end = pairs(terminal.split(","), "--terminal") if "=" in terminal else terminal
-    return problem.optimize(discount, horizon=horizon, terminal=end, constraints=constraint or (), vary=pairs(vary, "--vary"))
+    return problem.optimize(
+        discount,
+        horizon=horizon,
+        terminal=end,
+        constraints=constraint or (),
+        vary=pairs(vary, "--vary"),
+    )
 
 
 @app.command()
@@ -72,7 +100,9 @@ def compare(problem: Problem, discount: shared.Rates = None) -> Any:
 
 @app.command()
 @command(payoff, without=_NOTHING_TO_DRAW)
-def derive(problem: Problem, latex: Annotated[bool, option("--latex", None, "Write LaTeX.")] = False) -> Any:
+def derive(
+    problem: Problem, latex: Annotated[bool, option("--latex", None, "Write LaTeX.")] = False
+) -> Any:
     """The Lagrangian, its conditions and closed forms."""
     derivation = problem.derive()
     return derivation._as_latex() if latex else derivation
@@ -100,19 +130,35 @@ def simulate(
 @command(payoff, one_rate, catches, start)
 def scenarios(
     problem: Problem,
-    rule: Annotated[Texts, option("--rule", "RULE", 'A named rule, like "quota(500)", or "H=0.4*P; Y=0". Repeatable.')] = None,
+    rule: Annotated[
+        Texts,
+        option("--rule", "RULE", 'A named rule, like "quota(500)", or "H=0.4*P; Y=0". Repeatable.'),
+    ] = None,
     only: Annotated[Texts, option("--only", "NAME", "Run this scenario. Repeatable.")] = None,
     horizon: shared.Horizon = None,
     replicates: shared.Replicates = None,
     seed: shared.Seed = 0,
-    collapse: Annotated[float, option("--collapse", "SHARE", "Of the unfished size. Default: 0.1.")] = 0.1,
+    collapse: Annotated[
+        float, option("--collapse", "SHARE", "Of the unfished size. Default: 0.1.")
+    ] = 0.1,
 ) -> Any:
     """What each harvest policy earns and risks."""
     policies = {
-        text: {"rule": pairs(text.split(";"), "--rule") if text.partition("=")[0].strip() in problem.controls else text}
+        text: {
+            "rule": pairs(text.split(";"), "--rule")
+            if text.partition("=")[0].strip() in problem.controls
+            else text
+        }
         for text in rule or ()
     }
-    return problem.scenarios(policies, only=only or (), horizon=horizon, replicates=replicates, seed=seed, collapse=collapse)
+    return problem.scenarios(
+        policies,
+        only=only or (),
+        horizon=horizon,
+        replicates=replicates,
+        seed=seed,
+        collapse=collapse,
+    )
 
 
 @app.command()
@@ -126,7 +172,9 @@ def quota(
     seed: shared.Seed = 0,
 ) -> Any:
     """The largest quota that is safe enough."""
-    return problem.quota(probability, above=above, horizon=horizon, replicates=replicates, seed=seed)
+    return problem.quota(
+        probability, above=above, horizon=horizon, replicates=replicates, seed=seed
+    )
 
 
 @app.command()
@@ -136,7 +184,9 @@ def reconstruct(
     target: shared.Target = None,
     solve: shared.Solve = None,
     vary: shared.Vary = None,
-    trajectory: Annotated[bool, option("--trajectory", None, "Give each solution's yearly stocks.")] = False,
+    trajectory: Annotated[
+        bool, option("--trajectory", None, "Give each solution's yearly stocks.")
+    ] = False,
 ) -> Any:
     """The past stock that leads to a known size."""
     result = problem.reconstruct(target, solve=solve, vary=pairs(vary, "--vary"))
@@ -149,12 +199,24 @@ def sensitivity(
     problem: Problem,
     target: shared.Target = None,
     solve: shared.Solve = None,
-    vary: Annotated[Texts, option("--vary", "NAME=LIST", "Values to try, one at a time; `target` too.")] = None,
-    model: Annotated[Texts, option("--model", "PROBLEM[:NAME=VALUE]", "Another model to try. Repeatable.")] = None,
-    other_catch: Annotated[Texts, option("--other-catch", "EXPR", "Another catch column to try. Repeatable.")] = None,
+    vary: Annotated[
+        Texts, option("--vary", "NAME=LIST", "Values to try, one at a time; `target` too.")
+    ] = None,
+    model: Annotated[
+        Texts, option("--model", "PROBLEM[:NAME=VALUE]", "Another model to try. Repeatable.")
+    ] = None,
+    other_catch: Annotated[
+        Texts, option("--other-catch", "EXPR", "Another catch column to try. Repeatable.")
+    ] = None,
 ) -> Any:
     """Reconstruct with one change at a time."""
-    return problem.sensitivity(target, solve=solve, vary=pairs(vary, "--vary"), models=model or (), other_catches=other_catch or ())
+    return problem.sensitivity(
+        target,
+        solve=solve,
+        vary=pairs(vary, "--vary"),
+        models=model or (),
+        other_catches=other_catch or (),
+    )
 
 
 def _saved(result: Any, file: Path | None) -> Any:
@@ -168,8 +230,12 @@ def _saved(result: Any, file: Path | None) -> Any:
 @command(payoff, one_rate, catches, surveys)
 def fit(
     problem: Problem,
-    estimate: Annotated[Texts, option("--estimate", "NAMES", "Like r,K,depletion. Default: the problem's, or r,K.")] = None,
-    bootstrap: Annotated[int, option("--bootstrap", "N", "Take intervals from this many refits.")] = 0,
+    estimate: Annotated[
+        Texts, option("--estimate", "NAMES", "Like r,K,depletion. Default: the problem's, or r,K.")
+    ] = None,
+    bootstrap: Annotated[
+        int, option("--bootstrap", "N", "Take intervals from this many refits.")
+    ] = 0,
     seed: shared.Seed = 0,
     save: shared.Save = None,
 ) -> Any:
@@ -181,30 +247,56 @@ def fit(
 @command(payoff, one_rate, catches, surveys)
 def montecarlo(
     problem: Problem,
-    draw: Annotated[Texts, option("--draw", "NAME=DISTRIBUTION", 'Like "r=uniform(0.03,0.05)". Repeatable.')] = None,
+    draw: Annotated[
+        Texts, option("--draw", "NAME=DISTRIBUTION", 'Like "r=uniform(0.03,0.05)". Repeatable.')
+    ] = None,
     target: shared.Target = None,
     solve: shared.Solve = None,
-    require: Annotated[Texts, option("--require", "EXPR", 'What is plausible, like "nadir <= 2000". Repeatable.')] = None,
-    draws: Annotated[int | None, option("--draws", "N", "Default: the problem's, or 10,000.")] = None,
+    require: Annotated[
+        Texts, option("--require", "EXPR", 'What is plausible, like "nadir <= 2000". Repeatable.')
+    ] = None,
+    draws: Annotated[
+        int | None, option("--draws", "N", "Default: the problem's, or 10,000.")
+    ] = None,
     seed: shared.Seed = 0,
     save: shared.Save = None,
 ) -> Any:
     """Histories under drawn parameters."""
-    return _saved(problem.montecarlo(pairs(draw, "--draw"), target=target, solve=solve, require=require or (), draws=draws, seed=seed), save)
+    return _saved(
+        problem.montecarlo(
+            pairs(draw, "--draw"),
+            target=target,
+            solve=solve,
+            require=require or (),
+            draws=draws,
+            seed=seed,
+        ),
+        save,
+    )
 
 
 @app.command()
 @command(without=_NOTHING_TO_DRAW)
 def classical(
-    peak_catch: Annotated[float | None, option("--peak-catch", "N", "The peak decade's catch, in place of a series.")] = None,
-    mean_catch: Annotated[float | None, option("--mean-catch", "N", "The mean yearly catch, in place of a series.")] = None,
-    residual: Annotated[float, option("--residual", "N", "The stock that outlived the peak. Default: 0.")] = 0.0,
+    peak_catch: Annotated[
+        float | None, option("--peak-catch", "N", "The peak decade's catch, in place of a series.")
+    ] = None,
+    mean_catch: Annotated[
+        float | None, option("--mean-catch", "N", "The mean yearly catch, in place of a series.")
+    ] = None,
+    residual: Annotated[
+        float, option("--residual", "N", "The stock that outlived the peak. Default: 0.")
+    ] = 0.0,
     r: Annotated[float | None, option("--r", "RATE", "Net recruitment, for catch over r.")] = None,
     span: Annotated[int, option("--span", "N", "Years in the peak. Default: 10.")] = 10,
     years: Annotated[str | None, option("--years", "FIRST-LAST", "Use only these years.")] = None,
-    effort_column: Annotated[str | None, option("--effort-column", "NAME", "Effort, for Leslie-DeLury.")] = None,
+    effort_column: Annotated[
+        str | None, option("--effort-column", "NAME", "Effort, for Leslie-DeLury.")
+    ] = None,
     catch: shared.Catch = None,
-    catch_column: Annotated[str | None, option("--catch-column", "EXPR", "A column, or an expression in columns.")] = None,
+    catch_column: Annotated[
+        str | None, option("--catch-column", "EXPR", "A column, or an expression in columns.")
+    ] = None,
     stock: shared.Stock = None,
     sheet: shared.Sheet = None,
     year_column: shared.YearColumn = None,
@@ -225,7 +317,9 @@ def classical(
 @app.command()
 @command(without=("plot", "table"))
 def verify(
-    name: Annotated[str | None, typer.Argument(help="A bundled problem. Default: all.", show_default=False)] = None,
+    name: Annotated[
+        str | None, typer.Argument(help="A bundled problem. Default: all.", show_default=False)
+    ] = None,
     settings: shared.Set = None,
 ) -> Any:
     """Check the papers' published values."""
@@ -237,7 +331,9 @@ def verify(
 @command(payoff, one_rate, catches, surveys, start, without=("output", "plot", "table"))
 def report(
     problem: Problem,
-    output: Annotated[Path, option("--output", "FILE", "The HTML file. Default: report.html.")] = Path("report.html"),
+    output: Annotated[
+        Path, option("--output", "FILE", "The HTML file. Default: report.html.")
+    ] = Path("report.html"),
     horizon: shared.Horizon = None,
     replicates: shared.Replicates = None,
     seed: shared.Seed = 0,
@@ -255,7 +351,9 @@ def list_problems() -> Any:
 
 @app.command()
 def new(
-    file: Annotated[Path | None, typer.Argument(help="Default: standard output.", show_default=False)] = None,
+    file: Annotated[
+        Path | None, typer.Argument(help="Default: standard output.", show_default=False)
+    ] = None,
     output: Annotated[Path | None, option("--output", "FILE", "The same as FILE.")] = None,
 ) -> None:
     """A commented problem file to start from."""

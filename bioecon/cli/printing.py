@@ -13,7 +13,9 @@ def tell(message: str) -> None:
     """A note for the user, on standard error."""
     from bioecon.output.terminal import paragraph, printable
 
-    print(paragraph(message, width()) if sys.stderr.isatty() else printable(message), file=sys.stderr)
+    print(
+        paragraph(message, width()) if sys.stderr.isatty() else printable(message), file=sys.stderr
+    )
 
 
 def width() -> int:
@@ -42,6 +44,8 @@ def show(result: "Result", form: str, output: Path | None) -> None:
     if form == "table":
         deliver(result._text(width()) + "\n", output)
         return
-    deliver(as_csv(result.table) if form == "csv" else as_json(result.table), output, for_people=False)
+    deliver(
+        as_csv(result.table) if form == "csv" else as_json(result.table), output, for_people=False
+    )
     for note in result.notes:
         tell(note)

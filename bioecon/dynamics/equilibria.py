@@ -50,7 +50,10 @@ def describe(model: Model, point: Any, names: list[str] | None = None) -> str:
 
 def abundance_at(model: Model, point: Any) -> Any:
     values = {name: point[name] for name in model.equations.variable_names if name in point}
-    return evaluate(without_lags(model.equations.abundance), held_at(model, dict.fromkeys(model.equations.variable_names, 0.0) | values))
+    return evaluate(
+        without_lags(model.equations.abundance),
+        held_at(model, dict.fromkeys(model.equations.variable_names, 0.0) | values),
+    )
 
 
 def equilibria(model: Model, scales: Scales | None = None) -> Equilibria:
@@ -67,14 +70,22 @@ def equilibria(model: Model, scales: Scales | None = None) -> Equilibria:
         roots = eigenvalues(model, point, production.scales)
         largest = float(abs(roots[0]))
         totals = {"abundance": float(abundance_at(model, point)), "harvest": harvest}
-        rows.append({"kind": kind, **totals, **point, "stable": largest < 1 - 1e-9, "eigenvalue": largest})
+        rows.append(
+            {"kind": kind, **totals, **point, "stable": largest < 1 - 1e-9, "eigenvalue": largest}
+        )
         if kind == "msy":
             mix = ", with the controls in their shares" if len(nothing) > 1 else ""
             notes.append(f"MSY is {number(harvest)} a year at {describe(model, point)}{mix}.")
         elif all(values[: -len(nothing)]):
-            shown = ", ".join(f"{z.real:.4f}" if z.imag == 0 else f"{z:.4f}".replace("j", "i") for z in roots[:3])
-            word = "stable" if largest < 1 - 1e-9 else "unstable" if largest > 1 + 1e-9 else "neutral"
-            notes.append(f"Without harvest: {describe(model, point)}, {word} (eigenvalues {shown}).")
+            shown = ", ".join(
+                f"{z.real:.4f}" if z.imag == 0 else f"{z:.4f}".replace("j", "i") for z in roots[:3]
+            )
+            word = (
+                "stable" if largest < 1 - 1e-9 else "unstable" if largest > 1 + 1e-9 else "neutral"
+            )
+            notes.append(
+                f"Without harvest: {describe(model, point)}, {word} (eigenvalues {shown})."
+            )
     if len(notes) > 6:
         notes = [f"There are {len(notes)} or more equilibria without harvest."]
     columns = list(dict.fromkeys(["kind", "abundance", "harvest", *names, "stable", "eigenvalue"]))

@@ -42,7 +42,11 @@ class Recurrence:
         return _compile(self)
 
     def run(
-        self, values: Mapping[str, Any], years: int, runs: int, keep: Sequence[int] | np.ndarray = ()
+        self,
+        values: Mapping[str, Any],
+        years: int,
+        runs: int,
+        keep: Sequence[int] | np.ndarray = (),
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The carried values at the end, and the records of the years `keep` as [what, year, run]."""
         kernel = self._kernel
@@ -60,7 +64,9 @@ class Recurrence:
         series = np.empty((years, len(kernel.yearly)))
         for column, name in enumerate(kernel.yearly):
             series[:, column] = values[name][:years]
-        noise = [np.ascontiguousarray(values[name][:years, :runs], dtype=float) for name in kernel.noisy]
+        noise = [
+            np.ascontiguousarray(values[name][:years, :runs], dtype=float) for name in kernel.noisy
+        ]
         if any(array.shape != (years, runs) for array in noise):
             raise ValueError("noise needs a value for each year and run")
         if width > runs:
@@ -98,7 +104,9 @@ def _llvm() -> Any:
 
 @lru_cache(maxsize=128)
 def _compile(recurrence: Recurrence) -> _Kernel:
-    tape = Tape([*(value for _, value in recurrence.carried), *recurrence.recorded], recurrence.steps)
+    tape = Tape(
+        [*(value for _, value in recurrence.carried), *recurrence.recorded], recurrence.steps
+    )
     carried = [symbol.name for symbol, _ in recurrence.carried]
     yearly = [name for name in tape.inputs if name in recurrence.yearly]
     noisy = [name for name in tape.inputs if name in recurrence.noisy]
@@ -106,7 +114,10 @@ def _compile(recurrence: Recurrence) -> _Kernel:
     source = _Emitter().module(tape, constants, carried, yearly, noisy)
     llvm = _llvm()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=2, jit=True
+        cpu=llvm.get_host_cpu_name(),
+        features=llvm.get_host_cpu_features().flatten(),
+        opt=2,
+        jit=True,
     )
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
     engine.finalize_object()
@@ -129,7 +140,9 @@ class _Emitter:
         changes = not self.changing.isdisjoint(operands)
         if changes:
             self.changing.add(name)
-        (self.inside if changes else self.before).append(f"{name} = {template.format(*operands, V=self.VECTOR)}")
+        (self.inside if changes else self.before).append(
+            f"{name} = {template.format(*operands, V=self.VECTOR)}"
+        )
         return name
 
     def address(self, array: str, row: object, stride: object = "%n", offset: object = "%i") -> str:
@@ -141,7 +154,9 @@ class _Emitter:
 
     def spread(self, scalar: str) -> str:
         first = self.emit("insertelement {V} poison, double {}, i32 0", scalar)
-        return self.emit(f"shufflevector {{V}} {{}}, {{V}} poison, <{LANES} x i32> zeroinitializer", first)
+        return self.emit(
+            f"shufflevector {{V}} {{}}, {{V}} poison, <{LANES} x i32> zeroinitializer", first
+        )
 
     def choose(self, a: str, b: str, x: str, y: str) -> str:
         test = self.emit("fcmp olt {V} {}, {}", a, b)
@@ -152,8 +167,14 @@ class _Emitter:
             return lambda *operands: self.emit(template, *operands)
 
         return {
-            **{name: instruction(f"f{name} {{V}} {{}}, {{}}") for name in ("add", "sub", "mul", "div")},
-            **{name: instruction(f"call {{V}} @llvm.{name}.v{LANES}f64({{V}} {{}})") for name in ("exp", "log", "sqrt")},
+            **{
+                name: instruction(f"f{name} {{V}} {{}}, {{}}")
+                for name in ("add", "sub", "mul", "div")
+            },
+            **{
+                name: instruction(f"call {{V}} @llvm.{name}.v{LANES}f64({{V}} {{}})")
+                for name in ("exp", "log", "sqrt")
+            },
             "pow": instruction(f"call {{V}} @llvm.pow.v{LANES}f64({{V}} {{}}, {{V}} {{}})"),
             "square": instruction("fmul {V} {0}, {0}"),
             "neg": instruction("fneg {V} {}"),
@@ -163,26 +184,45 @@ class _Emitter:
             "if_less": self.choose,
         }
 
-    def module(self, tape: Tape, constants: list[str], carried: list[str], yearly: list[str], noisy: list[str]) -> str:
+    def module(
+        self,
+        tape: Tape,
+        constants: list[str],
+        carried: list[str],
+        yearly: list[str],
+        noisy: list[str],
+    ) -> str:
         vector = self.VECTOR
-        inputs = {name: self.load(self.address("%constants", k)) for k, name in enumerate(constants)}
+        inputs = {
+            name: self.load(self.address("%constants", k)) for k, name in enumerate(constants)
+        }
         homes = [self.address("%carried", k) for k in range(len(carried))]
         first = [self.load(home) for home in homes]
         inputs |= {name: f"%c{k}" for k, name in enumerate(carried)}
         self.changing.update(inputs[name] for name in carried)
         for k, name in enumerate(yearly):
-            inputs[name] = self.spread(self.emit("load double, ptr {}", self.address("%series", "%t", len(yearly), k)))
+            inputs[name] = self.spread(
+                self.emit("load double, ptr {}", self.address("%series", "%t", len(yearly), k))
+            )
         for k, name in enumerate(noisy):
-            array = self.emit("load ptr, ptr {}", self.emit("getelementptr ptr, ptr %noise, i64 {}", k))
+            array = self.emit(
+                "load ptr, ptr {}", self.emit("getelementptr ptr, ptr %noise, i64 {}", k)
+            )
             inputs[name] = self.load(self.address(array, "%t"))
         outputs = tape.run(self.operations(), inputs)
         following, recorded = outputs[: len(carried)], outputs[len(carried) :]
         row = self.emit("load i64, ptr {}", self.address("%rows", "%t", 1, 0))
         row = self.emit("mul i64 {}, {}", row, len(recorded))
-        places = [self.address("%records", self.emit("add i64 {}, {}", row, k)) for k in range(len(recorded))]
+        places = [
+            self.address("%records", self.emit("add i64 {}, {}", row, k))
+            for k in range(len(recorded))
+        ]
         return "\n".join(
             [
-                *(f"declare {vector} @llvm.{name}.v{LANES}f64({vector})" for name in ("exp", "log", "sqrt")),
+                *(
+                    f"declare {vector} @llvm.{name}.v{LANES}f64({vector})"
+                    for name in ("exp", "log", "sqrt")
+                ),
                 f"declare {vector} @llvm.pow.v{LANES}f64({vector}, {vector})",
                 "define void @run(i64 %n, i64 %years, ptr %constants, ptr %carried, ptr %series,",
                 "                 ptr %noise, ptr %rows, ptr %records) {",
@@ -191,14 +231,23 @@ class _Emitter:
                 *self.before,
                 "br label %year",
                 "year: %t = phi i64 [0, %group], [%t.next, %year]",
-                *(f"%c{k} = phi {vector} [{a}, %group], [{b}, %year]" for k, (a, b) in enumerate(zip(first, following))),
+                *(
+                    f"%c{k} = phi {vector} [{a}, %group], [{b}, %year]"
+                    for k, (a, b) in enumerate(zip(first, following))
+                ),
                 *self.inside,
-                *(f"store {vector} {value}, ptr {place}, align 8" for value, place in zip(recorded, places)),
+                *(
+                    f"store {vector} {value}, ptr {place}, align 8"
+                    for value, place in zip(recorded, places)
+                ),
                 "%t.next = add i64 %t, 1",
                 "%more.years = icmp slt i64 %t.next, %years",
                 "br i1 %more.years, label %year, label %finish",
                 "finish:",
-                *(f"store {vector} {value}, ptr {home}, align 8" for value, home in zip(following, homes)),
+                *(
+                    f"store {vector} {value}, ptr {home}, align 8"
+                    for value, home in zip(following, homes)
+                ),
                 f"%i.next = add i64 %i, {LANES}",
                 "%more.runs = icmp slt i64 %i.next, %n",
                 "br i1 %more.runs, label %group, label %done",

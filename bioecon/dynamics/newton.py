@@ -19,7 +19,9 @@ def jacobian(residual: Residual, z: np.ndarray, which: np.ndarray) -> np.ndarray
     return residual(shifted, which).imag.transpose(2, 0, 1) / STEP
 
 
-def newton(residual: Residual, start: np.ndarray, iterations: int = 50) -> tuple[np.ndarray, np.ndarray]:
+def newton(
+    residual: Residual, start: np.ndarray, iterations: int = 50
+) -> tuple[np.ndarray, np.ndarray]:
     """Solve from `start` [unknown, system], all of order 1. Returns the points and which converged."""
     z = np.array(start, dtype=float)
     converged = np.zeros(z.shape[1], dtype=bool)

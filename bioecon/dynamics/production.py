@@ -38,8 +38,15 @@ def divided(equations: Equations, total: sp.Expr) -> dict[str, sp.Expr]:
 @lru_cache(maxsize=64)
 def _sustained(equations: Equations) -> Tape:
     """Next states, abundance, harvest and controls under a constant pressure."""
-    controls = {sp.Symbol(name): without_lags(value) for name, value in divided(equations, PRESSURE).items()}
-    outputs = [*(s.next for s in equations.states), equations.abundance, equations.harvest, *controls]
+    controls = {
+        sp.Symbol(name): without_lags(value) for name, value in divided(equations, PRESSURE).items()
+    }
+    outputs = [
+        *(s.next for s in equations.states),
+        equations.abundance,
+        equations.harvest,
+        *controls,
+    ]
     return Tape(map(without_lags, outputs), list(controls.items()))
 
 
@@ -56,26 +63,41 @@ class Sustained:
 class Production:
     """The production curve of a model, for one set of parameters or a batch of them."""
 
-    def __init__(self, model: Model, batch: Mapping[str, np.ndarray] | None = None, scales: Scales | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        batch: Mapping[str, np.ndarray] | None = None,
+        scales: Scales | None = None,
+    ) -> None:
         self.model = model
         self.names = [state.name for state in model.equations.states]
         self.scales = scales or scales_of(model)
         self.size = max(map(len, batch.values())) if batch else 1
         self._tape = _sustained(model.equations)
         values = model.values(batch).plus(present(model))
-        self._inputs = {n: values[n] for n in self._tape.inputs if n not in (*self.names, PRESSURE.name)}
+        self._inputs = {
+            n: values[n] for n in self._tape.inputs if n not in (*self.names, PRESSURE.name)
+        }
         # A batch may span very different sizes; the initial stock shows each member's.
         own = model.from_start()
-        sizes = [sum(map(np.abs, own.starting_values(own.values(b), {}).values())) for b in ({k: v for k, v in (batch or {}).items() if k in model.parameters}, None)]
+        sizes = [
+            sum(map(np.abs, own.starting_values(own.values(b), {}).values()))
+            for b in ({k: v for k, v in (batch or {}).items() if k in model.parameters}, None)
+        ]
         self._factor = np.broadcast_to(sizes[0] / sizes[1] if sizes[1] else 1.0, self.size)
-        self._counted = np.array([name in bases_in(model.equations.abundance) for name in self.names])[:, None]
+        self._counted = np.array(
+            [name in bases_in(model.equations.abundance) for name in self.names]
+        )[:, None]
         self._unit = self.scales.states[:, None] * self._factor
         self._pressure_unit = self.scales.controls.sum() * self._factor
 
     def _outputs(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> np.ndarray:
         """The tape's outputs at scaled states `z`, with next states scaled likewise."""
         unit = self._unit[:, members]
-        inputs = {name: value[members] if np.ndim(value) else value for name, value in self._inputs.items()}
+        inputs = {
+            name: value[members] if np.ndim(value) else value
+            for name, value in self._inputs.items()
+        }
         inputs |= {name: row * size for name, row, size in zip(self.names, z, unit)}
         inputs[PRESSURE.name] = pressure * self._pressure_unit[members]
         outputs = self._tape.stacked(inputs, z.shape[1:])
@@ -85,10 +107,14 @@ class Production:
 
     def _point(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> Sustained:
         outputs, count = self._outputs(z, pressure, members), len(self.names)
-        return Sustained(z * self._unit[:, members], outputs[count + 2 :], outputs[count], outputs[count + 1])
+        return Sustained(
+            z * self._unit[:, members], outputs[count + 2 :], outputs[count], outputs[count + 1]
+        )
 
     def _unharvested_from(self, starts: np.ndarray, members: np.ndarray) -> np.ndarray:
-        z, found = newton(lambda z, which: self._outputs(z, 0.0, members[which])[: len(z)] - z, starts)
+        z, found = newton(
+            lambda z, which: self._outputs(z, 0.0, members[which])[: len(z)] - z, starts
+        )
         return np.where(found, z, np.nan)
 
     def unharvested(self) -> Sustained:
@@ -105,7 +131,12 @@ class Production:
     def all_unharvested(self) -> np.ndarray:
         """Every distinct equilibrium without harvest that a search from many starts finds."""
         count, random = len(self.names), np.random.default_rng(0)
-        starts = np.hstack([np.ones((count, 1)) * np.geomspace(1e-4, 3, 40), random.uniform(0, 1.5, (count, 40 * min(count, 4)))])
+        starts = np.hstack(
+            [
+                np.ones((count, 1)) * np.geomspace(1e-4, 3, 40),
+                random.uniform(0, 1.5, (count, 40 * min(count, 4))),
+            ]
+        )
         z = self._unharvested_from(starts, np.zeros(starts.shape[1], dtype=int))
         z = np.where(np.abs(z) < 1e-9, 0.0, z)
         signed = np.array([state.lower != 0 for state in self.model.equations.states])[:, None]
@@ -130,7 +161,9 @@ class Production:
         return self._point(z[:count], z[count], members)
 
     def curve(self, points: int = 100) -> Sustained:
-        return self.at(np.linspace(0.005, 1, points), np.zeros(points, dtype=int), self.unharvested())
+        return self.at(
+            np.linspace(0.005, 1, points), np.zeros(points, dtype=int), self.unharvested()
+        )
 
     def maximum(self) -> Sustained:
         """MSY: the best of a grid of abundances, refined by ever narrower parabolas."""
@@ -165,7 +198,10 @@ def unfished(model: Model, batch: Mapping[str, np.ndarray] | None = None) -> Any
 
 
 def slopes(
-    expressions: Sequence[sp.Expr], values: Mapping[str, Any], units: Mapping[str, float], points: int = 1
+    expressions: Sequence[sp.Expr],
+    values: Mapping[str, Any],
+    units: Mapping[str, float],
+    points: int = 1,
 ) -> np.ndarray:
     """Derivatives at `values` as [point, expression, name], each per its unit of that name."""
     tape = tape_of(*expressions)
@@ -194,7 +230,9 @@ def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.
     slots += [(k, lag) for k, s in enumerate(states) for lag in range(1, lags.get(s.name, 0) + 1)]
     units = {lag_name(states[k].name, lag): scales.states[k] for k, lag in slots}
     motion = np.zeros((len(slots), len(slots)))
-    motion[: len(states)] = slopes([s.next for s in states], held_at(model, point), units)[0] / scales.states[:, None]
+    motion[: len(states)] = (
+        slopes([s.next for s in states], held_at(model, point), units)[0] / scales.states[:, None]
+    )
     for row, (k, lag) in enumerate(slots):
         if lag:
             motion[row, slots.index((k, lag - 1))] = 1

@@ -19,7 +19,9 @@ from bioecon.model.symbols import YEAR, IfLess, Least, internal
 from bioecon.model.tape import tape_of
 
 NEVER = 1e9
-_FAILED, _UNDEFINED, _NADIR, _NADIR_YEAR, _LIVE = map(internal, ("failed", "first undefined", "nadir", "nadir year", "live"))
+_FAILED, _UNDEFINED, _NADIR, _NADIR_YEAR, _LIVE = map(
+    internal, ("failed", "first undefined", "nadir", "nadir year", "live")
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,12 @@ class Runs:
 
 
 @lru_cache(maxsize=128)
-def _recurrence(equations: Equations, catches: tuple[sp.Expr, ...], recorded: tuple[sp.Expr, ...], columns: tuple[str, ...]) -> Recurrence:
+def _recurrence(
+    equations: Equations,
+    catches: tuple[sp.Expr, ...],
+    recorded: tuple[sp.Expr, ...],
+    columns: tuple[str, ...],
+) -> Recurrence:
     year = Year(equations)
     size = year.let(internal("abundance"), equations.abundance)
     year.harvest({control.name: catch for control, catch in zip(equations.controls, catches)})
@@ -56,11 +63,16 @@ class Replay:
         history = model.need_history()
         first, last = history.data.index[0], history.data.index[-1]
         if model.start > last or (model.start < first and not history.hold_before):
-            raise InputError(f"{model.name}: the catches cover {first}-{last}, but the problem starts in {model.start}. Change `start`.")
+            raise InputError(
+                f"{model.name}: the catches cover {first}-{last}, but the problem starts in {model.start}. Change `start`."
+            )
         self.years = np.arange(model.start, last + 2)
         limits.count("the length of the history", len(self.years) - 1, limits.YEARS)
         rows = np.clip(self.years - first, 0, last - first)
-        self._columns = {column_symbol(name).name: column.to_numpy()[rows] for name, column in history.data.items()}
+        self._columns = {
+            column_symbol(name).name: column.to_numpy()[rows]
+            for name, column in history.data.items()
+        }
         self._yearly = model.yearly(len(self.years), needed=len(self.years) - 1) | self._columns
         self._yearly[_LIVE.name] = (self.years <= last).astype(float)
         self.catches = tuple(history.expressions(model.equations.names).values())
@@ -91,10 +103,17 @@ class Replay:
             self._recurrences[wanted] = recurrence, lags_of(recurrence)
         recurrence, lags = self._recurrences[wanted]
         values, steps = model.values(batch), steps or len(self.years)
-        tallies = {_FAILED.name: NEVER, _UNDEFINED.name: NEVER, _NADIR.name: np.inf, _NADIR_YEAR.name: np.nan}
+        tallies = {
+            _FAILED.name: NEVER,
+            _UNDEFINED.name: NEVER,
+            _NADIR.name: np.inf,
+            _NADIR_YEAR.name: np.nan,
+        }
         inputs = values.plus(self._yearly | tallies | model.starting_values(values, lags))
         size = max((np.size(value) for value in (batch or {}).values()), default=1)
-        carried, records = recurrence.run(inputs, steps, size, np.arange(steps) if keep is None else keep)
+        carried, records = recurrence.run(
+            inputs, steps, size, np.arange(steps) if keep is None else keep
+        )
         return Runs(records, *(carried[name] for name in tallies), carried)
 
     def final(self, batch: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:

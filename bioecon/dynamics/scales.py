@@ -33,7 +33,9 @@ class Scales:
 def _trial_recurrence(equations: Equations) -> Recurrence:
     year = Year(equations)
     wanted = {
-        c.name: Least(internal(f"amount {c.name}"), c.lower + internal("fraction") * (available(c) - c.lower))
+        c.name: Least(
+            internal(f"amount {c.name}"), c.lower + internal("fraction") * (available(c) - c.lower)
+        )
         for c in equations.controls
     }
     year.harvest(wanted)
@@ -101,7 +103,9 @@ def _control_scale(model: Model, states: np.ndarray, index: int) -> float:
     equations = model.equations
     control = equations.controls[index]
     sizes = np.concatenate([[0], 10.0 ** np.arange(-30, 30.01, 0.125)])
-    point = dict(zip(equations.variable_names, [*(0.7 * states), *np.zeros(len(equations.controls))]))
+    point = dict(
+        zip(equations.variable_names, [*(0.7 * states), *np.zeros(len(equations.controls))])
+    )
     values = model.values().plus(present(model) | point | {control.name: sizes})
     upper = UNLIMITED if control.upper is None else control.upper
     outputs = [*(s.next for s in equations.states), upper, equations.payoff or sp.S.Zero]

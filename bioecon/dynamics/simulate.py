@@ -31,9 +31,22 @@ class Trajectory(Result):
 
     def _views(self) -> list[View]:
         if self._keys:
-            return [View(self._details["summary"], "One row for each trajectory; --format csv gives every year.", len(self._keys))]
-        shown = thinned(self._table.drop(columns=hidden_states(self._model), errors="ignore"), most=60)
-        return [View(shown, "Selected years; --format csv gives all." if len(shown) < len(self._table) else "")]
+            return [
+                View(
+                    self._details["summary"],
+                    "One row for each trajectory; --format csv gives every year.",
+                    len(self._keys),
+                )
+            ]
+        shown = thinned(
+            self._table.drop(columns=hidden_states(self._model), errors="ignore"), most=60
+        )
+        return [
+            View(
+                shown,
+                "Selected years; --format csv gives all." if len(shown) < len(self._table) else "",
+            )
+        ]
 
     def _draw(self) -> "Figure":
         from bioecon.dynamics import plots
@@ -59,7 +72,11 @@ def yearly_table(model: Model) -> tuple[pd.DataFrame, list[int]]:
 
 
 def summary_row(model: Model) -> dict[str, float]:
-    return {name: value[0] for name, value in Statistics(Replay(model))().items() if not name.startswith("@")}
+    return {
+        name: value[0]
+        for name, value in Statistics(Replay(model))().items()
+        if not name.startswith("@")
+    }
 
 
 def simulate(model: Model, vary: Mapping[str, Numbers] | None = None) -> Trajectory:
@@ -71,11 +88,17 @@ def simulate(model: Model, vary: Mapping[str, Numbers] | None = None) -> Traject
         rows.append({**case, **summary_row(changed), "years_cut": len(cut)})
     summary = pd.DataFrame(rows).astype({"nadir_year": int})
     if vary:
-        notes.append(f"In {(summary['years_cut'] > 0).sum()} of {len(cases)} runs the stock could not supply the recorded catch.")
+        notes.append(
+            f"In {(summary['years_cut'] > 0).sum()} of {len(cases)} runs the stock could not supply the recorded catch."
+        )
     elif cut:
-        notes.append(f"The stock could not supply the recorded catch in {listing(cut, 5)}, so it was cut to what was there.")
+        notes.append(
+            f"The stock could not supply the recorded catch in {listing(cut, 5)}, so it was cut to what was there."
+        )
     else:
-        notes.append(f"The stock is lowest in {summary['nadir_year'][0]}, at {number(summary['nadir'][0])}, and ends at {number(summary['final'][0])}.")
+        notes.append(
+            f"The stock is lowest in {summary['nadir_year'][0]}, at {number(summary['nadir'][0])}, and ends at {number(summary['final'][0])}."
+        )
     return Trajectory(
         title=f"{model.title}: simulated history",
         _table=pd.concat(tables, ignore_index=True),
@@ -92,7 +115,9 @@ def after_history(model: Model) -> Model:
         return model
     _, cut = yearly_table(model)
     if cut:
-        raise SolveError(f"{model.name}: the stock cannot supply the catch recorded for {cut[0]}, so its history has no end to start from. Check the parameters.")
+        raise SolveError(
+            f"{model.name}: the stock cannot supply the catch recorded for {cut[0]}, so its history has no end to start from. Check the parameters."
+        )
     replay = Replay(model)
     given = {name: float(value[0]) for name, value in replay.final().items()}
     return replace(model, given=given, elapsed=len(replay.years) - 1)

@@ -40,18 +40,26 @@ class Statistics:
         self._parts: dict[str, tuple[str, sp.Expr, int, int]] = {}
         inner = model.scope()
         functions = {name: partial(self._part, name) for name in REDUCTIONS}
-        scope = Scope(inner.name, lambda name, year: self._part("mean", [inner.name(name), year, year]), functions)
+        scope = Scope(
+            inner.name,
+            lambda name, year: self._part("mean", [inner.name(name), year, year]),
+            functions,
+        )
         self.expressions = {}
         for name, text in model.spec.statistics.items():
             with located(f"{model.name}: statistics.{name}"):
                 self.expressions[name] = parse(text, scope)
-                model.equations.names.restrict(self.expressions[name], {*model.equations.names.constants, *self._parts})
+                model.equations.names.restrict(
+                    self.expressions[name], {*model.equations.names.constants, *self._parts}
+                )
 
     def _part(self, reduction: str, arguments: list[sp.Expr]) -> sp.Expr:
         model = self.replay.model
         if len(arguments) != 3:
             raise InputError(f"write it like {reduction}(N, 1968, 1988).")
-        first, last = (round(model.constant(a.subs({T: 0, YEAR: model.start}))) for a in arguments[1:])
+        first, last = (
+            round(model.constant(a.subs({T: 0, YEAR: model.start}))) for a in arguments[1:]
+        )
         symbol = internal(f"part {len(self._parts)}")
         self._parts[symbol.name] = (reduction, arguments[0], first, last)
         return symbol
@@ -59,8 +67,14 @@ class Statistics:
     def __call__(self, batch: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
         """`nadir`, `nadir_year`, `final`, `failed` and the problem's own, for each run."""
         years, model = self.replay.years, self.replay.model
-        series = list(dict.fromkeys([model.equations.abundance, *(part[1] for part in self._parts.values())]))
-        spans = {name: np.arange(first, last + 1) for name, (_, _, first, last) in self._parts.items() if years[0] <= first <= last <= years[-1]}
+        series = list(
+            dict.fromkeys([model.equations.abundance, *(part[1] for part in self._parts.values())])
+        )
+        spans = {
+            name: np.arange(first, last + 1)
+            for name, (_, _, first, last) in self._parts.items()
+            if years[0] <= first <= last <= years[-1]
+        }
         kept = np.unique(np.concatenate([years[-1:], *spans.values()]))
         runs = self.replay.run(batch, kept - years[0], series)
         dead = runs.failed <= years[-1]
@@ -69,8 +83,12 @@ class Statistics:
         with np.errstate(all="ignore"):
             for name, span in spans.items():
                 reduction, quantity, _, _ = self._parts[name]
-                parts[name] = REDUCTIONS[reduction](span, records[series.index(quantity), np.searchsorted(kept, span)])
-        own = tape_of(*self.expressions.values()).stacked(model.values(batch).plus(parts), dead.shape)
+                parts[name] = REDUCTIONS[reduction](
+                    span, records[series.index(quantity), np.searchsorted(kept, span)]
+                )
+        own = tape_of(*self.expressions.values()).stacked(
+            model.values(batch).plus(parts), dead.shape
+        )
         return {
             "nadir": np.where(dead, 0.0, runs.nadir),
             "nadir_year": np.where(dead, runs.failed, runs.nadir_year),

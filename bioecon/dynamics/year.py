@@ -13,7 +13,17 @@ import sympy as sp
 
 from bioecon.dynamics.kernel import Recurrence
 from bioecon.model.equations import Control, Equations, longest_lags
-from bioecon.model.symbols import TIME, Greatest, IfLess, Least, internal, lag_name, names_in, nodes, split_lag
+from bioecon.model.symbols import (
+    TIME,
+    Greatest,
+    IfLess,
+    Least,
+    internal,
+    lag_name,
+    names_in,
+    nodes,
+    split_lag,
+)
 
 ROUNDING = 1e-12  # a remainder this small beside the stock is nothing
 UNLIMITED = sp.Float(1e300)
@@ -55,8 +65,17 @@ def _remainders(equations: Equations, control: Control) -> list[sp.Expr]:
         exponents = set(nodes(n.args[0] for n in nodes([state.next]) if isinstance(n, sp.exp)))
         stock_names = {s.name for s in equations.states if s.lower == 0}
         for node in nodes([state.next]):
-            if node.is_Add and node not in exponents and node.has(control.symbol) and names_in(node) & stock_names:
-                empty = {sp.Symbol(n): 0 for n in names_in(node) if split_lag(n)[0] in equations.variable_names}
+            if (
+                node.is_Add
+                and node not in exponents
+                and node.has(control.symbol)
+                and names_in(node) & stock_names
+            ):
+                empty = {
+                    sp.Symbol(n): 0
+                    for n in names_in(node)
+                    if split_lag(n)[0] in equations.variable_names
+                }
                 if node.xreplace(empty) == 0:
                     found.append(node)
     return list(dict.fromkeys(found))
@@ -77,24 +96,37 @@ class Year:
     def carry(self, symbol: sp.Symbol, following: sp.Expr) -> None:
         self.carried.append((symbol, sp.S(following)))
 
-    def harvest(self, wanted: Mapping[str, sp.Expr], shocks: Mapping[str, sp.Expr] | None = None) -> None:
+    def harvest(
+        self, wanted: Mapping[str, sp.Expr], shocks: Mapping[str, sp.Expr] | None = None
+    ) -> None:
         """Take the `wanted` controls and advance the states, each times its entry in `shocks`."""
         cuts = []
         for control in self.equations.controls:
-            most = self.let(available(control), Greatest(ceiling(self.equations, control), control.lower))
+            most = self.let(
+                available(control), Greatest(ceiling(self.equations, control), control.lower)
+            )
             wish = self.let(internal(f"wanted {control.name}"), wanted[control.name])
             self.let(control.symbol, IfLess(control.lower, wish, Least(wish, most), control.lower))
             cuts.append(flag(most * (1 + ROUNDING), wish))
         self.let(CUT, reduce(Greatest, cuts))
         totals = []
         for state in self.equations.states:
-            value = self.let(internal(f"next {state.name}"), state.next * (shocks or {}).get(state.name, 1))
+            value = self.let(
+                internal(f"next {state.name}"), state.next * (shocks or {}).get(state.name, 1)
+            )
             totals.append(value)
             if state.upper is not None:
                 value = Least(value, state.upper)
-            floor = state.lower + ROUNDING * (state.symbol - state.lower) if state.next.has(*self._controls) and state.lower == 0 else state.lower
+            floor = (
+                state.lower + ROUNDING * (state.symbol - state.lower)
+                if state.next.has(*self._controls) and state.lower == 0
+                else state.lower
+            )
             value = IfLess(floor, value, value, state.lower)
-            self.carry(state.symbol, IfLess(state.lower, state.symbol, value, state.lower) if state.absorbing else value)
+            self.carry(
+                state.symbol,
+                IfLess(state.lower, state.symbol, value, state.lower) if state.absorbing else value,
+            )
         # 0*log(0) and the like are expected once a stock is gone, and count as 0.
         present = reduce(Least, [state.symbol - state.lower for state in self.equations.states])
         left = reduce(Least, [available(c) - c.symbol for c in self.equations.controls])
@@ -108,9 +140,14 @@ class Year:
     def lags(self, recorded: Iterable[sp.Expr] = ()) -> dict[str, int]:
         used = [value for _, value in [*self.steps, *self.carried]]
         found = longest_lags([*used, *recorded])
-        return {name: max(found.get(name, 0), self.equations.lags.get(name, 0)) for name in sorted({*found, *self.equations.lags})}
+        return {
+            name: max(found.get(name, 0), self.equations.lags.get(name, 0))
+            for name in sorted({*found, *self.equations.lags})
+        }
 
-    def recurrence(self, recorded: Sequence[sp.Expr], yearly: Iterable[str] = (), noisy: Iterable[str] = ()) -> Recurrence:
+    def recurrence(
+        self, recorded: Sequence[sp.Expr], yearly: Iterable[str] = (), noisy: Iterable[str] = ()
+    ) -> Recurrence:
         shifts = [
             (sp.Symbol(lag_name(name, lag)), sp.Symbol(lag_name(name, lag - 1)))
             for name, longest in self.lags(recorded).items()

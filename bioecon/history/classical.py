@@ -36,7 +36,9 @@ def leslie_delury(removed: np.ndarray, rate: np.ndarray) -> tuple[float, float, 
     # The limits are the N at which the line's height is just significantly different from zero.
     margin = (stats.t.ppf(0.975, count - 2) * line.stderr) ** 2
     height = rate.mean()
-    ends = np.roots([line.slope**2 - margin, 2 * height * line.slope, height**2 - margin * removed.var()]).real
+    ends = np.roots(
+        [line.slope**2 - margin, 2 * height * line.slope, height**2 - margin * removed.var()]
+    ).real
     lower, upper = sorted(ends) if line.slope**2 > margin else (ends.max(), np.inf)
     return -line.intercept / line.slope, removed.mean() + lower, removed.mean() + upper
 
@@ -44,7 +46,9 @@ def leslie_delury(removed: np.ndarray, rate: np.ndarray) -> tuple[float, float, 
 def _total(history: History) -> pd.Series:
     columns = {column_symbol(name).name: column.to_numpy() for name, column in history.data.items()}
     (catch,) = history.expressions(None).values()
-    return pd.Series(evaluate(catch, columns | {"year": history.data.index.to_numpy()}), history.data.index)
+    return pd.Series(
+        evaluate(catch, columns | {"year": history.data.index.to_numpy()}), history.data.index
+    )
 
 
 def _positive(name: str, value: float, or_zero: bool = False) -> float:
@@ -69,28 +73,50 @@ def classical(
     span: int = 10,
     years: str | None = None,
 ) -> Result:
-    residual, span = _positive("--residual", residual, or_zero=True), limits.count("--span", span, limits.YEARS)
+    residual, span = (
+        _positive("--residual", residual, or_zero=True),
+        limits.count("--span", span, limits.YEARS),
+    )
     peak: dict[str, Any] = {}
     mean: dict[str, Any] = {}
     rows, notes = [], []
     if table is not None:
         if peak_catch is not None or mean_catch is not None:
-            raise InputError("give either a series with --catch, or totals with --peak-catch and --mean-catch.")
+            raise InputError(
+                "give either a series with --catch, or totals with --peak-catch and --mean-catch."
+            )
         history = read_history(table, None, {"catch": column} if column else {})
         period = slice(*read_period(years, "--years")) if years else slice(None)
-        catch, kill = _total(history).loc[period], _total(with_losses(history, loss, loss_basis) if loss else history).loc[period]
+        catch, kill = (
+            _total(history).loc[period],
+            _total(with_losses(history, loss, loss_basis) if loss else history).loc[period],
+        )
         if len(kill) == 0:
             raise InputError(f"{table.name}: there are no catches in the years asked for.")
         sums = kill.rolling(min(span, len(kill))).sum()
-        peak = {"kill": sums.max(), "first_year": sums.idxmax() - min(span, len(kill)) + 1, "last_year": sums.idxmax()}
+        peak = {
+            "kill": sums.max(),
+            "first_year": sums.idxmax() - min(span, len(kill)) + 1,
+            "last_year": sums.idxmax(),
+        }
         mean = {"kill": kill.mean(), "first_year": kill.index[0], "last_year": kill.index[-1]}
         effort_column = effort_column or table.find("effort")
         if effort_column:
             with located(table.name):
-                effort = pd.Series(table.numbers(effort_column), table.years().astype(int)).groupby(level=0).sum().reindex(catch.index)
+                effort = (
+                    pd.Series(table.numbers(effort_column), table.years().astype(int))
+                    .groupby(level=0)
+                    .sum()
+                    .reindex(catch.index)
+                )
             fished = effort > 0
-            stock = leslie_delury((kill.cumsum() - kill)[fished].to_numpy(), (catch / effort)[fished].to_numpy())
-            rows.append(mean | {"method": "leslie-delury", "kill": kill.sum(), **dict(zip(_COLUMNS[1:4], stock))})
+            stock = leslie_delury(
+                (kill.cumsum() - kill)[fished].to_numpy(), (catch / effort)[fished].to_numpy()
+            )
+            rows.append(
+                mean
+                | {"method": "leslie-delury", "kill": kill.sum(), **dict(zip(_COLUMNS[1:4], stock))}
+            )
             notes.append(
                 "Catch per unit effort does not fall, so Leslie-DeLury gives no estimate."
                 if np.isnan(stock[0])
@@ -100,16 +126,34 @@ def classical(
         raise InputError("losses by period and effort need a series. Give one with --catch.")
     else:
         factor = loss_factor(loss, loss_basis)  # type: ignore[arg-type]
-        peak = {"kill": _positive("--peak-catch", peak_catch) * factor} if peak_catch is not None else {}
-        mean = {"kill": _positive("--mean-catch", mean_catch) * factor} if mean_catch is not None else {}
+        peak = (
+            {"kill": _positive("--peak-catch", peak_catch) * factor}
+            if peak_catch is not None
+            else {}
+        )
+        mean = (
+            {"kill": _positive("--mean-catch", mean_catch) * factor}
+            if mean_catch is not None
+            else {}
+        )
         if mean and r is None:
             raise InputError("--mean-catch needs the net recruitment rate, like --r 0.05.")
     if mean and r is not None:
-        rows.insert(0, mean | {"method": "catch-over-r", "estimate": mean["kill"] / _positive("--r", r)})
+        rows.insert(
+            0, mean | {"method": "catch-over-r", "estimate": mean["kill"] / _positive("--r", r)}
+        )
     if peak:
         rows.insert(0, peak | {"method": "mitchell", "estimate": peak["kill"] + residual})
-        notes.insert(0, f"Mitchell's estimate adds a residual stock of {residual:,g} to the peak kill.")
+        notes.insert(
+            0, f"Mitchell's estimate adds a residual stock of {residual:,g} to the peak kill."
+        )
     if not rows:
-        raise InputError("give a series with --catch, or a total with --peak-catch or --mean-catch.")
-    table_of_rows = pd.DataFrame(rows, columns=_COLUMNS).astype({"first_year": "Int64", "last_year": "Int64"})
-    return Result(title="Classical estimates of the initial stock", _table=table_of_rows, notes=tuple(notes))
+        raise InputError(
+            "give a series with --catch, or a total with --peak-catch or --mean-catch."
+        )
+    table_of_rows = pd.DataFrame(rows, columns=_COLUMNS).astype(
+        {"first_year": "Int64", "last_year": "Int64"}
+    )
+    return Result(
+        title="Classical estimates of the initial stock", _table=table_of_rows, notes=tuple(notes)
+    )

@@ -29,8 +29,12 @@ class Estimation:
         model.need_free(names, "estimated")
         self.replay = Replay(model)
         self.likelihood = Likelihood(self.replay)
-        if self.likelihood.spare_observations(len(names)) < (1 if self.likelihood.unknown_errors else 0):
-            raise InputError(f"{model.name}: {self.likelihood.observed.sum()} survey values are too few to estimate {listing(names)}. Estimate fewer parameters.")
+        if self.likelihood.spare_observations(len(names)) < (
+            1 if self.likelihood.unknown_errors else 0
+        ):
+            raise InputError(
+                f"{model.name}: {self.likelihood.observed.sum()} survey values are too few to estimate {listing(names)}. Estimate fewer parameters."
+            )
         surveys = self.likelihood.surveys
         self.suffixes = [f"_{survey.name}" if len(surveys) > 1 else "" for survey in surveys]
         self.optimiser = optimiser = Optimiser(self.likelihood, names)
@@ -38,14 +42,22 @@ class Estimation:
         for _ in range(4):  # a profile can come upon a better optimum
             points, nll, converged = optimiser.minimise(points)
             first = int(nll.argmin())
-            self.best, self.nll, self.converged = points[:, [first]], float(nll[first]), bool(converged[first])
+            self.best, self.nll, self.converged = (
+                points[:, [first]],
+                float(nll[first]),
+                bool(converged[first]),
+            )
             self.paths = profiles(optimiser, self.best, self.nll)
-            points = self.inside = np.hstack([*self.paths, points[:, nll <= self.nll + threshold(optimiser)]])
+            points = self.inside = np.hstack(
+                [*self.paths, points[:, nll <= self.nll + threshold(optimiser)]]
+            )
             heights = optimiser.score(points).nll
             if heights.min() > self.nll - 1e-4:
                 break
             points = points[:, [heights.argmin()]]
-        self.model = self.replay.model.with_parameters({n: v[0] for n, v in optimiser.decode(self.best).items()})
+        self.model = self.replay.model.with_parameters(
+            {n: v[0] for n, v in optimiser.decode(self.best).items()}
+        )
 
     @cached_property
     def _scales(self) -> Scales:
@@ -57,9 +69,17 @@ class Estimation:
         production = Production(self.model, batch, self._scales)
         best = production.maximum()
         statistics = {n: v for n, v in Statistics(replay)(batch).items() if not n.startswith("@")}
-        size, harvest = replay.run(batch, [len(replay.years) - 2], [self.model.equations.abundance, self.model.equations.harvest]).records[:, 0]
+        size, harvest = replay.run(
+            batch,
+            [len(replay.years) - 2],
+            [self.model.equations.abundance, self.model.equations.harvest],
+        ).records[:, 0]
         reference = self.model.equations.reference
-        full = production.unharvested().abundance if reference is None else evaluate(reference, self.model.values(batch))
+        full = (
+            production.unharvested().abundance
+            if reference is None
+            else evaluate(reference, self.model.values(batch))
+        )
         score = self.likelihood(batch, data)
         with np.errstate(all="ignore"):
             rate = best.harvest / best.abundance
@@ -68,18 +88,24 @@ class Estimation:
                 "b_over_bmsy": statistics["final"] / best.abundance, "f_over_fmsy": harvest / size / rate,
                 "final_over_unfished": statistics["final"] / full, **statistics,
             }  # fmt: skip
-        for survey, rows, log_q, suffix in zip(self.likelihood.surveys, self.likelihood.rows, score.log_q, self.suffixes):
+        for survey, rows, log_q, suffix in zip(
+            self.likelihood.surveys, self.likelihood.rows, score.log_q, self.suffixes
+        ):
             if not survey.absolute:
                 found[f"q{suffix}"] = np.exp(log_q)
             if np.isnan(self.likelihood.errors[rows][0]):
                 found[f"sigma{suffix}"] = score.errors[rows][0]
-        return batch | {name if name not in batch else f"{name}_": value for name, value in found.items()}
+        return batch | {
+            name if name not in batch else f"{name}_": value for name, value in found.items()
+        }
 
     def _refit(self, seed: int, block: int, count: int) -> pd.DataFrame:
         random = np.random.default_rng([seed, block])
         noise = random.standard_normal((count, len(self.likelihood.years))).T
         data = self.likelihood.resampled(self.optimiser.score(self.best), len(self.best), noise)
-        points, _, converged = self.optimiser.minimise(self.optimiser.best_of(self.inside, data), data, tolerance=1e-7)
+        points, _, converged = self.optimiser.minimise(
+            self.optimiser.best_of(self.inside, data), data, tolerance=1e-7
+        )
         kept = np.flatnonzero(converged)
         return pd.DataFrame(self.quantities(points[:, kept], data.of(kept)) if len(kept) else {})
 
@@ -98,17 +124,31 @@ class Estimation:
             counts = [(likelihood.years[rows] <= end).sum() for rows in likelihood.rows]
             guessed = [np.isnan(likelihood.errors[rows][0]) for rows in likelihood.rows]
             lost = len(likelihood.years) - sum(counts)
-            return likelihood.spare_observations(len(self.best)) > lost and not any(g and 0 < n < 3 for g, n in zip(guessed, counts))
+            return likelihood.spare_observations(len(self.best)) > lost and not any(
+                g and 0 < n < 3 for g, n in zip(guessed, counts)
+            )
 
         ends = np.array([end for end in ends if enough(end)], dtype=int)
         if not len(ends):
             return pd.DataFrame(columns=["peel", "year", "abundance"])
         data = Data(np.repeat(likelihood.data.logs, len(ends), axis=1), ends)
-        points, _, converged = self.optimiser.minimise(self.optimiser.best_of(self.inside, data), data)
+        points, _, converged = self.optimiser.minimise(
+            self.optimiser.best_of(self.inside, data), data
+        )
         sizes = self.replay.run(self.optimiser.decode(points)).records[0]
         parts = [
-            pd.DataFrame({"peel": int(likelihood.years.max()) - end, "year": years[years <= end], "abundance": sizes[years <= end, k]})
+            pd.DataFrame(
+                {
+                    "peel": int(likelihood.years.max()) - end,
+                    "year": years[years <= end],
+                    "abundance": sizes[years <= end, k],
+                }
+            )
             for k, end in enumerate(ends)
             if converged[k]
         ]
-        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["peel", "year", "abundance"])
+        return (
+            pd.concat(parts, ignore_index=True)
+            if parts
+            else pd.DataFrame(columns=["peel", "year", "abundance"])
+        )

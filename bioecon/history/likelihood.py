@@ -47,7 +47,9 @@ class Likelihood:
         self.replay, model = replay, replay.model
         self.surveys = [survey.observations for survey in model.surveys]
         if not self.surveys:
-            raise InputError(f"{model.name}: there are no surveys. Give a file with --index, or name a column with --index-column.")
+            raise InputError(
+                f"{model.name}: there are no surveys. Give a file with --index, or name a column with --index-column."
+            )
         years, logs, errors, self.rows = [], [], [], []
         for survey in model.surveys:
             seen, first = survey.observations, len(years)
@@ -55,11 +57,17 @@ class Likelihood:
                 spread = np.nan if survey.sd is None else self._positive(survey.sd)
                 years += seen.years.tolist()
                 logs += np.log(seen.values).tolist()
-                errors += [spread] * len(seen.years) if seen.cv is None else np.sqrt(np.log1p(seen.cv**2)).tolist()
+                errors += (
+                    [spread] * len(seen.years)
+                    if seen.cv is None
+                    else np.sqrt(np.log1p(seen.cv**2)).tolist()
+                )
                 for year in seen.years[[0, -1]]:
                     replay.position(year, "a year")
                 if np.isnan(errors[-1]) and (survey.q_prior or len(seen.years) < 3):
-                    raise InputError("its error cannot be estimated. Give it CVs, or leave it out with --index-column.")
+                    raise InputError(
+                        "its error cannot be estimated. Give it CVs, or leave it out with --index-column."
+                    )
                 if survey.q_prior is not None:
                     years.append(-np.inf)
                     logs.append(np.log(self._positive(survey.q_prior.median)))
@@ -68,7 +76,9 @@ class Likelihood:
         self.years, self.errors = np.array(years, dtype=float), np.array(errors)
         self.observed = np.isfinite(self.years)
         self.data = Data(np.array(logs)[:, None], np.array([replay.years[-1]]))
-        self._keep, self._spread = np.unique((self.years[self.observed] - replay.years[0]).astype(int), return_inverse=True)
+        self._keep, self._spread = np.unique(
+            (self.years[self.observed] - replay.years[0]).astype(int), return_inverse=True
+        )
 
     def _positive(self, text: str) -> float:
         value = self.replay.model.constant(parse(text, self.replay.model.scope()))
@@ -97,9 +107,20 @@ class Likelihood:
                 if not survey.absolute:
                     log_q[k] = (weights * residuals[rows]).sum(axis=0) / total
                     residuals[rows] -= log_q[k] * counts[rows]
-                errors[rows] = self.errors[rows, None] if known else np.maximum(np.sqrt((residuals[rows] ** 2).sum(axis=0) / total), 1e-10)
-            nll = (counts * (np.log(errors) + HALF_LOG_2PI) + 0.5 * (residuals / errors) ** 2).sum(axis=0)
-        return Score(np.where((failed > data.through) & np.isfinite(nll), nll, np.inf), residuals, errors, log_q)
+                errors[rows] = (
+                    self.errors[rows, None]
+                    if known
+                    else np.maximum(np.sqrt((residuals[rows] ** 2).sum(axis=0) / total), 1e-10)
+                )
+            nll = (counts * (np.log(errors) + HALF_LOG_2PI) + 0.5 * (residuals / errors) ** 2).sum(
+                axis=0
+            )
+        return Score(
+            np.where((failed > data.through) & np.isfinite(nll), nll, np.inf),
+            residuals,
+            errors,
+            log_q,
+        )
 
     def __call__(self, batch: Mapping[str, Any], data: Data | None = None) -> Score:
         return self.score(*self.predict(batch), data)

@@ -27,22 +27,35 @@ def loss_factor(rate: float, basis: str | None) -> float:
             "or --loss-basis landed for kill = catch*(1 + L)."
         )
     if not 0 <= rate < 1:
-        raise InputError(f"--loss is {rate:g}, but must be a rate from 0 to below 1, like 0.2 for 20%.")
+        raise InputError(
+            f"--loss is {rate:g}, but must be a rate from 0 to below 1, like 0.2 for 20%."
+        )
     return 1 / (1 - rate) if basis == "kill" else 1 + rate
 
 
 def with_losses(history: History, loss: Loss, basis: str | None) -> History:
     if isinstance(loss, Mapping):
-        periods = {read_period(text, "--loss"): loss_factor(rate, basis) for text, rate in loss.items()}
+        periods = {
+            read_period(text, "--loss"): loss_factor(rate, basis) for text, rate in loss.items()
+        }
         for one, other in combinations(sorted(periods), 2):
             if other[0] <= one[1]:
-                raise InputError(f"--loss: the periods {one[0]}-{one[1]} and {other[0]}-{other[1]} overlap. Separate them.")
-        factor = "*".join(f"where({a} <= year <= {b}, {f!r}, 1)" for (a, b), f in periods.items()) or "1"
-        log.info("Catches are multiplied for losses by %s.", ", ".join(f"{f:.4g} in {a}-{b}" for (a, b), f in periods.items()))
+                raise InputError(
+                    f"--loss: the periods {one[0]}-{one[1]} and {other[0]}-{other[1]} overlap. Separate them."
+                )
+        factor = (
+            "*".join(f"where({a} <= year <= {b}, {f!r}, 1)" for (a, b), f in periods.items()) or "1"
+        )
+        log.info(
+            "Catches are multiplied for losses by %s.",
+            ", ".join(f"{f:.4g} in {a}-{b}" for (a, b), f in periods.items()),
+        )
     else:
         factor = repr(loss_factor(loss, basis))
         log.info("Catches are multiplied for losses by %.4g.", float(factor))
-    return replace(history, controls={name: f"({text})*{factor}" for name, text in history.controls.items()})
+    return replace(
+        history, controls={name: f"({text})*{factor}" for name, text in history.controls.items()}
+    )
 
 
 def read_period(text: str, flag: str) -> tuple[int, int]:

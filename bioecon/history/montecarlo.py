@@ -52,9 +52,13 @@ class MonteCarlo(Result):
             raise SolveError(f"{design.model.name}: no surviving, plausible draw is left to save.")
         names = [*design.drawn, *([design.solve] if design.target else [])]
         kept = draws.iloc[resample(weights, SAVED_DRAWS, design.seed)]
-        central = kept[names].iloc[((kept[[*names, "final"]].rank(pct=True) - 0.5) ** 2).sum(axis=1).argmin()]
+        central = kept[names].iloc[
+            ((kept[[*names, "final"]].rank(pct=True) - 0.5) ** 2).sum(axis=1).argmin()
+        ]
         model = design.model.with_parameters(central.to_dict())
-        save(file, estimated_document(model, kept[names], "montecarlo", design.seed, self._settings))
+        save(
+            file, estimated_document(model, kept[names], "montecarlo", design.seed, self._settings)
+        )
 
     def _views(self) -> list[View]:
         captions = {
@@ -64,7 +68,13 @@ class MonteCarlo(Result):
             "grid": "The deterministic grid",
         }
         tables = {name: self._details[name] for name in captions if name in self._details}
-        return [View(self._table, mixed=True), *(View(thinned(table), captions[name], mixed=name == "inputs") for name, table in tables.items())]
+        return [
+            View(self._table, mixed=True),
+            *(
+                View(thinned(table), captions[name], mixed=name == "inputs")
+                for name, table in tables.items()
+            ),
+        ]
 
     def _draw(self) -> "Figure":
         from bioecon.history import plots
@@ -93,7 +103,10 @@ def _target(model: Model, target: Target | None) -> tuple[int, Distribution] | N
 
 def _plausible(model: Model, draws: pd.DataFrame, require: Sequence[str]) -> np.ndarray:
     """Draws that survive and meet every requirement."""
-    known = {**model.parameters, **{name: draws[name].to_numpy() for name in draws if not name.startswith("@")}}
+    known = {
+        **model.parameters,
+        **{name: draws[name].to_numpy() for name in draws if not name.startswith("@")},
+    }
 
     def resolve(name: str) -> sp.Expr:
         if name not in known:
@@ -101,7 +114,9 @@ def _plausible(model: Model, draws: pd.DataFrame, require: Sequence[str]) -> np.
         return sp.Symbol(name)
 
     with located("--require"):
-        limits_met = [evaluate(c.expression, known) >= 0 for c in read_constraints(require, Scope(resolve))]
+        limits_met = [
+            evaluate(c.expression, known) >= 0 for c in read_constraints(require, Scope(resolve))
+        ]
     return np.logical_and.reduce(np.broadcast_arrays(~draws["extinct"].to_numpy(), *limits_met))
 
 
@@ -121,20 +136,33 @@ def montecarlo(
     model = model.from_start()
     model.need_history()
     stated, solve = model.spec.montecarlo, solve or model.spec.reconstruct.solve
-    count, seed = limits.count("--draws", stated.draws if draws is None else draws, limits.DRAWS), limits.seed(seed)
+    count, seed = (
+        limits.count("--draws", stated.draws if draws is None else draws, limits.DRAWS),
+        limits.seed(seed),
+    )
     target, require = target or stated.target, list(require or stated.require)
-    inherited = {n: text for n, text in stated.draw.items() if n not in model.fixed and not (target and n == solve)}
+    inherited = {
+        n: text
+        for n, text in stated.draw.items()
+        if n not in model.fixed and not (target and n == solve)
+    }
     texts = inherited | dict(draw or {})
     if not texts and target is None:
-        raise InputError(f'{model.name}: nothing is drawn. Give a distribution, like --draw "r=uniform(0.03,0.05)".')
+        raise InputError(
+            f'{model.name}: nothing is drawn. Give a distribution, like --draw "r=uniform(0.03,0.05)".'
+        )
     if target is not None:
         model.need_free([solve], "solved for")
         if solve in texts:
-            raise InputError(f"{solve} is solved from the target, so it cannot also be drawn. Drop one of them.")
+            raise InputError(
+                f"{solve} is solved from the target, so it cannot also be drawn. Drop one of them."
+            )
     weighted = bool(model.own_surveys or model.spec.surveys)
     if weighted:
         Likelihood(Replay(model))
-    design = Design(model, _distributions(model, texts), _target(model, target), solve, weighted, seed)
+    design = Design(
+        model, _distributions(model, texts), _target(model, target), solve, weighted, seed
+    )
 
     def sampled(design: Design) -> tuple[pd.DataFrame, np.ndarray]:
         frame = design.sample(count)
@@ -145,23 +173,54 @@ def montecarlo(
     frame, prior = sampled(design)
     failures = int(frame["@nll"].isna().sum())
     if not prior.any():
-        why = "has a solution" if failures == count else "survives the catches, so none can explain the surveys"
-        raise SolveError(f"{model.name}: none of the {count:,} draws {why}. Change the distributions or the target.")
+        why = (
+            "has a solution"
+            if failures == count
+            else "survives the catches, so none can explain the surveys"
+        )
+        raise SolveError(
+            f"{model.name}: none of the {count:,} draws {why}. Change the distributions or the target."
+        )
     weights = weights_of(np.where(frame["plausible"], frame["@nll"], np.inf)) if require else prior
-    quantities = [name for name in frame if not name.startswith("@") and name not in (*FATES, "plausible")]
+    quantities = [
+        name for name in frame if not name.startswith("@") and name not in (*FATES, "plausible")
+    ]
     rows = [{"name": name, **summary(frame[name].to_numpy(), weights)} for name in quantities]
     for fate, share in _shares(frame, prior).items():
         error = np.sqrt(max(share * (1 - share), 0) / effective_size(prior))
-        rows.append({"name": fate, "mean": share, "sd": error, "lower": max(0, share - 1.96 * error), "upper": min(1, share + 1.96 * error)})
-    rows += [{"name": "effective_size", "mean": effective_size(weights)}, {"name": "failed", "mean": failures}]
-    details = _diagnostics(design, frame, prior) | {"draws": frame.drop(columns="@nll").assign(weight=weights)}
+        rows.append(
+            {
+                "name": fate,
+                "mean": share,
+                "sd": error,
+                "lower": max(0, share - 1.96 * error),
+                "upper": min(1, share + 1.96 * error),
+            }
+        )
+    rows += [
+        {"name": "effective_size", "mean": effective_size(weights)},
+        {"name": "failed", "mean": failures},
+    ]
+    details = _diagnostics(design, frame, prior) | {
+        "draws": frame.drop(columns="@nll").assign(weight=weights)
+    }
     details["trajectory"] = _bands(design, frame, weights if weights.any() else prior)
     if not draw and stated.cases:
-        cases = {label: sampled(replace(design, drawn=_distributions(model, texts | own))) for label, own in stated.cases.items()}
-        details["cases"] = pd.DataFrame([{"case": label, **_shares(*case), "failed": case[0]["@nll"].isna().sum()} for label, case in cases.items()])
+        cases = {
+            label: sampled(replace(design, drawn=_distributions(model, texts | own)))
+            for label, own in stated.cases.items()
+        }
+        details["cases"] = pd.DataFrame(
+            [
+                {"case": label, **_shares(*case), "failed": case[0]["@nll"].isna().sum()}
+                for label, case in cases.items()
+            ]
+        )
     if not draw and stated.grid:
         details["grid"] = simulate(model, stated.grid).details["summary"]
-    settings = {"draw": texts, "require": require, "draws": count} | ({"target": "{}={}".format(*read_target(model, target))} if target else {})
+    settings = {"draw": texts, "require": require, "draws": count} | (
+        {"target": "{}={}".format(*read_target(model, target))} if target else {}
+    )
     return MonteCarlo(
         title=f"{model.title}: {count:,} Monte Carlo draws (seed {seed})",
         _table=pd.DataFrame(rows),
@@ -175,40 +234,86 @@ def montecarlo(
 
 def _notes(design: Design, weights: np.ndarray, failures: int, require: Sequence[str]) -> list[str]:
     size = effective_size(weights)
-    how = "Draws are weighted by the surveys." if design.weighted else "No surveys weight the draws, so a drawn parameter's interval is only that of its input."
-    notes = [f"{how} Limits are 2.5 and 97.5 percentiles. The effective sample size is {size:,.0f}."]
+    how = (
+        "Draws are weighted by the surveys."
+        if design.weighted
+        else "No surveys weight the draws, so a drawn parameter's interval is only that of its input."
+    )
+    notes = [
+        f"{how} Limits are 2.5 and 97.5 percentiles. The effective sample size is {size:,.0f}."
+    ]
     if require:
-        notes.append(f"Quantities are over the plausible draws, which survive with {' and '.join(require)}; fates are over all.")
+        notes.append(
+            f"Quantities are over the plausible draws, which survive with {' and '.join(require)}; fates are over all."
+        )
     if size < FEW_DRAWS:
-        notes.append(f"Warning: an effective sample size of {size:,.0f} is too small to trust. Raise --draws, or narrow the distributions.")
+        notes.append(
+            f"Warning: an effective sample size of {size:,.0f} is too small to trust. Raise --draws, or narrow the distributions."
+        )
     if failures:
-        notes.append(f"{failures:,} of {len(weights):,} draws failed, with no solution or an undefined equation, and are left out.")
+        notes.append(
+            f"{failures:,} of {len(weights):,} draws failed, with no solution or an undefined equation, and are left out."
+        )
     return notes
 
 
-def _diagnostics(design: Design, frame: pd.DataFrame, weights: np.ndarray) -> dict[str, pd.DataFrame]:
-    inputs = [name for name in [*design.drawn, *(["target"] if design.target else [])] if frame[name].nunique() > 1]
+def _diagnostics(
+    design: Design, frame: pd.DataFrame, weights: np.ndarray
+) -> dict[str, pd.DataFrame]:
+    inputs = [
+        name
+        for name in [*design.drawn, *(["target"] if design.target else [])]
+        if frame[name].nunique() > 1
+    ]
     if not inputs or len(frame) < 10:
         return {}
     outcomes = [*([design.solve] if design.target else []), "nadir", "final"]
     counted = weights > 0
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a single draw may hold all the weight
-        moments = np.cov(frame.loc[counted, [*inputs, *outcomes]].to_numpy().T, aweights=weights[counted], ddof=0)
-        correlations = (moments / np.sqrt(np.outer(*[np.diag(moments)] * 2)))[: len(inputs), len(inputs) :]
+        moments = np.cov(
+            frame.loc[counted, [*inputs, *outcomes]].to_numpy().T, aweights=weights[counted], ddof=0
+        )
+        correlations = (moments / np.sqrt(np.outer(*[np.diag(moments)] * 2)))[
+            : len(inputs), len(inputs) :
+        ]
     mutual = frame[inputs].corr().to_numpy() - np.eye(len(inputs))
     rows = [
-        {"input": name, "mean": frame[name].mean(), "sd": frame[name].std(), "lag_1": frame[name].autocorr(1), "lag_2": frame[name].autocorr(2), "mutual": row[np.abs(row).argmax()]}
+        {
+            "input": name,
+            "mean": frame[name].mean(),
+            "sd": frame[name].std(),
+            "lag_1": frame[name].autocorr(1),
+            "lag_2": frame[name].autocorr(2),
+            "mutual": row[np.abs(row).argmax()],
+        }
         for name, row in zip(inputs, mutual)
     ]
-    return {"correlations": pd.DataFrame({"input": inputs, **dict(zip(outcomes, correlations.T))}), "inputs": pd.DataFrame(rows)}
+    return {
+        "correlations": pd.DataFrame({"input": inputs, **dict(zip(outcomes, correlations.T))}),
+        "inputs": pd.DataFrame(rows),
+    }
 
 
 def _bands(design: Design, frame: pd.DataFrame, weights: np.ndarray) -> pd.DataFrame:
     replay = Replay(design.model)
     kept = frame.iloc[resample(weights, min(BAND_DRAWS, len(frame)), design.seed)]
-    runs = replay.run({name: kept[name].to_numpy() for name in [*design.drawn, *([design.solve] if design.target else [])]})
+    runs = replay.run(
+        {
+            name: kept[name].to_numpy()
+            for name in [*design.drawn, *([design.solve] if design.target else [])]
+        }
+    )
     sizes = np.where(replay.years[:, None] < runs.failed, runs.records[0], 0.0)
     median, lower, upper = np.percentile(sizes, [50, 2.5, 97.5], axis=1)
     catch = np.append(replay.recorded_catch(), np.nan)
-    return pd.DataFrame({"year": replay.years, "mean": sizes.mean(axis=1), "median": median, "lower": lower, "upper": upper, "catch": catch})
+    return pd.DataFrame(
+        {
+            "year": replay.years,
+            "mean": sizes.mean(axis=1),
+            "median": median,
+            "lower": lower,
+            "upper": upper,
+            "catch": catch,
+        }
+    )

@@ -22,17 +22,23 @@ def threshold(optimiser: Optimiser) -> float:
     return float(len(likelihood.years) / 2 * np.log1p(fdtri(1, spare, 0.95) / spare))
 
 
-def _covariance(optimiser: Optimiser, best: np.ndarray) -> np.ndarray:
+def _ellipse(optimiser: Optimiser, best: np.ndarray) -> np.ndarray:
+    """The axes of the one-standard-error ellipse, as columns, none longer than 1."""
     slopes = optimiser.slopes(best, optimiser.score(best), optimiser.likelihood.data)[0]
-    return np.linalg.inv(slopes.T @ slopes + (1 + 1e-15 * (slopes**2).sum()) * np.eye(len(best)))
+    _, sizes, axes = np.linalg.svd(slopes, full_matrices=False)
+    return axes.T / np.sqrt(1 + sizes**2)
 
 
 def _corrected(optimiser: Optimiser, points: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """Each point, or a neighbour in a free parameter if that is better: it may be extinct."""
     count, runs = points.shape
-    sizes = np.geomspace(1e-6, 1, 13)
-    moves = np.hstack([np.zeros((count, 1)), np.kron(np.eye(count), np.concatenate([sizes, -sizes]))])
-    fan = optimiser.clip((points[:, :, None] + moves[:, None, :] * ~fixed[:, :, None]).reshape(count, -1))
+    sizes = np.geomspace(1e-6, 1, 25)
+    moves = np.hstack(
+        [np.zeros((count, 1)), np.kron(np.eye(count), np.concatenate([sizes, -sizes]))]
+    )
+    fan = optimiser.clip(
+        (points[:, :, None] + moves[:, None, :] * ~fixed[:, :, None]).reshape(count, -1)
+    )
     best = optimiser.score(fan).nll.reshape(runs, -1).argmin(axis=1)
     return fan.reshape(count, runs, -1)[:, np.arange(runs), best]
 
@@ -42,33 +48,33 @@ def profiles(optimiser: Optimiser, best: np.ndarray, nll: float) -> list[np.ndar
     count, aim = len(best), np.sqrt(threshold(optimiser))
     held, sign = np.repeat(np.arange(count), 2), np.tile([-1, 1], count)
     tracks, fixed = np.arange(2 * count), np.eye(count, dtype=bool)[:, held]
-    covariance = _covariance(optimiser, best)
+    ellipse = _ellipse(optimiser, best)
+    covariance = ellipse @ ellipse.T
     tangent = sign * covariance[:, held] / covariance[held, held]
     step = np.sqrt(covariance[held, held])
     # Heights are square roots of the rise in nll, which makes them nearly linear in the parameter.
     inner, inner_height = np.tile(best, 2 * count), np.zeros(2 * count)
-    room, outer_height = np.full(2 * count, np.inf), np.full(2 * count, np.inf)
     paths = [[best[:, 0]] for _ in tracks]
     bound = np.where(sign > 0, optimiser.high[held, 0], optimiser.low[held, 0])
     for _ in range(ROUNDS):
         live = tracks[(inner_height < aim - 1e-3) & (step > 1e-7) & (inner[held, tracks] != bound)]
         if not len(live):
             break
-        start = _corrected(optimiser, optimiser.clip(inner + step * tangent)[:, live], fixed[:, live])
-        found, value, _ = optimiser.minimise(start, fixed=fixed[:, live], tolerance=1e-5, iterations=30)
+        start = _corrected(
+            optimiser, optimiser.clip(inner + step * tangent)[:, live], fixed[:, live]
+        )
+        found, value, _ = optimiser.minimise(
+            start, fixed=fixed[:, live], tolerance=1e-5, iterations=30
+        )
         for track, point, height in zip(live, found.T, np.sqrt(np.maximum(value - nll, 0))):
             moved = abs(point[held[track]] - inner[held[track], track])
             rise = height - inner_height[track]
             if height <= aim + 1e-3:
                 paths[track].append(point)
                 tangent[:, track] = (point - inner[:, track]) / max(moved, 1e-300)
-                inner[:, track], inner_height[track], room[track] = point, height, room[track] - moved
+                inner[:, track], inner_height[track] = point, height
                 step[track] = min(2 * moved, moved * (aim - height) / rise if rise > 0 else np.inf)
-                if room[track] < 0.2 * moved and height < aim - 0.2:  # that overshoot was a lost valley
-                    room[track] = outer_height[track] = np.inf
-                step[track] = min(step[track], 0.9 * room[track])
             else:
-                room[track], outer_height[track] = moved, height
                 step[track] = moved * np.clip((aim - inner_height[track]) / rise, 0.25, 0.98)
     return [np.array(path).T for path in paths]
 
@@ -77,11 +83,14 @@ def region(optimiser: Optimiser, paths: list[np.ndarray], nll: float, most: int)
     """Up to `most` more points on the region's edge, by rays from along the profiles."""
     ceiling, count = nll + threshold(optimiser), len(paths[0])
     random = np.random.default_rng(0)
-    along = [[np.interp(np.linspace(0, p.shape[1] - 1, 24), np.arange(p.shape[1]), row) for row in p] for p in paths]
+    along = [
+        [np.interp(np.linspace(0, p.shape[1] - 1, 24), np.arange(p.shape[1]), row) for row in p]
+        for p in paths
+    ]
     origins = np.hstack(along)
     origins = origins[:, optimiser.score(origins).nll <= ceiling]
     origins = origins[:, np.resize(random.permutation(origins.shape[1]), most)]
-    rays = np.linalg.cholesky(_covariance(optimiser, paths[0][:, :1])) @ random.standard_normal((count, most))
+    rays = _ellipse(optimiser, paths[0][:, :1]) @ random.standard_normal((count, most))
     inside, outside = np.full(most, -12.0), np.full(most, 3.0)  # logs of the length of a ray
     for _ in range(14):
         middle = (inside + outside) / 2

@@ -38,7 +38,10 @@ class Design:
     def _block(self, block: int, size: int) -> pd.DataFrame:
         replay = Replay(self.model)
         streams = np.random.default_rng([self.seed, block]).spawn(len(self.drawn) + 1)
-        batch = {name: one.draw(stream, size) for (name, one), stream in zip(self.drawn.items(), streams[1:])}
+        batch = {
+            name: one.draw(stream, size)
+            for (name, one), stream in zip(self.drawn.items(), streams[1:])
+        }
         columns = dict(batch)
         if self.target is not None:
             year, sizes = self.target[0], self.target[1].draw(streams[0], size)
@@ -46,14 +49,21 @@ class Design:
             batch[self.solve] = np.full(size, np.nan)
             if len(possible):
                 others = {name: columns[name][possible] for name in columns}
-                batch[self.solve][possible] = Search(replay, self.solve, others, year, sizes[possible]).one_root_each()
+                batch[self.solve][possible] = Search(
+                    replay, self.solve, others, year, sizes[possible]
+                ).one_root_each()
             columns |= {"target": sizes, self.solve: batch[self.solve]}
         statistics = Statistics(replay)(batch)
-        failed = np.isnan([*batch.values()]).any(axis=0) | (statistics["@undefined"] < statistics["@failed"])
+        failed = np.isnan([*batch.values()]).any(axis=0) | (
+            statistics["@undefined"] < statistics["@failed"]
+        )
         with np.errstate(all="ignore"):
             status = statistics["final"] / unfished(replay.model, batch)
         columns |= {name: value for name, value in statistics.items() if not name.startswith("@")}
-        columns |= {"final_over_unfished": status, "extinct": statistics["@failed"] <= replay.years[-1]}
+        columns |= {
+            "final_over_unfished": status,
+            "extinct": statistics["@failed"] <= replay.years[-1],
+        }
         columns |= {"recovered": status >= RECOVERED, "fully_recovered": status >= FULLY_RECOVERED}
         nll = Likelihood(replay)(batch).nll if self.weighted else 0.0
         return pd.DataFrame(columns | {"@nll": np.where(failed, np.nan, nll)})
@@ -77,7 +87,9 @@ def resample(weights: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Positions of `count` equally weighted draws, by systematic resampling, in random order."""
     random = np.random.default_rng([seed, 2**32])
     cumulative = np.cumsum(weights) / weights.sum()
-    return random.permutation(np.searchsorted(cumulative, (random.random() + np.arange(count)) / count * cumulative[-1]))
+    return random.permutation(
+        np.searchsorted(cumulative, (random.random() + np.arange(count)) / count * cumulative[-1])
+    )
 
 
 def summary(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
@@ -86,5 +98,13 @@ def summary(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         return dict.fromkeys(("mean", "sd", "median", "lower", "upper"), np.nan)
     values, weights = values[known].astype(float), weights[known]
     mean = np.average(values, weights=weights)
-    median, lower, upper = np.quantile(values, [0.5, 0.025, 0.975], weights=weights, method="inverted_cdf")
-    return {"mean": mean, "sd": np.sqrt(np.average((values - mean) ** 2, weights=weights)), "median": median, "lower": lower, "upper": upper}
+    median, lower, upper = np.quantile(
+        values, [0.5, 0.025, 0.975], weights=weights, method="inverted_cdf"
+    )
+    return {
+        "mean": mean,
+        "sd": np.sqrt(np.average((values - mean) ** 2, weights=weights)),
+        "median": median,
+        "lower": lower,
+        "upper": upper,
+    }

@@ -21,7 +21,9 @@ _HEADER = """\
 """
 
 
-def estimated_document(model: Model, draws: pd.DataFrame, method: str, seed: int, sections: Mapping[str, Any]) -> dict[str, Any]:
+def estimated_document(
+    model: Model, draws: pd.DataFrame, method: str, seed: int, sections: Mapping[str, Any]
+) -> dict[str, Any]:
     """`model` holds the estimates, `draws` their uncertainty, and `sections` how to repeat them."""
     if draws.empty:
         raise SolveError(f"{model.name}: there are no draws to save.")

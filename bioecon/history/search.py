@@ -23,7 +23,9 @@ TOLERANCE = 1e-4  # a change of sign with a larger gap is a jump, not a root
 
 def is_size(model: Model, name: str) -> bool:
     """Whether the parameter sets the starting stock, with no range of its own."""
-    return name not in model.spec.ranges and name in names_in(*(state.initial for state in model.equations.states))
+    return name not in model.spec.ranges and name in names_in(
+        *(state.initial for state in model.equations.states)
+    )
 
 
 def search_range(replay: Replay, name: str, sizes: np.ndarray) -> tuple[float, float]:
@@ -32,8 +34,16 @@ def search_range(replay: Replay, name: str, sizes: np.ndarray) -> tuple[float, f
     if name in model.spec.ranges:
         return model.spec.ranges[name]
     catch = replay.recorded_catch()
-    start, doubled = (float(abundance_at(model, model.starting_values(model.values({name: v}), {}))) for v in (value, 2 * value))
-    if is_size(model, name) and start > 0 and np.isclose(doubled, 2 * start) and (catch.any() or len(sizes)):
+    start, doubled = (
+        float(abundance_at(model, model.starting_values(model.values({name: v}), {})))
+        for v in (value, 2 * value)
+    )
+    if (
+        is_size(model, name)
+        and start > 0
+        and np.isclose(doubled, 2 * start)
+        and (catch.any() or len(sizes))
+    ):
         known = np.append(sizes, [catch.max(), catch.sum()] if catch.any() else [])
         return 1e-2 * known.min() * value / start, 1e3 * known.max() * value / start
     low, high = sorted((value / 1000, value * 100))
@@ -55,7 +65,14 @@ class Roots:
 class Search:
     """Solves a batch of cases, which differ in `others` and in their target sizes."""
 
-    def __init__(self, replay: Replay, name: str, others: Mapping[str, np.ndarray], year: int, targets: np.ndarray) -> None:
+    def __init__(
+        self,
+        replay: Replay,
+        name: str,
+        others: Mapping[str, np.ndarray],
+        year: int,
+        targets: np.ndarray,
+    ) -> None:
         self.replay, self.name, self.year, self.targets = replay, name, year, targets
         self.position = replay.position(year, "the target's year")
         self.others = replay.model.values(others).settled(others, free=[name])
@@ -65,14 +82,20 @@ class Search:
         """The abundance in the target year; 0 if the stock did not get there."""
         values, cases = np.broadcast_arrays(values, cases)
         batch = {name: column[cases.ravel()] for name, column in self.others.items()}
-        runs = self.replay.run(batch | {self.name: values.ravel()}, [self.position], steps=self.position + 1)
+        runs = self.replay.run(
+            batch | {self.name: values.ravel()}, [self.position], steps=self.position + 1
+        )
         alive = (runs.failed > self.year) & (runs.undefined >= self.year)
         return np.where(alive, runs.records[0, 0], 0.0).reshape(values.shape)
 
     def _gap(self, values: np.ndarray, cases: np.ndarray) -> np.ndarray:
-        return np.minimum(self.sizes(values, cases.astype(int)) / self.targets[cases.astype(int)] - 1, 1e6)
+        return np.minimum(
+            self.sizes(values, cases.astype(int)) / self.targets[cases.astype(int)] - 1, 1e6
+        )
 
-    def edges(self, dead: np.ndarray, alive: np.ndarray, cases: np.ndarray, steps: int = 42) -> np.ndarray:
+    def edges(
+        self, dead: np.ndarray, alive: np.ndarray, cases: np.ndarray, steps: int = 42
+    ) -> np.ndarray:
         """The surviving end of each bracket, closed in on the value at which the stock fails."""
         for _ in range(steps):
             middle = (dead + alive) / 2
@@ -90,7 +113,11 @@ class Search:
         edges = self.edges(coarse[left + ~rising], coarse[left + rising], cases)
         widths = np.maximum(np.abs(edges), 1e-6 * (self.high - self.low) * (self.low <= 0))
         offsets = np.append(0, np.geomspace(3e-11, 30, FINE - 1))
-        fine = np.clip(edges[:, None] + (np.where(rising, 1, -1) * widths)[:, None] * offsets, self.low, self.high)
+        fine = np.clip(
+            edges[:, None] + (np.where(rising, 1, -1) * widths)[:, None] * offsets,
+            self.low,
+            self.high,
+        )
         plain = np.flatnonzero(alive.all(axis=1))
         fine = np.vstack([fine, np.tile(spaced(self.low, self.high, FINE), (len(plain), 1))])
         cases = np.concatenate([cases, plain])
@@ -109,11 +136,15 @@ class Search:
         jumps[cases[at][~exact]] = roots[~exact]
         return Roots(cases[at][exact], roots[exact], reach, jumps)
 
-    def _refined(self, low: np.ndarray, high: np.ndarray, cases: np.ndarray, enough: float = 1e-13) -> tuple[np.ndarray, np.ndarray]:
+    def _refined(
+        self, low: np.ndarray, high: np.ndarray, cases: np.ndarray, enough: float = 1e-13
+    ) -> tuple[np.ndarray, np.ndarray]:
         if not len(cases):
             return low, np.zeros(0, dtype=bool)
         with np.errstate(all="ignore"):
-            found = find_root(self._gap, (low, high), args=(cases,), tolerances={"fatol": enough}, maxiter=200)
+            found = find_root(
+                self._gap, (low, high), args=(cases,), tolerances={"fatol": enough}, maxiter=200
+            )
         return found.x, found.success & (np.abs(found.f_x) < TOLERANCE)
 
     def one_root_each(self) -> np.ndarray:
@@ -125,12 +156,18 @@ class Search:
         roots = np.full(len(cases), np.nan)
 
         def attempt(which: np.ndarray, low: float, high: float) -> None:
-            found, exact = self._refined(np.full(len(which), low), np.full(len(which), high), which, 1e-8)
+            found, exact = self._refined(
+                np.full(len(which), low), np.full(len(which), high), which, 1e-8
+            )
             roots[which] = np.where(exact, found, np.nan)
 
         attempt(cases[:48], self.low, self.high)
         if np.isfinite(roots).any():
             low, high = np.nanmin(roots), np.nanmax(roots)
-            attempt(cases[48:], max(self.low, low - 0.1 * (high - low)), min(self.high, high + 0.3 * (high - low)))
+            attempt(
+                cases[48:],
+                max(self.low, low - 0.1 * (high - low)),
+                min(self.high, high + 0.3 * (high - low)),
+            )
         attempt(cases[48:][np.isnan(roots[48:])], self.low, self.high)
         return roots

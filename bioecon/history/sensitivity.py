@@ -46,8 +46,12 @@ def _like(rival: Model, settings: Mapping[str, str], model: Model) -> Model:
     values |= {n: value for n, value in model.parameters.items() if n in rival.parameters}
     history = model.need_history()
     if len(rival.equations.controls) != len(history.controls):
-        raise InputError(f"{rival.name} and {model.name} have different numbers of controls, so they cannot share catches.")
-    controls = dict(zip((control.name for control in rival.equations.controls), history.controls.values()))
+        raise InputError(
+            f"{rival.name} and {model.name} have different numbers of controls, so they cannot share catches."
+        )
+    controls = dict(
+        zip((control.name for control in rival.equations.controls), history.controls.values())
+    )
     catches = replace(history, data=history.data.loc[model.start :], controls=controls)
     return replace(rival, own_history=catches).with_parameters({**values, **settings})
 
@@ -65,20 +69,39 @@ def sensitivity(
     name, (year, text) = solve or stated.solve, read_target(model, target)
     size = target_size(text)
     cases: list[tuple[str, Any, Model, float]] = [("none", np.nan, model, size)]
-    cases += [("catch", label, replace(model, own_history=history), size) for label, history in (catches or {}).items()]
+    cases += [
+        ("catch", label, replace(model, own_history=history), size)
+        for label, history in (catches or {}).items()
+    ]
     for changed, values in (vary or stated.sensitivity).items():
         if changed not in (*model.parameters, "target") or changed == name:
-            raise unknown("parameter to vary", changed, sorted({*model.parameters, "target"} - {name}))
+            raise unknown(
+                "parameter to vary", changed, sorted({*model.parameters, "target"} - {name})
+            )
         with located(f"--vary {changed}"):
             for value in to_list(values):
                 moved = changed not in model.parameters
-                cases.append((changed, value, model if moved else model.with_parameters({changed: value}), target_size(value) if moved else size))
+                cases.append(
+                    (
+                        changed,
+                        value,
+                        model if moved else model.with_parameters({changed: value}),
+                        target_size(value) if moved else size,
+                    )
+                )
     rivals = {label: _rival(label) for label in models or stated.models}
     rows, several, unsolved = [], 0, 0
     for changed, value, case, wanted in progress(cases, len(cases), "Sensitivity"):
         row = {"changed": changed, "value": value}
-        for label, one in {model.name: case, **{label: _like(*rival, case) for label, rival in rivals.items()}}.items():
-            inert = changed in model.parameters and label in rivals and one.parameters == _like(*rivals[label], model).parameters
+        for label, one in {
+            model.name: case,
+            **{label: _like(*rival, case) for label, rival in rivals.items()},
+        }.items():
+            inert = (
+                changed in model.parameters
+                and label in rivals
+                and one.parameters == _like(*rivals[label], model).parameters
+            )
             if inert and value != model.parameters[changed]:
                 continue
             found = solve_cases(one, name, year, pd.DataFrame({"@target": [wanted]}))[0]
@@ -88,7 +111,18 @@ def sensitivity(
     table = pd.DataFrame(rows)
     if table.iloc[:, 2:].isna().all(axis=None):
         raise SolveError(f"{model.name}: no solution: {found[0]['@why']}")
-    notes = ["Other models take the values of parameters and definitions that share a name with theirs. A blank is a change that does not apply to that model."] if rivals else []
+    notes = (
+        [
+            "Other models take the values of parameters and definitions that share a name with theirs. A blank is a change that does not apply to that model."
+        ]
+        if rivals
+        else []
+    )
     notes += [f"{several} cells have several solutions; the largest is shown."] * bool(several)
     notes += [f"{unsolved} cells are blank because they have no solution."] * bool(unsolved)
-    return Sensitivity(title=f"{model.title}: {name}, with one change at a time", _table=table, notes=tuple(notes), _solved=name)
+    return Sensitivity(
+        title=f"{model.title}: {name}, with one change at a time",
+        _table=table,
+        notes=tuple(notes),
+        _solved=name,
+    )

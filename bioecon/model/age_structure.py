@@ -31,24 +31,41 @@ def expand(spec: Spec, life: AgeStructure, whole: Callable[[str], int]) -> Spec:
     `whole` evaluates an expression in the parameters that must be a whole number.
     """
     ages = {}
-    for name, most, least in (("age_at_first_birth", limits.AGE, 1), ("age_at_recruitment", limits.AGE, 1), ("lag", limits.LAG, 0)):
+    for name, most, least in (
+        ("age_at_first_birth", limits.AGE, 1),
+        ("age_at_recruitment", limits.AGE, 1),
+        ("lag", limits.LAG, 0),
+    ):
         with located(f"age_structure.{name}"):
             ages[name] = limits.count("it", whole(getattr(life, name)), most, least)
     tm, tr, lag = ages.values()
     if tr > tm:
-        raise InputError(f"age_structure: the age at recruitment ({tr}) must not exceed the age at first birth ({tm}).")
+        raise InputError(
+            f"age_structure: the age at recruitment ({tr}) must not exceed the age at first birth ({tm})."
+        )
     generated = {
         "definitions": _totals(tm, tr) | _births(life, tm, tr, lag),
         "roots": _roots(life, tm, tr),
         "states": _states(life, tm, tr),
         "controls": {
-            f"catch_{sex}": Control(label=f"Catch of {sex}s", max=f"recruited_{sex}", share=f"recruited_{sex}")
+            f"catch_{sex}": Control(
+                label=f"Catch of {sex}s", max=f"recruited_{sex}", share=f"recruited_{sex}"
+            )
             for sex in SEXES
         },
     }
-    own = {*spec.parameters, *spec.definitions, *spec.roots, *spec.states, *spec.controls, *spec.series}
+    own = {
+        *spec.parameters,
+        *spec.definitions,
+        *spec.roots,
+        *spec.states,
+        *spec.controls,
+        *spec.series,
+    }
     for name in sorted(own & {name for section in generated.values() for name in section})[:1]:
-        raise InputError(f"age_structure: this section defines {name} itself. Rename your own {name}.")
+        raise InputError(
+            f"age_structure: this section defines {name} itself. Rename your own {name}."
+        )
     update = {key: section | getattr(spec, key) for key, section in generated.items()}  # type: ignore[operator]
     return spec.model_copy(update={**update, "abundance": spec.abundance or "N"})
 
@@ -70,7 +87,9 @@ def _survivors(sex: str, age: int, tm: int, tr: int) -> str:
     """Next year's number at `age`, for ages 1 and over."""
     sources = [age - 1, *([tm] if age == tm else [])]
     spared = f"*(1 - catch_{sex}/recruited_{sex})"
-    return "survival*({})".format(" + ".join(f"{sex}_{a}" + (spared if a >= tr else "") for a in sources))
+    return "survival*({})".format(
+        " + ".join(f"{sex}_{a}" + (spared if a >= tr else "") for a in sources)
+    )
 
 
 def _fecundity_rise(rate: str, gap: int) -> tuple[str, str]:
@@ -100,8 +119,12 @@ def _roots(life: AgeStructure, tm: int, tr: int) -> dict[str, Root]:
     rise, slope = _fecundity_rise(rate, tm - tr)
     rise_1plus, slope_1plus = _fecundity_rise("msyr_1plus", tm - 1)
     return {
-        "z": Root(equation=f"z*{level}^z/(1 - {level}^z) - {rate}*{slope}/{rise}", between=(1e-3, 200)),
-        "msyr_1plus": Root(equation=f"z*(A - {rise_1plus}) - msyr_1plus*{slope_1plus}", between=(-1e-6, 0.9)),
+        "z": Root(
+            equation=f"z*{level}^z/(1 - {level}^z) - {rate}*{slope}/{rise}", between=(1e-3, 200)
+        ),
+        "msyr_1plus": Root(
+            equation=f"z*(A - {rise_1plus}) - msyr_1plus*{slope_1plus}", between=(-1e-6, 0.9)
+        ),
     }
 
 

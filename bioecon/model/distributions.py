@@ -28,7 +28,11 @@ class Distribution:
     second: float
 
     def noise(self, generator: np.random.Generator, shape: int | tuple[int, ...]) -> np.ndarray:
-        return generator.random(shape) if "uniform" in self.family else generator.standard_normal(shape)
+        return (
+            generator.random(shape)
+            if "uniform" in self.family
+            else generator.standard_normal(shape)
+        )
 
     def of(self, noise: sp.Symbol) -> sp.Expr:
         first, second = sp.Float(self.first), sp.Float(self.second)
@@ -42,7 +46,9 @@ class Distribution:
         return first * sp.exp(second * noise)
 
     def draw(self, generator: np.random.Generator, size: int) -> np.ndarray:
-        return evaluate(self.of(_NOISE), {_NOISE.name: self.noise(generator, size)}) + np.zeros(size)
+        return evaluate(self.of(_NOISE), {_NOISE.name: self.noise(generator, size)}) + np.zeros(
+            size
+        )
 
 
 def read_distribution(text: str, model: Model) -> Distribution:
@@ -55,5 +61,7 @@ def read_distribution(text: str, model: Model) -> Distribution:
     if "normal" in family and second < 0:
         raise InputError(f"in {quote(text)}: a standard deviation cannot be negative.")
     if family.startswith("log") and first <= 0:
-        raise InputError(f"in {quote(text)}: the first argument is a value of the quantity itself, not its log, so it must be above 0.")
+        raise InputError(
+            f"in {quote(text)}: the first argument is a value of the quantity itself, not its log, so it must be above 0."
+        )
     return Distribution(family, first, second)

@@ -1,6 +1,6 @@
 """A problem file's text as checked SymPy equations, apart from any parameter values.
 
-    x[t+1] = next(x[t], u[t], lags, t),    min <= x <= max,    min <= u <= max
+x[t+1] = next(x[t], u[t], lags, t),    min <= x <= max,    min <= u <= max
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -120,12 +120,16 @@ class Names:
             raise InputError(f"write a lag like {name}[t-1] or {name}[t-tau].")
         lag = self.whole(T - index)
         if lag < 0:
-            raise InputError(f"{name}[{index}] lies in the future. Only lags, like {name}[t-1], are allowed.")
+            raise InputError(
+                f"{name}[{index}] lies in the future. Only lags, like {name}[t-1], are allowed."
+            )
         shifts = {T: T - lag, YEAR: YEAR - lag}
         for used in names_in(expression):
             base, earlier = split_lag(used)
             if base in self.spec.series and lag:
-                raise InputError(f"the series {base} cannot be lagged. Shift its years in the file.")
+                raise InputError(
+                    f"the series {base} cannot be lagged. Shift its years in the file."
+                )
             if base in self.spec.states or base in self.spec.controls:
                 limits.count(f"the lag of {base}", lag + earlier, limits.LAG, least=0)
                 shifts[sp.Symbol(used)] = sp.Symbol(lag_name(base, lag + earlier))
@@ -134,11 +138,15 @@ class Names:
     def whole(self, expression: sp.Expr) -> int:
         used = names_in(expression)
         if not used <= self.values.keys():
-            raise InputError(f"{quote(expression)} must be a whole number, in the parameters alone.")
+            raise InputError(
+                f"{quote(expression)} must be a whole number, in the parameters alone."
+            )
         self.structural |= {name: self.values[name] for name in used}
         value = float(evaluate(expression, self.values))
         if not value.is_integer():
-            raise InputError(f"{quote(expression)} counts years, so it must be a whole number, not {value:g}.")
+            raise InputError(
+                f"{quote(expression)} counts years, so it must be a whole number, not {value:g}."
+            )
         return int(value)
 
     def read(self, place: str, text: Text, allowed: Iterable[str] | None = None) -> sp.Expr:
@@ -152,10 +160,14 @@ class Names:
     def restrict(self, expression: sp.Expr, allowed: Iterable[str]) -> None:
         allowed = set(allowed)
         lags_allowed = bool(allowed & self.spec.states.keys())
-        stray = [n for n in names_in(expression) - allowed if not (lags_allowed and split_lag(n)[1])]
+        stray = [
+            n for n in names_in(expression) - allowed if not (lags_allowed and split_lag(n)[1])
+        ]
         if stray:
             what = "parameters, states and lags" if lags_allowed else "parameters"
-            raise InputError(f"this cannot depend on {listing(sorted(stray))}. Write it in the {what}.")
+            raise InputError(
+                f"this cannot depend on {listing(sorted(stray))}. Write it in the {what}."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,8 +195,17 @@ class Equations:
     def lags(self) -> dict[str, int]:
         """The longest lag of each lagged variable."""
         bounds = [b for v in self.variables for b in (v.lower, v.upper) if b is not None]
-        others = [e for e in (self.payoff, self.scrap, self.abundance, self.harvest) if e is not None]
-        return longest_lags([*(s.next for s in self.states), *bounds, *others, *(c.expression for c in self.constraints)])
+        others = [
+            e for e in (self.payoff, self.scrap, self.abundance, self.harvest) if e is not None
+        ]
+        return longest_lags(
+            [
+                *(s.next for s in self.states),
+                *bounds,
+                *others,
+                *(c.expression for c in self.constraints),
+            ]
+        )
 
     @cached_property
     def abundance_name(self) -> str:
@@ -205,7 +226,9 @@ def longest_lags(expressions: Iterable[sp.Expr]) -> dict[str, int]:
 
 
 def read_constraints(texts: Iterable[str], scope: Scope) -> tuple[Constraint, ...]:
-    return tuple(Constraint(text, *part) for text in texts for part in parse_constraint(text, scope))
+    return tuple(
+        Constraint(text, *part) for text in texts for part in parse_constraint(text, scope)
+    )
 
 
 def build(spec: Spec, values: Mapping[str, float]) -> Equations:
@@ -213,7 +236,9 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
     if spec.age_structure is not None:
         for key, text in spec.age_structure:
             names.read(f"age_structure.{key}", text, names.inputs)
-        names.spec = spec = age_structure.expand(spec, spec.age_structure, lambda text: names.whole(parse(text, names.scope())))
+        names.spec = spec = age_structure.expand(
+            spec, spec.age_structure, lambda text: names.whole(parse(text, names.scope()))
+        )
     _check_names(spec)
     for name in spec.definitions:
         names.resolve(name, {})
@@ -277,18 +302,27 @@ def _roots(spec: Spec, read: Callable[[str, str, Iterable[str]], sp.Expr]) -> di
 
 
 def _check_names(spec: Spec) -> None:
-    for kind, section, most in (("states", spec.states, limits.STATES), ("controls", spec.controls, limits.CONTROLS)):
+    for kind, section, most in (
+        ("states", spec.states, limits.STATES),
+        ("controls", spec.controls, limits.CONTROLS),
+    ):
         if not 1 <= len(section) <= most:
-            raise InputError(f"a problem needs from 1 to {most} [{kind}.NAME] tables. `bioecon new` shows one.")
+            raise InputError(
+                f"a problem needs from 1 to {most} [{kind}.NAME] tables. `bioecon new` shows one."
+            )
     seen: dict[str, str] = {}
     for kind in ("parameters", "roots", "series", "definitions", "states", "controls"):
         for name in getattr(spec, kind):
             if not is_name(name):
-                raise InputError(f"{kind}: {quote(name)} is not a name. Use letters, digits and underscores.")
+                raise InputError(
+                    f"{kind}: {quote(name)} is not a name. Use letters, digits and underscores."
+                )
             if name in TIME or (kind in ("states", "controls") and name in _COLUMN_NAMES):
                 raise InputError(f"{kind}.{name}: bioecon uses this name itself. Choose another.")
             if name in seen:
-                raise InputError(f"{kind}.{name}: the name is already in [{seen[name]}]. Rename one.")
+                raise InputError(
+                    f"{kind}.{name}: the name is already in [{seen[name]}]. Rename one."
+                )
             seen[name] = kind
     for name, (low, high) in spec.ranges.items():
         if name not in spec.parameters:

@@ -23,7 +23,14 @@ Text = str | float | int
 
 _SIGNS = {"\u2212": "-", "\u2010": "-", "\u2011": "-", "\u2012": "-", "\u2013": "-", "\u2014": "-"}
 _SIGNS |= {"\u00d7": "*", "\u00b7": "*", "\u22c5": "*", "\u2217": "*", "\u2219": "*", "\u00f7": "/"}
-_SIGNS |= {"\u2215": "/", "\u2264": "<=", "\u2265": ">=", "\u00b2": "^2", "\u00b3": "^3", "\u200b": ""}
+_SIGNS |= {
+    "\u2215": "/",
+    "\u2264": "<=",
+    "\u2265": ">=",
+    "\u00b2": "^2",
+    "\u00b3": "^3",
+    "\u200b": "",
+}
 _TOKEN = re.compile(r"(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>[^\W\d]\w*)")
 _GRAMMAR = "Use numbers, names, + - * / ^, and exp, log, sqrt, min, max or where."
 _ONE_ARGUMENT = {"exp": sp.exp, "log": sp.log, "ln": sp.log, "sqrt": sp.sqrt}
@@ -68,11 +75,18 @@ def parse_constraint(text: str, scope: Scope) -> list[tuple[sp.Expr, bool]]:
     for sign, (left, right) in zip(reader.tree.ops, pairwise(sides)):
         if not isinstance(sign, ast.Lt | ast.LtE | ast.Gt | ast.GtE | ast.Eq):
             reader.refuse("only <=, >= and == can be used in a constraint.")
-        parts.append((right - left if isinstance(sign, ast.Lt | ast.LtE) else left - right, isinstance(sign, ast.Eq)))
+        parts.append(
+            (
+                right - left if isinstance(sign, ast.Lt | ast.LtE) else left - right,
+                isinstance(sign, ast.Eq),
+            )
+        )
     return parts
 
 
-def parse_call(text: str, scope: Scope, forms: Mapping[str, Mapping[str, Text | None]], kind: str) -> tuple[str, dict[str, sp.Expr]]:
+def parse_call(
+    text: str, scope: Scope, forms: Mapping[str, Mapping[str, Text | None]], kind: str
+) -> tuple[str, dict[str, sp.Expr]]:
     """Read `name(a, b=1)`. `forms` gives each name's arguments, with None for those required."""
     reader = _Reader(text, scope)
     tree = reader.tree
@@ -109,7 +123,9 @@ class _Reader:
         if isinstance(text, bool) or not isinstance(text, str | int | float):
             self.refuse("expected a number or an expression in quotes.")
         if len(self.text) > limits.EXPRESSION_CHARACTERS:
-            self.refuse(f"longer than {limits.EXPRESSION_CHARACTERS:,} characters. Split it into definitions.")
+            self.refuse(
+                f"longer than {limits.EXPRESSION_CHARACTERS:,} characters. Split it into definitions."
+            )
         if not isinstance(text, str):
             exact(text)
         source = " ".join(plain_signs(self.text).split()).replace("^", "**")
@@ -157,7 +173,10 @@ class _Reader:
             if part in (sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I):
                 self.refuse("this divides by zero or has no real value.")
             self._check_magnitude(part)
-        if size[expression] > limits.EXPRESSION_NODES or depth[expression] > limits.EXPRESSION_DEPTH:
+        if (
+            size[expression] > limits.EXPRESSION_NODES
+            or depth[expression] > limits.EXPRESSION_DEPTH
+        ):
             self._too_large()
         return expression
 
@@ -211,7 +230,9 @@ class _Reader:
         if name == "where":
             if len(arguments) != 3 or not isinstance(arguments[0], ast.Compare):
                 self.refuse("write it like where(year < 1900, a, b).")
-            return self._where(arguments[0], *(self._read(a, depth) for a in arguments[1:]), depth=depth)
+            return self._where(
+                arguments[0], *(self._read(a, depth) for a in arguments[1:]), depth=depth
+            )
         known = [*_ONE_ARGUMENT, "min", "max", "where", *self.scope.functions]
         if name not in known:
             self.refuse(f"{unknown('function', name, known)} For a product, write {name}*(...).")
@@ -225,7 +246,9 @@ class _Reader:
         if len(values) != 1:
             self.refuse(f"{name} takes one argument.")
         if name == "exp":  # SymPy would expand exp(1e9*log(2)) digit by digit
-            values[0] = values[0].xreplace({n: sp.Float(n) for n in values[0].atoms(sp.Rational) if abs(n) > 700})
+            values[0] = values[0].xreplace(
+                {n: sp.Float(n) for n in values[0].atoms(sp.Rational) if abs(n) > 700}
+            )
             if values[0].is_number and values[0].is_real and values[0] > 700:
                 self.refuse("a number in it is too large.")
         return _ONE_ARGUMENT[name](values[0])

@@ -35,7 +35,9 @@ class ProblemFile:
     @cached_property
     def structure(self) -> str:
         """Equal for problem files whose equations are the same."""
-        shape = self.spec.model_copy(update={"parameters": dict.fromkeys(self.spec.parameters, 0.0)})
+        shape = self.spec.model_copy(
+            update={"parameters": dict.fromkeys(self.spec.parameters, 0.0)}
+        )
         return shape.model_dump_json(exclude={"estimates", "history", "surveys"})
 
     @cached_property
@@ -82,7 +84,9 @@ def equations_of(file: ProblemFile, values: Mapping[str, float]) -> Equations:
 
 def check_discount(rate: float) -> float:
     if rate >= 1:
-        raise InputError(f"a discount rate of {rate:g} is {rate:.0%} a year. For {rate:g}%, write {rate / 100:g}.")
+        raise InputError(
+            f"a discount rate of {rate:g} is {rate:.0%} a year. For {rate:g}%, write {rate / 100:g}."
+        )
     if rate < 0:
         raise InputError(f"the discount rate is {rate:g}. It must be 0 or more, like 0.05 for 5%.")
     return rate
@@ -170,7 +174,9 @@ class Model:
             raise InputError(f"{expression} is not a finite number with these parameters.")
         return value
 
-    def constraints(self, texts: Iterable[str], extra: Mapping[str, sp.Expr] | None = None) -> tuple[Constraint, ...]:
+    def constraints(
+        self, texts: Iterable[str], extra: Mapping[str, sp.Expr] | None = None
+    ) -> tuple[Constraint, ...]:
         with located("constraint"):
             return read_constraints([texts] if isinstance(texts, str) else texts, self.scope(extra))
 
@@ -178,7 +184,9 @@ class Model:
         """Each state in the first year, and each of `lags`. A batch's own entries come first."""
         known = {**self.given, **values}
         found = {
-            state.name: known[state.name] if state.name in known else evaluate(state.initial, values)
+            state.name: known[state.name]
+            if state.name in known
+            else evaluate(state.initial, values)
             for state in self.equations.states
         }
         before = found | {
@@ -187,7 +195,9 @@ class Model:
         }
         for name, longest in lags.items():
             for lag in range(1, longest + 1):
-                before[name] = found[lag_name(name, lag)] = known.get(lag_name(name, lag), before[name])
+                before[name] = found[lag_name(name, lag)] = known.get(
+                    lag_name(name, lag), before[name]
+                )
         return found
 
     def yearly(self, count: int, needed: int | None = None) -> dict[str, np.ndarray]:
@@ -199,9 +209,13 @@ class Model:
         for name, series in self.file.series.items():
             covers = f"{self.name}: series.{name} covers {series.index[0]}-{series.index[-1]}"
             if years[0] < series.index[0]:
-                raise InputError(f"{covers}, but the run starts in {years[0]}. Set `start`, or add years.")
+                raise InputError(
+                    f"{covers}, but the run starts in {years[0]}. Set `start`, or add years."
+                )
             if last > series.index[-1] and self.spec.series[name].after != "hold":
-                raise InputError(f'{covers}, but the run goes on to {last}. Shorten --horizon, or add after = "hold" to repeat the last value.')
+                raise InputError(
+                    f'{covers}, but the run goes on to {last}. Shorten --horizon, or add after = "hold" to repeat the last value.'
+                )
             found[name] = series.to_numpy()[np.minimum(years - series.index[0], len(series) - 1)]
         return found
 
@@ -210,19 +224,26 @@ class Model:
             with located("--discount"):
                 return [check_discount(rate) for rate in dict.fromkeys(to_list(discount))]
         if self.discount is None:
-            raise InputError(f"{self.name}: there is no discount rate. Give --discount 0.05, or set `discount` under [economics].")
+            raise InputError(
+                f"{self.name}: there is no discount rate. Give --discount 0.05, or set `discount` under [economics]."
+            )
         return [self.discount]
 
     def need_payoff(self) -> sp.Expr:
         if self.equations.payoff is None:
             control = self.equations.controls[0].name
-            raise InputError(f'{self.name}: there is no payoff. Give one, like --payoff "10*{control}", or set `payoff` under [economics].')
+            raise InputError(
+                f'{self.name}: there is no payoff. Give one, like --payoff "10*{control}", or set `payoff` under [economics].'
+            )
         return self.equations.payoff
 
     def need_history(self) -> History:
         if self.history is None:
             where = self.spec.history.unavailable if self.spec.history else None
-            raise InputError(f"{self.name}: there are no catches. Give a file with --catch." + (f" {where}" if where else ""))
+            raise InputError(
+                f"{self.name}: there are no catches. Give a file with --catch."
+                + (f" {where}" if where else "")
+            )
         return self.history
 
     def need_free(self, names: Iterable[str], purpose: str) -> None:
@@ -231,14 +252,18 @@ class Model:
             if name not in self.parameters:
                 raise InputError(f"{self.name}: {unknown('parameter', name, self.parameters)}")
             if name in self.structural:
-                raise InputError(f"{name} counts years, so it cannot be {purpose}. Try values with --set or --vary.")
+                raise InputError(
+                    f"{name} counts years, so it cannot be {purpose}. Try values with --set or --vary."
+                )
 
     def with_parameters(self, changes: Mapping[str, Any]) -> "Model":
         """`discount` is accepted too, unless a parameter has that name."""
         parameters, discount = dict(self.parameters), self.discount
         for name, value in changes.items():
             if name in self.equations.variable_names:
-                raise InputError(f"{name} is not a parameter. Set a starting stock with --initial {name}=VALUE.")
+                raise InputError(
+                    f"{name} is not a parameter. Set a starting stock with --initial {name}=VALUE."
+                )
             if name not in parameters and name != "discount":
                 raise InputError(f"{self.name}: {unknown('parameter', name, parameters)}")
             with located(name):
@@ -246,11 +271,15 @@ class Model:
                     parameters[name] = to_float(value)
                 else:
                     discount = check_discount(to_float(value))
-        return replace(self, parameters=parameters, discount=discount, fixed=self.fixed | set(changes)).checked()
+        return replace(
+            self, parameters=parameters, discount=discount, fixed=self.fixed | set(changes)
+        ).checked()
 
     def with_initial(self, changes: Mapping[str, Any]) -> "Model":
         states = [state.name for state in self.equations.states]
-        given = {name: value for name, value in self.given.items() if split_lag(name)[0] not in changes}
+        given = {
+            name: value for name, value in self.given.items() if split_lag(name)[0] not in changes
+        }
         for name, value in changes.items():
             if name not in states:
                 raise InputError(f"--initial: {unknown('state', name, states)}")
@@ -280,7 +309,10 @@ class Model:
             for name, value in self.starting_values(values, {}).items():
                 state = next(state for state in self.equations.states if state.name == name)
                 bounds = [
-                    evaluate(bound, values) if bound is not None and not {*map(str, bound.free_symbols)} - self.equations.names.constants else default
+                    evaluate(bound, values)
+                    if bound is not None
+                    and not {*map(str, bound.free_symbols)} - self.equations.names.constants
+                    else default
                     for bound, default in ((state.lower, -math.inf), (state.upper, math.inf))
                 ]
                 if not (math.isfinite(value) and bounds[0] <= value <= bounds[1]):
@@ -294,7 +326,9 @@ class Model:
 def load_model(problem: str | os.PathLike[str]) -> Model:
     """Read a problem file, by path or bundled name."""
     path = find(problem)
-    return model_of(read_spec(path), path.stem if path in bundled_problems().values() else str(path))
+    return model_of(
+        read_spec(path), path.stem if path in bundled_problems().values() else str(path)
+    )
 
 
 def model_of(spec: Spec, name: str) -> Model:
@@ -315,6 +349,8 @@ def _at_estimates(model: Model) -> Model:
             if split_lag(name)[0] not in known:
                 raise unknown("name", name, known)
         if len({len(column) for column in saved.draws.values()}) > 1:
-            raise InputError(f"the draws of {listing(saved.draws)} differ in number. Save the fit again.")
+            raise InputError(
+                f"the draws of {listing(saved.draws)} differ in number. Save the fit again."
+            )
     draws = pd.DataFrame(saved.draws) if any(saved.draws.values()) else None
     return replace(model, given=dict(saved.final), elapsed=saved.year - model.start, draws=draws)

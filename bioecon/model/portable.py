@@ -15,7 +15,10 @@ def _survey(survey: Survey) -> dict[str, Any]:
     seen = survey.observations
     # Two surveys in one year are told apart by a fraction of it.
     repeats = pd.Series(seen.years).groupby(seen.years).cumcount().to_numpy()
-    data = {"year": (seen.years + repeats / 100 if repeats.any() else seen.years).tolist(), "estimate": seen.values.tolist()}
+    data = {
+        "year": (seen.years + repeats / 100 if repeats.any() else seen.years).tolist(),
+        "estimate": seen.values.tolist(),
+    }
     section = {
         "absolute": seen.absolute,
         "sd": survey.sd,
@@ -30,20 +33,32 @@ def _columns(frame: pd.DataFrame) -> dict[str, list[float]]:
 
 
 def document_of(model: Model) -> dict[str, Any]:
-    document = {"format": FORMAT, "start": model.start} | model.spec.model_dump(exclude_defaults=True)
+    document = {"format": FORMAT, "start": model.start} | model.spec.model_dump(
+        exclude_defaults=True
+    )
     document |= {"start": model.start, "parameters": dict(model.parameters)}
     if model.discount is not None:
         document.setdefault("economics", {})["discount"] = model.discount
     for name, series in model.file.series.items():
-        document["series"][name] = {"after": model.spec.series[name].after, "column": "value", "data": _columns(series.to_frame("value"))}
+        document["series"][name] = {
+            "after": model.spec.series[name].after,
+            "column": "value",
+            "data": _columns(series.to_frame("value")),
+        }
     if (history := model.history) is not None:
         document["history"] = {"controls": dict(history.controls), "data": _columns(history.data)}
         document["history"] |= {"before": "hold"} if history.hold_before else {}
-        document["surveys"] = {survey.observations.name: _survey(survey) for survey in model.surveys}
+        document["surveys"] = {
+            survey.observations.name: _survey(survey) for survey in model.surveys
+        }
     return document
 
 
 def as_toml(document: dict[str, Any]) -> str:
     """Each list of numbers goes on one line, where the writer would give every number its own."""
     text = tomli_w.dumps(document)
-    return re.sub(r"\[\n((?:    [-+.\de]+,\n)+)\]", lambda m: "[" + " ".join(m[1].split()).rstrip(",") + "]", text)
+    return re.sub(
+        r"\[\n((?:    [-+.\de]+,\n)+)\]",
+        lambda m: "[" + " ".join(m[1].split()).rstrip(",") + "]",
+        text,
+    )

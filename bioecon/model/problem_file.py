@@ -18,7 +18,10 @@ LONGEST_CHAIN = 10  # of files that extend one another
 
 
 def bundled_problems() -> dict[str, Path]:
-    return {path.stem: path for path in sorted((BUNDLED / "problems").glob("*.toml"), key=lambda p: p.stem)}
+    return {
+        path.stem: path
+        for path in sorted((BUNDLED / "problems").glob("*.toml"), key=lambda p: p.stem)
+    }
 
 
 def find(problem: str | os.PathLike[str], folder: Path = Path()) -> Path:
@@ -64,7 +67,10 @@ def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
 def _anchor_files(document: dict[str, Any], folder: Path) -> None:
     """Data files are named relative to the problem file, with either kind of slash."""
     groups = [document.get(name) for name in ("series", "surveys")]
-    sections = [document.get("history"), *(s for g in groups if isinstance(g, dict) for s in g.values())]
+    sections = [
+        document.get("history"),
+        *(s for g in groups if isinstance(g, dict) for s in g.values()),
+    ]
     for section in sections:
         if isinstance(section, dict) and isinstance(section.get("file"), str):
             section["file"] = os.path.normpath(folder / section["file"].replace("\\", "/"))

@@ -62,7 +62,9 @@ def table_of(section: schema.Data) -> Table:
     if section.file is not None:
         return read_table(section.file, layout)
     if len({len(column) for column in (section.data or {}).values()}) > 1:
-        raise InputError("the lists under `data` differ in length. Give each a value for every year.")
+        raise InputError(
+            "the lists under `data` differ in length. Give each a value for every year."
+        )
     return read_table(pd.DataFrame(section.data), layout, "the problem's own data")
 
 
@@ -131,7 +133,9 @@ def _columns_in(text: str, table: Table, names: Names | None) -> dict[str, str]:
     return used
 
 
-def _default_columns(table: Table, names: Names | None, controls: list[str], usual: Mapping[str, str]) -> dict[str, str]:
+def _default_columns(
+    table: Table, names: Names | None, controls: list[str], usual: Mapping[str, str]
+) -> dict[str, str]:
     try:
         for text in usual.values():
             if not table.find(text):
@@ -167,11 +171,16 @@ def read_survey_tables(
                 continue
         unmet = [name for name in unmet if name not in wanted]
         series = read_surveys(table, wanted, errors, beside_catches=beside_catches)
-        series = [replace(s, absolute=True) if s.name.casefold() in map(str.casefold, absolute) else s for s in series]
+        series = [
+            replace(s, absolute=True) if s.name.casefold() in map(str.casefold, absolute) else s
+            for s in series
+        ]
         if series:
             _report(table, "surveys " + listing(map(_describe, series)))
         elif not beside_catches:
-            raise InputError(f"{table.name}: no column looks like a survey: {listing(table.columns)}. Name one with --index-column.")
+            raise InputError(
+                f"{table.name}: no column looks like a survey: {listing(table.columns)}. Name one with --index-column."
+            )
         for one in series:
             taken = any(one.name == other.name for other in found)
             found.append(replace(one, name=f"{one.name}_{len(found) + 1}") if taken else one)
@@ -183,7 +192,12 @@ def read_survey_tables(
 
 def _has_survey(table: Table, name: str) -> bool:
     column = name.rsplit(":", 1)[0]
-    labels = (label.casefold() for c in table.columns if c not in table.value_columns for label in table.labels(c))
+    labels = (
+        label.casefold()
+        for c in table.columns
+        if c not in table.value_columns
+        for label in table.labels(c)
+    )
     return table.find(column) is not None or column.casefold() in labels
 
 

@@ -15,7 +15,9 @@ def _number(value: Any) -> float:
     try:
         number = float(plain_signs(value) if isinstance(value, str) else value)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{quote(value)} is not a number. An expression belongs under [definitions]") from None
+        raise ValueError(
+            f"{quote(value)} is not a number. An expression belongs under [definitions]"
+        ) from None
     if isinstance(value, bool) or not math.isfinite(number):
         raise ValueError(f"{value} is not a finite number. Give one")
     return number
@@ -194,7 +196,9 @@ class Spec(Section):
 def validate(document: dict[str, Any]) -> Spec:
     version = document.get("format", FORMAT)
     if version != FORMAT or isinstance(version, bool):
-        raise InputError(f"format: this bioecon reads format {FORMAT}, not {quote(version)}. Correct it, or upgrade bioecon.")
+        raise InputError(
+            f"format: this bioecon reads format {FORMAT}, not {quote(version)}. Correct it, or upgrade bioecon."
+        )
     try:
         return Spec.model_validate(document)
     except ValidationError as failure:
@@ -208,7 +212,9 @@ def validate(document: dict[str, Any]) -> Spec:
         raise InputError(f"{place} is missing. Add it.")
     if error["type"] in ("model_type", "dict_type"):
         raise InputError(f"{place}: expected a table, written as [{place}].")
-    raise InputError(f"{place}: {error['msg'].removeprefix('Value error, ').replace('Input should', 'this should')}.")
+    raise InputError(
+        f"{place}: {error['msg'].removeprefix('Value error, ').replace('Input should', 'this should')}."
+    )
 
 
 def _keys_at(path: list[str]) -> list[str]:

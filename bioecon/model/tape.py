@@ -44,7 +44,9 @@ _FUNCTIONS = {sp.exp: "exp", sp.log: "log", Least: "min", Greatest: "max", IfLes
 class Tape:
     """Computes `outputs`, after giving each symbol of `steps` the value of its expression."""
 
-    def __init__(self, outputs: Iterable[sp.Expr], steps: Sequence[tuple[sp.Symbol, sp.Expr]] = ()) -> None:
+    def __init__(
+        self, outputs: Iterable[sp.Expr], steps: Sequence[tuple[sp.Symbol, sp.Expr]] = ()
+    ) -> None:
         self._slots: dict[Any, int] = {}
         self._inputs: list[tuple[int, str]] = []
         self._numbers: list[tuple[int, float]] = []
@@ -113,7 +115,9 @@ class Tape:
             total = self._slot(terms[0])
             for term in terms[1:]:
                 minus = _is_negated(term)
-                total = self._emit("sub" if minus else "add", total, self._slot(-term if minus else term))
+                total = self._emit(
+                    "sub" if minus else "add", total, self._slot(-term if minus else term)
+                )
             return total
         if node.is_Mul or (node.is_Pow and _is_divisor(node)):
             return self._product(node)

@@ -1,7 +1,9 @@
 """Parameter values by name, with those defined by a root solved when first asked for."""
 
+import warnings
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -25,9 +27,20 @@ class Values(dict[str, Any]):
         if any(np.ndim(value) for value in given):
             columns = np.array(np.broadcast_arrays(*given), dtype=float)
             distinct, back = np.unique(columns.reshape(len(given), -1), axis=1, return_inverse=True)
-            self[name] = _solve(root, *distinct)[back].reshape(columns.shape[1:])
+            solved = (
+                _solve(root, *distinct)
+                if distinct.shape[1] > 1
+                else np.array([_solve_one(root, *distinct[:, 0])])
+            )
+            self[name] = solved[back].reshape(columns.shape[1:])
         else:
             self[name] = _solve_one(root, *map(float, given))
+            if np.isnan(self[name]):
+                low, high = root.between
+                raise InputError(
+                    f"no value of {name} from {low:g} to {high:g} solves its equation with these "
+                    "parameters. Check them, or widen the root's `between`."
+                )
         return self[name]
 
     def settled(self, batch: Mapping[str, Any], free: Iterable[str]) -> dict[str, Any]:
@@ -46,23 +59,49 @@ class Values(dict[str, Any]):
 
 
 def _solve(root: Root, *given: Any) -> np.ndarray:
-    """NaN where the equation does not change sign in its interval."""
+    """The lowest root in the interval, for each entry of `given`; NaN where there is none.
+
+    A scan brackets it. The secant method is then ten times quicker than a bracketing one, which
+    takes over only where the secant strays.
+    """
+    from scipy.optimize import newton
     from scipy.optimize.elementwise import find_root
 
     tape = tape_of(root.equation)
     others = [name for name in tape.inputs if name != root.name]
-    with np.errstate(all="ignore"):
-        found = find_root(lambda x, *rest: tape({root.name: x, **dict(zip(others, rest))})[0], root.between, args=given)
-    return np.where(found.success, found.x, np.nan)
+
+    def equation(x: np.ndarray, *rest: np.ndarray) -> np.ndarray:
+        return tape({root.name: x, **dict(zip(others, rest))})[0]
+
+    scan = root.between[0] + np.ptp(root.between) * np.linspace(0, 1, 33) ** 3
+    signs = np.sign(equation(scan[:, None], *given))
+    crosses = signs[:-1] * signs[1:] <= 0
+    low, high = scan[crosses.argmax(axis=0)], scan[crosses.argmax(axis=0) + 1]
+    found = np.full(len(low), np.nan)
+    with np.errstate(all="ignore"), warnings.catch_warnings(), suppress(RuntimeError):
+        warnings.simplefilter("ignore", RuntimeWarning)
+        if len(low) > 1:
+            x, converged, _ = newton(
+                equation,
+                (low + high) / 2,
+                args=given,
+                tol=1e-13 * np.abs(high).min() + 1e-300,
+                maxiter=12,
+                full_output=True,
+            )
+            found = np.where(converged & (low <= x) & (x <= high), x, np.nan)
+    lost = np.isnan(found) & crosses.any(axis=0)
+    if lost.any():
+        with np.errstate(all="ignore"):
+            outcome = find_root(
+                equation,
+                (low[lost], high[lost]),
+                args=tuple(np.broadcast_to(g, low.shape)[lost] for g in given),
+            )
+        found[lost] = np.where(outcome.success, outcome.x, np.nan)
+    return found
 
 
 @lru_cache(maxsize=4096)
 def _solve_one(root: Root, *given: float) -> float:
-    value = float(_solve(root, *given))
-    if np.isnan(value):
-        low, high = root.between
-        raise InputError(
-            f"no value of {root.name} from {low:g} to {high:g} solves its equation with these "
-            "parameters. Check them, or widen the root's `between`."
-        )
-    return value
+    return float(_solve(root, *given)[0])

@@ -17,7 +17,12 @@ from pyomo.core.expr import numeric_expr as pe
 from bioecon.errors import InputError
 from bioecon.model.tape import Tape
 
-_FUNCTIONS = {"exp": sp.exp, "log": sp.log, "sqrt": sp.sqrt, "log10": lambda x: sp.log(x) / sp.log(10)}
+_FUNCTIONS = {
+    "exp": sp.exp,
+    "log": sp.log,
+    "sqrt": sp.sqrt,
+    "log10": lambda x: sp.log(x) / sp.log(10),
+}
 _KINDS = {
     pe.SumExpression: "+",
     pe.ProductExpression: "*",
@@ -59,7 +64,10 @@ def _shape(key: Any, count: int) -> Shape:
     variables = sp.symbols(f"v:{count}")
     first = [expression.diff(v) for v in variables]
     second = {
-        (i, j): first[i].diff(variables[j]) for i in range(count) for j in range(i + 1) if first[i].has(variables[j])
+        (i, j): first[i].diff(variables[j])
+        for i in range(count)
+        for j in range(i + 1)
+        if first[i].has(variables[j])
     }
     second = {pair: derivative for pair, derivative in second.items() if derivative != 0}
     return Shape(Tape([expression]), Tape(first), Tape(second.values()), list(second))
@@ -94,7 +102,9 @@ class Bridge:
     def __init__(self, model: Any) -> None:
         self.variables = list(model.component_data_objects(Var))
         if any(not variable.is_continuous() and not variable.fixed for variable in self.variables):
-            raise InputError("Ipopt takes continuous variables only. Fix or relax the integer ones.")
+            raise InputError(
+                "Ipopt takes continuous variables only. Fix or relax the integer ones."
+            )
         self.position = {id(variable): k for k, variable in enumerate(self.variables)}
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         objectives = list(model.component_data_objects(Objective, active=True))
@@ -133,7 +143,9 @@ class Bridge:
         for row, body in enumerate(bodies):
             variables: dict[int, str] = {}
             constants: dict[int, str] = {}
-            members.setdefault(self._key(body, variables, constants), []).append((row, list(variables), list(constants)))
+            members.setdefault(self._key(body, variables, constants), []).append(
+                (row, list(variables), list(constants))
+            )
         groups = []
         for key, found in members.items():
             rows, positions, slots = (np.array(part, dtype=int) for part in zip(*found))
@@ -151,7 +163,9 @@ class Bridge:
         if kind == "f":
             kind = node.getname()
             if kind not in _FUNCTIONS:
-                raise InputError(f"the Pyomo model uses {kind}(). Use + - * / **, exp, log and sqrt.")
+                raise InputError(
+                    f"the Pyomo model uses {kind}(). Use + - * / **, exp, log and sqrt."
+                )
         return (kind, *[self._key(argument, variables, constants) for argument in arguments])
 
     def _leaf(self, node: Any, variables: dict[int, str], constants: dict[int, str]) -> Any:
@@ -163,7 +177,9 @@ class Bridge:
         elif node.is_named_expression_type():
             return self._key(node.expr, variables, constants)
         elif node.is_potentially_variable():
-            raise InputError(f"the Pyomo model uses {node}, which cannot be differentiated. Use + - * / **, exp, log and sqrt.")
+            raise InputError(
+                f"the Pyomo model uses {node}, which cannot be differentiated. Use + - * / **, exp, log and sqrt."
+            )
         else:
             slot, _ = self._parameters.setdefault(id(node), (len(self._numbers), node))
             if slot == len(self._numbers):

@@ -24,7 +24,7 @@ Solution = dict[sp.Symbol, sp.Expr]
 MOST_UNKNOWNS = 12
 MOST_NODES = 400
 MOST_TERMS = 5000  # of a condition multiplied out
-SECONDS = 3.0
+SECONDS = 2.0
 
 
 class _OutOfTime(BaseException):
@@ -70,7 +70,11 @@ def unharvested_forms(conditions: Conditions) -> list[Solution]:
     found: list[Solution] = []
     if len(conditions.unknowns) <= MOST_UNKNOWNS:
         within(SECONDS, lambda: found.extend(map(explicit, _eliminate(balance, states))), None)
-    return [{state: solution[state] for state in states} for solution in found if set(solution.values()) != {0}]
+    return [
+        {state: solution[state] for state in states}
+        for solution in found
+        if set(solution.values()) != {0}
+    ]
 
 
 def _solutions(conditions: Conditions) -> Iterator[Solution]:
@@ -126,9 +130,14 @@ def _eliminate(equations: list[sp.Expr], unknowns: list[sp.Symbol]) -> Iterator[
                 yield solved
 
 
-def _steps(equations: list[sp.Expr], unknowns: list[sp.Symbol]) -> list[tuple[int, sp.Symbol, sp.Expr]]:
+def _steps(
+    equations: list[sp.Expr], unknowns: list[sp.Symbol]
+) -> list[tuple[int, sp.Symbol, sp.Expr]]:
     """The branches of the simplest step: (which equation, unknown, its value)."""
-    order = sorted(range(len(equations)), key=lambda k: (sum(map(equations[k].has, unknowns)), len(nodes([equations[k]]))))
+    order = sorted(
+        range(len(equations)),
+        key=lambda k: (sum(map(equations[k].has, unknowns)), len(nodes([equations[k]]))),
+    )
     # States come first among the unknowns, and are best kept until last.
     backwards = unknowns[::-1]
     for unknown in backwards:
@@ -140,8 +149,13 @@ def _steps(equations: list[sp.Expr], unknowns: list[sp.Symbol]) -> list[tuple[in
         numerator = sp.together(equations[k]).as_numer_denom()[0]
         if _terms(numerator) > MOST_TERMS:
             continue
-        factors = [f.base if f.is_Pow and f.exp.is_positive else f for f in sp.Mul.make_args(sp.factor(numerator))]
-        branches = [_roots(f, backwards) for f in factors if f.has(*unknowns) and not isinstance(f, sp.exp)]
+        factors = [
+            f.base if f.is_Pow and f.exp.is_positive else f
+            for f in sp.Mul.make_args(sp.factor(numerator))
+        ]
+        branches = [
+            _roots(f, backwards) for f in factors if f.has(*unknowns) and not isinstance(f, sp.exp)
+        ]
         if any(branches):
             return [(k, unknown, value) for roots in branches for unknown, value in roots]
     return []
@@ -193,7 +207,11 @@ def _two_powers(factor: sp.Expr, unknown: sp.Symbol) -> list[tuple[sp.Symbol, sp
 
 def _inverted(factor: sp.Expr, unknown: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]]:
     """Solve an equation in which the unknown sits inside a single power, log or exp."""
-    inner = [n for n in nodes([factor]) if n.has(unknown) and (n.is_Function or (n.is_Pow and not n.exp.is_Integer))]
+    inner = [
+        n
+        for n in nodes([factor])
+        if n.has(unknown) and (n.is_Function or (n.is_Pow and not n.exp.is_Integer))
+    ]
     stand_in = sp.Dummy()
     if len(inner) != 1 or factor.xreplace({inner[0]: stand_in}).has(unknown):
         return []
@@ -201,7 +219,13 @@ def _inverted(factor: sp.Expr, unknown: sp.Symbol) -> list[tuple[sp.Symbol, sp.E
     for _, value in _roots(factor.xreplace({node: stand_in}), [stand_in]):
         if node.is_Pow and node.exp.has(unknown):
             continue
-        inverse = value ** (1 / node.exp) if node.is_Pow else sp.exp(value) if isinstance(node, sp.log) else sp.log(value)
+        inverse = (
+            value ** (1 / node.exp)
+            if node.is_Pow
+            else sp.exp(value)
+            if isinstance(node, sp.log)
+            else sp.log(value)
+        )
         found += _roots(sp.together(node.args[0] - stand_in).as_numer_denom()[0], [unknown])
         found = [(name, root.xreplace({stand_in: inverse})) for name, root in found]
     return found

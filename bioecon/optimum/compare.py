@@ -15,7 +15,7 @@ from bioecon.dynamics.equilibria import describe, hidden_states
 from bioecon.errors import listing
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
-from bioecon.optimum.long_run import destination, long_horizon
+from bioecon.optimum.long_run import free_run
 from bioecon.optimum.path import Path, Planner
 from bioecon.optimum.stationary import Point, System
 from bioecon.optimum.steady import judged_points
@@ -29,7 +29,19 @@ if TYPE_CHECKING:
 
 PINNED_TOLERANCE = 1e-6
 WRONG_GUESSES = [(1.5, 0.5), (0.8, 0.7), (1.2, 1.1)]  # multiples of the states and of the controls
-_COLUMNS = ["discount", "check", "kind", "verdict", "quantity", "analytic", "numeric", "relative_error", "value_lost", "horizon", "status"]
+_COLUMNS = [
+    "discount",
+    "check",
+    "kind",
+    "verdict",
+    "quantity",
+    "analytic",
+    "numeric",
+    "relative_error",
+    "value_lost",
+    "horizon",
+    "status",
+]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -51,37 +63,65 @@ class Comparison(Result):
             for _, part in table.groupby((table["quantity"] == states[0]).cumsum()):
                 first, errors = part.iloc[0], part.set_index("quantity")["relative_error"]
                 row = {"discount": first["discount"], "kind": first["kind"]}
-                row |= {f"{states[0]} analytic": first["analytic"], f"{states[0]} numeric": first["numeric"]}
-                row |= {"state_error": errors[states].max(), "control_error": errors[[c.name for c in equations.controls]].max()}
+                row |= {
+                    f"{states[0]} analytic": first["analytic"],
+                    f"{states[0]} numeric": first["numeric"],
+                }
+                row |= {
+                    "state_error": errors[states].max(),
+                    "control_error": errors[[c.name for c in equations.controls]].max(),
+                }
                 row["shadow_error"] = errors[[f"shadow_{name}" for name in states]].max()
-                rows.append(row | ({"years": first["horizon"]} if check == "free" else {"value_lost": first["value_lost"]}))
+                rows.append(
+                    row
+                    | (
+                        {"years": first["horizon"]}
+                        if check == "free"
+                        else {"value_lost": first["value_lost"]}
+                    )
+                )
             if rows:
-                views.append(View(pd.DataFrame(rows).sort_values("kind", kind="stable"), caption, keys=2))
+                views.append(
+                    View(pd.DataFrame(rows).sort_values("kind", kind="stable"), caption, keys=2)
+                )
         return views
 
     def _draw(self) -> "Figure":
         from bioecon.optimum import plots
 
-        return plots.paths(self._model, self._details["paths"], (), "free runs beside the steady states")
+        return plots.paths(
+            self._model, self._details["paths"], (), "free runs beside the steady states"
+        )
 
 
 def pinned_path(model: Model, point: Point, horizon: int | None = None) -> Path:
     """The optimum between two ends pinned at `point`, from guesses that are all wrong."""
     placed, states = placed_at(model, point), len(model.equations.states)
-    horizon = horizon or 12 + 4 * max(model.equations.lags.values(), default=0) + 2 * len(hidden_states(model))
+    horizon = horizon or 12 + 4 * max(model.equations.lags.values(), default=0) + 2 * len(
+        hidden_states(model)
+    )
     planner = Planner(placed, horizon, terminal=placed.given, scrap=False)
     answer = np.tile(np.array([*point.values.values()])[:, None], horizon + 1)
     is_state = np.arange(len(answer))[:, None] < states
-    return planner.solve(placed, point.discount, [answer * np.where(is_state, *off) for off in WRONG_GUESSES])
+    return planner.solve(
+        placed, point.discount, [answer * np.where(is_state, *off) for off in WRONG_GUESSES]
+    )
 
 
 def _beside(system: System, point: Point | None, path: Path, index: int) -> list[dict[str, Any]]:
     """An error is relative to the analytic value or, where that is 0, to the quantity's scale."""
     numeric = {name: series[index] for name, series in path.values.items()}
     numeric |= {f"shadow_{name}": series[index] for name, series in path.shadows.items()}
-    analytic = [*point.values.values(), *point.shadows.values()] if point else [math.nan] * len(numeric)
+    analytic = (
+        [*point.values.values(), *point.shadows.values()] if point else [math.nan] * len(numeric)
+    )
     return [
-        {"quantity": name, "analytic": exact, "numeric": value, "relative_error": abs(value - exact) / (abs(exact) or unit)}
+        {
+            "quantity": name,
+            "analytic": exact,
+            "numeric": value,
+            "relative_error": abs(value - exact) / (abs(exact) or unit),
+        }
         for (name, value), exact, unit in zip(numeric.items(), analytic, system.units)
     ]
 
@@ -94,30 +134,47 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
     gain = (path.payoff - point.payoff) @ weights / system.scales.payoff
     beaten = verdict.word != "optimal" and gain > 1e-9
     # A payoff can be flat, so that other paths tie with the steady one.
-    status = "agrees" if agrees else "beaten" if beaten else "ties" if abs(gain) < 1e-9 and not point.isolated else "differs"
-    head = {"check": "pinned", "kind": point.kind, "verdict": verdict.word, "value_lost": verdict.value_lost}
+    status = (
+        "agrees"
+        if agrees
+        else "beaten"
+        if beaten
+        else "ties"
+        if abs(gain) < 1e-9 and not point.isolated
+        else "differs"
+    )
+    head = {
+        "check": "pinned",
+        "kind": point.kind,
+        "verdict": verdict.word,
+        "value_lost": verdict.value_lost,
+    }
     return [head | row | {"horizon": path.horizon, "status": status} for row in rows]
 
 
 def _compare_rate(model: Model, rate: float) -> tuple[list[dict[str, Any]], pd.DataFrame, str]:
     system, judged = System(model), judged_points(model, [rate])[rate]
     # With a bound binding, the pinned end leaves the shadow prices undetermined.
-    rows = [row for point, verdict in judged if point.kind != "corner" for row in _pinned_rows(system, point, verdict)]
-    candidates = [point for point, verdict in judged if verdict.word != "not optimal"]
-    horizon = long_horizon(system, rate, [])
-    path = Planner(model, horizon, scrap=False).solve(model, rate)
-    units, states = system.scales.variables, len(system.scales.states)
-    middle = np.array([series[horizon // 2] for series in path.values.values()])[:states] / units[:states]
-    nearest = sorted(candidates, key=lambda p: np.abs(p.scaled[:states] - middle).max())[:1]
-    if (needed := long_horizon(system, rate, nearest)) > horizon:
-        path = Planner(model, needed, scrap=False).solve(model, rate)
-    goes = destination(model, path, [point for point, _ in judged], units)
+    rows = [
+        row
+        for point, verdict in judged
+        if point.kind != "corner"
+        for row in _pinned_rows(system, point, verdict)
+    ]
+    path, goes = free_run(system, rate, [point for point, _ in judged], precise=True)
     verdict = next((verdict.word for point, verdict in judged if point is goes.point), "")
-    head = {"check": "free", "kind": goes.point.kind if goes.point else goes.kind, "verdict": verdict, "horizon": path.horizon}
+    head = {
+        "check": "free",
+        "kind": goes.point.kind if goes.point else goes.kind,
+        "verdict": verdict,
+        "horizon": path.horizon,
+    }
     head["status"] = "agrees" if goes.point else goes.kind
     rows += [head | row for row in _beside(system, goes.point, path, goes.index)]
     series = {name: values[: path.horizon] for name, values in path.values.items()}
-    frame = pd.DataFrame({"discount": rate, "year": path.first_year + np.arange(path.horizon), **series})
+    frame = pd.DataFrame(
+        {"discount": rate, "year": path.first_year + np.arange(path.horizon), **series}
+    )
     place = f" {describe(model, goes.point.values)}" if goes.kind == "steady" and goes.point else ""
     return [{"discount": rate, **row} for row in rows], frame, goes.words + place
 
@@ -138,16 +195,23 @@ def compare(model: Model, discount: Numbers | None = None) -> Comparison:
     if at := rates_where(pinned["status"] == "differs"):
         notes.append(f"FAILED: at {at} the pinned program does not return the stationary point.")
     if at := rates_where(pinned["status"] == "beaten"):
-        notes.append(f"At {at} even the pinned program leaves the stationary point for a better path.")
+        notes.append(
+            f"At {at} even the pinned program leaves the stationary point for a better path."
+        )
     if at := rates_where(pinned["verdict"] == "not optimal"):
-        notes.append(f"At {at} a stationary point is not optimal. Its value lost is the present value given up by staying there; `steady` says why.")
+        notes.append(
+            f"At {at} a stationary point is not optimal. Its value lost is the present value given up by staying there; `steady` says why."
+        )
     ends: dict[str, list[float]] = {}
     for rate, (_, _, words) in zip(rates, parts):
         ends.setdefault(words, []).append(rate)
     if len(ends) > 3 and (table.loc[table["check"] == "free", "status"] == "agrees").all():
         notes.append("From the initial stock the optimum settles at the steady states in (b).")
     else:
-        notes += [f"From the initial stock, at {listing((f'{r:g}' for r in at), 6)}, the optimum {words}." for words, at in list(ends.items())[:8]]
+        notes += [
+            f"From the initial stock, at {listing((f'{r:g}' for r in at), 6)}, the optimum {words}."
+            for words, at in list(ends.items())[:8]
+        ]
     return Comparison(
         title=f"{model.title}: analytic beside numeric",
         _table=table,

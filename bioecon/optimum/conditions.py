@@ -34,9 +34,13 @@ def bounds(equations: Equations) -> list[Constraint]:
     """Every variable's bounds, as constraints."""
     found = []
     for variable in (*equations.controls, *equations.states):
-        found.append(Constraint(f"{variable.name} >= {variable.lower}", variable.symbol - variable.lower))
+        found.append(
+            Constraint(f"{variable.name} >= {variable.lower}", variable.symbol - variable.lower)
+        )
         if variable.upper is not None:
-            found.append(Constraint(f"{variable.name} <= {variable.upper}", variable.upper - variable.symbol))
+            found.append(
+                Constraint(f"{variable.name} <= {variable.upper}", variable.upper - variable.symbol)
+            )
     return found
 
 
@@ -83,7 +87,10 @@ class Conditions:
 
     @cached_property
     def balance(self) -> list[sp.Expr]:
-        return [without_lags(value) - state.symbol for value, state in zip(self.following, self.equations.states)]
+        return [
+            without_lags(value) - state.symbol
+            for value, state in zip(self.following, self.equations.states)
+        ]
 
     @cached_property
     def slacks(self) -> list[sp.Expr]:
@@ -103,7 +110,12 @@ class Conditions:
 def conditions_of(model: Model) -> Conditions:
     equations = model.equations
     limits = [*bounds(equations), *equations.constraints]
-    expressions = smooth(model, model.need_payoff(), *(s.next for s in equations.states), *(c.expression for c in limits))
+    expressions = smooth(
+        model,
+        model.need_payoff(),
+        *(s.next for s in equations.states),
+        *(c.expression for c in limits),
+    )
     clocks = equations.names.inputs - equations.names.constants
     if names_in(*expressions) & clocks:
         expressions = tuple(_timeless(model, expression, clocks) for expression in expressions)
@@ -114,7 +126,9 @@ def _timeless(model: Model, expression: sp.Expr, clocks: set[str]) -> sp.Expr:
     """Drop a dependence on time that parameters of 0 or 1 switch off, and refuse any other."""
     if not names_in(expression) & clocks:
         return expression
-    switches = {sp.Symbol(name): sp.Integer(int(v)) for name, v in model.parameters.items() if v in (0, 1)}
+    switches = {
+        sp.Symbol(name): sp.Integer(int(v)) for name, v in model.parameters.items() if v in (0, 1)
+    }
     expression = expression.xreplace(switches)
     if left := names_in(expression) & clocks:
         raise InputError(
@@ -125,7 +139,9 @@ def _timeless(model: Model, expression: sp.Expr, clocks: set[str]) -> sp.Expr:
 
 
 @lru_cache(maxsize=64)
-def _conditions(equations: Equations, expressions: tuple[sp.Expr, ...], limits: tuple[Constraint, ...]) -> Conditions:
+def _conditions(
+    equations: Equations, expressions: tuple[sp.Expr, ...], limits: tuple[Constraint, ...]
+) -> Conditions:
     count = len(equations.states)
     smoothed = (Constraint(c.text, g, c.equality) for c, g in zip(limits, expressions[count + 1 :]))
     return Conditions(equations, expressions[0], expressions[1 : count + 1], tuple(smoothed))

@@ -30,10 +30,14 @@ class Neighbourhood:
     def __init__(self, system: System, point: Point) -> None:
         self.system, self.point, self.conditions = system, point, system.conditions
         self.rho = 1 / (1 + point.discount)
-        prices = dict(zip(system.names[system.primal :], (point.scaled * system.units)[system.primal :]))
+        prices = dict(
+            zip(system.names[system.primal :], (point.scaled * system.units)[system.primal :])
+        )
         self.given: dict[str, Any] = {**point.values, **prices, RHO.name: self.rho}
         order = system.model.equations.variable_names
-        self.bases, self.lags = np.array([(order.index(b), lag) for b, lag in map(split_lag, self.conditions.gradient)]).T
+        self.bases, self.lags = np.array(
+            [(order.index(b), lag) for b, lag in map(split_lag, self.conditions.gradient)]
+        ).T
         self.units = dict(zip(self.conditions.gradient, system.scales.variables[self.bases]))
 
     def _hessians(self, values: Any, points: int) -> np.ndarray:
@@ -48,9 +52,14 @@ class Neighbourhood:
     def tangents(self) -> np.ndarray:
         """Slopes of next year's states, then of the limits that bind."""
         system = self.system
-        slacks = system.outputs(self.point.scaled[:, None], {RHO.name: self.rho})[system.interior :, 0]
+        slacks = system.outputs(self.point.scaled[:, None], {RHO.name: self.rho})[
+            system.interior :, 0
+        ]
         touching = np.flatnonzero(slacks < ZERO)
-        rows = [*self.conditions.following, *(self.conditions.limits[k].expression for k in touching)]
+        rows = [
+            *self.conditions.following,
+            *(self.conditions.limits[k].expression for k in touching),
+        ]
         sizes = np.concatenate([system.scales.states, system.slack_units[touching]])
         return slopes(rows, held_at(system.model, self.given), self.units)[0] / sizes[:, None]
 
@@ -58,10 +67,15 @@ class Neighbourhood:
         """Tested at feasible points up to three times each variable's scale."""
         random = np.random.default_rng(0)
         count = min(SAMPLES, 400_000 // len(self.units) ** 2 + 50)
-        sample = {name: 3 * unit * random.random(count) ** random.choice([1, 3], count) for name, unit in self.units.items()}
+        sample = {
+            name: 3 * unit * random.random(count) ** random.choice([1, 3], count)
+            for name, unit in self.units.items()
+        }
         values = self.system.values.plus(self.given | sample)
         limits = [limit.expression for limit in self.conditions.limits if not limit.equality]
-        real = tape_of(*limits, *self.conditions.following, self.conditions.payoff).stacked(values, (count,))
+        real = tape_of(*limits, *self.conditions.following, self.conditions.payoff).stacked(
+            values, (count,)
+        )
         inside = (real[: len(limits)] >= 0).all(axis=0) & np.isfinite(real).all(axis=0)
         hessians = np.concatenate([self._hessians(values, count)[inside], self.hessian[None]])
         if inside.sum() < 20 or not np.isfinite(hessians).all():
@@ -93,7 +107,11 @@ class Neighbourhood:
 
     def linearised_conditions(self) -> np.ndarray:
         """The conditions near the point, as a matrix polynomial in the yearly growth factor z."""
-        primal, states, reach = self.system.primal, len(self.system.scales.states), int(self.lags.max())
+        primal, states, reach = (
+            self.system.primal,
+            len(self.system.scales.states),
+            int(self.lags.max()),
+        )
         size = primal + len(self.tangents)
         # powers[reach + 1 + n] multiplies z^n. A lead of k years is (rho z)^k.
         powers = np.zeros((2 * reach + 3, size, size))

@@ -38,17 +38,36 @@ class _Words:
         kind, _, rest = name[1:].partition(" ")
         state, _, when = rest.partition("[")
         word = {"shadow": f"lambda_{state}", "discount": "delta", "next": state}.get(kind, kind)
-        return (word if kind == "next" else self._free(word)) + ("[t+1]" if kind == "next" or when else "")
+        return (word if kind == "next" else self._free(word)) + (
+            "[t+1]" if kind == "next" or when else ""
+        )
 
     def latex(self, name: str) -> str:
         base, _, when = self.text(name).partition("[")
         head, _, tail = base.partition("_")
         if digits := re.fullmatch(r"(\D+)(\d+)", head):
             head, tail = digits[1], digits[2] + ("_" + tail if tail else "")
-        greek = head in greek_letters_set or head in ("Gamma", "Delta", "Theta", "Lambda", "Phi", "Omega")
-        head = f"\\{head}" if greek and head != "omicron" else head if len(head) == 1 else rf"\mathit{{{head}}}"
+        greek = head in greek_letters_set or head in (
+            "Gamma",
+            "Delta",
+            "Theta",
+            "Lambda",
+            "Phi",
+            "Omega",
+        )
+        head = (
+            f"\\{head}"
+            if greek and head != "omicron"
+            else head
+            if len(head) == 1
+            else rf"\mathit{{{head}}}"
+        )
         below = ",".join(part for part in (tail.replace("_", r"\_"), when.rstrip("]")) if part)
-        return head + ("'" if base.endswith("_") and not tail else "") + (f"_{{{below}}}" if below else "")
+        return (
+            head
+            + ("'" if base.endswith("_") and not tail else "")
+            + (f"_{{{below}}}" if below else "")
+        )
 
 
 class _Text(StrPrinter):
@@ -70,7 +89,10 @@ def typeset(model: Model, lines: list[Line]) -> list[tuple[str, str]]:
     text, latex = _Text({"full_prec": False}), _Latex({"mul_symbol": r"\,"})
     text.words = latex.words = _Words(model)
     return [
-        (f"{text.doprint(left)} = {text.doprint(right)}".replace("**", "^"), f"{latex.doprint(left)} = {latex.doprint(right)}")
+        (
+            f"{text.doprint(left)} = {text.doprint(right)}".replace("**", "^"),
+            f"{latex.doprint(left)} = {latex.doprint(right)}",
+        )
         for left, right in lines
     ]
 
@@ -114,7 +136,10 @@ class Derivation(Result):
             return self.latex
         parts = [terminal.paragraph(self.title, width)]
         for section, rows in self._table.groupby("section", sort=False):
-            lines = ("  " + terminal.paragraph(line, width - 6).replace("\n", "\n      ") for line in rows["text"])
+            lines = (
+                "  " + terminal.paragraph(line, width - 6).replace("\n", "\n      ")
+                for line in rows["text"]
+            )
             parts.append("\n".join([terminal.paragraph(str(section), width), *lines]))
         return "\n\n".join([*parts, *(terminal.paragraph(note, width) for note in self.notes)])
 
@@ -128,7 +153,9 @@ class Derivation(Result):
 def _tidy(expression: sp.Expr) -> sp.Expr:
     """In terms of the discount rate, and in the shortest of a few forms."""
     plain = expression.xreplace({RHO: 1 / (1 + DISCOUNT)})
-    return min(within(TIDY_SECONDS, lambda: _gathered(sp.factor(plain)), plain), plain, key=sp.count_ops)
+    return min(
+        within(TIDY_SECONDS, lambda: _gathered(sp.factor(plain)), plain), plain, key=sp.count_ops
+    )
 
 
 def _gathered(expression: sp.Expr) -> sp.Expr:
@@ -139,21 +166,30 @@ def _gathered(expression: sp.Expr) -> sp.Expr:
         return expression.func(*map(_gathered, expression.args))
     if len(expression.args) < 4:
         return expression
-    forms = [sp.collect(expression, symbol, sp.factor) for symbol in sp.ordered(expression.free_symbols)]
+    forms = [
+        sp.collect(expression, symbol, sp.factor) for symbol in sp.ordered(expression.free_symbols)
+    ]
     best = min(expression, *forms, key=sp.count_ops)
     return best if best == expression else best.func(*map(_gathered, best.args))
 
 
 def _branch_lines(conditions: Conditions, solution: Solution) -> list[Line]:
     """Each unknown in the parameters and, where that is shorter, in the states above it."""
-    order = [*(unknown for unknown in solution if unknown not in conditions.unknowns), *conditions.unknowns]
+    order = [
+        *(unknown for unknown in solution if unknown not in conditions.unknowns),
+        *conditions.unknowns,
+    ]
     written, lines = explicit(solution), []
     for position, unknown in enumerate(order):
         value = solution[unknown]
         for later in reversed(solution):
             if later not in order[:position]:
                 value = value.xreplace({later: solution[later]})
-        forms = [value] if sp.count_ops(written[unknown]) > 150 and position else [written[unknown], value]
+        forms = (
+            [value]
+            if sp.count_ops(written[unknown]) > 150 and position
+            else [written[unknown], value]
+        )
         lines.append((unknown, min(map(_tidy, dict.fromkeys(forms)), key=sp.count_ops)))
     return lines
 
@@ -162,10 +198,18 @@ def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[
     states = model.equations.states
     yield "Model", model_lines(model)
     gaps = [
-        sp.Mul(internal(f"shadow {s.name}[t+1]"), following - internal(f"next {s.name}"), evaluate=False)
+        sp.Mul(
+            internal(f"shadow {s.name}[t+1]"),
+            following - internal(f"next {s.name}"),
+            evaluate=False,
+        )
         for s, following in zip(states, conditions.following)
     ]
-    term = sp.Add(internal("payoff"), sp.Mul(RHO, sp.Add(*gaps, evaluate=False), evaluate=False), evaluate=False)
+    term = sp.Add(
+        internal("payoff"),
+        sp.Mul(RHO, sp.Add(*gaps, evaluate=False), evaluate=False),
+        evaluate=False,
+    )
     yield (
         "Current-value Lagrangian: the sum over t of rho^t L, with bounds left aside",
         [(RHO, 1 / (1 + DISCOUNT)), (internal("L"), term)],
@@ -176,23 +220,43 @@ def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[
         prices = {s.name: shadow(s.name) for s in states}
         yield (
             "First-order conditions in year t, for each state and then each control",
-            [(prices.get(name, sp.S.Zero), slope.xreplace(ahead)) for name, slope in conditions.gradient.items()],
+            [
+                (prices.get(name, sp.S.Zero), slope.xreplace(ahead))
+                for name, slope in conditions.gradient.items()
+            ],
         )
-    yield "Conditions for a steady state in which no bound binds", [(condition, sp.S.Zero) for condition in conditions.interior]
+    yield (
+        "Conditions for a steady state in which no bound binds",
+        [(condition, sp.S.Zero) for condition in conditions.interior],
+    )
     for number, solution in enumerate(closed_forms(conditions), 1):
         satiated = all(solution[price] == 0 for price in conditions.shadows)
-        yield f"Closed form {number}: {'satiated' if satiated else 'interior'}", _branch_lines(conditions, solution)
+        yield (
+            f"Closed form {number}: {'satiated' if satiated else 'interior'}",
+            _branch_lines(conditions, solution),
+        )
 
 
 def derive(model: Model) -> Derivation:
     conditions = conditions_of(model)
     sections = list(_sections(model, conditions))
-    sections += [(f"Equilibrium {k} without harvest", [(n, _tidy(v)) for n, v in found.items()]) for k, found in enumerate(unharvested_forms(conditions), 1)]
+    sections += [
+        (f"Equilibrium {k} without harvest", [(n, _tidy(v)) for n, v in found.items()])
+        for k, found in enumerate(unharvested_forms(conditions), 1)
+    ]
     rows = [(section, *forms) for section, lines in sections for forms in typeset(model, lines)]
-    public = {RHO: 1 / (1 + sp.Symbol("discount_" if "discount" in model.parameters else "discount"))}
-    names = [*model.equations.variable_names, *(f"shadow_{state.name}" for state in model.equations.states)]
+    public = {
+        RHO: 1 / (1 + sp.Symbol("discount_" if "discount" in model.parameters else "discount"))
+    }
+    names = [
+        *model.equations.variable_names,
+        *(f"shadow_{state.name}" for state in model.equations.states),
+    ]
     solutions = [
-        {name: explicit(solution)[unknown].xreplace(public) for name, unknown in zip(names, conditions.unknowns)}
+        {
+            name: explicit(solution)[unknown].xreplace(public)
+            for name, unknown in zip(names, conditions.unknowns)
+        }
         for solution in closed_forms(conditions)
     ]
     note = (

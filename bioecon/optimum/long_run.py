@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigvals
 
-from bioecon import limits
 from bioecon.dynamics.equilibria import abundance_at
 from bioecon.model.model import Model
 from bioecon.optimum.curvature import Neighbourhood
-from bioecon.optimum.path import Path
+from bioecon.optimum.path import Path, Planner, longest_horizon
 from bioecon.optimum.stationary import Point, System
 from bioecon.output.terminal import number
 
-LONGEST_CYCLE = 60
+SHORT_RUN, LONG_RUN, LONGEST_CYCLE = 160, 1200, 60  # years
+GONE = 1e-4  # of the largest stock on the path
 
 
 @dataclass(frozen=True)
@@ -44,26 +44,56 @@ def settling_years(system: System, point: Point) -> float:
     return math.log(1e-6) / math.log(slowest)
 
 
-def long_horizon(system: System, rate: float, points: Sequence[Point]) -> int:
-    """Long enough that the middle of a run is near whichever of `points` it heads for."""
-    needed = max((settling_years(system, point) for point in points), default=0)
-    longest = -math.log(limits.SMALLEST_WEIGHT) / math.log1p(rate) if rate else math.inf
-    return int(min(max(2 * min(needed, 600), 160), longest))
+def free_run(
+    system: System, rate: float, points: Sequence[Point], precise: bool = False
+) -> tuple[Path, Destination]:
+    """The optimum from the initial stock, for long enough to show where it goes.
+
+    A `precise` run is long enough to bring its middle close to that steady state.
+    """
+    model, units, states = system.model, system.scales.variables, len(system.scales.states)
+
+    def run(years: float) -> tuple[Path, Destination]:
+        path = Planner(model, int(min(years, longest_horizon(rate))), scrap=False).solve(
+            model, rate
+        )
+        return path, destination(model, path, points, units)
+
+    path, goes = run(SHORT_RUN)
+    if goes.kind == "unsettled" or (precise and goes.kind == "steady"):
+        middle = (
+            np.array([series[goes.index] for series in path.values.values()])[:states]
+            / units[:states]
+        )
+        nearest = sorted(points, key=lambda point: np.abs(point.scaled[:states] - middle).max())[:1]
+        needed = min([LONG_RUN, *(2 * settling_years(system, point) for point in nearest)])
+        if needed > SHORT_RUN:
+            path, goes = run(needed)
+        if goes.kind == "unsettled" and needed < LONG_RUN / 2:
+            path, goes = run(LONG_RUN)
+    return path, goes
 
 
-def destination(model: Model, path: Path, points: Sequence[Point], units: np.ndarray) -> Destination:
+def destination(
+    model: Model, path: Path, points: Sequence[Point], units: np.ndarray
+) -> Destination:
     names, horizon = model.equations.variable_names, path.horizon
     scaled = np.array([path.values[name][:horizon] for name in names]) / units[:, None]
     middle = slice(horizon // 3, 3 * horizon // 4)
     stock = abundance_at(model, {name: path.values[name][:horizon] for name in names})
-    if stock[middle][-1] < 1e-6 * stock.max():
-        index = int((stock < 1e-6 * stock.max()).argmax())
-        gone = [p for p in points if abundance_at(model, p.values) < 1e-6 * stock.max()]
-        words = f"drives the stock to extinction, by year {path.first_year + index}"
-        return Destination("extinction", max(index, horizon // 2), words, gone[0] if gone else None)
+    if stock[middle][-1] < GONE * stock.max():
+        index = int((stock < GONE * stock.max()).argmax())
+        gone = [p for p in points if abundance_at(model, p.values) < GONE * stock.max()]
+        words = f"drives the stock to extinction: under {GONE:.2%} is left by year {path.first_year + index}"
+        return Destination("extinction", middle.stop, words, gone[0] if gone else None)
     # Read a little past the middle: the pull of the end fades faster than that of the start.
     index = int(0.55 * horizon)
-    gaps = [np.abs(scaled[:, index - 3 : index + 1].T - p.scaled[: len(names)]).max() for p in points]
+    gaps = [
+        np.abs(scaled[:, index - 3 : index + 1].T - p.scaled[: len(names)])[
+            :, : None if p.isolated else len(p.shadows)
+        ].max()
+        for p in points
+    ]
     if gaps and min(gaps) < 5e-3:
         point = points[int(np.argmin(gaps))]
         return Destination("steady", index, f"settles at the {point.kind} steady state", point)
@@ -73,10 +103,14 @@ def destination(model: Model, path: Path, points: Sequence[Point], units: np.nda
     return Destination("unsettled", index, f"has not settled after {index} years")
 
 
-def describe_cycle(model: Model, path: Path, scaled: np.ndarray, stock: np.ndarray, middle: slice) -> str | None:
+def describe_cycle(
+    model: Model, path: Path, scaled: np.ndarray, stock: np.ndarray, middle: slice
+) -> str | None:
     window = scaled[:, middle]
     harvest = window[len(model.equations.states) :].sum(axis=0)
-    peaks = np.flatnonzero((harvest[1:-1] > harvest[:-2] + 1e-4) & (harvest[1:-1] >= harvest[2:])) + 1
+    peaks = (
+        np.flatnonzero((harvest[1:-1] > harvest[:-2] + 1e-4) & (harvest[1:-1] >= harvest[2:])) + 1
+    )
     if len(peaks) < 2 or np.ptp(window[:, window.shape[1] // 2 :], axis=1).max() < 5e-3:
         return None
     usual = int(np.median(np.diff(peaks)))
@@ -86,7 +120,15 @@ def describe_cycle(model: Model, path: Path, scaled: np.ndarray, stock: np.ndarr
     for period in range(2, min(LONGEST_CYCLE, window.shape[1] // 2) + 1):
         if np.abs(window[:, period:] - window[:, :-period]).max() < 2e-2:
             sizes = stock[last - period + 1 : last + 1]
-            shown = ", ".join(number(v, 3) for v in sizes) if period <= 6 else f"{number(sizes.min(), 3)} to {number(sizes.max(), 3)}"
-            ending = ", then one large harvest" if resting and (harvest[:period] > 1e-6).sum() == 1 else ""
+            shown = (
+                ", ".join(number(v, 3) for v in sizes)
+                if period <= 6
+                else f"{number(sizes.min(), 3)} to {number(sizes.max(), 3)}"
+            )
+            ending = (
+                ", then one large harvest"
+                if resting and (harvest[:period] > 1e-6).sum() == 1
+                else ""
+            )
             return f"a {period}-year cycle of {name} (stock {shown}{ending})"
     return f"{name}, with a peak about every {usual} years"

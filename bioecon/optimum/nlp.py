@@ -18,9 +18,21 @@ from bioecon.optimum.bridge import Bridge, Group
 class Staged:
     """A bridged model, with the stage and scale of each variable and row."""
 
-    def __init__(self, bridge: Bridge, stages: np.ndarray, positive: np.ndarray, reach: int) -> None:
-        """`positive` marks variables that may not touch 0. `reach` is the longest lag, in years."""
+    def __init__(
+        self,
+        bridge: Bridge,
+        stages: np.ndarray,
+        positive: np.ndarray,
+        series: list[np.ndarray],
+        states: int,
+        reach: int,
+    ) -> None:
+        """`positive` marks variables that may not touch 0, and `reach` is the longest lag.
+
+        Each of `series` has one quantity's positions through time. The first `states` are stocks.
+        """
         self.bridge, self.stages, self.positive = bridge, stages, positive
+        self.series, self.states = series, states
         self.count = len(bridge.constraints)
         self.row_stages = np.zeros(bridge.row_count, dtype=int)
         self.row_firsts = np.zeros(bridge.row_count, dtype=int)
@@ -33,16 +45,40 @@ class Staged:
         self.row_weight_stages = np.where(self.sweeping, self.row_firsts, self.row_stages)
         self.horizon = int(stages.max()) + 1
         self.rho = self.payoff_unit = 1.0
-        self.units, self.row_units = np.ones(len(stages)), np.ones(self.count)
 
     def rescale(self, units: np.ndarray, payoff_unit: float) -> None:
-        self.units, self.payoff_unit = units, payoff_unit
+        self.usual_units, self.payoff_unit = units, payoff_unit
+        self._usual_sizes = self._sizes(units)
+        self.shrink(units)
+
+    def shrink(self, units: np.ndarray) -> None:
+        """Take units that fall with a dwindling stock. Each year's payoff is scaled to match."""
+        sizes = self._usual_sizes if units is self.usual_units else self._sizes(units)
+        self.units, self.row_units = units, np.where(sizes > 0, sizes, 1.0)[: self.count]
+        now, usual = (
+            np.bincount(self.row_stages[self.count :], s[self.count :], self.horizon)
+            for s in (sizes, self._usual_sizes)
+        )
+        self.levels = np.divide(
+            now, usual, out=np.ones(self.horizon), where=(now > 0) & (usual > 0)
+        )
+
+    def _sizes(self, units: np.ndarray) -> np.ndarray:
+        """How much each row moves for one unit of the variable that matters most to it."""
         sizes = np.zeros(self.bridge.row_count)
         for group in self.bridge.groups:
             if len(group.variables):
-                slopes = group.shape.first.stacked(group.arguments(0.5 * units, self.bridge.constants), group.rows.shape)
-                sizes[group.rows] = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0) * units[group.variables]).max(axis=0)
-        self.row_units = np.where(sizes > 0, sizes, 1.0)[: self.count]
+                slopes = group.shape.first.stacked(
+                    group.arguments(0.5 * units, self.bridge.constants), group.rows.shape
+                )
+                sizes[group.rows] = np.abs(
+                    np.nan_to_num(slopes, posinf=0, neginf=0) * units[group.variables]
+                ).max(axis=0)
+        return sizes
+
+    def weights(self, stages: np.ndarray | int, first: int = 0) -> np.ndarray:
+        """What a unit of scaled payoff in `stages` is worth, against one in stage `first`."""
+        return self.rho ** (stages - first) * self.levels[stages] / self.levels[first]
 
     @cached_property
     def whole(self) -> "Window":
@@ -63,7 +99,9 @@ class Window:
         self.free = np.flatnonzero((staged.stages >= first) & (staged.stages < end))
         inside = (staged.row_stages >= first) & (staged.row_stages < end)
         self.rows = np.flatnonzero(inside[: staged.count])
-        self.groups: list[Group] = [g.only(inside[g.rows]) for g in staged.bridge.groups if inside[g.rows].any()]
+        self.groups: list[Group] = [
+            g.only(inside[g.rows]) for g in staged.bridge.groups if inside[g.rows].any()
+        ]
         self._all_rows = _joined([g.rows for g in self.groups])
         column = np.full(len(staged.stages), -1)
         column[self.free] = np.arange(len(self.free))
@@ -81,19 +119,29 @@ class Window:
         right = column[_joined([g.variables[j] for g, _, j in pairs])]
         self._in_hessian = np.flatnonzero((left >= 0) & (right >= 0))
         self._hessian_rows = self._row[_joined([g.rows for g, _, _ in pairs])][self._in_hessian]
-        self._hessian = np.maximum(left, right)[self._in_hessian], np.minimum(left, right)[self._in_hessian]
+        self._hessian = (
+            np.maximum(left, right)[self._in_hessian],
+            np.minimum(left, right)[self._in_hessian],
+        )
 
     def start_at(self, x: np.ndarray) -> np.ndarray:
         """Hold the other variables at `x`, take up the present scales, and give the scaled start."""
         staged, bridge = self.staged, self.staged.bridge
         self.x, self.units = x.copy(), staged.units[self.free]
-        self.objective_unit = -bridge.sense * staged.payoff_unit * staged.rho**self.first
+        self.objective_unit = (
+            -bridge.sense * staged.payoff_unit * staged.weights(self.first) * staged.levels[0]
+        )
         self.row_units = np.append(staged.row_units[self.rows], self.objective_unit)
-        self.lower, self.upper = bridge.lower[self.free] / self.units, bridge.upper[self.free] / self.units
+        self.lower, self.upper = (
+            bridge.lower[self.free] / self.units,
+            bridge.upper[self.free] / self.units,
+        )
         self.row_lower = bridge.row_lower[self.rows] / self.row_units[:-1]
         self.row_upper = bridge.row_upper[self.rows] / self.row_units[:-1]
-        self.weights = staged.rho ** (staged.stages[self.free] - self.first)
-        self.row_weights = staged.rho ** np.maximum(staged.row_weight_stages[self.rows] - self.first, 0)
+        self.weights = staged.weights(staged.stages[self.free], self.first)
+        self.row_weights = staged.weights(
+            np.maximum(staged.row_weight_stages[self.rows], self.first), self.first
+        )
         self._z: np.ndarray | None = None
         return x[self.free] / self.units
 
@@ -101,7 +149,9 @@ class Window:
         """Values, first or second derivatives of every group, in the model's units."""
         if self._z is None or not np.array_equal(z, self._z):
             self._z, self.x[self.free] = z.copy(), z * self.units
-            self._arguments = [g.arguments(self.x, self.staged.bridge.constants) for g in self.groups]
+            self._arguments = [
+                g.arguments(self.x, self.staged.bridge.constants) for g in self.groups
+            ]
             self._known: dict[str, np.ndarray] = {}
         if order not in self._known:
             parts = [
@@ -113,7 +163,10 @@ class Window:
         return self._known[order]
 
     def _sums(self, z: np.ndarray) -> np.ndarray:
-        return np.bincount(self._row[self._all_rows], self._evaluate(z, "value"), len(self.row_units)) / self.row_units
+        return (
+            np.bincount(self._row[self._all_rows], self._evaluate(z, "value"), len(self.row_units))
+            / self.row_units
+        )
 
     def objective(self, z: np.ndarray) -> float:
         return float(self._sums(z)[-1])
@@ -123,54 +176,36 @@ class Window:
 
     def gradient(self, z: np.ndarray) -> np.ndarray:
         slopes = self._evaluate(z, "first")[self._in_gradient]
-        return np.bincount(self._gradient_columns, slopes, len(z)) * (self.units / self.objective_unit)
+        return np.bincount(self._gradient_columns, slopes, len(z)) * (
+            self.units / self.objective_unit
+        )
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
         return self._jacobian
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         rows, columns = self._jacobian
-        return self._evaluate(z, "first")[self._in_jacobian] * self.units[columns] / self.row_units[rows]
+        return (
+            self._evaluate(z, "first")[self._in_jacobian]
+            * self.units[columns]
+            / self.row_units[rows]
+        )
 
     def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
         return self._hessian
 
-    def hessian(self, z: np.ndarray, multipliers: np.ndarray, objective_factor: float) -> np.ndarray:
+    def hessian(
+        self, z: np.ndarray, multipliers: np.ndarray, objective_factor: float
+    ) -> np.ndarray:
         factors = (np.append(multipliers, objective_factor) / self.row_units)[self._hessian_rows]
         left, right = self._hessian
-        return self._evaluate(z, "second")[self._in_hessian] * factors * self.units[left] * self.units[right]
+        return (
+            self._evaluate(z, "second")[self._in_hessian]
+            * factors
+            * self.units[left]
+            * self.units[right]
+        )
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate(parts) if parts else np.zeros(0, dtype=int)
-
-
-def curvature(staged: Staged) -> np.ndarray:
-    """For each row: 0 if linear, 1 if convex, -1 if concave and NaN if neither.
-
-    Each shape is tested at a thousand or more points, up to three times the variables' scales.
-    """
-    bridge, random = staged.bridge, np.random.default_rng(0)
-    low = np.where(np.isfinite(bridge.lower), bridge.lower, np.where(staged.stages > 0, -3, 0) * staged.units)
-    span = np.minimum(bridge.upper - low, 3 * staged.units - np.minimum(low, 0))
-    signs = np.zeros(bridge.row_count)
-    for group in bridge.groups:
-        if group.shape.pairs:
-            group = group.only(np.resize(np.arange(len(group.rows)), max(1000, len(group.rows))))
-            where = group.variables
-            sample = low[where] + span[where] * random.random(where.shape) ** random.choice([1, 4], where.shape)
-            arguments = group.arguments(low, bridge.constants) | {f"v{k}": row for k, row in enumerate(sample)}
-            hessians = np.zeros((len(group.rows), len(where), len(where)))
-            for (i, j), entries in zip(group.shape.pairs, group.shape.second(arguments)):
-                hessians[:, i, j] = entries * staged.units[where[i]] * staged.units[where[j]]
-            roots = np.linalg.eigvalsh(hessians[np.isfinite(hessians).all(axis=(1, 2))])
-            noise = 1e-9 * np.abs(roots).max(axis=1, keepdims=True)
-            up, down = (roots > noise).any(), (roots < -noise).any()
-            signs[group.rows] = np.nan if (up and down) or not len(roots) else int(up) - int(down)
-    return signs
-
-
-def is_global(staged: Staged, signs: np.ndarray, y: np.ndarray) -> bool:
-    """Mangasarian's condition: with these multipliers, the Lagrangian is concave."""
-    weights = np.concatenate([np.where(np.abs(y) > 1e-9, y, 0), np.full(len(signs) - len(y), -staged.bridge.sense)])
-    return bool(np.all((weights == 0) | (weights * signs >= 0)))

@@ -16,7 +16,7 @@ from bioecon.model.lists import Numbers, grid, to_float
 from bioecon.model.model import Model
 from bioecon.model.symbols import names_in
 from bioecon.model.tape import evaluate
-from bioecon.optimum.long_run import destination, long_horizon
+from bioecon.optimum.long_run import destination, free_run
 from bioecon.optimum.path import Path, Planner, check_horizon
 from bioecon.optimum.stationary import System
 from bioecon.optimum.steady import judged_points
@@ -46,7 +46,11 @@ class Optimum(Result):
     def npv(self) -> Any:
         """The present value: a number, or a Series when there are several paths."""
         summary = self._details["summary"]
-        return float(summary["npv"].iloc[0]) if len(summary) == 1 else summary.set_index(["discount", *self._varied])["npv"]
+        return (
+            float(summary["npv"].iloc[0])
+            if len(summary) == 1
+            else summary.set_index(["discount", *self._varied])["npv"]
+        )
 
     @property
     def residual(self) -> float:
@@ -56,15 +60,33 @@ class Optimum(Result):
     def _views(self) -> list[View]:
         summary, hidden = self._details["summary"], hidden_states(self._model)
         if len(summary) > 1:
-            shown = summary.drop(columns=["starts", "failed_starts", *(f"final_{name}" for name in hidden)])
+            shown = summary.drop(
+                columns=["starts", "failed_starts", *(f"final_{name}" for name in hidden)]
+            )
             caption = "One row for each path; --format csv gives every year."
-            return [View(shown.rename(columns={"residual": "residual_error"}), caption, keys=1 + len(self._varied))]
+            return [
+                View(
+                    shown.rename(columns={"residual": "residual_error"}),
+                    caption,
+                    keys=1 + len(self._varied),
+                )
+            ]
         table = self._table.drop(columns=["discount", *self._varied])
         if hidden:
             table.insert(1, "abundance", abundance_at(self._model, table))
-            table = table[[c for c in table if not any(c in (n, f"shadow_{n}", f"{n}_lower", f"{n}_upper") for n in hidden)]]
+            table = table[
+                [
+                    c
+                    for c in table
+                    if not any(c in (n, f"shadow_{n}", f"{n}_lower", f"{n}_upper") for n in hidden)
+                ]
+            ]
         shown = thinned(table)
-        return [View(shown, "Selected years; --format csv gives all." if len(shown) < len(table) else "")]
+        return [
+            View(
+                shown, "Selected years; --format csv gives all." if len(shown) < len(table) else ""
+            )
+        ]
 
     def _draw(self) -> "Figure":
         from bioecon.optimum import plots
@@ -88,7 +110,11 @@ def default_horizon(model: Model, horizon: int | None) -> int:
         horizon = model.spec.economics.horizon
     if horizon is not None:
         return horizon
-    ends = [s.index[-1] for name, s in model.file.series.items() if model.spec.series[name].after != "hold"]
+    ends = [
+        s.index[-1]
+        for name, s in model.file.series.items()
+        if model.spec.series[name].after != "hold"
+    ]
     return max(1, int(min(ends)) - model.first_year + 1) if ends else DEFAULT_HORIZON
 
 
@@ -102,19 +128,23 @@ def _terminal(model: Model, terminal: Terminal, rate: float) -> tuple[dict[str, 
     if terminal == "free":
         return None, ""
     if terminal != "steady":
-        raise InputError(f"--terminal is {quote(terminal)}. Give free, steady, or a stock like {states[0]}=1000.")
+        raise InputError(
+            f"--terminal is {quote(terminal)}. Give free, steady, or a stock like {states[0]}=1000."
+        )
     judged = judged_points(model, [rate])[rate]
     start = model.starting_values(model.values(), {})
-    here = [pair for pair in judged if all(np.isclose(pair[0].values[n], start[n], rtol=1e-4, atol=0) for n in states)]
+    here = [
+        pair
+        for pair in judged
+        if all(np.isclose(pair[0].values[n], start[n], rtol=1e-4, atol=0) for n in states)
+    ]
     choices = here or [pair for pair in judged if pair[1].word == "optimal"] or judged
     if not choices:
         raise SolveError(f"{model.name}: there is no steady state to end at. Use --terminal free.")
     point, verdict = choices[0]
     if len(choices) > 1:
-        system = System(model)
-        free = Planner(model, long_horizon(system, rate, [])).solve(model, rate)
-        middle = np.array([free.values[name][free.horizon // 2] for name in states]) / system.scales.states
-        point, verdict = min(choices, key=lambda pair: np.abs(pair[0].scaled[: len(states)] - middle).max())
+        reached = free_run(System(model), rate, [point for point, _ in choices])[1].point
+        point, verdict = next((pair for pair in choices if pair[0] is reached), choices[0])
     note = f"At {rate:g} the path ends at the {point.kind} steady state {describe(model, point.values)} ({verdict.word})."
     return resting_values(model, point), note
 
@@ -127,14 +157,22 @@ class _Chain:
     terminal: Terminal
     texts: Sequence[str]
     planner: Planner | None = None
+    follows_local: bool = False
 
     def solve(self, model: Model, rate: float) -> tuple[Path, list[str]]:
         planner = self.planner
         same = planner is not None and planner.model is model
-        constraints = planner.constraints if planner and same else stated_constraints(model, self.texts)
+        constraints = (
+            planner.constraints if planner and same else stated_constraints(model, self.texts)
+        )
         terminal, note = _terminal(model, self.terminal, rate)
-        if planner is None or (planner.terminal, planner.constraints) != (terminal, constraints) or not planner.fits(model):
+        if (
+            planner is None
+            or (planner.terminal, planner.constraints) != (terminal, constraints)
+            or not planner.fits(model)
+        ):
             planner = self.planner = Planner(model, self.horizon, constraints, terminal)
+        planner.follows_local = self.follows_local
         notes = [] if same else _breaches(model, constraints)
         return planner.solve(model, rate), [*notes, note] if note else notes
 
@@ -153,7 +191,10 @@ class _Chain:
 
 def _breaches(model: Model, constraints: Sequence[Constraint]) -> list[str]:
     values = model.values()
-    start = {**model.starting_values(values, {}), **{name: series[0] for name, series in model.yearly(1).items()}}
+    start = {
+        **model.starting_values(values, {}),
+        **{name: series[0] for name, series in model.yearly(1).items()},
+    }
     known = {*start, *model.equations.names.constants}
     return [
         f"The initial stock breaks {quote(c.text)}, which applies from the second year."
@@ -180,27 +221,47 @@ def optimize(
     chain = _Chain(horizon, terminal, constraints)
     solved = [chain.solve(*cases[0])]
     size = CHAIN if solved[0][0].is_global and terminal != "steady" else 1
-    solved += [chain.solve(*case) for case in progress(cases[1:size], len(cases[1:size]), "Optimal paths")]
-    tasks = [(_Chain(horizon, terminal, constraints), cases[k : k + size]) for k in range(size, len(cases), size)]
+    solved += [
+        chain.solve(*case) for case in progress(cases[1:size], len(cases[1:size]), "Optimal paths")
+    ]
+    tasks = [
+        (_Chain(horizon, terminal, constraints), cases[k : k + size])
+        for k in range(size, len(cases), size)
+    ]
     solved += [one for part in spread(_Chain.solve_all, tasks, "Optimal paths") for one in part]
     labels = [change for change in changes for _ in rates]
     notes = list(dict.fromkeys(note for _, said in solved for note in said))[:6]
     result = _result(model, [path for path, _ in solved], labels, notes)
     if model.saved_draws() is None:
         return result
-    return _with_intervals(result, cases, _Chain(horizon, terminal, constraints))
+    return _with_intervals(
+        result, cases, _Chain(horizon, terminal, constraints, follows_local=True)
+    )
 
 
-def _result(model: Model, paths: Sequence[Path], labels: Sequence[Mapping[str, float]], notes: Sequence[str]) -> Optimum:
+def _result(
+    model: Model, paths: Sequence[Path], labels: Sequence[Mapping[str, float]], notes: Sequence[str]
+) -> Optimum:
     horizon, states = paths[0].horizon, [state.name for state in model.equations.states]
     if any(path.values.keys() != paths[0].values.keys() for path in paths):
-        raise InputError("the varied parameter changes the model's states. Run each value with --set.")
-    keys = {"discount": [path.discount for path in paths], **{name: [label[name] for label in labels] for name in labels[0]}}
+        raise InputError(
+            "the varied parameter changes the model's states. Run each value with --set."
+        )
+    keys = {
+        "discount": [path.discount for path in paths],
+        **{name: [label[name] for label in labels] for name in labels[0]},
+    }
     table = {name: np.repeat(column, horizon) for name, column in keys.items()}
     table["year"] = np.concatenate([path.first_year + np.arange(horizon) for path in paths])
-    table |= {name: np.concatenate([path.values[name][:horizon] for path in paths]) for name in paths[0].values}
+    table |= {
+        name: np.concatenate([path.values[name][:horizon] for path in paths])
+        for name in paths[0].values
+    }
     table["payoff"] = np.concatenate([path.payoff for path in paths])
-    table |= {f"shadow_{name}": np.concatenate([path.shadows[name] for path in paths]) + 0.0 for name in states}
+    table |= {
+        f"shadow_{name}": np.concatenate([path.shadows[name] for path in paths]) + 0.0
+        for name in states
+    }
     summary = pd.DataFrame(
         {
             **keys,
@@ -226,7 +287,9 @@ def _findings(model: Model, paths: Sequence[Path], summary: pd.DataFrame) -> lis
     notes = []
     if len(paths) == 1:
         path = paths[0]
-        notes.append(f"Present value {number(path.npv, 8)} at a discount rate of {path.discount:g}.")
+        notes.append(
+            f"Present value {number(path.npv, 8)} at a discount rate of {path.discount:g}."
+        )
         units = np.array([np.abs(series).max() or 1.0 for series in path.values.values()])
         goes = destination(model, path, [], units) if path.horizon >= 30 else None
         if goes and goes.kind in ("cycle", "extinction"):
@@ -235,22 +298,36 @@ def _findings(model: Model, paths: Sequence[Path], summary: pd.DataFrame) -> lis
     if local.empty:
         quality = "The program is concave at these shadow prices, so the optimum is global."
     else:
-        where = "" if len(local) == len(summary) else f" for {len(local)} of the {len(summary)} paths"
-        failed = f" Ipopt failed from {local['failed_starts'].sum()} of them." if local["failed_starts"].any() else ""
+        where = (
+            "" if len(local) == len(summary) else f" for {len(local)} of the {len(summary)} paths"
+        )
+        failed = (
+            f" Ipopt failed from {local['failed_starts'].sum()} of them."
+            if local["failed_starts"].any()
+            else ""
+        )
         quality = f"The program is not concave{where}, so the optimum is local: the best of {local['starts'].max()} starts.{failed}"
-    return [*notes, f"{quality} Largest residual of the current-value conditions: {summary['residual'].max():.1e}."]
+    return [
+        *notes,
+        f"{quality} Largest residual of the current-value conditions: {summary['residual'].max():.1e}.",
+    ]
 
 
 def drawn_models(model: Model, draws: pd.DataFrame) -> list[Model]:
     def drawn(row: Mapping[str, float]) -> Model:
         parameters = {name: row.get(name, value) for name, value in model.parameters.items()}
-        given = {**model.given, **{name: value for name, value in row.items() if name not in parameters}}
+        given = {
+            **model.given,
+            **{name: value for name, value in row.items() if name not in parameters},
+        }
         return replace(model, parameters=parameters, given=given, draws=None)
 
     return [drawn(row) for row in draws.to_dict("records")]
 
 
-def _with_intervals(result: Optimum, cases: Sequence[tuple[Model, float]], chain: _Chain) -> Optimum:
+def _with_intervals(
+    result: Optimum, cases: Sequence[tuple[Model, float]], chain: _Chain
+) -> Optimum:
     """Solve again for each saved draw, as if it were known to be the truth."""
     table, summary, notes = result.table, result.details["summary"], list(result.notes)
     names, failures, total = result._model.equations.variable_names, 0, 0
@@ -259,32 +336,56 @@ def _with_intervals(result: Optimum, cases: Sequence[tuple[Model, float]], chain
         if draws is None:
             continue
         drawn = [(one, rate) for one in drawn_models(model, draws.head(DRAWS_SOLVED))]
-        tasks = [(replace(chain), drawn[first : first + 20]) for first in range(0, len(drawn), 20)]
-        paths = [p for part in spread(_Chain.attempt_all, tasks, "Draws") for p in part if p is not None]
+        tasks = [(replace(chain), drawn[first : first + 50]) for first in range(0, len(drawn), 50)]
+        paths = [
+            p for part in spread(_Chain.attempt_all, tasks, "Draws") for p in part if p is not None
+        ]
         failures, total = failures + len(drawn) - len(paths), total + len(drawn)
         if not paths:
             raise SolveError(f"{model.name}: no optimum was found for any of the saved draws.")
         rows = table.index[k * chain.horizon : (k + 1) * chain.horizon]
         for name in names:
-            ends = np.percentile([p.values[name][: chain.horizon] for p in paths], [2.5, 97.5], axis=0)
+            ends = np.percentile(
+                [p.values[name][: chain.horizon] for p in paths], [2.5, 97.5], axis=0
+            )
             table.loc[rows, f"{name}_lower"], table.loc[rows, f"{name}_upper"] = ends
-        summary.loc[k, ["npv_lower", "npv_upper"]] = np.percentile([p.npv for p in paths], [2.5, 97.5])
+        summary.loc[k, ["npv_lower", "npv_upper"]] = np.percentile(
+            [p.npv for p in paths], [2.5, 97.5]
+        )
     if len(summary) == 1:
-        notes[0] += f" Its 95% interval is {number(summary['npv_lower'][0])} to {number(summary['npv_upper'][0])}."
-    notes.append(f"Intervals hold 95% of the optima of {total} saved draws, each solved as if it were the truth; {failures} failed.")
+        notes[0] += (
+            f" Its 95% interval is {number(summary['npv_lower'][0])} to {number(summary['npv_upper'][0])}."
+        )
+    notes.append(
+        f"Intervals hold 95% of the optima of {total} saved draws, each solved as if it were the truth; {failures} failed."
+    )
     return replace(result, _table=table, _details={"summary": summary}, notes=tuple(notes))
 
 
 class Program:
     """A finite-horizon program. Change `model`, which is a Pyomo model, and then `solve`."""
 
-    def __init__(self, source: Model, discount: float | None, horizon: int | None, terminal: Terminal, constraints: Sequence[str]) -> None:
+    def __init__(
+        self,
+        source: Model,
+        discount: float | None,
+        horizon: int | None,
+        terminal: Terminal,
+        constraints: Sequence[str],
+    ) -> None:
         rates = source.rates(discount)
         if len(rates) > 1:
-            raise InputError(f"a program has one discount rate, not {listing(rates)}. Use optimize for a list.")
+            raise InputError(
+                f"a program has one discount rate, not {listing(rates)}. Use optimize for a list."
+            )
         horizon = check_horizon(source, default_horizon(source, horizon), rates)
         self._source = source
-        self._planner = Planner(source, horizon, stated_constraints(source, constraints), _terminal(source, terminal, rates[0])[0])
+        self._planner = Planner(
+            source,
+            horizon,
+            stated_constraints(source, constraints),
+            _terminal(source, terminal, rates[0])[0],
+        )
         self._planner.builder.update(source, rates[0])
 
     @property

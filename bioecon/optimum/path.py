@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,10 +15,13 @@ from bioecon.model.symbols import lag_name, split_lag
 from bioecon.model.tape import tape_of
 from bioecon.optimum import guesses, solver
 from bioecon.optimum.bridge import Bridge
-from bioecon.optimum.nlp import Solution, Staged, curvature, is_global
+from bioecon.optimum.concavity import curvature, is_global
+from bioecon.optimum.nlp import Solution, Staged
 from bioecon.optimum.polish import Polisher
 from bioecon.optimum.pyomo_model import Builder, form_of
 from bioecon.optimum.solver import Start
+
+EMPTY = 1e-8  # a stock this near its bound, in its units, is on it
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,22 @@ class Path:
         return len(self.payoff)
 
 
+def longest_horizon(rate: float) -> float:
+    """Beyond this, a year's discount weight is too small for floating point."""
+    return -math.log(limits.SMALLEST_WEIGHT) / math.log1p(rate) if rate else math.inf
+
+
 def check_horizon(model: Model, horizon: int, rates: Sequence[float]) -> int:
     horizon = limits.count("the horizon", horizon, limits.YEARS)
     if horizon * len(model.equations.variables) > limits.PROGRAM_VARIABLES:
-        raise InputError(f"the program would have over {limits.PROGRAM_VARIABLES:,} variables. Shorten the horizon.")
-    longest = -math.log(limits.SMALLEST_WEIGHT) / math.log1p(max(rates)) if max(rates) else math.inf
+        raise InputError(
+            f"the program would have over {limits.PROGRAM_VARIABLES:,} variables. Shorten the horizon."
+        )
+    longest = longest_horizon(max(rates))
     if horizon > longest:
-        raise InputError(f"at a discount rate of {max(rates):g} the horizon can be at most {longest:,.0f} years. Shorten it.")
+        raise InputError(
+            f"at a discount rate of {max(rates):g} the horizon can be at most {longest:,.0f} years. Shorten it."
+        )
     return horizon
 
 
@@ -60,6 +72,7 @@ class Planner:
         terminal: Mapping[str, float] | None = None,
         scrap: bool = True,
     ) -> None:
+        self.follows_local = False  # whether a local optimum, too, may start the next solve
         self.horizon, self.constraints, self.terminal = horizon, constraints, terminal
         self.builder = Builder(model, form_of(model, constraints), horizon, terminal, scrap)
         self.model, self._connected = model, False
@@ -82,15 +95,27 @@ class Planner:
             self.places[name] = years, where
             stages[where] = np.clip(years - (name in builder.states), 0, self.horizon - 1)
             positive[where] = name in builder.form.positive or name in builder.form.lifted
-        self.staged = Staged(bridge, stages, positive, max(builder.form.lags.values(), default=0))
+        self.staged = Staged(
+            bridge,
+            stages,
+            positive,
+            [where for _, where in self.places.values()],
+            len(builder.states),
+            max(builder.form.lags.values(), default=0),
+        )
         self.polisher = Polisher(self.staged)
         row = {id(constraint): k for k, constraint in enumerate(bridge.constraints)}
         dynamics = builder.model.dynamics
-        self._dynamics = {n: np.array([row.get(id(dynamics[n, t]), -1) for t in range(self.horizon)]) for n in builder.states}
+        self._dynamics = {
+            n: np.array([row.get(id(dynamics[n, t]), -1) for t in range(self.horizon)])
+            for n in builder.states
+        }
         self._own = np.array([variable.value or 0.0 for variable in bridge.variables], dtype=float)
         self._connected, self._last, self._scaled_for = True, None, None
 
-    def solve(self, model: Model, rate: float, given: Sequence[np.ndarray] = (), update: bool = True) -> Path:
+    def solve(
+        self, model: Model, rate: float, given: Sequence[np.ndarray] = (), update: bool = True
+    ) -> Path:
         """The optimal path. With guesses `given`, Ipopt starts from those alone."""
         if update:
             self.builder.update(model, check_discount(rate))
@@ -106,10 +131,17 @@ class Planner:
         except SolveError as error:
             raise SolveError(f"{model.name}, discount {rate:g}: {error}") from None
         concave = is_global(self.staged, self._curvature, solution.y)
-        self._last = solution if concave else None
-        empty = [(solution.x[where] - self.staged.bridge.lower[where])[1:-1] / self.staged.units[where][1:-1] for n, (_, where) in self.places.items() if n in self.builder.states]
-        if (np.concatenate(empty) < 1e-9).any():
-            solution = self.polisher.least_multipliers(solution)
+        self._last = (
+            replace(solution, x=solution.x / self.staged.units)
+            if concave or self.follows_local
+            else None
+        )
+        room = (solution.x - self.staged.bridge.lower) / self.staged.units
+        empty = np.concatenate(
+            [rows[room[self.places[name][1][:-1]] < EMPTY] for name, rows in self._dynamics.items()]
+        )
+        if len(empty):
+            solution = self.polisher.least_multipliers(solution, empty)
         self.solution = solution
         return self._read(model, rate, solution, concave, starts, failed)
 
@@ -118,8 +150,13 @@ class Planner:
         units = np.where(self._own != 0, np.abs(self._own), 1.0)
         sizes = dict(zip(model.equations.variable_names, self.scales.variables))
         random = np.random.default_rng(0)
-        sample = self._series(model, {n: size * random.uniform(0.1, 1, self.horizon + 1) for n, size in sizes.items()})
-        sizes |= {name: np.nanpercentile(np.abs(np.append(sample[name], 0)), 90) or 1.0 for name in self.builder.form.lifted}
+        sample = self._series(
+            model, {n: size * random.uniform(0.1, 1, self.horizon + 1) for n, size in sizes.items()}
+        )
+        sizes |= {
+            name: np.nanpercentile(np.abs(np.append(sample[name], 0)), 90) or 1.0
+            for name in self.builder.form.lifted
+        }
         for name, (_, where) in self.places.items():
             units[where] = sizes[name]
         self.staged.rescale(units, self.scales.payoff)
@@ -127,40 +164,34 @@ class Planner:
 
     def _search(self, model: Model, given: Sequence[np.ndarray]) -> tuple[Solution, int, int]:
         if given:
-            solution, failed = solver.solve(self.polisher, [Start(self._vector(model, guess)) for guess in given])
+            solution, failed = solver.solve(
+                self.polisher, [Start(self._vector(model, guess)) for guess in given]
+            )
             return solution, len(given), failed
         if self._last is not None:  # a neighbouring problem's optimum is a few Newton steps away
-            solution = self.polisher.polish(self._last, iterations=12)
-            if solution.residual < 1e-10 and is_global(self.staged, self._curvature, solution.y):
+            solution = self.polisher.polish(
+                replace(self._last, x=self._last.x * self.staged.units), iterations=12
+            )
+            if solution.residual < 1e-10 and (
+                self.follows_local or is_global(self.staged, self._curvature, solution.y)
+            ):
                 return solution, 1, 0
         problem = (model, self.scales, self.horizon, self.staged.rho)
         plain = Start(self._vector(model, guesses.steady_guess(*problem)))
-        found: list[Solution] = []
         terms = self._curvature[self.staged.count :] * self.staged.bridge.sense
-        hopeful = bool((terms <= 0).all())  # a concave payoff: one start may be enough
-        if hopeful:
-            try:
-                found.append(solver.solve(self.polisher, [plain])[0])
-            except SolveError:
-                if not np.isnan(self._curvature).any():
-                    raise
-            if found and is_global(self.staged, self._curvature, found[0].y):
-                return found[0], 1, 0
+        if (terms <= 0).all() and np.isfinite(self._curvature).all():  # one start may be enough
+            single = solver.solve(self.polisher, [plain])[0]
+            if is_global(self.staged, self._curvature, single.y):
+                return single, 1, 0
         programmed = guesses.programmed_guess(*problem, self.constraints, self.terminal)
         starts = [] if programmed is None else [Start(self._vector(model, programmed), 1e-7)]
-        starts += [] if hopeful else [plain]
+        starts.append(plain)
         if programmed is None:
-            starts += [Start(self._vector(model, other), 1e-3) for other in guesses.other_guesses(*problem)]
-        failed = hopeful - len(found)
-        try:
-            solution, more = solver.solve(self.polisher, starts, concave=False)
-            found.append(solution)
-        except SolveError:
-            if not found:
-                raise
-            more = len(starts)
-        best = max(found, key=lambda solution: solution.value * self.staged.bridge.sense)
-        return best, len(starts) + hopeful, failed + more
+            starts += [
+                Start(self._vector(model, other), 1e-3) for other in guesses.other_guesses(*problem)
+            ]
+        solution, failed = solver.solve(self.polisher, starts, concave=False)
+        return solution, len(starts), failed
 
     def _series(self, model: Model, paths: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """`paths`, each with an entry for every year and one more, and what follows from them."""
@@ -178,12 +209,16 @@ class Planner:
 
     def _vector(self, model: Model, guess: np.ndarray) -> np.ndarray:
         series = self._series(model, dict(zip(model.equations.variable_names, guess)))
-        x, units = self._own.copy(), self.staged.units
+        x, units = self._own.copy(), self.staged.usual_units
         for name, (years, where) in self.places.items():
             x[where] = np.nan_to_num(series[name][years], posinf=0, neginf=0)
-        return np.where(self.staged.positive, np.maximum(x, 1e-9 * units), np.clip(x, -1e6 * units, 1e6 * units))
+        return np.where(
+            self.staged.positive, np.maximum(x, 1e-9 * units), np.clip(x, -1e6 * units, 1e6 * units)
+        )
 
-    def _read(self, model: Model, rate: float, solution: Solution, concave: bool, starts: int, failed: int) -> Path:
+    def _read(
+        self, model: Model, rate: float, solution: Solution, concave: bool, starts: int, failed: int
+    ) -> Path:
         staged, bridge = self.staged, self.staged.bridge
         # Rounding dust on a bound is shown as the bound itself.
         on_bound = ~staged.positive & (solution.x - bridge.lower < 1e-12 * staged.units)
@@ -194,16 +229,28 @@ class Planner:
         series = self._series(model, {name: found[name] for name in model.equations.variable_names})
         for name in self.builder.form.lifted:  # the solver's own value has no cancellation in it
             series[name][self.places[name][0]] = x[self.places[name][1]]
-        payoff = tape_of(self.builder.form.payoff).stacked(model.values().plus(series), (self.horizon + 1,))[0]
+        payoff = tape_of(self.builder.form.payoff).stacked(
+            model.values().plus(series), (self.horizon + 1,)
+        )[0]
         y = np.where(np.abs(solution.y) < 1e-12, 0.0, solution.y)
-        prices = np.append(bridge.sense * y * staged.payoff_unit / staged.row_units, np.nan)
+        prices = np.append(
+            bridge.sense
+            * y
+            * staged.payoff_unit
+            * staged.levels[staged.row_stages[: staged.count]]
+            / staged.row_units,
+            np.nan,
+        )
         # The row that gives x[t] belongs to stage t - 1, one year's discounting earlier.
         growth = np.where(np.arange(self.horizon) > 0, 1 + rate, 1.0)
         return Path(
             discount=rate,
             first_year=model.first_year,
-            values={n: found[n][: self.horizon + (n in self.builder.states)] for n in model.equations.variable_names},
-            payoff=payoff[:-1],
+            values={
+                n: found[n][: self.horizon + (n in self.builder.states)]
+                for n in model.equations.variable_names
+            },
+            payoff=payoff[:-1] + 0.0,
             shadows={name: prices[rows] * growth for name, rows in self._dynamics.items()},
             npv=solution.value,
             residual=solution.residual,

@@ -17,7 +17,11 @@ from bioecon.model.tape import evaluate
 from bioecon.optimum.stationary import System
 from bioecon.output import figures
 
-_KINDS = {"interior": (figures.BLUE, "o"), "satiated": (figures.GREEN, "s"), "corner": (figures.PURPLE, "^")}
+_KINDS = {
+    "interior": (figures.BLUE, "o"),
+    "satiated": (figures.GREEN, "s"),
+    "corner": (figures.PURPLE, "^"),
+}
 
 
 def _mark_states(axes: Any, table: pd.DataFrame, x: Any, y: Any) -> None:
@@ -26,7 +30,16 @@ def _mark_states(axes: Any, table: pd.DataFrame, x: Any, y: Any) -> None:
         colour, marker = _KINDS[kind]
         face = {"optimal": colour, "not optimal": "white"}.get(verdict, "#cccccc")
         size = 7 if len(table) < 40 else 3.5
-        axes.plot(x[rows.index], y[rows.index], marker, color=colour, markerfacecolor=face, markersize=size, label=f"{kind.title()}, {verdict}", zorder=3)
+        axes.plot(
+            x[rows.index],
+            y[rows.index],
+            marker,
+            color=colour,
+            markerfacecolor=face,
+            markersize=size,
+            label=f"{kind.title()}, {verdict}",
+            zorder=3,
+        )
 
 
 def steady_states(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> Figure:
@@ -36,8 +49,14 @@ def steady_states(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> F
     shown = {}
     if table[along].nunique() > 1:
         state = model.equations.states[0]
-        shown = {**dict(list(labels.items())[:5]), "payoff": "Payoff a year", f"shadow_{state.name}": f"Shadow price of {state.name}"}
-    figure, panels = figures.panels(len(shown) + (not varied or not shown), f"{model.title}: steady states")
+        shown = {
+            **dict(list(labels.items())[:5]),
+            "payoff": "Payoff a year",
+            f"shadow_{state.name}": f"Shadow price of {state.name}",
+        }
+    figure, panels = figures.panels(
+        len(shown) + (not varied or not shown), f"{model.title}: steady states"
+    )
     for axes, (name, label) in zip(panels, shown.items()):
         _mark_states(axes, table, table[along], table[name])
         figures.name_axes(axes, "Discount rate" if along == "discount" else along, label)
@@ -57,16 +76,27 @@ def _stationary_points(model: Model, rates: Sequence[float]) -> pd.DataFrame:
     rows = []
     with suppress(InputError):  # a problem that changes with time has none
         found = System(model).points(rates)
-        rows = [{"discount": rate, "kind": p.kind, **p.values} for rate in rates for p in found[rate] if any(p.values.values())]
+        rows = [
+            {"discount": rate, "kind": p.kind, **p.values}
+            for rate in rates
+            for p in found[rate]
+            if any(p.values.values())
+        ]
     return pd.DataFrame(rows, columns=["discount", "kind", *model.equations.variable_names])
 
 
-def paths(model: Model, table: pd.DataFrame, varied: Sequence[str], title: str = "optimal path") -> Figure:
+def paths(
+    model: Model, table: pd.DataFrame, varied: Sequence[str], title: str = "optimal path"
+) -> Figure:
     """Each variable through time with its steady states, and the phase plane."""
     table, labels = with_totals(model, table)
     lines = lines_by(table, ["discount", *varied])
-    points = _stationary_points(model, [] if varied or len(lines) > 7 else list(table["discount"].unique()))
-    points = with_totals(model, points.astype({name: float for name in model.equations.variable_names}))[0]
+    points = _stationary_points(
+        model, [] if varied or len(lines) > 7 else list(table["discount"].unique())
+    )
+    points = with_totals(
+        model, points.astype({name: float for name in model.equations.variable_names})
+    )[0]
     names = list(labels)[:6]
     price = f"shadow_{names[0]}"
     extra = {price: f"Shadow price of {names[0]}"} if price in table and len(names) % 2 == 0 else {}
@@ -75,10 +105,26 @@ def paths(model: Model, table: pd.DataFrame, varied: Sequence[str], title: str =
         for rows, style in lines:
             axes.plot(rows["year"], rows[name], **style)
             if f"{name}_lower" in rows:
-                axes.fill_between(rows["year"], rows[f"{name}_lower"], rows[f"{name}_upper"], color=style["color"], alpha=0.2, linewidth=0, label="95% of the draws")
+                axes.fill_between(
+                    rows["year"],
+                    rows[f"{name}_lower"],
+                    rows[f"{name}_upper"],
+                    color=style["color"],
+                    alpha=0.2,
+                    linewidth=0,
+                    label="95% of the draws",
+                )
         for kind, dashes in (("interior", "--"), ("satiated", ":"), ("corner", "-.")):
-            for level in points.loc[points["kind"] == kind, name].unique() if name in points else ():
-                axes.axhline(level, color=figures.GREY, linestyle=dashes, linewidth=0.9, label=f"{kind.title()} steady state")
+            for level in (
+                points.loc[points["kind"] == kind, name].unique() if name in points else ()
+            ):
+                axes.axhline(
+                    level,
+                    color=figures.GREY,
+                    linestyle=dashes,
+                    linewidth=0.9,
+                    label=f"{kind.title()} steady state",
+                )
         figures.name_axes(axes, "Year", label)
         from_zero(axes)
     (x, y), plane = names[:2], panels[-1]

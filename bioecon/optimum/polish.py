@@ -19,6 +19,7 @@ from bioecon.optimum.nlp import Solution, Staged
 
 EXACT = 1e-11
 FLOOR = 1e-13  # how near zero the argument of a log or a fractional power may come
+TOUCHING = 1e-6
 WIDEST_BAND = 200
 
 
@@ -40,8 +41,12 @@ class Polisher:
         self._mirrored = left != right
         diagonal = np.arange(count + len(window.rows))
         self._rows = np.concatenate([left, right[self._mirrored], columns, count + rows, diagonal])
-        self._columns = np.concatenate([right, left[self._mirrored], count + rows, columns, diagonal])
-        self._order = np.argsort(np.concatenate([staged.stages, staged.row_stages[window.rows]]), kind="stable")
+        self._columns = np.concatenate(
+            [right, left[self._mirrored], count + rows, columns, diagonal]
+        )
+        self._order = np.argsort(
+            np.concatenate([staged.stages, staged.row_stages[window.rows]]), kind="stable"
+        )
         self._rank = np.argsort(self._order)
         self._band = int(np.abs(self._rank[self._rows] - self._rank[self._columns]).max())
 
@@ -61,7 +66,9 @@ class Polisher:
 
     def _lowest(self, z: np.ndarray) -> np.ndarray:
         floor = np.where(z > FLOOR / 2, FLOOR, 1e-3 * z)
-        return np.where(self.staged.positive, np.maximum(self.window.lower, floor), self.window.lower)
+        return np.where(
+            self.staged.positive, np.maximum(self.window.lower, floor), self.window.lower
+        )
 
     def _state(self, z: np.ndarray, y: np.ndarray) -> _State:
         window = self.window
@@ -69,7 +76,9 @@ class Polisher:
         gradient, pulls = window.gradient(z), window.jacobian(z) * (y * window.row_weights)[rows]
         r = (gradient + np.bincount(columns, pulls, len(z))) / window.weights
         # Where large terms cancel, what is left is judged against them.
-        magnitude = np.maximum(1, (np.abs(gradient) + np.bincount(columns, np.abs(pulls), len(z))) / window.weights)
+        magnitude = np.maximum(
+            1, (np.abs(gradient) + np.bincount(columns, np.abs(pulls), len(z))) / window.weights
+        )
         c = window.constraints(z)
         lowest, aim = self._lowest(z), z - r / magnitude
         inside = (aim > lowest) & (aim < window.upper)
@@ -78,7 +87,13 @@ class Polisher:
         off_row = np.where(binds, c - np.clip(c + y, window.row_lower, window.row_upper), y)
         size = np.abs(np.concatenate([off_bound, off_row])).max()
         residuals = np.concatenate([np.where(inside, r, off_bound), off_row])
-        return _State(z, y, residuals, np.concatenate([inside, binds]), float(size) if np.isfinite(size) else np.inf)
+        return _State(
+            z,
+            y,
+            residuals,
+            np.concatenate([inside, binds]),
+            float(size) if np.isfinite(size) else np.inf,
+        )
 
     def _step(self, state: _State, cautious: bool) -> _State | None:
         """One step. A cautious one is damped, which copes with flat or degenerate optima."""
@@ -117,19 +132,25 @@ class Polisher:
             return None
         try:
             if band <= WIDEST_BAND:
-                packed = np.bincount((band + rows - columns) * size + columns, entries, (2 * band + 1) * size)
-                ordered = solve_banded((band, band), packed.reshape(-1, size), target[self._order], check_finite=False)
+                packed = np.bincount(
+                    (band + rows - columns) * size + columns, entries, (2 * band + 1) * size
+                )
+                ordered = solve_banded(
+                    (band, band), packed.reshape(-1, size), target[self._order], check_finite=False
+                )
             else:
-                ordered = splu(sparse.csc_array((entries, (rows, columns)), (size, size))).solve(target[self._order])
+                ordered = splu(sparse.csc_array((entries, (rows, columns)), (size, size))).solve(
+                    target[self._order]
+                )
         except (LinAlgError, RuntimeError):
             return None
         return ordered[self._rank]
 
-    def least_multipliers(self, solution: Solution) -> Solution:
-        """Of all multipliers that fit a degenerate optimum, the least: what one more unit adds.
+    def least_multipliers(self, solution: Solution, prices: np.ndarray) -> Solution:
+        """Of all multipliers that fit a degenerate optimum, those with the least `prices` (rows).
 
         At extinction a stock, its harvest and their bounds all meet, and Ipopt's multipliers can
-        be arbitrarily large.
+        be arbitrarily large. The least is what one more unit adds.
         """
         from scipy.optimize import linprog
 
@@ -141,12 +162,20 @@ class Polisher:
             pulls = window.jacobian(z) * window.row_weights[rows] / window.weights[columns]
         if not (np.abs(np.concatenate([pulls, target])) < 1e8).all():
             return solution
-        matrix = sparse.hstack([sparse.csc_array((pulls, (columns, rows)), (len(z), len(c))), sparse.eye_array(len(z))])
-        at_low = np.concatenate([c - window.row_lower, z - window.lower]) < 1e-9
-        at_high = np.concatenate([window.row_upper - c, window.upper - z]) < 1e-9
-        ranges = np.column_stack([np.where(at_low, -np.inf, 0), np.where(at_high, np.inf, 0)])
-        fit = linprog(at_high * 1.0 - at_low, A_eq=matrix, b_eq=target, bounds=ranges)
+        identity = sparse.eye_array(len(z))
+        matrix = sparse.hstack(
+            [sparse.csc_array((pulls, (columns, rows)), (len(z), len(c))), identity, -identity]
+        )
+        # A bound that does not bind may still take up rounding, at a high cost.
+        loose = np.concatenate([window.upper - z, z - window.lower]) > TOUCHING
+        cost = np.concatenate([np.isin(np.arange(len(c)), prices), 1e4 * loose])
+        ends = [
+            np.where(c - window.row_lower < TOUCHING, -np.inf, 0),
+            np.where(window.row_upper - c < TOUCHING, np.inf, 0),
+        ]
+        ranges = np.vstack([np.column_stack(ends), np.tile([0, np.inf], (len(loose), 1))])
+        fit = linprog(cost, A_eq=matrix, b_eq=target, bounds=ranges)
         if not fit.success:
             return solution
-        least = self.polish(Solution(solution.x, fit.x[: len(c)]), iterations=3)
+        least = self.polish(Solution(solution.x, fit.x[: len(c)]))
         return least if least.residual <= max(solution.residual, 1e-9) else solution

@@ -49,12 +49,18 @@ def form_of(model: Model, constraints: Sequence[Constraint]) -> Form:
     sums = _domain_sums(equations, expressions)
     lags = longest_lags(expressions)
     values = model.values()
-    start = {**dict.fromkeys(equations.variable_names, 0.0), **model.starting_values(values, lags), **model.yearly(1)}
+    start = {
+        **dict.fromkeys(equations.variable_names, 0.0),
+        **model.starting_values(values, lags),
+        **model.yearly(1),
+    }
     negative = tuple(bool(np.all(value < 0)) for value in tape_of(*sums)(values.plus(start)))
     return _form(equations, expressions, limits, negative)
 
 
-def _domain_factors(equations: Equations, expressions: Sequence[sp.Expr], divisors: bool) -> list[sp.Expr]:
+def _domain_factors(
+    equations: Equations, expressions: Sequence[sp.Expr], divisors: bool
+) -> list[sp.Expr]:
     """The factors of whatever stands under a log or a fractional power, or else in a divisor."""
     found = []
     for node in nodes(expressions):
@@ -67,13 +73,28 @@ def _domain_factors(equations: Equations, expressions: Sequence[sp.Expr], diviso
 
 @lru_cache(maxsize=64)
 def _domain_sums(equations: Equations, expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
-    return [factor for factor in _domain_factors(equations, expressions, divisors=False) if factor.is_Add]
+    return [
+        factor
+        for factor in _domain_factors(equations, expressions, divisors=False)
+        if factor.is_Add
+    ]
 
 
 @lru_cache(maxsize=64)
-def _form(equations: Equations, expressions: tuple[sp.Expr, ...], limits: tuple[Constraint, ...], negative: tuple[bool, ...]) -> Form:
-    positive = {split_lag(f.name)[0] for f in _domain_factors(equations, expressions, divisors=True) if f.is_Symbol}
-    sums = {part for part, below in zip(_domain_sums(equations, expressions), negative) if not below}
+def _form(
+    equations: Equations,
+    expressions: tuple[sp.Expr, ...],
+    limits: tuple[Constraint, ...],
+    negative: tuple[bool, ...],
+) -> Form:
+    positive = {
+        split_lag(f.name)[0]
+        for f in _domain_factors(equations, expressions, divisors=True)
+        if f.is_Symbol
+    }
+    sums = {
+        part for part, below in zip(_domain_sums(equations, expressions), negative) if not below
+    }
     clocks = equations.names.inputs - equations.names.constants
     lifted: dict[str, sp.Expr] = {}
     inputs: dict[str, sp.Expr] = {}
@@ -93,7 +114,16 @@ def _form(equations: Equations, expressions: tuple[sp.Expr, ...], limits: tuple[
     # A bound like H <= X is itself the sum X - H, and must stay a constraint on it.
     written = [rewrite(g) for g in expressions[2 + len(equations.states) :]]
     limits = tuple(replace(limit, expression=g) for limit, g in zip(limits, written))
-    return Form(payoff, scrap, tuple(rest), limits, lifted, frozenset(positive), inputs, longest_lags(expressions))
+    return Form(
+        payoff,
+        scrap,
+        tuple(rest),
+        limits,
+        lifted,
+        frozenset(positive),
+        inputs,
+        longest_lags(expressions),
+    )
 
 
 def _name(table: dict[str, sp.Expr], kind: str, expression: sp.Expr) -> sp.Symbol:
@@ -105,7 +135,14 @@ def _name(table: dict[str, sp.Expr], kind: str, expression: sp.Expr) -> sp.Symbo
 class Builder:
     """Builds the Pyomo model of a form, and keeps its Params in step with a `Model`."""
 
-    def __init__(self, source: Model, form: Form, horizon: int, terminal: Mapping[str, float] | None, scrap: bool) -> None:
+    def __init__(
+        self,
+        source: Model,
+        form: Form,
+        horizon: int,
+        terminal: Mapping[str, float] | None,
+        scrap: bool,
+    ) -> None:
         self.source, self.form, self.horizon = source, form, horizon
         self.equations = equations = source.equations
         self.model = model = pyo.ConcreteModel(name="bioecon")
@@ -116,12 +153,20 @@ class Builder:
         model.dynamics = pyo.Constraint(self.states, model.dates, doc="")
         self.parts: dict[str, Any] = {}
         for variable in equations.variables:
-            self._add(variable.name, pyo.Var(model.dates if variable.name in self.states else model.years))
+            self._add(
+                variable.name, pyo.Var(model.dates if variable.name in self.states else model.years)
+            )
         for name in form.lifted:
             self._add(name, pyo.Var(pyo.NonNegativeIntegers, dense=False, bounds=(0, None)))
         for name in form.inputs:
             self._add(name, pyo.Param(model.dates, mutable=True, initialize=0.0))
-        expressions = [form.payoff, form.scrap, *form.following, *form.lifted.values(), *(c.expression for c in form.limits)]
+        expressions = [
+            form.payoff,
+            form.scrap,
+            *form.following,
+            *form.lifted.values(),
+            *(c.expression for c in form.limits),
+        ]
         self.constants = sorted(names_in(*expressions) & equations.names.constants)
         for name in self.constants:
             self._add(name, pyo.Param(mutable=True, initialize=0.0))
@@ -141,7 +186,9 @@ class Builder:
     def _add(self, name: str, component: Any) -> Any:
         """A name that Pyomo or this model already uses gets an underscore."""
         label = name.lstrip("@")
-        while hasattr(self.model, label) or (name != label and label in self.equations.names.observed):
+        while hasattr(self.model, label) or (
+            name != label and label in self.equations.names.observed
+        ):
             label += "_"
         self.model.add_component(label, component)
         self.parts[name] = component
@@ -156,17 +203,28 @@ class Builder:
             self.start[name].set_value(float(value))
         if self.form.inputs:
             yearly = source.yearly(self.horizon + 1, needed=self.horizon)
-            columns = tape_of(*self.form.inputs.values()).stacked(values.plus(yearly), (self.horizon + 1,))
+            columns = tape_of(*self.form.inputs.values()).stacked(
+                values.plus(yearly), (self.horizon + 1,)
+            )
             for (name, expression), column in zip(self.form.inputs.items(), columns):
                 if not np.isfinite(column[:-1]).all():
                     year = yearly["year"][np.isfinite(column).argmin()]
-                    raise InputError(f"{source.name}: {quote(expression)} has no finite value in year {year:.0f}. Change it.")
+                    raise InputError(
+                        f"{source.name}: {quote(expression)} has no finite value in year {year:.0f}. Change it."
+                    )
                 self.parts[name].store_values(dict(enumerate(column.tolist())), check=False)
 
     def current(self, source: Model) -> Model:
         """`source` with whatever values a user has since given to the Pyomo model's Params."""
-        parameters = {name: self.parts[name].value if name in self.constants else value for name, value in source.parameters.items()}
-        starting = {name: self.start[name].value for name in self.start if name in self.states or name in source.given}
+        parameters = {
+            name: self.parts[name].value if name in self.constants else value
+            for name, value in source.parameters.items()
+        }
+        starting = {
+            name: self.start[name].value
+            for name in self.start
+            if name in self.states or name in source.given
+        }
         return replace(source, parameters=parameters, given=starting)
 
     def at(self, expression: sp.Expr, t: int) -> Any:
@@ -174,7 +232,9 @@ class Builder:
         try:
             return tape.run(_PYOMO, {name: self._value(name, t) for name in tape.inputs})[0]
         except (ArithmeticError, ValueError):
-            raise InputError(f"{self.source.name}: {quote(expression)} has no value in the first years. Change it.") from None
+            raise InputError(
+                f"{self.source.name}: {quote(expression)} has no value in the first years. Change it."
+            ) from None
 
     def _value(self, name: str, t: int) -> Any:
         if name in self.form.lifted:
@@ -201,7 +261,9 @@ class Builder:
         for name, following in zip(self.states, self.form.following):
             self.model.dynamics[name, 0] = self.parts[name][0] - self.start[name] == 0
             for t in range(self.horizon):
-                self.model.dynamics[name, t + 1] = self.parts[name][t + 1] - self.at(following, t) == 0
+                self.model.dynamics[name, t + 1] = (
+                    self.parts[name][t + 1] - self.at(following, t) == 0
+                )
 
     def _add_limits(self) -> None:
         own = len(bounds(self.equations))
@@ -219,12 +281,16 @@ class Builder:
                     if pyo.is_potentially_variable(slack):
                         rows[t] = slack == 0 if limit.equality else slack >= 0
                     elif pyo.value(slack) < 0:
-                        raise SolveError(f"{quote(limit.text)} is false whatever is harvested. Change it.")
+                        raise SolveError(
+                            f"{quote(limit.text)} is false whatever is harvested. Change it."
+                        )
 
     def _names(self, expression: sp.Expr) -> set[str]:
         """The names in `expression`, looking through lifted sums."""
         names = names_in(expression)
-        return names.union(*(self._names(self.form.lifted[n]) for n in names if n in self.form.lifted))
+        return names.union(
+            *(self._names(self.form.lifted[n]) for n in names if n in self.form.lifted)
+        )
 
     def _years_of(self, limit: Constraint) -> range:
         """A limit on the stock alone applies from year 1, since year 0 is given.
@@ -233,7 +299,13 @@ class Builder:
         """
         used = [split_lag(name) for name in self._names(limit.expression)]
         controls = {c.name: c for c in self.equations.controls}
-        unknown = [lag for name, lag in used if name in controls and controls[name].previous is None and lag_name(name, 1) not in self.source.given]
+        unknown = [
+            lag
+            for name, lag in used
+            if name in controls
+            and controls[name].previous is None
+            and lag_name(name, 1) not in self.source.given
+        ]
         first = max([limit.since, *unknown])
         if any(name in controls and lag == 0 for name, lag in used):
             return range(first, self.horizon)
@@ -241,7 +313,11 @@ class Builder:
 
     def _as_bound(self, slack: sp.Expr) -> Callable[[int], None] | None:
         """If the limit is a plain bound on one variable, a function that sets it for a year."""
-        varying = [n for n in names_in(slack) if n in self.form.lifted or self.equations.varies(sp.Symbol(n))]
+        varying = [
+            n
+            for n in names_in(slack)
+            if n in self.form.lifted or self.equations.varies(sp.Symbol(n))
+        ]
         if len(varying) != 1 or varying[0] not in self.equations.variable_names:
             return None
         symbol, variable = sp.Symbol(varying[0]), self.parts[varying[0]]

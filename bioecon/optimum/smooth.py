@@ -19,9 +19,13 @@ def smooth(model: Model, *expressions: sp.Expr, whole_powers: bool = False) -> t
     """
     tests, exponents = _open_questions(model.equations, expressions)
     values = model.values()
-    answers = tuple(bool(gap < 0) for gap in tape_of(*(t.args[0] - t.args[1] for t in tests))(values))
+    answers = tuple(
+        bool(gap < 0) for gap in tape_of(*(t.args[0] - t.args[1] for t in tests))(values)
+    )
     powers = tape_of(*exponents)(values) if whole_powers else []
-    whole = tuple((e, int(value)) for e, value in zip(exponents, powers) if float(value).is_integer())
+    whole = tuple(
+        (e, int(value)) for e, value in zip(exponents, powers) if float(value).is_integer()
+    )
     try:
         return _settled(model.equations, expressions, tuple(zip(tests, answers)), whole)
     except InputError as error:
@@ -29,7 +33,9 @@ def smooth(model: Model, *expressions: sp.Expr, whole_powers: bool = False) -> t
 
 
 @lru_cache(maxsize=256)
-def _open_questions(equations: Equations, expressions: tuple[sp.Expr, ...]) -> tuple[list[sp.Expr], list[sp.Expr]]:
+def _open_questions(
+    equations: Equations, expressions: tuple[sp.Expr, ...]
+) -> tuple[list[sp.Expr], list[sp.Expr]]:
     constants = equations.names.constants
     parts = nodes(expressions)
     tests = [n for n in parts if isinstance(n, IfLess) and names_in(*n.args[:2]) <= constants]

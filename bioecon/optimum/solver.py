@@ -14,6 +14,7 @@ import cyipopt
 import numpy as np
 
 from bioecon.errors import SolveError
+from bioecon.optimum.fading import faded_by, refit_units
 from bioecon.optimum.nlp import Solution, Staged, Window
 from bioecon.optimum.polish import Polisher
 
@@ -56,7 +57,9 @@ class _Attempt:
         return self.status in _SOLVED or (feasible and self.status not in (_UNBOUNDED, _UNDEFINED))
 
 
-def solve(polisher: Polisher, starts: Sequence[Start], concave: bool = True) -> tuple[Solution, int]:
+def solve(
+    polisher: Polisher, starts: Sequence[Start], concave: bool = True
+) -> tuple[Solution, int]:
     """The best path from `starts`, and the number of them from which Ipopt failed."""
     staged = polisher.staged
     # (weight at which a window's kept part ends, weight at which the window ends)
@@ -64,7 +67,9 @@ def solve(polisher: Polisher, starts: Sequence[Start], concave: bool = True) -> 
     plans = [(1e-4, 1e-7), (1e-2, 1e-4)][:: 1 if concave else -1]
     plans = [*([] if staged.sweeping.any() else plans), (1e-3, 0.0)]
     failure = None
-    for spans in dict.fromkeys((_years(staged, kept), _years(staged, seen)) for kept, seen in plans):
+    for spans in dict.fromkeys(
+        (_years(staged, kept), _years(staged, seen)) for kept, seen in plans
+    ):
         try:
             rough, failed = _by_windows(staged, starts, *spans)
         except SolveError as error:
@@ -89,50 +94,88 @@ def _years(staged: Staged, weight: float) -> int:
     return min(staged.horizon, math.ceil(math.log(weight) / math.log(staged.rho)))
 
 
-def _by_windows(staged: Staged, starts: Sequence[Start], kept: int, seen: int) -> tuple[Solution, int]:
+def _by_windows(
+    staged: Staged, starts: Sequence[Start], kept: int, seen: int
+) -> tuple[Solution, int]:
     x, y = starts[0].x.copy(), np.zeros(staged.count)
     failed: set[int] = set()
     winner = 0
-    for first in range(0, staged.horizon, kept):
-        window = Window(staged, first, min(first + seen, staged.horizon))
+    staged.shrink(staged.usual_units)
+    first, reach = 0, seen
+    while first < staged.horizon:
+        window = Window(staged, first, min(first + reach, staged.horizon))
         earlier = staged.stages < first
+        guesses = [start.x * staged.units / staged.usual_units for start in starts]
         attempts: dict[int, _Attempt] = {}
         for k in sorted(range(len(starts)), key=lambda k: k != winner):
             solved = any(attempt.status in _SOLVED for attempt in attempts.values())
             if first and solved:  # the start that won the first window leads the rest
                 break
             iterations = RIVAL_ITERATIONS if solved else ITERATIONS
-            attempts[k] = _ipopt(window, np.where(earlier, x, starts[k].x), starts[k].barrier, iterations)
+            attempts[k] = _ipopt(
+                window, np.where(earlier, x, guesses[k]), starts[k].barrier, iterations
+            )
         usable = {k: attempt for k, attempt in attempts.items() if attempt.usable}
         failed |= attempts.keys() - usable.keys()
         if not usable or any(attempt.status == _UNBOUNDED for attempt in attempts.values()):
             raise _explain(window, list(attempts.values()))
-        winner = min(usable, key=lambda k: usable[k].objective + 1e-6 * (usable[k].status not in _SOLVED))
+        winner = min(
+            usable, key=lambda k: usable[k].objective + 1e-6 * (usable[k].status not in _SOLVED)
+        )
         best = usable[winner]
         x[window.free] = best.x
-        y[window.rows] = np.where(staged.sweeping[window.rows] & (first > 0), y[window.rows], best.y)
+        y[window.rows] = np.where(
+            staged.sweeping[window.rows] & (first > 0), y[window.rows], best.y
+        )
+        end = min(first + (kept if reach == seen else min(kept, reach // 2)), staged.horizon)
+        faded = faded_by(staged, x, first, end)
+        if faded < end or staged.units is not staged.usual_units:
+            refit_units(staged, x, faded)
+        # A stock that fades quickly needs only a short look ahead.
+        first, reach = (
+            faded,
+            min(seen, 4 * (faded - first) + 20) if faded < end and seen < staged.horizon else seen,
+        )
     return Solution(x, y), len(failed)
 
 
 def _ipopt(window: Window, x: np.ndarray, barrier: float, iterations: int) -> _Attempt:
     z = window.start_at(x)
     if (window.lower > window.upper).any():
-        variable = window.staged.bridge.variables[window.free[(window.lower > window.upper).argmax()]]
-        raise SolveError(f"no path is feasible: the min of {variable.name} is above its max. Change one.")
+        variable = window.staged.bridge.variables[
+            window.free[(window.lower > window.upper).argmax()]
+        ]
+        raise SolveError(
+            f"no path is feasible: the min of {variable.name} is above its max. Change one."
+        )
     problem = cyipopt.Problem(
         n=len(z), m=len(window.rows), problem_obj=window,
         lb=window.lower, ub=window.upper, cl=window.row_lower, cu=window.row_upper,
     )  # fmt: skip
-    near = {"max_iter": iterations, "mu_init": barrier, "mu_max": 10 * barrier, "bound_push": barrier / 10, "bound_frac": barrier / 10}
+    near = {
+        "max_iter": iterations,
+        "mu_init": barrier,
+        "mu_max": 10 * barrier,
+        "bound_push": barrier / 10,
+        "bound_frac": barrier / 10,
+    }
     for name, value in (_OPTIONS | near).items():
         problem.add_option(name, value)
     with np.errstate(all="ignore"):
         z, outcome = problem.solve(z)
         c = window.constraints(z)
-        violations = np.nan_to_num(np.maximum(window.row_lower - c, c - window.row_upper), nan=np.inf)
+        violations = np.nan_to_num(
+            np.maximum(window.row_lower - c, c - window.row_upper), nan=np.inf
+        )
         objective = window.objective(z)
     problem.close()
-    return _Attempt(z * window.units, outcome["mult_g"] / window.row_weights, outcome["status"], objective, violations)
+    return _Attempt(
+        z * window.units,
+        outcome["mult_g"] / window.row_weights,
+        outcome["status"],
+        objective,
+        violations,
+    )
 
 
 def _explain(window: Window, attempts: list[_Attempt]) -> SolveError:
@@ -145,9 +188,17 @@ def _explain(window: Window, attempts: list[_Attempt]) -> SolveError:
             "division of zero or less at the initial stock."
         )
     if _INFEASIBLE in statuses or all(a.violations.max(initial=0) > 1e-7 for a in attempts):
-        constraints = [window.staged.bridge.constraints[row].parent_component() for row in window.rows]
+        constraints = [
+            window.staged.bridge.constraints[row].parent_component() for row in window.rows
+        ]
         stated = dict.fromkeys(c.doc or c.name for c in constraints if c.doc != "")
         if stated:
-            return SolveError(f"no feasible path was found that satisfies {' and '.join(stated)}. Relax this, or change the initial stock or the horizon.")
-        return SolveError("no feasible path was found that keeps the states and controls within their bounds. Relax a `min` or `max`.")
-    return SolveError(f"Ipopt did not converge (status {attempts[0].status}). Try a shorter --horizon, or bound the controls.")
+            return SolveError(
+                f"no feasible path was found that satisfies {' and '.join(stated)}. Relax this, or change the initial stock or the horizon."
+            )
+        return SolveError(
+            "no feasible path was found that keeps the states and controls within their bounds. Relax a `min` or `max`."
+        )
+    return SolveError(
+        f"Ipopt did not converge (status {attempts[0].status}). Try a shorter --horizon, or bound the controls."
+    )

@@ -9,9 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bioecon.dynamics.equilibria import abundance_at, describe, equilibria, hidden_states
+from bioecon.dynamics.production import held_at
+from bioecon.dynamics.year import yearly_payoff
 from bioecon.errors import SolveError, listing
 from bioecon.model.lists import Numbers, grid
 from bioecon.model.model import Model
+from bioecon.model.symbols import without_lags
+from bioecon.model.tape import evaluate
 from bioecon.optimum.conditions import RHO
 from bioecon.optimum.stationary import Point, System
 from bioecon.optimum.sweeps import check_sweep, split_discount
@@ -36,11 +40,18 @@ class SteadyStates(Result):
 
     def _views(self) -> list[View]:
         views = [View(_by_kind(self._model, self._table, self._varied), keys=1 + len(self._varied))]
-        captions = {"intervals": "95% intervals over the saved draws", "elasticities": "Elasticities: the % change for a 1% rise in each parameter"}
+        captions = {
+            "intervals": "95% intervals over the saved draws",
+            "elasticities": "Elasticities: the % change for a 1% rise in each parameter",
+        }
         for name, caption in captions.items():
             if name in self._details:
-                table = self._details[name].drop(columns=hidden_states(self._model), errors="ignore")
-                views.append(View(table, caption, keys=3 + len(self._varied), mixed=name == "intervals"))
+                table = self._details[name].drop(
+                    columns=hidden_states(self._model), errors="ignore"
+                )
+                views.append(
+                    View(table, caption, keys=3 + len(self._varied), mixed=name == "intervals")
+                )
         return views
 
     def _draw(self) -> "Figure":
@@ -52,7 +63,11 @@ class SteadyStates(Result):
 def _by_kind(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> pd.DataFrame:
     """Rows under a heading for each kind. A state that no rate changes is shown once."""
     hidden = hidden_states(model)
-    columns = [c for c in table.columns[: table.columns.get_loc("kind")] if c.removeprefix("shadow_") not in hidden]
+    columns = [
+        c
+        for c in table.columns[: table.columns.get_loc("kind")]
+        if c.removeprefix("shadow_") not in hidden
+    ]
     if hidden:
         table = table.assign(abundance=abundance_at(model, table))
         columns.insert(1 + len(varied), "abundance")
@@ -61,8 +76,12 @@ def _by_kind(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> pd.Dat
     for kind in ("interior", "satiated", "corner"):
         rows = table.loc[table["kind"] == kind, columns].astype({"discount": object})
         if len(rows):
-            alike = rows[columns[1:]].map(lambda cell: cell if isinstance(cell, str) else f"{cell:.7g}")
-            constant = (alike.groupby(columns[1:])["verdict"].transform("size") == rates) & (rates > 1)
+            alike = rows[columns[1:]].map(
+                lambda cell: cell if isinstance(cell, str) else f"{cell:.7g}"
+            )
+            constant = (alike.groupby(columns[1:])["verdict"].transform("size") == rates) & (
+                rates > 1
+            )
             rows.loc[constant, "discount"] = "any"
             parts += [pd.DataFrame({"discount": [kind]}), rows[~(constant & alike.duplicated())]]
     return pd.concat(parts)[columns]
@@ -70,10 +89,15 @@ def _by_kind(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> pd.Dat
 
 def judged_points(model: Model, rates: Sequence[float]) -> dict[float, Judged]:
     system = System(model)
-    return {rate: [(p, judge(system, p, points)) for p in points] for rate, points in system.points(rates).items()}
+    return {
+        rate: [(p, judge(system, p, points)) for p in points]
+        for rate, points in system.points(rates).items()
+    }
 
 
-def _rows(model: Model, rates: Sequence[float], elasticities: bool) -> tuple[list[dict], dict[str, list[dict]], list[tuple[float, str]]]:
+def _rows(
+    model: Model, rates: Sequence[float], elasticities: bool
+) -> tuple[list[dict], dict[str, list[dict]], list[tuple[float, str]]]:
     """Main rows, rows of the further tables, and remarks by rate."""
     rows, remarks = [], []
     details: dict[str, list[dict]] = {"elasticities": [], "intervals": []}
@@ -82,18 +106,36 @@ def _rows(model: Model, rates: Sequence[float], elasticities: bool) -> tuple[lis
         for point, verdict in judged:
             rows.append(_row(point, verdict))
             if not point.isolated:
-                remarks.append((rate, "A whole range of steady states earns the same; one is shown."))
+                remarks.append(
+                    (rate, "A whole range of steady states earns the same; one is shown.")
+                )
             head = {"discount": rate, "kind": point.kind}
             if elasticities and any(point.values.values()):
                 details["elasticities"] += [head | row for row in _elasticities(system, point)]
             if (draws := model.saved_draws()) is not None and any(point.values.values()):
                 intervals, lost = _intervals(system, point, draws)
                 details["intervals"] += [head | row for row in intervals]
-                rows[-1] |= {f"{row['name']}_{end}": row[end] for row in intervals for end in ("lower", "upper")}
+                rows[-1] |= {
+                    f"{row['name']}_{end}": row[end]
+                    for row in intervals
+                    for end in ("lower", "upper")
+                }
                 if lost:
-                    remarks.append((rate, f"{lost} of {len(draws)} draws have no {point.kind} steady state like this one, and are left out of its intervals."))
+                    remarks.append(
+                        (
+                            rate,
+                            f"{lost} of {len(draws)} draws have no {point.kind} steady state like this one, and are left out of its intervals.",
+                        )
+                    )
         extinct = any(not any(point.values.values()) for point, _ in judged)
-        if extinct or not any(verdict.word == "optimal" or verdict.cycle for _, verdict in judged):
+        rivals = len(judged) > 1 and all(
+            verdict.searched for _, verdict in judged if verdict.word == "optimal"
+        )
+        if (
+            extinct
+            or rivals
+            or not any(verdict.word == "optimal" or verdict.cycle for _, verdict in judged)
+        ):
             remark, limit = _from_initial_stock(system, rate, judged)
             remarks.append((rate, remark))
             rows += [limit] if limit else []
@@ -102,7 +144,11 @@ def _rows(model: Model, rates: Sequence[float], elasticities: bool) -> tuple[lis
 
 def _row(point: Point, verdict: Verdict) -> dict[str, Any]:
     shadows = {f"shadow_{name}": price for name, price in point.shadows.items()}
-    binds = f" Binding: {listing(point.binding, 4)}." if point.binding and any(point.values.values()) else ""
+    binds = (
+        f" Binding: {listing(point.binding, 4)}."
+        if point.binding and any(point.values.values())
+        else ""
+    )
     return {
         "discount": point.discount, **point.values, "payoff": point.payoff, **shadows,
         "kind": point.kind, "verdict": verdict.word, "method": point.method,
@@ -110,28 +156,42 @@ def _row(point: Point, verdict: Verdict) -> dict[str, Any]:
     }  # fmt: skip
 
 
-def _from_initial_stock(system: System, rate: float, judged: Judged) -> tuple[str, dict[str, Any] | None]:
+def _from_initial_stock(
+    system: System, rate: float, judged: Judged
+) -> tuple[str, dict[str, Any] | None]:
     """Where the optimum goes, and a row for extinction if the conditions are undefined there."""
-    from bioecon.optimum.long_run import destination, long_horizon
-    from bioecon.optimum.path import Planner
+    from bioecon.optimum.long_run import free_run
 
     model, points = system.model, [point for point, _ in judged]
-    horizon = long_horizon(system, rate, [p for p, verdict in judged if verdict.word == "optimal"])
     try:
-        path = Planner(model, horizon, scrap=False).solve(model, rate)
+        path, goes = free_run(system, rate, points)
     except SolveError as error:
-        return f"The optimal path from the initial stock was not found: {str(error).split(': ', 1)[1]}", None
-    goes = destination(model, path, points, system.scales.variables)
-    place = f" ({describe(model, goes.point.values)})" if goes.kind == "steady" and goes.point else ""
+        return (
+            f"The optimal path from the initial stock was not found: {str(error).split(': ', 1)[1]}",
+            None,
+        )
+    place = (
+        f" ({describe(model, goes.point.values)})" if goes.kind == "steady" and goes.point else ""
+    )
     remark = f"From the initial stock the optimum {goes.words}{place}."
-    last = {name: series[int(0.7 * horizon)] for name, series in path.values.items()}
-    if goes.kind != "extinction" or goes.point is not None or (np.array([*last.values()]) > 1e-4 * system.scales.variables).any():
+    states = [state.name for state in model.equations.states]
+    left = np.array([path.values[name][goes.index] for name in states]) / system.scales.states
+    if goes.kind != "extinction" or goes.point is not None or left.max() > 1e-3:
         return remark, None
-    prices = {state.name: math.nan for state in model.equations.states}
-    payoff = path.payoff[int(0.7 * horizon)]
-    payoff = 0.0 if abs(payoff) < 1e-3 * system.scales.payoff else math.nan
-    limit = Point(rate, dict.fromkeys(last, 0.0), prices, payoff, "corner", "numeric", (), np.zeros(0))
-    return remark, _row(limit, Verdict("optimal", "The optimal path tends to extinction, where shadow prices are undefined (numerical evidence)."))
+    nothing = dict.fromkeys(path.values, 0.0)
+    payoff = (
+        float(evaluate(without_lags(yearly_payoff(model.equations)), held_at(model, nothing))) + 0.0
+    )
+    limit = Point(
+        rate, nothing, dict.fromkeys(states, math.nan), payoff, "corner", "numeric", (), np.zeros(0)
+    )
+    return remark, _row(
+        limit,
+        Verdict(
+            "optimal",
+            "The optimal path tends to extinction, where shadow prices are undefined (numerical evidence).",
+        ),
+    )
 
 
 def _elasticities(system: System, point: Point) -> list[dict[str, Any]]:
@@ -141,25 +201,45 @@ def _elasticities(system: System, point: Point) -> list[dict[str, Any]]:
     factors = np.exp(step * np.kron(np.eye(len(names) + 1), [1, -1]))
     changes = {name: model.parameters[name] * row for name, row in zip(names, factors)}
     moved = system.moved(point, changes | {RHO.name: 1 / (1 + point.discount * factors[-1])})
-    own = {**point.values, "payoff": point.payoff, **{f"shadow_{n}": v for n, v in point.shadows.items()}}
-    slopes = {n: ((v[::2] - v[1::2]) / (2 * step * own[n])).round(7) + 0.0 if own[n] else np.full(len(factors), np.nan) for n, v in moved.items()}
-    return [{"parameter": name} | {n: row[k] for n, row in slopes.items()} for k, name in enumerate([*names, "discount"])]
+    own = {
+        **point.values,
+        "payoff": point.payoff,
+        **{f"shadow_{n}": v for n, v in point.shadows.items()},
+    }
+    slopes = {
+        n: ((v[::2] - v[1::2]) / (2 * step * own[n])).round(7) + 0.0
+        if own[n]
+        else np.full(len(factors), np.nan)
+        for n, v in moved.items()
+    }
+    return [
+        {"parameter": name} | {n: row[k] for n, row in slopes.items()}
+        for k, name in enumerate([*names, "discount"])
+    ]
 
 
-def _intervals(system: System, point: Point, draws: pd.DataFrame) -> tuple[list[dict[str, Any]], int]:
+def _intervals(
+    system: System, point: Point, draws: pd.DataFrame
+) -> tuple[list[dict[str, Any]], int]:
     changes = {name: draws[name].to_numpy() for name in draws if name in system.model.parameters}
     if not changes:
         return [], 0
     moved = system.moved(point, changes, steps=6)
     own = {**point.values, "payoff": point.payoff}
     kept = np.isfinite(moved["payoff"])
-    ends = {name: np.percentile(moved[name][kept], [2.5, 97.5]) if kept.any() else [np.nan] * 2 for name in own}
+    ends = {
+        name: np.percentile(moved[name][kept], [2.5, 97.5]) if kept.any() else [np.nan] * 2
+        for name in own
+    }
     rows = [{"name": n, "estimate": own[n], "lower": ends[n][0], "upper": ends[n][1]} for n in own]
     return rows, int((~kept).sum())
 
 
 def steady_states(
-    model: Model, discount: Numbers | None = None, vary: Mapping[str, Numbers] | None = None, elasticities: bool = False
+    model: Model,
+    discount: Numbers | None = None,
+    vary: Mapping[str, Numbers] | None = None,
+    elasticities: bool = False,
 ) -> SteadyStates:
     model.need_payoff()
     discount, vary = split_discount(model, discount, vary)
@@ -174,16 +254,23 @@ def steady_states(
     for (case, _), (found, extra, said) in zip(work, spread(_rows, tasks, "Steady states")):
         rows += [{"discount": row["discount"], **case, **row} for row in found]
         for name, more in extra.items():
-            details.setdefault(name, []).extend({"discount": row["discount"], **case, **row} for row in more)
+            details.setdefault(name, []).extend(
+                {"discount": row["discount"], **case, **row} for row in more
+            )
         for rate, remark in said:
             remarks.setdefault(remark, []).append(_case_label(rate, case))
     if not rows:
-        raise SolveError(f"{model.name}: no steady state satisfies the optimality conditions. {' '.join(remarks)}")
+        raise SolveError(
+            f"{model.name}: no steady state satisfies the optimality conditions. {' '.join(remarks)}"
+        )
     table = pd.DataFrame(rows)
     notes = _explanations(table, list(vary), len(cases) * len(rates))
     notes += [f"At {listing(labels, 4)}: {remark}" for remark, labels in list(remarks.items())[:8]]
     methods = set(table["method"])
-    how = {"closed form": "from closed forms (see `derive`)", "numeric": "numerically, from many starts"}
+    how = {
+        "closed form": "from closed forms (see `derive`)",
+        "numeric": "numerically, from many starts",
+    }
     notes.append("Solved " + " and ".join(how[m] for m in how if m in methods) + ".")
     if not vary:
         notes[-1] += " " + equilibria(model).notes[0]
@@ -212,6 +299,10 @@ def _explanations(table: pd.DataFrame, varied: list[str], cases: int) -> list[st
             where = f" in {len(rows)} of the rows"
         elif len(rates) == cases:
             where = ""
-        lost = f" Staying loses {number(rows['value_lost'].iloc[0])} in present value." if len(rows) == 1 and 0 < rows["value_lost"].iloc[0] < math.inf else ""
+        lost = (
+            f" Staying loses {number(rows['value_lost'].iloc[0])} in present value."
+            if len(rows) == 1 and 0 < rows["value_lost"].iloc[0] < math.inf
+            else ""
+        )
         notes.append(f"{kind.title()}{where}: {verdict}. {reason}{lost}")
     return notes if len(notes) <= 8 else [*notes[:8], "Every row's reason is in --format csv."]

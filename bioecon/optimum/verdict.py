@@ -27,6 +27,7 @@ class Verdict:
     reason: str
     value_lost: float = 0.0  # by staying, against the best path found; infinite with no discounting
     cycle: bool = False
+    searched: bool = False  # whether it took a search of paths
 
 
 def resting_values(model: Model, point: Point) -> dict[str, float]:
@@ -47,8 +48,14 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
         return Verdict("optimal", "The stock is extinct, and no other path is possible from there.")
     if near.is_concave():
         if point.kind == "satiated":
-            return Verdict("optimal", "The payoff is at its peak, so a larger stock would add nothing and its shadow price is 0.")
-        return Verdict("optimal", "The Hamiltonian is concave at these shadow prices, which is sufficient (Mangasarian).")
+            return Verdict(
+                "optimal",
+                "The payoff is at its peak, so a larger stock would add nothing and its shadow price is 0.",
+            )
+        return Verdict(
+            "optimal",
+            "The Hamiltonian is concave at these shadow prices, which is sufficient (Mangasarian).",
+        )
     negative = [name for name, price in point.shadows.items() if price < 0]
     cause = f"The shadow price of {negative[0]} is negative. " if negative else ""
     for other in others:
@@ -57,7 +64,11 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
             if other.kind == "satiated" and negative:
                 cause = f"The shadow price of {negative[0]} is negative: the harvest is past the point where it pays. "
             which = f"the {other.kind}" if other.kind != point.kind else "another"
-            return Verdict("not optimal", f"{cause}Switching to the harvests of {which} state earns more.", gain)
+            return Verdict(
+                "not optimal",
+                f"{cause}Switching to the harvests of {which} state earns more.",
+                gain,
+            )
     period = near.best_wave()
     if period is not None:
         cause += "The second-order condition fails. "
@@ -65,21 +76,32 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
         gain, better, is_cycle = _challenge(system, point, others)
     except SolveError:
         if period is None:
-            return Verdict("undetermined", "No sufficient condition holds, and the search for a better path failed.", math.nan)
+            return Verdict(
+                "undetermined",
+                "No sufficient condition holds, and the search for a better path failed.",
+                math.nan,
+            )
         gain = 0.0
     if gain > 0:
-        return Verdict("not optimal", f"{cause}A path that {better} earns more.", gain, is_cycle)
+        return Verdict(
+            "not optimal", f"{cause}A path that {better} earns more.", gain, is_cycle, searched=True
+        )
     if period is not None:
         wave = "a slow drift away" if period > 100 else f"a small wave of about {period:.0f} years"
         return Verdict("not optimal", f"{cause}It gains from {wave}.", math.nan)
-    return Verdict("optimal", "The second-order condition holds, and a search from several starts found no better path (numerical evidence).")
+    return Verdict(
+        "optimal",
+        "The second-order condition holds, and a search from several starts found no better path (numerical evidence).",
+        searched=True,
+    )
 
 
 def _is_trapped(system: System, point: Point) -> bool:
     if np.abs(point.scaled[: system.primal]).max() > ZERO:
         return False
     amounts = system.scales.controls[:, None, None] * np.tile([0.0, 1e-3, 1.0], (3, 1))
-    return not trial_runs(placed_at(system.model, point), amounts, frozen=True)[:-1].any()
+    runs = trial_runs(placed_at(system.model, point), amounts, frozen=True)
+    return not runs[: len(system.scales.states)].any() and bool((runs[-1] <= point.payoff).all())
 
 
 def _gain(system: System, point: Point, payoffs: np.ndarray) -> float:
@@ -96,7 +118,9 @@ def _gain(system: System, point: Point, payoffs: np.ndarray) -> float:
 def _followed(system: System, point: Point, plan: np.ndarray) -> np.ndarray | None:
     """The payoffs of the controls `plan` [control, year] from `point`; None if it is infeasible."""
     equations = system.model.equations
-    if equations.constraints or any(state.upper is not None or state.lower != 0 for state in equations.states):
+    if equations.constraints or any(
+        state.upper is not None or state.lower != 0 for state in equations.states
+    ):
         return None  # a simulation does not enforce these
     return trial_runs(placed_at(system.model, point), plan[:, :, None], frozen=True)[-1, :, 0]
 
@@ -131,9 +155,19 @@ def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[f
         else:
             plan = np.array([path.values[control.name] for control in model.equations.controls])
             tail = _followed(system, point, np.pad(plan, ((0, 0), (0, TRIAL_YEARS))))
-            gain = 0.0 if tail is None else _gain(system, point, np.concatenate([path.payoff, tail[horizon:]]))
-        goes = destination(model, path, [other for other in others if other is not point], system.scales.variables)
-        words = {"steady": "moves to another steady state", "unsettled": "leaves it", "extinction": "drives the stock to extinction"}
+            gain = (
+                0.0
+                if tail is None
+                else _gain(system, point, np.concatenate([path.payoff, tail[horizon:]]))
+            )
+        goes = destination(
+            model, path, [other for other in others if other is not point], system.scales.variables
+        )
+        words = {
+            "steady": "moves to another steady state",
+            "unsettled": "leaves it",
+            "extinction": "drives the stock to extinction",
+        }
         found.append((gain, words.get(goes.kind, goes.words), goes.kind == "cycle"))
         if gain and goes.kind == "cycle":
             break

@@ -24,7 +24,8 @@ MARKERS = "osD^vP*X"
 FORMATS = ("png", "svg", "pdf")
 
 _STYLE: Any = {
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(linestyle=["-", "--", "-."]) * matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(linestyle=["-", "--", "-."])
+    * matplotlib.rcsetup.cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,

@@ -57,7 +57,13 @@ class Result:
         """One of `details`, as a result of its own."""
         if name not in self._details:
             raise unknown("table", name, self._details)
-        return _Detail(title=self.title, _table=self._details[name], notes=self.notes, passed=self.passed, _whole=self)
+        return _Detail(
+            title=self.title,
+            _table=self._details[name],
+            notes=self.notes,
+            passed=self.passed,
+            _whole=self,
+        )
 
     def _text(self, width: int = 80) -> str:
         parts = [terminal.paragraph(self.title, width)]
@@ -84,7 +90,12 @@ class _Detail(Result):
 
     def _views(self) -> list[View]:
         shown = terminal.thinned(self._table, most=200)
-        return [View(shown, "Selected rows; --format csv gives all." if len(shown) < len(self._table) else "")]
+        return [
+            View(
+                shown,
+                "Selected rows; --format csv gives all." if len(shown) < len(self._table) else "",
+            )
+        ]
 
 
 def html_table(view: View) -> str:

@@ -47,7 +47,9 @@ def _numbers(values: Sequence[float], digits: int) -> list[str]:
             if all(round(v, places) == round(v, most) for v in values if math.isfinite(v))
         )
         spec = f"z,.{next(needed, most)}f"
-    return ["" if math.isnan(v) else "0" if v == 0 and "e" in spec else format(v, spec) for v in values]
+    return [
+        "" if math.isnan(v) else "0" if v == 0 and "e" in spec else format(v, spec) for v in values
+    ]
 
 
 def _is_number(cell: object) -> bool:
@@ -70,7 +72,9 @@ def cells(view: View, digits: int = 6) -> list[tuple[str, list[str], bool]]:
         remaining = iter(shown)
         texts = [next(remaining) if _is_number(cell) else printable(cell) for cell in values]
         for row, label in enumerate(first):
-            if _is_number(values[row]) and re.search(r"(\b|_)year$", f"{label}" if view.mixed and name != "year" else str(name)):
+            if _is_number(values[row]) and re.search(
+                r"(\b|_)year$", f"{label}" if view.mixed and name != "year" else str(name)
+            ):
                 texts[row] = texts[row].replace(",", "")
         columns.append((printable(name), texts, any(not math.isnan(v) for v in numeric)))
     return columns
@@ -135,6 +139,8 @@ def thinned(table: pd.DataFrame, most: int = 40) -> pd.DataFrame:
     """A yearly table cut to its first years, its last, and a regular sample between."""
     if len(table) <= most:
         return table
-    step = next(s for s in (5, 10, 20, 50, 100, 200, 500, 1000) if len(table) / s <= most / 2 or s == 1000)
+    step = next(
+        s for s in (5, 10, 20, 50, 100, 200, 500, 1000) if len(table) / s <= most / 2 or s == 1000
+    )
     rows = {*range(10), *range(0, len(table), step), *range(len(table) - 3, len(table))}
     return table.iloc[sorted(rows)]

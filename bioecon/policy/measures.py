@@ -23,7 +23,9 @@ class Outcome:
     paths: pd.DataFrame
 
 
-def _block(projection: Projection, noise: Mapping[str, np.ndarray], size: int, collapse: float) -> tuple[dict[str, float], np.ndarray]:
+def _block(
+    projection: Projection, noise: Mapping[str, np.ndarray], size: int, collapse: float
+) -> tuple[dict[str, float], np.ndarray]:
     """Sums over the replicates that stayed defined, and their `KEPT` values."""
     tallies, _ = projection.run(projection.prepare(noise), size)
     sound = (tallies["undefined"] == 0) & ~np.isnan(tallies["npv"])
@@ -35,7 +37,8 @@ def _block(projection: Projection, noise: Mapping[str, np.ndarray], size: int, c
     each = {
         "first_harvest": tallies["first_harvest"],
         "mean_harvest": mean,
-        "harvest_cv": np.sqrt(np.where(variance > 1e-13 * mean**2, variance, 0)) / np.where(mean > 0, mean, 1),
+        "harvest_cv": np.sqrt(np.where(variance > 1e-13 * mean**2, variance, 0))
+        / np.where(mean > 0, mean, 1),
         "recovered": tallies["recovered"][recovers],
         "healthy": tallies["healthy"] / years,
         "critical": tallies["critical"] / years,
@@ -45,10 +48,14 @@ def _block(projection: Projection, noise: Mapping[str, np.ndarray], size: int, c
         "p_recover": recovers,
     }
     tallies["lowest"] = np.minimum(tallies["lowest"], tallies["initial"])
-    return {name: float(value.sum()) for name, value in each.items()}, np.array([tallies[name] for name in KEPT])
+    return {name: float(value.sum()) for name, value in each.items()}, np.array(
+        [tallies[name] for name in KEPT]
+    )
 
 
-def _task(projections: Sequence[Projection], seed: int, sizes: list[tuple[int, int]], collapse: float) -> list[list[Any]]:
+def _task(
+    projections: Sequence[Projection], seed: int, sizes: list[tuple[int, int]], collapse: float
+) -> list[list[Any]]:
     found = []
     for block, size in sizes:
         noise = projections[0].risk.noise(seed, block, size, projections[0].horizon + 1)
@@ -56,7 +63,9 @@ def _task(projections: Sequence[Projection], seed: int, sizes: list[tuple[int, i
     return found
 
 
-def outcomes(projections: Sequence[Projection], replicates: int, seed: int, collapse: float) -> list[Outcome]:
+def outcomes(
+    projections: Sequence[Projection], replicates: int, seed: int, collapse: float
+) -> list[Outcome]:
     """With no replicates, one run stands for all."""
     found, count = [], max(replicates, 1)
     together = max(1, MOST_KEPT // count)
@@ -64,13 +73,18 @@ def outcomes(projections: Sequence[Projection], replicates: int, seed: int, coll
         group = projections[first : first + together]
         sums = [pd.Series(dtype=float) for _ in group]
         kept, filled = np.empty((len(group), len(KEPT), count)), [0] * len(group)
-        for task in spread(_task, [(group, seed, sizes, collapse) for sizes in blocks(count)], "Replicates"):
+        for task in spread(
+            _task, [(group, seed, sizes, collapse) for sizes in blocks(count)], "Replicates"
+        ):
             for k, parts in enumerate(zip(*task)):
                 sums[k] = sums[k].add(pd.DataFrame([part for part, _ in parts]).sum(), fill_value=0)
                 values = np.hstack([values for _, values in parts])
                 kept[k, :, filled[k] : filled[k] + values.shape[1]] = values
                 filled[k] += values.shape[1]
-        found += [_outcome(p, s, values[:, :n], replicates, seed) for p, s, values, n in zip(group, sums, kept, filled)]
+        found += [
+            _outcome(p, s, values[:, :n], replicates, seed)
+            for p, s, values, n in zip(group, sums, kept, filled)
+        ]
     return found
 
 
@@ -78,12 +92,16 @@ def percentile_with_error(ordered: np.ndarray, share: float) -> tuple[float, flo
     """The error is half the distance between the order statistics one standard error either side."""
     count = len(ordered)
     spread_of_rank = np.sqrt(count * share * (1 - share))
-    ranks = np.clip(np.ceil(count * share + np.array([-1, 0, 1]) * spread_of_rank - 1e-9) - 1, 0, count - 1)
+    ranks = np.clip(
+        np.ceil(count * share + np.array([-1, 0, 1]) * spread_of_rank - 1e-9) - 1, 0, count - 1
+    )
     low, value, high = ordered[ranks.astype(int)]
     return float(value), float(high - low) / 2 if np.isfinite(low) else np.nan
 
 
-def _outcome(projection: Projection, sums: pd.Series, kept: np.ndarray, replicates: int, seed: int) -> Outcome:
+def _outcome(
+    projection: Projection, sums: pd.Series, kept: np.ndarray, replicates: int, seed: int
+) -> Outcome:
     count = kept.shape[1]
     if not count:
         return Outcome({"failed": max(replicates, 1)}, [], pd.DataFrame())
@@ -98,19 +116,33 @@ def _outcome(projection: Projection, sums: pd.Series, kept: np.ndarray, replicat
         "healthy": means["healthy"],
         "cautious": max(0.0, round(1 - means["healthy"] - means["critical"], 12)),
         "critical": means["critical"],
-        "zone": "healthy" if final >= HEALTHY * (1 - 1e-9) * projection.reference else "critical" if final < CRITICAL * projection.reference else "cautious",
+        "zone": "healthy"
+        if final >= HEALTHY * (1 - 1e-9) * projection.reference
+        else "critical"
+        if final < CRITICAL * projection.reference
+        else "cautious",
         "cuts": means["cuts"],
     }
     percentiles = []
     if replicates:
         for name in ("p_collapse", "p_healthy", "p_recover"):
-            measures |= {name: means[name], f"{name}_error": np.sqrt(means[name] * (1 - means[name]) / count)}
+            measures |= {
+                name: means[name],
+                f"{name}_error": np.sqrt(means[name] * (1 - means[name]) / count),
+            }
         measures["npv_error"] = kept[0].std() / np.sqrt(count) if np.isfinite(npv) else np.nan
         for name, values in zip(KEPT, kept):
             values.sort()
             found = {level: percentile_with_error(values, level / 100) for level in PERCENTILES}
-            percentiles += [{"quantity": name, "percentile": level, "value": v, "error": e} for level, (v, e) in found.items()]
-            measures |= {f"{name}_lower": found[2.5][0], f"{name}_median": found[50][0], f"{name}_upper": found[97.5][0]}
+            percentiles += [
+                {"quantity": name, "percentile": level, "value": v, "error": e}
+                for level, (v, e) in found.items()
+            ]
+            measures |= {
+                f"{name}_lower": found[2.5][0],
+                f"{name}_median": found[50][0],
+                f"{name}_upper": found[97.5][0],
+            }
         measures["failed"] = replicates - count
     return Outcome(measures, percentiles, _paths(projection, replicates, seed))
 
@@ -119,11 +151,17 @@ def _paths(projection: Projection, replicates: int, seed: int) -> pd.DataFrame:
     """Each year's values; under risk, their medians and a band over the first block."""
     model, horizon = projection.risk.model, projection.horizon
     _, size = next(blocks(max(replicates, 1)))[0]
-    _, records = projection.run(projection.prepare(projection.risk.noise(seed, 0, size, horizon + 1)), size, every_year=True)
+    _, records = projection.run(
+        projection.prepare(projection.risk.noise(seed, 0, size, horizon + 1)), size, every_year=True
+    )
     names = ["abundance", "harvest", "payoff", *model.equations.variable_names]
     middle = np.sort(records, axis=2)[:, :, size // 2]
-    table = pd.DataFrame({"year": model.first_year + np.arange(horizon + 1), **dict(zip(names, middle))})
-    table.loc[horizon, ["harvest", "payoff", *(control.name for control in model.equations.controls)]] = np.nan
+    table = pd.DataFrame(
+        {"year": model.first_year + np.arange(horizon + 1), **dict(zip(names, middle))}
+    )
+    table.loc[
+        horizon, ["harvest", "payoff", *(control.name for control in model.equations.controls)]
+    ] = np.nan
     if replicates:
         table["lower"], table["upper"] = np.percentile(records[0], [2.5, 97.5], axis=1)
     return table

@@ -18,10 +18,16 @@ from bioecon.optimum.path import Path, Planner, check_horizon
 from bioecon.policy.rules import Rule, Seen
 
 
-def optimal_plan(model: Model, rate: float, horizon: int, texts: Sequence[str]) -> tuple[Path, list[str]]:
+def optimal_plan(
+    model: Model, rate: float, horizon: int, texts: Sequence[str]
+) -> tuple[Path, list[str]]:
     horizon = check_horizon(model, horizon, [rate])
     constraints = [_once_reachable(model, horizon, c) for c in stated_constraints(model, texts)]
-    notes = [f"{c.text} applies from {model.first_year + c.since}, the first year in which it can." for c in constraints if c.since > 1]
+    notes = [
+        f"{c.text} applies from {model.first_year + c.since}, the first year in which it can."
+        for c in constraints
+        if c.since > 1
+    ]
     return Planner(model, horizon, constraints).solve(model, rate), notes
 
 
@@ -31,12 +37,16 @@ def _once_reachable(model: Model, horizon: int, constraint: Constraint) -> Const
     if constraint.equality or not names_in(constraint.expression) <= equations.names.observed:
         return constraint
     states = trial_runs(model, np.zeros((len(equations.controls), horizon + 1, 1)))[:, :, 0]
-    values = model.values().plus(model.yearly(horizon + 1, needed=horizon) | dict(zip(equations.variable_names, states)))
+    values = model.values().plus(
+        model.yearly(horizon + 1, needed=horizon) | dict(zip(equations.variable_names, states))
+    )
     met = tape_of(constraint.expression).stacked(values, (horizon + 1,))[0] >= 0
     return replace(constraint, since=int(met.argmax()))
 
 
-def following(model: Model, path: Path, horizon: int, by_rate: bool) -> tuple[Rule, dict[str, np.ndarray]]:
+def following(
+    model: Model, path: Path, horizon: int, by_rate: bool
+) -> tuple[Rule, dict[str, np.ndarray]]:
     """The rule that takes the plan's harvests, or its harvest rates of the stock that is seen."""
     equations = model.equations
     series = {name: np.append(values, 0.0)[: horizon + 1] for name, values in path.values.items()}
@@ -44,10 +54,15 @@ def following(model: Model, path: Path, horizon: int, by_rate: bool) -> tuple[Ru
     plan["@planned abundance"] = abundance_at(model, series) + np.zeros(horizon + 1)
     planned = internal("planned abundance")
     # An effort already takes a share of whatever is there.
-    scaled = by_rate and not names_in(equations.harvest) & {state.name for state in equations.states}
+    scaled = by_rate and not names_in(equations.harvest) & {
+        state.name for state in equations.states
+    }
 
     def rule(_: Year, seen: Seen) -> dict[str, sp.Expr]:
         factor = IfLess(0, planned, seen(equations.abundance) / planned, 1) if scaled else 1
-        return {control.name: internal(f"plan {control.name}") * factor for control in equations.controls}
+        return {
+            control.name: internal(f"plan {control.name}") * factor
+            for control in equations.controls
+        }
 
     return rule, plan

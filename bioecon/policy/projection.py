@@ -43,15 +43,36 @@ class Projection:
         if drawn and self.scales is not None:
             full = Production(model, drawn, self.scales).unharvested().abundance
         else:
-            full = unfished(model, drawn) if drawn and model.equations.reference is not None else self.reference
-        return values.plus({**self.inputs, **noise, FULL.name: full, **model.starting_values(values, lags_of(self.recurrence))})
+            full = (
+                unfished(model, drawn)
+                if drawn and model.equations.reference is not None
+                else self.reference
+            )
+        return values.plus(
+            {
+                **self.inputs,
+                **noise,
+                FULL.name: full,
+                **model.starting_values(values, lags_of(self.recurrence)),
+            }
+        )
 
-    def run(self, prepared: Mapping[str, Any], size: int, every_year: bool = False) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    def run(
+        self, prepared: Mapping[str, Any], size: int, every_year: bool = False
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The tallies, and abundance, harvest, payoff and the variables as [what, year, run]."""
         keep = np.arange(self.horizon + 1) if every_year else [0, self.horizon]
         carried, records = self.recurrence.run(prepared, self.horizon + 1, size, keep)
-        tallies = {name.removeprefix("@tally "): value for name, value in carried.items() if name.startswith("@tally ")}
-        tallies |= {"initial": records[0, 0], "final": records[0, -1], "first_harvest": records[1, 0]}
+        tallies = {
+            name.removeprefix("@tally "): value
+            for name, value in carried.items()
+            if name.startswith("@tally ")
+        }
+        tallies |= {
+            "initial": records[0, 0],
+            "final": records[0, -1],
+            "first_harvest": records[1, 0],
+        }
         return tallies | {"unfished": prepared[FULL.name] + np.zeros(size)}, records
 
 
@@ -92,15 +113,33 @@ def project(
     for name, value in sums.items():
         year.carry(tally[name], tally[name] + value)
     year.carry(tally["lowest"], IfLess(0, _STEP, Least(tally["lowest"], size), tally["lowest"]))
-    year.carry(tally["recovered"], IfLess(0, healthy, Least(tally["recovered"], _STEP), tally["recovered"]))
+    year.carry(
+        tally["recovered"], IfLess(0, healthy, Least(tally["recovered"], _STEP), tally["recovered"])
+    )
     steps = np.arange(horizon + 1.0)
-    yearly = {_STEP.name: steps, _LIVE.name: 1.0 * (steps < horizon), _WEIGHT.name: (1 + rate) ** -steps, **(plan or {})}
+    yearly = {
+        _STEP.name: steps,
+        _LIVE.name: 1.0 * (steps < horizon),
+        _WEIGHT.name: (1 + rate) ** -steps,
+        **(plan or {}),
+    }
     recorded = [size, harvest, payoff, *(variable.symbol for variable in equations.variables)]
     noisy = [OBSERVATION.name, *(shock_noise(name).name for name in shocks)]
     inputs = {**yearly, **model.yearly(horizon + 1, needed=horizon), **errors.starts}
     inputs |= {symbol.name: _STARTS.get(name, 0.0) for name, symbol in tally.items()}
-    solves = equations.reference is None and np.isfinite(reference) and (risk.parameters or model.saved_draws() is not None)
-    return Projection(risk, horizon, year.recurrence(recorded, yearly, noisy), inputs, reference, scales_of(model) if solves else None)
+    solves = (
+        equations.reference is None
+        and np.isfinite(reference)
+        and (risk.parameters or model.saved_draws() is not None)
+    )
+    return Projection(
+        risk,
+        horizon,
+        year.recurrence(recorded, yearly, noisy),
+        inputs,
+        reference,
+        scales_of(model) if solves else None,
+    )
 
 
 class _Errors:
@@ -109,15 +148,23 @@ class _Errors:
     def __init__(self, year: Year, sd: float) -> None:
         self.year, self.sd = year, sd
         self.starts: dict[str, float] = {}
-        self._errors = [year.let(internal("error 0"), sp.exp(sd * OBSERVATION - sd**2 / 2))] if sd else []
+        self._errors = (
+            [year.let(internal("error 0"), sp.exp(sd * OBSERVATION - sd**2 / 2))] if sd else []
+        )
 
     def seen(self, expression: sp.Expr) -> sp.Expr:
         if not self.sd:
             return expression
         states = [state.name for state in self.year.equations.states]
-        lags = {name: split_lag(name)[1] for name in names_in(expression) if split_lag(name)[0] in states}
+        lags = {
+            name: split_lag(name)[1]
+            for name in names_in(expression)
+            if split_lag(name)[0] in states
+        }
         while len(self._errors) <= max(lags.values(), default=0):
             self._errors.append(internal(f"error {len(self._errors)}"))
             self.year.carry(self._errors[-1], self._errors[-2])
             self.starts[self._errors[-1].name] = 1.0
-        return expression.xreplace({sp.Symbol(name): sp.Symbol(name) * self._errors[lag] for name, lag in lags.items()})
+        return expression.xreplace(
+            {sp.Symbol(name): sp.Symbol(name) * self._errors[lag] for name, lag in lags.items()}
+        )

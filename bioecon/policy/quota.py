@@ -48,11 +48,15 @@ class Quota(Result):
         return plots.quota(self.title, self._table.iloc[0], self._details["curve"])
 
 
-def _safe_quotas(projection: Projection, level: sp.Expr, top: float, seed: int, sizes: list[tuple[int, int]]) -> np.ndarray:
+def _safe_quotas(
+    projection: Projection, level: sp.Expr, top: float, seed: int, sizes: list[tuple[int, int]]
+) -> np.ndarray:
     """For each replicate; -1 where even a moratorium falls below the level, NaN where it fails."""
     found = []
     for block, size in sizes:
-        prepared = projection.prepare(projection.risk.noise(seed, block, size, projection.horizon + 1))
+        prepared = projection.prepare(
+            projection.risk.noise(seed, block, size, projection.horizon + 1)
+        )
         floor, low, high = evaluate(level, prepared), np.zeros(size), np.full(size, top)
         idle = projection.run(ChainMap({_QUOTA.name: low}, prepared), size)[0]  # type: ignore[arg-type]
         for _ in range(40):
@@ -60,24 +64,43 @@ def _safe_quotas(projection: Projection, level: sp.Expr, top: float, seed: int, 
             tallies = projection.run(ChainMap({_QUOTA.name: middle}, prepared), size)[0]  # type: ignore[arg-type]
             safe = (tallies["lowest"] >= floor) & (tallies["cuts"] + tallies["undefined"] == 0)
             low, high = np.where(safe, middle, low), np.where(safe, high, middle)
-        found.append(np.where((idle["undefined"] > 0) | np.isnan(floor), np.nan, np.where(idle["lowest"] >= floor, low, -1)))
+        found.append(
+            np.where(
+                (idle["undefined"] > 0) | np.isnan(floor),
+                np.nan,
+                np.where(idle["lowest"] >= floor, low, -1),
+            )
+        )
     return np.concatenate(found)
 
 
 def quota(
-    model: Model, probability: float = 0.8, above: Text = "0.7*unfished", horizon: int = 15, replicates: int | None = None, seed: int = 0
+    model: Model,
+    probability: float = 0.8,
+    above: Text = "0.7*unfished",
+    horizon: int = 15,
+    replicates: int | None = None,
+    seed: int = 0,
 ) -> Quota:
     horizon, seed = limits.count("the horizon", horizon, limits.YEARS), limits.seed(seed)
     if not 0 < to_float(probability) < 1:
-        raise InputError(f"--probability is {probability:g}, but must lie between 0 and 1, like 0.8 for 80%.")
-    replicates = replicate_count(model, replicates, otherwise=10_000) if read_risk(model).exists else 0
+        raise InputError(
+            f"--probability is {probability:g}, but must lie between 0 and 1, like 0.8 for 80%."
+        )
+    replicates = (
+        replicate_count(model, replicates, otherwise=10_000) if read_risk(model).exists else 0
+    )
     risk, manager = read_risk(model) if replicates else certain(model), Manager(model)
     with located("--above"):
         level = parse(above, model.scope({"unfished": FULL}))
         model.equations.names.restrict(level, {*model.equations.names.constants, FULL.name})
     reference = unfished(model) if level.has(FULL) else reference_size(model)
-    projection = project(risk, lambda year, _: manager.controls_for(year, _QUOTA), horizon, 0.0, reference)
-    top = 1e3 * float(abundance_at(model, dict(zip(model.equations.variable_names, scales_of(model).variables))))
+    projection = project(
+        risk, lambda year, _: manager.controls_for(year, _QUOTA), horizon, 0.0, reference
+    )
+    top = 1e3 * float(
+        abundance_at(model, dict(zip(model.equations.variable_names, scales_of(model).variables)))
+    )
     tasks = [(projection, level, top, seed, sizes) for sizes in blocks(max(replicates, 1))]
     safe = np.concatenate(list(spread(_safe_quotas, tasks, "Replicates")))
     failed, safe = int(np.isnan(safe).sum()), np.sort(safe[~np.isnan(safe)])
@@ -88,13 +111,29 @@ def quota(
         return float(safe[len(safe) - math.ceil(share * len(safe) - 1e-9)])
 
     if not len(safe) or borne(probability) < 0:
-        chance = f" with probability {probability:g}: a moratorium does so in {(safe >= 0).sum() / max(len(safe), 1):.0%} of replicates" if replicates else ""
+        chance = (
+            f" with probability {probability:g}: a moratorium does so in {(safe >= 0).sum() / max(len(safe), 1):.0%} of replicates"
+            if replicates
+            else ""
+        )
         raise SolveError(f"{model.name}: no quota {goal}{chance}. Lower --above or --probability.")
     error = percentile_with_error(safe, 1 - probability)[1] if replicates else 0.0
-    row = {"quota": borne(probability), "quota_error": error, "probability": (safe >= borne(probability)).mean(), "level": size, "horizon": horizon, "replicates": replicates, "failed": failed}
+    row = {
+        "quota": borne(probability),
+        "quota_error": error,
+        "probability": (safe >= borne(probability)).mean(),
+        "level": size,
+        "horizon": horizon,
+        "replicates": replicates,
+        "failed": failed,
+    }
     shares = np.arange(1, 100) / 100
     curve = pd.DataFrame({"probability": shares, "quota": [borne(share) for share in shares]})
-    how = f"with probability {probability:g} (seed {seed})" if replicates else "with nothing uncertain"
+    how = (
+        f"with probability {probability:g} (seed {seed})"
+        if replicates
+        else "with nothing uncertain"
+    )
     return Quota(
         title=f"{model.title}: largest safe quota from {model.first_year}",
         _table=pd.DataFrame([row]),

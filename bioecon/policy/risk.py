@@ -38,17 +38,30 @@ class Risk:
 
     @property
     def exists(self) -> bool:
-        return bool(self.parameters or self.shocks or self.observation_sd or self.model.saved_draws() is not None)
+        return bool(
+            self.parameters
+            or self.shocks
+            or self.observation_sd
+            or self.model.saved_draws() is not None
+        )
 
     def noise(self, seed: int, block: int, size: int, years: int) -> dict[str, np.ndarray]:
         """Standard noise: [run] for a parameter or a saved draw, and [year, run] for the rest."""
-        streams = iter(np.random.default_rng([seed, block]).spawn(2 + len(self.parameters) + len(self.shocks)))
+        streams = iter(
+            np.random.default_rng([seed, block]).spawn(2 + len(self.parameters) + len(self.shocks))
+        )
         found = {"@draw": next(streams).random(size)}
         stream = next(streams)
         if self.observation_sd:
             found[OBSERVATION.name] = stream.standard_normal((years, size))
-        found |= {f"@noise {name}": one.noise(next(streams), size) for name, one in self.parameters.items()}
-        return found | {shock_noise(name).name: one.noise(next(streams), (years, size)) for name, one in self.shocks.items()}
+        found |= {
+            f"@noise {name}": one.noise(next(streams), size)
+            for name, one in self.parameters.items()
+        }
+        return found | {
+            shock_noise(name).name: one.noise(next(streams), (years, size))
+            for name, one in self.shocks.items()
+        }
 
     def batch(self, noise: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each replicate's own parameters and starting values."""
@@ -57,7 +70,9 @@ class Risk:
             rows = (noise["@draw"] * len(draws)).astype(int)
             found = {name: draws[name].to_numpy()[rows] for name in draws}
         for name, one in self.parameters.items():
-            found[name] = evaluate(one.of(sp.Symbol(f"@noise {name}")), noise) + np.zeros(len(noise["@draw"]))
+            found[name] = evaluate(one.of(sp.Symbol(f"@noise {name}")), noise) + np.zeros(
+                len(noise["@draw"])
+            )
         return found
 
 

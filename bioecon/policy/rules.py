@@ -59,9 +59,15 @@ class Manager:
     def _landmarks(self) -> dict[str, float]:
         production = Production(self.model)
         best, curve = production.maximum(), production.curve(2)
-        found = {"msy": best.harvest[0], "bmsy": best.abundance[0], "fmsy": best.harvest[0] / best.abundance[0]}
+        found = {
+            "msy": best.harvest[0],
+            "bmsy": best.abundance[0],
+            "fmsy": best.harvest[0] / best.abundance[0],
+        }
         if not found["msy"] > 0:
-            raise SolveError(f"{self.model.name}: the model has no maximum sustainable yield for a rule to use.")
+            raise SolveError(
+                f"{self.model.name}: the model has no maximum sustainable yield for a rule to use."
+            )
         return found | {"growth": curve.harvest[0] / curve.abundance[0]}
 
     def believed(self, expression: sp.Expr) -> sp.Expr:
@@ -71,19 +77,29 @@ class Manager:
             if name in self.model.equations.names.constants:
                 numbers[name] = values[name]
             elif sp.Symbol(name) in _LANDMARKS.values():
-                numbers[name] = unfished(self.model) if name == "@unfished" else self._landmarks[name[1:]]
-        return expression.xreplace({sp.Symbol(name): sp.Float(float(value), 17) for name, value in numbers.items()})
+                numbers[name] = (
+                    unfished(self.model) if name == "@unfished" else self._landmarks[name[1:]]
+                )
+        return expression.xreplace(
+            {sp.Symbol(name): sp.Float(float(value), 17) for name, value in numbers.items()}
+        )
 
     def read(self, rule: str | Mapping[str, Text]) -> Rule:
         model, scope = self.model, self.model.scope(_LANDMARKS)
         controls = [control.name for control in model.equations.controls]
         if isinstance(rule, str):
-            plain = rule.replace("40-10", "forty_ten").replace("hockey-stick", "hockey_stick").replace("open-access", "open_access")
+            plain = (
+                rule.replace("40-10", "forty_ten")
+                .replace("hockey-stick", "hockey_stick")
+                .replace("open-access", "open_access")
+            )
             name, arguments = parse_call(plain, scope, FORMS, "rule")
             if name == "open_access":
                 return self._open_access()
             for argument, value in arguments.items():
-                model.equations.names.restrict(value, {*model.equations.names.observed, *map(str, _LANDMARKS.values())})
+                model.equations.names.restrict(
+                    value, {*model.equations.names.observed, *map(str, _LANDMARKS.values())}
+                )
                 if (value := self.believed(value)).is_number and value.is_negative:
                     raise InputError(f"the {argument} of {name} cannot be negative.")
             total = self.believed(_total(name, arguments, model.equations.abundance))
@@ -96,7 +112,14 @@ class Manager:
                 raise InputError(f"the rule leaves out {name}. Add {name} = 0 if it is not used.")
             with located(name):
                 expression = parse(rule[name], scope)
-                model.equations.names.restrict(expression, {*model.equations.names.observed, *controls[:position], *map(str, _LANDMARKS.values())})
+                model.equations.names.restrict(
+                    expression,
+                    {
+                        *model.equations.names.observed,
+                        *controls[:position],
+                        *map(str, _LANDMARKS.values()),
+                    },
+                )
             wanted[name] = self.believed(expression)
         return lambda _, seen: {name: seen(expression) for name, expression in wanted.items()}
 
@@ -104,12 +127,20 @@ class Manager:
         """The controls that take the harvest `total`, which matters when they are efforts."""
         equations = self.model.equations
         total = year.let(internal("total"), total)
-        harvest = equations.harvest.xreplace({sp.Symbol(n): v for n, v in divided(equations, PRESSURE).items()})
+        harvest = equations.harvest.xreplace(
+            {sp.Symbol(n): v for n, v in divided(equations, PRESSURE).items()}
+        )
         slope = harvest.diff(PRESSURE)
         if not slope.has(PRESSURE):
             return divided(equations, IfLess(0, total, total / slope, 0))
         top = 1e3 * scales_of(self.model).controls.sum()
-        pressure = _largest(year, "pressure", lambda h: total - harvest.xreplace({PRESSURE: h}), sp.S.Zero, sp.Float(top))
+        pressure = _largest(
+            year,
+            "pressure",
+            lambda h: total - harvest.xreplace({PRESSURE: h}),
+            sp.S.Zero,
+            sp.Float(top),
+        )
         return divided(equations, pressure)
 
     def _open_access(self) -> Rule:
@@ -120,21 +151,35 @@ class Manager:
         def rule(year: Year, _: Seen) -> dict[str, sp.Expr]:
             chosen = {control.symbol: sp.S.Zero for control in equations.controls}
             for control, unit in zip(equations.controls, scales.controls):
-                margin, idle = payoff.diff(control.symbol), dict.fromkeys(chosen, sp.Float(1e-12 * unit))
+                margin, idle = (
+                    payoff.diff(control.symbol),
+                    dict.fromkeys(chosen, sp.Float(1e-12 * unit)),
+                )
 
-                def pays(level: sp.Expr, control=control, margin=margin, idle=idle, unit=unit) -> sp.Expr:  # type: ignore[no-untyped-def]
+                def pays(
+                    level: sp.Expr, control=control, margin=margin, idle=idle, unit=unit
+                ) -> sp.Expr:  # type: ignore[no-untyped-def]
                     now = chosen | {control.symbol: level}
-                    following = {state.symbol: state.next.xreplace(now) for state in equations.states}
-                    return Least(margin.xreplace(now), margin.xreplace(idle | following)) + 1e-11 * scales.payoff / unit
+                    following = {
+                        state.symbol: state.next.xreplace(now) for state in equations.states
+                    }
+                    return (
+                        Least(margin.xreplace(now), margin.xreplace(idle | following))
+                        + 1e-11 * scales.payoff / unit
+                    )
 
                 top = Least(ceiling(equations, control).xreplace(chosen), sp.Float(1e3 * unit))
-                chosen[control.symbol] = _largest(year, control.name, pays, control.lower.xreplace(chosen), top)
+                chosen[control.symbol] = _largest(
+                    year, control.name, pays, control.lower.xreplace(chosen), top
+                )
             return {symbol.name: value for symbol, value in chosen.items()}
 
         return rule
 
 
-def _largest(year: Year, name: str, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: sp.Expr) -> sp.Expr:
+def _largest(
+    year: Year, name: str, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: sp.Expr
+) -> sp.Expr:
     """Steps that bisect for the largest value at which `test` is still positive."""
     width = year.let(internal(f"{name} width"), high - low)
     for k in range(BISECTIONS):

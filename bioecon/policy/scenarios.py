@@ -48,14 +48,39 @@ class Scenarios(Result):
     def _views(self) -> list[View]:
         table = self._table.dropna(axis=1, how="all")
         groups = {
-            "What each earns": ["npv", "value_lost", "first_harvest", "mean_harvest", "harvest_cv", "cuts"],
-            "What becomes of the stock; zones are shares of the years": ["lowest", "final", *_ZONES[:-1]],
-            "What each risks; errors are Monte Carlo standard errors": ["p_collapse", "p_collapse_error", "p_healthy", "p_healthy_error"],
+            "What each earns": [
+                "npv",
+                "value_lost",
+                "first_harvest",
+                "mean_harvest",
+                "harvest_cv",
+                "cuts",
+            ],
+            "What becomes of the stock; zones are shares of the years": [
+                "lowest",
+                "final",
+                *_ZONES[:-1],
+            ],
+            "What each risks; errors are Monte Carlo standard errors": [
+                "p_collapse",
+                "p_collapse_error",
+                "p_healthy",
+                "p_healthy_error",
+            ],
             "95% intervals": ["npv_lower", "npv_upper", "final_lower", "final_upper"],
         }
-        shares = dict.fromkeys(["harvest_cv", "healthy", "cautious", "critical"], 2) | {"cuts": 1, "years_to_recover": 1}
-        chosen = {caption: [name for name in names if name in table] for caption, names in groups.items()}
-        return [View(table[["scenario", *names]].round(shares), caption) for caption, names in chosen.items() if names]
+        shares = dict.fromkeys(["harvest_cv", "healthy", "cautious", "critical"], 2) | {
+            "cuts": 1,
+            "years_to_recover": 1,
+        }
+        chosen = {
+            caption: [name for name in names if name in table] for caption, names in groups.items()
+        }
+        return [
+            View(table[["scenario", *names]].round(shares), caption)
+            for caption, names in chosen.items()
+            if names
+        ]
 
     def _draw(self) -> "Figure":
         from bioecon.policy import plots
@@ -67,8 +92,14 @@ def _chosen(model: Model, policies: Policies | None, only: Sequence[str]) -> dic
     added = {}
     for name, policy in (policies or {}).items():
         by_control = isinstance(policy, str) or not policy.keys() <= Scenario.model_fields.keys()
-        added[name] = validate({"scenarios": {name: {"rule": policy} if by_control else policy}}).scenarios[name]
-    standard = {name: s for name, s in STANDARD.items() if not s.optimal or model.equations.payoff is not None}
+        added[name] = validate(
+            {"scenarios": {name: {"rule": policy} if by_control else policy}}
+        ).scenarios[name]
+    standard = {
+        name: s
+        for name, s in STANDARD.items()
+        if not s.optimal or model.equations.payoff is not None
+    }
     known = standard | model.spec.scenarios
     for name in only:
         if name not in known:
@@ -87,17 +118,23 @@ class _Study:
         if scenario.optimal == (scenario.rule is not None):
             raise InputError("give either a `rule` or `optimal = true`.")
         if scenario.constraints and not scenario.optimal:
-            raise InputError("constraints need `optimal = true`. Write a rule's limits with min and max.")
+            raise InputError(
+                "constraints need `optimal = true`. Write a rule's limits with min and max."
+            )
         model = self.model.with_parameters(scenario.parameters)
         risk = read_risk(model) if self.replicates else certain(model)
         rate = model.rates(None)[0] if model.equations.payoff is not None else 0.0
         settings = (self.horizon, rate, reference_size(model))
         if scenario.rule is not None:
             return project(risk, Manager(model).read(scenario.rule), *settings)
-        path, notes = optimal_plan(model, rate, self.horizon + scenario.beyond, scenario.constraints)
+        path, notes = optimal_plan(
+            model, rate, self.horizon + scenario.beyond, scenario.constraints
+        )
         self.notes += [f"In {name}, {note}" for note in notes]
         if not path.is_global:
-            self.notes.append("The program is not concave, so an optimum here is the best local one found.")
+            self.notes.append(
+                "The program is not concave, so an optimum here is the best local one found."
+            )
         rule, plan = following(model, path, self.horizon, scenario.follow == "rate" and risk.exists)
         return project(risk, rule, *settings, plan, pinned=not risk.exists)
 
@@ -122,13 +159,19 @@ def scenarios(
     horizon = limits.count("the horizon", default_horizon(model, horizon), limits.YEARS)
     replicates, seed = replicate_count(model, replicates), limits.seed(seed)
     if not 0 < to_float(collapse) < 1:
-        raise InputError(f"--collapse is {collapse:g}, but must be a share of the unfished size, like 0.1.")
+        raise InputError(
+            f"--collapse is {collapse:g}, but must be a share of the unfished size, like 0.1."
+        )
     if replicates and not read_risk(model).exists:
-        raise InputError(f"{model.name}: nothing is uncertain, so replicates would all agree. Add a [risk] section, or drop --replicates.")
+        raise InputError(
+            f"{model.name}: nothing is uncertain, so replicates would all agree. Add a [risk] section, or drop --replicates."
+        )
     chosen, study = _chosen(model, policies, only), _Study(model, horizon, replicates, [])
     paid = model.equations.payoff is not None
     # Each scenario is measured against the unconstrained optimum with its own parameters.
-    yardsticks = {name: Scenario(optimal=True, parameters=s.parameters) for name, s in chosen.items() if paid}
+    yardsticks = {
+        name: Scenario(optimal=True, parameters=s.parameters) for name, s in chosen.items() if paid
+    }
     projections: dict[str, Projection] = {}
     failures: dict[str, str] = {}
     for name, scenario in [*chosen.items(), *yardsticks.items()]:
@@ -138,30 +181,71 @@ def scenarios(
             with located(f"{model.name}: scenario {name}"):
                 projections[_key(scenario)] = study.projection(name, scenario)
         except (SolveError, InputError) as error:
-            if isinstance(error, InputError) and scenario is chosen[name] and scenario is not STANDARD.get(name):
+            if (
+                isinstance(error, InputError)
+                and scenario is chosen[name]
+                and scenario is not STANDARD.get(name)
+            ):
                 raise
-            failures[_key(scenario)] = f"{name if scenario is chosen[name] else 'The optimum, which gives the value lost,'} failed: {error}"
+            failures[_key(scenario)] = (
+                f"{name if scenario is chosen[name] else 'The optimum, which gives the value lost,'} failed: {error}"
+            )
     done = dict(zip(projections, outcomes(list(projections.values()), replicates, seed, collapse)))
-    failures |= {_key(s): f"{name} failed: an equation or the payoff has no value on its path." for name, s in chosen.items() if _key(s) in done and "npv" not in done[_key(s)].measures}
+    failures |= {
+        _key(s): f"{name} failed: an equation or the payoff has no value on its path."
+        for name, s in chosen.items()
+        if _key(s) in done and "npv" not in done[_key(s)].measures
+    }
     solved = {name: done[_key(s)] for name, s in chosen.items() if _key(s) not in failures}
     if not solved:
         raise SolveError(next(iter(failures.values())))
     rows = []
     for name in chosen:
         measures = solved[name].measures if name in solved else {}
-        best = done[_key(yardsticks[name])].measures.get("npv", np.nan) if paid and _key(yardsticks[name]) in done else np.nan
+        best = (
+            done[_key(yardsticks[name])].measures.get("npv", np.nan)
+            if paid and _key(yardsticks[name]) in done
+            else np.nan
+        )
         lost = best - measures.get("npv", np.nan) if np.isfinite(best) else np.nan
-        rows.append({"scenario": name, "npv": np.nan, "value_lost": 0.0 if abs(lost) < 1e-11 * abs(best) else lost} | measures)
+        rows.append(
+            {
+                "scenario": name,
+                "npv": np.nan,
+                "value_lost": 0.0 if abs(lost) < 1e-11 * abs(best) else lost,
+            }
+            | measures
+        )
     table, reference = pd.DataFrame(rows), reference_size(model)
-    undefined = [c for c in table if (c.startswith("npv") and not paid) or (np.isnan(reference) and (c in _ZONES or c.startswith("p_")))]
+    undefined = [
+        c
+        for c in table
+        if (c.startswith("npv") and not paid)
+        or (np.isnan(reference) and (c in _ZONES or c.startswith("p_")))
+    ]
     table[undefined] = np.nan
-    details = {"paths": pd.concat({name: o.paths for name, o in solved.items()}, names=["scenario"]).reset_index(level=0).reset_index(drop=True)}
+    details = {
+        "paths": pd.concat({name: o.paths for name, o in solved.items()}, names=["scenario"])
+        .reset_index(level=0)
+        .reset_index(drop=True)
+    }
     if replicates:
-        details["percentiles"] = pd.DataFrame([{"scenario": name, **row} for name, o in solved.items() for row in o.percentiles if paid or row["quantity"] != "npv"])
+        details["percentiles"] = pd.DataFrame(
+            [
+                {"scenario": name, **row}
+                for name, o in solved.items()
+                for row in o.percentiles
+                if paid or row["quantity"] != "npv"
+            ]
+        )
     return Scenarios(
         title=f"{model.title}: scenarios over {horizon:,} years from {model.first_year}",
         _table=table,
-        notes=(*_notes(study, chosen, table, reference, seed, collapse), *dict.fromkeys(study.notes), *failures.values()),
+        notes=(
+            *_notes(study, chosen, table, reference, seed, collapse),
+            *dict.fromkeys(study.notes),
+            *failures.values(),
+        ),
         _details=details,
         passed=len(solved) == len(chosen),
         _model=model,
@@ -173,29 +257,50 @@ def _key(scenario: Scenario) -> str:
     return scenario.model_dump_json(exclude={"label"})
 
 
-def _notes(study: _Study, chosen: Mapping[str, Scenario], table: pd.DataFrame, reference: float, seed: int, collapse: float) -> list[str]:
+def _notes(
+    study: _Study,
+    chosen: Mapping[str, Scenario],
+    table: pd.DataFrame,
+    reference: float,
+    seed: int,
+    collapse: float,
+) -> list[str]:
     notes, rows = [], table.set_index("scenario")
     if np.isfinite(reference):
-        notes.append(f"The stock is healthy, and counts as recovered, at 70% of its unfished size of {number(reference)}, and critical below 30%. Cuts are years when the harvest wanted was not there.")
+        notes.append(
+            f"The stock is healthy, and counts as recovered, at 70% of its unfished size of {number(reference)}, and critical below 30%. Cuts are years when the harvest wanted was not there."
+        )
     for name, scenario in chosen.items():
         if scenario.constraints and np.isfinite(rows["value_lost"][name]) and not study.replicates:
-            notes.append(f"In {name}, {' and '.join(scenario.constraints)} costs {number(rows['value_lost'][name])} in present value.")
+            notes.append(
+                f"In {name}, {' and '.join(scenario.constraints)} costs {number(rows['value_lost'][name])} in present value."
+            )
     optimal = {name: scenario for name, scenario in chosen.items() if scenario.optimal}
     if any(s.parameters for s in chosen.values()) and study.model.equations.payoff is not None:
         notes.append("Value lost is against the optimum with the scenario's own parameters.")
     if any(not s.beyond for s in optimal.values()) and study.model.equations.scrap is None:
         lasting = [name for name, s in optimal.items() if s.beyond]
-        notes.append("The optimum sets no value on the stock after the horizon, so it may mine it in the last years" + (f"; {listing(lasting)} plans further ahead, and does not." if lasting else "."))
+        notes.append(
+            "The optimum sets no value on the stock after the horizon, so it may mine it in the last years"
+            + (f"; {listing(lasting)} plans further ahead, and does not." if lasting else ".")
+        )
     if chosen.get("pbr") is STANDARD["pbr"]:
-        notes.append("The 70% rule takes only what lies above that level. PBR uses the model's own highest growth rate, a CV of 0.2 and a recovery factor of 0.5.")
+        notes.append(
+            "The 70% rule takes only what lies above that level. PBR uses the model's own highest growth rate, a CV of 0.2 and a recovery factor of 0.5."
+        )
     if study.replicates:
         notes.append(
             f"Figures are means over {study.replicates:,} replicates (seed {seed}), the same for every scenario; {int(table['failed'].sum())} runs failed and are left out. "
             f"Collapse is falling below {collapse:.0%} of the unfished size; p healthy is staying healthy in every year."
         )
-        for follow, words in (("rate", "takes the plan's harvest rate from the stock that it sees"), ("harvest", "takes the plan's harvests whatever happens")):
+        for follow, words in (
+            ("rate", "takes the plan's harvest rate from the stock that it sees"),
+            ("harvest", "takes the plan's harvests whatever happens"),
+        ):
             if names := [name for name, s in optimal.items() if s.follow == follow]:
-                notes.append(f"Under uncertainty an optimal scenario ({listing(names)}) is not solved again: it {words}, so a rule can beat it.")
+                notes.append(
+                    f"Under uncertainty an optimal scenario ({listing(names)}) is not solved again: it {words}, so a rule can beat it."
+                )
     elif read_risk(study.model).exists:
         notes.append("This run has no uncertainty in it. Add --replicates 1000 for the risks.")
     return notes

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 
@@ -9,7 +10,8 @@ from bioecon.dynamics.production import Production
 from bioecon.history.classical import classical
 from bioecon.history.reconstruct import solve_cases
 from bioecon.model.distributions import read_distribution
-from bioecon.model.model import Model
+from bioecon.model.model import Model, load_model
+from bioecon.model.problem_file import bundled_problems
 from bioecon.published.checks import MISPRINT, Check, check, faulty, not_checkable, published_table
 
 _NO_SERIES = "The paper's catch series is published only as a figure."
@@ -28,33 +30,84 @@ def woodby_botkin(model: Model) -> Iterator[Check]:
     for column, total in (("pelagic", 18_684), ("shore", 3_490)):
         yield check("10.1", f"total {column} kill", total, table.numbers(column).sum(), 0)
     for residual, size in ((1000, 10_369), (100, 10_333), (3000, 10_449)):
-        yield check("10.3", f"K for {residual:,} whales in 1915", size, _size_for(model, residual), 1)
-    largest = _size_for(model.with_parameters({"r": 0}), 3000)
+        yield check(
+            "10.3", f"K for {residual:,} whales in 1915", size, _size_for(model, residual), 1
+        )
+    # The maximum counts every kill, also the 18 of 1848.
+    whole = replace(
+        model, file=replace(model.file, spec=model.spec.model_copy(update={"start": None}))
+    )
+    largest = _size_for(whole.with_parameters({"r": 0}), 3000)
     yield check("10.3", "maximum, with r = 0, to the nearest 1,000", 23_000, largest, 500)
-    reason = "The text disagrees with the paper's own Table 10.1, which sums to 20,070 for 1849-1914."
-    for item, published, computed in (("kill through 1914", 19_071, largest - 3000), ("maximum before rounding", 22_074, largest)):
-        yield faulty("text", item, published, computed, MISPRINT, reason, abs(largest - 3000 - 20_070) < 0.5)
+    reason = (
+        "The text disagrees with the paper's own Table 10.1, which sums to 20,070 for 1848-1914."
+    )
+    for item, published, computed in (
+        ("kill through 1914", 19_071, largest - 3000),
+        ("maximum before rounding", 22_074, largest),
+    ):
+        yield faulty(
+            "text", item, published, computed, MISPRINT, reason, abs(largest - 3000 - 20_070) < 0.5
+        )
     for row in published_table("bering-bowhead", "table10_4").itertuples():
-        found = _from_total("mitchell", peak_catch=row.peak_catch, loss=row.loss_rate, loss_basis="kill", residual=row.residual)
+        found = _from_total(
+            "mitchell",
+            peak_catch=row.peak_catch,
+            loss=row.loss_rate,
+            loss_basis="kill",
+            residual=row.residual,
+        )
         yield check("10.4", f"{row.stock} peak kill", row.kill, found["kill"], 0.5)
-        yield check("10.4", f"{row.stock} total, to the nearest {row.rounded_to}", row.total, found["estimate"], row.rounded_to / 2)
-    yield check("text", "Rice's method", 4380, _from_total("catch-over-r", mean_catch=219, r=model.parameters["r"])["estimate"], 0.5)
+        yield check(
+            "10.4",
+            f"{row.stock} total, to the nearest {row.rounded_to}",
+            row.total,
+            found["estimate"],
+            row.rounded_to / 2,
+        )
+    yield check(
+        "text",
+        "Rice's method",
+        4380,
+        _from_total("catch-over-r", mean_catch=219, r=model.parameters["r"])["estimate"],
+        0.5,
+    )
 
 
 def allen_keay(model: Model) -> Iterator[Check]:
     given = model.parameters
-    mitchell = _from_total("mitchell", peak_catch=13_152, loss=given["loss"] - 1, loss_basis="landed", residual=10_000)
+    mitchell = _from_total(
+        "mitchell", peak_catch=13_152, loss=given["loss"] - 1, loss_basis="landed", residual=10_000
+    )
     yield check("1", "Mitchell's method", 25_782, mitchell["estimate"], 0.5)
-    yield check("1", "catch over r", 46_260, _from_total("catch-over-r", mean_catch=925.2, r=given["b"] - given["d"])["estimate"], 0.5)
+    yield check(
+        "1",
+        "catch over r",
+        46_260,
+        _from_total("catch-over-r", mean_catch=925.2, r=given["b"] - given["d"])["estimate"],
+        0.5,
+    )
     size = given["K"] * 107_000 / model.constant(model.scope().name("Nmax"))
     best = Production(model.with_parameters({"K": size, "loss": 1})).maximum()
     note = f"Figure 2's values are approximate, and checked to 1%. Its Nmax of 107,000 means K = {size:,.0f}, near the paper's estimate for tau = 5 rather than its headline."
     yield check("figure 2", "MSY", 535, best.harvest[0], 5.35, note)
     yield check("figure 2", "stock at MSY", 38_000, best.abundance[0], 380, note)
-    note = "Scaled from the headline K in proportion to the loss factor, and checked to 0.1%: a test of the table's consistency, not a reconstruction."
+    kills = load_model(bundled_problems()["bering-bowhead"]).need_history()
+    scale = 120_507 / kills.data.to_numpy().sum()
+    stand_in = replace(model, own_history=replace(kills, data=kills.data * scale))
+    note = "Only the effect of the loss factor is checked, to 0.5%, on a stand-in series: the Bering Sea kills scaled to the paper's total."
     for loss, published in ((1.15, 50_296), (1.25, 54_659)):
-        yield check("2", f"K in proportion at loss={loss}", published, given["K"] * loss / given["loss"], 1e-3 * published, note)
-    for item, published in (("K", 52_477), ("K loss=1.15", 50_296), ("K loss=1.25", 54_659), ("K tau=5", 63_146), ("total catch", 120_507)):
+        ratio = _size_for(stand_in.with_parameters({"loss": loss}), 1000) / _size_for(
+            stand_in, 1000
+        )
+        yield check("2", f"K at loss={loss} over K at 1.2", published / 52_477, ratio, 0.005, note)
+    for item, published in (
+        ("K", 52_477),
+        ("K loss=1.15", 50_296),
+        ("K loss=1.25", 54_659),
+        ("K tau=5", 63_146),
+        ("total catch", 120_507),
+    ):
         yield not_checkable("2", item, published, _NO_SERIES)
 
 
@@ -65,12 +118,18 @@ def higdon_ferguson(model: Model) -> Iterator[Check]:
         for fate in ("extinct", "recovered", "fully_recovered"):
             yield not_checkable("fates", f"model {row['model']} {fate}", row[fate], _NO_SERIES)
     best = Production(model).maximum()
-    yield check("text", "stock at MSY over K", 0.6, best.abundance[0] / model.parameters["K"], 0.005)
+    yield check(
+        "text", "stock at MSY over K", 0.6, best.abundance[0] / model.parameters["K"], 0.005
+    )
     drawn = read_distribution(model.spec.montecarlo.draw["K"], model)
     width, sd = drawn.second - drawn.first, (drawn.second - drawn.first) / math.sqrt(12)
     note = "The paper's interval for K is only that of its uniform input, to within three standard errors of 10,000 draws. Weighting by surveys is what gives an estimate."
     tail_error = width * math.sqrt(0.025 * 0.975) / 100
     yield check("K draws", "mean", 18_495, drawn.first + width / 2, 3 * sd / 100, note)
     yield check("K draws", "sd", 289, sd, 3 * sd * math.sqrt(0.2) / 100, note)
-    yield check("K draws", "2.5 percentile", 18_022, drawn.first + 0.025 * width, 3 * tail_error, note)
-    yield check("K draws", "97.5 percentile", 18_972, drawn.first + 0.975 * width, 3 * tail_error, note)
+    yield check(
+        "K draws", "2.5 percentile", 18_022, drawn.first + 0.025 * width, 3 * tail_error, note
+    )
+    yield check(
+        "K draws", "97.5 percentile", 18_972, drawn.first + 0.975 * width, 3 * tail_error, note
+    )

@@ -21,12 +21,22 @@ class Check:
     note: str = ""
 
 
-def check(table: str, item: str, published: float, computed: float, tolerance: float, note: str = "") -> Check:
+def check(
+    table: str, item: str, published: float, computed: float, tolerance: float, note: str = ""
+) -> Check:
     status = REPRODUCED if abs(computed - published) <= tolerance else DIFFERS
     return Check(table, item, published, computed, status, note)
 
 
-def faulty(table: str, item: str, published: float, computed: float, status: str, reason: str, confirmed: bool) -> Check:
+def faulty(
+    table: str,
+    item: str,
+    published: float,
+    computed: float,
+    status: str,
+    reason: str,
+    confirmed: bool,
+) -> Check:
     """A known fault in the paper. It counts as one only if today's numbers bear its reason out."""
     return Check(table, item, published, computed, status if confirmed else DIFFERS, reason)
 

@@ -48,33 +48,82 @@ def _simulations(model: Model) -> Iterator[Check]:
     data.loc[1953, "recorded_H"] = 207_711
     model = replace(model, own_history=replace(history, data=data))
     runs = [("3", {}, published_table("harp-seal", "table3"))]
-    for values, rows in published_table("harp-seal", "table5").groupby(["r", "K", "M0"], sort=False):
+    for values, rows in published_table("harp-seal", "table5").groupby(
+        ["r", "K", "M0"], sort=False
+    ):
         runs.append(("5", dict(zip(["r", "K", "M0"], values)), rows))
     for table, changes, rows in runs:
         simulated = yearly_table(model.with_parameters(changes))[0].set_index("year")
         for row in rows.itertuples():
             for name in ("X", "P"):
-                item, published, computed = _label(f"{name} {row.year}", changes), getattr(row, name), simulated[name][row.year]
+                item, published, computed = (
+                    _label(f"{name} {row.year}", changes),
+                    getattr(row, name),
+                    simulated[name][row.year],
+                )
                 if published == 1_537_421:
-                    yield faulty(table, item, published, computed, MISPRINT, _TRANSPOSED, abs(computed - 1_573_421) <= 1)
+                    yield faulty(
+                        table,
+                        item,
+                        published,
+                        computed,
+                        MISPRINT,
+                        _TRANSPOSED,
+                        abs(computed - 1_573_421) <= 1,
+                    )
                 else:
                     yield check(table, item, published, computed, 1, _LISTING)
 
 
 def _table_6(model: Model) -> Iterator[Check]:
-    published, given = published_table("harp-seal", "table6").set_index("discount"), model.parameters
+    published, given = (
+        published_table("harp-seal", "table6").set_index("discount"),
+        model.parameters,
+    )
     # Raising both prices in proportion to survival leaves the table as it is, and makes it optimal.
-    shifted = model.with_parameters({"a": given["a"] + PRICE_SHIFT * (1 - given["M0"]), "c": given["c"] + PRICE_SHIFT * (1 - given["M"])})
+    shifted = model.with_parameters(
+        {
+            "a": given["a"] + PRICE_SHIFT * (1 - given["M0"]),
+            "c": given["c"] + PRICE_SHIFT * (1 - given["M"]),
+        }
+    )
     planner = Planner(shifted, TURNPIKE_YEARS)
     turnpike_note = f"The turnpike is the middle of a {TURNPIKE_YEARS}-year free run with a = {shifted.parameters['a']:g} and c = {shifted.parameters['c']:g}, which leaves the table unchanged; it must agree to {TURNPIKE_TOLERANCE:g}."
     for rate, judged in judged_points(model, list(published.index)).items():
-        point, verdict = next(((p, v) for p, v in judged if p.kind == "interior" and p.method == "closed form"), (None, None))
-        paths = {"turnpike": planner.solve(shifted, rate)} | ({"pinned": pinned_path(model, point)} if point else {})
+        point, verdict = next(
+            ((p, v) for p, v in judged if p.kind == "interior" and p.method == "closed form"),
+            (None, None),
+        )
+        paths = {"turnpike": planner.solve(shifted, rate)} | (
+            {"pinned": pinned_path(model, point)} if point else {}
+        )
         ways = {"closed form": point.values if point else None}
-        ways |= {way: {n: v[paths[way].horizon // 2] for n, v in paths[way].values.items()} if way in paths else None for way in ("pinned", "turnpike")}
+        ways |= {
+            way: {n: v[paths[way].horizon // 2] for n, v in paths[way].values.items()}
+            if way in paths
+            else None
+            for way in ("pinned", "turnpike")
+        }
         for way, values in ways.items():
-            found = {**values, "N": evaluate(model.need_payoff(), model.values().plus(values))} if values else {}
-            note = turnpike_note if way == "turnpike" else f"This row of Table 6 is a stationary point, but {verdict.word}. {verdict.reason}" if verdict and verdict.word != "optimal" else ""
+            found = (
+                {**values, "N": evaluate(model.need_payoff(), model.values().plus(values))}
+                if values
+                else {}
+            )
+            note = (
+                turnpike_note
+                if way == "turnpike"
+                else f"This row of Table 6 is a stationary point, but {verdict.word}. {verdict.reason}"
+                if verdict and verdict.word != "optimal"
+                else ""
+            )
             for name, value in published.loc[rate].items():
                 tolerance = TURNPIKE_TOLERANCE * value if way == "turnpike" else 1
-                yield check(f"6 {way}", _label(name, {"discount": rate}), value, found.get(name, math.nan), tolerance, note)
+                yield check(
+                    f"6 {way}",
+                    _label(name, {"discount": rate}),
+                    value,
+                    found.get(name, math.nan),
+                    tolerance,
+                    note,
+                )

@@ -33,9 +33,21 @@ class Verification(Result):
             shown = rows[["table", "item", "published", "computed", "status"]]
             if len(rows) > 40:
                 counts = pd.crosstab(rows["table"], rows["status"]).reindex(rows["table"].unique())
-                order = [s for s in (REPRODUCED, MISPRINT, UNMATCHED, NOT_CHECKABLE, DIFFERS) if s in counts]
-                views.append(View(counts[order].reset_index(), f"{problem}: values in each table; --format csv lists every one."))
-                shown, problem = shown[rows["status"] != REPRODUCED], f"{problem}: values not reproduced"
+                order = [
+                    s
+                    for s in (REPRODUCED, MISPRINT, UNMATCHED, NOT_CHECKABLE, DIFFERS)
+                    if s in counts
+                ]
+                views.append(
+                    View(
+                        counts[order].reset_index(),
+                        f"{problem}: values in each table; --format csv lists every one.",
+                    )
+                )
+                shown, problem = (
+                    shown[rows["status"] != REPRODUCED],
+                    f"{problem}: values not reproduced",
+                )
             if len(shown):
                 views.append(View(shown.head(100), str(problem), keys=2, mixed=True))
         return views
@@ -52,13 +64,27 @@ def verify(name: str | None = None, parameters: Mapping[str, float] | None = Non
     known = sorted({parameter for model in models.values() for parameter in model.parameters})
     for parameter in set(parameters or ()) - set(known):
         raise unknown("parameter", parameter, known)
-    tasks = [(each, model.with_parameters({n: v for n, v in (parameters or {}).items() if n in model.parameters})) for each, model in models.items()]
+    tasks = [
+        (
+            each,
+            model.with_parameters(
+                {n: v for n, v in (parameters or {}).items() if n in model.parameters}
+            ),
+        )
+        for each, model in models.items()
+    ]
     table = pd.DataFrame([row for rows in spread(_checked, tasks, "Verifying") for row in rows])
     notes = []
-    for (problem, note), rows in table[table["note"] != ""].groupby(["problem", "note"], sort=False):
+    for (problem, note), rows in table[table["note"] != ""].groupby(
+        ["problem", "note"], sort=False
+    ):
         where = f"{problem}, " if name is None else ""
-        notes.append(f"{where}{listing(rows['table'].unique(), 6)} ({len(rows)} value{'s' * (len(rows) > 1)}): {note}")
-    counts = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())
+        notes.append(
+            f"{where}{listing(rows['table'].unique(), 6)} ({len(rows)} value{'s' * (len(rows) > 1)}): {note}"
+        )
+    counts = ", ".join(
+        f"{count:,} {status}" for status, count in table["status"].value_counts().items()
+    )
     passed = not (table["status"] == DIFFERS).any()
     return Verification(
         title="Published values beside those computed now",

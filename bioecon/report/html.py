@@ -41,7 +41,10 @@ def _equations(model: Model) -> dict[str, list[Markup]]:
     if model.equations.payoff is not None and not hidden_states(model):
         with suppress(InputError):
             groups = derive(model).table.groupby("section", sort=False)
-            return {section: list(map(_formula, rows["text"], rows["latex"])) for section, rows in groups}
+            return {
+                section: list(map(_formula, rows["text"], rows["latex"]))
+                for section, rows in groups
+            }
     return {"Model": [_formula(*forms) for forms in typeset(model, model_lines(model))]}
 
 
@@ -50,47 +53,71 @@ def _shown(section: Section) -> dict[str, Any]:
     if result is not None and section.drawn:
         picture = base64.b64encode(figures.encode(result.plot(), "png")).decode()
     tables = [Markup(html_table(view)) for view in result._views()] if result else []
-    return {**vars(section), "notes": result.notes if result else (), "tables": tables, "picture": picture}
+    return {
+        **vars(section),
+        "notes": result.notes if result else (),
+        "tables": tables,
+        "picture": picture,
+    }
 
 
 def _problem_text(model: Model) -> str:
     """The problem as it was run, with any change of starting point written into it."""
     document = document_of(model)
     if model.elapsed:
-        stated = model.spec.estimates or Estimates(method="history", version=__version__, seed=0, year=model.first_year, final={})
+        stated = model.spec.estimates or Estimates(
+            method="history", version=__version__, seed=0, year=model.first_year, final={}
+        )
         draws = model.saved_draws()
-        document["estimates"] = stated.model_dump() | {"final": dict(model.given), "draws": {} if draws is None else draws.to_dict("list")}
+        document["estimates"] = stated.model_dump() | {
+            "final": dict(model.given),
+            "draws": {} if draws is None else draws.to_dict("list"),
+        }
     else:
         for name, value in model.given.items():
             document.setdefault("states", {}).setdefault(name, {})["initial"] = value
     return as_toml(document)
 
 
-def write_report(model: Model, file: PathLike, horizon: int | None, replicates: int | None, seed: int) -> Result:
+def write_report(
+    model: Model, file: PathLike, horizon: int | None, replicates: int | None, seed: int
+) -> Result:
     check_writable(file)
     if horizon is not None:
         limits.count("the horizon", horizon, limits.YEARS)
     study = Study(model, horizon, replicates, limits.seed(seed))
     study.run()
     model, sections = study.model, study.sections
-    parameters = pd.DataFrame({"parameter": list(model.parameters), "value": list(model.parameters.values())})
+    parameters = pd.DataFrame(
+        {"parameter": list(model.parameters), "value": list(model.parameters.values())}
+    )
     template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
-    page = Environment(autoescape=True, undefined=StrictUndefined).from_string(template).render(
-        title=model.title,
-        source=model.spec.source,
-        sections=[_shown(section) for section in sections],
-        equations=_equations(model),
-        variables=[v for v in model.equations.variables if v.label != v.name],
-        parameters=Markup(html_table(View(parameters, mixed=True))) if len(parameters) else "",
-        problem=_problem_text(model),
-        versions={"bioecon": __version__, "Python": platform.python_version(), **{name: version(name) for name in ("numpy", "scipy", "sympy", "pyomo")}},
-        seed=seed,
+    page = (
+        Environment(autoescape=True, undefined=StrictUndefined)
+        .from_string(template)
+        .render(
+            title=model.title,
+            source=model.spec.source,
+            sections=[_shown(section) for section in sections],
+            equations=_equations(model),
+            variables=[v for v in model.equations.variables if v.label != v.name],
+            parameters=Markup(html_table(View(parameters, mixed=True))) if len(parameters) else "",
+            problem=_problem_text(model),
+            versions={
+                "bioecon": __version__,
+                "Python": platform.python_version(),
+                **{name: version(name) for name in ("numpy", "scipy", "sympy", "pyomo")},
+            },
+            seed=seed,
+        )
     )
     write_whole(file, page)
     statuses = ["failed" if s.failed else "done" if s.result else "left out" for s in sections]
     return Result(
         title=f"{model.title}: report written to {file}",
         _table=pd.DataFrame({"section": [s.heading for s in sections], "status": statuses}),
-        notes=tuple(s.finding or f"{s.heading}: {s.reason}" for s in sections if s.finding or s.reason),
+        notes=tuple(
+            s.finding or f"{s.heading}: {s.reason}" for s in sections if s.finding or s.reason
+        ),
         passed=not any(s.failed for s in sections),
     )

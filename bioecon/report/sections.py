@@ -48,39 +48,75 @@ class Study:
     seed: int
     sections: list[Section] = field(default_factory=list)
 
-    def _add(self, heading: str, command: str, run: Callable[[], R], words: Callable[[R], str] | None = None, drawn: bool = True) -> R | None:
+    def _add(
+        self,
+        heading: str,
+        command: str,
+        run: Callable[[], R],
+        words: Callable[[R], str] | None = None,
+        drawn: bool = True,
+    ) -> R | None:
         try:
             result = run()
         except (InputError, SolveError) as error:
-            self.sections.append(Section(heading, command, None, reason=str(error), failed=isinstance(error, SolveError)))
+            self.sections.append(
+                Section(
+                    heading, command, None, reason=str(error), failed=isinstance(error, SolveError)
+                )
+            )
             return None
         finding = words(result) if words else ""
-        self.sections.append(Section(heading, command, result, finding, failed=not result.passed, drawn=drawn))
+        self.sections.append(
+            Section(heading, command, result, finding, failed=not result.passed, drawn=drawn)
+        )
         return result
 
     def run(self) -> None:
         if self.model.history is not None:
             self._past()
         model = self.model
-        self._add("Equilibria and MSY", "equilibria FILE", lambda: equilibria(model), None if model.elapsed else lambda r: r.notes[0])
+        self._add(
+            "Equilibria and MSY",
+            "equilibria FILE",
+            lambda: equilibria(model),
+            None if model.elapsed else lambda r: r.notes[0],
+        )
         if model.equations.payoff is not None:
             model.rates(None)
             self._optimum()
         if model.equations.payoff is not None or model.spec.scenarios or model.elapsed:
             self._policies()
         if model.name in PAPERS and not model.fixed:
-            self._add("Published values", f"verify {model.name}", lambda: verify(model.name), lambda r: f"The check against the paper: {r.notes[-1]}", drawn=False)
+            self._add(
+                "Published values",
+                f"verify {model.name}",
+                lambda: verify(model.name),
+                lambda r: f"The check against the paper: {r.notes[-1]}",
+                drawn=False,
+            )
 
     def _past(self) -> None:
         model, saved = self.model, self.model.spec.estimates
         seed = saved.seed if saved else self.seed
         if model.spec.reconstruct.target:
-            self._add("Reconstruction", "reconstruct FILE", lambda: reconstruct(model), _reconstructed)
+            self._add(
+                "Reconstruction", "reconstruct FILE", lambda: reconstruct(model), _reconstructed
+            )
         if (saved.method == "montecarlo") if saved else model.spec.montecarlo.draw:
-            self._add("Monte Carlo history", f"montecarlo FILE --seed {seed}", lambda: montecarlo(model, seed=seed), _sampled)
+            self._add(
+                "Monte Carlo history",
+                f"montecarlo FILE --seed {seed}",
+                lambda: montecarlo(model, seed=seed),
+                _sampled,
+            )
         elif model.surveys and (model.spec.fit.estimate or {"r", "K"} & model.parameters.keys()):
             refits = 0 if saved else SAVED_DRAWS
-            fitted = self._add("Fit to the surveys", f"fit FILE --bootstrap {refits} --seed {seed}", lambda: fit(model, bootstrap=refits, seed=seed), _fitted)
+            fitted = self._add(
+                "Fit to the surveys",
+                f"fit FILE --bootstrap {refits} --seed {seed}",
+                lambda: fit(model, bootstrap=refits, seed=seed),
+                _fitted,
+            )
             if fitted is not None and not saved:
                 self.model = model_of(validate(fitted._document()), f"{model.name}, fitted")
         else:
@@ -88,10 +124,27 @@ class Study:
 
     def _optimum(self) -> None:
         model, certain = self.model, replace(self.model, draws=None)
-        if self._add("Steady states", "steady FILE", lambda: steady_states(model), lambda r: _steady(model, r), drawn=False):
-            self._add("The effect of discounting", f"steady FILE --discount {RATES}", lambda: steady_states(certain, RATES))
-            self._add("Analytic beside numeric", "compare FILE", lambda: compare(certain), drawn=False)
-        self._add("Optimal path", f"optimize FILE{self._years}", lambda: optimize(model, horizon=self.horizon), lambda r: _path(model, r))
+        if self._add(
+            "Steady states",
+            "steady FILE",
+            lambda: steady_states(model),
+            lambda r: _steady(model, r),
+            drawn=False,
+        ):
+            self._add(
+                "The effect of discounting",
+                f"steady FILE --discount {RATES}",
+                lambda: steady_states(certain, RATES),
+            )
+            self._add(
+                "Analytic beside numeric", "compare FILE", lambda: compare(certain), drawn=False
+            )
+        self._add(
+            "Optimal path",
+            f"optimize FILE{self._years}",
+            lambda: optimize(model, horizon=self.horizon),
+            lambda r: _path(model, r),
+        )
 
     @property
     def _years(self) -> str:
@@ -101,15 +154,35 @@ class Study:
         model = self.model
         count = replicate_count(model, self.replicates, otherwise=1000 * read_risk(model).exists)
         chance = f" --replicates {count} --seed {self.seed}"
-        self._add("Policies", f"scenarios FILE{self._years}{chance}", lambda: scenarios(model, horizon=self.horizon, replicates=count, seed=self.seed), _policies)
-        if count and self._add("Largest safe quota", f"quota FILE{chance}", lambda: quota(model, replicates=count, seed=self.seed), lambda r: r.notes[0]) is None:
-            self.sections[-1] = replace(self.sections[-1], failed=False)  # that none is safe is an answer
+        self._add(
+            "Policies",
+            f"scenarios FILE{self._years}{chance}",
+            lambda: scenarios(model, horizon=self.horizon, replicates=count, seed=self.seed),
+            _policies,
+        )
+        if (
+            count
+            and self._add(
+                "Largest safe quota",
+                f"quota FILE{chance}",
+                lambda: quota(model, replicates=count, seed=self.seed),
+                lambda r: r.notes[0],
+            )
+            is None
+        ):
+            self.sections[-1] = replace(
+                self.sections[-1], failed=False
+            )  # that none is safe is an answer
 
 
 def _with_interval(row: pd.Series, name: str, prefix: str | None = None) -> str:
     prefix = f"{name}_" if prefix is None else prefix
     lower, upper = row.get(f"{prefix}lower"), row.get(f"{prefix}upper")
-    interval = "" if pd.isna(lower) or pd.isna(upper) else f" (95% interval {number(lower, 3)} to {number(upper, 3)})"
+    interval = (
+        ""
+        if pd.isna(lower) or pd.isna(upper) or lower == upper
+        else f" (95% interval {number(lower, 3)} to {number(upper, 3)})"
+    )
     return number(row[name], 4) + interval
 
 
@@ -121,28 +194,58 @@ def _reconstructed(result: Result) -> str:
 def _sampled(result: Result) -> str:
     final = result.table.set_index("name").loc["final"]
     warnings = [note for note in result.notes if note.startswith("Warning")]
-    return " ".join([f"The history ends with a median stock of {_with_interval(final, 'median', '')}.", *warnings])
+    return " ".join(
+        [
+            f"The history ends with a median stock of {_with_interval(final, 'median', '')}.",
+            *warnings,
+        ]
+    )
 
 
 def _fitted(result: Fit) -> str:
     rows = result.table.set_index("name")
     if (rows["status"] != "").any():
-        return " ".join([*(note for note in result.notes if note.startswith("Warning")), "All that follows rests on this fit."])
-    estimates = "; ".join(f"{name} = {_with_interval(rows.loc[name], 'estimate', '')}" for name in result.estimates)
-    return " ".join([f"The surveys give {estimates}.", *(note for note in result.notes if note.startswith("MSY"))])
+        return " ".join(
+            [
+                *(note for note in result.notes if note.startswith("Warning")),
+                "All that follows rests on this fit.",
+            ]
+        )
+    estimates = "; ".join(
+        f"{name} = {_with_interval(rows.loc[name], 'estimate', '')}" for name in result.estimates
+    )
+    return " ".join(
+        [
+            f"The surveys give {estimates}.",
+            *(note for note in result.notes if note.startswith("MSY")),
+        ]
+    )
 
 
 def _controls(model: Model, row: pd.Series) -> str:
-    return " and ".join(f"{control.name} = {_with_interval(row, control.name)}" for control in model.equations.controls)
+    return " and ".join(
+        f"{control.name} = {_with_interval(row, control.name)}"
+        for control in model.equations.controls
+    )
 
 
 def _steady(model: Model, result: Result) -> str:
     table, sentences = result.table, []
     for _, row in table[table["verdict"] == "optimal"].head(1).iterrows():
-        stock = describe(model, row) if hidden_states(model) else " and ".join(f"{s.name} = {_with_interval(row, s.name)}" for s in model.equations.states)
-        sentences.append(f"At a discount rate of {row['discount']:g}, it is optimal in the long run to hold the stock at {stock}, taking {_controls(model, row)} a year.")
+        stock = (
+            describe(model, row)
+            if hidden_states(model)
+            else " and ".join(
+                f"{s.name} = {_with_interval(row, s.name)}" for s in model.equations.states
+            )
+        )
+        sentences.append(
+            f"At a discount rate of {row['discount']:g}, it is optimal in the long run to hold the stock at {stock}, taking {_controls(model, row)} a year."
+        )
     for _, row in table[table["verdict"] != "optimal"].head(2).iterrows():
-        sentences.append(f"The stationary point {describe(model, row)} is {row['verdict']}. {row['reason']}")
+        sentences.append(
+            f"The stationary point {describe(model, row)} is {row['verdict']}. {row['reason']}"
+        )
     return " ".join(sentences)
 
 
@@ -153,8 +256,11 @@ def _path(model: Model, result: Optimum) -> str:
 
 def _policies(result: Result) -> str:
     table = result.table.dropna(subset="mean_harvest")
-    measure, words = ("npv", "present value") if table["npv"].notna().any() else ("mean_harvest", "mean harvest")
+    measure, words = (
+        ("npv", "present value") if table["npv"].notna().any() else ("mean_harvest", "mean harvest")
+    )
     best = table.loc[table[measure].idxmax()]
+    words += " on average under the stated risks" * ("failed" in table)
     sentence = f"Of the policies, {best['scenario']} has the highest {words}, {_with_interval(best, measure)}."
     safe = table[table["healthy"] >= 0.8]
     if len(safe) and best["healthy"] < 0.8:

@@ -92,7 +92,9 @@ def _from_workbook(data: bytes, sheet: str | None) -> Grid:
         ) from None
     with_data = [name for name in grids if sum(is_data(row) for _, row in grids[name].rows) > 1]
     if len(with_data) > 1:
-        raise InputError(f"several sheets hold numbers: {listing(with_data)}. Pick one with --sheet.")
+        raise InputError(
+            f"several sheets hold numbers: {listing(with_data)}. Pick one with --sheet."
+        )
     return grids[(with_data or names)[0]]
 
 
@@ -113,14 +115,14 @@ def _from_text(text: str) -> Grid:
 def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
     # A quote in a comment must not swallow the lines after it; a trailing comment is dropped.
     lines = [
-        line.replace('"', "") if line.lstrip().startswith("#") else re.sub(r"(?<=\d)[ \t]+#[^\"]*$", "", line)
+        line.replace('"', "")
+        if line.lstrip().startswith("#")
+        else re.sub(r"(?<=\d)[ \t]+#[^\"]*$", "", line)
         for line in text.split("\n")
     ]
     if separator == " ":
         lines = [re.sub(r"^#\s+", "#", line.replace("\t", " ").strip(" ")) for line in lines]
-    reader = csv.reader(
-        (line + "\n" for line in lines), delimiter=separator, skipinitialspace=True
-    )
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     rows: list[tuple[int, list[str]]] = []
     try:
         for row in reader:
@@ -129,7 +131,9 @@ def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
             rows.append((reader.line_num, row))
     except csv.Error:
         row_number = rows[-1][0] + 1 if rows else 1
-        raise InputError(f"row {row_number}: a quotation mark is never closed. Remove it.") from None
+        raise InputError(
+            f"row {row_number}: a quotation mark is never closed. Remove it."
+        ) from None
     return rows
 
 
@@ -169,7 +173,9 @@ def _aligned_by_hand(rows: list[list[Cell]]) -> bool:
     headers = rows[: rows.index(data[0])]
     filled = max(sum(cell != "" for cell in row) for row in data)
     header = next((row for row in reversed(headers) if any(row)), None)
-    short_header = header is not None and len(header) < filled <= len(" ".join(map(str, header)).split())
+    short_header = header is not None and len(header) < filled <= len(
+        " ".join(map(str, header)).split()
+    )
     padded = len({len(row) for row in data}) > 1 and all(
         row[-1] != "" and sum(cell != "" for cell in row) == filled for row in data
     )

@@ -9,7 +9,18 @@ import numpy as np
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.tables.table import YEAR_WORDS, Table, key, words
 
-INDEX_WORDS = {"index", "indices", "cpue", "lpue", "bt", "obsi", "survey", "abundance", "estimate", "biomass"}
+INDEX_WORDS = {
+    "index",
+    "indices",
+    "cpue",
+    "lpue",
+    "bt",
+    "obsi",
+    "survey",
+    "abundance",
+    "estimate",
+    "biomass",
+}
 _ERROR_WORDS = {"cv", "se", "sd", "stderr"}
 _NOT_SURVEYS = YEAR_WORDS | {"catch", "catches", "ct", "landings", "harvest", "effort", "timei"}
 
@@ -42,23 +53,41 @@ def read_surveys(
     """
     with located(table.name):
         spans = dict(_choice(text) for text in chosen)
-        grouped = next((c for c in table.columns if key(c) in ("series", "survey", "fleet", "index") and c not in table.value_columns and any(table.labels(c))), None)
+        grouped = next(
+            (
+                c
+                for c in table.columns
+                if key(c) in ("series", "survey", "fleet", "index")
+                and c not in table.value_columns
+                and any(table.labels(c))
+            ),
+            None,
+        )
         if grouped is None:
-            columns = [table.column(name) for name in spans] or _survey_columns(table, beside_catches)
+            columns = [table.column(name) for name in spans] or _survey_columns(
+                table, beside_catches
+            )
             found = [_series(table, column, column, errors) for column in columns]
         else:
             labels = list(dict.fromkeys(table.labels(grouped)))
             columns = _survey_columns(table, beside_catches)
             if len(columns) != 1:
-                raise InputError(f"one column of values is needed, not {listing(columns)}. Remove the others.")
+                raise InputError(
+                    f"one column of values is needed, not {listing(columns)}. Remove the others."
+                )
             found = [
                 _series(table.where(grouped, label), columns[0], label, errors)
                 for label in [_label(name, labels) for name in spans] or labels
             ]
-        found = [_within(series, span) for series, span in zip(found, [*spans.values()] or [None] * len(found))]
+        found = [
+            _within(series, span)
+            for series, span in zip(found, [*spans.values()] or [None] * len(found))
+        ]
         for series in found:
             if chosen and not len(series.years):
-                raise InputError(f"survey {quote(series.name)} has no values in the years asked for.")
+                raise InputError(
+                    f"survey {quote(series.name)} has no values in the years asked for."
+                )
         return [series for series in found if len(series.years)]
 
 
@@ -83,7 +112,9 @@ def _within(series: Observations, span: tuple[int, int] | None) -> Observations:
 
 
 def _survey_columns(table: Table, beside_catches: bool) -> list[str]:
-    possible = [c for c in table.value_columns if not (is_error_column(c) or words(c) & _NOT_SURVEYS)]
+    possible = [
+        c for c in table.value_columns if not (is_error_column(c) or words(c) & _NOT_SURVEYS)
+    ]
     possible += [c for c in table.value_columns if key(c).startswith("catch_per")]
     named = [column for column in possible if words(column) & {*INDEX_WORDS, "per"}]
     if table.layout.stock and not named:  # a column for each stock
@@ -105,7 +136,10 @@ def _series(table: Table, column: str, name: str, errors: Table | None) -> Obser
     seen = ~np.isnan(values)
     cv = _cv(table, column, values, years, errors)
     checks = [
-        (values <= 0, "a survey must be above 0, as its error is lognormal. Leave it blank to skip it"),
+        (
+            values <= 0,
+            "a survey must be above 0, as its error is lognormal. Leave it blank to skip it",
+        ),
         (np.isnan(years), "the survey has no year. Add it"),
     ]
     if cv is not None:
@@ -124,7 +158,9 @@ def _series(table: Table, column: str, name: str, errors: Table | None) -> Obser
     kinds = table.labels("kind") if table.find("kind") else [name]
     order = np.flatnonzero(seen)[np.argsort(years[seen], kind="stable")]
     absolute = all(key(kind) == "absolute" for kind in kinds)
-    return Observations(name, years[order].astype(int), values[order], None if cv is None else cv[order], absolute)
+    return Observations(
+        name, years[order].astype(int), values[order], None if cv is None else cv[order], absolute
+    )
 
 
 def _cv(

@@ -25,9 +25,25 @@ from bioecon.tables.text import read_bytes
 
 Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
-YEAR_WORDS = {"year", "years", "yr", "season", "ano", "annee", "jahr", "ar", "aar", "anno", "time", "date", "timec"}
+YEAR_WORDS = {
+    "year",
+    "years",
+    "yr",
+    "season",
+    "ano",
+    "annee",
+    "jahr",
+    "ar",
+    "aar",
+    "anno",
+    "time",
+    "date",
+    "timec",
+}
 STOCK_NAMES = {"stock", "stockid", "stock_id", "stock_name", "species", "population"}
-_TOTAL = re.compile(r"(grand |sub-? ?)?(totals?|sum|summe|somme|gesamt|mean|average|all years)\b", re.I)
+_TOTAL = re.compile(
+    r"(grand |sub-? ?)?(totals?|sum|summe|somme|gesamt|mean|average|all years)\b", re.I
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +58,11 @@ class Layout:
     repeated: str | None = None  # "sum": rows of the same year are added
 
     def __post_init__(self) -> None:
-        for name, choices in (("decimal", ["point", "comma"]), ("missing", ["zero"]), ("repeated", ["sum"])):
+        for name, choices in (
+            ("decimal", ["point", "comma"]),
+            ("missing", ["zero"]),
+            ("repeated", ["sum"]),
+        ):
             if getattr(self, name) not in (None, *choices):
                 raise unknown(f"--{name} choice", getattr(self, name), choices)
 
@@ -136,7 +156,9 @@ class Table:
         if self.layout.decimal:
             return "." if self.layout.decimal == "point" else ","
         marks = decimal_marks(cells)
-        doubtful = [(row[0], str(cell)) for row, cell in zip(self.rows, cells) if reads_two_ways(cell)]
+        doubtful = [
+            (row[0], str(cell)) for row, cell in zip(self.rows, cells) if reads_two_ways(cell)
+        ]
         if marks or not doubtful:
             return "," if marks == {","} else "."
         marks = decimal_marks(cell for _, row in self.rows for cell in row)
@@ -147,7 +169,9 @@ class Table:
         if self.separator in (",", " ") and example[-4] == ".":
             return "."
         if grouping or self.separator == ",":
-            self.remarks.append(f"{example} is read as {example[:-4]}{example[-3:]} (see --decimal)")
+            self.remarks.append(
+                f"{example} is read as {example[:-4]}{example[-3:]} (see --decimal)"
+            )
             return "," if grouping == "." else "."
         raise InputError(
             f"row {number}, column {quote(column)}: {example} reads two ways, as "
@@ -163,7 +187,9 @@ class Table:
         stocks = list(dict.fromkeys(self.labels(column)))
         if self.layout.stock is None:
             if len(stocks) > 1:
-                raise InputError(f"there are {len(stocks)} stocks: {listing(stocks)}. Pick one with --stock.")
+                raise InputError(
+                    f"there are {len(stocks)} stocks: {listing(stocks)}. Pick one with --stock."
+                )
             return self
         chosen = [stock for stock in stocks if key(stock) == key(self.layout.stock)]
         if not chosen:
@@ -187,7 +213,9 @@ def read_table(source: Source, layout: Layout, name: str | None = None) -> Table
 
 def _is_comment(row: list[Cell]) -> bool:
     first = next(cell for cell in row if cell != "")
-    return isinstance(first, str) and first.startswith(("#", "//", "%")) and first not in ("#", "#N/A")
+    return (
+        isinstance(first, str) and first.startswith(("#", "//", "%")) and first not in ("#", "#N/A")
+    )
 
 
 def _filled(row: list[Cell]) -> int:
@@ -210,17 +238,23 @@ def _table(name: str, grid: grids.Grid, layout: Layout) -> Table:
     named = [k for k, (_, row) in enumerate(above) if _names_a_year(row, layout) and k not in data]
     named = [k for k in named if k < data[0]] or named[:1]
     named = [k for k in named if not _is_comment(rows[k][1])] or named
-    full = [k for k in range(data[0]) if _filled(rows[k][1]) >= max(2, _filled(rows[data[0]][1]) - 1)]
+    full = [
+        k for k in range(data[0]) if _filled(rows[k][1]) >= max(2, _filled(rows[data[0]][1]) - 1)
+    ]
     full = [k for k in full if not _is_comment(rows[k][1])] or full
     at = (named or full or [-1])[-1]
     first = next(k for k in data if k > at)
     body = [(n, row) for n, row in rows[at + 1 if at >= 0 else first :] if not _is_comment(row)]
-    header = [cell if isinstance(cell, str) else f"{cell:g}" for cell in rows[at][1]] if at >= 0 else []
+    header = (
+        [cell if isinstance(cell, str) else f"{cell:g}" for cell in rows[at][1]] if at >= 0 else []
+    )
     shapes = [len(rows[k][1]) for k in data if k > at]
     if header and grid.separator == " " and set(shapes) == {len(header) + 1} and _counts_rows(body):
         header.insert(0, "")  # R's row names have no heading
     width = len(header) or max(shapes)
-    columns = [(header[k].lstrip("#% ") if header else "") or f"column{k + 1}" for k in range(width)]
+    columns = [
+        (header[k].lstrip("#% ") if header else "") or f"column{k + 1}" for k in range(width)
+    ]
     if header and header[0] in ("", "#", "Unnamed: 0") and _counts_rows(body):
         columns[0] = "row"
     padded = [(n, [*row, *[""] * (width - len(row))]) for n, row in body]
@@ -249,7 +283,12 @@ def _upright(rows: list[tuple[int, list[Cell]]]) -> list[tuple[int, list[Cell]]]
     """Turn a table whose years run along a row."""
     for k, (_, row) in enumerate(rows[:10]):
         years = [year_of(cell) or 0 for cell in row[1:] if cell != ""]
-        if len(years) > 3 and years[0] >= 1000 and all(np.diff(years) == 1) and not looks_numeric(row[0]):
+        if (
+            len(years) > 3
+            and years[0] >= 1000
+            and all(np.diff(years) == 1)
+            and not looks_numeric(row[0])
+        ):
             lines = [["year", *row[1:]], *(line for _, line in rows[k + 1 :] if _filled(line) > 1)]
             turned = [[line[j] if j < len(line) else "" for line in lines] for j in range(len(row))]
             return [(j + 1, line) for j, line in enumerate(turned) if _filled(line)]
@@ -308,7 +347,9 @@ def _is_sum(row: list[Cell], above: list[list[Cell]]) -> bool:
     """Whether an unlabelled last row adds up a column."""
     for decimal in ".,":
         for position, cell in enumerate(row):
-            column = [to_number(line[position], decimal) or 0.0 for line in above if position < len(line)]
+            column = [
+                to_number(line[position], decimal) or 0.0 for line in above if position < len(line)
+            ]
             total = to_number(cell, decimal)
             if total and np.isclose(total, np.nansum(column), rtol=1e-4):
                 return True
@@ -316,7 +357,10 @@ def _is_sum(row: list[Cell], above: list[list[Cell]]) -> bool:
 
 
 def _check_widths(
-    kept: list[tuple[int, list[Cell]]], raw: dict[int, list[Cell]], width: int, separator: str | None
+    kept: list[tuple[int, list[Cell]]],
+    raw: dict[int, list[Cell]],
+    width: int,
+    separator: str | None,
 ) -> None:
     for number, _ in kept:
         row = raw[number]
