@@ -22,11 +22,12 @@ from bioecon.model.problem_file import bundled_problems, read_spec
 from bioecon.output.files import PathLike
 from bioecon.output.result import Result
 from bioecon.tables.table import Layout, Source, read_table
+from bioecon.tables.text import log
 
 if TYPE_CHECKING:
     from bioecon.history.fit import Fit
     from bioecon.history.montecarlo import MonteCarlo
-    from bioecon.history.reconstruct import Target
+    from bioecon.history.solutions import Target
     from bioecon.optimum.derive import Derivation
     from bioecon.optimum.optimize import Optimum, Program, Terminal
     from bioecon.policy.scenarios import Policies
@@ -129,9 +130,7 @@ class Problem:
             model, own_history=with_losses(history, loss, loss_basis) if loss else history
         )
         if source is not None and model.start > history.data.index[0]:
-            records.log.info(
-                "The problem starts in %d, so earlier catches are not used.", model.start
-            )
+            log.info("The problem starts in %d, so earlier catches are not used.", model.start)
         return Problem(model)
 
     def with_surveys(

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bioecon.dynamics.production import Production, eigenvalues
+from bioecon.dynamics.production import Production, eigenvalues, held_at
 from bioecon.dynamics.scales import Scales
 from bioecon.model.model import Model
 from bioecon.model.symbols import without_lags
 from bioecon.model.tape import evaluate
-from bioecon.dynamics.production import held_at
 from bioecon.output.result import Result
 from bioecon.output.terminal import View, number
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from bioecon import limits
 from bioecon.dynamics.equilibria import hidden_states
@@ -14,10 +15,10 @@ from bioecon.history.estimation import Estimation
 from bioecon.history.profile import region, threshold
 from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
 from bioecon.model.model import Model
-from bioecon.model.records import log
 from bioecon.output.files import PathLike
 from bioecon.output.result import Result
 from bioecon.output.terminal import View, number
+from bioecon.tables.text import log
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,7 +116,7 @@ def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, se
     details = {"trajectory": _trajectory(estimation, points), "residuals": _residuals(estimation)}
     details["retrospective"] = peels = estimation.retrospective()
     rows = {"nll": estimation.nll}
-    if len(peels):
+    if len(peels) and not (table["status"] == UNDETERMINED).any():
         last = peels.groupby("peel").last()
         full = details["trajectory"].set_index("year")["abundance"][last["year"]].to_numpy()
         rows["mohns_rho"] = float(np.mean(last["abundance"].to_numpy() / full - 1))
@@ -134,13 +135,13 @@ def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, se
             f"Limits are 95% profile-likelihood intervals (nll within {threshold(estimation.optimiser):.3g} of its minimum)."
         )
     notes[-1] += f" `final` is the stock at the start of {estimation.replay.years[-1]}."
-    if len(peels):
+    if "mohns_rho" in rows:
         notes[-1] += f" Mohn's rho is over {peels['peel'].nunique()} peels."
     extra = pd.DataFrame({"name": list(rows), "estimate": list(rows.values()), "status": ""})
     return Fit(
         title=f"{model.title}: fit to {estimation.likelihood.observed.sum()} survey values",
         _table=pd.concat([table, extra], ignore_index=True),
-        notes=(*_status_in_words(table), *notes),
+        notes=(*_status_in_words(table), *_misfit(estimation), *notes),
         _details=details,
         _estimation=estimation,
         _seed=seed,
@@ -150,7 +151,7 @@ def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, se
 def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
     """Ranges over the likelihood region. A limit that only a search bound sets is no limit."""
     optimiser, notes = estimation.optimiser, []
-    touching = np.array([points <= optimiser.low + 1e-9, points >= optimiser.high - 1e-9])
+    touching = np.array([points <= optimiser.low + 1e-4, points >= optimiser.high - 1e-4])
     on_bound = touching.any(axis=(0, 1))
     nuisance = {kind + suffix for kind in ("q", "sigma") for suffix in estimation.suffixes} - {
         *optimiser.names
@@ -208,7 +209,24 @@ def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame
         if name in nuisance:  # profiled out, so the region does not show their spread
             row |= {"lower": np.nan, "upper": np.nan}
         rows.append(row)
-    return pd.DataFrame(rows), notes
+    table = pd.DataFrame(rows)
+    if (table["status"] == AT_BOUND).any():
+        table.loc[(table["status"] == "") & ~table["name"].isin(nuisance), "status"] = (
+            "rests on a bound"
+        )
+    return table, notes
+
+
+def _misfit(estimation: Estimation) -> list[str]:
+    """A warning if the surveys scatter far more than their stated errors allow."""
+    likelihood, score = estimation.likelihood, estimation.optimiser.score(estimation.best)
+    standard = (score.residuals / score.errors)[~np.isnan(likelihood.errors)]
+    if not len(standard) or chdtrc(len(standard), (standard**2).sum()) > 1e-3:
+        return []
+    return [
+        f"Warning: the surveys scatter {np.sqrt((standard**2).mean()):.1f} times as much as their stated errors allow, "
+        "so the model fits poorly or the errors are too small, and the intervals are too narrow."
+    ]
 
 
 def _with_bootstrap(table: pd.DataFrame, draws: pd.DataFrame) -> pd.DataFrame:

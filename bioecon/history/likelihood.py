@@ -62,8 +62,12 @@ class Likelihood:
                     if seen.cv is None
                     else np.sqrt(np.log1p(seen.cv**2)).tolist()
                 )
-                for year in seen.years[[0, -1]]:
-                    replay.position(year, "a year")
+                first_year, last_year = replay.years[[0, -1]]
+                if seen.years[0] < first_year or seen.years[-1] > last_year:
+                    raise InputError(
+                        f"it covers {seen.years[0]}-{seen.years[-1]}, but the catches give the stock for {first_year}-{last_year} only. "
+                        f'Extend the catches, or use --index-column "{seen.name}:{first_year}-{last_year}".'
+                    )
                 if np.isnan(errors[-1]) and (survey.q_prior or len(seen.years) < 3):
                     raise InputError(
                         "its error cannot be estimated. Give it CVs, or leave it out with --index-column."

@@ -13,7 +13,8 @@ from itertools import combinations
 
 from bioecon.errors import InputError, located, quote
 from bioecon.model.lists import to_float
-from bioecon.model.records import History, log
+from bioecon.model.records import History
+from bioecon.tables.text import log
 
 Loss = float | Mapping[str, float]  # one rate, or a rate for each period like "1848-1914"
 

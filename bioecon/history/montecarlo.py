@@ -14,9 +14,9 @@ from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.simulate import simulate
 from bioecon.errors import InputError, SolveError, located, unknown
 from bioecon.history.likelihood import Likelihood
-from bioecon.history.reconstruct import Target, read_target, target_size
 from bioecon.history.sampling import FATES, Design, effective_size, resample, summary, weights_of
 from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
+from bioecon.history.solutions import Target, read_target, target_size
 from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.equations import read_constraints
 from bioecon.model.expression import Scope
@@ -47,7 +47,7 @@ class MonteCarlo(Result):
     def save(self, file: PathLike) -> None:
         """Write a problem file with resampled draws, centred on the draw nearest to the medians."""
         design, draws = self._design, self._details["draws"]
-        weights = draws["weight"].to_numpy() * ~draws["extinct"].to_numpy()
+        weights = (draws["weight"] * draws.get("plausible", ~draws["extinct"])).to_numpy()
         if not weights.any():
             raise SolveError(f"{design.model.name}: no surviving, plausible draw is left to save.")
         names = [*design.drawn, *([design.solve] if design.target else [])]
@@ -181,7 +181,8 @@ def montecarlo(
         raise SolveError(
             f"{model.name}: none of the {count:,} draws {why}. Change the distributions or the target."
         )
-    weights = weights_of(np.where(frame["plausible"], frame["@nll"], np.inf)) if require else prior
+    filtered = bool(require) and prior @ frame["plausible"] > 0
+    weights = weights_of(np.where(frame["plausible"], frame["@nll"], np.inf)) if filtered else prior
     quantities = [
         name for name in frame if not name.startswith("@") and name not in (*FATES, "plausible")
     ]
@@ -204,7 +205,7 @@ def montecarlo(
     details = _diagnostics(design, frame, prior) | {
         "draws": frame.drop(columns="@nll").assign(weight=weights)
     }
-    details["trajectory"] = _bands(design, frame, weights if weights.any() else prior)
+    details["trajectory"] = _bands(design, frame, weights)
     if not draw and stated.cases:
         cases = {
             label: sampled(replace(design, drawn=_distributions(model, texts | own)))
@@ -224,7 +225,7 @@ def montecarlo(
     return MonteCarlo(
         title=f"{model.title}: {count:,} Monte Carlo draws (seed {seed})",
         _table=pd.DataFrame(rows),
-        notes=tuple(_notes(design, weights, failures, require)),
+        notes=tuple(_notes(design, weights, failures, require, filtered)),
         _details=details,
         effective_size=effective_size(weights),
         _design=design,
@@ -232,7 +233,9 @@ def montecarlo(
     )
 
 
-def _notes(design: Design, weights: np.ndarray, failures: int, require: Sequence[str]) -> list[str]:
+def _notes(
+    design: Design, weights: np.ndarray, failures: int, require: Sequence[str], filtered: bool
+) -> list[str]:
     size = effective_size(weights)
     how = (
         "Draws are weighted by the surveys."
@@ -242,7 +245,11 @@ def _notes(design: Design, weights: np.ndarray, failures: int, require: Sequence
     notes = [
         f"{how} Limits are 2.5 and 97.5 percentiles. The effective sample size is {size:,.0f}."
     ]
-    if require:
+    if require and not filtered:
+        notes.append(
+            f"Warning: no draw survives with {' and '.join(require)}, so the quantities are over all draws."
+        )
+    elif require:
         notes.append(
             f"Quantities are over the plausible draws, which survive with {' and '.join(require)}; fates are over all."
         )

@@ -121,7 +121,8 @@ def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame])
             axes,
             "Year",
             model.equations.abundance_label,
-            f"Retrospective (Mohn's rho {estimates['mohns_rho']:.3f})",
+            "Retrospective"
+            + (f" (Mohn's rho {estimates['mohns_rho']:.3f})" if "mohns_rho" in estimates else ""),
         )
         from_zero(axes)
     if sustains:
@@ -133,9 +134,7 @@ def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame])
 
 def montecarlo(design: Design, details: Mapping[str, pd.DataFrame]) -> Figure:
     model, trajectory, draws = design.model, details["trajectory"], details["draws"]
-    draws = (
-        draws[draws["weight"] > 0] if draws["weight"].any() else draws.assign(weight=1 / len(draws))
-    )
+    draws = draws[draws["weight"] > 0]
     names = [*([design.solve] if design.target else []), *design.drawn, "final", "nadir"][:4]
     figure, (stock, catches, *rest) = figures.panels(2 + len(names), f"{model.title}: Monte Carlo")
     _fan(stock, model, trajectory, "median", "Median")

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bioecon.errors import InputError, SolveError, located, unknown
-from bioecon.history.reconstruct import Target, read_target, solve_cases, target_size
+from bioecon.history.solutions import Target, read_target, solve_cases, target_size
 from bioecon.model.lists import Numbers, pair, to_list
 from bioecon.model.model import Model, load_model
 from bioecon.model.records import History
 from bioecon.model.symbols import names_in
 from bioecon.output.result import Result
+from bioecon.output.terminal import View, number
 from bioecon.workers import progress
 
 if TYPE_CHECKING:
@@ -25,6 +26,16 @@ class Sensitivity(Result):
     """A row for each change, and a column for each model with the solved parameter in it."""
 
     _solved: str
+
+    def _views(self) -> list[View]:
+        values = self._table["value"].map(lambda v: v if isinstance(v, str) else number(v))
+        return [
+            View(
+                self._table.assign(value=values),
+                f"{self._solved} in each model, after each change",
+                keys=2,
+            )
+        ]
 
     def _draw(self) -> "Figure":
         from bioecon.history import plots

@@ -1,6 +1,5 @@
 """The data that a problem refers to: recorded catches, surveys and yearly series."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -16,9 +15,8 @@ from bioecon.model.symbols import YEAR, internal
 from bioecon.output.terminal import number
 from bioecon.tables.surveys import Observations, read_surveys
 from bioecon.tables.table import Layout, Table, read_table
+from bioecon.tables.text import log
 from bioecon.tables.yearly import catch_column, yearly
-
-log = logging.getLogger("bioecon")
 
 
 @dataclass(frozen=True)

@@ -195,7 +195,7 @@ class Spec(Section):
 
 def validate(document: dict[str, Any]) -> Spec:
     version = document.get("format", FORMAT)
-    if version != FORMAT or isinstance(version, bool):
+    if str(version) != str(FORMAT):
         raise InputError(
             f"format: this bioecon reads format {FORMAT}, not {quote(version)}. Correct it, or upgrade bioecon."
         )

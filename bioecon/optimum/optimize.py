@@ -302,7 +302,7 @@ def _findings(model: Model, paths: Sequence[Path], summary: pd.DataFrame) -> lis
             "" if len(local) == len(summary) else f" for {len(local)} of the {len(summary)} paths"
         )
         failed = (
-            f" Ipopt failed from {local['failed_starts'].sum()} of them."
+            f" Ipopt did not converge from {local['failed_starts'].sum()} of them."
             if local["failed_starts"].any()
             else ""
         )

@@ -121,7 +121,7 @@ class Polisher:
         for length in (1, 0.5, 0.1, 0.01):
             z = np.clip(state.z + length * step[:count], self._lowest(state.z), window.upper)
             following = self._state(z, state.y + length * step[count:])
-            if following.size < (2 * state.size if cautious else max(1, state.size)):
+            if following.size < (2 * state.size if cautious else max(2, state.size)):
                 return following
         return None
 

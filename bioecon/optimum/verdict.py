@@ -43,7 +43,7 @@ def placed_at(model: Model, point: Point) -> Model:
 
 
 def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
-    model, near = system.model, Neighbourhood(system, point)
+    near = Neighbourhood(system, point)
     if _is_trapped(system, point):
         return Verdict("optimal", "The stock is extinct, and no other path is possible from there.")
     if near.is_concave():

@@ -64,11 +64,20 @@ def cells(view: View, digits: int = 6) -> list[tuple[str, list[str], bool]]:
         values = [math.nan if cell is None or cell is pd.NA else cell for cell in column]
         numeric = [float(cell) for cell in values if _is_number(cell)]
         if str(name).endswith("error"):
-            shown = ["" if math.isnan(v) else f"{v:.2g}" for v in numeric]
+            shown = [
+                "" if math.isnan(v) else f"{v:.2g}" if v < 10 else f"{v:,.0f}" for v in numeric
+            ]
         elif view.mixed:
             shown = [number(v, digits) for v in numeric]
-        else:
+        else:  # a value that the column's decimals would round away keeps its own
             shown = _numbers(numeric, digits)
+            largest = max(map(abs, filter(math.isfinite, numeric)), default=0)
+            shown = [
+                number(v, 3)
+                if 1e-9 * largest < abs(v) < 10 ** (2 - digits) * min(largest, 10**digits)
+                else text
+                for v, text in zip(numeric, shown)
+            ]
         remaining = iter(shown)
         texts = [next(remaining) if _is_number(cell) else printable(cell) for cell in values]
         for row, label in enumerate(first):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bioecon.dynamics.production import Production
 from bioecon.history.classical import classical
-from bioecon.history.reconstruct import solve_cases
+from bioecon.history.solutions import solve_cases
 from bioecon.model.distributions import read_distribution
 from bioecon.model.model import Model, load_model
 from bioecon.model.problem_file import bundled_problems

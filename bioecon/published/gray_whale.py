@@ -12,7 +12,7 @@ from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.statistics import Statistics
 from bioecon.history.fit import fit
 from bioecon.history.likelihood import Likelihood
-from bioecon.history.reconstruct import solve_cases
+from bioecon.history.solutions import solve_cases
 from bioecon.model.model import Model
 from bioecon.published.checks import (
     MISPRINT,

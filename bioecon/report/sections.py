@@ -204,7 +204,7 @@ def _sampled(result: Result) -> str:
 
 def _fitted(result: Fit) -> str:
     rows = result.table.set_index("name")
-    if (rows["status"] != "").any():
+    if any(note.startswith("Warning") for note in result.notes):
         return " ".join(
             [
                 *(note for note in result.notes if note.startswith("Warning")),

@@ -19,7 +19,9 @@ from bioecon.tables.numbers import Cell, looks_numeric, year_of
 from bioecon.tables.text import decode
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_INVISIBLE = re.compile("[\u200b-\u200f\u2060\u00ad\ufeff]")
+# Invisible characters go, and full-width ones become ordinary.
+_PLAIN: dict[int, int | None] = dict.fromkeys([*range(0x200B, 0x2010), 0x2060, 0xAD, 0xFEFF])
+_PLAIN |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def _cell(value: Any) -> Cell:
         return "" if math.isnan(value) else float(value)
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
-    return " ".join(_INVISIBLE.sub("", str(value)).split())
+    return " ".join(str(value).translate(_PLAIN).split())
 
 
 def _grid(rows: Any, separator: str | None = None) -> Grid:

@@ -1,11 +1,15 @@
 """Bytes of a user's file as text, however it was saved."""
 
 import codecs
+import logging
 import os
+import re
 from pathlib import Path
 
 from bioecon import limits
 from bioecon.errors import InputError
+
+log = logging.getLogger("bioecon")  # tells users what was read, and what was assumed
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,10 +36,13 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 def decode(data: bytes) -> str:
     """Text with plain line ends and no byte-order marks."""
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError:
-        text = "\0"
+    encoding = _encoding(data)
+    if not encoding.startswith("utf"):
+        log.info(
+            "A file is not UTF-8, and is read as %s. If labels look wrong, save it as UTF-8.",
+            encoding,
+        )
+    text = data.decode(encoding, errors="replace")
     text = text.rstrip("\x1a").replace("\ufeff", "").replace("\r\r\n", "\n")
     if "\0" in text:
         raise InputError("this is not readable text. Save it again as UTF-8.")
@@ -48,11 +55,11 @@ def _encoding(data: bytes) -> str:
             return name
     if data.count(0) > len(data) / 4:  # UTF-16 without its mark
         return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return _code_page(data)
-    return "utf-8"
+    text = data.decode("utf-8", errors="replace")
+    broken = text.count("\N{REPLACEMENT CHARACTER}")
+    # A stray byte among many good characters does not make it another encoding.
+    mostly_sound = len(re.findall("[^\x00-\x7f]", text)) >= 3 * broken
+    return "utf-8" if mostly_sound else _code_page(data)
 
 
 def _code_page(data: bytes) -> str:
