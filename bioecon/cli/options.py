@@ -120,12 +120,9 @@ def catches(
         )
     if not (catch or catch_column or loss):
         return problem
-    named = catch_column and (
-        len(catch_column) > 1
-        or catch_column[0].partition("=")[0].strip() in problem.controls
-        and "=" in catch_column[0]
-    )
-    column = pairs(catch_column, "--catch-column") if named else (catch_column or [None])[0]  # type: ignore[list-item]
+    first, *others = catch_column or [""]
+    named = others or ("=" in first and first.partition("=")[0].strip() in problem.controls)
+    column = pairs(catch_column, "--catch-column") if named else first or None
     return problem.with_catches(catch, column, loss=losses(loss), loss_basis=loss_basis, **layout)
 
 

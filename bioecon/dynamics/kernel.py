@@ -209,6 +209,13 @@ class _Emitter:
                 "load ptr, ptr {}", self.emit("getelementptr ptr, ptr %noise, i64 {}", k)
             )
             inputs[name] = self.load(self.address(array, "%t"))
+            # Years lie far apart in memory, where the processor would not look ahead by itself.
+            ahead = self.address(
+                array,
+                self.emit("add i64 {}, 4", "%t"),
+                offset=self.emit("add i64 %i, {}", LANES - 1),
+            )
+            self.inside.append(f"call void @llvm.prefetch.p0(ptr {ahead}, i32 0, i32 3, i32 1)")
         outputs = tape.run(self.operations(), inputs)
         following, recorded = outputs[: len(carried)], outputs[len(carried) :]
         row = self.emit("load i64, ptr {}", self.address("%rows", "%t", 1, 0))
@@ -224,6 +231,7 @@ class _Emitter:
                     for name in ("exp", "log", "sqrt")
                 ),
                 f"declare {vector} @llvm.pow.v{LANES}f64({vector}, {vector})",
+                "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
                 "define void @run(i64 %n, i64 %years, ptr %constants, ptr %carried, ptr %series,",
                 "                 ptr %noise, ptr %rows, ptr %records) {",
                 "entry: br label %group",

@@ -67,7 +67,7 @@ def trajectories(
         for rows, style in lines:
             if name in controls and len(lines) == 1:
                 axes.fill_between(
-                    rows["year"], rows[name], step="post", color=figures.GREY, linewidth=0
+                    rows["year"], rows[name].ffill(), step="post", color=figures.GREY, linewidth=0
                 )
             else:
                 axes.plot(

@@ -114,7 +114,8 @@ class Replay:
         carried, records = recurrence.run(
             inputs, steps, size, np.arange(steps) if keep is None else keep
         )
-        return Runs(records, *(carried[name] for name in tallies), carried)
+        failed, undefined, nadir, nadir_year = (carried[name] for name in tallies)
+        return Runs(records, failed, undefined, nadir, nadir_year, carried)
 
     def final(self, batch: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
         """The states and lags in the year after the last catch."""

@@ -118,7 +118,7 @@ class Estimation:
     def retrospective(self) -> pd.DataFrame:
         """Refits without the last 1 to 5 years: the stock in each year up to each peel's last."""
         likelihood, years = self.likelihood, self.replay.years
-        ends = int(likelihood.years.max()) - np.arange(1, PEELS + 1)
+        latest = int(likelihood.years.max())
 
         def enough(end: int) -> bool:
             counts = [(likelihood.years[rows] <= end).sum() for rows in likelihood.rows]
@@ -128,7 +128,9 @@ class Estimation:
                 g and 0 < n < 3 for g, n in zip(guessed, counts)
             )
 
-        ends = np.array([end for end in ends if enough(end)], dtype=int)
+        ends = np.array(
+            [end for end in range(latest - 1, latest - PEELS - 1, -1) if enough(end)], dtype=int
+        )
         if not len(ends):
             return pd.DataFrame(columns=["peel", "year", "abundance"])
         data = Data(np.repeat(likelihood.data.logs, len(ends), axis=1), ends)
@@ -139,7 +141,7 @@ class Estimation:
         parts = [
             pd.DataFrame(
                 {
-                    "peel": int(likelihood.years.max()) - end,
+                    "peel": latest - end,
                     "year": years[years <= end],
                     "abundance": sizes[years <= end, k],
                 }

@@ -152,7 +152,7 @@ def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame
     """Ranges over the likelihood region. A limit that only a search bound sets is no limit."""
     optimiser, notes = estimation.optimiser, []
     touching = np.array([points <= optimiser.low + 1e-4, points >= optimiser.high - 1e-4])
-    on_bound = touching.any(axis=(0, 1))
+    on_bound = np.asarray(touching.any(axis=(0, 1)))
     nuisance = {kind + suffix for kind in ("q", "sigma") for suffix in estimation.suffixes} - {
         *optimiser.names
     }

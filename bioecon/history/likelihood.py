@@ -50,7 +50,10 @@ class Likelihood:
             raise InputError(
                 f"{model.name}: there are no surveys. Give a file with --index, or name a column with --index-column."
             )
-        years, logs, errors, self.rows = [], [], [], []
+        years: list[float] = []
+        logs: list[float] = []
+        errors: list[float] = []
+        self.rows: list[slice] = []
         for survey in model.surveys:
             seen, first = survey.observations, len(years)
             with located(f"{model.name}: survey {quote(seen.name)}"):

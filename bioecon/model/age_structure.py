@@ -17,6 +17,7 @@ P/P0 = L = MSYL when  z L^z/(1 - L^z) = F h'/(h - 1)  and  A = (h - 1)/(1 - L^z)
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from bioecon import limits
 from bioecon.errors import InputError, located
@@ -43,7 +44,7 @@ def expand(spec: Spec, life: AgeStructure, whole: Callable[[str], int]) -> Spec:
         raise InputError(
             f"age_structure: the age at recruitment ({tr}) must not exceed the age at first birth ({tm})."
         )
-    generated = {
+    generated: dict[str, dict[str, Any]] = {
         "definitions": _totals(tm, tr) | _births(life, tm, tr, lag),
         "roots": _roots(life, tm, tr),
         "states": _states(life, tm, tr),
@@ -66,7 +67,7 @@ def expand(spec: Spec, life: AgeStructure, whole: Callable[[str], int]) -> Spec:
         raise InputError(
             f"age_structure: this section defines {name} itself. Rename your own {name}."
         )
-    update = {key: section | getattr(spec, key) for key, section in generated.items()}  # type: ignore[operator]
+    update = {key: section | getattr(spec, key) for key, section in generated.items()}
     return spec.model_copy(update={**update, "abundance": spec.abundance or "N"})
 
 

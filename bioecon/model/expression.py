@@ -53,7 +53,9 @@ class Scope:
 
 def plain_signs(text: str) -> str:
     """Pasted minus, times and similar signs as their keyboard forms."""
-    return unicodedata.normalize("NFC", text).translate(str.maketrans(_SIGNS))
+    return unicodedata.normalize("NFC", text).translate(
+        {ord(sign): plain for sign, plain in _SIGNS.items()}
+    )
 
 
 def is_name(text: str) -> bool:
@@ -212,7 +214,7 @@ class _Reader:
                 return self._call(self.names[placeholder], arguments, depth + 1)
             case ast.Tuple():
                 self.refuse("write numbers with a decimal point and no thousands marks.")
-        self.refuse(f"this is not arithmetic, and Python is not run. {_GRAMMAR}")
+        return self.refuse(f"this is not arithmetic, and Python is not run. {_GRAMMAR}")
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         if exponent.is_Number:

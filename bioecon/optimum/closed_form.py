@@ -149,6 +149,8 @@ def _steps(
         numerator = sp.together(equations[k]).as_numer_denom()[0]
         if _terms(numerator) > MOST_TERMS:
             continue
+        if _is_long_quadratic(numerator, unknowns):
+            return [(k, *root) for root in _roots(numerator, backwards)]
         factors = [
             f.base if f.is_Pow and f.exp.is_positive else f
             for f in sp.Mul.make_args(sp.factor(numerator))
@@ -161,16 +163,25 @@ def _steps(
     return []
 
 
+def _is_long_quadratic(numerator: sp.Expr, unknowns: list[sp.Symbol]) -> bool:
+    """Such an equation is slow to factor, and the formula solves it anyway."""
+    present = [unknown for unknown in unknowns if numerator.has(unknown)]
+    polynomial = numerator.as_poly(*present) if len(present) == 1 else None
+    return polynomial is not None and polynomial.degree() == 2 and _terms(polynomial.TC()) > 3
+
+
 def _roots(factor: sp.Expr, unknowns: list[sp.Symbol]) -> list[tuple[sp.Symbol, sp.Expr]]:
     present = [unknown for unknown in unknowns if factor.has(unknown)]
     for unknown in present:
         polynomial = factor.as_poly(unknown)
         degree = polynomial.degree() if polynomial is not None else 0
         if degree == 1 or (degree == 2 and len(present) == 1):
-            *higher, b, c = map(sp.factor, polynomial.all_coeffs())
+            *higher, b, c = map(
+                sp.factor if degree == 1 else sp.factor_terms, polynomial.all_coeffs()
+            )
             if not higher:
                 return [(unknown, -c / b)]
-            root = sp.sqrt(sp.factor(b**2 - 4 * higher[0] * c))
+            root = sp.sqrt(b**2 - 4 * higher[0] * c)
             return [(unknown, (-b + sign * root) / (2 * higher[0])) for sign in (1, -1)]
     if len(present) > 1:
         return []

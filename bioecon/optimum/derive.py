@@ -154,7 +154,9 @@ def _tidy(expression: sp.Expr) -> sp.Expr:
     """In terms of the discount rate, and in the shortest of a few forms."""
     plain = expression.xreplace({RHO: 1 / (1 + DISCOUNT)})
     return min(
-        within(TIDY_SECONDS, lambda: _gathered(sp.factor(plain)), plain), plain, key=sp.count_ops
+        within(TIDY_SECONDS, lambda: _gathered(sp.factor(plain, deep=True)), plain),
+        plain,
+        key=sp.count_ops,
     )
 
 

@@ -68,7 +68,7 @@ def programmed_guess(
 ) -> np.ndarray | None:
     """The global optimum on a grid, by backward induction, if there is one state and one control."""
     equations = model.equations
-    limits = [c for c in (*equations.constraints, *constraints)]
+    limits = [*equations.constraints, *constraints]
     if (
         len(equations.variables) != 2
         or equations.lags

@@ -37,7 +37,7 @@ def settling_years(system: System, point: Point) -> float:
     if not np.isfinite(coefficients).all() or size * degree > 600:
         return math.inf
     left, right = np.eye(size * degree, k=size), np.eye(size * degree)
-    left[-size:], right[-size:, -size:] = -np.hstack(coefficients[:-1]), coefficients[-1]
+    left[-size:], right[-size:, -size:] = -np.hstack(list(coefficients[:-1])), coefficients[-1]
     with np.errstate(all="ignore"):
         moduli = np.abs(eigvals(left, right))
     slowest = moduli[moduli < 1 - 1e-7].max(initial=1e-3)

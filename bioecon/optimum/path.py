@@ -77,6 +77,7 @@ class Planner:
         self.builder = Builder(model, form_of(model, constraints), horizon, terminal, scrap)
         self.model, self._connected = model, False
         self._last: Solution | None = None
+        self._scaled_for: Model | None = None
 
     def fits(self, model: Model) -> bool:
         """Whether `model` differs from this planner's in its numbers only."""

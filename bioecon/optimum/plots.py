@@ -55,7 +55,7 @@ def steady_states(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> F
             f"shadow_{state.name}": f"Shadow price of {state.name}",
         }
     figure, panels = figures.panels(
-        len(shown) + (not varied or not shown), f"{model.title}: steady states"
+        len(shown) + (not shown or (not varied and len(shown) % 2)), f"{model.title}: steady states"
     )
     for axes, (name, label) in zip(panels, shown.items()):
         _mark_states(axes, table, table[along], table[name])
@@ -95,7 +95,7 @@ def paths(
         model, [] if varied or len(lines) > 7 else list(table["discount"].unique())
     )
     points = with_totals(
-        model, points.astype({name: float for name in model.equations.variable_names})
+        model, points.astype(dict.fromkeys(model.equations.variable_names, float))
     )[0]
     names = list(labels)[:6]
     price = f"shadow_{names[0]}"

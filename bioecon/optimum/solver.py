@@ -16,7 +16,7 @@ import numpy as np
 from bioecon.errors import SolveError
 from bioecon.optimum.fading import faded_by, refit_units
 from bioecon.optimum.nlp import Solution, Staged, Window
-from bioecon.optimum.polish import Polisher
+from bioecon.optimum.polish import EXACT, Polisher
 
 LARGEST_RESIDUAL = 1e-6  # a path with more is an error
 ITERATIONS, RIVAL_ITERATIONS = 500, 60  # a start gets fewer once another has succeeded
@@ -62,7 +62,7 @@ def solve(
 ) -> tuple[Solution, int]:
     """The best path from `starts`, and the number of them from which Ipopt failed."""
     staged = polisher.staged
-    # (weight at which a window's kept part ends, weight at which the window ends)
+    # A plan is the weight at which a window's kept part ends, and that at which the window does.
     # Ipopt is slow to convexify years of little weight, so it sees less of a non-concave program.
     plans = [(1e-4, 1e-7), (1e-2, 1e-4)][:: 1 if concave else -1]
     plans = [*([] if staged.sweeping.any() else plans), (1e-3, 0.0)]
@@ -71,7 +71,7 @@ def solve(
         (_years(staged, kept), _years(staged, seen)) for kept, seen in plans
     ):
         try:
-            rough, failed = _by_windows(staged, starts, *spans)
+            rough, failed = _by_windows(polisher, starts, *spans)
         except SolveError as error:
             failure = failure or error
             continue
@@ -95,8 +95,9 @@ def _years(staged: Staged, weight: float) -> int:
 
 
 def _by_windows(
-    staged: Staged, starts: Sequence[Start], kept: int, seen: int
+    polisher: Polisher, starts: Sequence[Start], kept: int, seen: int
 ) -> tuple[Solution, int]:
+    staged = polisher.staged
     x, y = starts[0].x.copy(), np.zeros(staged.count)
     failed: set[int] = set()
     winner = 0
@@ -131,12 +132,39 @@ def _by_windows(
         faded = faded_by(staged, x, first, end)
         if faded < end or staged.units is not staged.usual_units:
             refit_units(staged, x, faded)
+        elif first == 0 and seen < staged.horizon and len(starts) == 1:
+            stretched = _stretched(staged, Solution(x, y), kept, seen)
+            if (
+                stretched
+                and (solution := polisher.polish(stretched, iterations=8)).residual < EXACT
+            ):
+                return solution, 0
         # A stock that fades quickly needs only a short look ahead.
         first, reach = (
             faded,
             min(seen, 4 * (faded - first) + 20) if faded < end and seen < staged.horizon else seen,
         )
     return Solution(x, y), len(failed)
+
+
+def _stretched(staged: Staged, first: Solution, kept: int, seen: int) -> Solution | None:
+    """The first window made as long as the horizon, by repeating a year from its middle.
+
+    A path that has settled by then is a few Newton steps from this. None if years differ in size.
+    """
+    stages = np.arange(staged.horizon)
+    source = np.maximum(np.minimum(stages, kept), stages - (staged.horizon - seen))
+    parts = []
+    for values, own in ((first.x, staged.stages), (first.y, staged.row_stages[: staged.count])):
+        order, counts = np.argsort(own, kind="stable"), np.bincount(own, minlength=len(stages))
+        if (counts != counts[source]).any():
+            return None
+        offsets = np.cumsum(counts) - counts
+        parts.append(np.empty_like(values))
+        parts[-1][order] = values[
+            order[np.arange(len(own)) + (offsets[source] - offsets)[own[order]]]
+        ]
+    return Solution(parts[0], parts[1])
 
 
 def _ipopt(window: Window, x: np.ndarray, barrier: float, iterations: int) -> _Attempt:

@@ -11,6 +11,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from bioecon.errors import InputError
@@ -24,8 +25,7 @@ MARKERS = "osD^vP*X"
 FORMATS = ("png", "svg", "pdf")
 
 _STYLE: Any = {
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(linestyle=["-", "--", "-."])
-    * matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(linestyle=["-", "--", "-."]) * cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -81,7 +81,7 @@ def name_axes(axes: Any, x: str, y: str, title: str = "") -> None:
         axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
         axes.xaxis.set_major_formatter("{x:.0f}")
     elif axes.get_xscale() == "linear":
-        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
         axes.xaxis.set_major_formatter(FuncFormatter(_tick))
 
 

@@ -155,7 +155,7 @@ def _paths(projection: Projection, replicates: int, seed: int) -> pd.DataFrame:
         projection.prepare(projection.risk.noise(seed, 0, size, horizon + 1)), size, every_year=True
     )
     names = ["abundance", "harvest", "payoff", *model.equations.variable_names]
-    middle = np.sort(records, axis=2)[:, :, size // 2]
+    middle = np.partition(records, size // 2, axis=2)[:, :, size // 2]
     table = pd.DataFrame(
         {"year": model.first_year + np.arange(horizon + 1), **dict(zip(names, middle))}
     )

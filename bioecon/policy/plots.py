@@ -45,7 +45,7 @@ def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, reference:
                 label="95% of replicates",
             )
         frontier.plot(
-            row["critical"] if risky else row["lowest"],
+            1 - row["healthy"] if risky else row["lowest"],
             row[value],
             marker,
             color=colour,
@@ -53,15 +53,16 @@ def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, reference:
             clip_on=False,
         )
     for level, name in (
-        ((HEALTHY, "healthy above"), (CRITICAL, "critical below")) if np.isfinite(reference) else ()
+        ((HEALTHY, "healthy\nabove"), (CRITICAL, "critical\nbelow"))
+        if np.isfinite(reference)
+        else ()
     ):
         stock.axhline(level * reference, color=figures.GREY, linewidth=0.8, linestyle=":")
         stock.annotate(
             name,
-            (0.5, level * reference),
+            (1.01, level * reference),
             xycoords=("axes fraction", "data"),
-            va="bottom" if level == HEALTHY else "top",
-            ha="center",
+            va="center",
             color="#555555",
             fontsize=8,
         )
@@ -71,7 +72,7 @@ def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, reference:
     figures.name_axes(bars, value_label, "Scenario", "Value")
     figures.name_axes(
         frontier,
-        "Share of years in the critical zone" if risky else "Lowest stock",
+        "Share of years below the healthy level" if risky else "Lowest stock",
         value_label,
         "Value against risk",
     )

@@ -40,14 +40,11 @@ class Projection:
         model, batch = self.risk.model, self.risk.batch(noise)
         values = model.values(batch)
         drawn = {name: column for name, column in batch.items() if name in model.parameters}
+        full: Any = self.reference
         if drawn and self.scales is not None:
             full = Production(model, drawn, self.scales).unharvested().abundance
-        else:
-            full = (
-                unfished(model, drawn)
-                if drawn and model.equations.reference is not None
-                else self.reference
-            )
+        elif drawn and model.equations.reference is not None:
+            full = unfished(model, drawn)
         return values.plus(
             {
                 **self.inputs,

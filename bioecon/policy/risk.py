@@ -47,9 +47,8 @@ class Risk:
 
     def noise(self, seed: int, block: int, size: int, years: int) -> dict[str, np.ndarray]:
         """Standard noise: [run] for a parameter or a saved draw, and [year, run] for the rest."""
-        streams = iter(
-            np.random.default_rng([seed, block]).spawn(2 + len(self.parameters) + len(self.shocks))
-        )
+        generator = np.random.Generator(np.random.SFC64([seed, block]))  # NumPy's quickest
+        streams = iter(generator.spawn(2 + len(self.parameters) + len(self.shocks)))
         found = {"@draw": next(streams).random(size)}
         stream = next(streams)
         if self.observation_sd:

@@ -16,7 +16,7 @@ A named rule sets a total harvest from the abundance N, which the controls divid
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import sympy as sp
 
@@ -24,6 +24,7 @@ from bioecon.dynamics.production import PRESSURE, Production, divided, unfished
 from bioecon.dynamics.scales import scales_of
 from bioecon.dynamics.year import Year, ceiling
 from bioecon.errors import InputError, SolveError, located, unknown
+from bioecon.model.equations import Control
 from bioecon.model.expression import Text, parse, parse_call
 from bioecon.model.model import Model
 from bioecon.model.symbols import Greatest, IfLess, Least, internal, names_in
@@ -148,29 +149,25 @@ class Manager:
         (payoff,) = smooth(model, model.need_payoff())
         scales = scales_of(model)
 
+        def pays(
+            control: Control, unit: float, chosen: Mapping[sp.Symbol, sp.Expr], level: sp.Expr
+        ) -> sp.Expr:
+            """Positive if the last unit pays now, and a first unit would pay next year."""
+            margin, now = payoff.diff(control.symbol), {**chosen, control.symbol: level}
+            idle = dict.fromkeys(chosen, sp.Float(1e-12 * unit))
+            following = {state.symbol: state.next.xreplace(now) for state in equations.states}
+            return (
+                Least(margin.xreplace(now), margin.xreplace(idle | following))
+                + 1e-11 * scales.payoff / unit
+            )
+
         def rule(year: Year, _: Seen) -> dict[str, sp.Expr]:
             chosen = {control.symbol: sp.S.Zero for control in equations.controls}
             for control, unit in zip(equations.controls, scales.controls):
-                margin, idle = (
-                    payoff.diff(control.symbol),
-                    dict.fromkeys(chosen, sp.Float(1e-12 * unit)),
-                )
-
-                def pays(
-                    level: sp.Expr, control=control, margin=margin, idle=idle, unit=unit
-                ) -> sp.Expr:  # type: ignore[no-untyped-def]
-                    now = chosen | {control.symbol: level}
-                    following = {
-                        state.symbol: state.next.xreplace(now) for state in equations.states
-                    }
-                    return (
-                        Least(margin.xreplace(now), margin.xreplace(idle | following))
-                        + 1e-11 * scales.payoff / unit
-                    )
-
                 top = Least(ceiling(equations, control).xreplace(chosen), sp.Float(1e3 * unit))
+                test = partial(pays, control, unit, chosen)
                 chosen[control.symbol] = _largest(
-                    year, control.name, pays, control.lower.xreplace(chosen), top
+                    year, control.name, test, control.lower.xreplace(chosen), top
                 )
             return {symbol.name: value for symbol, value in chosen.items()}
 

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+import pandas as pd
+
 from bioecon.dynamics.equilibria import equilibria
 from bioecon.dynamics.simulate import yearly_table
 from bioecon.model.model import Model
@@ -47,7 +49,9 @@ def _simulations(model: Model) -> Iterator[Check]:
     data = history.data.copy()
     data.loc[1953, "recorded_H"] = 207_711
     model = replace(model, own_history=replace(history, data=data))
-    runs = [("3", {}, published_table("harp-seal", "table3"))]
+    runs: list[tuple[str, dict[str, float], pd.DataFrame]] = [
+        ("3", {}, published_table("harp-seal", "table3"))
+    ]
     for values, rows in published_table("harp-seal", "table5").groupby(
         ["r", "K", "M0"], sort=False
     ):

@@ -56,7 +56,7 @@ def from_frame(frame: pd.DataFrame | pd.Series) -> Grid:
     if isinstance(frame, pd.Series):
         frame = frame.to_frame(frame.name or "catch")
     counts_rows = frame.index.name is None and not all(
-        1000 <= (year_of(_cell(label)) or 0) for label in frame.index[:5]
+        (year_of(_cell(label)) or 0) >= 1000 for label in frame.index[:5]
     )
     if not counts_rows and frame.index.name not in frame.columns:
         frame = frame.reset_index(names=frame.index.names if frame.index.names[0] else "year")

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from bioecon.tables.numbers import (
 )
 from bioecon.tables.text import read_bytes
 
-Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
 YEAR_WORDS = {
     "year",
@@ -327,7 +328,7 @@ def _data_rows(
 ) -> list[tuple[int, list[Cell]]]:
     """Drop totals, units, repeated headers and footnotes. Any other row must be data."""
     dated = [k for k, (_, row) in enumerate(rows) if year_of(row[year]) is not None]
-    kept = []
+    kept: list[tuple[int, list[Cell]]] = []
     for k, (number, row) in enumerate(rows):
         if year_of(row[year]) is None:
             others = [cell for j, cell in enumerate(row) if j != year and looks_numeric(cell)]

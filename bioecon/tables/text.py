@@ -4,6 +4,7 @@ import codecs
 import logging
 import os
 import re
+from itertools import islice
 from pathlib import Path
 
 from bioecon import limits
@@ -22,7 +23,8 @@ _MARKS = [
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
         with Path(path).open("rb") as file:
-            data = file.read(limits.FILE_BYTES + 1)
+            pieces = iter(lambda: file.read(1_000_000), b"")
+            data = b"".join(islice(pieces, limits.FILE_BYTES // 1_000_000 + 1))
     except FileNotFoundError:
         raise InputError("no such file. Check the name and the folder.") from None
     except IsADirectoryError:
