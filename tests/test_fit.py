@@ -1,0 +1,161 @@
+"""Fits to synthetic data, against the truth and against SciPy on a plain loop."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import synthetic
+from scipy import stats
+from scipy.optimize import minimize, minimize_scalar
+
+import bioecon
+from bioecon import InputError
+
+DATA = synthetic.fishery()
+SCHAEFER = bioecon.load("schaefer")
+
+
+def nll(r, size, years=30):
+    errors = np.log(DATA["cpue"].to_numpy() / synthetic.schaefer(r, size)[:-1])[:years]
+    return years * (np.log(errors.std()) + 0.5 * np.log(2 * np.pi) + 0.5)
+
+
+def scipy_fit(function):
+    return minimize(
+        lambda p: function(*p),
+        [0.35, 1000],
+        method="Nelder-Mead",
+        options={"xatol": 1e-7, "fatol": 1e-12},
+    )
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return SCHAEFER.with_catches(DATA).fit()
+
+
+def test_the_optimum_and_what_follows_from_it(fitted):
+    best, found = scipy_fit(nll), fitted.table.set_index("name")["estimate"]
+    (r, size), stock = best.x, synthetic.schaefer(*best.x)
+    expected = {
+        "r": r,
+        "K": size,
+        "nll": best.fun,
+        "msy": r * size / 4,
+        "b_over_bmsy": 2 * stock[-1] / size,
+        "f_over_fmsy": 80 / stock[-2] / r,
+    }
+    assert found[list(expected)].to_dict() == pytest.approx(expected, rel=1e-5)
+    residuals = np.log(DATA["cpue"] / stock[:-1])
+    np.testing.assert_allclose(
+        fitted.details["residuals"]["residual"], residuals - residuals.mean(), atol=1e-5
+    )
+
+
+def test_limits_lie_where_the_profile_crosses_its_threshold(fitted):
+    rows, best = fitted.table.set_index("name"), scipy_fit(nll).fun
+    rise = 15 * np.log1p(stats.f.ppf(0.95, 1, 27) / 27)
+    for end in ("lower", "upper"):
+        profiles = {"r": lambda v, k: nll(v, k), "msy": lambda v, k: nll(4 * v / k, k)}
+        for name, profile in profiles.items():
+            sizes = np.linspace(600, 1800, 1500)
+            near = sizes[np.argmin([profile(rows[end][name], k) for k in sizes])]
+            lowest = minimize_scalar(
+                lambda k, v=rows[end][name], f=profile: f(v, k), bounds=(near - 1, near + 1)
+            ).fun
+            assert lowest - best == pytest.approx(rise, abs=0.03)
+
+
+def test_mohns_rho(fitted):
+    full = synthetic.schaefer(*scipy_fit(nll).x)
+    peels = [
+        synthetic.schaefer(*scipy_fit(lambda r, k, n=n: nll(r, k, n)).x)[n - 1] / full[n - 1] - 1
+        for n in range(25, 30)
+    ]
+    assert fitted.table.set_index("name")["estimate"]["mohns_rho"] == pytest.approx(
+        np.mean(peels), abs=1e-5
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e9])
+def test_known_parameters_are_recovered_in_any_units(unit):
+    data = synthetic.fishery(sd=1e-4, depletion=0.8).assign(catch=unit * synthetic.CATCH)
+    found = SCHAEFER.with_catches(data).fit("r,K,depletion").estimates
+    assert found == pytest.approx(
+        {"r": synthetic.R, "K": unit * synthetic.K, "depletion": 0.8}, rel=2e-3
+    )
+
+
+def test_absolute_and_relative_surveys_with_cvs():
+    counts = (
+        synthetic.fishery(0.2, seed=1, q=1)
+        .assign(cv=0.2)
+        .drop(columns="catch")[::7]
+        .rename(columns={"cpue": "count"})
+    )
+    index = DATA.assign(cv=np.linspace(0.05, 0.3, 30)).drop(columns="catch")
+
+    def joint(r, size):
+        stock, sd = synthetic.schaefer(r, size)[:-1], np.sqrt(np.log1p(index["cv"] ** 2))
+        errors = np.log(index["cpue"] / stock)
+        relative = stats.norm.logpdf(errors, np.average(errors, weights=sd**-2), sd).sum()
+        return (
+            -relative
+            - stats.norm.logpdf(
+                np.log(counts["count"] / stock[::7]), 0, np.sqrt(np.log(1.04))
+            ).sum()
+        )
+
+    result = SCHAEFER.with_catches(DATA).with_surveys(counts, index, absolute="count").fit()
+    assert result.table.set_index("name")["estimate"]["nll"] == pytest.approx(
+        scipy_fit(joint).fun, abs=1e-6
+    )
+
+
+def test_the_bootstrap_is_seeded_and_agrees_with_the_profile():
+    first, again, other = (
+        SCHAEFER.with_catches(DATA).fit(bootstrap=300, seed=seed).table for seed in (3, 3, 4)
+    )
+    assert first.equals(again) and not first.equals(other)
+    np.testing.assert_allclose(
+        first[["lower", "upper"]][:3], first[["profile_lower", "profile_upper"]][:3], rtol=0.1
+    )
+
+
+def test_data_that_say_nothing_are_flagged():
+    flat = DATA.assign(cpue=np.exp(np.random.default_rng(0).normal(0, 0.3, 30)))
+    result = SCHAEFER.with_catches(flat).fit()
+    row = result.table.set_index("name").loc["K"]
+    assert row["status"] == "not determined" and np.isnan(row["upper"])
+    assert "do not determine K" in " ".join(result.notes) and "?" in repr(result)
+
+
+def test_a_parameter_on_its_bound_is_flagged(write):
+    narrow = bioecon.load(write("narrow.toml", 'extends = "schaefer"\n[ranges]\nr = [0.01, 0.25]'))
+    assert narrow.with_catches(DATA).fit().table["status"][:2].tolist() == [
+        "at a bound",
+        "rests on a bound",
+    ]
+
+
+def test_errors_that_are_too_small_get_a_warning():
+    assert "too narrow" in " ".join(SCHAEFER.with_catches(DATA.assign(cv=0.01)).fit().notes)
+
+
+@pytest.mark.parametrize(
+    ("data", "names", "said"),
+    [
+        (DATA[["year", "catch"]], "r", "no surveys"),
+        (DATA[:3], "r,K", "too few"),
+        (DATA, "r,k", "Did you mean 'K'"),
+    ],
+)
+def test_an_impossible_fit_is_explained(data, names, said):
+    with pytest.raises(InputError, match=said):
+        SCHAEFER.with_catches(data).fit(names)
+
+
+def test_surveys_outside_the_catches_are_not_dropped_silently():
+    with pytest.raises(InputError, match="--index-column"):
+        SCHAEFER.with_catches(DATA).with_surveys(
+            pd.DataFrame({"year": [1980, 1995, 1999], "index": [3, 2, 1]})
+        ).fit()

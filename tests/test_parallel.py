@@ -1,0 +1,75 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+import synthetic
+from distributed import LocalCluster
+
+import bioecon
+
+
+def all_kinds_of_work():
+    seal, stock = (
+        bioecon.load("harp-seal"),
+        bioecon.load("schaefer").with_catches(synthetic.fishery()),
+    )
+    results = [
+        seal.steady_state(vary={"a": [15, 25]}),
+        bioecon.load("gordon-schaefer").optimize([0.02, 0.05, 0.1], horizon=20),
+        seal.scenarios(only=["pbr", "optimum"], horizon=10, replicates=20_000, seed=1),
+        stock.fit(bootstrap=300, seed=1),
+        stock.montecarlo({"K": "uniform(800, 2000)"}, draws=12_000, seed=1),
+        stock.reconstruct("2010=400", vary={"r": "0.1:0.4:0.002"}),
+    ]
+    return [result.table for result in results]
+
+
+def test_results_are_identical_on_one_core_two_cores_and_a_cluster():
+    alone = all_kinds_of_work()
+    with bioecon.parallel(jobs=2):
+        on_cores = all_kinds_of_work()
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        with bioecon.parallel(scheduler=cluster.scheduler_address):
+            on_cluster = all_kinds_of_work()
+        assert cluster.scheduler.n_tasks >= 12
+    for one, two, three in zip(alone, on_cores, on_cluster):
+        pd.testing.assert_frame_equal(one, two, check_exact=True)
+        pd.testing.assert_frame_equal(one, three, check_exact=True)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses a terminal and process groups")
+@pytest.mark.parametrize(
+    "work",
+    [
+        "scenarios harp-seal --replicates 5000000 --jobs 2",
+        "optimize seal-and-cod --discount 0:0.1:0.0001 --horizon 30",
+    ],
+)
+def test_long_work_shows_progress_and_ctrl_c_stops_it_cleanly(tmp_path, work):
+    import pty
+
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "bioecon", *work.split(), "--output", "out.csv"]
+    process = subprocess.Popen(
+        command, stderr=theirs, cwd=tmp_path, start_new_session=True, env=os.environ | {"TERM": "xterm"},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )  # fmt: skip
+    os.close(theirs)
+    shown = b""
+    while b"%" not in shown:
+        shown += os.read(ours, 4096)
+    time.sleep(0.3)
+    os.killpg(process.pid, signal.SIGINT)
+    try:
+        while chunk := os.read(ours, 4096):  # ends when no process is left to write
+            shown += chunk
+    except OSError:
+        pass
+    assert process.wait(60) == 130
+    assert b"Traceback" not in shown and not list(tmp_path.iterdir())

@@ -1,0 +1,132 @@
+import dataclasses
+from pathlib import Path
+
+import pytest
+
+import bioecon
+from bioecon import InputError
+
+PLAIN = """\
+format = 1
+title = "Bj\u00f8rn's stock"
+[parameters]
+r = 0.5
+K = 100
+b = -0.1
+[states.X]
+initial = "K/2"
+next = "X + r*X*(1 - X/K) - H"
+[controls.H]
+[economics]
+payoff = "5*H + b*H^2"
+discount = 0.05
+"""
+SAVED = {
+    "plain": PLAIN.encode(),
+    "byte-order mark": PLAIN.encode("utf-8-sig"),
+    "CRLF": PLAIN.replace("\n", "\r\n").encode(),
+    "CR": PLAIN.replace("\n", "\r").encode(),
+    "UTF-16": PLAIN.encode("utf-16"),
+    "UTF-16 with no mark": PLAIN.encode("utf-16-be"),
+    "Windows code page": PLAIN.encode("cp1252"),
+    "pasted signs": PLAIN.replace("-", "\u2212").replace("*", "\u00d7").encode(),
+    "pasted quotes and spaces": PLAIN.replace('"K/2"', "\u201cK/2\u201d")
+    .replace(" = ", "\u00a0= ")
+    .encode(),
+}
+
+
+@pytest.mark.parametrize("how", SAVED)
+def test_a_file_reads_the_same_however_it_was_saved(write, how):
+    problem = bioecon.load(write("stock.toml", SAVED[how]))
+    assert problem.title == "Bj\u00f8rn's stock"
+    assert dict(problem.parameters) == {"r": 0.5, "K": 100, "b": -0.1}
+    assert problem.steady_state().table["X"][0] == pytest.approx(45)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        ("r*X*", "rr*X*", "states.X.next: unknown name 'rr'. Did you mean 'r'?"),
+        ("initial", "inital", "Did you mean 'initial'?"),
+        ("[economics]", "[economic]", "Did you mean 'economics'?"),
+        ("K = 100", "K = 1,000", "line 5"),
+        ("K = 100", "K = nan", "parameters.K: nan is not a finite number"),
+        ("K = 100", 'K = "2*r"', "belongs under [definitions]"),
+        ("K = 100", "K = 100\nX = 1", "already in [parameters]"),
+        ("K = 100", "K = 100\nt = 1", "uses this name itself"),
+        ("K = 100", "K = -100", "X starts at -50"),
+        ("0.05", "5", "For 5%, write 0.05"),
+        ("format = 1", "format = 2", "upgrade bioecon"),
+        ('"K/2"', '"H"', "cannot depend on H"),
+        ("- H", "- H[t+1]", "in the future"),
+        ("- H", "- H[t-r]", "whole number"),
+        ("- H", "- H[t-500]", "from 0 to 100"),
+        ("[controls.H]\n", "", "[controls.NAME]"),
+        ("[controls.H]", '[controls.H]\n[definitions]\nu = "v"\nv = "u"', "u -> v -> u"),
+        ("format = 1", 'extends = "stock.toml"', "in a circle"),
+        ("format = 1", "a = " + "[" * 5000, "nested too deeply"),
+        (
+            "[controls.H]",
+            '[controls.H]\n[definitions]\nd0 = "X"\n'
+            + "\n".join(f'd{k + 1} = "d{k}^2 + exp(d{k})"' for k in range(40)),
+            "Simplify it",
+        ),
+    ],
+    ids=lambda case: case[:25],
+)
+def test_a_fault_is_named_with_its_file_and_place(write, old, new, said):
+    with pytest.raises(InputError, match=r"stock\.toml") as refusal:
+        bioecon.load(write("stock.toml", PLAIN.replace(old, new)))
+    assert said in str(refusal.value)
+
+
+def test_names_that_python_sympy_or_pyomo_use_are_ordinary(write):
+    text = (
+        PLAIN.replace("X", "name")
+        .replace("H", "E")
+        .replace("K", "lambda")
+        .replace("b = ", "dynamics = ")
+        .replace("b*", "dynamics*")
+    )
+    problem = bioecon.load(write("stock.toml", text))
+    assert problem.optimize().table["name"][50] == pytest.approx(45)
+    assert r"\lambda" in problem.derive().latex
+
+
+def test_problems_and_results_cannot_be_changed(seal):
+    assert seal.with_parameters(a=20).parameters["a"] == 20
+    assert seal.parameters["a"] == 15
+    result = seal.simulate()
+    table = result.table
+    table.loc[0, "X"] = 0
+    assert result.table["X"][0] == 2530208
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.title = ""
+    with pytest.raises(TypeError):
+        seal.parameters["a"] = 1
+
+
+def test_a_root_defines_a_parameter(make):
+    sections = {"roots": {"g": {"equation": "exp(g) - 1 - r", "between": [0, 5]}}}
+    problem = make("X + (exp(g) - 1)*X*(1 - X/K) - H", sections=sections)
+    assert problem.with_parameters(r=0.8).equilibria().table["harvest"].max() == pytest.approx(20)
+    with pytest.raises(InputError, match="no value of g from 0 to 5"):
+        problem.with_parameters(r=500).equilibria()
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).with_name("stored").glob("*.toml")), ids=lambda path: path.name
+)
+def test_stored_files_of_every_format_still_open_whole(path):
+    problem = bioecon.load(path)
+    assert len(problem.simulate().table) > 20
+    assert problem.scenarios(horizon=10, replicates=20).passed
+
+
+def test_the_public_names():
+    assert set(bioecon.__all__) == {
+        *("BioeconError", "InputError", "SolveError", "Problem", "Result", "__version__"),
+        *("classical", "load", "parallel", "problems", "verify"),
+    }
+    assert all(getattr(bioecon, name) for name in bioecon.__all__)
