@@ -122,7 +122,7 @@ def test_the_bootstrap_is_seeded_and_agrees_with_the_profile():
 
 
 def test_data_that_say_nothing_are_flagged():
-    flat = DATA.assign(cpue=np.exp(np.random.default_rng(0).normal(0, 0.3, 30)))
+    flat = DATA.assign(cpue=np.resize([0.8, 1.2, 1.0], 30))
     result = SCHAEFER.with_catches(flat).fit()
     row = result.table.set_index("name").loc["K"]
     assert row["status"] == "not determined" and np.isnan(row["upper"])

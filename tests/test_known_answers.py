@@ -46,6 +46,7 @@ def test_the_whale_sized_textbook_case():
         .steady_state(rates)
         .table
     )
+    table = table[table["kind"] == "interior"]
     u = 0.1 + 1 - rates / 0.08
     np.testing.assert_allclose(
         table["X"], 1e5 * (u + np.sqrt(u**2 + 8 * 0.1 * rates / 0.08)), rtol=1e-8

@@ -90,7 +90,7 @@ def test_a_stray_byte_leaves_utf8_labels_whole(write):
 @pytest.mark.parametrize("suffix", ["xlsx", "ods", "xls"])
 def test_workbooks(tmp_path, suffix):
     rows, path = (
-        [["Landings"], [], ["Year", "Catch"], *map(list, CATCHES.items()), ["TOTAL", 1]],
+        [["Landings", ""], ["", ""], ["Year", "Catch"], *map(list, CATCHES.items()), ["TOTAL", 1]],
         tmp_path / f"catch.{suffix}",
     )
     if suffix == "xls":

@@ -1,6 +1,7 @@
 """An estimated model as a problem file: the estimates, the final stock, the draws and the data."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -36,7 +37,12 @@ def estimated_document(
         "final": {name: float(value[0]) for name, value in replay.final().items()},
         "draws": {name: column.tolist() for name, column in (batch | replay.final(batch)).items()},
     }
-    return {**document_of(model), **sections, "estimates": estimates}
+    document = {**document_of(model), **sections, "estimates": estimates}
+    if model.own_history is not None and model.spec.estimates is None:
+        document["title"] = (
+            f"{model.title}, estimated from {Path(model.own_history.table.name).name}"
+        )
+    return document
 
 
 def save(file: PathLike, document: dict[str, Any]) -> None:

@@ -104,7 +104,7 @@ def _births(life: AgeStructure, tm: int, tr: int, lag: int) -> dict[str, str]:
     next_recruited = f"survival*(P - catch_female - catch_male + {new_recruits})"
     sensed = f"P[t-{lag - 1}]" if lag else next_recruited
     threshold = f"({life.depensation})"
-    q = f"min(1, {sensed}/({threshold}*P0))"
+    q = f"min(1, {sensed}/(max({threshold}, 1e-9)*P0))"
     rise, _ = _fecundity_rise(f"({life.msyr})", tm - tr)
     return {
         "survival": f"exp(-({life.mortality}))",

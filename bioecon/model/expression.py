@@ -224,7 +224,7 @@ class _Reader:
                 exponent = sp.Float(float(exponent))
         result = base**exponent
         self._check_magnitude(result.as_coeff_Mul()[0])
-        if result.is_number and not result.is_real:
+        if result.is_number and result.is_real is False:
             self.refuse("this divides by zero or has no real value.")
         return result
 

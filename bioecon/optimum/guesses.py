@@ -41,7 +41,7 @@ def steady_guess(model: Model, scales: Scales, horizon: int, rho: float) -> np.n
 
 
 def other_guesses(model: Model, scales: Scales, horizon: int, rho: float) -> list[np.ndarray]:
-    """The best two pulse patterns, a run that mines the stock, and a random one."""
+    """The best two pulse patterns, a run that mines the stock, a random one, and standing still."""
     years = np.arange(horizon + 1)[:, None]
     shapes = [
         (period, phase, depth)
@@ -55,7 +55,8 @@ def other_guesses(model: Model, scales: Scales, horizon: int, rho: float) -> lis
     fractions = np.hstack([np.where(years % period == phase, depth, 1e-3), extra])
     runs = trial_runs(model, 20 * scales.controls[:, None, None] * fractions, fractions)
     chosen = [*_ranked(runs[:, :, :-2], rho)[:2], -2, -1]
-    return [runs[:-1, :, k] for k in chosen]
+    still = np.concatenate([runs[: len(scales.states), 0, 0], 0.5 * scales.controls])
+    return [np.tile(still[:, None], horizon + 1), *(runs[:-1, :, k] for k in chosen)]
 
 
 def programmed_guess(

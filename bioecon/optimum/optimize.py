@@ -16,7 +16,7 @@ from bioecon.model.lists import Numbers, grid, to_float
 from bioecon.model.model import Model
 from bioecon.model.symbols import names_in
 from bioecon.model.tape import evaluate
-from bioecon.optimum.long_run import destination, free_run
+from bioecon.optimum.long_run import Destination, destination, free_run
 from bioecon.optimum.path import Path, Planner, check_horizon
 from bioecon.optimum.stationary import System
 from bioecon.optimum.steady import judged_points
@@ -234,8 +234,10 @@ def optimize(
     result = _result(model, [path for path, _ in solved], labels, notes)
     if model.saved_draws() is None:
         return result
+    # One draw's smooth optimum can start the next. A cycle's period may change, so it cannot.
+    smooth = all((goes := _course(model, path)) and goes.kind != "cycle" for path, _ in solved)
     return _with_intervals(
-        result, cases, _Chain(horizon, terminal, constraints, follows_local=True)
+        result, cases, _Chain(horizon, terminal, constraints, follows_local=smooth)
     )
 
 
@@ -283,6 +285,12 @@ def _result(
     )
 
 
+def _course(model: Model, path: Path) -> Destination | None:
+    """None for a path too short to tell."""
+    units = np.array([np.abs(series).max() or 1.0 for series in path.values.values()])
+    return destination(model, path, [], units) if path.horizon >= 30 else None
+
+
 def _findings(model: Model, paths: Sequence[Path], summary: pd.DataFrame) -> list[str]:
     notes = []
     if len(paths) == 1:
@@ -290,8 +298,7 @@ def _findings(model: Model, paths: Sequence[Path], summary: pd.DataFrame) -> lis
         notes.append(
             f"Present value {number(path.npv, 8)} at a discount rate of {path.discount:g}."
         )
-        units = np.array([np.abs(series).max() or 1.0 for series in path.values.values()])
-        goes = destination(model, path, [], units) if path.horizon >= 30 else None
+        goes = _course(model, path)
         if goes and goes.kind in ("cycle", "extinction"):
             notes[0] += f" The optimum {goes.words}."
     local = summary[summary["optimum"] == "local"]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,8 +21,6 @@ from bioecon.optimum.nlp import Solution, Staged
 from bioecon.optimum.polish import Polisher
 from bioecon.optimum.pyomo_model import Builder, form_of
 from bioecon.optimum.solver import Start
-
-EMPTY = 1e-8  # a stock this near its bound, in its units, is on it
 
 
 @dataclass(frozen=True)
@@ -104,13 +103,14 @@ class Planner:
             len(builder.states),
             max(builder.form.lags.values(), default=0),
         )
-        self.polisher = Polisher(self.staged)
         row = {id(constraint): k for k, constraint in enumerate(bridge.constraints)}
         dynamics = builder.model.dynamics
         self._dynamics = {
             n: np.array([row.get(id(dynamics[n, t]), -1) for t in range(self.horizon)])
             for n in builder.states
         }
+        stocks = np.concatenate([self.places[name][1][:-1] for name in builder.states])
+        self.polisher = Polisher(self.staged, stocks, np.concatenate([*self._dynamics.values()]))
         self._own = np.array([variable.value or 0.0 for variable in bridge.variables], dtype=float)
         self._connected, self._last, self._scaled_for = True, None, None
 
@@ -137,12 +137,6 @@ class Planner:
             if concave or self.follows_local
             else None
         )
-        room = (solution.x - self.staged.bridge.lower) / self.staged.units
-        empty = np.concatenate(
-            [rows[room[self.places[name][1][:-1]] < EMPTY] for name, rows in self._dynamics.items()]
-        )
-        if len(empty):
-            solution = self.polisher.least_multipliers(solution, empty)
         self.solution = solution
         return self._read(model, rate, solution, concave, starts, failed)
 
@@ -176,14 +170,15 @@ class Planner:
             if solution.residual < 1e-10 and (
                 self.follows_local or is_global(self.staged, self._curvature, solution.y)
             ):
-                return solution, 1, 0
+                return self.polisher.least_multipliers(solution), 1, 0
         problem = (model, self.scales, self.horizon, self.staged.rho)
         plain = Start(self._vector(model, guesses.steady_guess(*problem)))
         terms = self._curvature[self.staged.count :] * self.staged.bridge.sense
         if (terms <= 0).all() and np.isfinite(self._curvature).all():  # one start may be enough
-            single = solver.solve(self.polisher, [plain])[0]
-            if is_global(self.staged, self._curvature, single.y):
-                return single, 1, 0
+            with suppress(SolveError):  # Ipopt's "infeasible" is local, too
+                single = solver.solve(self.polisher, [plain])[0]
+                if is_global(self.staged, self._curvature, single.y):
+                    return single, 1, 0
         programmed = guesses.programmed_guess(*problem, self.constraints, self.terminal)
         starts = [] if programmed is None else [Start(self._vector(model, programmed), 1e-7)]
         starts.append(plain)

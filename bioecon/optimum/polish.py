@@ -13,13 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError, solve_banded
+from scipy.optimize import linprog
 from scipy.sparse.linalg import splu
 
 from bioecon.optimum.nlp import Solution, Staged
 
 EXACT = 1e-11
 FLOOR = 1e-13  # how near zero the argument of a log or a fractional power may come
-TOUCHING = 1e-6
+EMPTY, TOUCHING = 1e-8, 1e-6  # how near a stock, and any other quantity, must be to its bound
 WIDEST_BAND = 200
 
 
@@ -33,7 +34,9 @@ class _State:
 
 
 class Polisher:
-    def __init__(self, staged: Staged) -> None:
+    def __init__(self, staged: Staged, stocks: np.ndarray, prices: np.ndarray) -> None:
+        """`stocks` are the positions of the states, and `prices` the rows that define them."""
+        self._stocks, self._prices = stocks, prices
         self.staged, self.window = staged, staged.whole
         window, count = self.window, len(self.window.free)
         rows, columns = window.jacobianstructure()
@@ -146,14 +149,16 @@ class Polisher:
             return None
         return ordered[self._rank]
 
-    def least_multipliers(self, solution: Solution, prices: np.ndarray) -> Solution:
-        """Of all multipliers that fit a degenerate optimum, those with the least `prices` (rows).
+    def least_multipliers(self, solution: Solution) -> Solution:
+        """Of all multipliers that fit a degenerate optimum, those with the least shadow prices.
 
         At extinction a stock, its harvest and their bounds all meet, and Ipopt's multipliers can
         be arbitrarily large. The least is what one more unit adds.
         """
-        from scipy.optimize import linprog
-
+        room = (solution.x - self.staged.bridge.lower) / self.staged.units
+        prices = self._prices[room[self._stocks] < EMPTY]
+        if not len(prices):
+            return solution
         window = self.window
         z = window.start_at(solution.x)
         rows, columns = window.jacobianstructure()

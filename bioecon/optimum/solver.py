@@ -7,7 +7,7 @@ windows, and measures what is left.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import cyipopt
@@ -66,16 +66,20 @@ def solve(
     # Ipopt is slow to convexify years of little weight, so it sees less of a non-concave program.
     plans = [(1e-4, 1e-7), (1e-2, 1e-4)][:: 1 if concave else -1]
     plans = [*([] if staged.sweeping.any() else plans), (1e-3, 0.0)]
+    spans = list(
+        dict.fromkeys((_years(staged, kept), _years(staged, seen)) for kept, seen in plans)
+    )
     failure = None
-    for spans in dict.fromkeys(
-        (_years(staged, kept), _years(staged, seen)) for kept, seen in plans
-    ):
+    # The last resort gives up following a fading stock, and is exact only beside its usual size.
+    for (kept, seen), follow in [*((span, True) for span in spans), (spans[0], False)]:
+        if not follow and staged.units is staged.usual_units:
+            break
         try:
-            rough, failed = _by_windows(polisher, starts, *spans)
+            rough, failed = _by_windows(polisher, starts, kept, seen, follow)
         except SolveError as error:
             failure = failure or error
             continue
-        solution = polisher.polish(rough)
+        solution = polisher.least_multipliers(polisher.polish(rough))
         if solution.residual <= LARGEST_RESIDUAL:
             return solution, failed
         failure = SolveError(
@@ -95,27 +99,16 @@ def _years(staged: Staged, weight: float) -> int:
 
 
 def _by_windows(
-    polisher: Polisher, starts: Sequence[Start], kept: int, seen: int
+    polisher: Polisher, starts: Sequence[Start], kept: int, seen: int, follow: bool
 ) -> tuple[Solution, int]:
     staged = polisher.staged
-    x, y = starts[0].x.copy(), np.zeros(staged.count)
-    failed: set[int] = set()
-    winner = 0
     staged.shrink(staged.usual_units)
+    x, y = starts[0].x.copy(), np.zeros(staged.count)
+    order, failed = list(range(len(starts))), set()
     first, reach = 0, seen
     while first < staged.horizon:
         window = Window(staged, first, min(first + reach, staged.horizon))
-        earlier = staged.stages < first
-        guesses = [start.x * staged.units / staged.usual_units for start in starts]
-        attempts: dict[int, _Attempt] = {}
-        for k in sorted(range(len(starts)), key=lambda k: k != winner):
-            solved = any(attempt.status in _SOLVED for attempt in attempts.values())
-            if first and solved:  # the start that won the first window leads the rest
-                break
-            iterations = RIVAL_ITERATIONS if solved else ITERATIONS
-            attempts[k] = _ipopt(
-                window, np.where(earlier, x, guesses[k]), starts[k].barrier, iterations
-            )
+        attempts = _attempts(window, x, {k: starts[k] for k in order})
         usable = {k: attempt for k, attempt in attempts.items() if attempt.usable}
         failed |= attempts.keys() - usable.keys()
         if not usable or any(attempt.status == _UNBOUNDED for attempt in attempts.values()):
@@ -123,28 +116,42 @@ def _by_windows(
         winner = min(
             usable, key=lambda k: usable[k].objective + 1e-6 * (usable[k].status not in _SOLVED)
         )
-        best = usable[winner]
-        x[window.free] = best.x
+        order.sort(key=lambda k: k != winner)
+        x[window.free] = usable[winner].x
         y[window.rows] = np.where(
-            staged.sweeping[window.rows] & (first > 0), y[window.rows], best.y
+            staged.sweeping[window.rows] & (first > 0), y[window.rows], usable[winner].y
         )
-        end = min(first + (kept if reach == seen else min(kept, reach // 2)), staged.horizon)
-        faded = faded_by(staged, x, first, end)
-        if faded < end or staged.units is not staged.usual_units:
+        end = min(first + kept * reach // seen, staged.horizon)
+        faded = faded_by(staged, x, first, end) if follow else end
+        was_fading, reach = staged.units is not staged.usual_units, seen
+        if faded < end or was_fading:
             refit_units(staged, x, faded)
         elif first == 0 and seen < staged.horizon and len(starts) == 1:
             stretched = _stretched(staged, Solution(x, y), kept, seen)
-            if (
-                stretched
-                and (solution := polisher.polish(stretched, iterations=8)).residual < EXACT
-            ):
+            if stretched and (solution := polisher.polish(stretched, 8)).residual < EXACT:
                 return solution, 0
-        # A stock that fades quickly needs only a short look ahead.
-        first, reach = (
-            faded,
-            min(seen, 4 * (faded - first) + 20) if faded < end and seen < staged.horizon else seen,
-        )
+        if faded < end and was_fading and seen < staged.horizon:
+            # A payoff that fades with the stock makes later years weigh less still.
+            pace = math.log(staged.weights(faded, first)) / (faded - first)
+            reach = min(seen, 20 + int(math.log(1e-9) / min(pace, -1e-9)))
+        first = faded
     return Solution(x, y), len(failed)
+
+
+def _attempts(window: Window, x: np.ndarray, starts: Mapping[int, Start]) -> dict[int, _Attempt]:
+    """Every start is tried in the first window. In later ones, the first to succeed is enough."""
+    staged, attempts = window.staged, dict[int, _Attempt]()
+    for k, start in starts.items():
+        solved = any(attempt.status in _SOLVED for attempt in attempts.values())
+        if window.first and solved:
+            break
+        guess = np.where(
+            staged.stages < window.first, x, start.x * staged.units / staged.usual_units
+        )
+        attempts[k] = _ipopt(
+            window, guess, start.barrier, RIVAL_ITERATIONS if solved else ITERATIONS
+        )
+    return attempts
 
 
 def _stretched(staged: Staged, first: Solution, kept: int, seen: int) -> Solution | None:
