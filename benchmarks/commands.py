@@ -9,7 +9,10 @@ RUNS = {
     "bioecon --help": "-m bioecon --help",
     "bioecon steady harp-seal, six rates": "-m bioecon steady harp-seal --discount 0:0.1:0.02",
     "bioecon compare harp-seal, six rates": "-m bioecon compare harp-seal --discount 0:0.1:0.02",
-    "importing SymPy, pandas, SciPy and pydantic alone": "-c __import__('sympy');__import__('pandas');__import__('scipy.optimize');__import__('pydantic').BaseModel",
+    "importing SymPy, pandas, SciPy and pydantic alone": (
+        "-c "
+        "__import__('sympy');__import__('pandas');__import__('scipy.optimize');__import__('pydantic').BaseModel"
+    ),
 }
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""100,000 replicates of 512 years beside a cache-blocked NumPy loop, and the memory of a million."""
+"""100,000 replicates beside a cache-blocked NumPy loop, and the memory of a million."""
 
 import subprocess
 import sys

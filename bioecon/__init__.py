@@ -7,8 +7,9 @@ from bioecon.errors import BioeconError, InputError, SolveError
 from bioecon.version import __version__
 
 if TYPE_CHECKING:
+    from bioecon.history.classical import classical
     from bioecon.output.result import Result
-    from bioecon.problem import Problem, classical, load, problems, verify
+    from bioecon.problem import Problem, load, problems, verify
     from bioecon.workers import parallel
 
 __all__ = [
@@ -30,7 +31,9 @@ def __getattr__(name: str) -> Any:
     """Import the numerical libraries on first use, so that the command line starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'bioecon' has no attribute {name!r}")
-    home = {"Result": "output.result", "parallel": "workers"}.get(name, "problem")
+    home = {"Result": "output.result", "parallel": "workers", "classical": "history.classical"}.get(
+        name, "problem"
+    )
     return getattr(import_module(f"bioecon.{home}"), name)
 
 

@@ -1,4 +1,4 @@
-"""The public face of bioecon: `Problem`, and the few functions that need none.
+"""The public face of bioecon: `Problem`, and the functions that need none.
 
 Each method imports its solver when called, so a command loads only the libraries that it uses.
 """
@@ -9,11 +9,11 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bioecon.errors import InputError, unknown
+from bioecon.errors import InputError
 from bioecon.history.losses import Loss, with_losses
 from bioecon.model import records
 from bioecon.model.lists import Numbers
@@ -21,7 +21,8 @@ from bioecon.model.model import Model, load_model
 from bioecon.model.problem_file import bundled_problems, read_spec
 from bioecon.output.files import PathLike
 from bioecon.output.result import Result
-from bioecon.tables.table import Layout, Source, read_table
+from bioecon.tables.reader import Source, read_table
+from bioecon.tables.table import Layout
 from bioecon.tables.text import log
 
 if TYPE_CHECKING:
@@ -29,7 +30,9 @@ if TYPE_CHECKING:
     from bioecon.history.montecarlo import MonteCarlo
     from bioecon.history.solutions import Target
     from bioecon.optimum.derive import Derivation
-    from bioecon.optimum.optimize import Optimum, Program, Terminal
+    from bioecon.optimum.optimize import Optimum
+    from bioecon.optimum.program import Program
+    from bioecon.optimum.request import Terminal
     from bioecon.policy.scenarios import Policies
 
 Names = str | Sequence[str]
@@ -38,12 +41,6 @@ Vary = Mapping[str, Numbers] | None
 
 def _several(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
-
-
-def _layout(answers: Mapping[str, Any]) -> Layout:
-    for name in answers.keys() - Layout.__dataclass_fields__.keys():
-        raise unknown("option", name, Layout.__dataclass_fields__)
-    return Layout(**answers)
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,24 +102,23 @@ class Problem:
         model, stated = self._model.from_start(), self._model.spec.history
         if isinstance(column, str) and len(self.controls) > 1:
             raise InputError(
-                f"the model has several controls. Say whose column this is, like {self.controls[0]}={column}."
+                "the model has several controls. Say whose column this is, like "
+                f"{self.controls[0]}={column}."
             )
         chosen = {self.controls[0]: column} if isinstance(column, str) else column or {}
         if source is None:
             history = model.need_history()
-            table = replace(
-                history.table,
-                layout=replace(
-                    history.table.layout, **{k: v for k, v in vars(_layout(layout)).items() if v}
-                ),
-            )
             if chosen:
+                answers = {name: answer for name, answer in layout.items() if answer}
+                table = replace(
+                    history.table, layout=Layout.of(vars(history.table.layout) | answers)
+                )
                 history = replace(
                     records.read_history(table, model.equations.names, chosen),
                     hold_before=history.hold_before,
                 )
         else:
-            table = read_table(source, _layout(layout))
+            table = read_table(source, Layout.of(layout))
             history = records.read_history(
                 table, model.equations.names, chosen, stated.controls if stated else None
             )
@@ -146,10 +142,10 @@ class Problem:
         `columns` picks series, `absolute` names those that count the whole stock, and `errors`
         is a table of their CVs.
         """
-        tables = [read_table(source, _layout(layout)) for source in sources] or [
+        tables = [read_table(source, Layout.of(layout)) for source in sources] or [
             self._model.need_history().table
         ]
-        cvs = None if errors is None else read_table(errors, _layout(layout))
+        cvs = None if errors is None else read_table(errors, Layout.of(layout))
         surveys = records.read_survey_tables(
             tables, _several(columns), _several(absolute), cvs, not sources
         )
@@ -197,7 +193,7 @@ class Problem:
         constraints: Names = (),
         vary: Vary = None,
     ) -> Optimum:
-        """The path of greatest present value. `terminal` is "free", "steady" or the final stocks."""
+        """The path of greatest present value. `terminal` is "free", "steady" or final stocks."""
         from bioecon.optimum.optimize import optimize
 
         return optimize(
@@ -219,7 +215,7 @@ class Problem:
         constraints: Names = (),
     ) -> Program:
         """The Pyomo program behind `optimize`: change its `model`, then `solve()`."""
-        from bioecon.optimum.optimize import Program
+        from bioecon.optimum.program import Program
 
         return Program(
             self._model.with_initial(initial or {}),
@@ -245,10 +241,10 @@ class Problem:
         seed: int = 0,
         collapse: float = 0.1,
     ) -> Result:
-        """What each policy earns and risks: `policies`, else the problem's own, else a standard set.
+        """What each of `policies` earns and risks; by default the problem's, or a standard set.
 
         A policy is a named rule like `"quota(500)"`, an expression for each control, or a mapping
-        with the keys of a `[scenarios.NAME]` table. `only` picks from the problem's or the standard ones.
+        with the keys of a `[scenarios.NAME]` table. `only` picks from the default ones.
         """
         from bioecon.policy.scenarios import scenarios
 
@@ -271,7 +267,7 @@ class Problem:
     def reconstruct(
         self, target: Target | None = None, *, solve: str | None = None, vary: Vary = None
     ) -> Result:
-        """Every value of K, or of `solve`, that takes the stock through `target`, like (1915, 1000)."""
+        """Every K, or `solve`, that takes the stock through a `target` like (1915, 1000)."""
         from bioecon.history.reconstruct import reconstruct
 
         return reconstruct(self._model, target, solve, vary)
@@ -285,7 +281,7 @@ class Problem:
         models: Names = (),
         other_catches: Names = (),
     ) -> Result:
-        """`reconstruct` with one change at a time, also in other `models` and for other catch columns."""
+        """`reconstruct` with one change at a time, also in other `models` and catch columns."""
         from bioecon.history.sensitivity import sensitivity
 
         catches = {
@@ -342,32 +338,7 @@ def problems() -> Result:
 
 
 def verify(name: str | None = None, parameters: Mapping[str, float] | None = None) -> Result:
-    """Check the published values of one bundled problem, or of all, with any `parameters` changed."""
+    """Check one bundled problem's published values, or all, with any `parameters` changed."""
     from bioecon.published import verify
 
     return verify.verify(name, parameters)
-
-
-def classical(
-    catches: Source | None = None,
-    column: str | None = None,
-    *,
-    effort_column: str | None = None,
-    peak_catch: float | None = None,
-    mean_catch: float | None = None,
-    loss: Loss = 0.0,
-    loss_basis: str | None = None,
-    residual: float = 0.0,
-    r: float | None = None,
-    span: int = 10,
-    years: str | None = None,
-    **layout: str | None,
-) -> Result:
-    """Mitchell's, catch-over-r and Leslie-DeLury estimates, from a series or from totals."""
-    from bioecon.history import classical
-
-    table = None if catches is None else read_table(catches, _layout(layout))
-    return classical.classical(
-        table, column=column, effort_column=effort_column, peak_catch=peak_catch, mean_catch=mean_catch,
-        loss=loss, loss_basis=loss_basis, residual=residual, r=r, span=span, years=years,
-    )  # fmt: skip

@@ -57,9 +57,13 @@ def test_long_work_shows_progress_and_ctrl_c_stops_it_cleanly(tmp_path, work):
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "bioecon", *work.split(), "--output", "out.csv"]
     process = subprocess.Popen(
-        command, stderr=theirs, cwd=tmp_path, start_new_session=True, env=os.environ | {"TERM": "xterm"},
+        command,
+        stderr=theirs,
+        cwd=tmp_path,
+        start_new_session=True,
+        env=os.environ | {"TERM": "xterm"},
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )  # fmt: skip
+    )
     os.close(theirs)
     shown = b""
     while b"%" not in shown:

@@ -179,6 +179,15 @@ def test_the_largest_safe_quota(make):
         random_walk(make, shocks={"X": "lognormal(1, 0.5)"}).quota(replicates=200)
 
 
+@pytest.mark.parametrize("name", ["exponential", "recruitment"])
+@pytest.mark.parametrize("r", [0, 0.02])
+def test_a_model_with_no_msy_reports_none_and_skips_the_rules_that_need_it(name, r):
+    problem = bioecon.load(name).with_parameters(r=r)
+    result = problem.scenarios(horizon=5)
+    assert "msy" not in set(problem.equilibria().table["kind"])
+    assert result.passed and result.table["scenario"].tolist() == ["70% rule", "moratorium"]
+
+
 def test_failures_are_counted_and_shown(make):
     result = make().scenarios(
         {"ok": "msy", "impossible": {"optimal": True, "constraints": ["X >= 500"]}}

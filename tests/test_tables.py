@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bioecon import InputError
+from bioecon.tables.reader import read_table
 from bioecon.tables.surveys import read_surveys
-from bioecon.tables.table import Layout, read_table
+from bioecon.tables.table import Layout
 from bioecon.tables.yearly import catch_column, yearly
 
 CATCHES = {1990: 1200.5, 1991: 0.0, 1992: 950.0, 1993: 1234567.25, 1994: 2100.0}
@@ -34,9 +35,15 @@ TEXTS = {
     "semicolons, decimal comma": PLAIN.replace(",", ";").replace(".", ","),
     "spaces, decimal comma": PLAIN.replace(",", " ").replace(".", ","),
     "German": "Jahr;Fang (t)\n1990;1.200,5\n1991;0\n1992;950\n1993;1.234.567,25\n1994;2.100\n",
-    "French": "Ann\u00e9e;Captures\n1990;1\u202f200,5\n1991;0\n1992;950\n1993;1\u00a0234\u00a0567,25\n1994;2 100\n",
+    "French": (
+        "Ann\u00e9e;Captures\n1990;1\u202f200,5\n1991;0\n"
+        "1992;950\n1993;1\u00a0234\u00a0567,25\n1994;2 "
+        "100\n"
+    ),
     "Swiss": "year;catch\n1990;1'200.5\n1991;0\n1992;950\n1993;1'234'567.25\n1994;2'100\n",
-    "quoted thousands": 'year,catch\n1990,"1,200.5"\n1991,0\n1992,950\n1993,"1,234,567.25"\n1994,"2,100"\n',
+    "quoted thousands": (
+        'year,catch\n1990,"1,200.5"\n1991,0\n1992,950\n1993,"1,234,567.25"\n1994,"2,100"\n'
+    ),
     "Excel's hint": "sep=;\n" + PLAIN.replace(",", ";"),
     "upper case": PLAIN.upper(),
     "titles": 'Table 2. Landings, 1990 to 1994\n"Source: the ""blue"" book",\n\n' + PLAIN,
@@ -254,13 +261,19 @@ def test_wide_surveys_with_errors_in_a_table_of_their_own(write):
 
 
 def test_surveys_with_their_own_time_columns(write):
-    text = '"","year","catch","year.index1","index1"\n"1",1990,9,1991.125,4.5\n"2",1991,9,NA,NA\n"3",1992,9,1992.875,3\n'
+    text = (
+        '"","year","catch","year.index1","index1"\n'
+        '"1",1990,9,1991.125,4.5\n"2",1991,9,NA,NA\n"3",1992,9,1992.875,3\n'
+    )
     (found,) = surveys(write("spict.csv", text), beside_catches=True).values()
     assert (found.years.tolist(), found.values.tolist()) == ([1991, 1992], [4.5, 3])
 
 
 def test_long_surveys_keep_their_kinds_and_can_be_cut_to_years(write):
-    text = "series,kind,year,estimate,cv\nair,absolute,1990,50,0.1\nair,absolute,1995,60,0.2\nboat,relative,1990,3,0.5\n"
+    text = (
+        "series,kind,year,estimate,cv\n"
+        "air,absolute,1990,50,0.1\nair,absolute,1995,60,0.2\nboat,relative,1990,3,0.5\n"
+    )
     assert {n: s.absolute for n, s in surveys(write("long.csv", text)).items()} == {
         "air": True,
         "boat": False,

@@ -112,7 +112,8 @@ def report(tmp_path_factory):
     quoted = "'''" + ATTACK + "'''"
     (folder / "stock.toml").write_text(
         f'extends = "schaefer"\ntitle = {quoted}\nsource = {quoted}\n[states.N]\nlabel = {quoted}\n'
-        '[economics]\npayoff = "10*C - 0.02*C^2"\ndiscount = 0.05\n[scenarios."<script>"]\nrule = "msy"\n'
+        '[economics]\npayoff = "10*C - 0.02*C^2"\ndiscount = 0.05\n[scenarios."<script>"]\nrule '
+        '= "msy"\n'
     )
     result = (
         bioecon.load(folder / "stock.toml")
@@ -153,7 +154,8 @@ def test_the_report_renders_in_a_browser(report, tmp_path):
     # A copy, with a probe in place of the policy that forbids all scripts.
     probe = """<script>onload = () => { document.body.dataset.probe = [
         [...document.images].filter(i => i.naturalWidth > 500).length, document.images.length,
-        [...document.querySelectorAll("mfrac")].filter(f => f.getBoundingClientRect().height > 20).length,
+        [...document.querySelectorAll("mfrac")]
+            .filter(f => f.getBoundingClientRect().height > 20).length,
         document.documentElement.scrollWidth - innerWidth].join() }</script>"""
     (tmp_path / "probed.html").write_text(
         re.sub('<meta http-equiv="Content-Security[^>]*>', probe, report.read_text())

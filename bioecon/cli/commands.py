@@ -308,10 +308,24 @@ def classical(
 ) -> Any:
     """Mitchell, catch-over-r and Leslie-DeLury estimates."""
     return bioecon.classical(
-        catch, catch_column, effort_column=effort_column, peak_catch=peak_catch, mean_catch=mean_catch,
-        loss=shared.losses(loss), loss_basis=loss_basis, residual=residual, r=r, span=span, years=years,
-        stock=stock, sheet=sheet, year_column=year_column, decimal=decimal, missing=missing, repeated=repeated,
-    )  # fmt: skip
+        catch,
+        catch_column,
+        effort_column=effort_column,
+        peak_catch=peak_catch,
+        mean_catch=mean_catch,
+        loss=shared.losses(loss),
+        loss_basis=loss_basis,
+        residual=residual,
+        r=r,
+        span=span,
+        years=years,
+        stock=stock,
+        sheet=sheet,
+        year_column=year_column,
+        decimal=decimal,
+        missing=missing,
+        repeated=repeated,
+    )
 
 
 @app.command()

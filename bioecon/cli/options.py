@@ -116,7 +116,8 @@ def catches(
     }
     if not catch and (sheet or year_column or missing or repeated):
         raise InputError(
-            "--sheet, --year-column, --missing and --repeated describe a --catch file. For the problem's own, set them under [history]."
+            "--sheet, --year-column, --missing and --repeated describe a --catch file. For the "
+            "problem's own, set them under [history]."
         )
     if not (catch or catch_column or loss):
         return problem
@@ -256,7 +257,8 @@ def _check_destinations(given: dict[str, Any]) -> None:
         check_writable(path)
         if path.resolve() in taken:
             raise InputError(
-                f"{path}: this command already uses that file, and would overwrite it. Choose another name."
+                f"{path}: this command already uses that file, and would overwrite it. Choose "
+                "another name."
             )
         taken.append(path.resolve())
 

@@ -48,7 +48,7 @@ class Recurrence:
         runs: int,
         keep: Sequence[int] | np.ndarray = (),
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The carried values at the end, and the records of the years `keep` as [what, year, run]."""
+        """The carried values at the end, and records [what, year, run] of the years `keep`."""
         kernel = self._kernel
         width = -(-runs // LANES) * LANES
 

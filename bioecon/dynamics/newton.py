@@ -22,7 +22,7 @@ def jacobian(residual: Residual, z: np.ndarray, which: np.ndarray) -> np.ndarray
 def newton(
     residual: Residual, start: np.ndarray, iterations: int = 50
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Solve from `start` [unknown, system], all of order 1. Returns the points and which converged."""
+    """The roots from `start` [unknown, system], all of order 1, and which converged."""
     z = np.array(start, dtype=float)
     converged = np.zeros(z.shape[1], dtype=bool)
     which = np.arange(z.shape[1])

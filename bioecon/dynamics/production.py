@@ -20,7 +20,7 @@ import sympy as sp
 
 from bioecon.dynamics.newton import jacobian, newton
 from bioecon.dynamics.scales import Scales, present, scales_of
-from bioecon.errors import SolveError
+from bioecon.errors import InputError
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
 from bioecon.model.symbols import bases_in, internal, lag_name, without_lags
@@ -175,7 +175,11 @@ class Production:
 
         levels = np.linspace(0.04, 0.96, 12)
         coarse = np.nan_to_num(harvests(np.tile(levels[:, None], self.size)), nan=-np.inf)
-        best = np.where(coarse.max(axis=0) > 0, levels[coarse.argmax(axis=0)], np.nan)
+        best = np.where(
+            coarse.max(axis=0) > 1e-9 * np.abs(full.abundance),
+            levels[coarse.argmax(axis=0)],
+            np.nan,
+        )
         for width in (0.03, 0.01, 1e-3, 1e-4, 1e-5):
             below, middle, above = harvests(best + width * np.array([[-1], [0], [1]]))
             with np.errstate(all="ignore"):
@@ -190,7 +194,7 @@ def unfished(model: Model, batch: Mapping[str, np.ndarray] | None = None) -> Any
         return evaluate(model.equations.reference, model.values(batch))
     size = Production(model, batch).unharvested().abundance
     if not batch and not size[0] > 0:
-        raise SolveError(
+        raise InputError(
             f"{model.name}: the unharvested stock has no equilibrium to serve as its reference "
             'size. Give one at the top of the problem file, like reference = "K".'
         )

@@ -64,7 +64,8 @@ class Replay:
         first, last = history.data.index[0], history.data.index[-1]
         if model.start > last or (model.start < first and not history.hold_before):
             raise InputError(
-                f"{model.name}: the catches cover {first}-{last}, but the problem starts in {model.start}. Change `start`."
+                f"{model.name}: the catches cover {first}-{last}, but the problem starts in "
+                f"{model.start}. Change `start`."
             )
         self.years = np.arange(model.start, last + 2)
         limits.count("the length of the history", len(self.years) - 1, limits.YEARS)

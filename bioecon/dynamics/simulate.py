@@ -89,15 +89,18 @@ def simulate(model: Model, vary: Mapping[str, Numbers] | None = None) -> Traject
     summary = pd.DataFrame(rows).astype({"nadir_year": int})
     if vary:
         notes.append(
-            f"In {(summary['years_cut'] > 0).sum()} of {len(cases)} runs the stock could not supply the recorded catch."
+            f"In {(summary['years_cut'] > 0).sum()} of {len(cases)} runs the stock could not "
+            "supply the recorded catch."
         )
     elif cut:
         notes.append(
-            f"The stock could not supply the recorded catch in {listing(cut, 5)}, so it was cut to what was there."
+            f"The stock could not supply the recorded catch in {listing(cut, 5)}, so it was cut "
+            "to what was there."
         )
     else:
         notes.append(
-            f"The stock is lowest in {summary['nadir_year'][0]}, at {number(summary['nadir'][0])}, and ends at {number(summary['final'][0])}."
+            f"The stock is lowest in {summary['nadir_year'][0]}, at "
+            f"{number(summary['nadir'][0])}, and ends at {number(summary['final'][0])}."
         )
     return Trajectory(
         title=f"{model.title}: simulated history",
@@ -116,7 +119,8 @@ def after_history(model: Model) -> Model:
     _, cut = yearly_table(model)
     if cut:
         raise SolveError(
-            f"{model.name}: the stock cannot supply the catch recorded for {cut[0]}, so its history has no end to start from. Check the parameters."
+            f"{model.name}: the stock cannot supply the catch recorded for {cut[0]}, so its "
+            "history has no end to start from. Check the parameters."
         )
     replay = Replay(model)
     given = {name: float(value[0]) for name, value in replay.final().items()}

@@ -20,7 +20,8 @@ from bioecon.model.lists import to_float
 from bioecon.model.records import History, column_symbol, read_history
 from bioecon.model.tape import evaluate
 from bioecon.output.result import Result
-from bioecon.tables.table import Table
+from bioecon.tables.reader import Source, read_table
+from bioecon.tables.table import Layout
 
 _COLUMNS = ["method", "estimate", "lower", "upper", "kill", "first_year", "last_year"]
 
@@ -60,9 +61,9 @@ def _positive(name: str, value: float, or_zero: bool = False) -> float:
 
 
 def classical(
-    table: Table | None,
-    *,
+    catches: Source | None = None,
     column: str | None = None,
+    *,
     effort_column: str | None = None,
     peak_catch: float | None = None,
     mean_catch: float | None = None,
@@ -72,7 +73,10 @@ def classical(
     r: float | None = None,
     span: int = 10,
     years: str | None = None,
+    **layout: str | None,
 ) -> Result:
+    """Mitchell's, catch-over-r and Leslie-DeLury estimates, from a series or from totals."""
+    table = None if catches is None else read_table(catches, Layout.of(layout))
     residual, span = (
         _positive("--residual", residual, or_zero=True),
         limits.count("--span", span, limits.YEARS),

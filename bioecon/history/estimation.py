@@ -33,7 +33,8 @@ class Estimation:
             1 if self.likelihood.unknown_errors else 0
         ):
             raise InputError(
-                f"{model.name}: {self.likelihood.observed.sum()} survey values are too few to estimate {listing(names)}. Estimate fewer parameters."
+                f"{model.name}: {self.likelihood.observed.sum()} survey values are too few to "
+                f"estimate {listing(names)}. Estimate fewer parameters."
             )
         surveys = self.likelihood.surveys
         self.suffixes = [f"_{survey.name}" if len(surveys) > 1 else "" for survey in surveys]
@@ -84,10 +85,14 @@ class Estimation:
         with np.errstate(all="ignore"):
             rate = best.harvest / best.abundance
             found = {
-                "msy": best.harvest, "bmsy": best.abundance, "fmsy": rate,
-                "b_over_bmsy": statistics["final"] / best.abundance, "f_over_fmsy": harvest / size / rate,
-                "final_over_unfished": statistics["final"] / full, **statistics,
-            }  # fmt: skip
+                "msy": best.harvest,
+                "bmsy": best.abundance,
+                "fmsy": rate,
+                "b_over_bmsy": statistics["final"] / best.abundance,
+                "f_over_fmsy": harvest / size / rate,
+                "final_over_unfished": statistics["final"] / full,
+                **statistics,
+            }
         for survey, rows, log_q, suffix in zip(
             self.likelihood.surveys, self.likelihood.rows, score.log_q, self.suffixes
         ):

@@ -45,7 +45,7 @@ class Fit(Result):
         }
 
     def save(self, file: PathLike) -> None:
-        """Write a problem file with the estimates, the final stock, the data and bootstrap draws."""
+        """Write a problem file with the estimates, final stock, data and bootstrap draws."""
         save(file, self._document())
 
     def _document(self) -> dict[str, Any]:
@@ -85,7 +85,8 @@ def _default_names(model: Model) -> list[str]:
     names = model.spec.fit.estimate or [name for name in ("r", "K") if name in model.parameters]
     if not names:
         raise InputError(
-            f"{model.name}: say which parameters to estimate, like --estimate {listing(list(model.parameters)[:2]).replace(' ', '')}."
+            f"{model.name}: say which parameters to estimate, like --estimate "
+            f"{listing(list(model.parameters)[:2]).replace(' ', '')}."
         )
     return names
 
@@ -103,7 +104,8 @@ def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, se
     estimation = Estimation(model, names)
     if not estimation.converged:
         raise SolveError(
-            f"{model.name}: the fit did not converge. Estimate fewer parameters, or narrow their [ranges]."
+            f"{model.name}: the fit did not converge. Estimate fewer parameters, or narrow their "
+            "[ranges]."
         )
     edge = region(
         estimation.optimiser,
@@ -124,15 +126,18 @@ def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, se
         details["draws"] = draws = estimation.bootstrap(bootstrap, seed)
         if len(draws) < 0.5 * bootstrap:
             raise SolveError(
-                f"{model.name}: only {len(draws)} of {bootstrap} bootstrap refits converged. Estimate fewer parameters."
+                f"{model.name}: only {len(draws)} of {bootstrap} bootstrap refits converged. "
+                "Estimate fewer parameters."
             )
         table = _with_bootstrap(table, draws)
         notes.append(
-            f"Limits are the 2.5 and 97.5 percentiles of {bootstrap:,} parametric bootstrap refits (seed {seed}); {bootstrap - len(draws)} failed and are left out."
+            f"Limits are the 2.5 and 97.5 percentiles of {bootstrap:,} parametric bootstrap "
+            f"refits (seed {seed}); {bootstrap - len(draws)} failed and are left out."
         )
     else:
         notes.append(
-            f"Limits are 95% profile-likelihood intervals (nll within {threshold(estimation.optimiser):.3g} of its minimum)."
+            "Limits are 95% profile-likelihood intervals (nll within "
+            f"{threshold(estimation.optimiser):.3g} of its minimum)."
         )
     notes[-1] += f" `final` is the stock at the start of {estimation.replay.years[-1]}."
     if "mohns_rho" in rows:
@@ -178,7 +183,8 @@ def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame
                     else UNDETERMINED
                 )
                 notes.append(
-                    f"Warning: the data do not determine {name}: its best value is on a bound of its range, {span}."
+                    f"Warning: the data do not determine {name}: its best value is on a bound of "
+                    f"its range, {span}."
                 )
             elif open_ends:
                 row["status"] = (
@@ -187,7 +193,8 @@ def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame
                     else f"no {open_ends[0]} limit"
                 )
                 notes.append(
-                    f"Warning: the data do not determine {name}: they set no {' or '.join(open_ends)} limit within its range, {span}."
+                    f"Warning: the data do not determine {name}: they set no "
+                    f"{' or '.join(open_ends)} limit within its range, {span}."
                 )
             row |= dict.fromkeys(open_ends, np.nan)
         elif (
@@ -224,7 +231,8 @@ def _misfit(estimation: Estimation) -> list[str]:
     if not len(standard) or chdtrc(len(standard), (standard**2).sum()) > 1e-3:
         return []
     return [
-        f"Warning: the surveys scatter {np.sqrt((standard**2).mean()):.1f} times as much as their stated errors allow, "
+        f"Warning: the surveys scatter {np.sqrt((standard**2).mean()):.1f} times as much as their "
+        "stated errors allow, "
         "so the model fits poorly or the errors are too small, and the intervals are too narrow."
     ]
 
@@ -249,7 +257,10 @@ def _status_in_words(table: pd.DataFrame) -> list[str]:
         return []
     msy, size, rate = rows.loc[wanted, "estimate"]
     return [
-        f"MSY is {number(msy, 4)} a year. The stock ends at {size:.0%} of the size that gives it, and the last harvest rate was {rate:.0%} of the rate that does."
+        (
+            f"MSY is {number(msy, 4)} a year. The stock ends at {size:.0%} of the size that gives "
+            f"it, and the last harvest rate was {rate:.0%} of the rate that does."
+        )
     ]
 
 

@@ -42,7 +42,8 @@ def with_losses(history: History, loss: Loss, basis: str | None) -> History:
         for one, other in combinations(sorted(periods), 2):
             if other[0] <= one[1]:
                 raise InputError(
-                    f"--loss: the periods {one[0]}-{one[1]} and {other[0]}-{other[1]} overlap. Separate them."
+                    f"--loss: the periods {one[0]}-{one[1]} and {other[0]}-{other[1]} overlap. "
+                    "Separate them."
                 )
         factor = (
             "*".join(f"where({a} <= year <= {b}, {f!r}, 1)" for (a, b), f in periods.items()) or "1"

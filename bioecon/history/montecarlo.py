@@ -1,4 +1,4 @@
-"""The `montecarlo` result: histories under drawn parameters, weighted by surveys if there are any."""
+"""The `montecarlo` result: histories under drawn parameters, weighted by any surveys."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -37,7 +37,7 @@ BAND_DRAWS = 4000
 class MonteCarlo(Result):
     """A row for each quantity. For a fate, `mean` is its share and `sd` that share's error.
 
-    `details` has `draws`, `trajectory`, `correlations` and `inputs`, and the problem's `cases` and `grid`.
+    `details` has `draws`, `trajectory`, `correlations`, `inputs`, and any `cases` and `grid`.
     """
 
     effective_size: float
@@ -63,7 +63,10 @@ class MonteCarlo(Result):
     def _views(self) -> list[View]:
         captions = {
             "correlations": "Correlation of each input with the outcomes",
-            "inputs": "The draws themselves: autocorrelations, and the largest correlation with another input",
+            "inputs": (
+                "The draws themselves: autocorrelations, and the largest correlation with "
+                "another input"
+            ),
             "cases": "Shares of each fate in the problem's cases",
             "grid": "The deterministic grid",
         }
@@ -149,7 +152,8 @@ def montecarlo(
     texts = inherited | dict(draw or {})
     if not texts and target is None:
         raise InputError(
-            f'{model.name}: nothing is drawn. Give a distribution, like --draw "r=uniform(0.03,0.05)".'
+            f"{model.name}: nothing is drawn. Give a distribution, like --draw "
+            '"r=uniform(0.03,0.05)".'
         )
     if target is not None:
         model.need_free([solve], "solved for")
@@ -179,7 +183,8 @@ def montecarlo(
             else "survives the catches, so none can explain the surveys"
         )
         raise SolveError(
-            f"{model.name}: none of the {count:,} draws {why}. Change the distributions or the target."
+            f"{model.name}: none of the {count:,} draws {why}. Change the distributions or the "
+            "target."
         )
     filtered = bool(require) and prior @ frame["plausible"] > 0
     weights = weights_of(np.where(frame["plausible"], frame["@nll"], np.inf)) if filtered else prior
@@ -240,26 +245,33 @@ def _notes(
     how = (
         "Draws are weighted by the surveys."
         if design.weighted
-        else "No surveys weight the draws, so a drawn parameter's interval is only that of its input."
+        else (
+            "No surveys weight the draws, so a drawn parameter's interval is only that of its "
+            "input."
+        )
     )
     notes = [
         f"{how} Limits are 2.5 and 97.5 percentiles. The effective sample size is {size:,.0f}."
     ]
     if require and not filtered:
         notes.append(
-            f"Warning: no draw survives with {' and '.join(require)}, so the quantities are over all draws."
+            f"Warning: no draw survives with {' and '.join(require)}, so the quantities are over "
+            "all draws."
         )
     elif require:
         notes.append(
-            f"Quantities are over the plausible draws, which survive with {' and '.join(require)}; fates are over all."
+            "Quantities are over the plausible draws, which survive with "
+            f"{' and '.join(require)}; fates are over all."
         )
     if size < FEW_DRAWS:
         notes.append(
-            f"Warning: an effective sample size of {size:,.0f} is too small to trust. Raise --draws, or narrow the distributions."
+            f"Warning: an effective sample size of {size:,.0f} is too small to trust. Raise "
+            "--draws, or narrow the distributions."
         )
     if failures:
         notes.append(
-            f"{failures:,} of {len(weights):,} draws failed, with no solution or an undefined equation, and are left out."
+            f"{failures:,} of {len(weights):,} draws failed, with no solution or an undefined "
+            "equation, and are left out."
         )
     return notes
 

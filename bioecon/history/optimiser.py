@@ -61,9 +61,9 @@ class Optimiser:
     def _changes(
         self, points: np.ndarray, moves: np.ndarray, base: Score, data: Data
     ) -> np.ndarray:
-        """In the standardised residuals, for `moves` [run, move, parameter], as [run, observation, move].
+        """In the standardised residuals, for `moves` [run, move, parameter].
 
-        NaN where a move ends in extinction.
+        They come as [run, observation, move], with NaN where a move ends in extinction.
         """
         run = np.repeat(np.arange(len(moves)), moves.shape[1])
         moved = self.score(points[:, run] + moves.reshape(len(run), -1).T, data.of(run))
@@ -111,7 +111,7 @@ class Optimiser:
         tolerance: float = 1e-9,
         iterations: int = 300,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The minimum from each start, its nll, and whether it converged. `fixed` marks entries to hold."""
+        """Each start's minimum, its nll, and whether it converged. `fixed` entries are held."""
         data, points = data or self.likelihood.data, points.copy()
         fixed = np.zeros(points.shape, dtype=bool) if fixed is None else fixed
         best = self.score(points, data)
@@ -202,7 +202,9 @@ class Optimiser:
         nll = self.score(points).nll
         if not np.isfinite(nll).any():
             raise SolveError(
-                f"{model.name}: the catches wipe the stock out for every value of {', '.join(self.names)} tried. Estimate its size too, or check the catches' units."
+                f"{model.name}: the catches wipe the stock out for every value of "
+                f"{', '.join(self.names)} tried. Estimate its size too, or check the catches' "
+                "units."
             )
         order = np.argsort(nll)[: np.isfinite(nll).sum()]
         spread = order[np.linspace(0, len(order) // 2, STARTS // 2).astype(int)]

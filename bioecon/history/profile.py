@@ -44,7 +44,7 @@ def _corrected(optimiser: Optimiser, points: np.ndarray, fixed: np.ndarray) -> n
 
 
 def profiles(optimiser: Optimiser, best: np.ndarray, nll: float) -> list[np.ndarray]:
-    """For each parameter and direction, points along its profile, out to the threshold or a bound."""
+    """Points along each parameter's profile, each way, out to the threshold or a bound."""
     count, aim = len(best), np.sqrt(threshold(optimiser))
     held, sign = np.repeat(np.arange(count), 2), np.tile([-1, 1], count)
     tracks, fixed = np.arange(2 * count), np.eye(count, dtype=bool)[:, held]

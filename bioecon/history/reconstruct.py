@@ -123,11 +123,13 @@ def _notes(table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:
     if len(unsolved):
         first = ", ".join(f"{name}={unsolved[name].iloc[0]:g}" for name in varied)
         notes.append(
-            f"{len(unsolved)} of the {cases} cases have no solution. At {first}: {unsolved['@why'].iloc[0]}"
+            f"{len(unsolved)} of the {cases} cases have no solution. At {first}: "
+            f"{unsolved['@why'].iloc[0]}"
         )
     if (later := table["@failed"] < NEVER).any():
         notes.append(
-            f"In {later.sum()} of the rows the catches after the target wipe the stock out, so its nadir is 0."
+            f"In {later.sum()} of the rows the catches after the target wipe the stock out, so "
+            "its nadir is 0."
         )
     if table["roots"].astype(bool).sum() > TRAJECTORIES_KEPT:
         notes.append(f"Trajectories are kept for the first {TRAJECTORIES_KEPT} solutions.")

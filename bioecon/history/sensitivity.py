@@ -1,4 +1,4 @@
-"""The `sensitivity` result: a reconstruction with one thing changed at a time, in several models."""
+"""The `sensitivity` result: a reconstruction with one change at a time, in several models."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -58,7 +58,8 @@ def _like(rival: Model, settings: Mapping[str, str], model: Model) -> Model:
     history = model.need_history()
     if len(rival.equations.controls) != len(history.controls):
         raise InputError(
-            f"{rival.name} and {model.name} have different numbers of controls, so they cannot share catches."
+            f"{rival.name} and {model.name} have different numbers of controls, so they cannot "
+            "share catches."
         )
     controls = dict(
         zip((control.name for control in rival.equations.controls), history.controls.values())
@@ -124,7 +125,10 @@ def sensitivity(
         raise SolveError(f"{model.name}: no solution: {found[0]['@why']}")
     notes = (
         [
-            "Other models take the values of parameters and definitions that share a name with theirs. A blank is a change that does not apply to that model."
+            (
+                "Other models take the values of parameters and definitions that share a name "
+                "with theirs. A blank is a change that does not apply to that model."
+            )
         ]
         if rivals
         else []

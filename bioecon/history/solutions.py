@@ -71,10 +71,19 @@ def _solve_alike(
 def _why_none(search: Search, reach: np.ndarray, jump: float) -> str:
     span = f"{search.name} from {search.low:.4g} to {search.high:.4g}"
     if np.isnan(reach[0]):
-        return f"for every {span} the catches wipe the stock out by {search.year}. Check their units, or widen [ranges]."
+        return (
+            f"for every {span} the catches wipe the stock out by {search.year}. Check their "
+            "units, or widen [ranges]."
+        )
     if np.isfinite(jump):
-        return f"at {search.name} = {jump:.10g} the size in {search.year} jumps past the target; surviving runs come no lower than {number(reach[0])}."
-    return f"with {span}, surviving runs end between {number(reach[0])} and {number(reach[1])} in {search.year}. Change the target, or widen [ranges]."
+        return (
+            f"at {search.name} = {jump:.10g} the size in {search.year} jumps past the target; "
+            f"surviving runs come no lower than {number(reach[0])}."
+        )
+    return (
+        f"with {span}, surviving runs end between {number(reach[0])} and {number(reach[1])} in "
+        f"{search.year}. Change the target, or widen [ranges]."
+    )
 
 
 def solve_cases(

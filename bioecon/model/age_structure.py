@@ -42,7 +42,8 @@ def expand(spec: Spec, life: AgeStructure, whole: Callable[[str], int]) -> Spec:
     tm, tr, lag = ages.values()
     if tr > tm:
         raise InputError(
-            f"age_structure: the age at recruitment ({tr}) must not exceed the age at first birth ({tm})."
+            f"age_structure: the age at recruitment ({tr}) must not exceed the age at first birth "
+            f"({tm})."
         )
     generated: dict[str, dict[str, Any]] = {
         "definitions": _totals(tm, tr) | _births(life, tm, tr, lag),
@@ -110,8 +111,12 @@ def _births(life: AgeStructure, tm: int, tr: int, lag: int) -> dict[str, str]:
         "survival": f"exp(-({life.mortality}))",
         "P0": f"({life.size})*survival^{tr - 1}",
         "A": f"{rise}/(1 - ({life.msyl})^z)",
-        "compensation": f"A*(1 - ({sensed}/(P0*({life.capacity})))^z)*where({threshold} > 0, {q}*(2 - {q}), 1)",
-        "calves": f"(1 - survival)/survival^{tm}*{_survivors('female', tm, tm, tr)}*(1 + compensation)",
+        "compensation": (
+            f"A*(1 - ({sensed}/(P0*({life.capacity})))^z)*where({threshold} > 0, {q}*(2 - {q}), 1)"
+        ),
+        "calves": (
+            f"(1 - survival)/survival^{tm}*{_survivors('female', tm, tm, tr)}*(1 + compensation)"
+        ),
     }
 
 

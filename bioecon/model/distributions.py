@@ -62,6 +62,7 @@ def read_distribution(text: str, model: Model) -> Distribution:
         raise InputError(f"in {quote(text)}: a standard deviation cannot be negative.")
     if family.startswith("log") and first <= 0:
         raise InputError(
-            f"in {quote(text)}: the first argument is a value of the quantity itself, not its log, so it must be above 0."
+            f"in {quote(text)}: the first argument is a value of the quantity itself, not its "
+            "log, so it must be above 0."
         )
     return Distribution(family, first, second)

@@ -126,7 +126,8 @@ class _Reader:
             self.refuse("expected a number or an expression in quotes.")
         if len(self.text) > limits.EXPRESSION_CHARACTERS:
             self.refuse(
-                f"longer than {limits.EXPRESSION_CHARACTERS:,} characters. Split it into definitions."
+                f"longer than {limits.EXPRESSION_CHARACTERS:,} characters. Split it into "
+                "definitions."
             )
         if not isinstance(text, str):
             exact(text)

@@ -85,7 +85,8 @@ def equations_of(file: ProblemFile, values: Mapping[str, float]) -> Equations:
 def check_discount(rate: float) -> float:
     if rate >= 1:
         raise InputError(
-            f"a discount rate of {rate:g} is {rate:.0%} a year. For {rate:g}%, write {rate / 100:g}."
+            f"a discount rate of {rate:g} is {rate:.0%} a year. For {rate:g}%, write "
+            f"{rate / 100:g}."
         )
     if rate < 0:
         raise InputError(f"the discount rate is {rate:g}. It must be 0 or more, like 0.05 for 5%.")
@@ -201,7 +202,7 @@ class Model:
         return found
 
     def yearly(self, count: int, needed: int | None = None) -> dict[str, np.ndarray]:
-        """`t`, `year` and each series for `count` years, of which the first `needed` must be known."""
+        """`t`, `year` and each series for `count` years. The first `needed` must be known."""
         t = self.elapsed + np.arange(count)
         years = self.start + t
         found = {"t": t.astype(float), "year": years.astype(float)}
@@ -214,7 +215,8 @@ class Model:
                 )
             if last > series.index[-1] and self.spec.series[name].after != "hold":
                 raise InputError(
-                    f'{covers}, but the run goes on to {last}. Shorten --horizon, or add after = "hold" to repeat the last value.'
+                    f"{covers}, but the run goes on to {last}. Shorten --horizon, or add after = "
+                    '"hold" to repeat the last value.'
                 )
             found[name] = series.to_numpy()[np.minimum(years - series.index[0], len(series) - 1)]
         return found
@@ -225,7 +227,8 @@ class Model:
                 return [check_discount(rate) for rate in dict.fromkeys(to_list(discount))]
         if self.discount is None:
             raise InputError(
-                f"{self.name}: there is no discount rate. Give --discount 0.05, or set `discount` under [economics]."
+                f"{self.name}: there is no discount rate. Give --discount 0.05, or set `discount` "
+                "under [economics]."
             )
         return [self.discount]
 
@@ -233,7 +236,8 @@ class Model:
         if self.equations.payoff is None:
             control = self.equations.controls[0].name
             raise InputError(
-                f'{self.name}: there is no payoff. Give one, like --payoff "10*{control}", or set `payoff` under [economics].'
+                f'{self.name}: there is no payoff. Give one, like --payoff "10*{control}", or set '
+                "`payoff` under [economics]."
             )
         return self.equations.payoff
 
@@ -253,7 +257,8 @@ class Model:
                 raise InputError(f"{self.name}: {unknown('parameter', name, self.parameters)}")
             if name in self.structural:
                 raise InputError(
-                    f"{name} counts years, so it cannot be {purpose}. Try values with --set or --vary."
+                    f"{name} counts years, so it cannot be {purpose}. Try values with --set or "
+                    "--vary."
                 )
 
     def with_parameters(self, changes: Mapping[str, Any]) -> "Model":
@@ -317,7 +322,8 @@ class Model:
                 ]
                 if not (math.isfinite(value) and bounds[0] <= value <= bounds[1]):
                     raise InputError(
-                        f"{name} starts at {value:g}, but must be a finite number from {bounds[0]:g} "
+                        f"{name} starts at {value:g}, but must be a finite number from "
+                        f"{bounds[0]:g} "
                         f"to {bounds[1]:g}. Change its initial value, or the parameters behind it."
                     )
         return self

@@ -13,8 +13,9 @@ from bioecon.model.equations import Names
 from bioecon.model.expression import Scope, parse
 from bioecon.model.symbols import YEAR, internal
 from bioecon.output.terminal import number
+from bioecon.tables.reader import read_table
 from bioecon.tables.surveys import Observations, read_surveys
-from bioecon.tables.table import Layout, Table, read_table
+from bioecon.tables.table import Layout, Table
 from bioecon.tables.text import log
 from bioecon.tables.yearly import catch_column, yearly
 
@@ -148,7 +149,8 @@ def _default_columns(
         return {controls[0]: catch_column(table)}
     raise InputError(
         f"the model has the controls {listing(controls)}, and the table the columns "
-        f"{listing(table.value_columns)}. Pair them with --catch-column {controls[0]}=COLUMN, once for each."
+        f"{listing(table.value_columns)}. Pair them with --catch-column {controls[0]}=COLUMN, "
+        "once for each."
     )
 
 
@@ -177,7 +179,8 @@ def read_survey_tables(
             _report(table, "surveys " + listing(map(_describe, series)))
         elif not beside_catches:
             raise InputError(
-                f"{table.name}: no column looks like a survey: {listing(table.columns)}. Name one with --index-column."
+                f"{table.name}: no column looks like a survey: {listing(table.columns)}. Name one "
+                "with --index-column."
             )
         for one in series:
             taken = any(one.name == other.name for other in found)
@@ -202,7 +205,10 @@ def _has_survey(table: Table, name: str) -> bool:
 def _describe(series: Observations) -> str:
     kind = "absolute" if series.absolute else "relative"
     errors = "" if series.cv is None else ", with CVs"
-    return f"{quote(series.name)} ({kind}, {len(series.years)} in {series.years[0]}-{series.years[-1]}{errors})"
+    return (
+        f"{quote(series.name)} ({kind}, {len(series.years)} in "
+        f"{series.years[0]}-{series.years[-1]}{errors})"
+    )
 
 
 def read_declared_survey(name: str, section: schema.Survey) -> Survey:

@@ -197,7 +197,8 @@ def validate(document: dict[str, Any]) -> Spec:
     version = document.get("format", FORMAT)
     if str(version) != str(FORMAT):
         raise InputError(
-            f"format: this bioecon reads format {FORMAT}, not {quote(version)}. Correct it, or upgrade bioecon."
+            f"format: this bioecon reads format {FORMAT}, not {quote(version)}. Correct it, or "
+            "upgrade bioecon."
         )
     try:
         return Spec.model_validate(document)
@@ -213,7 +214,8 @@ def validate(document: dict[str, Any]) -> Spec:
     if error["type"] in ("model_type", "dict_type"):
         raise InputError(f"{place}: expected a table, written as [{place}].")
     raise InputError(
-        f"{place}: {error['msg'].removeprefix('Value error, ').replace('Input should', 'this should')}."
+        f"{place}: "
+        f"{error['msg'].removeprefix('Value error, ').replace('Input should', 'this should')}."
     )
 
 

@@ -178,7 +178,8 @@ class Bridge:
             return self._key(node.expr, variables, constants)
         elif node.is_potentially_variable():
             raise InputError(
-                f"the Pyomo model uses {node}, which cannot be differentiated. Use + - * / **, exp, log and sqrt."
+                f"the Pyomo model uses {node}, which cannot be differentiated. Use + - * / **, "
+                "exp, log and sqrt."
             )
         else:
             slot, _ = self._parameters.setdefault(id(node), (len(self._numbers), node))

@@ -32,7 +32,7 @@ class _OutOfTime(BaseException):
 
 
 def within(seconds: float, work: Callable[[], T], otherwise: T) -> T:
-    """`work()`, abandoned after `seconds`. Unlike a signal, this works on Windows and in threads."""
+    """`work()`, abandoned after `seconds`. A signal would not do on Windows or in a thread."""
     thread, lock, running = ctypes.c_ulong(threading.get_ident()), threading.Lock(), [True]
 
     def interrupt() -> None:

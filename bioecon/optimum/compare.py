@@ -54,7 +54,10 @@ class Comparison(Result):
         equations, views = self._model.equations, []
         states = [state.name for state in equations.states]
         captions = {
-            "pinned": "(a) Short programs pinned at both ends. Errors are relative, and the largest of each kind.",
+            "pinned": (
+                "(a) Short programs pinned at both ends. Errors are relative, and the largest of "
+                "each kind."
+            ),
             "free": "(b) Long free runs from the initial stock, read just past their middle.",
         }
         for check, caption in captions.items():
@@ -200,7 +203,8 @@ def compare(model: Model, discount: Numbers | None = None) -> Comparison:
         )
     if at := rates_where(pinned["verdict"] == "not optimal"):
         notes.append(
-            f"At {at} a stationary point is not optimal. Its value lost is the present value given up by staying there; `steady` says why."
+            f"At {at} a stationary point is not optimal. Its value lost is the present value "
+            "given up by staying there; `steady` says why."
         )
     ends: dict[str, list[float]] = {}
     for rate, (_, _, words) in zip(rates, parts):

@@ -60,7 +60,7 @@ class _Words:
             if greek and head != "omicron"
             else head
             if len(head) == 1
-            else rf"\mathit{{{head}}}"
+            else rf"\mathrm{{{head}}}"
         )
         below = ",".join(part for part in (tail.replace("_", r"\_"), when.rstrip("]")) if part)
         return (
@@ -70,16 +70,22 @@ class _Words:
         )
 
 
-class _Text(StrPrinter):
+class _Printing:
     words: _Words
 
+    def _as_ordered_terms(self, expression: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        """P - H reads better than -H + P."""
+        return sorted(
+            expression.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign()
+        )
+
+
+class _Text(_Printing, StrPrinter):
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         return self.words.text(symbol.name)
 
 
-class _Latex(LatexPrinter):
-    words: _Words
-
+class _Latex(_Printing, LatexPrinter):
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         return "{" + self.words.latex(symbol.name) + "}"
 
@@ -150,13 +156,18 @@ class Derivation(Result):
         return self.latex
 
 
+def _length(expression: sp.Expr) -> int:
+    """Fractions within fractions count as long."""
+    return sp.count_ops(expression) + 4 * sum(p.exp == -1 for p in expression.atoms(sp.Pow))
+
+
 def _tidy(expression: sp.Expr) -> sp.Expr:
     """In terms of the discount rate, and in the shortest of a few forms."""
     plain = expression.xreplace({RHO: 1 / (1 + DISCOUNT)})
     return min(
         within(TIDY_SECONDS, lambda: _gathered(sp.factor(plain, deep=True)), plain),
-        plain,
-        key=sp.count_ops,
+        sp.signsimp(plain),
+        key=_length,
     )
 
 
@@ -189,10 +200,10 @@ def _branch_lines(conditions: Conditions, solution: Solution) -> list[Line]:
                 value = value.xreplace({later: solution[later]})
         forms = (
             [value]
-            if sp.count_ops(written[unknown]) > 150 and position
+            if sp.count_ops(written[unknown]) > 45 and position
             else [written[unknown], value]
         )
-        lines.append((unknown, min(map(_tidy, dict.fromkeys(forms)), key=sp.count_ops)))
+        lines.append((unknown, min(map(_tidy, dict.fromkeys(forms)), key=_length)))
     return lines
 
 
@@ -262,7 +273,10 @@ def derive(model: Model) -> Derivation:
         for solution in closed_forms(conditions)
     ]
     note = (
-        "A closed form satisfies the conditions. Whether it is feasible and optimal depends on the parameters: `steady` tells."
+        (
+            "A closed form satisfies the conditions. Whether it is feasible and optimal depends "
+            "on the parameters: `steady` tells."
+        )
         if solutions
         else "No closed form was found. `steady` solves these conditions numerically."
     )

@@ -67,7 +67,7 @@ def programmed_guess(
     constraints: Sequence[Constraint],
     terminal: Mapping[str, float] | None,
 ) -> np.ndarray | None:
-    """The global optimum on a grid, by backward induction, if there is one state and one control."""
+    """The global optimum on a grid, by backward induction, for one state and one control."""
     equations = model.equations
     limits = [*equations.constraints, *constraints]
     if (

@@ -84,7 +84,10 @@ def destination(
     if stock[middle][-1] < GONE * stock.max():
         index = int((stock < GONE * stock.max()).argmax())
         gone = [p for p in points if abundance_at(model, p.values) < GONE * stock.max()]
-        words = f"drives the stock to extinction: under {GONE:.2%} is left by year {path.first_year + index}"
+        words = (
+            f"drives the stock to extinction: under {GONE:.2%} is left by year "
+            f"{path.first_year + index}"
+        )
         return Destination("extinction", middle.stop, words, gone[0] if gone else None)
     # Read a little past the middle: the pull of the end fades faster than that of the start.
     index = int(0.55 * horizon)

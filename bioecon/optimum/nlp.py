@@ -40,7 +40,7 @@ class Staged:
             if len(group.variables):
                 self.row_stages[group.rows] = stages[group.variables].max(axis=0)
                 self.row_firsts[group.rows] = stages[group.variables].min(axis=0)
-        # A row that ties distant years together, like a cap on the total catch, weighs as its first.
+        # A row that ties distant years together, like a cap on a total, weighs as its first.
         self.sweeping = self.row_stages - self.row_firsts > reach + 1
         self.row_weight_stages = np.where(self.sweeping, self.row_firsts, self.row_stages)
         self.horizon = int(stages.max()) + 1
@@ -125,7 +125,7 @@ class Window:
         )
 
     def start_at(self, x: np.ndarray) -> np.ndarray:
-        """Hold the other variables at `x`, take up the present scales, and give the scaled start."""
+        """Hold other variables at `x`, take up the present scales, and give the scaled start."""
         staged, bridge = self.staged, self.staged.bridge
         self.x, self.units = x.copy(), staged.units[self.free]
         self.objective_unit = (

@@ -1,4 +1,4 @@
-"""The `optimize` result, and the `Program` that users can change before solving."""
+"""The `optimize` result: optimal paths, and their spread over a saved fit's draws."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -6,22 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import sympy as sp
 
-from bioecon.dynamics.equilibria import abundance_at, describe, hidden_states
-from bioecon.dynamics.production import unfished
-from bioecon.errors import InputError, SolveError, listing, quote, unknown
-from bioecon.model.equations import Constraint
-from bioecon.model.lists import Numbers, grid, to_float
+from bioecon.dynamics.equilibria import abundance_at, hidden_states
+from bioecon.errors import InputError, SolveError
+from bioecon.model.lists import Numbers, grid
 from bioecon.model.model import Model
-from bioecon.model.symbols import names_in
-from bioecon.model.tape import evaluate
-from bioecon.optimum.long_run import Destination, destination, free_run
-from bioecon.optimum.path import Path, Planner, check_horizon
-from bioecon.optimum.stationary import System
-from bioecon.optimum.steady import judged_points
+from bioecon.optimum.chain import Chain
+from bioecon.optimum.long_run import Destination, destination
+from bioecon.optimum.path import Path, check_horizon
+from bioecon.optimum.request import (
+    Terminal,
+    default_horizon,
+)
 from bioecon.optimum.sweeps import check_sweep, split_discount
-from bioecon.optimum.verdict import resting_values
 from bioecon.output.result import Result
 from bioecon.output.terminal import View, number, thinned
 from bioecon.workers import progress, spread
@@ -29,15 +26,13 @@ from bioecon.workers import progress, spread
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Terminal = str | Mapping[str, float]
-DEFAULT_HORIZON = 100
 CHAIN = 128  # solves of a concave problem that start from one another
 DRAWS_SOLVED = 200
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Optimum(Result):
-    """Optimal paths: a row for each year with a decision. `details["summary"]` has one for each path."""
+    """A row for each year with a decision. `details["summary"]` has one for each path."""
 
     _model: Model
     _varied: tuple[str, ...]
@@ -94,115 +89,6 @@ class Optimum(Result):
         return plots.paths(self._model, self._table, self._varied)
 
 
-def stated_constraints(model: Model, texts: Sequence[str]) -> tuple[Constraint, ...]:
-    """Users' constraints, in which `unfished` stands for the reference size."""
-    size = sp.Dummy("unfished")
-    found = model.constraints(texts, {"unfished": size})
-    if not any(c.expression.has(size) for c in found):
-        return found
-    value = sp.Float(unfished(model), 17)
-    return tuple(replace(c, expression=c.expression.xreplace({size: value})) for c in found)
-
-
-def default_horizon(model: Model, horizon: int | None) -> int:
-    """The problem's own, or else as far as its series go."""
-    if horizon is None:
-        horizon = model.spec.economics.horizon
-    if horizon is not None:
-        return horizon
-    ends = [
-        s.index[-1]
-        for name, s in model.file.series.items()
-        if model.spec.series[name].after != "hold"
-    ]
-    return max(1, int(min(ends)) - model.first_year + 1) if ends else DEFAULT_HORIZON
-
-
-def _terminal(model: Model, terminal: Terminal, rate: float) -> tuple[dict[str, float] | None, str]:
-    """The values that the end is pinned to, and a note on them."""
-    states = [state.name for state in model.equations.states]
-    if not isinstance(terminal, str):
-        for name in terminal.keys() - set(states):
-            raise InputError(f"--terminal: {unknown('state', name, states)}")
-        return {name: to_float(value) for name, value in terminal.items()}, ""
-    if terminal == "free":
-        return None, ""
-    if terminal != "steady":
-        raise InputError(
-            f"--terminal is {quote(terminal)}. Give free, steady, or a stock like {states[0]}=1000."
-        )
-    judged = judged_points(model, [rate])[rate]
-    start = model.starting_values(model.values(), {})
-    here = [
-        pair
-        for pair in judged
-        if all(np.isclose(pair[0].values[n], start[n], rtol=1e-4, atol=0) for n in states)
-    ]
-    choices = here or [pair for pair in judged if pair[1].word == "optimal"] or judged
-    if not choices:
-        raise SolveError(f"{model.name}: there is no steady state to end at. Use --terminal free.")
-    point, verdict = choices[0]
-    if len(choices) > 1:
-        reached = free_run(System(model), rate, [point for point, _ in choices])[1].point
-        point, verdict = next((pair for pair in choices if pair[0] is reached), choices[0])
-    note = f"At {rate:g} the path ends at the {point.kind} steady state {describe(model, point.values)} ({verdict.word})."
-    return resting_values(model, point), note
-
-
-@dataclass
-class _Chain:
-    """Solves cases in turn, keeping the Pyomo model for as long as it fits."""
-
-    horizon: int
-    terminal: Terminal
-    texts: Sequence[str]
-    planner: Planner | None = None
-    follows_local: bool = False
-
-    def solve(self, model: Model, rate: float) -> tuple[Path, list[str]]:
-        planner = self.planner
-        same = planner is not None and planner.model is model
-        constraints = (
-            planner.constraints if planner and same else stated_constraints(model, self.texts)
-        )
-        terminal, note = _terminal(model, self.terminal, rate)
-        if (
-            planner is None
-            or (planner.terminal, planner.constraints) != (terminal, constraints)
-            or not planner.fits(model)
-        ):
-            planner = self.planner = Planner(model, self.horizon, constraints, terminal)
-        planner.follows_local = self.follows_local
-        notes = [] if same else _breaches(model, constraints)
-        return planner.solve(model, rate), [*notes, note] if note else notes
-
-    def solve_all(self, cases: Sequence[tuple[Model, float]]) -> list[tuple[Path, list[str]]]:
-        return [self.solve(*case) for case in cases]
-
-    def attempt_all(self, cases: Sequence[tuple[Model, float]]) -> list[Path | None]:
-        paths: list[Path | None] = []
-        for model, rate in cases:
-            try:
-                paths.append(self.solve(model.checked(), rate)[0])
-            except (SolveError, InputError):
-                paths.append(None)
-        return paths
-
-
-def _breaches(model: Model, constraints: Sequence[Constraint]) -> list[str]:
-    values = model.values()
-    start = {
-        **model.starting_values(values, {}),
-        **{name: series[0] for name, series in model.yearly(1).items()},
-    }
-    known = {*start, *model.equations.names.constants}
-    return [
-        f"The initial stock breaks {quote(c.text)}, which applies from the second year."
-        for c in constraints
-        if names_in(c.expression) <= known and evaluate(c.expression, values.plus(start)) < 0
-    ]
-
-
 def optimize(
     model: Model,
     discount: Numbers | None = None,
@@ -218,30 +104,30 @@ def optimize(
     horizon = check_horizon(model, default_horizon(model, horizon), rates)
     models = [model.with_parameters(change) if change else model for change in changes]
     cases = [(one, rate) for one in models for rate in rates]
-    chain = _Chain(horizon, terminal, constraints)
+    chain = Chain(horizon, terminal, constraints)
     solved = [chain.solve(*cases[0])]
     size = CHAIN if solved[0][0].is_global and terminal != "steady" else 1
     solved += [
         chain.solve(*case) for case in progress(cases[1:size], len(cases[1:size]), "Optimal paths")
     ]
     tasks = [
-        (_Chain(horizon, terminal, constraints), cases[k : k + size])
+        (Chain(horizon, terminal, constraints), cases[k : k + size])
         for k in range(size, len(cases), size)
     ]
-    solved += [one for part in spread(_Chain.solve_all, tasks, "Optimal paths") for one in part]
+    solved += [one for part in spread(Chain.solve_all, tasks, "Optimal paths") for one in part]
     labels = [change for change in changes for _ in rates]
     notes = list(dict.fromkeys(note for _, said in solved for note in said))[:6]
-    result = _result(model, [path for path, _ in solved], labels, notes)
+    result = result_of(model, [path for path, _ in solved], labels, notes)
     if model.saved_draws() is None:
         return result
     # One draw's smooth optimum can start the next. A cycle's period may change, so it cannot.
     smooth = all((goes := _course(model, path)) and goes.kind != "cycle" for path, _ in solved)
     return _with_intervals(
-        result, cases, _Chain(horizon, terminal, constraints, follows_local=smooth)
+        result, cases, Chain(horizon, terminal, constraints, follows_local=smooth)
     )
 
 
-def _result(
+def result_of(
     model: Model, paths: Sequence[Path], labels: Sequence[Mapping[str, float]], notes: Sequence[str]
 ) -> Optimum:
     horizon, states = paths[0].horizon, [state.name for state in model.equations.states]
@@ -313,10 +199,16 @@ def _findings(model: Model, paths: Sequence[Path], summary: pd.DataFrame) -> lis
             if local["failed_starts"].any()
             else ""
         )
-        quality = f"The program is not concave{where}, so the optimum is local: the best of {local['starts'].max()} starts.{failed}"
+        quality = (
+            f"The program is not concave{where}, so the optimum is local: the best of "
+            f"{local['starts'].max()} starts.{failed}"
+        )
     return [
         *notes,
-        f"{quality} Largest residual of the current-value conditions: {summary['residual'].max():.1e}.",
+        (
+            f"{quality} Largest residual of the current-value conditions: "
+            f"{summary['residual'].max():.1e}."
+        ),
     ]
 
 
@@ -332,9 +224,7 @@ def drawn_models(model: Model, draws: pd.DataFrame) -> list[Model]:
     return [drawn(row) for row in draws.to_dict("records")]
 
 
-def _with_intervals(
-    result: Optimum, cases: Sequence[tuple[Model, float]], chain: _Chain
-) -> Optimum:
+def _with_intervals(result: Optimum, cases: Sequence[tuple[Model, float]], chain: Chain) -> Optimum:
     """Solve again for each saved draw, as if it were known to be the truth."""
     table, summary, notes = result.table, result.details["summary"], list(result.notes)
     names, failures, total = result._model.equations.variable_names, 0, 0
@@ -345,7 +235,7 @@ def _with_intervals(
         drawn = [(one, rate) for one in drawn_models(model, draws.head(DRAWS_SOLVED))]
         tasks = [(replace(chain), drawn[first : first + 50]) for first in range(0, len(drawn), 50)]
         paths = [
-            p for part in spread(_Chain.attempt_all, tasks, "Draws") for p in part if p is not None
+            p for part in spread(Chain.attempt_all, tasks, "Draws") for p in part if p is not None
         ]
         failures, total = failures + len(drawn) - len(paths), total + len(drawn)
         if not paths:
@@ -361,51 +251,11 @@ def _with_intervals(
         )
     if len(summary) == 1:
         notes[0] += (
-            f" Its 95% interval is {number(summary['npv_lower'][0])} to {number(summary['npv_upper'][0])}."
+            f" Its 95% interval is {number(summary['npv_lower'][0])} to "
+            f"{number(summary['npv_upper'][0])}."
         )
     notes.append(
-        f"Intervals hold 95% of the optima of {total} saved draws, each solved as if it were the truth; {failures} failed."
+        f"Intervals hold 95% of the optima of {total} saved draws, each solved as if it were the "
+        f"truth; {failures} failed."
     )
     return replace(result, _table=table, _details={"summary": summary}, notes=tuple(notes))
-
-
-class Program:
-    """A finite-horizon program. Change `model`, which is a Pyomo model, and then `solve`."""
-
-    def __init__(
-        self,
-        source: Model,
-        discount: float | None,
-        horizon: int | None,
-        terminal: Terminal,
-        constraints: Sequence[str],
-    ) -> None:
-        rates = source.rates(discount)
-        if len(rates) > 1:
-            raise InputError(
-                f"a program has one discount rate, not {listing(rates)}. Use optimize for a list."
-            )
-        horizon = check_horizon(source, default_horizon(source, horizon), rates)
-        self._source = source
-        self._planner = Planner(
-            source,
-            horizon,
-            stated_constraints(source, constraints),
-            _terminal(source, terminal, rates[0])[0],
-        )
-        self._planner.builder.update(source, rates[0])
-
-    @property
-    def model(self) -> Any:
-        """The Pyomo `ConcreteModel`. States, controls and parameters have their own names in it."""
-        return self._planner.builder.model
-
-    def solve(self) -> Optimum:
-        """Solve the model as it now stands, and leave the solution in its variables."""
-        planner = self._planner
-        source = planner.builder.current(self._source)
-        planner.connect()
-        path = planner.solve(source, source.rates(self.model.discount.value)[0], update=False)
-        for variable, value in zip(planner.staged.bridge.variables, planner.solution.x):
-            variable.set_value(float(value), skip_validation=True)
-        return _result(source, [path], [{}], [])

@@ -17,9 +17,10 @@ from bioecon.model.tape import tape_of
 from bioecon.optimum import guesses, solver
 from bioecon.optimum.bridge import Bridge
 from bioecon.optimum.concavity import curvature, is_global
+from bioecon.optimum.form import form_of
 from bioecon.optimum.nlp import Solution, Staged
 from bioecon.optimum.polish import Polisher
-from bioecon.optimum.pyomo_model import Builder, form_of
+from bioecon.optimum.pyomo_model import Builder
 from bioecon.optimum.solver import Start
 
 
@@ -50,12 +51,14 @@ def check_horizon(model: Model, horizon: int, rates: Sequence[float]) -> int:
     horizon = limits.count("the horizon", horizon, limits.YEARS)
     if horizon * len(model.equations.variables) > limits.PROGRAM_VARIABLES:
         raise InputError(
-            f"the program would have over {limits.PROGRAM_VARIABLES:,} variables. Shorten the horizon."
+            f"the program would have over {limits.PROGRAM_VARIABLES:,} variables. Shorten the "
+            "horizon."
         )
     longest = longest_horizon(max(rates))
     if horizon > longest:
         raise InputError(
-            f"at a discount rate of {max(rates):g} the horizon can be at most {longest:,.0f} years. Shorten it."
+            f"at a discount rate of {max(rates):g} the horizon can be at most {longest:,.0f} "
+            "years. Shorten it."
         )
     return horizon
 

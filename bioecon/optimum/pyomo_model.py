@@ -1,15 +1,11 @@
 """The finite-horizon program, as a Pyomo model.
 
-    maximise  sum_{t<T} payoff[t]/(1 + discount)^t + scrap/(1 + discount)^T
-    such that x[0] is given, x[t+1] = next(x[t], u[t], lags), and the bounds and constraints hold
-
-A sum under a log or a fractional power, such as X - H, gets a variable of its own with a lower
-bound of 0. Ipopt keeps strictly inside bounds, so it never leaves the function's domain.
+maximise  sum_{t<T} payoff[t]/(1 + discount)^t + scrap/(1 + discount)^T
+such that x[0] is given, x[t+1] = next(x[t], u[t], lags), and the bounds and constraints hold
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,119 +13,14 @@ import pyomo.core as pyo
 import sympy as sp
 
 from bioecon.errors import InputError, SolveError, quote
-from bioecon.model.equations import Constraint, Equations, longest_lags
+from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
-from bioecon.model.symbols import PIECEWISE, internal, lag_name, names_in, nodes, split_lag
+from bioecon.model.symbols import lag_name, names_in, split_lag
 from bioecon.model.tape import ARITHMETIC, tape_of
 from bioecon.optimum.conditions import bounds
-from bioecon.optimum.smooth import smooth
+from bioecon.optimum.form import Form
 
 _PYOMO = {**ARITHMETIC, "number": float, "exp": pyo.exp, "log": pyo.log, "sqrt": pyo.sqrt}
-
-
-@dataclass(frozen=True, eq=False)
-class Form:
-    """A problem's expressions, rewritten for the program. Equal problems share one form."""
-
-    payoff: sp.Expr
-    scrap: sp.Expr
-    following: tuple[sp.Expr, ...]
-    limits: tuple[Constraint, ...]  # the bounds, then the constraints
-    lifted: Mapping[str, sp.Expr]  # sums that must stay positive
-    positive: frozenset[str]  # variables that must stay off zero
-    inputs: Mapping[str, sp.Expr]  # parts known in advance for each year
-    lags: Mapping[str, int]
-
-
-def form_of(model: Model, constraints: Sequence[Constraint]) -> Form:
-    equations = model.equations
-    limits = (*bounds(equations), *equations.constraints, *constraints)
-    parts = [model.need_payoff(), equations.scrap or sp.S.Zero, *(s.next for s in equations.states)]
-    expressions = smooth(model, *parts, *(limit.expression for limit in limits), whole_powers=True)
-    sums = _domain_sums(equations, expressions)
-    lags = longest_lags(expressions)
-    values = model.values()
-    start = {
-        **dict.fromkeys(equations.variable_names, 0.0),
-        **model.starting_values(values, lags),
-        **model.yearly(1),
-    }
-    negative = tuple(bool(np.all(value < 0)) for value in tape_of(*sums)(values.plus(start)))
-    return _form(equations, expressions, limits, negative)
-
-
-def _domain_factors(
-    equations: Equations, expressions: Sequence[sp.Expr], divisors: bool
-) -> list[sp.Expr]:
-    """The factors of whatever stands under a log or a fractional power, or else in a divisor."""
-    found = []
-    for node in nodes(expressions):
-        fractional = isinstance(node, sp.log) or (node.is_Pow and not node.exp.is_Integer)
-        if fractional or (divisors and node.is_Pow and node.exp.is_negative):
-            factors = (f.base if f.is_Pow else f for f in sp.Mul.make_args(node.args[0]))
-            found += [factor for factor in factors if equations.varies(factor)]
-    return list(dict.fromkeys(found))
-
-
-@lru_cache(maxsize=64)
-def _domain_sums(equations: Equations, expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
-    return [
-        factor
-        for factor in _domain_factors(equations, expressions, divisors=False)
-        if factor.is_Add
-    ]
-
-
-@lru_cache(maxsize=64)
-def _form(
-    equations: Equations,
-    expressions: tuple[sp.Expr, ...],
-    limits: tuple[Constraint, ...],
-    negative: tuple[bool, ...],
-) -> Form:
-    positive = {
-        split_lag(f.name)[0]
-        for f in _domain_factors(equations, expressions, divisors=True)
-        if f.is_Symbol
-    }
-    sums = {
-        part for part, below in zip(_domain_sums(equations, expressions), negative) if not below
-    }
-    clocks = equations.names.inputs - equations.names.constants
-    lifted: dict[str, sp.Expr] = {}
-    inputs: dict[str, sp.Expr] = {}
-    rewritten: dict[sp.Expr, sp.Expr] = {}
-
-    def rewrite(node: sp.Expr) -> sp.Expr:
-        if node not in rewritten:
-            if not equations.varies(node):
-                computed = names_in(node) & clocks or node.has(*PIECEWISE)
-                rewritten[node] = _name(inputs, "input", node) if computed else node
-            else:
-                new = node.func(*map(rewrite, node.args)) if node.args else node
-                rewritten[node] = _name(lifted, "positive", new) if node in sums else new
-        return rewritten[node]
-
-    payoff, scrap, *rest = map(rewrite, expressions[: 2 + len(equations.states)])
-    # A bound like H <= X is itself the sum X - H, and must stay a constraint on it.
-    written = [rewrite(g) for g in expressions[2 + len(equations.states) :]]
-    limits = tuple(replace(limit, expression=g) for limit, g in zip(limits, written))
-    return Form(
-        payoff,
-        scrap,
-        tuple(rest),
-        limits,
-        lifted,
-        frozenset(positive),
-        inputs,
-        longest_lags(expressions),
-    )
-
-
-def _name(table: dict[str, sp.Expr], kind: str, expression: sp.Expr) -> sp.Symbol:
-    symbol = internal(f"{kind}_{len(table)}")
-    table[symbol.name] = expression
-    return symbol
 
 
 class Builder:
@@ -210,7 +101,8 @@ class Builder:
                 if not np.isfinite(column[:-1]).all():
                     year = yearly["year"][np.isfinite(column).argmin()]
                     raise InputError(
-                        f"{source.name}: {quote(expression)} has no finite value in year {year:.0f}. Change it."
+                        f"{source.name}: {quote(expression)} has no finite value in year "
+                        f"{year:.0f}. Change it."
                     )
                 self.parts[name].store_values(dict(enumerate(column.tolist())), check=False)
 
@@ -233,7 +125,8 @@ class Builder:
             return tape.run(_PYOMO, {name: self._value(name, t) for name in tape.inputs})[0]
         except (ArithmeticError, ValueError):
             raise InputError(
-                f"{self.source.name}: {quote(expression)} has no value in the first years. Change it."
+                f"{self.source.name}: {quote(expression)} has no value in the first years. Change "
+                "it."
             ) from None
 
     def _value(self, name: str, t: int) -> Any:

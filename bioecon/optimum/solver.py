@@ -229,11 +229,14 @@ def _explain(window: Window, attempts: list[_Attempt]) -> SolveError:
         stated = dict.fromkeys(c.doc or c.name for c in constraints if c.doc != "")
         if stated:
             return SolveError(
-                f"no feasible path was found that satisfies {' and '.join(stated)}. Relax this, or change the initial stock or the horizon."
+                f"no feasible path was found that satisfies {' and '.join(stated)}. Relax this, "
+                "or change the initial stock or the horizon."
             )
         return SolveError(
-            "no feasible path was found that keeps the states and controls within their bounds. Relax a `min` or `max`."
+            "no feasible path was found that keeps the states and controls within their bounds. "
+            "Relax a `min` or `max`."
         )
     return SolveError(
-        f"Ipopt did not converge (status {attempts[0].status}). Try a shorter --horizon, or bound the controls."
+        f"Ipopt did not converge (status {attempts[0].status}). Try a shorter --horizon, or bound "
+        "the controls."
     )

@@ -76,7 +76,7 @@ class System:
     def solve(
         self, starts: np.ndarray, binding: np.ndarray, given: Mapping[str, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Newton's method with the limits marked in `binding` [limit, system] held at zero slack."""
+        """Newton's method, with the limits marked in `binding` [limit, system] at zero slack."""
 
         def residual(z: np.ndarray, which: np.ndarray) -> np.ndarray:
             outputs = self.outputs(z, {name: value[which] for name, value in given.items()})

@@ -124,7 +124,10 @@ def _rows(
                     remarks.append(
                         (
                             rate,
-                            f"{lost} of {len(draws)} draws have no {point.kind} steady state like this one, and are left out of its intervals.",
+                            (
+                                f"{lost} of {len(draws)} draws have no {point.kind} steady state "
+                                "like this one, and are left out of its intervals."
+                            ),
                         )
                     )
         extinct = any(not any(point.values.values()) for point, _ in judged)
@@ -167,7 +170,10 @@ def _from_initial_stock(
         path, goes = free_run(system, rate, points)
     except SolveError as error:
         return (
-            f"The optimal path from the initial stock was not found: {str(error).split(': ', 1)[1]}",
+            (
+                "The optimal path from the initial stock was not found: "
+                f"{str(error).split(': ', 1)[1]}"
+            ),
             None,
         )
     place = (
@@ -189,7 +195,10 @@ def _from_initial_stock(
         limit,
         Verdict(
             "optimal",
-            "The optimal path tends to extinction, where shadow prices are undefined (numerical evidence).",
+            (
+                "The optimal path tends to extinction, where shadow prices are undefined "
+                "(numerical evidence)."
+            ),
         ),
     )
 
@@ -261,7 +270,8 @@ def steady_states(
             remarks.setdefault(remark, []).append(_case_label(rate, case))
     if not rows:
         raise SolveError(
-            f"{model.name}: no steady state satisfies the optimality conditions. {' '.join(remarks)}"
+            f"{model.name}: no steady state satisfies the optimality conditions. "
+            f"{' '.join(remarks)}"
         )
     table = pd.DataFrame(rows)
     notes = _explanations(table, list(vary), len(cases) * len(rates))

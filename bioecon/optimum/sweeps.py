@@ -1,4 +1,4 @@
-"""What `steady` and `optimize` share when they run over lists of rates and parameters."""
+"""Running over lists of rates and parameters."""
 
 from collections.abc import Mapping
 

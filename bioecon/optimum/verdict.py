@@ -50,7 +50,10 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
         if point.kind == "satiated":
             return Verdict(
                 "optimal",
-                "The payoff is at its peak, so a larger stock would add nothing and its shadow price is 0.",
+                (
+                    "The payoff is at its peak, so a larger stock would add nothing and its "
+                    "shadow price is 0."
+                ),
             )
         return Verdict(
             "optimal",
@@ -62,7 +65,10 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
         gain = _gain_from_switching(system, point, other)
         if gain > 0:
             if other.kind == "satiated" and negative:
-                cause = f"The shadow price of {negative[0]} is negative: the harvest is past the point where it pays. "
+                cause = (
+                    f"The shadow price of {negative[0]} is negative: the harvest is past the "
+                    "point where it pays. "
+                )
             which = f"the {other.kind}" if other.kind != point.kind else "another"
             return Verdict(
                 "not optimal",
@@ -91,7 +97,10 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
         return Verdict("not optimal", f"{cause}It gains from {wave}.", math.nan)
     return Verdict(
         "optimal",
-        "The second-order condition holds, and a search from several starts found no better path (numerical evidence).",
+        (
+            "The second-order condition holds, and a search from several starts found no better "
+            "path (numerical evidence)."
+        ),
         searched=True,
     )
 

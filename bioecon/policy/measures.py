@@ -89,7 +89,7 @@ def outcomes(
 
 
 def percentile_with_error(ordered: np.ndarray, share: float) -> tuple[float, float]:
-    """The error is half the distance between the order statistics one standard error either side."""
+    """The error is half the gap between the order statistics one standard error either side."""
     count = len(ordered)
     spread_of_rank = np.sqrt(count * share * (1 - share))
     ranks = np.clip(

@@ -13,8 +13,8 @@ from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.model.symbols import IfLess, internal, names_in
 from bioecon.model.tape import tape_of
-from bioecon.optimum.optimize import stated_constraints
 from bioecon.optimum.path import Path, Planner, check_horizon
+from bioecon.optimum.request import stated_constraints
 from bioecon.policy.rules import Rule, Seen
 
 

@@ -112,7 +112,10 @@ def quota(
 
     if not len(safe) or borne(probability) < 0:
         chance = (
-            f" with probability {probability:g}: a moratorium does so in {(safe >= 0).sum() / max(len(safe), 1):.0%} of replicates"
+            (
+                f" with probability {probability:g}: a moratorium does so in "
+                f"{(safe >= 0).sum() / max(len(safe), 1):.0%} of replicates"
+            )
             if replicates
             else ""
         )

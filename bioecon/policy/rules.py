@@ -8,7 +8,8 @@ A named rule sets a total harvest from the abundance N, which the controls divid
     escapement(level)             max(0, N - level)
     msy                           the harvest rate that gives MSY, times N
     pbr(cv, rmax, recovery)       Nmin rmax/2 recovery,  Nmin = N/exp(0.842 sqrt(log(1 + cv^2)))
-    hockey_stick(rate, limit, trigger)   a rate that rises from 0 at the limit to `rate` at the trigger
+    hockey_stick(rate, limit, trigger)
+                                  a rate that rises from 0 at the limit to `rate` at the trigger
     forty_ten(rate)               the same, with 10% and 40% of the unfished size
     open_access                   each control grows while its last unit pays, and while the
                                   stock that it leaves would still repay a first unit
@@ -23,7 +24,7 @@ import sympy as sp
 from bioecon.dynamics.production import PRESSURE, Production, divided, unfished
 from bioecon.dynamics.scales import scales_of
 from bioecon.dynamics.year import Year, ceiling
-from bioecon.errors import InputError, SolveError, located, unknown
+from bioecon.errors import InputError, located, unknown
 from bioecon.model.equations import Control
 from bioecon.model.expression import Text, parse, parse_call
 from bioecon.model.model import Model
@@ -66,8 +67,8 @@ class Manager:
             "fmsy": best.harvest[0] / best.abundance[0],
         }
         if not found["msy"] > 0:
-            raise SolveError(
-                f"{self.model.name}: the model has no maximum sustainable yield for a rule to use."
+            raise InputError(
+                "the model has no maximum sustainable yield. Give the rule a rate of its own."
             )
         return found | {"growth": curve.harvest[0] / curve.abundance[0]}
 

@@ -1,7 +1,7 @@
 """The `scenarios` result: what each policy earns, and what it risks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,14 +9,14 @@ import pandas as pd
 
 from bioecon import limits
 from bioecon.dynamics.production import unfished
-from bioecon.errors import InputError, SolveError, listing, located, unknown
+from bioecon.errors import BioeconError, InputError, SolveError, listing, unknown
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.schema import Scenario, validate
-from bioecon.optimum.optimize import default_horizon
+from bioecon.optimum.request import default_horizon
 from bioecon.output.result import Result
 from bioecon.output.terminal import View, number
-from bioecon.policy.measures import outcomes
+from bioecon.policy.measures import Outcome, outcomes
 from bioecon.policy.plans import following, optimal_plan
 from bioecon.policy.projection import Projection, project
 from bioecon.policy.risk import certain, read_risk, replicate_count
@@ -112,7 +112,46 @@ class _Study:
     model: Model
     horizon: int
     replicates: int
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
+    prepared: dict[str, Projection | BioeconError] = field(default_factory=dict)
+
+    def prepare(self, name: str, scenario: Scenario) -> Projection | BioeconError:
+        """The projection, or why there is none. Equal scenarios share one."""
+        if _key(scenario) not in self.prepared:
+            try:
+                self.prepared[_key(scenario)] = self.projection(name, scenario)
+            except BioeconError as error:
+                self.prepared[_key(scenario)] = error
+        return self.prepared[_key(scenario)]
+
+    def supported(self, chosen: Mapping[str, Scenario]) -> dict[str, Scenario]:
+        """Without the standard scenarios that this model cannot have. Users' own must be sound."""
+        kept = {}
+        for name, scenario in chosen.items():
+            error = self.prepare(name, scenario)
+            if not isinstance(error, InputError):
+                kept[name] = scenario
+            elif scenario is STANDARD.get(name) and len(chosen) > 1:
+                self.notes.append(f"{name} is left out: {error}")
+            else:
+                raise InputError(f"{self.model.name}: scenario {name}: {error}")
+        if not kept:
+            raise InputError(str(error))
+        return kept
+
+    def run(self, seed: int, collapse: float) -> dict[str, Outcome | str]:
+        """Each prepared scenario's outcome, or why it failed."""
+        ready = {key: p for key, p in self.prepared.items() if isinstance(p, Projection)}
+        done = dict(zip(ready, outcomes(list(ready.values()), self.replicates, seed, collapse)))
+        undefined = "an equation or the payoff has no value on its path."
+        return {
+            key: str(error)
+            if key not in done
+            else done[key]
+            if "npv" in done[key].measures
+            else undefined
+            for key, error in self.prepared.items()
+        }
 
     def projection(self, name: str, scenario: Scenario) -> Projection:
         if scenario.optimal == (scenario.rule is not None):
@@ -143,7 +182,7 @@ def reference_size(model: Model) -> float:
     """NaN for a model that has none."""
     try:
         return float(unfished(model))
-    except SolveError:
+    except InputError:
         return np.nan
 
 
@@ -164,58 +203,34 @@ def scenarios(
         )
     if replicates and not read_risk(model).exists:
         raise InputError(
-            f"{model.name}: nothing is uncertain, so replicates would all agree. Add a [risk] section, or drop --replicates."
+            f"{model.name}: nothing is uncertain, so replicates would all agree. Add a [risk] "
+            "section, or drop --replicates."
         )
-    chosen, study = _chosen(model, policies, only), _Study(model, horizon, replicates, [])
-    paid = model.equations.payoff is not None
+    study, paid = _Study(model, horizon, replicates), model.equations.payoff is not None
+    chosen = study.supported(_chosen(model, policies, only))
     # Each scenario is measured against the unconstrained optimum with its own parameters.
     yardsticks = {
         name: Scenario(optimal=True, parameters=s.parameters) for name, s in chosen.items() if paid
     }
-    projections: dict[str, Projection] = {}
-    failures: dict[str, str] = {}
-    for name, scenario in [*chosen.items(), *yardsticks.items()]:
-        if _key(scenario) in (*projections, *failures):
+    for name, yardstick in yardsticks.items():
+        study.prepare(name, yardstick)
+    done = study.run(seed, collapse)
+    rows, solved, failures = [], {}, []
+    for name, scenario in chosen.items():
+        outcome, best = done[_key(scenario)], done[_key(yardsticks[name])] if paid else None
+        rows.append({"scenario": name, "npv": np.nan, "value_lost": np.nan})
+        if isinstance(outcome, str):
+            failures.append(f"{name} failed: {outcome}")
             continue
-        try:
-            with located(f"{model.name}: scenario {name}"):
-                projections[_key(scenario)] = study.projection(name, scenario)
-        except (SolveError, InputError) as error:
-            if (
-                isinstance(error, InputError)
-                and scenario is chosen[name]
-                and scenario is not STANDARD.get(name)
-            ):
-                raise
-            failures[_key(scenario)] = (
-                f"{name if scenario is chosen[name] else 'The optimum, which gives the value lost,'} failed: {error}"
-            )
-    done = dict(zip(projections, outcomes(list(projections.values()), replicates, seed, collapse)))
-    failures |= {
-        _key(s): f"{name} failed: an equation or the payoff has no value on its path."
-        for name, s in chosen.items()
-        if _key(s) in done and "npv" not in done[_key(s)].measures
-    }
-    solved = {name: done[_key(s)] for name, s in chosen.items() if _key(s) not in failures}
+        solved[name] = outcome
+        rows[-1] |= outcome.measures
+        if isinstance(best, str):
+            study.notes.append(f"There is no optimum to give the value lost: {best}")
+        elif best is not None and np.isfinite(most := best.measures["npv"]):
+            lost = most - outcome.measures["npv"]
+            rows[-1]["value_lost"] = 0.0 if abs(lost) < 1e-11 * abs(most) else lost
     if not solved:
-        raise SolveError(next(iter(failures.values())))
-    rows = []
-    for name in chosen:
-        measures = solved[name].measures if name in solved else {}
-        best = (
-            done[_key(yardsticks[name])].measures.get("npv", np.nan)
-            if paid and _key(yardsticks[name]) in done
-            else np.nan
-        )
-        lost = best - measures.get("npv", np.nan) if np.isfinite(best) else np.nan
-        rows.append(
-            {
-                "scenario": name,
-                "npv": np.nan,
-                "value_lost": 0.0 if abs(lost) < 1e-11 * abs(best) else lost,
-            }
-            | measures
-        )
+        raise SolveError(failures[0])
     table, reference = pd.DataFrame(rows), reference_size(model)
     undefined = [
         c
@@ -244,10 +259,10 @@ def scenarios(
         notes=(
             *_notes(study, chosen, table, reference, seed, collapse),
             *dict.fromkeys(study.notes),
-            *failures.values(),
+            *failures,
         ),
         _details=details,
-        passed=len(solved) == len(chosen),
+        passed=not failures,
         _model=model,
         _reference=reference,
     )
@@ -268,12 +283,15 @@ def _notes(
     notes, rows = [], table.set_index("scenario")
     if np.isfinite(reference):
         notes.append(
-            f"The stock is healthy, and counts as recovered, at 70% of its unfished size of {number(reference)}, and critical below 30%. Cuts are years when the harvest wanted was not there."
+            "The stock is healthy, and counts as recovered, at 70% of its unfished size of "
+            f"{number(reference)}, and critical below 30%. Cuts are years when the harvest wanted "
+            "was not there."
         )
     for name, scenario in chosen.items():
         if scenario.constraints and np.isfinite(rows["value_lost"][name]) and not study.replicates:
             notes.append(
-                f"In {name}, {' and '.join(scenario.constraints)} costs {number(rows['value_lost'][name])} in present value."
+                f"In {name}, {' and '.join(scenario.constraints)} costs "
+                f"{number(rows['value_lost'][name])} in present value."
             )
     optimal = {name: scenario for name, scenario in chosen.items() if scenario.optimal}
     if any(s.parameters for s in chosen.values()) and study.model.equations.payoff is not None:
@@ -281,17 +299,23 @@ def _notes(
     if any(not s.beyond for s in optimal.values()) and study.model.equations.scrap is None:
         lasting = [name for name, s in optimal.items() if s.beyond]
         notes.append(
-            "The optimum sets no value on the stock after the horizon, so it may mine it in the last years"
+            (
+                "The optimum sets no value on the stock after the horizon, so it may mine it in "
+                "the last years"
+            )
             + (f"; {listing(lasting)} plans further ahead, and does not." if lasting else ".")
         )
     if chosen.get("pbr") is STANDARD["pbr"]:
         notes.append(
-            "The 70% rule takes only what lies above that level. PBR uses the model's own highest growth rate, a CV of 0.2 and a recovery factor of 0.5."
+            "The 70% rule takes only what lies above that level. PBR uses the model's own "
+            "highest growth rate, a CV of 0.2 and a recovery factor of 0.5."
         )
     if study.replicates:
         notes.append(
-            f"Figures are means over {study.replicates:,} replicates (seed {seed}), the same for every scenario; {int(table['failed'].sum())} runs failed and are left out. "
-            f"Collapse is falling below {collapse:.0%} of the unfished size; p healthy is staying healthy in every year."
+            f"Figures are means over {study.replicates:,} replicates (seed {seed}), the same for "
+            f"every scenario; {int(table['failed'].sum())} runs failed and are left out. "
+            f"Collapse is falling below {collapse:.0%} of the unfished size; p healthy is staying "
+            "healthy in every year."
         )
         for follow, words in (
             ("rate", "takes the plan's harvest rate from the stock that it sees"),
@@ -299,7 +323,8 @@ def _notes(
         ):
             if names := [name for name, s in optimal.items() if s.follow == follow]:
                 notes.append(
-                    f"Under uncertainty an optimal scenario ({listing(names)}) is not solved again: it {words}, so a rule can beat it."
+                    f"Under uncertainty an optimal scenario ({listing(names)}) is not solved "
+                    f"again: it {words}, so a rule can beat it."
                 )
     elif read_risk(study.model).exists:
         notes.append("This run has no uncertainty in it. Add --replicates 1000 for the risks.")

@@ -18,7 +18,7 @@ _NO_SERIES = "The paper's catch series is published only as a figure."
 
 
 def _from_total(method: str, **settings: float | str) -> pd.Series:
-    return classical(None, **settings).table.set_index("method").loc[method]  # type: ignore[arg-type]
+    return classical(**settings).table.set_index("method").loc[method]  # type: ignore[arg-type]
 
 
 def _size_for(model: Model, residual: float) -> float:
@@ -89,13 +89,19 @@ def allen_keay(model: Model) -> Iterator[Check]:
     )
     size = given["K"] * 107_000 / model.constant(model.scope().name("Nmax"))
     best = Production(model.with_parameters({"K": size, "loss": 1})).maximum()
-    note = f"Figure 2's values are approximate, and checked to 1%. Its Nmax of 107,000 means K = {size:,.0f}, near the paper's estimate for tau = 5 rather than its headline."
+    note = (
+        "Figure 2's values are approximate, and checked to 1%. Its Nmax of 107,000 means K = "
+        f"{size:,.0f}, near the paper's estimate for tau = 5 rather than its headline."
+    )
     yield check("figure 2", "MSY", 535, best.harvest[0], 5.35, note)
     yield check("figure 2", "stock at MSY", 38_000, best.abundance[0], 380, note)
     kills = load_model(bundled_problems()["bering-bowhead"]).need_history()
     scale = 120_507 / kills.data.to_numpy().sum()
     stand_in = replace(model, own_history=replace(kills, data=kills.data * scale))
-    note = "Only the effect of the loss factor is checked, to 0.5%, on a stand-in series: the Bering Sea kills scaled to the paper's total."
+    note = (
+        "Only the effect of the loss factor is checked, to 0.5%, on a stand-in series: the "
+        "Bering Sea kills scaled to the paper's total."
+    )
     for loss, published in ((1.15, 50_296), (1.25, 54_659)):
         ratio = _size_for(stand_in.with_parameters({"loss": loss}), 1000) / _size_for(
             stand_in, 1000
@@ -123,7 +129,10 @@ def higdon_ferguson(model: Model) -> Iterator[Check]:
     )
     drawn = read_distribution(model.spec.montecarlo.draw["K"], model)
     width, sd = drawn.second - drawn.first, (drawn.second - drawn.first) / math.sqrt(12)
-    note = "The paper's interval for K is only that of its uniform input, to within three standard errors of 10,000 draws. Weighting by surveys is what gives an estimate."
+    note = (
+        "The paper's interval for K is only that of its uniform input, to within three standard "
+        "errors of 10,000 draws. Weighting by surveys is what gives an estimate."
+    )
     tail_error = width * math.sqrt(0.025 * 0.975) / 100
     yield check("K draws", "mean", 18_495, drawn.first + width / 2, 3 * sd / 100, note)
     yield check("K draws", "sd", 289, sd, 3 * sd * math.sqrt(0.2) / 100, note)

@@ -1,4 +1,4 @@
-"""Butterworth, Korrûbel & Punt (2002): the HITTER runs of Tables 3-14, and the fits of 15 and 16."""
+"""Butterworth, Korrûbel & Punt (2002): HITTER runs in Tables 3-14, and fits in 15 and 16."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -56,7 +56,10 @@ _SPREAD_TOLERANCE = {
 _FAULTS = {
     "repeats 3a": (
         MISPRINT,
-        "The column for mu = 1 is copied from Table 3a, which has no aboriginal catches. It matches the model without them.",
+        (
+            "The column for mu = 1 is copied from Table 3a, which has no aboriginal catches. It "
+            "matches the model without them."
+        ),
     ),
     "stray sign": (
         MISPRINT,
@@ -72,7 +75,10 @@ _FAULTS = {
     ),
     "imprecise root": (
         UNMATCHED,
-        "The 1988 size moves by over 100,000 whales for each whale of K, so the paper's root was probably not precise enough.",
+        (
+            "The 1988 size moves by over 100,000 whales for each whale of K, so the paper's root "
+            "was probably not precise enough."
+        ),
     ),
 }
 
@@ -110,7 +116,10 @@ def hitter_checks(model: Model) -> Iterator[Check]:
             ),
         )
         several = (
-            f"The run has {len(found)} roots; the paper's is number {root['root']}, K = {root['K']:.2f}."
+            (
+                f"The run has {len(found)} roots; the paper's is number {root['root']}, K = "
+                f"{root['K']:.2f}."
+            )
             if len(found) > 1
             else ""
         )
@@ -228,7 +237,10 @@ def _fitter_checks(model: Model, label: str, rows: pd.DataFrame) -> Iterator[Che
     if (rows["fault"] == "not the minimum").any():
         nll, size = _misfit_at_published(model, estimates.to_dict())
         excess = 2 * (nll - found["estimate"]["nll"])
-        reason = f"The paper's column ({label}) is a valid trajectory but not the minimum: its sum of squares is {excess:.2f} higher. The true minimum is shown."
+        reason = (
+            f"The paper's column ({label}) is a valid trajectory but not the minimum: its sum of "
+            f"squares is {excess:.2f} higher. The true minimum is shown."
+        )
         confirmed = excess > 0.01 and abs(size / estimates["n_1900"] - 1) < 1e-3
     for row in rows.itertuples():
         computed = found[row.kind][row.statistic]
@@ -246,7 +258,10 @@ def _fitter_checks(model: Model, label: str, rows: pd.DataFrame) -> Iterator[Che
             yield plain
         elif row.fault == "inconsistent":
             implied = estimates["n_1988"] * math.exp(-20 * estimates["slope"] / 100)
-            why = f"Its own column's 1988 size and slope imply about {round(implied, -2):,.0f}, as in the neighbouring columns."
+            why = (
+                f"Its own column's 1988 size and slope imply about {round(implied, -2):,.0f}, as "
+                "in the neighbouring columns."
+            )
             yield faulty(*head, MISPRINT, why, abs(computed / implied - 1) < 0.02)
         else:
             yield faulty(*head, UNMATCHED, reason, confirmed)

@@ -17,7 +17,10 @@ from bioecon.published.checks import MISPRINT, Check, check, faulty, published_t
 
 PRICE_SHIFT = 10
 TURNPIKE_YEARS, TURNPIKE_TOLERANCE = 400, 3e-4
-_LISTING = "Simulated with the 1953 pup harvest of the paper's program listing, 207,711. The right figure, 207,771, is in its Table 3 and in our data."
+_LISTING = (
+    "Simulated with the 1953 pup harvest of the paper's program listing, 207,711. The right "
+    "figure, 207,771, is in its Table 3 and in our data."
+)
 _TRANSPOSED = "Two digits are transposed: the paper's later years follow from 1,573,421."
 
 
@@ -92,7 +95,11 @@ def _table_6(model: Model) -> Iterator[Check]:
         }
     )
     planner = Planner(shifted, TURNPIKE_YEARS)
-    turnpike_note = f"The turnpike is the middle of a {TURNPIKE_YEARS}-year free run with a = {shifted.parameters['a']:g} and c = {shifted.parameters['c']:g}, which leaves the table unchanged; it must agree to {TURNPIKE_TOLERANCE:g}."
+    turnpike_note = (
+        f"The turnpike is the middle of a {TURNPIKE_YEARS}-year free run with a = "
+        f"{shifted.parameters['a']:g} and c = {shifted.parameters['c']:g}, which leaves the table "
+        f"unchanged; it must agree to {TURNPIKE_TOLERANCE:g}."
+    )
     for rate, judged in judged_points(model, list(published.index)).items():
         point, verdict = next(
             ((p, v) for p, v in judged if p.kind == "interior" and p.method == "closed form"),
@@ -117,7 +124,10 @@ def _table_6(model: Model) -> Iterator[Check]:
             note = (
                 turnpike_note
                 if way == "turnpike"
-                else f"This row of Table 6 is a stationary point, but {verdict.word}. {verdict.reason}"
+                else (
+                    f"This row of Table 6 is a stationary point, but {verdict.word}. "
+                    f"{verdict.reason}"
+                )
                 if verdict and verdict.word != "optimal"
                 else ""
             )

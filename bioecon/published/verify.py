@@ -80,7 +80,8 @@ def verify(name: str | None = None, parameters: Mapping[str, float] | None = Non
     ):
         where = f"{problem}, " if name is None else ""
         notes.append(
-            f"{where}{listing(rows['table'].unique(), 6)} ({len(rows)} value{'s' * (len(rows) > 1)}): {note}"
+            f"{where}{listing(rows['table'].unique(), 6)} ({len(rows)} "
+            f"value{'s' * (len(rows) > 1)}): {note}"
         )
     counts = ", ".join(
         f"{count:,} {status}" for status, count in table["status"].value_counts().items()

@@ -240,7 +240,8 @@ def _steady(model: Model, result: Result) -> str:
             )
         )
         sentences.append(
-            f"At a discount rate of {row['discount']:g}, it is optimal in the long run to hold the stock at {stock}, taking {_controls(model, row)} a year."
+            f"At a discount rate of {row['discount']:g}, it is optimal in the long run to hold "
+            f"the stock at {stock}, taking {_controls(model, row)} a year."
         )
     for _, row in table[table["verdict"] != "optimal"].head(2).iterrows():
         sentences.append(
@@ -251,7 +252,12 @@ def _steady(model: Model, result: Result) -> str:
 
 def _path(model: Model, result: Optimum) -> str:
     first, summary = result.table.iloc[0], result.details["summary"].iloc[0]
-    return f"The optimal path starts in {first['year']:.0f} with {_controls(model, first)}. Over {len(result.table):,} years its present value is {_with_interval(summary, 'npv')}."
+    local = " It is the best local optimum found." * (summary["optimum"] == "local")
+    return (
+        f"The optimal path starts in {first['year']:.0f} with {_controls(model, first)}. Over "
+        f"{len(result.table):,} years its present value is "
+        f"{_with_interval(summary, 'npv')}.{local}"
+    )
 
 
 def _policies(result: Result) -> str:
@@ -261,9 +267,15 @@ def _policies(result: Result) -> str:
     )
     best = table.loc[table[measure].idxmax()]
     words += " on average under the stated risks" * ("failed" in table)
-    sentence = f"Of the policies, {best['scenario']} has the highest {words}, {_with_interval(best, measure)}."
+    sentence = (
+        f"Of the policies, {best['scenario']} has the highest {words}, "
+        f"{_with_interval(best, measure)}."
+    )
     safe = table[table["healthy"] >= 0.8]
     if len(safe) and best["healthy"] < 0.8:
         careful = safe.loc[safe[measure].idxmax()]
-        sentence += f" The best that keeps the stock healthy in at least 80% of the years is {careful['scenario']}, with {_with_interval(careful, measure)}."
+        sentence += (
+            " The best that keeps the stock healthy in at least 80% of the years is "
+            f"{careful['scenario']}, with {_with_interval(careful, measure)}."
+        )
     return sentence

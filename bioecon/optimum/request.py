@@ -1,0 +1,97 @@
+"""What a user asks of a path, made exact: its horizon, its constraints and its end."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from bioecon.dynamics.equilibria import describe
+from bioecon.dynamics.production import unfished
+from bioecon.errors import InputError, SolveError, quote, unknown
+from bioecon.model.equations import Constraint
+from bioecon.model.lists import to_float
+from bioecon.model.model import Model
+from bioecon.model.symbols import names_in
+from bioecon.model.tape import evaluate
+from bioecon.optimum.long_run import free_run
+from bioecon.optimum.stationary import System
+from bioecon.optimum.steady import judged_points
+from bioecon.optimum.verdict import resting_values
+
+Terminal = str | Mapping[str, float]
+DEFAULT_HORIZON = 100
+
+
+def stated_constraints(model: Model, texts: Sequence[str]) -> tuple[Constraint, ...]:
+    """Users' constraints, in which `unfished` stands for the reference size."""
+    size = sp.Dummy("unfished")
+    found = model.constraints(texts, {"unfished": size})
+    if not any(c.expression.has(size) for c in found):
+        return found
+    value = sp.Float(unfished(model), 17)
+    return tuple(replace(c, expression=c.expression.xreplace({size: value})) for c in found)
+
+
+def default_horizon(model: Model, horizon: int | None) -> int:
+    """The problem's own, or else as far as its series go."""
+    if horizon is None:
+        horizon = model.spec.economics.horizon
+    if horizon is not None:
+        return horizon
+    ends = [
+        s.index[-1]
+        for name, s in model.file.series.items()
+        if model.spec.series[name].after != "hold"
+    ]
+    return max(1, int(min(ends)) - model.first_year + 1) if ends else DEFAULT_HORIZON
+
+
+def terminal_values(
+    model: Model, terminal: Terminal, rate: float
+) -> tuple[dict[str, float] | None, str]:
+    """The values that the end is pinned to, and a note on them."""
+    states = [state.name for state in model.equations.states]
+    if not isinstance(terminal, str):
+        for name in terminal.keys() - set(states):
+            raise InputError(f"--terminal: {unknown('state', name, states)}")
+        return {name: to_float(value) for name, value in terminal.items()}, ""
+    if terminal == "free":
+        return None, ""
+    if terminal != "steady":
+        raise InputError(
+            f"--terminal is {quote(terminal)}. Give free, steady, or a stock like {states[0]}=1000."
+        )
+    judged = judged_points(model, [rate])[rate]
+    start = model.starting_values(model.values(), {})
+    here = [
+        pair
+        for pair in judged
+        if all(np.isclose(pair[0].values[n], start[n], rtol=1e-4, atol=0) for n in states)
+    ]
+    choices = here or [pair for pair in judged if pair[1].word == "optimal"] or judged
+    if not choices:
+        raise SolveError(f"{model.name}: there is no steady state to end at. Use --terminal free.")
+    point, verdict = choices[0]
+    if len(choices) > 1:
+        reached = free_run(System(model), rate, [point for point, _ in choices])[1].point
+        point, verdict = next((pair for pair in choices if pair[0] is reached), choices[0])
+    note = (
+        f"At {rate:g} the path ends at the {point.kind} steady state "
+        f"{describe(model, point.values)} ({verdict.word})."
+    )
+    return resting_values(model, point), note
+
+
+def initial_breaches(model: Model, constraints: Sequence[Constraint]) -> list[str]:
+    values = model.values()
+    start = {
+        **model.starting_values(values, {}),
+        **{name: series[0] for name, series in model.yearly(1).items()},
+    }
+    known = {*start, *model.equations.names.constants}
+    return [
+        f"The initial stock breaks {quote(c.text)}, which applies from the second year."
+        for c in constraints
+        if names_in(c.expression) <= known and evaluate(c.expression, values.plus(start)) < 0
+    ]
