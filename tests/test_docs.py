@@ -14,7 +14,9 @@ from bioecon.model import schema
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: (\S+))?\n(.*?)^```", re.M | re.S)
-RUNNABLE = [page for page in PAGES if re.search("^```(console|python)", page.read_text("utf-8"), re.M)]
+RUNNABLE = [
+    page for page in PAGES if re.search("^```(console|python)", page.read_text("utf-8"), re.M)
+]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
@@ -27,13 +29,17 @@ def test_a_page_runs_from_top_to_bottom(cli, page):
         elif language == "python":
             exec(text, names)
         elif language == "console":
-            for command, shown in re.findall(r"^\$ bioecon (.*)\n((?:(?!\$ ).*\n)*)", text.replace("\\\n", ""), re.M):
+            for command, shown in re.findall(
+                r"^\$ bioecon (.*)\n((?:(?!\$ ).*\n)*)", text.replace("\\\n", ""), re.M
+            ):
                 run = cli(command)
                 assert run.status == 0, run.err
                 assert set(shown.splitlines()) - {"..."} <= set(run.out.splitlines()), command
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
+)
 def test_an_example_runs(cli, capsys, script):
     runpy.run_path(script)
     assert len(capsys.readouterr().out) > 100
@@ -46,7 +52,9 @@ def test_the_notebook_runs_and_its_results_can_be_shown(cli):
             *statements, last = cell["source"]
             exec("".join(statements), names)
             shown = eval(last, names)
-            display = getattr(shown, "_repr_png_", None) or getattr(shown, "_repr_html_", shown.__repr__)
+            display = getattr(shown, "_repr_png_", None) or getattr(
+                shown, "_repr_html_", shown.__repr__
+            )
             assert len(display()) > 50
 
 
@@ -57,12 +65,28 @@ def test_links_lead_somewhere():
 
 
 def test_every_command_flag_key_and_limit_is_documented(cli):
-    commands, keys, stated = ((ROOT / "docs" / f"{name}.md").read_text("utf-8") for name in ("commands", "problem-file", "limits"))
+    commands, keys, stated = (
+        (ROOT / "docs" / f"{name}.md").read_text("utf-8")
+        for name in ("commands", "problem-file", "limits")
+    )
     commands += (ROOT / "docs/data-files.md").read_text("utf-8")
     for command in app.registered_commands:
         name = command.name or command.callback.__name__
         flags = set(re.findall(r"^  (--[a-z-]+)", cli(f"{name} --help").out, re.M))
         assert f"`{name}" in commands and not [flag for flag in flags if flag not in commands]
-    sections = [value for value in vars(schema).values() if isinstance(value, type) and issubclass(value, schema.Section)]
-    assert not [key for section in sections for key in section.model_fields if not re.search(rf"\b{key}\b", keys)]
-    assert not [name for name, value in vars(limits).items() if name.isupper() and f"{value:,}" not in stated]
+    sections = [
+        value
+        for value in vars(schema).values()
+        if isinstance(value, type) and issubclass(value, schema.Section)
+    ]
+    assert not [
+        key
+        for section in sections
+        for key in section.model_fields
+        if not re.search(rf"\b{key}\b", keys)
+    ]
+    assert not [
+        name
+        for name, value in vars(limits).items()
+        if name.isupper() and f"{value:,}" not in stated
+    ]

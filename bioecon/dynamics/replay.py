@@ -77,6 +77,8 @@ class Replay:
         self._yearly = model.yearly(len(self.years), needed=len(self.years) - 1) | self._columns
         self._yearly[_LIVE.name] = (self.years <= last).astype(float)
         self.catches = tuple(history.expressions(model.equations.names).values())
+        # The abundance comes first. Users of one replay add theirs, and share one compiled loop.
+        self.series = [model.equations.abundance]
         self._recurrences: dict[tuple[sp.Expr, ...], tuple[Recurrence, dict[str, int]]] = {}
 
     def position(self, year: float, what: str) -> int:
@@ -94,11 +96,11 @@ class Replay:
         recorded: Sequence[sp.Expr] | None = None,
         steps: int | None = None,
     ) -> Runs:
-        """Record the abundance, or `recorded`, at the positions `keep`; by default at all.
+        """Record `series`, or else `recorded`, at the positions `keep`; by default at all.
 
         `steps` stops the run early, after that many years.
         """
-        model, wanted = self.model, tuple(recorded or [self.model.equations.abundance])
+        model, wanted = self.model, tuple(recorded or self.series)
         if wanted not in self._recurrences:
             recurrence = _recurrence(model.equations, self.catches, wanted, tuple(self._columns))
             self._recurrences[wanted] = recurrence, lags_of(recurrence)

@@ -62,21 +62,20 @@ class Statistics:
         )
         symbol = internal(f"part {len(self._parts)}")
         self._parts[symbol.name] = (reduction, arguments[0], first, last)
+        if arguments[0] not in self.replay.series:
+            self.replay.series.append(arguments[0])
         return symbol
 
     def __call__(self, batch: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
         """`nadir`, `nadir_year`, `final`, `failed` and the problem's own, for each run."""
         years, model = self.replay.years, self.replay.model
-        series = list(
-            dict.fromkeys([model.equations.abundance, *(part[1] for part in self._parts.values())])
-        )
         spans = {
             name: np.arange(first, last + 1)
             for name, (_, _, first, last) in self._parts.items()
             if years[0] <= first <= last <= years[-1]
         }
         kept = np.unique(np.concatenate([years[-1:], *spans.values()]))
-        runs = self.replay.run(batch, kept - years[0], series)
+        runs = self.replay.run(batch, kept - years[0])
         dead = runs.failed <= years[-1]
         records = np.where(kept[:, None] < runs.failed, runs.records, 0.0)
         parts: dict[str, Any] = dict.fromkeys(self._parts, np.nan)
@@ -84,7 +83,7 @@ class Statistics:
             for name, span in spans.items():
                 reduction, quantity, _, _ = self._parts[name]
                 parts[name] = REDUCTIONS[reduction](
-                    span, records[series.index(quantity), np.searchsorted(kept, span)]
+                    span, records[self.replay.series.index(quantity), np.searchsorted(kept, span)]
                 )
         own = tape_of(*self.expressions.values()).stacked(
             model.values(batch).plus(parts), dead.shape

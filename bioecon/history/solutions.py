@@ -44,13 +44,14 @@ def _solve_alike(
 ) -> list[list[dict[str, Any]]]:
     """Rows for each of `cases`, which share their lags and ages. `@target` holds the sizes."""
     replay = Replay(model)
+    summarise = Statistics(replay)
     others = {column: cases[column].to_numpy() for column in cases if column != "@target"}
     search = Search(replay, name, others, year, cases["@target"].to_numpy())
     roots = search.all_roots()
     rows: list[list[dict[str, Any]]] = [[] for _ in range(len(cases))]
     if len(roots.values):
         batch = {column: values[roots.cases] for column, values in search.others.items()}
-        statistics = Statistics(replay)(batch | {name: roots.values})
+        statistics = summarise(batch | {name: roots.values})
         for k, case in enumerate(roots.cases):
             found = {column: values[k] for column, values in statistics.items()}
             rows[case].append({name: roots.values[k], **found, "root": len(rows[case]) + 1})

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 Cell = str | float
 
@@ -27,6 +28,7 @@ def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.casefold() in _MISSING
 
 
+@lru_cache(maxsize=2**14)
 def looks_numeric(cell: Cell) -> bool:
     return not isinstance(cell, str) or any(form.fullmatch(_bare(cell)) for form in _FORMS.values())
 
@@ -76,6 +78,7 @@ def grouping_mark(cells: list[Cell]) -> str | None:
     return None
 
 
+@lru_cache(maxsize=2**14)
 def year_of(cell: Cell) -> int | None:
     """The year in 1967, 1967.5, the season 1967-68 or a date; None for anything else."""
     if not isinstance(cell, str):
