@@ -96,16 +96,21 @@ class Problem:
     ) -> Problem:
         """Use the catches in a file or DataFrame; with no `source`, the problem's own table.
 
-        `column` is a column or an expression in columns, or a mapping of controls to those.
+        `column` is a column or an expression in columns, or a mapping to those from the controls
+        or from "harvest", their total.
         `layout` takes `sheet`, `stock`, `year_column`, `decimal`, `missing` and `repeated`.
         """
         model, stated = self._model.from_start(), self._model.spec.history
         if isinstance(column, str) and len(self.controls) > 1:
             raise InputError(
                 "the model has several controls. Say whose column this is, like "
-                f"{self.controls[0]}={column}."
+                f"{self.controls[0]}={column}, or {records.TOTAL}={column} if it is their total."
             )
-        chosen = {self.controls[0]: column} if isinstance(column, str) else column or {}
+        chosen = (
+            {records.catch_key(model.equations): column}
+            if isinstance(column, str)
+            else column or {}
+        )
         if source is None:
             history = model.need_history()
             if chosen:
@@ -114,13 +119,13 @@ class Problem:
                     history.table, layout=Layout.of(vars(history.table.layout) | answers)
                 )
                 history = replace(
-                    records.read_history(table, model.equations.names, chosen),
+                    records.read_history(table, model.equations, chosen),
                     hold_before=history.hold_before,
                 )
         else:
             table = read_table(source, Layout.of(layout))
             history = records.read_history(
-                table, model.equations.names, chosen, stated.controls if stated else None
+                table, model.equations, chosen, stated.controls if stated else None
             )
         model = replace(
             model, own_history=with_losses(history, loss, loss_basis) if loss else history

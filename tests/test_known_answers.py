@@ -231,3 +231,15 @@ def test_the_search_for_closed_forms_gives_up(make):
     )
     assert problem.derive().closed_forms == []
     assert problem.compare().passed
+
+
+@pytest.mark.parametrize("size", [5e5, 5e7])
+def test_a_stationary_point_at_a_tiny_stock_is_judged_and_compared(make, size):
+    catch = "0.4*H^0.6*X^0.8"
+    problem = make(
+        f"X + r*X*(1 - X/K) - {catch}", f"900*{catch} - 4000*H", size / 5, None, 0.08, r=0.7, K=size
+    )
+    table = problem.steady_state().table
+    assert table["verdict"].tolist() == ["optimal", "not optimal"]
+    assert table["payoff"][1] < 0 and table["X"][1] < 5  # so a moratorium would beat it
+    assert problem.compare().passed

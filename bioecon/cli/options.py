@@ -122,7 +122,9 @@ def catches(
     if not (catch or catch_column or loss):
         return problem
     first, *others = catch_column or [""]
-    named = others or ("=" in first and first.partition("=")[0].strip() in problem.controls)
+    named = others or (
+        "=" in first and first.partition("=")[0].strip() in (*problem.controls, "harvest")
+    )
     column = pairs(catch_column, "--catch-column") if named else first or None
     return problem.with_catches(catch, column, loss=losses(loss), loss_basis=loss_basis, **layout)
 

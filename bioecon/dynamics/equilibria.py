@@ -8,6 +8,7 @@ import pandas as pd
 
 from bioecon.dynamics.production import Production, eigenvalues, held_at
 from bioecon.dynamics.scales import Scales
+from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.model import Model
 from bioecon.model.symbols import without_lags
 from bioecon.model.tape import evaluate
@@ -16,6 +17,8 @@ from bioecon.output.terminal import View, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+NEUTRAL = 1e-6  # an eigenvalue this near 1, as under a constant catch at MSY, is not stable
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -55,6 +58,17 @@ def abundance_at(model: Model, point: Any) -> Any:
     )
 
 
+def _terms(model: Model) -> str:
+    """What was assumed in measuring the harvest."""
+    equations = model.equations
+    mixed = sum(control.share != 0 for control in equations.controls) > 1
+    inferred = equations.by_effort and model.spec.harvest is None
+    return (
+        ", with the controls in their shares" * mixed
+        + f", taking the harvest to be {equations.harvest}" * inferred
+    )
+
+
 def equilibria(model: Model, scales: Scales | None = None) -> Equilibria:
     production = Production(model, scales=scales)
     names = model.equations.variable_names
@@ -70,27 +84,41 @@ def equilibria(model: Model, scales: Scales | None = None) -> Equilibria:
         largest = float(abs(roots[0]))
         totals = {"abundance": float(abundance_at(model, point)), "harvest": harvest}
         rows.append(
-            {"kind": kind, **totals, **point, "stable": largest < 1 - 1e-9, "eigenvalue": largest}
+            {
+                "kind": kind,
+                **totals,
+                **point,
+                "stable": largest < 1 - NEUTRAL,
+                "eigenvalue": largest,
+            }
         )
         if kind == "msy":
-            mix = ", with the controls in their shares" if len(nothing) > 1 else ""
-            notes.append(f"MSY is {number(harvest)} a year at {describe(model, point)}{mix}.")
+            notes.append(
+                f"MSY is {number(harvest)} a year at {describe(model, point)}{_terms(model)}."
+            )
         elif all(values[: -len(nothing)]):
             shown = ", ".join(
                 f"{z.real:.4f}" if z.imag == 0 else f"{z:.4f}".replace("j", "i") for z in roots[:3]
             )
             word = (
-                "stable" if largest < 1 - 1e-9 else "unstable" if largest > 1 + 1e-9 else "neutral"
+                "stable"
+                if largest < 1 - NEUTRAL
+                else "unstable"
+                if largest > 1 + NEUTRAL
+                else "neutral"
             )
             notes.append(
                 f"Without harvest: {describe(model, point)}, {word} (eigenvalues {shown})."
             )
     if len(notes) > 6:
         notes = [f"There are {len(notes)} or more equilibria without harvest."]
+    notes = notes or ["Without harvest the stock has no equilibrium above zero."]
+    if not model.equations.harvest_known:
+        notes.append(f"For MSY, {UNCLEAR_HARVEST}")
     columns = list(dict.fromkeys(["kind", "abundance", "harvest", *names, "stable", "eigenvalue"]))
     return Equilibria(
         title=f"{model.title}: equilibria",
         _table=pd.DataFrame(rows, columns=columns),
-        notes=(" ".join(notes) or "Without harvest the stock has no equilibrium above zero.",),
+        notes=(" ".join(notes),),
         _model=model,
     )

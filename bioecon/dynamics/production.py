@@ -6,13 +6,15 @@ and solves for the states and one total pressure h, which the controls divide by
 
     x = next(x, h share(x)),    abundance(x) = N.
 
-MSY is the highest harvest on that curve.
+A stock that overcompensates, like Ricker's, is larger for a little harvest, so N does not fix
+its equilibrium. Its curve fixes the escapement, abundance - harvest, instead. MSY is the highest
+harvest on the curve.
 """
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,19 +22,12 @@ import sympy as sp
 
 from bioecon.dynamics.newton import jacobian, newton
 from bioecon.dynamics.scales import Scales, present, scales_of
+from bioecon.dynamics.taking import PRESSURE, divided
 from bioecon.errors import InputError
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
-from bioecon.model.symbols import bases_in, internal, lag_name, without_lags
+from bioecon.model.symbols import bases_in, lag_name, without_lags
 from bioecon.model.tape import Tape, evaluate, tape_of
-
-PRESSURE = internal("pressure")
-
-
-def divided(equations: Equations, total: sp.Expr) -> dict[str, sp.Expr]:
-    """`total` split among the controls by their shares."""
-    shares = sp.Add(*(control.share for control in equations.controls))
-    return {control.name: total * control.share / shares for control in equations.controls}
 
 
 @lru_cache(maxsize=64)
@@ -144,13 +139,27 @@ class Production:
         _, first = np.unique(z.round(6), axis=1, return_index=True)
         return z[:, first] * self._unit[:, :1]
 
-    def at(self, fraction: np.ndarray, members: np.ndarray, full: Sustained) -> Sustained:
-        """The equilibria whose abundance is `fraction` of that in `full`."""
-        count = len(self.names)
+    @cached_property
+    def _full(self) -> Sustained:
+        return self.unharvested()
+
+    @cached_property
+    def _overcompensates(self) -> np.ndarray:
+        count, members = len(self.names), np.arange(self.size)
+        z, found = newton(
+            lambda z, which: self._outputs(z, 1e-5, which)[:count] - z,
+            self._full.states / self._unit,
+        )
+        return found & (self._point(z, 1e-5, members).abundance > self._full.abundance)
+
+    def _at(self, fraction: np.ndarray, members: np.ndarray) -> Sustained:
+        """The equilibria whose abundance, or escapement, is `fraction` of the unharvested size."""
+        count, full, escapes = len(self.names), self._full, self._overcompensates[members]
 
         def residual(z: np.ndarray, which: np.ndarray) -> np.ndarray:
             outputs = self._outputs(z[:count], z[count], members[which])
-            level = outputs[count] / full.abundance[members[which]] - fraction[which]
+            size = outputs[count] - escapes[which] * outputs[count + 1]
+            level = size / full.abundance[members[which]] - fraction[which]
             return np.concatenate([outputs[:count] - z[:count], level[None]])
 
         states = (full.states / self._unit)[:, members] * np.where(self._counted, fraction, 1)
@@ -161,22 +170,21 @@ class Production:
         return self._point(z[:count], z[count], members)
 
     def curve(self, points: int = 100) -> Sustained:
-        return self.at(
-            np.linspace(0.005, 1, points), np.zeros(points, dtype=int), self.unharvested()
-        )
+        return self._at(np.linspace(0.005, 1, points), np.zeros(points, dtype=int))
 
     def maximum(self) -> Sustained:
-        """MSY: the best of a grid of abundances, refined by ever narrower parabolas."""
-        full, members = self.unharvested(), np.arange(self.size)
+        """MSY: the best of a grid, refined by ever narrower parabolas."""
+        full, members = self._full, np.arange(self.size)
 
         def harvests(fractions: np.ndarray) -> np.ndarray:
-            found = self.at(fractions.ravel(), np.tile(members, len(fractions)), full).harvest
+            found = self._at(fractions.ravel(), np.tile(members, len(fractions))).harvest
             return found.reshape(fractions.shape)
 
         levels = np.linspace(0.04, 0.96, 12)
         coarse = np.nan_to_num(harvests(np.tile(levels[:, None], self.size)), nan=-np.inf)
         best = np.where(
-            coarse.max(axis=0) > 1e-9 * np.abs(full.abundance),
+            (coarse.max(axis=0) > 1e-9 * np.abs(full.abundance))
+            & self.model.equations.harvest_known,
             levels[coarse.argmax(axis=0)],
             np.nan,
         )
@@ -185,7 +193,7 @@ class Production:
             with np.errstate(all="ignore"):
                 move = width * (above - below) / (2 * (2 * middle - below - above))
             best = np.clip(best + np.clip(np.nan_to_num(move), -2 * width, 2 * width), 0.011, 0.989)
-        return self.at(best, members, full)
+        return self._at(best, members)
 
 
 def unfished(model: Model, batch: Mapping[str, np.ndarray] | None = None) -> Any:

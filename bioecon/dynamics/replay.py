@@ -10,15 +10,17 @@ import sympy as sp
 
 from bioecon import limits
 from bioecon.dynamics.kernel import Recurrence
+from bioecon.dynamics.taking import controls_for
 from bioecon.dynamics.year import CUT, UNDEFINED, Year, lags_of
 from bioecon.errors import InputError
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
-from bioecon.model.records import column_symbol
+from bioecon.model.records import TOTAL, column_symbol
 from bioecon.model.symbols import YEAR, IfLess, Least, internal
 from bioecon.model.tape import tape_of
 
 NEVER = 1e9
+GREATEST_EFFORT = 1e15
 _FAILED, _UNDEFINED, _NADIR, _NADIR_YEAR, _LIVE = map(
     internal, ("failed", "first undefined", "nadir", "nadir year", "live")
 )
@@ -39,13 +41,16 @@ class Runs:
 @lru_cache(maxsize=128)
 def _recurrence(
     equations: Equations,
-    catches: tuple[sp.Expr, ...],
+    catches: tuple[tuple[str, sp.Expr], ...],
     recorded: tuple[sp.Expr, ...],
     columns: tuple[str, ...],
 ) -> Recurrence:
     year = Year(equations)
     size = year.let(internal("abundance"), equations.abundance)
-    year.harvest({control.name: catch for control, catch in zip(equations.controls, catches)})
+    wanted = dict(catches)
+    if wanted.keys() != equations.names.spec.controls.keys():
+        wanted = controls_for(year, wanted[TOTAL], GREATEST_EFFORT)
+    year.harvest(wanted)
     # The last step only looks at the final year: `live` is 0 in it.
     lost = IfLess(0, size, IfLess(0, _LIVE * CUT, YEAR + 1, NEVER), YEAR)
     year.carry(_FAILED, Least(_FAILED, lost))
@@ -76,7 +81,7 @@ class Replay:
         }
         self._yearly = model.yearly(len(self.years), needed=len(self.years) - 1) | self._columns
         self._yearly[_LIVE.name] = (self.years <= last).astype(float)
-        self.catches = tuple(history.expressions(model.equations.names).values())
+        self.catches = tuple(history.expressions(model.equations.names).items())
         # The abundance comes first. Users of one replay add theirs, and share one compiled loop.
         self.series = [model.equations.abundance]
         self._recurrences: dict[tuple[sp.Expr, ...], tuple[Recurrence, dict[str, int]]] = {}
@@ -128,4 +133,6 @@ class Replay:
     def recorded_catch(self) -> np.ndarray:
         """The total of the recorded controls in each year but the last."""
         values = self.model.values().plus(self._yearly)
-        return tape_of(sp.Add(*self.catches)).stacked(values, self.years.shape)[0, :-1]
+        return tape_of(sp.Add(*dict(self.catches).values())).stacked(values, self.years.shape)[
+            0, :-1
+        ]

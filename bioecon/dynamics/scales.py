@@ -3,6 +3,7 @@
 They are measured from the model's own behaviour, which is why units do not matter.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -81,6 +82,15 @@ def scales_of(model: Model) -> Scales:
     states = np.where(states > 0, states, states.max() or 1.0)
     controls = np.array([_control_scale(model, states, k) for k in range(len(equations.controls))])
     return Scales(states, controls, _payoff_scale(model, states, controls), resting)
+
+
+def scales_near(model: Model, point: Mapping[str, float]) -> Scales:
+    """For work close to `point`: the usual scales, unless its stocks are lost beside them."""
+    usual, own = scales_of(model), np.abs([point[name] for name in model.equations.variable_names])
+    states, controls = np.split(np.where(own > 0, own, usual.variables), [len(usual.states)])
+    if (states > 1e-3 * usual.states).all():
+        return usual
+    return Scales(states, controls, _payoff_scale(model, states, controls), usual.resting)
 
 
 def _resting(model: Model, initial: np.ndarray) -> np.ndarray:

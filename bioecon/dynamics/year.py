@@ -88,6 +88,7 @@ class Year:
     equations: Equations
     steps: list[tuple[sp.Symbol, sp.Expr]] = field(default_factory=list)
     carried: list[tuple[sp.Symbol, sp.Expr]] = field(default_factory=list)
+    shortfalls: list[sp.Expr] = field(default_factory=list)  # further flags that count as a cut
 
     def let(self, symbol: sp.Symbol, value: sp.Expr) -> sp.Symbol:
         self.steps.append((symbol, sp.S(value)))
@@ -100,7 +101,7 @@ class Year:
         self, wanted: Mapping[str, sp.Expr], shocks: Mapping[str, sp.Expr] | None = None
     ) -> None:
         """Take the `wanted` controls and advance the states, each times its entry in `shocks`."""
-        cuts = []
+        cuts = [*self.shortfalls]
         for control in self.equations.controls:
             most = self.let(
                 available(control), Greatest(ceiling(self.equations, control), control.lower)

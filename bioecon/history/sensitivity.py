@@ -11,7 +11,7 @@ from bioecon.errors import InputError, SolveError, located, unknown
 from bioecon.history.solutions import Target, read_target, solve_cases, target_size
 from bioecon.model.lists import Numbers, pair, to_list
 from bioecon.model.model import Model, load_model
-from bioecon.model.records import History
+from bioecon.model.records import History, catch_key
 from bioecon.model.symbols import names_in
 from bioecon.output.result import Result
 from bioecon.output.terminal import View, number
@@ -56,14 +56,15 @@ def _like(rival: Model, settings: Mapping[str, str], model: Model) -> Model:
     values = {n: model.constant(e) for n, e in constant.items() if names_in(e) <= names.constants}
     values |= {n: value for n, value in model.parameters.items() if n in rival.parameters}
     history = model.need_history()
-    if len(rival.equations.controls) != len(history.controls):
+    keys = [control.name for control in rival.equations.controls]
+    if list(history.controls) == [catch_key(model.equations)]:
+        keys = [catch_key(rival.equations)]
+    if len(keys) != len(history.controls):
         raise InputError(
             f"{rival.name} and {model.name} have different numbers of controls, so they cannot "
             "share catches."
         )
-    controls = dict(
-        zip((control.name for control in rival.equations.controls), history.controls.values())
-    )
+    controls = dict(zip(keys, history.controls.values()))
     catches = replace(history, data=history.data.loc[model.start :], controls=controls)
     return replace(rival, own_history=catches).with_parameters({**values, **settings})
 

@@ -69,7 +69,11 @@ def expand(spec: Spec, life: AgeStructure, whole: Callable[[str], int]) -> Spec:
             f"age_structure: this section defines {name} itself. Rename your own {name}."
         )
     update = {key: section | getattr(spec, key) for key, section in generated.items()}
-    return spec.model_copy(update={**update, "abundance": spec.abundance or "N"})
+    totals = {
+        "abundance": spec.abundance or "N",
+        "harvest": spec.harvest or " + ".join(generated["controls"]),
+    }
+    return spec.model_copy(update=update | totals)
 
 
 def _total(sex: str, ages: range) -> str:

@@ -13,11 +13,16 @@ from bioecon import limits
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import age_structure
 from bioecon.model.expression import Scope, Text, is_name, parse, parse_constraint
+from bioecon.model.removals import harvest_in
 from bioecon.model.schema import Spec
 from bioecon.model.symbols import TIME, YEAR, T, bases_in, lag_name, names_in, split_lag
 from bioecon.model.tape import evaluate
 
 _COLUMN_NAMES = {"discount", "payoff", "kind", "verdict", "method", "reason"}
+UNCLEAR_HARVEST = (
+    "the equations do not show how much is harvested. Say so at the top of the problem file, like "
+    'harvest = "q*E*X".'
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,6 +183,7 @@ class Equations:
     roots: Mapping[str, Root]
     abundance: sp.Expr  # the total that targets, surveys and rules refer to
     harvest: sp.Expr  # the total that counts as yield
+    harvest_known: bool  # if not, `harvest` is just the sum of the controls
     reference: sp.Expr | None
     payoff: sp.Expr | None
     scrap: sp.Expr | None
@@ -215,6 +221,11 @@ class Equations:
     @cached_property
     def abundance_label(self) -> str:
         return next((s.label for s in self.states if s.symbol == self.abundance), "Abundance")
+
+    @cached_property
+    def by_effort(self) -> bool:
+        """Whether the harvest depends on the stock as well as on the controls."""
+        return not self.harvest_known or any(s.name in bases_in(self.harvest) for s in self.states)
 
     def varies(self, expression: sp.Expr) -> bool:
         """Whether `expression` involves a state or a control."""
@@ -258,13 +269,21 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         )
         for name, state in spec.states.items()
     )
+    symbols = [sp.Symbol(name) for name in spec.controls]
+    harvest = optional("harvest", spec.harvest)
+    if harvest is None:
+        harvest = harvest_in([state.next for state in states], set(spec.states), symbols)
+    takers = (set() if harvest is None else bases_in(harvest)) & spec.controls.keys()
+    shares = {name: int(name in takers or not takers) for name in spec.controls}
     controls = tuple(
         Control(
             name=name,
             label=control.label or name,
             lower=names.read(f"controls.{name}.min", control.min, _known_before(name, names)),
             upper=optional(f"controls.{name}.max", control.max, _known_before(name, names)),
-            share=names.read(f"controls.{name}.share", control.share, names.observed),
+            share=names.read(
+                f"controls.{name}.share", control.share or shares[name], names.observed
+            ),
             previous=optional(f"controls.{name}.previous", control.previous, names.constants),
         )
         for name, control in spec.controls.items()
@@ -277,7 +296,8 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         controls=controls,
         roots=_roots(spec, names.read),
         abundance=names.read("abundance", spec.abundance or states[0].name, names.observed),
-        harvest=names.read("harvest", spec.harvest or " + ".join(spec.controls)),
+        harvest=sp.Add(*symbols) if harvest is None else harvest,
+        harvest_known=harvest is not None,
         reference=optional("reference", spec.reference, names.constants),
         payoff=optional("economics.payoff", spec.economics.payoff),
         scrap=optional("economics.scrap", spec.economics.scrap, names.observed),

@@ -45,9 +45,9 @@ class ProblemFile:
         section = self.spec.history
         if section is None or (section.file is None and section.data is None):
             return None
-        names = equations_of(self, self.spec.parameters).names
+        equations = equations_of(self, self.spec.parameters)
         with located(f"{self.name}: history"):
-            history = records.read_history(records.table_of(section), names, section.controls)
+            history = records.read_history(records.table_of(section), equations, section.controls)
         return replace(history, hold_before=section.before == "hold")
 
     @cached_property

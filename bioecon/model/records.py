@@ -9,7 +9,7 @@ import sympy as sp
 
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import schema
-from bioecon.model.equations import Names
+from bioecon.model.equations import Equations, Names
 from bioecon.model.expression import Scope, parse
 from bioecon.model.symbols import YEAR, internal
 from bioecon.output.terminal import number
@@ -19,10 +19,12 @@ from bioecon.tables.table import Layout, Table
 from bioecon.tables.text import log
 from bioecon.tables.yearly import catch_column, yearly
 
+TOTAL = "harvest"  # stands in place of the controls, for a record of what they took together
+
 
 @dataclass(frozen=True)
 class History:
-    """Recorded controls, each an expression in the columns of `data` and the parameters."""
+    """Recorded controls, or their TOTAL, as expressions in columns of `data` and parameters."""
 
     data: pd.DataFrame  # indexed by consecutive years
     controls: Mapping[str, str]
@@ -72,9 +74,15 @@ def _report(table: Table, what: str) -> None:
     table.remarks.clear()
 
 
+def catch_key(equations: Equations) -> str:
+    """What a single column of catches records."""
+    first, *others = equations.controls
+    return TOTAL if others or equations.by_effort else first.name
+
+
 def read_history(
     table: Table,
-    names: Names | None,
+    equations: Equations | None,
     chosen: Mapping[str, str],
     usual: Mapping[str, str] | None = None,
 ) -> History:
@@ -83,11 +91,14 @@ def read_history(
     Without it, the problem's `usual` expressions are used if the table has their columns, then
     columns named like the controls, then the one column that can be a catch.
     """
+    names = equations.names if equations else None
     controls = list(names.spec.controls) if names else ["catch"]
     with located(table.name):
-        for control in chosen.keys() - set(controls):
+        texts = dict(chosen) or _default_columns(table, equations, controls, usual or {})
+        if texts.keys() == {TOTAL} and TOTAL not in controls:
+            controls = [TOTAL]
+        for control in texts.keys() - set(controls):
             raise unknown("control", control, controls)
-        texts = dict(chosen) or _default_columns(table, names, controls, usual or {})
         columns: dict[str, str] = {}  # the table's column for each name in the expressions
         for control, text in texts.items():
             if table.find(text):
@@ -133,12 +144,12 @@ def _columns_in(text: str, table: Table, names: Names | None) -> dict[str, str]:
 
 
 def _default_columns(
-    table: Table, names: Names | None, controls: list[str], usual: Mapping[str, str]
+    table: Table, equations: Equations | None, controls: list[str], usual: Mapping[str, str]
 ) -> dict[str, str]:
     try:
         for text in usual.values():
             if not table.find(text):
-                _columns_in(text, table, names)
+                _columns_in(text, table, equations.names if equations else None)
     except InputError:
         usual = {}
     if usual:
@@ -146,11 +157,11 @@ def _default_columns(
     if all(table.find(control) for control in controls):
         return {control: control for control in controls}
     if len(controls) == 1:
-        return {controls[0]: catch_column(table)}
+        return {catch_key(equations) if equations else controls[0]: catch_column(table)}
     raise InputError(
         f"the model has the controls {listing(controls)}, and the table the columns "
         f"{listing(table.value_columns)}. Pair them with --catch-column {controls[0]}=COLUMN, "
-        "once for each."
+        f"once for each, or name their total with --catch-column {TOTAL}=COLUMN."
     )
 
 

@@ -52,7 +52,7 @@ class Control(Section):
     label: str | None = None
     min: Expression = "0"
     max: Expression | None = None
-    share: Expression = "1"
+    share: Expression | None = None
     previous: Expression | None = None
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bioecon.dynamics.equilibria import describe, hidden_states
+from bioecon.dynamics.scales import scales_near
 from bioecon.errors import listing
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
@@ -103,7 +104,8 @@ def pinned_path(model: Model, point: Point, horizon: int | None = None) -> Path:
     horizon = horizon or 12 + 4 * max(model.equations.lags.values(), default=0) + 2 * len(
         hidden_states(model)
     )
-    planner = Planner(placed, horizon, terminal=placed.given, scrap=False)
+    scales = scales_near(placed, point.values)
+    planner = Planner(placed, horizon, terminal=placed.given, scrap=False, scales=scales)
     answer = np.tile(np.array([*point.values.values()])[:, None], horizon + 1)
     is_state = np.arange(len(answer))[:, None] < states
     return planner.solve(
@@ -134,7 +136,7 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
     rows = _beside(system, point, path, path.horizon // 3)
     agrees = max(row["relative_error"] for row in rows) < PINNED_TOLERANCE
     weights = (1 + point.discount) ** -np.arange(path.horizon)
-    gain = (path.payoff - point.payoff) @ weights / system.scales.payoff
+    gain = (path.payoff - point.payoff) @ weights / scales_near(system.model, point.values).payoff
     beaten = verdict.word != "optimal" and gain > 1e-9
     # A payoff can be flat, so that other paths tie with the steady one.
     status = (

@@ -73,7 +73,9 @@ class Planner:
         constraints: Sequence[Constraint] = (),
         terminal: Mapping[str, float] | None = None,
         scrap: bool = True,
+        scales: Scales | None = None,
     ) -> None:
+        self._given_scales = scales
         self.follows_local = False  # whether a local optimum, too, may start the next solve
         self.horizon, self.constraints, self.terminal = horizon, constraints, terminal
         self.builder = Builder(model, form_of(model, constraints), horizon, terminal, scrap)
@@ -144,7 +146,7 @@ class Planner:
         return self._read(model, rate, solution, concave, starts, failed)
 
     def _rescale(self, model: Model) -> None:
-        self.scales: Scales = scales_of(model)
+        self.scales: Scales = self._given_scales or scales_of(model)
         units = np.where(self._own != 0, np.abs(self._own), 1.0)
         sizes = dict(zip(model.equations.variable_names, self.scales.variables))
         random = np.random.default_rng(0)

@@ -274,8 +274,11 @@ def steady_states(
             f"{' '.join(remarks)}"
         )
     table = pd.DataFrame(rows)
-    notes = _explanations(table, list(vary), len(cases) * len(rates))
-    notes += [f"At {listing(labels, 4)}: {remark}" for remark, labels in list(remarks.items())[:8]]
+    notes = _explanations(model, table, list(vary), len(cases) * len(rates))
+    notes += [
+        f"At {listing(labels, 4)}, {remark[0].lower()}{remark[1:]}"
+        for remark, labels in list(remarks.items())[:8]
+    ]
     methods = set(table["method"])
     how = {
         "closed form": "from closed forms (see `derive`)",
@@ -298,7 +301,7 @@ def _case_label(rate: float, case: Mapping[str, float]) -> str:
     return " ".join([f"discount {rate:g}", *(f"{name}={value:g}" for name, value in case.items())])
 
 
-def _explanations(table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:
+def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:
     notes = []
     for (kind, verdict, reason), rows in table.groupby(["kind", "verdict", "reason"], sort=False):
         rates = list(dict.fromkeys(rows["discount"]))
@@ -309,6 +312,8 @@ def _explanations(table: pd.DataFrame, varied: list[str], cases: int) -> list[st
             where = f" in {len(rows)} of the rows"
         elif len(rates) == cases:
             where = ""
+        if len(rows) == 1 and not varied and (table["kind"] == kind).sum() > cases:
+            where += f" ({describe(model, rows.iloc[0])})"
         lost = (
             f" Staying loses {number(rows['value_lost'].iloc[0])} in present value."
             if len(rows) == 1 and 0 < rows["value_lost"].iloc[0] < math.inf

@@ -81,13 +81,14 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
     try:
         gain, better, is_cycle = _challenge(system, point, others)
     except SolveError:
-        if period is None:
+        gain, is_cycle = _gain_from_rebuilding(system, point, others), False
+        better = "rests the stock, then takes another state's harvests,"
+        if period is None and not gain:
             return Verdict(
                 "undetermined",
                 "No sufficient condition holds, and the search for a better path failed.",
                 math.nan,
             )
-        gain = 0.0
     if gain > 0:
         return Verdict(
             "not optimal", f"{cause}A path that {better} earns more.", gain, is_cycle, searched=True
@@ -134,13 +135,19 @@ def _followed(system: System, point: Point, plan: np.ndarray) -> np.ndarray | No
     return trial_runs(placed_at(system.model, point), plan[:, :, None], frozen=True)[-1, :, 0]
 
 
-def _gain_from_switching(system: System, point: Point, other: Point) -> float:
+def _gain_from_switching(system: System, point: Point, other: Point, rest: int = 0) -> float:
+    """From taking the controls of `other`, after `rest` years of none."""
     if other.payoff <= point.payoff:
         return 0.0
     controls = np.array([other.values[control.name] for control in system.model.equations.controls])
-    payoffs = _followed(system, point, np.tile(controls[:, None], TRIAL_YEARS))
+    payoffs = _followed(system, point, controls[:, None] * (np.arange(TRIAL_YEARS) >= rest))
     sustained = payoffs is not None and np.isclose(payoffs[-1], other.payoff, rtol=1e-6)
     return _gain(system, point, payoffs) if payoffs is not None and sustained else 0.0
+
+
+def _gain_from_rebuilding(system: System, point: Point, others: Sequence[Point]) -> float:
+    rests = (10, 20, 40, 80, 160, 320)
+    return max(_gain_from_switching(system, point, other, n) for other in others for n in rests)
 
 
 def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[float, str, bool]:

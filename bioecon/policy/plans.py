@@ -54,9 +54,7 @@ def following(
     plan["@planned abundance"] = abundance_at(model, series) + np.zeros(horizon + 1)
     planned = internal("planned abundance")
     # An effort already takes a share of whatever is there.
-    scaled = by_rate and not names_in(equations.harvest) & {
-        state.name for state in equations.states
-    }
+    scaled = by_rate and not equations.by_effort
 
     def rule(_: Year, seen: Seen) -> dict[str, sp.Expr]:
         factor = IfLess(0, planned, seen(equations.abundance) / planned, 1) if scaled else 1

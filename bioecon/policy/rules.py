@@ -21,11 +21,12 @@ from functools import cached_property, partial
 
 import sympy as sp
 
-from bioecon.dynamics.production import PRESSURE, Production, divided, unfished
+from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.scales import scales_of
+from bioecon.dynamics.taking import controls_for, largest
 from bioecon.dynamics.year import Year, ceiling
 from bioecon.errors import InputError, located, unknown
-from bioecon.model.equations import Control
+from bioecon.model.equations import UNCLEAR_HARVEST, Control
 from bioecon.model.expression import Text, parse, parse_call
 from bioecon.model.model import Model
 from bioecon.model.symbols import Greatest, IfLess, Least, internal, names_in
@@ -42,7 +43,6 @@ FORMS: dict[str, dict[str, Text | None]] = {
     "forty_ten": {"rate": "fmsy"},
     "open_access": {},
 }
-BISECTIONS = 44
 _LANDMARKS = {name: internal(name) for name in ("unfished", "msy", "bmsy", "fmsy", "growth")}
 
 # Adds its steps to a year, and gives the wanted controls. The callable turns the true value of
@@ -59,6 +59,8 @@ class Manager:
 
     @cached_property
     def _landmarks(self) -> dict[str, float]:
+        if not self.model.equations.harvest_known:
+            raise InputError(UNCLEAR_HARVEST)
         production = Production(self.model)
         best, curve = production.maximum(), production.curve(2)
         found = {
@@ -126,24 +128,7 @@ class Manager:
         return lambda _, seen: {name: seen(expression) for name, expression in wanted.items()}
 
     def controls_for(self, year: Year, total: sp.Expr) -> dict[str, sp.Expr]:
-        """The controls that take the harvest `total`, which matters when they are efforts."""
-        equations = self.model.equations
-        total = year.let(internal("total"), total)
-        harvest = equations.harvest.xreplace(
-            {sp.Symbol(n): v for n, v in divided(equations, PRESSURE).items()}
-        )
-        slope = harvest.diff(PRESSURE)
-        if not slope.has(PRESSURE):
-            return divided(equations, IfLess(0, total, total / slope, 0))
-        top = 1e3 * scales_of(self.model).controls.sum()
-        pressure = _largest(
-            year,
-            "pressure",
-            lambda h: total - harvest.xreplace({PRESSURE: h}),
-            sp.S.Zero,
-            sp.Float(top),
-        )
-        return divided(equations, pressure)
+        return controls_for(year, total, 1e3 * scales_of(self.model).controls.sum())
 
     def _open_access(self) -> Rule:
         model, equations = self.model, self.model.equations
@@ -167,23 +152,12 @@ class Manager:
             for control, unit in zip(equations.controls, scales.controls):
                 top = Least(ceiling(equations, control).xreplace(chosen), sp.Float(1e3 * unit))
                 test = partial(pays, control, unit, chosen)
-                chosen[control.symbol] = _largest(
+                chosen[control.symbol] = largest(
                     year, control.name, test, control.lower.xreplace(chosen), top
                 )
             return {symbol.name: value for symbol, value in chosen.items()}
 
         return rule
-
-
-def _largest(
-    year: Year, name: str, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: sp.Expr
-) -> sp.Expr:
-    """Steps that bisect for the largest value at which `test` is still positive."""
-    width = year.let(internal(f"{name} width"), high - low)
-    for k in range(BISECTIONS):
-        middle = year.let(internal(f"{name} middle {k}"), low + width / 2 ** (k + 1))
-        low = year.let(internal(f"{name} low {k}"), IfLess(0, test(middle), middle, low))
-    return low
 
 
 def _total(name: str, given: Mapping[str, sp.Expr], size: sp.Expr) -> sp.Expr:

@@ -126,17 +126,18 @@ class _Study:
 
     def supported(self, chosen: Mapping[str, Scenario]) -> dict[str, Scenario]:
         """Without the standard scenarios that this model cannot have. Users' own must be sound."""
-        kept = {}
+        kept, left_out = {}, dict[str, list[str]]()
         for name, scenario in chosen.items():
             error = self.prepare(name, scenario)
             if not isinstance(error, InputError):
                 kept[name] = scenario
             elif scenario is STANDARD.get(name) and len(chosen) > 1:
-                self.notes.append(f"{name} is left out: {error}")
+                left_out.setdefault(str(error), []).append(name)
             else:
                 raise InputError(f"{self.model.name}: scenario {name}: {error}")
         if not kept:
             raise InputError(str(error))
+        self.notes += [f"Left out ({listing(names)}): {why}" for why, names in left_out.items()]
         return kept
 
     def run(self, seed: int, collapse: float) -> dict[str, Outcome | str]:

@@ -1,0 +1,97 @@
+"""Reading the harvest off the equations, for a problem that does not state it.
+
+    X - H           H is an amount, and is itself the harvest
+    G(X f(E))       the effort E leaves the share f of the stock, so it takes X (1 - f)
+    X - q E X       the effort is in one product with a stock, and takes what that product loses
+    X + U           a control that only adds, or moves no stock, takes nothing
+
+Anything else is left for the user to say.
+"""
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from bioecon.model.symbols import names_in, nodes, without_lags
+
+
+def harvest_in(
+    following: Sequence[sp.Expr], stocks: set[str], controls: Sequence[sp.Symbol]
+) -> sp.Expr | None:
+    """The total that the controls take in a year. None if the equations leave it open."""
+    following = [without_lags(equation) for equation in following]
+    parts: list[sp.Expr | None] = []
+    for control in controls:
+        moved = [equation for equation in following if control.name in names_in(equation)]
+        if all(_only_adds(equation, control, stocks) for equation in moved):
+            continue
+        products = [_products(equation, control, stocks) for equation in moved]
+        if not all(products):
+            parts.append(control)
+        elif (taken := _before_growth(moved, products[0][0], controls, stocks)) is not None:
+            parts.append(taken)
+        else:
+            parts += [_loss(found, controls, stocks) for found in products]
+    return None if not parts or None in parts else sp.Add(*dict.fromkeys(parts))
+
+
+def _only_adds(equation: sp.Expr, control: sp.Symbol, stocks: set[str]) -> bool:
+    terms = [term for term in sp.Add.make_args(equation) if term.has(control)]
+    return not any(
+        names_in(term) & stocks or term.has(sp.Add) or term.could_extract_minus_sign()
+        for term in terms
+    )
+
+
+def _is_stock(factor: sp.Expr, stocks: set[str]) -> bool:
+    """Whether `factor` vanishes with the stocks."""
+    if factor.is_Pow:
+        return not factor.exp.could_extract_minus_sign() and _is_stock(factor.base, stocks)
+    if factor.is_Add or factor.is_Mul:
+        return (all if factor.is_Add else any)(_is_stock(part, stocks) for part in factor.args)
+    return factor.is_Symbol and factor.name in stocks
+
+
+def _products(equation: sp.Expr, control: sp.Symbol, stocks: set[str]) -> list[sp.Expr]:
+    """The products in which `control` acts on a stock; none if it is anywhere an amount."""
+    found, holding, loose = [], {control}, {control}
+    for node in nodes([equation]):
+        if holding.isdisjoint(node.args):
+            continue
+        holding.add(node)
+        others = [part for part in node.args if node.is_Mul and part not in holding]
+        if any(_is_stock(part, stocks) for part in others):
+            found.append(node)
+        elif control in node.args and any(_is_stock(1 / part, stocks) for part in others):
+            return []  # as in X (1 - H/X)
+        elif not loose.isdisjoint(node.args):
+            loose.add(node)
+    return [] if equation in loose else found
+
+
+def _idle(expression: sp.Expr, controls: Sequence[sp.Symbol]) -> sp.Expr:
+    powers = [node for node in nodes([expression]) if node.is_Pow and node.base in controls]
+    return expression.xreplace(dict.fromkeys([*powers, *controls], sp.S.Zero))
+
+
+def _before_growth(
+    moved: Sequence[sp.Expr], product: sp.Expr, controls: Sequence[sp.Symbol], stocks: set[str]
+) -> sp.Expr | None:
+    for left in (f for f in product.args if f.has(*controls) and _idle(f, controls) == 1):
+        own = list(left.free_symbols & set(controls))
+        for stock in (f for f in product.args if f.is_Symbol and f.name in stocks):
+            if all(_idle(e, own).xreplace({stock: stock * left}) == e for e in moved):
+                return stock * (1 - left)
+    return None
+
+
+def _loss(
+    products: Sequence[sp.Expr], controls: Sequence[sp.Symbol], stocks: set[str]
+) -> sp.Expr | None:
+    product, idle = products[0], _idle(products[0], controls)
+    if len(products) > 1 or sum(_is_stock(factor, stocks) for factor in product.args) > 1:
+        return None
+    if idle == 0:
+        return -product if product.could_extract_minus_sign() else None
+    rest, acting = product.as_independent(*controls)
+    return rest * (_idle(acting, controls) - acting)
