@@ -149,3 +149,38 @@ def test_work_past_its_deadline_is_abandoned():
 
     assert within(0.05, forever, "gave up") == "gave up"
     assert within(5, lambda: "done", "gave up") == "done"
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        {"states": {"X": {"initial": 90, "next": "S + r*S*(1 - S/K)", "min": 80}}},
+        {"states": {"X": {"initial": 30, "next": "S + r*S*(1 - S/K)", "max": 40}}},
+        {"economics": {"constraints": ["X^2 >= 3600"]}, "parameters": {"r": 0.2}},
+    ],
+)
+def test_a_shadow_price_at_a_limit_is_the_value_of_a_unit_from_that_year_on(make, limit):
+    problem = make("S + r*S*(1 - S/K)", "p*H - 0.1*H^2", 90, sections=limit)
+    row = problem.optimize(horizon=40).table.iloc[20]
+    assert min(abs(row["X"] - level) for level in (80, 40, 60)) < 1e-8
+    step = -1e-5 if row["X"] < 50 else 1e-5
+    first, second = (
+        problem.optimize(horizon=20, initial={"X": round(row["X"]) + k * step}).npv for k in (1, 2)
+    )
+    assert row["shadow_X"] == pytest.approx((second - first) / step, rel=1e-4)
+    steady = problem.steady_state().table.set_index("kind").loc["corner"]
+    assert steady["shadow_X"] == pytest.approx(row["shadow_X"])
+
+
+def test_a_unit_of_a_shrinking_extinct_stock_is_worth_what_can_be_taken_of_it(make):
+    problem = make("X + X*(X/20 - 1)*(1 - X/K)/8 - H", "12*H - H^2/5", 10)
+    steady = problem.steady_state().table
+    assert steady.loc[steady["X"] == 0, "shadow_X"].tolist() == pytest.approx([12 * 7 / 8])
+    assert problem.optimize(horizon=30).table["shadow_X"][20] == pytest.approx(12 * 7 / 8)
+
+
+def test_a_bound_that_is_the_tighter_of_two(make):
+    both = make(most="min(0.2*X, 11)").optimize(horizon=30)
+    apart = make(most="0.2*X").optimize(horizon=30, constraints="H <= 11")
+    assert both.npv == pytest.approx(apart.npv)
+    assert both.table["H"].max() == pytest.approx(11)

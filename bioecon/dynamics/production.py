@@ -166,6 +166,7 @@ class Production:
         # Other species start from their own resting size, lest they be found at zero.
         z, found = newton(residual, np.vstack([states, np.zeros(len(members))]), iterations=30)
         signed = np.array([state.lower != 0 for state in self.model.equations.states])[:, None]
+        z = np.where(np.abs(z) < 1e-14, 0.0, z)
         z = np.where(found & ((z[:count] > -1e-9) | signed).all(axis=0), z, np.nan)
         return self._point(z[:count], z[count], members)
 

@@ -9,7 +9,8 @@ steady state satisfies
 
     sum_k rho^k dH/du[t-k] = 0,    sum_k rho^k dH/dx[t-k] = lambda,    next = x,
 
-with mu >= 0, and mu = 0 wherever g > 0.
+with mu >= 0, and mu = 0 wherever g > 0. A limit on the stock alone binds the year before, so its
+term is left out of the shadow price, which is lambda - mu . dg/dx over such limits.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ import sympy as sp
 from bioecon.errors import InputError, listing
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.symbols import internal, names_in, split_lag, without_lags
+from bioecon.model.symbols import Greatest, Least, internal, names_in, split_lag, without_lags
 from bioecon.optimum.smooth import smooth
 
 RHO = internal("rho")
@@ -34,14 +35,20 @@ def bounds(equations: Equations) -> list[Constraint]:
     """Every variable's bounds, as constraints."""
     found = []
     for variable in (*equations.controls, *equations.states):
-        found.append(
-            Constraint(f"{variable.name} >= {variable.lower}", variable.symbol - variable.lower)
-        )
-        if variable.upper is not None:
-            found.append(
-                Constraint(f"{variable.name} <= {variable.upper}", variable.upper - variable.symbol)
-            )
+        for low in _each(variable.lower, Greatest, equations):
+            found.append(Constraint(f"{variable.name} >= {low}", variable.symbol - low))
+        for high in _each(variable.upper, Least, equations):
+            found.append(Constraint(f"{variable.name} <= {high}", high - variable.symbol))
     return found
+
+
+def _each(bound: sp.Expr | None, tightest: type, equations: Equations) -> list[sp.Expr]:
+    """A bound like min(X, 400) is two bounds, neither with a kink."""
+    if bound is None:
+        return []
+    if bound.func is tightest and equations.varies(bound):
+        return [part for side in bound.args for part in _each(side, tightest, equations)]
+    return [bound]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +65,22 @@ class Conditions:
     @cached_property
     def multipliers(self) -> list[sp.Symbol]:
         return [internal(f"multiplier {k}") for k in range(len(self.limits))]
+
+    @cached_property
+    def prices(self) -> list[sp.Expr]:
+        """The shadow prices as they are reported."""
+        controls = [control.symbol for control in self.equations.controls]
+        earlier = sp.Add(
+            *(
+                weight * limit.expression
+                for weight, limit in zip(self.multipliers, self.limits)
+                if not limit.expression.has(*controls)
+            )
+        )
+        return [
+            shadow(state.name) - without_lags(earlier.diff(state.symbol))
+            for state in self.equations.states
+        ]
 
     @cached_property
     def gradient(self) -> dict[str, sp.Expr]:

@@ -20,6 +20,7 @@ from bioecon.optimum.concavity import curvature, is_global
 from bioecon.optimum.form import form_of
 from bioecon.optimum.nlp import Solution, Staged
 from bioecon.optimum.polish import Polisher
+from bioecon.optimum.prices import Pricer
 from bioecon.optimum.pyomo_model import Builder
 from bioecon.optimum.solver import Start
 
@@ -110,12 +111,17 @@ class Planner:
         )
         row = {id(constraint): k for k, constraint in enumerate(bridge.constraints)}
         dynamics = builder.model.dynamics
-        self._dynamics = {
-            n: np.array([row.get(id(dynamics[n, t]), -1) for t in range(self.horizon)])
-            for n in builder.states
-        }
-        stocks = np.concatenate([self.places[name][1][:-1] for name in builder.states])
-        self.polisher = Polisher(self.staged, stocks, np.concatenate([*self._dynamics.values()]))
+        self.polisher = Polisher(self.staged)
+        self._pricer = Pricer(
+            self.polisher,
+            np.array([self.places[name][1][:-1] for name in builder.states]),
+            np.array(
+                [
+                    [row.get(id(dynamics[n, t]), -1) for t in range(self.horizon)]
+                    for n in builder.states
+                ]
+            ),
+        )
         self._own = np.array([variable.value or 0.0 for variable in bridge.variables], dtype=float)
         self._connected, self._last, self._scaled_for = True, None, None
 
@@ -165,7 +171,7 @@ class Planner:
     def _search(self, model: Model, given: Sequence[np.ndarray]) -> tuple[Solution, int, int]:
         if given:
             solution, failed = solver.solve(
-                self.polisher, [Start(self._vector(model, guess)) for guess in given]
+                self._pricer, [Start(self._vector(model, guess)) for guess in given]
             )
             return solution, len(given), failed
         if self._last is not None:  # a neighbouring problem's optimum is a few Newton steps away
@@ -175,13 +181,13 @@ class Planner:
             if solution.residual < 1e-10 and (
                 self.follows_local or is_global(self.staged, self._curvature, solution.y)
             ):
-                return self.polisher.least_multipliers(solution), 1, 0
+                return self._pricer.least_multipliers(solution), 1, 0
         problem = (model, self.scales, self.horizon, self.staged.rho)
         plain = Start(self._vector(model, guesses.steady_guess(*problem)))
         terms = self._curvature[self.staged.count :] * self.staged.bridge.sense
         if (terms <= 0).all() and np.isfinite(self._curvature).all():  # one start may be enough
             with suppress(SolveError):  # Ipopt's "infeasible" is local, too
-                single = solver.solve(self.polisher, [plain])[0]
+                single = solver.solve(self._pricer, [plain])[0]
                 if is_global(self.staged, self._curvature, single.y):
                     return single, 1, 0
         programmed = guesses.programmed_guess(*problem, self.constraints, self.terminal)
@@ -191,7 +197,7 @@ class Planner:
             starts += [
                 Start(self._vector(model, other), 1e-3) for other in guesses.other_guesses(*problem)
             ]
-        solution, failed = solver.solve(self.polisher, starts, concave=False)
+        solution, failed = solver.solve(self._pricer, starts, concave=False)
         return solution, len(starts), failed
 
     def _series(self, model: Model, paths: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -233,17 +239,6 @@ class Planner:
         payoff = tape_of(self.builder.form.payoff).stacked(
             model.values().plus(series), (self.horizon + 1,)
         )[0]
-        y = np.where(np.abs(solution.y) < 1e-12, 0.0, solution.y)
-        prices = np.append(
-            bridge.sense
-            * y
-            * staged.payoff_unit
-            * staged.levels[staged.row_stages[: staged.count]]
-            / staged.row_units,
-            np.nan,
-        )
-        # The row that gives x[t] belongs to stage t - 1, one year's discounting earlier.
-        growth = np.where(np.arange(self.horizon) > 0, 1 + rate, 1.0)
         return Path(
             discount=rate,
             first_year=model.first_year,
@@ -252,7 +247,7 @@ class Planner:
                 for n in model.equations.variable_names
             },
             payoff=payoff[:-1] + 0.0,
-            shadows={name: prices[rows] * growth for name, rows in self._dynamics.items()},
+            shadows=dict(zip(self.builder.states, self._pricer.shadow_prices(solution))),
             npv=solution.value,
             residual=solution.residual,
             is_global=concave,

@@ -13,14 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError, solve_banded
-from scipy.optimize import linprog
 from scipy.sparse.linalg import splu
 
 from bioecon.optimum.nlp import Solution, Staged
 
 EXACT = 1e-11
 FLOOR = 1e-13  # how near zero the argument of a log or a fractional power may come
-EMPTY, TOUCHING = 1e-8, 1e-6  # how near a stock, and any other quantity, must be to its bound
 WIDEST_BAND = 200
 
 
@@ -34,9 +32,7 @@ class _State:
 
 
 class Polisher:
-    def __init__(self, staged: Staged, stocks: np.ndarray, prices: np.ndarray) -> None:
-        """`stocks` are the positions of the states, and `prices` the rows that define them."""
-        self._stocks, self._prices = stocks, prices
+    def __init__(self, staged: Staged) -> None:
         self.staged, self.window = staged, staged.whole
         window, count = self.window, len(self.window.free)
         rows, columns = window.jacobianstructure()
@@ -148,39 +144,3 @@ class Polisher:
         except (LinAlgError, RuntimeError):
             return None
         return ordered[self._rank]
-
-    def least_multipliers(self, solution: Solution) -> Solution:
-        """Of all multipliers that fit a degenerate optimum, those with the least shadow prices.
-
-        At extinction a stock, its harvest and their bounds all meet, and Ipopt's multipliers can
-        be arbitrarily large. The least is what one more unit adds.
-        """
-        room = (solution.x - self.staged.bridge.lower) / self.staged.units
-        prices = self._prices[room[self._stocks] < EMPTY]
-        if not len(prices):
-            return solution
-        window = self.window
-        z = window.start_at(solution.x)
-        rows, columns = window.jacobianstructure()
-        with np.errstate(all="ignore"):
-            c, target = window.constraints(z), -window.gradient(z) / window.weights
-            pulls = window.jacobian(z) * window.row_weights[rows] / window.weights[columns]
-        if not (np.abs(np.concatenate([pulls, target])) < 1e8).all():
-            return solution
-        identity = sparse.eye_array(len(z))
-        matrix = sparse.hstack(
-            [sparse.csc_array((pulls, (columns, rows)), (len(z), len(c))), identity, -identity]
-        )
-        # A bound that does not bind may still take up rounding, at a high cost.
-        loose = np.concatenate([window.upper - z, z - window.lower]) > TOUCHING
-        cost = np.concatenate([np.isin(np.arange(len(c)), prices), 1e4 * loose])
-        ends = [
-            np.where(c - window.row_lower < TOUCHING, -np.inf, 0),
-            np.where(window.row_upper - c < TOUCHING, np.inf, 0),
-        ]
-        ranges = np.vstack([np.column_stack(ends), np.tile([0, np.inf], (len(loose), 1))])
-        fit = linprog(cost, A_eq=matrix, b_eq=target, bounds=ranges)
-        if not fit.success:
-            return solution
-        least = self.polish(Solution(solution.x, fit.x[: len(c)]))
-        return least if least.residual <= max(solution.residual, 1e-9) else solution

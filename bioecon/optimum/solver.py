@@ -17,6 +17,7 @@ from bioecon.errors import SolveError
 from bioecon.optimum.fading import faded_by, refit_units
 from bioecon.optimum.nlp import Solution, Staged, Window
 from bioecon.optimum.polish import EXACT, Polisher
+from bioecon.optimum.prices import Pricer
 
 LARGEST_RESIDUAL = 1e-6  # a path with more is an error
 ITERATIONS, RIVAL_ITERATIONS = 500, 60  # a start gets fewer once another has succeeded
@@ -57,11 +58,9 @@ class _Attempt:
         return self.status in _SOLVED or (feasible and self.status not in (_UNBOUNDED, _UNDEFINED))
 
 
-def solve(
-    polisher: Polisher, starts: Sequence[Start], concave: bool = True
-) -> tuple[Solution, int]:
+def solve(pricer: Pricer, starts: Sequence[Start], concave: bool = True) -> tuple[Solution, int]:
     """The best path from `starts`, and the number of them from which Ipopt failed."""
-    staged = polisher.staged
+    polisher, staged = pricer.polisher, pricer.staged
     # A plan is the weight at which a window's kept part ends, and that at which the window does.
     # Ipopt is slow to convexify years of little weight, so it sees less of a non-concave program.
     plans = [(1e-4, 1e-7), (1e-2, 1e-4)][:: 1 if concave else -1]
@@ -79,7 +78,7 @@ def solve(
         except SolveError as error:
             failure = failure or error
             continue
-        solution = polisher.least_multipliers(polisher.polish(rough))
+        solution = pricer.least_multipliers(polisher.polish(rough))
         if solution.residual <= LARGEST_RESIDUAL:
             return solution, failed
         failure = SolveError(

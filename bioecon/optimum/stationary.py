@@ -73,6 +73,12 @@ class System:
         outputs = self.tape.stacked(self.values.plus({**given, **unknowns}), z.shape[1:])
         return (outputs.T / self.residual_units).T
 
+    def prices(self, z: np.ndarray, given: Mapping[str, Any] | None = None) -> np.ndarray:
+        """The shadow prices, in the model's units."""
+        unknowns = {name: row * unit for name, row, unit in zip(self.names, z, self.units)}
+        values = self.values.plus({**(given or {}), **unknowns})
+        return tape_of(*self.conditions.prices).stacked(values, z.shape[1:]) + 0.0
+
     def solve(
         self, starts: np.ndarray, binding: np.ndarray, given: Mapping[str, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -257,7 +263,8 @@ class System:
             (None, None) if equality else (0, None if touches else 0)
             for equality, touches in zip(self.equalities, touching)
         ]
-        cost = np.arange(len(ranges)) < states
+        probes = np.vstack([np.tile(z[: self.primal, None], len(ranges)), np.eye(len(ranges))])
+        cost = (1 / self.units[self.primal : self.interior]) @ np.nan_to_num(self.prices(probes))
         fit = linprog(cost, A_eq=matrix[0], b_eq=-offset[0], bounds=ranges)
         return np.concatenate([z[: self.primal], fit.x]) if fit.success else None
 
@@ -282,7 +289,9 @@ class System:
         return Point(
             discount=rate,
             values=values,
-            shadows={s.name: float(v) for s, v in zip(equations.states, real[self.primal :])},
+            shadows={
+                s.name: float(v) for s, v in zip(equations.states, self.prices(z[:, None])[:, 0])
+            },
             payoff=float(tape_of(without_lags(self.conditions.payoff))(self.values.plus(values))[0])
             + 0.0,
             kind=kind,
@@ -321,12 +330,13 @@ class System:
             }
             z, found = self.solve(z, binding, batch)
             alive &= found
-        real = np.where(alive & self.admissible(z, batch), z * self.units[:, None], np.nan)
+        z = np.where(alive & self.admissible(z, batch), z, np.nan)
+        real = z * self.units[:, None]
         values = dict(zip(self.model.equations.variable_names, real))
         payoff = tape_of(without_lags(self.conditions.payoff))(roots.plus(values))[0]
         shadows = {
             f"shadow_{s.name}": row
-            for s, row in zip(self.model.equations.states, real[self.primal :])
+            for s, row in zip(self.model.equations.states, self.prices(z, batch))
         }
         return {**values, "payoff": payoff + np.zeros(size), **shadows}
 
