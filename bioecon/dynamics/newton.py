@@ -40,6 +40,10 @@ def newton(
             size = np.abs(value).max(axis=0, initial=0)
             reach = (np.abs(step) / np.maximum(1, np.abs(z[:, which]))).max(axis=0, initial=0)
             done = (size < TOLERANCE) | ((reach < 1e-13) & (size < 1e-7))
+            # Near a double root at zero the residual is tiny while each step still halves z.
+            sinking = (np.abs(z[:, which]) > 1e-12) & (np.abs(z[:, which]) < 1e-4)
+            sinking &= np.abs(z[:, which] + step) < 0.9 * np.abs(z[:, which])
+            done &= ~sinking.any(axis=0)
             last = done & (reach < 1e-6)
             z[:, which[last]] += step[:, last]
             converged[which[done]] = True

@@ -1,8 +1,9 @@
 """A problem's expressions, rewritten so that Ipopt can work with them.
 
 A sum under a log or a fractional power, such as X - H, gets a variable of its own with a lower
-bound of 0. Ipopt keeps strictly inside bounds, so it never leaves the function's domain. Whatever
-depends on time but on no variable becomes a number for each year.
+bound of 0. Ipopt keeps strictly inside bounds, so it never leaves the function's domain. A harvest
+rate Y/X in the payoff gets a variable u with Y = u X, which still has a value at extinction.
+Whatever depends on time but on no variable becomes a number for each year.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,7 +29,8 @@ class Form:
     scrap: sp.Expr
     following: tuple[sp.Expr, ...]
     limits: tuple[Constraint, ...]  # the bounds, then the constraints
-    lifted: Mapping[str, sp.Expr]  # sums that must stay positive
+    lifted: Mapping[str, sp.Expr]  # sums that must stay positive, and harvest rates
+    rates: frozenset[str]  # which of those are rates
     positive: frozenset[str]  # variables that must stay off zero
     inputs: Mapping[str, sp.Expr]  # parts known in advance for each year
     lags: Mapping[str, int]
@@ -73,6 +75,26 @@ def _domain_sums(equations: Equations, expressions: tuple[sp.Expr, ...]) -> list
     ]
 
 
+def _with_rates(equations: Equations, payoff: sp.Expr, rates: dict[str, sp.Expr]) -> sp.Expr:
+    """The payoff with symbols for its harvest rates, where that leaves no stock in a divisor."""
+    harvests = [control.symbol for control in equations.controls if control.lower == 0]
+    for state in equations.states:
+        per_stock = 1 / state.symbol
+        if state.lower != 0 or not payoff.has(per_stock):
+            continue
+        found, terms = dict(rates), []
+        for product in sp.Add.make_args(payoff):
+            spread = sp.expand_mul(product, deep=False) if product.has(per_stock) else product
+            for term in sp.Add.make_args(spread):
+                constant, rate = term.as_independent(state.symbol, *harvests, as_Add=False)
+                is_rate = rate * state.symbol in harvests
+                terms.append(constant * _name(found, "rate", rate) if is_rate else term)
+        if not sp.Add(*terms).has(per_stock):
+            payoff = sp.Add(*terms)
+            rates |= found
+    return payoff
+
+
 @lru_cache(maxsize=64)
 def _form(
     equations: Equations,
@@ -80,22 +102,24 @@ def _form(
     limits: tuple[Constraint, ...],
     negative: tuple[bool, ...],
 ) -> Form:
+    rates: dict[str, sp.Expr] = {}
+    sums = {
+        part for part, below in zip(_domain_sums(equations, expressions), negative) if not below
+    }
+    expressions = (_with_rates(equations, expressions[0], rates), *expressions[1:])
     positive = {
         split_lag(f.name)[0]
         for f in _domain_factors(equations, expressions, divisors=True)
         if f.is_Symbol
     }
-    sums = {
-        part for part, below in zip(_domain_sums(equations, expressions), negative) if not below
-    }
     clocks = equations.names.inputs - equations.names.constants
-    lifted: dict[str, sp.Expr] = {}
+    lifted = dict(rates)
     inputs: dict[str, sp.Expr] = {}
     rewritten: dict[sp.Expr, sp.Expr] = {}
 
     def rewrite(node: sp.Expr) -> sp.Expr:
         if node not in rewritten:
-            if not equations.varies(node):
+            if not equations.varies(node) and names_in(node).isdisjoint(rates):
                 computed = names_in(node) & clocks or node.has(*PIECEWISE)
                 rewritten[node] = _name(inputs, "input", node) if computed else node
             else:
@@ -113,7 +137,8 @@ def _form(
         tuple(rest),
         limits,
         lifted,
-        frozenset(positive),
+        frozenset(rates),
+        frozenset(positive | lifted.keys() - rates.keys()),
         inputs,
         longest_lags(expressions),
     )

@@ -24,6 +24,7 @@ class Destination:
     index: int  # of a year that shows it
     words: str
     point: Point | None = None
+    gradual: bool = False  # the path is still on its way there
 
 
 def settling_years(system: System, point: Point) -> float:
@@ -71,7 +72,22 @@ def free_run(
             path, goes = run(needed)
         if goes.kind == "unsettled" and needed < LONG_RUN / 2:
             path, goes = run(LONG_RUN)
+    if goes.kind == "unsettled" and not any(p.scaled[:states].any() for p in points):
+        return path, _dwindling(model, path, points) or goes
     return path, goes
+
+
+def _dwindling(model: Model, path: Path, points: Sequence[Point]) -> Destination | None:
+    """For a model with no steady state above zero: whether every stock keeps falling."""
+    index = path.horizon // 2
+    stocks = np.array([path.values[state.name][: index + 1] for state in model.equations.states])
+    if not (np.diff(stocks[:, index // 2 :]) < 0).all():
+        return None
+    words = (
+        f"draws the stock slowly towards extinction: {stocks[0, -1] / stocks[0].max():.1%} is "
+        f"left by year {path.first_year + index}"
+    )
+    return Destination("extinction", index, words, points[0] if points else None, gradual=True)
 
 
 def destination(

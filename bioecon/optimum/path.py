@@ -100,7 +100,7 @@ class Planner:
             where = np.array([bridge.position[id(members[t])] for t in years], dtype=int)
             self.places[name] = years, where
             stages[where] = np.clip(years - (name in builder.states), 0, self.horizon - 1)
-            positive[where] = name in builder.form.positive or name in builder.form.lifted
+            positive[where] = name in builder.form.positive
         self.staged = Staged(
             bridge,
             stages,

@@ -53,8 +53,10 @@ class Polisher:
         """The best point reached from `start`, with its residual."""
         with np.errstate(all="ignore"):
             best = self._state(self.window.start_at(start.x), start.y)
-            for cautious in (False, True):
-                state = best
+            for cautious, lean in ((False, 1), (True, 1), (False, 1e-4)):
+                if lean < 1 and not 1e-9 < best.size < 1e-3:
+                    break
+                state = best if lean == 1 else self._state(best.z, best.y, lean)
                 for _ in range(iterations):
                     if best.size < EXACT or (following := self._step(state, cautious)) is None:
                         break
@@ -69,7 +71,8 @@ class Polisher:
             self.staged.positive, np.maximum(self.window.lower, floor), self.window.lower
         )
 
-    def _state(self, z: np.ndarray, y: np.ndarray) -> _State:
+    def _state(self, z: np.ndarray, y: np.ndarray, lean: float = 1) -> _State:
+        """A small `lean` frees a bound that is near but not reached, as when two almost meet."""
         window = self.window
         rows, columns = window.jacobianstructure()
         gradient, pulls = window.gradient(z), window.jacobian(z) * (y * window.row_weights)[rows]
@@ -80,10 +83,11 @@ class Polisher:
         )
         c = window.constraints(z)
         lowest, aim = self._lowest(z), z - r / magnitude
-        inside = (aim > lowest) & (aim < window.upper)
+        nudged, pressed = z - lean * r / magnitude, c + lean * y
+        inside = (nudged > lowest) & (nudged < window.upper)
         off_bound = z - np.clip(aim, lowest, window.upper)
-        binds = (c + y <= window.row_lower) | (c + y >= window.row_upper)
-        off_row = np.where(binds, c - np.clip(c + y, window.row_lower, window.row_upper), y)
+        binds = (pressed <= window.row_lower) | (pressed >= window.row_upper)
+        off_row = np.where(binds, c - np.clip(pressed, window.row_lower, window.row_upper), y)
         size = np.abs(np.concatenate([off_bound, off_row])).max()
         residuals = np.concatenate([np.where(inside, r, off_bound), off_row])
         return _State(

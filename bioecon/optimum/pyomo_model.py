@@ -143,7 +143,10 @@ class Builder:
 
     def _lifted(self, name: str, t: int) -> Any:
         variable = self.parts[name]
-        if t not in variable._data:
+        if t not in variable._data and name in self.form.rates:
+            harvest, stock = (self.at(part, t) for part in sp.fraction(self.form.lifted[name]))
+            self.links.add(variable[t] * stock == harvest)
+        elif t not in variable._data:
             total = self.at(self.form.lifted[name], t)
             if not pyo.is_potentially_variable(total):
                 return total

@@ -182,7 +182,8 @@ def _from_initial_stock(
     remark = f"From the initial stock the optimum {goes.words}{place}."
     states = [state.name for state in model.equations.states]
     left = np.array([path.values[name][goes.index] for name in states]) / system.scales.states
-    if goes.kind != "extinction" or goes.point is not None or left.max() > 1e-3:
+    emptied = goes.kind == "extinction" and (goes.gradual or left.max() <= 1e-3)
+    if not emptied or goes.point is not None:
         return remark, None
     nothing = dict.fromkeys(path.values, 0.0)
     payoff = (
