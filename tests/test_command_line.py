@@ -132,10 +132,8 @@ def test_a_new_problem_works_and_is_never_overwritten(cli):
 def test_labels_stay_text_in_spreadsheets_and_terminals(cli, write):
     write(
         "p.toml",
-        (
-            'extends = "schaefer"\ntitle = "\\u001b[31m[bold]$x^$"\n[scenarios."=1+1"]\nrule = '
-            '"msy"\n[scenarios."@[red]\\u001b"]\nrule = "msy"'
-        ),
+        'extends = "schaefer"\ntitle = "\\u001b[31m[bold]$x^$"\n[scenarios."=1+1"]\nrule = '
+        '"msy"\n[scenarios."@[red]\\u001b"]\nrule = "msy"',
     )
     assert cli("scenarios p.toml --output out.csv --plot out.png").status == 0
     assert [line[:2] for line in Path("out.csv").read_text().splitlines()[1:]] == ["'=", "'@"]

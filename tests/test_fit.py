@@ -159,3 +159,13 @@ def test_surveys_outside_the_catches_are_not_dropped_silently():
         SCHAEFER.with_catches(DATA).with_surveys(
             pd.DataFrame({"year": [1980, 1995, 1999], "index": [3, 2, 1]})
         ).fit()
+
+
+def test_a_fit_that_swings_of_itself_is_warned_of(fitted):
+    def warned(fit):
+        return any("swings" in note for note in fit.notes)
+
+    data = DATA.assign(cpue=synthetic.schaefer(r=2.2)[:-1])
+    data["cpue"] *= np.exp(np.random.default_rng(0).normal(0, 0.01, len(data)))
+    assert warned(SCHAEFER.with_parameters(r=2.2).with_catches(data).fit("K"))
+    assert not warned(fitted)

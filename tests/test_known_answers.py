@@ -243,3 +243,10 @@ def test_a_stationary_point_at_a_tiny_stock_is_judged_and_compared(make, size):
     assert table["verdict"].tolist() == ["optimal", "not optimal"]
     assert table["payoff"][1] < 0 and table["X"][1] < 5  # so a moratorium would beat it
     assert problem.compare().passed
+
+
+@pytest.mark.parametrize("following", ["X", "X - H"])
+def test_a_continuum_of_steady_states_is_shown_by_a_few(make, following):
+    result = make(following, "p*H - H^2 - X*H/10 + log(X) - X/20").steady_state()
+    assert 1 <= len(result.table) <= 6
+    assert "whole range" in " ".join(result.notes)

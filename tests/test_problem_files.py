@@ -57,6 +57,8 @@ def test_a_file_reads_the_same_however_it_was_saved(write, how):
         ("K = 100", "K = 100\nt = 1", "uses this name itself"),
         ("K = 100", "K = -100", "X starts at -50"),
         ("0.05", "5", "For 5%, write 0.05"),
+        ("format = 1", 'abundance = "K"', "abundance: it must depend on a state: X"),
+        ("format = 1", 'harvest = "r*X"', "harvest: it must depend on a control: H"),
         ("format = 1", "format = 2", "upgrade bioecon"),
         ('"K/2"', '"H"', "cannot depend on H"),
         ("- H", "- H[t+1]", "in the future"),

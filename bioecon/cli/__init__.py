@@ -4,6 +4,7 @@ import gc
 import logging
 import os
 import sys
+import warnings
 
 from bioecon.cli.commands import app
 from bioecon.cli.printing import tell
@@ -18,6 +19,8 @@ class _Telling(logging.Handler):
 def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0 done, 1 a check failed or nothing was found, 2 bad input, 130 interrupted."""
     gc.set_threshold(100_000)  # frequent collection slows the imports by a fifth
+    if arguments is None:  # an overflow in a trial is harmless, and one in a result is reported
+        warnings.simplefilter("ignore", RuntimeWarning)
     log, handler = logging.getLogger("bioecon"), _Telling()
     log.setLevel(logging.INFO)
     log.propagate = False  # Pyomo puts a handler of its own on standard output

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bioecon.dynamics.production import Production
+from bioecon.dynamics.production import Production, eigenvalues
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.statistics import Statistics
@@ -103,6 +103,21 @@ class Estimation:
         return batch | {
             name if name not in batch else f"{name}_": value for name, value in found.items()
         }
+
+    def oscillation(self) -> list[str]:
+        """A warning if the fitted stock swings of itself, since swings can imitate noise."""
+        production = Production(self.model, scales=self._scales)
+        rest = production.unharvested()
+        point = dict(
+            zip(self.model.equations.variable_names, [*rest.states[:, 0], *rest.controls[:, 0]])
+        )
+        root = eigenvalues(self.model, point, self._scales)[0]
+        if not (1 + 1e-6 < abs(root) < np.inf and root.real < abs(root)):
+            return []
+        return [
+            "Warning: at these estimates the stock swings from year to year even without harvest, "
+            "so the fit may be tracing the surveys' noise. If that is implausible, narrow [ranges]."
+        ]
 
     def _refit(self, seed: int, block: int, count: int) -> pd.DataFrame:
         random = np.random.default_rng([seed, block])

@@ -146,7 +146,7 @@ def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, se
     return Fit(
         title=f"{model.title}: fit to {estimation.likelihood.observed.sum()} survey values",
         _table=pd.concat([table, extra], ignore_index=True),
-        notes=(*_status_in_words(table), *_misfit(estimation), *notes),
+        notes=(*_status_in_words(table), *_misfit(estimation), *estimation.oscillation(), *notes),
         _details=details,
         _estimation=estimation,
         _seed=seed,

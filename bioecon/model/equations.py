@@ -274,6 +274,11 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
     if harvest is None:
         harvest = harvest_in([state.next for state in states], set(spec.states), symbols)
     takers = (set() if harvest is None else bases_in(harvest)) & spec.controls.keys()
+    if harvest is not None and not takers:
+        raise InputError(f"harvest: it must depend on a control: {listing(spec.controls)}.")
+    abundance = names.read("abundance", spec.abundance or states[0].name, names.observed)
+    if bases_in(abundance).isdisjoint(spec.states):
+        raise InputError(f"abundance: it must depend on a state: {listing(spec.states)}.")
     shares = {name: int(name in takers or not takers) for name in spec.controls}
     controls = tuple(
         Control(
@@ -295,7 +300,7 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         states=states,
         controls=controls,
         roots=_roots(spec, names.read),
-        abundance=names.read("abundance", spec.abundance or states[0].name, names.observed),
+        abundance=abundance,
         harvest=sp.Add(*symbols) if harvest is None else harvest,
         harvest_known=harvest is not None,
         reference=optional("reference", spec.reference, names.constants),

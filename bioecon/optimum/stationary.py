@@ -23,6 +23,7 @@ from bioecon.optimum.conditions import RHO, conditions_of
 
 ZERO = 1e-9  # in scaled units
 INTERIOR_STARTS, CORNER_STARTS, MOST_CORNERS = 64, 10, 60
+EXAMPLES = 2  # of each kind, from a continuum of steady states
 SEARCH_SPACING = 0.05  # rates closer than this to a searched rate start from its solutions
 
 
@@ -239,7 +240,8 @@ class System:
                     )
                     for p in points
                 )
-                if np.isfinite(point.payoff) and not twin:
+                shown = sum(not p.isolated and p.kind == point.kind for p in points)
+                if np.isfinite(point.payoff) and not twin and (point.isolated or shown < EXAMPLES):
                     points.append(point)
         order = {"interior": 0, "satiated": 1, "corner": 2}
         return sorted(
@@ -300,7 +302,7 @@ class System:
                 limit.text for limit, touches in zip(self.conditions.limits, at_bound) if touches
             ),
             scaled=z,
-            isolated=not (np.abs(flat) > 1e-3).any(),
+            isolated=not (np.abs(flat) > 1e-7).any(),
         )
 
     def moved(

@@ -107,7 +107,7 @@ def _rows(
             rows.append(_row(point, verdict))
             if not point.isolated:
                 remarks.append(
-                    (rate, "A whole range of steady states earns the same; one is shown.")
+                    (rate, "There is a whole range of steady states; only examples are shown.")
                 )
             head = {"discount": rate, "kind": point.kind}
             if elasticities and any(point.values.values()):
@@ -196,10 +196,8 @@ def _from_initial_stock(
         limit,
         Verdict(
             "optimal",
-            (
-                "The optimal path tends to extinction, where shadow prices are undefined "
-                "(numerical evidence)."
-            ),
+            "The optimal path tends to extinction, where shadow prices are undefined "
+            "(numerical evidence).",
         ),
     )
 
@@ -267,7 +265,7 @@ def steady_states(
             details.setdefault(name, []).extend(
                 {"discount": row["discount"], **case, **row} for row in more
             )
-        for rate, remark in said:
+        for rate, remark in dict.fromkeys(said):
             remarks.setdefault(remark, []).append(_case_label(rate, case))
     if not rows:
         raise SolveError(

@@ -50,10 +50,8 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
         if point.kind == "satiated":
             return Verdict(
                 "optimal",
-                (
-                    "The payoff is at its peak, so a larger stock would add nothing and its "
-                    "shadow price is 0."
-                ),
+                "The payoff is at its peak, so a larger stock would add nothing and its "
+                "shadow price is 0.",
             )
         return Verdict(
             "optimal",
@@ -98,10 +96,8 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
         return Verdict("not optimal", f"{cause}It gains from {wave}.", math.nan)
     return Verdict(
         "optimal",
-        (
-            "The second-order condition holds, and a search from several starts found no better "
-            "path (numerical evidence)."
-        ),
+        "The second-order condition holds, and a search from several starts found no better "
+        "path (numerical evidence).",
         searched=True,
     )
 
