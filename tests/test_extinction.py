@@ -5,7 +5,9 @@ import pytest
 
 
 @pytest.mark.parametrize("payoff", ["(p - c/X)*H", "p*H - c*H/X"])
-@pytest.mark.parametrize(("r", "discount", "horizon"), [(0.1, 0.2, 10), (0.02, 0.1, 200)])
+@pytest.mark.parametrize(
+    ("r", "discount", "horizon"), [(0.1, 0.2, 10), (0.02, 0.1, 200), (0.08, 0.2, 600)]
+)
 def test_a_cost_per_unit_of_stock_allows_taking_it_all(make, payoff, r, discount, horizon):
     path = make(payoff=payoff, initial=100, discount=discount, r=r).optimize(horizon=horizon)
     assert path.npv == pytest.approx(5 * 100 - 100)  # the whole stock, in the first year

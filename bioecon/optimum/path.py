@@ -19,7 +19,7 @@ from bioecon.optimum.bridge import Bridge
 from bioecon.optimum.concavity import curvature, is_global
 from bioecon.optimum.form import form_of
 from bioecon.optimum.nlp import Solution, Staged
-from bioecon.optimum.polish import Polisher
+from bioecon.optimum.polish import EXACT, Polisher
 from bioecon.optimum.prices import Pricer
 from bioecon.optimum.pyomo_model import Builder
 from bioecon.optimum.solver import Start
@@ -228,7 +228,7 @@ class Planner:
     ) -> Path:
         staged, bridge = self.staged, self.staged.bridge
         # Rounding dust on a bound is shown as the bound itself.
-        on_bound = ~staged.positive & (solution.x - bridge.lower < 1e-12 * staged.units)
+        on_bound = ~staged.positive & (solution.x - bridge.lower < EXACT * staged.units)
         x = np.where(on_bound, bridge.lower, solution.x)
         found = {name: np.zeros(self.horizon + 1) for name in self.places}
         for name, (years, where) in self.places.items():

@@ -92,4 +92,6 @@ class Pricer:
         if not fit.success:
             return solution
         least = self.polisher.polish(Solution(solution.x, fit.x[: len(c)]))
+        if least.residual < 1e-9 < solution.residual:  # Newton's steps moved the multipliers too
+            return self.least_multipliers(least)
         return least if least.residual <= max(solution.residual, 1e-9) else solution

@@ -14,7 +14,7 @@ import cyipopt
 import numpy as np
 
 from bioecon.errors import SolveError
-from bioecon.optimum.fading import faded_by, refit_units
+from bioecon.optimum.fading import faded_by, refit_units, sweep_dust
 from bioecon.optimum.nlp import Solution, Staged, Window
 from bioecon.optimum.polish import EXACT, Polisher
 from bioecon.optimum.prices import Pricer
@@ -122,6 +122,8 @@ def _by_windows(
         )
         end = min(first + kept * reach // seen, staged.horizon)
         faded = faded_by(staged, x, first, end) if follow else end
+        if faded < staged.horizon:
+            sweep_dust(staged, x, faded)
         was_fading, reach = staged.units is not staged.usual_units, seen
         if faded < end or was_fading:
             refit_units(staged, x, faded)

@@ -275,7 +275,7 @@ def steady_states(
     table = pd.DataFrame(rows)
     notes = _explanations(model, table, list(vary), len(cases) * len(rates))
     notes += [
-        f"At {listing(labels, 4)}, {remark[0].lower()}{remark[1:]}"
+        f"At discount {listing(labels, 4)}, {remark[0].lower()}{remark[1:]}"
         for remark, labels in list(remarks.items())[:8]
     ]
     methods = set(table["method"])
@@ -297,7 +297,7 @@ def steady_states(
 
 
 def _case_label(rate: float, case: Mapping[str, float]) -> str:
-    return " ".join([f"discount {rate:g}", *(f"{name}={value:g}" for name, value in case.items())])
+    return " ".join([f"{rate:g}", *(f"{name}={value:g}" for name, value in case.items())])
 
 
 def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:

@@ -103,7 +103,7 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
 
 
 def _is_trapped(system: System, point: Point) -> bool:
-    if np.abs(point.scaled[: system.primal]).max() > ZERO:
+    if np.abs(point.scaled[: len(point.shadows)]).max() > ZERO:
         return False
     amounts = system.scales.controls[:, None, None] * np.tile([0.0, 1e-3, 1.0], (3, 1))
     runs = trial_runs(placed_at(system.model, point), amounts, frozen=True)
