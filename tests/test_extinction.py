@@ -37,3 +37,11 @@ def test_two_limits_that_nearly_meet_in_the_last_year(make, horizon):
     unfished = 100 * 0.2 ** (1.04 ** -np.arange(horizon))
     np.testing.assert_allclose(table["X"], unfished, rtol=1e-8)
     assert table["H"].iloc[-1] == pytest.approx(unfished[-1], rel=1e-8)
+
+
+@pytest.mark.parametrize("growth", ["S + r*S*(1 - (S/K)^2.39)", "S + r*S*(1 - S/K)"])
+@pytest.mark.parametrize("cost", [60, 150])
+def test_an_emptied_stock_never_grows_back(make, growth, cost):
+    problem = make(growth, "(p - c/X)*H", 40, discount=0.2, r=0.15, c=cost)
+    stock = problem.optimize(horizon=500).table["X"].to_numpy()
+    assert not stock[(stock < 1e-6).argmax() :].any()

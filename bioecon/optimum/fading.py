@@ -11,7 +11,6 @@ from bioecon.optimum.nlp import Staged
 
 FADED = 1e-3  # of its unit
 STEEPEST = 0.02  # a fall to less than this share in one year is extinction, not fading
-DUST, TRACE = 1e-7, 1e-11  # of its unit: what Ipopt leaves of a stock, and what is kept of that
 SMALLEST = 1e-120  # of the usual unit; the square of this must not underflow
 
 
@@ -32,15 +31,6 @@ def faded_by(staged: Staged, x: np.ndarray, first: int, end: int) -> int:
         fading = gradual & (now < FADED * units) & (now > SMALLEST * staged.usual_units[where[1:]])
         end = min([end, *(stages[fading & (stages >= first)][:1] + 1)])
     return int(end)
-
-
-def sweep_dust(staged: Staged, x: np.ndarray, stage: int) -> None:
-    """Keep the remains of an emptied stock from growing back. Ipopt needs some, as an interior."""
-    for where in staged.series[: staged.states]:
-        where = where[staged.stages[where] < stage]
-        gone = x[where] < DUST * np.minimum(staged.units[where], np.maximum.accumulate(x[where]))
-        swept = where[gone & (staged.bridge.lower[where] == 0) & ~staged.positive[where]]
-        x[swept] = np.minimum(x[swept], TRACE * staged.units[swept])
 
 
 def refit_units(staged: Staged, x: np.ndarray, stage: int) -> None:

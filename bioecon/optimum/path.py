@@ -17,6 +17,7 @@ from bioecon.model.tape import tape_of
 from bioecon.optimum import guesses, solver
 from bioecon.optimum.bridge import Bridge
 from bioecon.optimum.concavity import curvature, is_global
+from bioecon.optimum.emptied import NOTHING
 from bioecon.optimum.form import form_of
 from bioecon.optimum.nlp import Solution, Staged
 from bioecon.optimum.polish import EXACT, Polisher
@@ -228,7 +229,8 @@ class Planner:
     ) -> Path:
         staged, bridge = self.staged, self.staged.bridge
         # Rounding dust on a bound is shown as the bound itself.
-        on_bound = ~staged.positive & (solution.x - bridge.lower < EXACT * staged.units)
+        dust = np.where(staged.positive, 2 * NOTHING, EXACT) * staged.units
+        on_bound = solution.x - bridge.lower < dust
         x = np.where(on_bound, bridge.lower, solution.x)
         found = {name: np.zeros(self.horizon + 1) for name in self.places}
         for name, (years, where) in self.places.items():

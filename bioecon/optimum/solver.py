@@ -14,9 +14,10 @@ import cyipopt
 import numpy as np
 
 from bioecon.errors import SolveError
-from bioecon.optimum.fading import faded_by, refit_units, sweep_dust
+from bioecon.optimum.emptied import cut_back, grows_back, zeroed
+from bioecon.optimum.fading import faded_by, refit_units
 from bioecon.optimum.nlp import Solution, Staged, Window
-from bioecon.optimum.polish import EXACT, Polisher
+from bioecon.optimum.polish import EXACT
 from bioecon.optimum.prices import Pricer
 
 LARGEST_RESIDUAL = 1e-6  # a path with more is an error
@@ -74,11 +75,17 @@ def solve(pricer: Pricer, starts: Sequence[Start], concave: bool = True) -> tupl
         if not follow and staged.units is staged.usual_units:
             break
         try:
-            rough, failed = _by_windows(polisher, starts, kept, seen, follow)
+            rough, failed = _by_windows(pricer, starts, kept, seen, follow)
         except SolveError as error:
             failure = failure or error
             continue
         solution = pricer.least_multipliers(polisher.polish(rough))
+        if grows_back(staged, solution.x):
+            failure = SolveError(
+                "a stock that the optimum empties grows back from rounding error. Shorten "
+                "--horizon, or give the stock a small positive `min`."
+            )
+            continue
         if solution.residual <= LARGEST_RESIDUAL:
             return solution, failed
         failure = SolveError(
@@ -98,9 +105,9 @@ def _years(staged: Staged, weight: float) -> int:
 
 
 def _by_windows(
-    polisher: Polisher, starts: Sequence[Start], kept: int, seen: int, follow: bool
+    pricer: Pricer, starts: Sequence[Start], kept: int, seen: int, follow: bool
 ) -> tuple[Solution, int]:
-    staged = polisher.staged
+    polisher, staged = pricer.polisher, pricer.staged
     staged.shrink(staged.usual_units)
     x, y = starts[0].x.copy(), np.zeros(staged.count)
     order, failed = list(range(len(starts))), set()
@@ -122,8 +129,12 @@ def _by_windows(
         )
         end = min(first + kept * reach // seen, staged.horizon)
         faded = faded_by(staged, x, first, end) if follow else end
+        if (empty := zeroed(window, x, faded)) is not None:
+            solution = pricer.least_multipliers(Solution(empty, y, residual=math.inf))
+            if solution.residual < EXACT:
+                return solution, len(failed)
         if faded < staged.horizon:
-            sweep_dust(staged, x, faded)
+            cut_back(staged, x, faded)
         was_fading, reach = staged.units is not staged.usual_units, seen
         if faded < end or was_fading:
             refit_units(staged, x, faded)
