@@ -45,3 +45,22 @@ def test_an_emptied_stock_never_grows_back(make, growth, cost):
     problem = make(growth, "(p - c/X)*H", 40, discount=0.2, r=0.15, c=cost)
     stock = problem.optimize(horizon=500).table["X"].to_numpy()
     assert not stock[(stock < 1e-6).argmax() :].any()
+
+
+def test_one_species_fades_while_its_competitor_lives_on(make):
+    rival = {"states": {"Z": {"initial": 30, "next": "Z + 0.3*Z*(1 - Z/K - 0.4*X/K)"}}}
+    problem = make("S + r*S*(1 - S/K - 0.3*Z/K)", "H^0.6", discount=0.1, r=0.05, sections=rival)
+    table = problem.steady_state().table
+    assert table[["X", "Z", "H"]].to_numpy().tolist() == [pytest.approx([0, 100, 0], rel=1e-3)]
+
+
+def test_a_seed_that_outgrows_the_discount_may_be_kept_for_the_last_years(make):
+    predator = {
+        "states": {"Z": {"initial": 30, "next": "(Z - G)*(1.2 - 0.2*(Z - G)/(30 + S/2))"}},
+        "controls": {"G": {"max": "Z"}},
+    }
+    payoff = "100*log(H) + 2*G - 0.04*G^2"
+    following = "X + r*X*(1 - X/K) - H - 0.3*r*S*Z/K"
+    problem = make(following, payoff, 26, discount=0.02, r=0.3, sections=predator)
+    stock = problem.optimize(horizon=160).table["Z"]
+    assert stock.min() < 1e-4 and stock.iloc[-1] > 1

@@ -46,11 +46,12 @@ def cut_back(staged: Staged, x: np.ndarray, end: int) -> None:
 
 
 def grows_back(staged: Staged, x: np.ndarray) -> bool:
-    """Whether a stock returns from a trace by its own growth, and not from a lag or a neighbour."""
+    """Whether a stock returns from a trace more slowly than the discount. Faster, a seed pays."""
     for where in staged.series[: staged.states]:
         sizes = x[where] / staged.units[where]
         gone = np.flatnonzero(_gone(staged, x, where) & (sizes < 1e-9))
         later = sizes[gone[0] :] if len(gone) else sizes[:0]
-        if ((later[1:] > 1e-4) & (later[:-1] <= 1e-4) & (later[1:] < 20 * later[:-1])).any():
+        returns = (later[1:] > 1e-4) & (later[:-1] <= 1e-4)
+        if (returns & (staged.rho * later[1:] < later[:-1])).any():
             return True
     return False

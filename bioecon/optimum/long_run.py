@@ -8,7 +8,11 @@ import numpy as np
 from scipy.linalg import eigvals
 
 from bioecon.dynamics.equilibria import abundance_at
+from bioecon.dynamics.production import held_at
+from bioecon.dynamics.year import yearly_payoff
 from bioecon.model.model import Model
+from bioecon.model.symbols import without_lags
+from bioecon.model.tape import evaluate
 from bioecon.optimum.curvature import Neighbourhood
 from bioecon.optimum.path import Path, Planner, longest_horizon
 from bioecon.optimum.stationary import Point, System
@@ -88,6 +92,24 @@ def _dwindling(model: Model, path: Path, points: Sequence[Point]) -> Destination
         f"left by year {path.first_year + index}"
     )
     return Destination("extinction", index, words, points[0] if points else None, gradual=True)
+
+
+def extinct_limit(system: System, path: Path, goes: Destination) -> Point | None:
+    """Where a path to extinction ends, if no steady state says so: a log or a root can hide it."""
+    if goes.kind != "extinction" or goes.point is not None:
+        return None
+    model, units, states = system.model, system.scales.variables, len(path.shadows)
+    scaled = np.array([v[: path.horizon] for v in path.values.values()]) / units[:, None]
+    end = np.zeros(len(units))
+    if not goes.gradual and scaled[:states, goes.index].max() > 1e-3:  # other species live on
+        moves = np.abs(np.diff(scaled)).max(axis=0)
+        if moves.min() > 2e-5:
+            return None
+        end = scaled[:, moves.argmin()] * (scaled[:, moves.argmin()] > 1e-3)
+    values = dict(zip(path.values, map(float, end * units)))
+    payoff = evaluate(without_lags(yearly_payoff(model.equations)), held_at(model, values))
+    prices = dict.fromkeys(path.shadows, math.nan)
+    return Point(path.discount, values, prices, float(payoff) + 0.0, "corner", "numeric", (), end)
 
 
 def destination(

@@ -9,13 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bioecon.dynamics.equilibria import abundance_at, describe, equilibria, hidden_states
-from bioecon.dynamics.production import held_at
-from bioecon.dynamics.year import yearly_payoff
 from bioecon.errors import SolveError, listing
 from bioecon.model.lists import Numbers, grid
 from bioecon.model.model import Model
-from bioecon.model.symbols import without_lags
-from bioecon.model.tape import evaluate
 from bioecon.optimum.conditions import RHO
 from bioecon.optimum.stationary import Point, System
 from bioecon.optimum.sweeps import check_sweep, split_discount
@@ -163,7 +159,7 @@ def _from_initial_stock(
     system: System, rate: float, judged: Judged
 ) -> tuple[str, dict[str, Any] | None]:
     """Where the optimum goes, and a row for extinction if the conditions are undefined there."""
-    from bioecon.optimum.long_run import free_run
+    from bioecon.optimum.long_run import extinct_limit, free_run
 
     model, points = system.model, [point for point, _ in judged]
     try:
@@ -180,26 +176,16 @@ def _from_initial_stock(
         f" ({describe(model, goes.point.values)})" if goes.kind == "steady" and goes.point else ""
     )
     remark = f"From the initial stock the optimum {goes.words}{place}."
-    states = [state.name for state in model.equations.states]
-    left = np.array([path.values[name][goes.index] for name in states]) / system.scales.states
-    emptied = goes.kind == "extinction" and (goes.gradual or left.max() <= 1e-3)
-    if not emptied or goes.point is not None:
+    limit = extinct_limit(system, path, goes)
+    if limit is None:
         return remark, None
-    nothing = dict.fromkeys(path.values, 0.0)
-    payoff = (
-        float(evaluate(without_lags(yearly_payoff(model.equations)), held_at(model, nothing))) + 0.0
+    reason = (
+        "The optimal path tends to extinction, where shadow prices are undefined (numerical "
+        "evidence)."
     )
-    limit = Point(
-        rate, nothing, dict.fromkeys(states, math.nan), payoff, "corner", "numeric", (), np.zeros(0)
-    )
-    return remark, _row(
-        limit,
-        Verdict(
-            "optimal",
-            "The optimal path tends to extinction, where shadow prices are undefined "
-            "(numerical evidence).",
-        ),
-    )
+    if any(limit.values.values()):
+        reason += " The other stocks are read from that path, to about three digits."
+    return remark, _row(limit, Verdict("optimal", reason))
 
 
 def _elasticities(system: System, point: Point) -> list[dict[str, Any]]:
