@@ -106,6 +106,8 @@ def catches(
     loss: Losses = None,
     loss_basis: LossBasis = None,
 ) -> Problem:
+    from bioecon.model.records import TOTAL
+
     layout = {
         "stock": stock,
         "sheet": sheet,
@@ -123,7 +125,7 @@ def catches(
         return problem
     first, *others = catch_column or [""]
     named = others or (
-        "=" in first and first.partition("=")[0].strip() in (*problem.controls, "harvest")
+        "=" in first and first.partition("=")[0].strip() in (*problem.controls, TOTAL)
     )
     column = pairs(catch_column, "--catch-column") if named else first or None
     return problem.with_catches(catch, column, loss=losses(loss), loss_basis=loss_basis, **layout)

@@ -112,6 +112,7 @@ class Production:
         )
         return np.where(found, z, np.nan)
 
+    @cached_property
     def unharvested(self) -> Sustained:
         """The equilibrium at which the stock rests without harvest."""
         members = np.arange(self.size)
@@ -140,21 +141,17 @@ class Production:
         return z[:, first] * self._unit[:, :1]
 
     @cached_property
-    def _full(self) -> Sustained:
-        return self.unharvested()
-
-    @cached_property
     def _overcompensates(self) -> np.ndarray:
         count, members = len(self.names), np.arange(self.size)
         z, found = newton(
             lambda z, which: self._outputs(z, 1e-5, which)[:count] - z,
-            self._full.states / self._unit,
+            self.unharvested.states / self._unit,
         )
-        return found & (self._point(z, 1e-5, members).abundance > self._full.abundance)
+        return found & (self._point(z, 1e-5, members).abundance > self.unharvested.abundance)
 
     def _at(self, fraction: np.ndarray, members: np.ndarray) -> Sustained:
         """The equilibria whose abundance, or escapement, is `fraction` of the unharvested size."""
-        count, full, escapes = len(self.names), self._full, self._overcompensates[members]
+        count, full, escapes = len(self.names), self.unharvested, self._overcompensates[members]
 
         def residual(z: np.ndarray, which: np.ndarray) -> np.ndarray:
             outputs = self._outputs(z[:count], z[count], members[which])
@@ -175,7 +172,7 @@ class Production:
 
     def maximum(self) -> Sustained:
         """MSY: the best of a grid, refined by ever narrower parabolas."""
-        full, members = self._full, np.arange(self.size)
+        full, members = self.unharvested, np.arange(self.size)
 
         def harvests(fractions: np.ndarray) -> np.ndarray:
             found = self._at(fractions.ravel(), np.tile(members, len(fractions))).harvest
@@ -201,7 +198,7 @@ def unfished(model: Model, batch: Mapping[str, np.ndarray] | None = None) -> Any
     """The problem's `reference` size, or else the abundance at which the stock rests."""
     if model.equations.reference is not None:
         return evaluate(model.equations.reference, model.values(batch))
-    size = Production(model, batch).unharvested().abundance
+    size = Production(model, batch).unharvested.abundance
     if not batch and not size[0] > 0:
         raise InputError(
             f"{model.name}: the unharvested stock has no equilibrium to serve as its reference "

@@ -84,9 +84,9 @@ def scales_of(model: Model) -> Scales:
     return Scales(states, controls, _payoff_scale(model, states, controls), resting)
 
 
-def scales_near(model: Model, point: Mapping[str, float]) -> Scales:
+def scales_near(model: Model, usual: Scales, point: Mapping[str, float]) -> Scales:
     """For work close to `point`: the usual scales, unless its stocks are lost beside them."""
-    usual, own = scales_of(model), np.abs([point[name] for name in model.equations.variable_names])
+    own = np.abs([point[name] for name in model.equations.variable_names])
     states, controls = np.split(np.where(own > 0, own, usual.variables), [len(usual.states)])
     if (states > 1e-3 * usual.states).all():
         return usual

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bioecon.dynamics.equilibria import NEUTRAL
 from bioecon.dynamics.production import Production, eigenvalues
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.scales import Scales, scales_of
@@ -77,7 +78,7 @@ class Estimation:
         ).records[:, 0]
         reference = self.model.equations.reference
         full = (
-            production.unharvested().abundance
+            production.unharvested.abundance
             if reference is None
             else evaluate(reference, self.model.values(batch))
         )
@@ -106,13 +107,12 @@ class Estimation:
 
     def oscillation(self) -> list[str]:
         """A warning if the fitted stock swings of itself, since swings can imitate noise."""
-        production = Production(self.model, scales=self._scales)
-        rest = production.unharvested()
+        rest = Production(self.model, scales=self._scales).unharvested
         point = dict(
             zip(self.model.equations.variable_names, [*rest.states[:, 0], *rest.controls[:, 0]])
         )
         root = eigenvalues(self.model, point, self._scales)[0]
-        if not (1 + 1e-6 < abs(root) < np.inf and root.real < abs(root)):
+        if not (1 + NEUTRAL < abs(root) < np.inf and root.real < abs(root)):
             return []
         return [
             "Warning: at these estimates the stock swings from year to year even without harvest, "

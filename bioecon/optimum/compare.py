@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bioecon.dynamics.equilibria import describe, hidden_states
-from bioecon.dynamics.scales import scales_near
+from bioecon.dynamics.scales import scales_near, scales_of
 from bioecon.errors import listing
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
@@ -104,7 +104,7 @@ def pinned_path(model: Model, point: Point, horizon: int | None = None) -> Path:
     horizon = horizon or 12 + 4 * max(model.equations.lags.values(), default=0) + 2 * len(
         hidden_states(model)
     )
-    scales = scales_near(placed, point.values)
+    scales = scales_near(placed, scales_of(placed), point.values)
     planner = Planner(placed, horizon, terminal=placed.given, scrap=False, scales=scales)
     answer = np.tile(np.array([*point.values.values()])[:, None], horizon + 1)
     is_state = np.arange(len(answer))[:, None] < states
@@ -136,7 +136,8 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
     rows = _beside(system, point, path, path.horizon // 3)
     agrees = max(row["relative_error"] for row in rows) < PINNED_TOLERANCE
     weights = (1 + point.discount) ** -np.arange(path.horizon)
-    gain = (path.payoff - point.payoff) @ weights / scales_near(system.model, point.values).payoff
+    unit = scales_near(system.model, system.scales, point.values).payoff
+    gain = (path.payoff - point.payoff) @ weights / unit
     beaten = verdict.word != "optimal" and gain > 1e-9
     # A payoff can be flat, so that other paths tie with the steady one.
     status = (

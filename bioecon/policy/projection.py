@@ -42,7 +42,7 @@ class Projection:
         drawn = {name: column for name, column in batch.items() if name in model.parameters}
         full: Any = self.reference
         if drawn and self.scales is not None:
-            full = Production(model, drawn, self.scales).unharvested().abundance
+            full = Production(model, drawn, self.scales).unharvested.abundance
         elif drawn and model.equations.reference is not None:
             full = unfished(model, drawn)
         return values.plus(
