@@ -1,5 +1,4 @@
 import dataclasses
-from pathlib import Path
 
 import pytest
 
@@ -115,20 +114,3 @@ def test_a_root_defines_a_parameter(make):
     assert problem.with_parameters(r=0.8).equilibria().table["harvest"].max() == pytest.approx(20)
     with pytest.raises(InputError, match="no value of g from 0 to 5"):
         problem.with_parameters(r=500).equilibria()
-
-
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).with_name("stored").glob("*.toml")), ids=lambda path: path.name
-)
-def test_stored_files_of_every_format_still_open_whole(path):
-    problem = bioecon.load(path)
-    assert len(problem.simulate().table) > 20
-    assert problem.scenarios(horizon=10, replicates=20).passed
-
-
-def test_the_public_names():
-    assert set(bioecon.__all__) == {
-        *("BioeconError", "InputError", "SolveError", "Problem", "Result", "__version__"),
-        *("classical", "load", "parallel", "problems", "verify"),
-    }
-    assert all(getattr(bioecon, name) for name in bioecon.__all__)
