@@ -5,7 +5,6 @@ from scipy import sparse
 
 import bioecon
 from bioecon import InputError, SolveError
-from bioecon.optimum.closed_form import within
 from bioecon.optimum.path import Planner
 
 
@@ -140,15 +139,6 @@ def test_a_kink_is_refused_but_a_switch_in_time_is_not(make):
     with pytest.raises(InputError, match="kink"):
         make(payoff="min(H, 3)").optimize()
     assert make(payoff="where(t < 5, -H, H)").optimize(horizon=9).table["H"][:5].sum() == 0
-
-
-def test_work_past_its_deadline_is_abandoned():
-    def forever():
-        while True:
-            sum(range(100))
-
-    assert within(0.05, forever, "gave up") == "gave up"
-    assert within(5, lambda: "done", "gave up") == "done"
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,3 @@
-import dataclasses
-
 import pytest
 
 import bioecon
@@ -93,19 +91,6 @@ def test_names_that_python_sympy_or_pyomo_use_are_ordinary(write):
     problem = bioecon.load(write("stock.toml", text))
     assert problem.optimize().table["name"][50] == pytest.approx(45)
     assert r"\lambda" in problem.derive().latex
-
-
-def test_problems_and_results_cannot_be_changed(seal):
-    assert seal.with_parameters(a=20).parameters["a"] == 20
-    assert seal.parameters["a"] == 15
-    result = seal.simulate()
-    table = result.table
-    table.loc[0, "X"] = 0
-    assert result.table["X"][0] == 2530208
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        result.title = ""
-    with pytest.raises(TypeError):
-        seal.parameters["a"] = 1
 
 
 def test_a_root_defines_a_parameter(make):

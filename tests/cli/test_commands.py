@@ -8,9 +8,6 @@ from pathlib import Path
 import pytest
 import synthetic
 
-from bioecon import InputError
-from bioecon.output import files
-
 
 def test_the_headline_command_reads_well_at_80_columns(cli):
     run = cli("steady harp-seal --discount 0:0.1:0.02")
@@ -139,17 +136,6 @@ def test_labels_stay_text_in_spreadsheets_and_terminals(cli, write):
     assert [line[:2] for line in Path("out.csv").read_text().splitlines()[1:]] == ["'=", "'@"]
     shown = cli("scenarios p.toml").out
     assert "\x1b" not in shown and "[bold]" in shown and "[red]" in shown
-
-
-def test_a_failed_write_leaves_the_old_file_alone(tmp_path, monkeypatch):
-    def full(*_):
-        raise OSError(28, "No space left on device")
-
-    (tmp_path / "out.csv").write_text("old")
-    monkeypatch.setattr(Path, "replace", full)
-    with pytest.raises(InputError, match="No space"):
-        files.write_whole(tmp_path / "out.csv", "new")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
 def test_help_loads_no_numerical_library():

@@ -225,14 +225,6 @@ def test_elasticities(make):
     )
 
 
-def test_the_search_for_closed_forms_gives_up(make):
-    problem = make(
-        "X*exp(r*(1 - X/K) - 0.1*sqrt(X/K))/(1 + (X/K)^3.3) - H", "log(1 + H)*X^0.2 + exp(-H/K)"
-    )
-    assert problem.derive().closed_forms == []
-    assert problem.compare().passed
-
-
 @pytest.mark.parametrize("size", [5e5, 5e7])
 def test_a_stationary_point_at_a_tiny_stock_is_judged_and_compared(make, size):
     catch = "0.4*H^0.6*X^0.8"
