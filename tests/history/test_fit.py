@@ -169,3 +169,35 @@ def test_a_fit_that_swings_of_itself_is_warned_of(fitted):
     data["cpue"] *= np.exp(np.random.default_rng(0).normal(0, 0.01, len(data)))
     assert warned(SCHAEFER.with_parameters(r=2.2).with_catches(data).fit("K"))
     assert not warned(fitted)
+
+
+def test_the_bootstrap_gives_back_the_degrees_of_freedom_that_the_fit_used():
+    """Refits lose three of twelve again, so their mean variance is the fit's own."""
+    sparse = DATA.assign(cpue=DATA["cpue"].where(DATA.index % 5 < 2))
+    result = SCHAEFER.with_catches(sparse).fit(bootstrap=1000)
+    draws, rows = result.details["draws"], result.table.set_index("name")
+    assert (draws["sigma"] ** 2).mean() == pytest.approx(rows["estimate"]["sigma"] ** 2, rel=0.06)
+    assert draws["sigma"].is_unique
+    assert rows.loc["r", ["lower", "upper"]].tolist() == pytest.approx(
+        np.percentile(draws["r"], [2.5, 97.5])
+    )
+
+
+def test_with_known_errors_limits_lie_at_the_chi_square_threshold():
+    sd, index = np.sqrt(np.log(1.01)), DATA["cpue"].to_numpy()
+
+    def misfit(size):
+        return 15 * np.log(index / synthetic.schaefer(size=size)[:-1]).var() / sd**2
+
+    problem = SCHAEFER.with_parameters(r=synthetic.R).with_catches(DATA.assign(cv=0.1))
+    row = problem.fit("K").table.iloc[0]
+    rises = [misfit(row[end]) - misfit(row["estimate"]) for end in ("lower", "upper")]
+    assert rises == pytest.approx([stats.chi2.ppf(0.95, 1) / 2] * 2, abs=0.01)
+
+
+def test_a_tight_prior_on_q_fixes_the_surveys_scale(write):
+    DATA.to_csv(write("data.csv", ""), index=False)
+    text = 'extends = "schaefer"\n[surveys.cpue]\nfile = "data.csv"\nsd = 0.1\n'
+    problem = bioecon.load(write("p.toml", text + "q_prior = { median = 0.008, sd = 1e-4 }"))
+    found = problem.with_catches(DATA).fit().table.set_index("name")["estimate"]
+    assert found["q"] == pytest.approx(0.008, rel=1e-3)

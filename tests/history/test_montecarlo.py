@@ -55,6 +55,9 @@ def test_weighting_by_a_survey_gives_the_exact_posterior():
     assert result.effective_size == pytest.approx(
         60_000 * 2 * np.sqrt(np.pi) * sd / np.log(25), rel=0.03
     )
+    assert rows(result)["sd"]["K"] == pytest.approx(stats.lognorm(sd, scale=1000).std(), rel=0.02)
+    band = result.details["trajectory"].iloc[0][["lower", "upper"]].tolist()
+    assert band == pytest.approx(1000 * np.exp(sd * np.array([-1.96, 1.96])), rel=0.03)
     few = PLAIN.with_surveys(count).montecarlo({"K": "loguniform(200, 5000)"}, draws=100)
     assert "too small to trust" in " ".join(few.notes)
 

@@ -140,3 +140,9 @@ def test_leslie_delury_and_its_interval():
     for limit in row[["lower", "upper"]]:  # the fitted line is just significantly off zero there
         line = stats.linregress(before - limit, rate)
         assert abs(line.intercept / line.intercept_stderr) == pytest.approx(stats.t.ppf(0.975, 6))
+
+
+def test_a_jump_past_the_target_is_not_a_root(make):
+    problem = make("where(X < 50, X, 2*X) - H", None, "K", sections={"ranges": {"K": [1, 200]}})
+    with pytest.raises(SolveError, match=r"K = 50 .* jumps past"):
+        problem.with_catches(pd.Series({2000: 1.0})).reconstruct((2001, 70))

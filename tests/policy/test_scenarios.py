@@ -221,3 +221,55 @@ def test_failures_are_counted_and_shown(make):
 def test_a_bad_rule_is_explained(make, policy, said):
     with pytest.raises(InputError, match=said):
         make().scenarios({"mine": policy})
+
+
+def test_a_scrap_value_counts_in_every_scenario(make):
+    problem = make("X - H", initial=100, sections={"economics": {"scrap": "3*X"}})
+    npv = problem.scenarios({"none": "moratorium", "ten": "quota(10)"}, horizon=4).table["npv"]
+    assert npv.tolist() == pytest.approx(
+        [300 / 1.05**4, 50 * (1.05 ** -np.arange(4.0)).sum() + 180 / 1.05**4]
+    )
+
+
+def test_a_lagged_stock_is_remembered_with_the_error_that_it_was_seen_with(make):
+    problem = make(
+        "X + 0*H", initial=100, sections={"reference": "K", "risk": {"observation_cv": 0.3}}
+    )
+    policies = {"now": {"H": "X/100"}, "late": {"H": "X[t-1]/100"}}
+    paths = problem.scenarios(policies, horizon=6, replicates=1).details["paths"]
+    now, late = (paths.loc[paths["scenario"] == name, "H"].to_numpy() for name in policies)
+    assert np.ptp(now[:-1]) > 0.1
+    np.testing.assert_allclose(late[:-1], [1, *now[:-2]])
+
+
+def test_the_error_of_a_mean_value(make):
+    table = (
+        random_walk(make, observation_cv=0.3)
+        .scenarios({"tenth": "rate(0.1)"}, horizon=1, replicates=10_000)
+        .table
+    )
+    assert table["npv_error"][0] == pytest.approx(50 * 0.3 / 100, rel=0.05)
+
+
+def test_a_quota_that_cannot_be_taken_is_not_safe(make):
+    capped = make("X - H", initial=100, most=2, sections={"reference": "K"})
+    assert capped.quota(above=40).table["quota"][0] == pytest.approx(2)
+
+
+def test_a_planned_effort_is_not_scaled_by_the_stock_that_is_seen(make):
+    risk = {"risk": {"observation_cv": 0.5}}
+    problem = make("X + r*X*(1 - X/K) - H*X", "p*H*X - 50*H^2", most=1, sections=risk)
+    row = problem.scenarios({"best": {"optimal": True}}, horizon=10, replicates=50).table.iloc[0]
+    assert row["npv"] == pytest.approx(problem.optimize(horizon=10).npv)
+
+
+def test_value_lost_is_against_the_optimum_at_the_scenarios_own_prices(make):
+    policies = {"cheap": {"rule": "moratorium", "parameters": {"p": 2}}}
+    problem = make("X - H", initial=100)  # it is best to take it all at once
+    assert problem.scenarios(policies, horizon=5).table["value_lost"][0] == pytest.approx(200)
+
+
+def test_a_simulated_state_is_held_at_its_max(make):
+    state = {"states": {"X": {"initial": 60, "next": "1.5*X - H", "max": 100}}}
+    paths = make(payoff=None, sections=state).scenarios({"q": "quota(1)"}, horizon=3).details
+    assert paths["paths"]["X"].tolist() == [60, 89, 100, 100]

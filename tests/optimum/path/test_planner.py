@@ -174,3 +174,9 @@ def test_a_bound_that_is_the_tighter_of_two(make):
     apart = make(most="0.2*X").optimize(horizon=30, constraints="H <= 11")
     assert both.npv == pytest.approx(apart.npv)
     assert both.table["H"].max() == pytest.approx(11)
+
+
+def test_an_equality_constraint_holds_from_both_sides(make):
+    for level in (3, 12):  # the best harvest is 6.25
+        table = make(payoff="p*H - 0.4*H^2").optimize(horizon=8, constraints=f"H == {level}").table
+        np.testing.assert_allclose(table["H"], level)
