@@ -8,8 +8,8 @@ from bioecon.version import __version__
 
 if TYPE_CHECKING:
     from bioecon.history.classical import classical
-    from bioecon.output.result import Result
     from bioecon.problem import Problem, load, problems, verify
+    from bioecon.results.result import Result
     from bioecon.workers import parallel
 
 __all__ = [

@@ -20,7 +20,7 @@ from bioecon.model.lists import Numbers
 from bioecon.model.model import Model, load_model
 from bioecon.model.problem_file import bundled_problems, read_spec
 from bioecon.output.files import PathLike
-from bioecon.output.result import Result
+from bioecon.results.result import Result
 from bioecon.tables.reader import Source, read_table
 from bioecon.tables.table import Layout
 from bioecon.tables.text import log
@@ -29,11 +29,11 @@ if TYPE_CHECKING:
     from bioecon.history.fit import Fit
     from bioecon.history.montecarlo import MonteCarlo
     from bioecon.history.solutions import Target
-    from bioecon.optimum.derive import Derivation
     from bioecon.optimum.optimize import Optimum
-    from bioecon.optimum.program import Program
     from bioecon.optimum.request import Terminal
     from bioecon.policy.scenarios import Policies
+    from bioecon.results.derivation import Derivation
+    from bioecon.results.program import Program
 
 Names = str | Sequence[str]
 Vary = Mapping[str, Numbers] | None
@@ -176,7 +176,7 @@ class Problem:
 
     def derive(self) -> Derivation:
         """The Lagrangian, its conditions and their closed forms."""
-        from bioecon.optimum.derive import derive
+        from bioecon.results.derivation import derive
 
         return derive(self._model)
 
@@ -184,7 +184,7 @@ class Problem:
         self, discount: Numbers | None = None, *, vary: Vary = None, elasticities: bool = False
     ) -> Result:
         """Every steady state of the optimality conditions, each with its verdict."""
-        from bioecon.optimum.steady import steady_states
+        from bioecon.optimum.steady_states import steady_states
 
         return steady_states(self._model, discount, vary, elasticities)
 
@@ -220,7 +220,7 @@ class Problem:
         constraints: Names = (),
     ) -> Program:
         """The Pyomo program behind `optimize`: change its `model`, then `solve()`."""
-        from bioecon.optimum.program import Program
+        from bioecon.results.program import Program
 
         return Program(
             self._model.with_initial(initial or {}),

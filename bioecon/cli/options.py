@@ -232,7 +232,7 @@ def _delivered(
     ] = None,
 ) -> None:
     if plot is not None:
-        from bioecon.output.figures import format_of
+        from bioecon.results.plots.figures import format_of
 
         format_of(plot)
     with bioecon.parallel(jobs, scheduler):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from bioecon.output.result import Result
+    from bioecon.results.result import Result
 
 
 def tell(message: str) -> None:

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bioecon.compile.tape import evaluate
 from bioecon.dynamics.production import Production, eigenvalues, held_at
 from bioecon.dynamics.scales import Scales
 from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.model import Model
-from bioecon.model.symbols import without_lags
-from bioecon.model.tape import evaluate
-from bioecon.output.result import Result
+from bioecon.model.variables import without_lags
 from bioecon.output.terminal import View, number
+from bioecon.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +31,7 @@ class Equilibria(Result):
         return [View(self._table.drop(columns=hidden_states(self._model)))]
 
     def _draw(self) -> "Figure":
-        from bioecon.dynamics import plots
+        from bioecon.results.plots import dynamics as plots
 
         return plots.production(self._model, self._table)
 

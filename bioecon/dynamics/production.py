@@ -20,14 +20,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bioecon.dynamics.newton import jacobian, newton
+from bioecon.compile.tape import Tape, evaluate, tape_of
 from bioecon.dynamics.scales import Scales, present, scales_of
 from bioecon.dynamics.taking import PRESSURE, divided
 from bioecon.errors import InputError
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
-from bioecon.model.symbols import bases_in, lag_name, without_lags
-from bioecon.model.tape import Tape, evaluate, tape_of
+from bioecon.model.variables import bases_in, lag_name, without_lags
+from bioecon.numerics.newton import jacobian, newton
 
 
 @lru_cache(maxsize=64)

@@ -9,15 +9,16 @@ import numpy as np
 import sympy as sp
 
 from bioecon import limits
-from bioecon.dynamics.kernel import Recurrence
+from bioecon.compile.functions import IfLess, Least
+from bioecon.compile.kernel import Recurrence
+from bioecon.compile.tape import tape_of
 from bioecon.dynamics.taking import controls_for
 from bioecon.dynamics.year import CUT, UNDEFINED, Year, lags_of
 from bioecon.errors import InputError
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
 from bioecon.model.records import TOTAL, column_symbol
-from bioecon.model.symbols import YEAR, IfLess, Least, internal
-from bioecon.model.tape import tape_of
+from bioecon.model.variables import YEAR, internal
 
 NEVER = 1e9
 GREATEST_EFFORT = 1e15

@@ -10,12 +10,13 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from bioecon.dynamics.kernel import Recurrence
+from bioecon.compile.functions import Least
+from bioecon.compile.kernel import Recurrence
+from bioecon.compile.tape import tape_of
 from bioecon.dynamics.year import UNLIMITED, Year, available, lags_of, yearly_payoff
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
-from bioecon.model.symbols import Least, internal, without_lags
-from bioecon.model.tape import tape_of
+from bioecon.model.variables import internal, without_lags
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from bioecon.dynamics.year import CUT
 from bioecon.errors import SolveError, listing
 from bioecon.model.lists import Numbers, grid
 from bioecon.model.model import Model
-from bioecon.output.result import Result
 from bioecon.output.terminal import View, number, thinned
+from bioecon.results.result import Result
 from bioecon.workers import progress
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class Trajectory(Result):
         ]
 
     def _draw(self) -> "Figure":
-        from bioecon.dynamics import plots
+        from bioecon.results.plots import dynamics as plots
 
         return plots.trajectories(self._model, self._table, self._keys)
 

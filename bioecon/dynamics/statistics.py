@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from bioecon.compile.tape import tape_of
 from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, located
 from bioecon.model.expression import Scope, parse
-from bioecon.model.symbols import YEAR, T, internal
-from bioecon.model.tape import tape_of
+from bioecon.model.variables import YEAR, T, internal
 
 
 def _trend(years: np.ndarray, sizes: np.ndarray) -> np.ndarray:

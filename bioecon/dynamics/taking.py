@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 import sympy as sp
 
+from bioecon.compile.functions import IfLess
 from bioecon.dynamics.year import Year, flag
 from bioecon.errors import InputError
 from bioecon.model.equations import UNCLEAR_HARVEST, Equations
-from bioecon.model.symbols import IfLess, internal
+from bioecon.model.variables import internal
 
 PRESSURE = internal("pressure")
 BISECTIONS = 50

@@ -11,19 +11,10 @@ from functools import lru_cache, reduce
 
 import sympy as sp
 
-from bioecon.dynamics.kernel import Recurrence
+from bioecon.compile.functions import Greatest, IfLess, Least, nodes
+from bioecon.compile.kernel import Recurrence
 from bioecon.model.equations import Control, Equations, longest_lags
-from bioecon.model.symbols import (
-    TIME,
-    Greatest,
-    IfLess,
-    Least,
-    internal,
-    lag_name,
-    names_in,
-    nodes,
-    split_lag,
-)
+from bioecon.model.variables import TIME, internal, lag_name, names_in, split_lag
 
 ROUNDING = 1e-12  # a remainder this small beside the stock is nothing
 UNLIMITED = sp.Float(1e300)

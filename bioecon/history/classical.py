@@ -14,12 +14,12 @@ import pandas as pd
 from scipy import stats
 
 from bioecon import limits
+from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, located
 from bioecon.history.losses import Loss, loss_factor, read_period, with_losses
 from bioecon.model.lists import to_float
 from bioecon.model.records import History, column_symbol, read_history
-from bioecon.model.tape import evaluate
-from bioecon.output.result import Result
+from bioecon.results.result import Result
 from bioecon.tables.reader import Source, read_table
 from bioecon.tables.table import Layout
 

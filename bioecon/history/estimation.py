@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bioecon.compile.tape import evaluate
 from bioecon.dynamics.equilibria import NEUTRAL
 from bioecon.dynamics.production import Production, eigenvalues
 from bioecon.dynamics.replay import Replay
@@ -16,7 +17,6 @@ from bioecon.history.likelihood import Data, Likelihood
 from bioecon.history.optimiser import Optimiser
 from bioecon.history.profile import profiles, threshold
 from bioecon.model.model import Model
-from bioecon.model.tape import evaluate
 from bioecon.workers import spread
 
 PEELS = 5

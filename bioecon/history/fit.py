@@ -16,8 +16,8 @@ from bioecon.history.profile import region, threshold
 from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
 from bioecon.model.model import Model
 from bioecon.output.files import PathLike
-from bioecon.output.result import Result
 from bioecon.output.terminal import View, number
+from bioecon.results.result import Result
 from bioecon.tables.text import log
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ class Fit(Result):
         ]
 
     def _draw(self) -> "Figure":
-        from bioecon.history import plots
+        from bioecon.results.plots import history as plots
 
         return plots.fit(
             self._estimation.model, self._table.set_index("name")["estimate"], self._details

@@ -10,6 +10,7 @@ import pandas as pd
 import sympy as sp
 
 from bioecon import limits
+from bioecon.compile.tape import evaluate
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.simulate import simulate
 from bioecon.errors import InputError, SolveError, located, unknown
@@ -21,10 +22,9 @@ from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.equations import read_constraints
 from bioecon.model.expression import Scope
 from bioecon.model.model import Model
-from bioecon.model.tape import evaluate
 from bioecon.output.files import PathLike
-from bioecon.output.result import Result
 from bioecon.output.terminal import View, thinned
+from bioecon.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,7 +80,7 @@ class MonteCarlo(Result):
         ]
 
     def _draw(self) -> "Figure":
-        from bioecon.history import plots
+        from bioecon.results.plots import history as plots
 
         return plots.montecarlo(self._design, self._details)
 

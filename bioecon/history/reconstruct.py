@@ -13,8 +13,8 @@ from bioecon.history.sensitivity import sensitivity
 from bioecon.history.solutions import Target, read_target, solve_cases, target_size
 from bioecon.model.lists import Numbers, grid
 from bioecon.model.model import Model
-from bioecon.output.result import Result
 from bioecon.output.terminal import View, number
+from bioecon.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,7 @@ class Reconstruction(Result):
         return views + (self._changes._views() if self._changes else [])
 
     def _draw(self) -> "Figure":
-        from bioecon.dynamics import plots
+        from bioecon.results.plots import dynamics as plots
 
         return plots.trajectories(
             self._model, self._details["trajectory"], self._keys, self._target

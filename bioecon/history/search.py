@@ -15,7 +15,7 @@ from scipy.optimize.elementwise import find_root
 from bioecon.dynamics.equilibria import abundance_at
 from bioecon.dynamics.replay import Replay
 from bioecon.model.model import Model
-from bioecon.model.symbols import names_in
+from bioecon.model.variables import names_in
 
 COARSE, FINE = 48, 400
 TOLERANCE = 1e-4  # a change of sign with a larger gap is a jump, not a root

@@ -12,9 +12,9 @@ from bioecon.history.solutions import Target, read_target, solve_cases, target_s
 from bioecon.model.lists import Numbers, pair, to_list
 from bioecon.model.model import Model, load_model
 from bioecon.model.records import History, catch_key
-from bioecon.model.symbols import names_in
-from bioecon.output.result import Result
+from bioecon.model.variables import names_in
 from bioecon.output.terminal import View, number
+from bioecon.results.result import Result
 from bioecon.workers import progress
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class Sensitivity(Result):
         ]
 
     def _draw(self) -> "Figure":
-        from bioecon.history import plots
+        from bioecon.results.plots import history as plots
 
         return plots.sensitivity(self.title, self._table, self._solved)
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, quote
 from bioecon.model.expression import parse_call
 from bioecon.model.model import Model
-from bioecon.model.tape import evaluate
 
 FORMS: dict[str, dict[str, None]] = {
     "uniform": {"low": None, "high": None},

@@ -10,13 +10,13 @@ from functools import cached_property
 import sympy as sp
 
 from bioecon import limits
+from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import age_structure
 from bioecon.model.expression import Scope, Text, is_name, parse, parse_constraint
 from bioecon.model.removals import harvest_in
 from bioecon.model.schema import Spec
-from bioecon.model.symbols import TIME, YEAR, T, bases_in, lag_name, names_in, split_lag
-from bioecon.model.tape import evaluate
+from bioecon.model.variables import TIME, YEAR, T, bases_in, lag_name, names_in, split_lag
 
 _COLUMN_NAMES = {"discount", "payoff", "kind", "verdict", "method", "reason"}
 UNCLEAR_HARVEST = (

@@ -16,8 +16,8 @@ from typing import NoReturn
 import sympy as sp
 
 from bioecon import limits
+from bioecon.compile.functions import Greatest, IfLess, Least, nodes
 from bioecon.errors import InputError, quote, unknown
-from bioecon.model.symbols import Greatest, IfLess, Least, nodes
 
 Text = str | float | int
 

@@ -12,6 +12,7 @@ import pandas as pd
 import sympy as sp
 
 from bioecon import limits
+from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, located, unknown
 from bioecon.model import records
 from bioecon.model.equations import Constraint, Equations, Names, build, read_constraints
@@ -20,9 +21,8 @@ from bioecon.model.lists import Numbers, to_float, to_list
 from bioecon.model.problem_file import bundled_problems, find, read_spec
 from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec
-from bioecon.model.symbols import lag_name, split_lag
-from bioecon.model.tape import evaluate
 from bioecon.model.values import Values
+from bioecon.model.variables import lag_name, split_lag
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import schema
 from bioecon.model.equations import Equations, Names
 from bioecon.model.expression import Scope, parse
-from bioecon.model.symbols import YEAR, internal
+from bioecon.model.variables import YEAR, internal
 from bioecon.output.terminal import number
 from bioecon.tables.reader import read_table
 from bioecon.tables.surveys import Observations, read_surveys

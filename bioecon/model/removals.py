@@ -12,7 +12,8 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from bioecon.model.symbols import names_in, nodes, without_lags
+from bioecon.compile.functions import nodes
+from bioecon.model.variables import names_in, without_lags
 
 
 def harvest_in(

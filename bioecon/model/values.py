@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from bioecon.compile.tape import tape_of
 from bioecon.errors import InputError
 from bioecon.model.equations import Root
-from bioecon.model.tape import tape_of
 
 
 class Values(dict[str, Any]):

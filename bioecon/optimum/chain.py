@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bioecon.errors import InputError, SolveError
 from bioecon.model.model import Model
-from bioecon.optimum.path import Path, Planner
+from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.request import (
     Terminal,
     initial_breaches,

@@ -16,13 +16,13 @@ from bioecon.dynamics.scales import scales_near, scales_of
 from bioecon.errors import listing
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
-from bioecon.optimum.long_run import free_run
-from bioecon.optimum.path import Path, Planner
-from bioecon.optimum.stationary import Point, System
-from bioecon.optimum.steady import judged_points
-from bioecon.optimum.verdict import Verdict, placed_at
-from bioecon.output.result import Result
+from bioecon.optimum.path.planner import Path, Planner
+from bioecon.optimum.steady.long_run import free_run
+from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.steady.verdict import Verdict, placed_at
+from bioecon.optimum.steady_states import judged_points
 from bioecon.output.terminal import View
+from bioecon.results.result import Result
 from bioecon.workers import spread
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class Comparison(Result):
         return views
 
     def _draw(self) -> "Figure":
-        from bioecon.optimum import plots
+        from bioecon.results.plots import optimum as plots
 
         return plots.paths(
             self._model, self._details["paths"], (), "free runs beside the steady states"

@@ -18,10 +18,11 @@ from functools import cached_property, lru_cache
 
 import sympy as sp
 
+from bioecon.compile.functions import Greatest, Least
 from bioecon.errors import InputError, listing
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.symbols import Greatest, Least, internal, names_in, split_lag, without_lags
+from bioecon.model.variables import internal, names_in, split_lag, without_lags
 from bioecon.optimum.smooth import smooth
 
 RHO = internal("rho")

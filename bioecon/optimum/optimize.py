@@ -12,15 +12,15 @@ from bioecon.errors import InputError, SolveError
 from bioecon.model.lists import Numbers, grid
 from bioecon.model.model import Model
 from bioecon.optimum.chain import Chain
-from bioecon.optimum.long_run import Destination, destination
-from bioecon.optimum.path import Path, check_horizon
+from bioecon.optimum.path.planner import Path, check_horizon
 from bioecon.optimum.request import (
     Terminal,
     default_horizon,
 )
+from bioecon.optimum.steady.long_run import Destination, destination
 from bioecon.optimum.sweeps import check_sweep, split_discount
-from bioecon.output.result import Result
 from bioecon.output.terminal import View, number, thinned
+from bioecon.results.result import Result
 from bioecon.workers import progress, spread
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class Optimum(Result):
         ]
 
     def _draw(self) -> "Figure":
-        from bioecon.optimum import plots
+        from bioecon.results.plots import optimum as plots
 
         return plots.paths(self._model, self._table, self._varied)
 

@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
+from bioecon.compile.tape import evaluate
 from bioecon.dynamics.equilibria import describe
 from bioecon.dynamics.production import unfished
 from bioecon.errors import InputError, SolveError, quote, unknown
 from bioecon.model.equations import Constraint
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
-from bioecon.model.symbols import names_in
-from bioecon.model.tape import evaluate
-from bioecon.optimum.long_run import free_run
-from bioecon.optimum.stationary import System
-from bioecon.optimum.steady import judged_points
-from bioecon.optimum.verdict import resting_values
+from bioecon.model.variables import names_in
+from bioecon.optimum.steady.long_run import free_run
+from bioecon.optimum.steady.search import System
+from bioecon.optimum.steady.verdict import resting_values
+from bioecon.optimum.steady_states import judged_points
 
 Terminal = str | Mapping[str, float]
 DEFAULT_HORIZON = 100

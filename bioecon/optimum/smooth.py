@@ -4,11 +4,12 @@ from functools import lru_cache
 
 import sympy as sp
 
+from bioecon.compile.functions import PIECEWISE, IfLess, nodes
+from bioecon.compile.tape import tape_of
 from bioecon.errors import InputError, quote
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
-from bioecon.model.symbols import PIECEWISE, IfLess, names_in, nodes
-from bioecon.model.tape import tape_of
+from bioecon.model.variables import names_in
 
 
 def smooth(model: Model, *expressions: sp.Expr, whole_powers: bool = False) -> tuple[sp.Expr, ...]:

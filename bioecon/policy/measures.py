@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bioecon.model.shocks import blocks
 from bioecon.policy.projection import CRITICAL, HEALTHY, NEVER, Projection
-from bioecon.policy.risk import blocks
 from bioecon.workers import spread
 
 KEPT = ("npv", "lowest", "final")  # for each replicate, to give exact percentiles

@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
+from bioecon.compile.functions import IfLess
+from bioecon.compile.tape import tape_of
 from bioecon.dynamics.equilibria import abundance_at
 from bioecon.dynamics.scales import trial_runs
 from bioecon.dynamics.year import Year
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
-from bioecon.model.symbols import IfLess, internal, names_in
-from bioecon.model.tape import tape_of
-from bioecon.optimum.path import Path, Planner, check_horizon
+from bioecon.model.variables import internal, names_in
+from bioecon.optimum.path.planner import Path, Planner, check_horizon
 from bioecon.optimum.request import stated_constraints
 from bioecon.policy.rules import Rule, Seen
 

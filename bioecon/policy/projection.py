@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bioecon.dynamics.kernel import Recurrence
+from bioecon.compile.functions import IfLess, Least
+from bioecon.compile.kernel import Recurrence
 from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.year import CUT, UNDEFINED, Year, flag, lags_of, yearly_payoff
-from bioecon.model.symbols import IfLess, Least, internal, names_in, split_lag
-from bioecon.policy.risk import OBSERVATION, Risk, shock_noise
+from bioecon.model.shocks import OBSERVATION, Risk, shock_noise
+from bioecon.model.variables import internal, names_in, split_lag
 from bioecon.policy.rules import Rule
 
 HEALTHY, CRITICAL = 0.7, 0.3

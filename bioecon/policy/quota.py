@@ -14,6 +14,7 @@ import pandas as pd
 import sympy as sp
 
 from bioecon import limits
+from bioecon.compile.tape import evaluate
 from bioecon.dynamics.equilibria import abundance_at
 from bioecon.dynamics.production import unfished
 from bioecon.dynamics.scales import scales_of
@@ -21,15 +22,14 @@ from bioecon.errors import InputError, SolveError, located
 from bioecon.model.expression import Text, parse
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
-from bioecon.model.symbols import internal
-from bioecon.model.tape import evaluate
-from bioecon.output.result import Result
+from bioecon.model.shocks import blocks, certain, read_risk, replicate_count
+from bioecon.model.variables import internal
 from bioecon.output.terminal import number
 from bioecon.policy.measures import percentile_with_error
 from bioecon.policy.projection import FULL, Projection, project
-from bioecon.policy.risk import blocks, certain, read_risk, replicate_count
 from bioecon.policy.rules import Manager
 from bioecon.policy.scenarios import reference_size
+from bioecon.results.result import Result
 from bioecon.workers import spread
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Quota(Result):
     """One row. `details["curve"]` gives the quota at other probabilities."""
 
     def _draw(self) -> "Figure":
-        from bioecon.policy import plots
+        from bioecon.results.plots import policy as plots
 
         return plots.quota(self.title, self._table.iloc[0], self._details["curve"])
 

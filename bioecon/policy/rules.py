@@ -21,6 +21,7 @@ from functools import cached_property, partial
 
 import sympy as sp
 
+from bioecon.compile.functions import Greatest, IfLess, Least
 from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.scales import scales_of
 from bioecon.dynamics.taking import controls_for, largest
@@ -29,7 +30,7 @@ from bioecon.errors import InputError, located, unknown
 from bioecon.model.equations import UNCLEAR_HARVEST, Control
 from bioecon.model.expression import Text, parse, parse_call
 from bioecon.model.model import Model
-from bioecon.model.symbols import Greatest, IfLess, Least, internal, names_in
+from bioecon.model.variables import internal, names_in
 from bioecon.optimum.smooth import smooth
 
 FORMS: dict[str, dict[str, Text | None]] = {

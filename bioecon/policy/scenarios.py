@@ -13,14 +13,14 @@ from bioecon.errors import BioeconError, InputError, SolveError, listing, unknow
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.schema import Scenario, validate
+from bioecon.model.shocks import certain, read_risk, replicate_count
 from bioecon.optimum.request import default_horizon
-from bioecon.output.result import Result
 from bioecon.output.terminal import View, number
 from bioecon.policy.measures import Outcome, outcomes
 from bioecon.policy.plans import following, optimal_plan
 from bioecon.policy.projection import Projection, project
-from bioecon.policy.risk import certain, read_risk, replicate_count
 from bioecon.policy.rules import Manager
+from bioecon.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,7 +83,7 @@ class Scenarios(Result):
         ]
 
     def _draw(self) -> "Figure":
-        from bioecon.policy import plots
+        from bioecon.results.plots import policy as plots
 
         return plots.scenarios(self._model, self._table, self._details["paths"], self._reference)
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import pandas as pd
 
+from bioecon.compile.tape import evaluate
 from bioecon.dynamics.equilibria import equilibria
 from bioecon.dynamics.simulate import yearly_table
 from bioecon.model.model import Model
-from bioecon.model.tape import evaluate
 from bioecon.optimum.compare import pinned_path
-from bioecon.optimum.path import Planner
-from bioecon.optimum.steady import judged_points
+from bioecon.optimum.path.planner import Planner
+from bioecon.optimum.steady_states import judged_points
 from bioecon.published.checks import MISPRINT, Check, check, faulty, published_table
 
 PRICE_SHIFT = 10

@@ -8,10 +8,10 @@ import pandas as pd
 from bioecon.errors import listing, unknown
 from bioecon.model.model import Model, load_model
 from bioecon.model.problem_file import bundled_problems
-from bioecon.output.result import Result
 from bioecon.output.terminal import View
 from bioecon.published import bowheads, gray_whale, harp_seal
 from bioecon.published.checks import DIFFERS, MISPRINT, NOT_CHECKABLE, REPRODUCED, UNMATCHED, Check
+from bioecon.results.result import Result
 from bioecon.workers import spread
 
 PAPERS: dict[str, Callable[[Model], Iterator[Check]]] = {

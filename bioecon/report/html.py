@@ -18,12 +18,12 @@ from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.portable import as_toml, document_of
 from bioecon.model.schema import Estimates
-from bioecon.optimum.derive import derive, model_lines, typeset
-from bioecon.output import figures
 from bioecon.output.files import PathLike, check_writable, write_whole
-from bioecon.output.result import Result, html_table
 from bioecon.output.terminal import View
 from bioecon.report.sections import Section, Study
+from bioecon.results.derivation import derive, model_lines, typeset
+from bioecon.results.plots import figures
+from bioecon.results.result import Result, html_table
 from bioecon.version import __version__
 
 LONGEST_FORMULA = 3000  # characters of LaTeX; a longer one is shown as text

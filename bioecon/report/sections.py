@@ -15,15 +15,15 @@ from bioecon.history.reconstruct import reconstruct
 from bioecon.history.saved import SAVED_DRAWS
 from bioecon.model.model import Model, model_of
 from bioecon.model.schema import validate
+from bioecon.model.shocks import read_risk, replicate_count
 from bioecon.optimum.compare import compare
 from bioecon.optimum.optimize import Optimum, optimize
-from bioecon.optimum.steady import steady_states
-from bioecon.output.result import Result
+from bioecon.optimum.steady_states import steady_states
 from bioecon.output.terminal import number
 from bioecon.policy.quota import quota
-from bioecon.policy.risk import read_risk, replicate_count
 from bioecon.policy.scenarios import scenarios
 from bioecon.published.verify import PAPERS, verify
+from bioecon.results.result import Result
 
 R = TypeVar("R", bound=Result)
 RATES = "0:0.1:0.02"

@@ -4,7 +4,7 @@ import pytest
 
 import bioecon
 from bioecon import InputError
-from bioecon.model.tape import evaluate
+from bioecon.compile.tape import evaluate
 
 WHALE = bioecon.load("gray-whale").with_parameters(msyr=0.05)
 

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bioecon import InputError
+from bioecon.compile.tape import evaluate
 from bioecon.model.expression import Scope, parse
 from bioecon.model.lists import to_list
-from bioecon.model.tape import evaluate
 
 SCOPE = Scope(sp.Symbol)
 VALUES = {"x": 1.7, "y": 0.4}

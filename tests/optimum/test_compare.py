@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 import bioecon
-from bioecon.optimum.stationary import System
+from bioecon.optimum.steady.search import System
 
 
 def test_compare_fails_when_the_analytic_point_is_wrong(cli, monkeypatch):

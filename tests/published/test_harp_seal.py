@@ -6,7 +6,7 @@ import sympy as sp
 
 import bioecon
 from bioecon.optimum.compare import pinned_path
-from bioecon.optimum.stationary import System
+from bioecon.optimum.steady.search import System
 from bioecon.published.checks import published_table
 
 TABLE_6 = published_table("harp-seal", "table6").set_index("discount")

@@ -5,7 +5,7 @@ from scipy import sparse
 
 import bioecon
 from bioecon import InputError, SolveError
-from bioecon.optimum.path import Planner
+from bioecon.optimum.path.planner import Planner
 
 
 def test_a_floor_binds_and_costs(seal):

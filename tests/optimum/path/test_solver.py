@@ -5,7 +5,7 @@ import pytest
 
 import bioecon
 from bioecon import SolveError
-from bioecon.optimum import polish, solver
+from bioecon.optimum.path import kkt, solver
 
 
 @pytest.fixture
@@ -13,7 +13,7 @@ def no_newton(monkeypatch):
     def singular(*_, **__):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr(polish, "solve_banded", singular)
+    monkeypatch.setattr(kkt, "solve_banded", singular)
 
 
 def test_a_path_that_misses_its_conditions_is_an_error(no_newton, monkeypatch):

@@ -1,4 +1,4 @@
-from bioecon.optimum.closed_form import within
+from bioecon.optimum.steady.closed_form import within
 
 
 def test_work_past_its_deadline_is_abandoned():

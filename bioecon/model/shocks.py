@@ -1,0 +1,112 @@
+"""The uncertainty that a projection faces, and the random numbers of each block of replicates.
+
+A block's numbers depend only on the seed and the block's position. Every scenario gets the same
+ones, whatever the number of workers.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy as sp
+
+from bioecon import limits
+from bioecon.compile.tape import evaluate
+from bioecon.errors import InputError, located, unknown
+from bioecon.model.distributions import Distribution, read_distribution
+from bioecon.model.expression import parse
+from bioecon.model.model import Model
+from bioecon.model.variables import internal
+
+BLOCK = 1024
+BLOCKS_PER_TASK = 16
+SAVED_REPLICATES = 1000
+OBSERVATION = internal("noise observation")
+
+
+def shock_noise(name: str) -> sp.Symbol:
+    return internal(f"noise shock {name}")
+
+
+@dataclass(frozen=True)
+class Risk:
+    model: Model
+    parameters: Mapping[str, Distribution]  # drawn once for each replicate
+    shocks: Mapping[str, Distribution]  # drawn every year
+    observation_sd: float  # of the log of the stock that a rule sees
+
+    @property
+    def exists(self) -> bool:
+        return bool(
+            self.parameters
+            or self.shocks
+            or self.observation_sd
+            or self.model.saved_draws() is not None
+        )
+
+    def noise(self, seed: int, block: int, size: int, years: int) -> dict[str, np.ndarray]:
+        """Standard noise: [run] for a parameter or a saved draw, and [year, run] for the rest."""
+        generator = np.random.Generator(np.random.SFC64([seed, block]))  # NumPy's quickest
+        streams = iter(generator.spawn(2 + len(self.parameters) + len(self.shocks)))
+        found = {"@draw": next(streams).random(size)}
+        stream = next(streams)
+        if self.observation_sd:
+            found[OBSERVATION.name] = stream.standard_normal((years, size))
+        found |= {
+            f"@noise {name}": one.noise(next(streams), size)
+            for name, one in self.parameters.items()
+        }
+        return found | {
+            shock_noise(name).name: one.noise(next(streams), (years, size))
+            for name, one in self.shocks.items()
+        }
+
+    def batch(self, noise: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Each replicate's own parameters and starting values."""
+        draws, found = self.model.saved_draws(), {}
+        if draws is not None:
+            rows = (noise["@draw"] * len(draws)).astype(int)
+            found = {name: draws[name].to_numpy()[rows] for name in draws}
+        for name, one in self.parameters.items():
+            found[name] = evaluate(one.of(sp.Symbol(f"@noise {name}")), noise) + np.zeros(
+                len(noise["@draw"])
+            )
+        return found
+
+
+def certain(model: Model) -> Risk:
+    return Risk(replace(model, draws=None), {}, {}, 0.0)
+
+
+def read_risk(model: Model) -> Risk:
+    stated, states = model.spec.risk, [state.name for state in model.equations.states]
+    found: dict[str, dict[str, Distribution]] = {"parameters": {}, "shocks": {}}
+    for kind, distributions in found.items():
+        for name, text in getattr(stated, kind).items():
+            with located(f"{model.name}: risk.{kind}.{name}"):
+                known = [*model.parameters, *(states if kind == "shocks" else [])]
+                if name not in known:
+                    raise unknown("name", name, known)
+                model.need_free({name} - set(states), "drawn")
+                distributions[name] = read_distribution(text, model)
+    with located(f"{model.name}: risk.observation_cv"):
+        cv = model.constant(parse(stated.observation_cv, model.scope()))
+        if cv < 0:
+            raise InputError("a CV cannot be negative.")
+    return Risk(model, found["parameters"], found["shocks"], math.sqrt(math.log1p(cv**2)))
+
+
+def replicate_count(model: Model, replicates: int | None, otherwise: int = 0) -> int:
+    """As asked, or as the problem says; 0 means one run with no uncertainty."""
+    if replicates is None:
+        replicates = model.spec.risk.replicates
+    if replicates is None:
+        replicates = max(otherwise, SAVED_REPLICATES * (model.saved_draws() is not None))
+    return limits.count("--replicates", replicates, limits.REPLICATES, least=0)
+
+
+def blocks(replicates: int) -> Iterator[list[tuple[int, int]]]:
+    """(position, size) of the blocks in each task."""
+    every = [(k, min(BLOCK, replicates - k * BLOCK)) for k in range(math.ceil(replicates / BLOCK))]
+    return (every[k : k + BLOCKS_PER_TASK] for k in range(0, len(every), BLOCKS_PER_TASK))

@@ -1,0 +1,1 @@
+"""Numerical methods that know nothing of models, and the tolerances that they share."""

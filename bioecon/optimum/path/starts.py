@@ -1,0 +1,146 @@
+"""Paths for Ipopt to start from: steady harvests, pulses, and dynamic programming.
+
+Each is an array [variable, year] with one column more than the horizon.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import sympy as sp
+
+from bioecon.compile.tape import tape_of
+from bioecon.dynamics.scales import Scales, trial_runs
+from bioecon.dynamics.year import ceiling, yearly_payoff
+from bioecon.model.equations import Constraint, longest_lags
+from bioecon.model.model import Model
+from bioecon.model.variables import names_in
+
+PULSE_PERIODS = (2, 3, 4, 6, 9, 14, 22)
+STOCKS, HARVESTS = 401, 161  # the grid of the dynamic programme
+_WORST = -1e30
+
+
+def _ranked(runs: np.ndarray, rho: float) -> np.ndarray:
+    """Runs from the most valuable down, those that stay defined and alive first."""
+    payoff = runs[-1, :-1]
+    weights = rho ** np.arange(len(payoff))[:, None]
+    sound = np.isfinite(runs[:, :-1]).all(axis=(0, 1))
+    alive = (runs[0, -1] > 1e-4 * np.abs(runs[0]).max(axis=0)) & sound
+    value = (np.where(sound, payoff, 0) * weights).sum(axis=0)
+    return np.lexsort((-value, ~alive, ~sound))
+
+
+def steady_guess(model: Model, scales: Scales, horizon: int, rho: float) -> np.ndarray:
+    """The best of a range of constant harvests and constant harvest rates."""
+    levels, rates = 2.0 ** np.arange(-12, 3), np.array([0.03, 0.1, 0.2, 0.4, 0.6, 0.75, 0.9])
+    fractions = np.append(np.minimum(0.5, 0.3 * levels), rates)
+    levels = np.append(levels, 30 * rates)
+    amounts = scales.controls[:, None, None] * np.tile(levels, (horizon + 1, 1))
+    runs = trial_runs(model, amounts, fractions)
+    return runs[:-1, :, _ranked(runs, rho)[0]]
+
+
+def other_guesses(model: Model, scales: Scales, horizon: int, rho: float) -> list[np.ndarray]:
+    """The best two pulse patterns, a run that mines the stock, a random one, and standing still."""
+    years = np.arange(horizon + 1)[:, None]
+    shapes = [
+        (period, phase, depth)
+        for period in PULSE_PERIODS
+        for phase in (0, period - 1)
+        for depth in (0.15, 0.3, 0.5, 0.75)
+    ]
+    period, phase, depth = np.array(shapes).T
+    random = np.random.default_rng(0)
+    extra = np.column_stack([np.full(horizon + 1, 0.8), 0.6 * random.random(horizon + 1) ** 4])
+    fractions = np.hstack([np.where(years % period == phase, depth, 1e-3), extra])
+    runs = trial_runs(model, 20 * scales.controls[:, None, None] * fractions, fractions)
+    chosen = [*_ranked(runs[:, :, :-2], rho)[:2], -2, -1]
+    still = np.concatenate([runs[: len(scales.states), 0, 0], 0.5 * scales.controls])
+    return [np.tile(still[:, None], horizon + 1), *(runs[:-1, :, k] for k in chosen)]
+
+
+def programmed_guess(
+    model: Model,
+    scales: Scales,
+    horizon: int,
+    rho: float,
+    constraints: Sequence[Constraint],
+    terminal: Mapping[str, float] | None,
+) -> np.ndarray | None:
+    """The global optimum on a grid, by backward induction, for one state and one control."""
+    equations = model.equations
+    limits = [*equations.constraints, *constraints]
+    if (
+        len(equations.variables) != 2
+        or equations.lags
+        or longest_lags(c.expression for c in limits)
+        or any(c.equality for c in limits)
+    ):
+        return None
+    (state,), (control,) = equations.states, equations.controls
+    reach = tape_of(control.lower, ceiling(equations, control))
+    outputs = [
+        yearly_payoff(equations),
+        state.next,
+        state.lower,
+        state.upper or sp.oo,
+        *(c.expression for c in limits),
+    ]
+    outcome, yearly, values = (
+        tape_of(*outputs),
+        model.yearly(horizon + 1, needed=horizon),
+        model.values(),
+    )
+    changes = bool(names_in(*outputs, control.lower, ceiling(equations, control)) & yearly.keys())
+    stocks = np.linspace(0, 1.5 * scales.states[0], STOCKS)
+
+    def options(stock: np.ndarray, t: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Harvests, their payoffs and the next stocks, as [stock, harvest]."""
+        now = {name: series[t] for name, series in yearly.items()} | {state.name: stock[:, None]}
+        low, high = reach.stacked(values.plus(now), (len(stock), 1))
+        span = np.clip(high - low, 0, 30 * scales.controls[0])
+        harvest = low + span * np.linspace(0, 1, count) ** 1.5 * (1 - 1e-7)
+        payoff, following, lowest, highest, *slacks = outcome.stacked(
+            values.plus(now | {control.name: harvest}), harvest.shape
+        )
+        allowed = np.isfinite(payoff) & (following >= lowest) & (following <= highest)
+        breaches = sum((slack < 0) for slack in slacks) * 1e3 * scales.payoff
+        return harvest, np.where(allowed, payoff - breaches, _WORST), np.nan_to_num(following)
+
+    # Overcompensation can carry the stock far above where it rests.
+    stocks *= np.clip(options(stocks, 0, 9)[2].max() / stocks[-1], 1, 5)
+    ends = values.plus({name: series[-1] for name, series in yearly.items()} | {state.name: stocks})
+    worth = np.nan_to_num(
+        tape_of(equations.scrap or sp.S.Zero).stacked(ends, stocks.shape)[0],
+        nan=_WORST,
+        neginf=_WORST,
+    )
+    if terminal:
+        worth = (
+            worth - 100 * scales.payoff * np.abs(stocks - terminal[state.name]) / scales.states[0]
+        )
+    worths = [worth]
+    for t in reversed(range(horizon)):
+        if changes or t == horizon - 1:
+            _, payoff, following = options(stocks, t, HARVESTS)
+            place = np.clip(following / stocks[1], 0, STOCKS - 1.000001)
+            below, beyond = place.astype(int), place % 1
+        elif (
+            np.ptp(
+                (worths[-1] - worths[-2])[worths[-1] > _WORST / 1e6]
+                if (worths[-1] > _WORST / 1e6).any()
+                else 0
+            )
+            < 1e-7 * scales.payoff
+        ):
+            worths.append(worths[-1])  # the policy has stopped changing
+            continue
+        later = worths[-1][below] + beyond * np.diff(worths[-1])[below]
+        worths.append((payoff + rho * later).max(axis=1))
+    path = np.zeros((2, horizon + 1))
+    path[0, 0] = model.starting_values(values, {})[state.name]
+    for t in range(horizon):
+        harvest, payoff, following = options(path[0, t : t + 1], t, 4 * HARVESTS)
+        best = (payoff + rho * np.interp(following, stocks, worths[horizon - 1 - t])).argmax()
+        path[1, t], path[0, t + 1] = harvest[0, best], following[0, best]
+    return path

@@ -1,0 +1,231 @@
+"""The finite-horizon program, as a Pyomo model.
+
+maximise  sum_{t<T} payoff[t]/(1 + discount)^t + scrap/(1 + discount)^T
+such that x[0] is given, x[t+1] = next(x[t], u[t], lags), and the bounds and constraints hold
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+import sympy as sp
+
+from bioecon.compile.tape import ARITHMETIC, tape_of
+from bioecon.errors import InputError, SolveError, quote
+from bioecon.model.equations import Constraint
+from bioecon.model.model import Model
+from bioecon.model.variables import lag_name, names_in, split_lag
+from bioecon.optimum.conditions import bounds
+from bioecon.optimum.path.form import Form
+
+_PYOMO = {**ARITHMETIC, "number": float, "exp": pyo.exp, "log": pyo.log, "sqrt": pyo.sqrt}
+
+
+class Builder:
+    """Builds the Pyomo model of a form, and keeps its Params in step with a `Model`."""
+
+    def __init__(
+        self,
+        source: Model,
+        form: Form,
+        horizon: int,
+        terminal: Mapping[str, float] | None,
+        scrap: bool,
+    ) -> None:
+        self.source, self.form, self.horizon = source, form, horizon
+        self.equations = equations = source.equations
+        self.model = model = pyo.ConcreteModel(name="bioecon")
+        self.states = [state.name for state in equations.states]
+        model.years = pyo.RangeSet(0, horizon - 1)
+        model.dates = pyo.RangeSet(0, horizon)  # states also have a value after the last year
+        model.discount = pyo.Param(mutable=True, initialize=0.0)
+        model.dynamics = pyo.Constraint(self.states, model.dates, doc="")
+        self.parts: dict[str, Any] = {}
+        for variable in equations.variables:
+            self._add(
+                variable.name, pyo.Var(model.dates if variable.name in self.states else model.years)
+            )
+        for name in form.lifted:
+            self._add(name, pyo.Var(pyo.NonNegativeIntegers, dense=False, bounds=(0, None)))
+        for name in form.inputs:
+            self._add(name, pyo.Param(model.dates, mutable=True, initialize=0.0))
+        expressions = [
+            form.payoff,
+            form.scrap,
+            *form.following,
+            *form.lifted.values(),
+            *(c.expression for c in form.limits),
+        ]
+        self.constants = sorted(names_in(*expressions) & equations.names.constants)
+        for name in self.constants:
+            self._add(name, pyo.Param(mutable=True, initialize=0.0))
+        starting = list(source.starting_values(source.values(), form.lags))
+        self.start = self._add("@initial", pyo.Param(starting, mutable=True, initialize=0.0))
+        self.links = self._add("@domain", pyo.ConstraintList(doc=""))
+        self.update(source, 0.0)
+        self._add_dynamics()
+        self._add_limits()
+        if terminal is not None:
+            self._add_terminal(terminal)
+        terms = [self.at(form.payoff, t) * (1 + model.discount) ** -t for t in range(horizon)]
+        if scrap and form.scrap != 0:
+            terms.append(self.at(form.scrap, horizon) * (1 + model.discount) ** -horizon)
+        self._add("@present_value", pyo.Objective(expr=pyo.quicksum(terms), sense=pyo.maximize))
+
+    def _add(self, name: str, component: Any) -> Any:
+        """A name that Pyomo or this model already uses gets an underscore."""
+        label = name.lstrip("@")
+        while hasattr(self.model, label) or (
+            name != label and label in self.equations.names.observed
+        ):
+            label += "_"
+        self.model.add_component(label, component)
+        self.parts[name] = component
+        return component
+
+    def update(self, source: Model, rate: float) -> None:
+        values = source.values()
+        self.model.discount.set_value(rate)
+        for name in self.constants:
+            self.parts[name].set_value(float(values[name]))
+        for name, value in source.starting_values(values, self.form.lags).items():
+            self.start[name].set_value(float(value))
+        if self.form.inputs:
+            yearly = source.yearly(self.horizon + 1, needed=self.horizon)
+            columns = tape_of(*self.form.inputs.values()).stacked(
+                values.plus(yearly), (self.horizon + 1,)
+            )
+            for (name, expression), column in zip(self.form.inputs.items(), columns):
+                if not np.isfinite(column[:-1]).all():
+                    year = yearly["year"][np.isfinite(column).argmin()]
+                    raise InputError(
+                        f"{source.name}: {quote(expression)} has no finite value in year "
+                        f"{year:.0f}. Change it."
+                    )
+                self.parts[name].store_values(dict(enumerate(column.tolist())), check=False)
+
+    def current(self, source: Model) -> Model:
+        """`source` with whatever values a user has since given to the Pyomo model's Params."""
+        parameters = {
+            name: self.parts[name].value if name in self.constants else value
+            for name, value in source.parameters.items()
+        }
+        starting = {
+            name: self.start[name].value
+            for name in self.start
+            if name in self.states or name in source.given
+        }
+        return replace(source, parameters=parameters, given=starting)
+
+    def at(self, expression: sp.Expr, t: int) -> Any:
+        tape = tape_of(expression)
+        try:
+            return tape.run(_PYOMO, {name: self._value(name, t) for name in tape.inputs})[0]
+        except (ArithmeticError, ValueError):
+            raise InputError(
+                f"{self.source.name}: {quote(expression)} has no value in the first years. Change "
+                "it."
+            ) from None
+
+    def _value(self, name: str, t: int) -> Any:
+        if name in self.form.lifted:
+            return self._lifted(name, t)
+        if name in self.parts:
+            return self.parts[name] if name in self.constants else self.parts[name][t]
+        base, lag = split_lag(name)
+        if t >= lag:
+            return self.parts[base][t - lag]
+        if base in self.states and lag_name(base, 1) not in self.source.given:
+            return self.parts[base][0]  # before the start, a state has its initial value
+        return self.start[lag_name(base, lag - t)]
+
+    def _lifted(self, name: str, t: int) -> Any:
+        variable = self.parts[name]
+        if t not in variable._data and name in self.form.rates:
+            harvest, stock = (self.at(part, t) for part in sp.fraction(self.form.lifted[name]))
+            self.links.add(variable[t] * stock == harvest)
+        elif t not in variable._data:
+            total = self.at(self.form.lifted[name], t)
+            if not pyo.is_potentially_variable(total):
+                return total
+            self.links.add(variable[t] == total)
+        return variable[t]
+
+    def _add_dynamics(self) -> None:
+        for name, following in zip(self.states, self.form.following):
+            self.model.dynamics[name, 0] = self.parts[name][0] - self.start[name] == 0
+            for t in range(self.horizon):
+                self.model.dynamics[name, t + 1] = (
+                    self.parts[name][t + 1] - self.at(following, t) == 0
+                )
+
+    def _add_limits(self) -> None:
+        own = len(bounds(self.equations))
+        for number, limit in enumerate(self.form.limits):
+            years = self._years_of(limit)
+            setter = self._as_bound(limit.expression) if number < own else None
+            if setter is not None:
+                for t in years:
+                    setter(t)
+            elif not (number < own and limit.expression.is_Symbol):  # a lifted sum has its bound
+                doc = "" if number < own else quote(limit.text)
+                rows = self._add(f"@limit_{number}", pyo.Constraint(self.model.dates, doc=doc))
+                for t in years:
+                    slack = self.at(limit.expression, t)
+                    if pyo.is_potentially_variable(slack):
+                        rows[t] = slack == 0 if limit.equality else slack >= 0
+                    elif pyo.value(slack) < 0:
+                        raise SolveError(
+                            f"{quote(limit.text)} is false whatever is harvested. Change it."
+                        )
+
+    def _names(self, expression: sp.Expr) -> set[str]:
+        """The names in `expression`, looking through lifted sums."""
+        names = names_in(expression)
+        return names.union(
+            *(self._names(self.form.lifted[n]) for n in names if n in self.form.lifted)
+        )
+
+    def _years_of(self, limit: Constraint) -> range:
+        """A limit on the stock alone applies from year 1, since year 0 is given.
+
+        A limit on a lagged control waits until that is known.
+        """
+        used = [split_lag(name) for name in self._names(limit.expression)]
+        controls = {c.name: c for c in self.equations.controls}
+        unknown = [
+            lag
+            for name, lag in used
+            if name in controls
+            and controls[name].previous is None
+            and lag_name(name, 1) not in self.source.given
+        ]
+        first = max([limit.since, *unknown])
+        if any(name in controls and lag == 0 for name, lag in used):
+            return range(first, self.horizon)
+        return range(max(first, 1), self.horizon + 1)
+
+    def _as_bound(self, slack: sp.Expr) -> Callable[[int], None] | None:
+        """If the limit is a plain bound on one variable, a function that sets it for a year."""
+        varying = [
+            n
+            for n in names_in(slack)
+            if n in self.form.lifted or self.equations.varies(sp.Symbol(n))
+        ]
+        if len(varying) != 1 or varying[0] not in self.equations.variable_names:
+            return None
+        symbol, variable = sp.Symbol(varying[0]), self.parts[varying[0]]
+        rest = slack.xreplace({symbol: 0})
+        if slack - rest == symbol:
+            lowest = -rest
+            return lambda t: variable[t].setlb(self.at(lowest, t))
+        return (lambda t: variable[t].setub(self.at(rest, t))) if slack - rest == -symbol else None
+
+    def _add_terminal(self, terminal: Mapping[str, float]) -> None:
+        rows = self._add("@terminal", pyo.ConstraintList(doc="the terminal stock"))
+        for name, value in terminal.items():
+            base, lag = split_lag(name)
+            if self.horizon - lag >= (base in self.states):
+                rows.add(self.parts[base][self.horizon - lag] == value)

@@ -1,0 +1,1 @@
+"""Steady states of the optimality conditions, and whether staying at one is best."""

@@ -1,0 +1,243 @@
+"""Closed forms of the interior steady states, by elimination.
+
+Each step solves one condition for one unknown and substitutes it into the rest. A condition that
+factors splits the search, so no branch is lost by dividing by a shadow price. `sympy.solve` on
+the whole system can run for hours; this search gives up as soon as no step is simple.
+"""
+
+import ctypes
+import math
+import threading
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import TypeVar
+
+import numpy as np
+import sympy as sp
+
+from bioecon.compile.functions import nodes
+from bioecon.compile.tape import Tape
+from bioecon.model.variables import internal
+from bioecon.optimum.conditions import Conditions
+
+T = TypeVar("T")
+Solution = dict[sp.Symbol, sp.Expr]
+MOST_UNKNOWNS = 12
+MOST_NODES = 400
+MOST_TERMS = 5000  # of a condition multiplied out
+SECONDS = 2.0
+
+
+class _OutOfTime(BaseException):
+    """Not an Exception, so that no handler inside SymPy swallows it."""
+
+
+def within(seconds: float, work: Callable[[], T], otherwise: T) -> T:
+    """`work()`, abandoned after `seconds`. A signal would not do on Windows or in a thread."""
+    thread, lock, running = ctypes.c_ulong(threading.get_ident()), threading.Lock(), [True]
+
+    def interrupt() -> None:
+        with lock:
+            if running:
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_OutOfTime))
+
+    timer = threading.Timer(seconds, interrupt)
+    try:
+        try:
+            timer.start()
+            return work()
+        finally:
+            with lock:
+                running.clear()
+            timer.cancel()
+    except _OutOfTime:
+        return otherwise
+
+
+@lru_cache(maxsize=64)
+def closed_forms(conditions: Conditions) -> list[Solution]:
+    """Each solution lists the unknowns so that each is in the parameters and those before it."""
+    found: list[Solution] = []
+    if len(conditions.unknowns) <= MOST_UNKNOWNS:
+        within(SECONDS, lambda: found.extend(_solutions(conditions)), None)
+    return found
+
+
+def unharvested_forms(conditions: Conditions) -> list[Solution]:
+    """The equilibria above zero when every control is 0, in the parameters alone."""
+    states = [state.symbol for state in conditions.equations.states]
+    nothing = {control.symbol: sp.S.Zero for control in conditions.equations.controls}
+    balance = [equation.xreplace(nothing) for equation in conditions.balance]
+    found: list[Solution] = []
+    if len(conditions.unknowns) <= MOST_UNKNOWNS:
+        within(SECONDS, lambda: found.extend(map(explicit, _eliminate(balance, states))), None)
+    return [
+        {state: solution[state] for state in states}
+        for solution in found
+        if set(solution.values()) != {0}
+    ]
+
+
+def _solutions(conditions: Conditions) -> Iterator[Solution]:
+    """Where a sum like X - H stands under a power or a log, solve for that sum instead of H."""
+    equations, unknowns = conditions.interior, list(conditions.unknowns)
+    recovered: Solution = {}
+    for control in (c.symbol for c in conditions.equations.controls):
+        inside = (n.args[0] for n in nodes(conditions.balance) if n.is_Pow or isinstance(n, sp.log))
+        total = next((s for s in inside if s.is_Add and s.diff(control) == -1), None)
+        if total is not None and not recovered:
+            left = internal("escapement")
+            recovered[control] = total + control - left
+            equations = [e.xreplace({total: left}).xreplace(recovered) for e in equations]
+            unknowns = [left, *(unknown for unknown in unknowns if unknown != control)]
+    free: Solution = dict.fromkeys(conditions.shadows, sp.S.Zero)
+    for solution in _eliminate(equations, unknowns):
+        if not _is_satiated(solution, conditions):
+            yield solution | recovered
+    # With no shadow prices, the same branches come out in much shorter forms.
+    rest = [unknown for unknown in unknowns if unknown not in free]
+    for solution in _eliminate([equation.xreplace(free) for equation in equations], rest):
+        yield free | solution | recovered
+
+
+def _is_satiated(solution: Solution, conditions: Conditions) -> bool:
+    """Whether every shadow price vanishes, tested at arbitrary values of the parameters."""
+    tape = Tape(conditions.shadows, list(solution.items()))
+    arbitrary = np.random.default_rng(0).uniform(0.3, 0.9, len(tape.inputs)) + 0j
+    return bool(np.abs(tape(dict(zip(tape.inputs, arbitrary)))).max() < 1e-9)
+
+
+def explicit(solution: Solution) -> Solution:
+    """The solution with every unknown in the parameters alone."""
+    written: Solution = {}
+    for unknown, value in solution.items():
+        written[unknown] = value.xreplace(written)
+    return written
+
+
+def _eliminate(equations: list[sp.Expr], unknowns: list[sp.Symbol]) -> Iterator[Solution]:
+    equations = [equation for equation in equations if equation != 0]
+    if not unknowns:
+        if all(sp.cancel(equation) == 0 for equation in equations):
+            yield {}
+        return
+    if any(len(nodes([e])) > MOST_NODES or e.has(sp.zoo, sp.nan) for e in equations):
+        return
+    for position, unknown, value in _steps(equations, unknowns):
+        rest = [e.xreplace({unknown: value}) for k, e in enumerate(equations) if k != position]
+        for solution in _eliminate(rest, [other for other in unknowns if other != unknown]):
+            solved = {**solution, unknown: value}
+            if not any(v.has(sp.zoo, sp.nan) for v in explicit(solved).values()):
+                yield solved
+
+
+def _steps(
+    equations: list[sp.Expr], unknowns: list[sp.Symbol]
+) -> list[tuple[int, sp.Symbol, sp.Expr]]:
+    """The branches of the simplest step: (which equation, unknown, its value)."""
+    order = sorted(
+        range(len(equations)),
+        key=lambda k: (sum(map(equations[k].has, unknowns)), len(nodes([equations[k]]))),
+    )
+    # States come first among the unknowns, and are best kept until last.
+    backwards = unknowns[::-1]
+    for unknown in backwards:
+        for k in order:
+            slope = equations[k].diff(unknown) if equations[k].has(unknown) else sp.S.Zero
+            if slope != 0 and not slope.has(*unknowns) and sp.expand(slope) != 0:
+                return [(k, unknown, -equations[k].xreplace({unknown: 0}) / slope)]
+    for k in order:
+        numerator = sp.together(equations[k]).as_numer_denom()[0]
+        if _terms(numerator) > MOST_TERMS:
+            continue
+        if _is_long_quadratic(numerator, unknowns):
+            return [(k, *root) for root in _roots(numerator, backwards)]
+        factors = [
+            f.base if f.is_Pow and f.exp.is_positive else f
+            for f in sp.Mul.make_args(sp.factor(numerator))
+        ]
+        branches = [
+            _roots(f, backwards) for f in factors if f.has(*unknowns) and not isinstance(f, sp.exp)
+        ]
+        if any(branches):
+            return [(k, unknown, value) for roots in branches for unknown, value in roots]
+    return []
+
+
+def _is_long_quadratic(numerator: sp.Expr, unknowns: list[sp.Symbol]) -> bool:
+    """Such an equation is slow to factor, and the formula solves it anyway."""
+    present = [unknown for unknown in unknowns if numerator.has(unknown)]
+    polynomial = numerator.as_poly(*present) if len(present) == 1 else None
+    return polynomial is not None and polynomial.degree() == 2 and _terms(polynomial.TC()) > 3
+
+
+def _roots(factor: sp.Expr, unknowns: list[sp.Symbol]) -> list[tuple[sp.Symbol, sp.Expr]]:
+    present = [unknown for unknown in unknowns if factor.has(unknown)]
+    for unknown in present:
+        polynomial = factor.as_poly(unknown)
+        degree = polynomial.degree() if polynomial is not None else 0
+        if degree == 1 or (degree == 2 and len(present) == 1):
+            *higher, b, c = map(
+                sp.factor if degree == 1 else sp.factor_terms, polynomial.all_coeffs()
+            )
+            if not higher:
+                return [(unknown, -c / b)]
+            root = sp.sqrt(b**2 - 4 * higher[0] * c)
+            return [(unknown, (-b + sign * root) / (2 * higher[0])) for sign in (1, -1)]
+    if len(present) > 1:
+        return []
+    return _inverted(factor, present[0]) or _two_powers(factor, present[0])
+
+
+def _terms(expression: sp.Expr) -> float:
+    """An upper bound on the number of terms when `expression` is multiplied out."""
+    counts: dict[sp.Expr, float] = {}
+    for node in nodes([expression]):
+        parts = [counts[argument] for argument in node.args]
+        if node.is_Pow and node.exp.is_Integer:
+            counts[node] = parts[0] ** min(abs(int(node.exp)), 20)
+        else:
+            counts[node] = math.prod(parts) if node.is_Mul else sum(parts) or 1.0
+        counts[node] = min(counts[node], 1e12)
+    return counts[expression]
+
+
+def _two_powers(factor: sp.Expr, unknown: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]]:
+    """Solve a x^p + b x^q = 0."""
+    coefficients: dict[sp.Expr, sp.Expr] = {}
+    for term in sp.Add.make_args(sp.expand(factor)):
+        coefficient, power = sp.powsimp(term).as_independent(unknown)
+        base, exponent = (unknown, sp.S.Zero) if power == 1 else power.as_base_exp()
+        if base != unknown or exponent.has(unknown):
+            return []
+        coefficients[exponent] = coefficients.get(exponent, 0) + coefficient
+    if len(coefficients) != 2:
+        return []
+    (p, a), (q, b) = coefficients.items()
+    return [(unknown, sp.factor(-b / a) ** (1 / (p - q)))]
+
+
+def _inverted(factor: sp.Expr, unknown: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]]:
+    """Solve an equation in which the unknown sits inside a single power, log or exp."""
+    inner = [
+        n
+        for n in nodes([factor])
+        if n.has(unknown) and (n.is_Function or (n.is_Pow and not n.exp.is_Integer))
+    ]
+    stand_in = sp.Dummy()
+    if len(inner) != 1 or factor.xreplace({inner[0]: stand_in}).has(unknown):
+        return []
+    node, found = inner[0], []
+    for _, value in _roots(factor.xreplace({node: stand_in}), [stand_in]):
+        if node.is_Pow and node.exp.has(unknown):
+            continue
+        inverse = (
+            value ** (1 / node.exp)
+            if node.is_Pow
+            else sp.exp(value)
+            if isinstance(node, sp.log)
+            else sp.log(value)
+        )
+        found += _roots(sp.together(node.args[0] - stand_in).as_numer_denom()[0], [unknown])
+        found = [(name, root.xreplace({stand_in: inverse})) for name, root in found]
+    return found

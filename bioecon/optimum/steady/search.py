@@ -1,0 +1,352 @@
+"""Finding every point that satisfies the steady-state conditions.
+
+For each guess at which bounds bind, Newton's method runs from many starts. A point is kept if it
+is feasible and some non-negative multipliers support it. Closed forms, where they exist, are
+among the starts and label the points that they give.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from bioecon.compile.tape import Tape, tape_of
+from bioecon.dynamics.scales import Scales, scales_of
+from bioecon.model.model import Model
+from bioecon.model.variables import without_lags
+from bioecon.numerics.newton import jacobian, newton
+from bioecon.optimum.conditions import RHO, conditions_of
+from bioecon.optimum.steady.closed_form import closed_forms
+
+ZERO = 1e-9  # in scaled units
+INTERIOR_STARTS, CORNER_STARTS, MOST_CORNERS = 64, 10, 60
+EXAMPLES = 2  # of each kind, from a continuum of steady states
+SEARCH_SPACING = 0.05  # rates closer than this to a searched rate start from its solutions
+
+
+@dataclass(frozen=True)
+class Point:
+    discount: float
+    values: Mapping[str, float]  # states and controls
+    shadows: Mapping[str, float]
+    payoff: float
+    kind: str
+    method: str
+    binding: tuple[str, ...]
+    scaled: np.ndarray  # the unknowns of `System`
+    isolated: bool = True
+
+
+class System:
+    """The conditions in scaled unknowns: states, controls, shadow prices and multipliers."""
+
+    def __init__(self, model: Model, scales: Scales | None = None) -> None:
+        self.model, self.conditions = model, conditions_of(model)
+        self.scales = scales = scales or scales_of(model)
+        conditions = self.conditions
+        self.names = [symbol.name for symbol in (*conditions.unknowns, *conditions.multipliers)]
+        self.primal = len(scales.variables)
+        self.interior = len(conditions.unknowns)
+        self.tape = tape_of(*conditions.stationarity, *conditions.balance, *conditions.slacks)
+        self.values = model.values()
+        sample = scales.variables[:, None] * np.random.default_rng(0).uniform(
+            0.1, 1, (self.primal, 16)
+        )
+        slacks = tape_of(*conditions.slacks).stacked(
+            self.values.plus(dict(zip(self.names, sample)))
+        )
+        spread = np.ptp(np.nan_to_num(slacks), axis=1)
+        self.slack_units = np.where(spread > 0, spread, 1.0)
+        self.units = np.concatenate(
+            [scales.variables, scales.payoff / scales.states, scales.payoff / self.slack_units]
+        )
+        self.residual_units = np.concatenate(
+            [scales.payoff / scales.variables, scales.states, self.slack_units]
+        )
+        self.equalities = np.array([limit.equality for limit in conditions.limits])
+
+    def outputs(self, z: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:
+        """Stationarity, balance and slacks, scaled. `given` has rho and any changed parameters."""
+        unknowns = {name: row * unit for name, row, unit in zip(self.names, z, self.units)}
+        outputs = self.tape.stacked(self.values.plus({**given, **unknowns}), z.shape[1:])
+        return (outputs.T / self.residual_units).T
+
+    def prices(self, z: np.ndarray, given: Mapping[str, Any] | None = None) -> np.ndarray:
+        """The shadow prices, in the model's units."""
+        unknowns = {name: row * unit for name, row, unit in zip(self.names, z, self.units)}
+        values = self.values.plus({**(given or {}), **unknowns})
+        return tape_of(*self.conditions.prices).stacked(values, z.shape[1:]) + 0.0
+
+    def solve(
+        self, starts: np.ndarray, binding: np.ndarray, given: Mapping[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's method, with the limits marked in `binding` [limit, system] at zero slack."""
+
+        def residual(z: np.ndarray, which: np.ndarray) -> np.ndarray:
+            outputs = self.outputs(z, {name: value[which] for name, value in given.items()})
+            held = binding[:, which].reshape(len(binding), *[1] * (z.ndim - 2), len(which))
+            outputs[self.interior :] = np.where(held, outputs[self.interior :], z[self.interior :])
+            return outputs
+
+        return newton(residual, starts, iterations=40)
+
+    def admissible(self, z: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:
+        """Whether solutions are feasible, with multipliers of the right sign."""
+        signed = z[self.interior :][~self.equalities]
+        return (self.outputs(z, given)[self.interior :] > -ZERO).all(axis=0) & (signed > -ZERO).all(
+            axis=0
+        )
+
+    def points(self, rates: Sequence[float]) -> dict[float, list[Point]]:
+        searched: list[float] = []
+        for rate in sorted(rates):
+            if not searched or rate - searched[-1] > SEARCH_SPACING - 1e-9 or rate == max(rates):
+                searched.append(rate)
+        starts, binding = self._starts()
+        roots = {rate: self._roots(rate, starts, binding) for rate in searched}
+        for rate in set(rates) - set(searched):
+            at = int(np.searchsorted(searched, rate))
+            near = [roots[other] for other in searched[at - 1 : at + 1]]
+            roots[rate] = self._roots(rate, *(np.hstack(part) for part in zip(*near)))
+        return {rate: self._supported(rate, *roots[rate]) for rate in rates}
+
+    def _starts(self) -> tuple[np.ndarray, np.ndarray]:
+        limits, random = self.conditions.limits, np.random.default_rng(0)
+        states, controls = len(self.scales.states), len(self.scales.controls)
+        # A state at zero is also found with its harvest at zero, so a large model skips those.
+        skipped = {state.symbol for state in self.model.equations.states} if states > 3 else set()
+        optional = [
+            k for k, c in enumerate(limits) if not c.equality and c.expression not in skipped
+        ]
+        subsets = itertools.chain.from_iterable(
+            itertools.combinations(optional, n) for n in range(1, controls + 1)
+        )
+        guesses = [()] * INTERIOR_STARTS + list(
+            itertools.islice(subsets, MOST_CORNERS)
+        ) * CORNER_STARTS * min(states, 2)
+        binding = np.tile(self.equalities[:, None], len(guesses))
+        for column, subset in enumerate(guesses):
+            binding[list(subset), column] = True
+        z = np.zeros((len(self.units), len(guesses)))
+        level = np.where(
+            random.random(len(guesses)) < 0.75,
+            random.uniform(0.03, 1.2, len(guesses)),
+            10 ** random.uniform(-3, -1, len(guesses)),
+        )
+        jitter = (
+            random.random((states, len(guesses)))
+            * (random.random(len(guesses)) < 0.5)
+            * (states <= 6)
+        )
+        shape = np.where(self.scales.resting > 0, self.scales.resting / self.scales.states, 1.0)[
+            :, None
+        ]
+        z[:states] = shape * level * 5.0**-jitter
+        z[states : self.primal] = level * 10 ** random.uniform(-1.3, 0.8, (controls, len(guesses)))
+        return z, binding
+
+    def _closed(self, rate: float) -> np.ndarray:
+        """The closed forms' values, scaled, as [unknown, solution]."""
+        columns = []
+        for solution in closed_forms(self.conditions):
+            values = self.values.plus({RHO.name: np.float64(1 / (1 + rate))})
+            columns.append(
+                _closed_tape(tuple(solution.items()), tuple(self.conditions.unknowns))(values)
+            )
+        z = np.zeros((len(self.units), len(columns)))
+        z[: self.interior] = (
+            np.array(columns).reshape(-1, self.interior).T / self.units[: self.interior, None]
+        )
+        return z[:, np.isfinite(z).all(axis=0)]
+
+    def _roots(
+        self, rate: float, starts: np.ndarray, binding: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct solutions from `starts` and from the closed forms, admissible or not."""
+        rho = {RHO.name: 1 / (1 + rate)}
+        starts = starts.copy()
+        bare = np.flatnonzero(~starts[self.primal :].any(axis=0))
+        if len(bare):  # the conditions are linear in the prices, so least squares gives a start
+            offset, matrix = self._price_equations(starts[:, bare], rho)
+            matrix = (
+                matrix
+                * np.vstack(
+                    [np.ones((self.interior - self.primal, len(bare))), binding[:, bare]]
+                ).T[:, None, :]
+            )
+            normal = matrix.mT @ matrix
+            ridge = (1e-9 * normal.max(axis=(1, 2), keepdims=True) + 1e-12) * np.eye(
+                normal.shape[1]
+            )
+            starts[self.primal :, bare] = np.linalg.solve(
+                normal + ridge, -matrix.mT @ offset[:, :, None]
+            )[:, :, 0].T
+        closed = self._closed(rate)
+        starts = np.hstack([closed, starts])
+        binding = np.hstack([np.tile(self.equalities[:, None], closed.shape[1]), binding])
+        z, found = self.solve(starts, binding, {RHO.name: np.full(starts.shape[1], rho[RHO.name])})
+        z, binding = np.where(np.abs(z) < 1e-11, 0.0, z)[:, found], binding[:, found]
+        _, first = np.unique(
+            np.vstack([z[: self.primal].round(7) + 0.0, binding]), axis=1, return_index=True
+        )
+        return z[:, np.sort(first)], binding[:, np.sort(first)]
+
+    def _price_equations(
+        self, z: np.ndarray, rho: Mapping[str, float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Stationarity as offset + matrix @ prices, for each system; zeros where undefined."""
+        prices = len(z) - self.primal
+        probes = np.repeat(z[:, None, :], prices + 1, axis=1)
+        probes[self.primal :] = np.eye(prices, prices + 1, 1)[:, :, None]
+        outputs = self.outputs(probes, rho)[: self.primal].transpose(2, 0, 1)
+        outputs = np.where((np.abs(outputs) < 1e100).all(axis=(1, 2), keepdims=True), outputs, 0.0)
+        return outputs[:, :, 0], outputs[:, :, 1:] - outputs[:, :, :1]
+
+    def _supported(self, rate: float, z: np.ndarray, binding: np.ndarray) -> list[Point]:
+        rho = {RHO.name: 1 / (1 + rate)}
+        outputs = self.outputs(z, rho)
+        slacks = outputs[self.interior :]
+        # Far out, a residual can vanish without a root: think of 1/X.
+        feasible = (slacks > -ZERO).all(axis=0) & (
+            np.abs(z[: self.primal]).max(axis=0, initial=0) < 1e6
+        )
+        signs_right, closed = self.admissible(z, rho), self._closed(rate)
+        points: list[Point] = []
+        tried: list[np.ndarray] = []
+        for k in np.flatnonzero(feasible):
+            column, touching = z[:, k], slacks[:, k] < ZERO
+            if any(_same(column[: self.primal], other) for other in tried):
+                continue
+            if touching.sum() > binding[:, k].sum() or not column[: len(self.scales.states)].all():
+                tried.append(column[: self.primal])
+                supported = self._least_prices(column, touching, rho)
+            else:
+                supported = column if signs_right[k] else None
+            if supported is not None:
+                tried.append(column[: self.primal])
+                exact = any(
+                    _same(supported[: self.interior], other[: self.interior]) for other in closed.T
+                )
+                point = self._point(
+                    rate, supported, touching, "closed form" if exact else "numeric"
+                )
+                twin = any(
+                    not p.isolated
+                    and np.isclose(
+                        p.payoff, point.payoff, rtol=1e-7, atol=ZERO * self.scales.payoff
+                    )
+                    for p in points
+                )
+                shown = sum(not p.isolated and p.kind == point.kind for p in points)
+                if np.isfinite(point.payoff) and not twin and (point.isolated or shown < EXAMPLES):
+                    points.append(point)
+        order = {"interior": 0, "satiated": 1, "corner": 2}
+        return sorted(
+            points, key=lambda p: (order[p.kind], -p.scaled[: len(self.scales.states)].sum())
+        )
+
+    def _least_prices(
+        self, z: np.ndarray, touching: np.ndarray, rho: Mapping[str, float]
+    ) -> np.ndarray | None:
+        """Where more bounds meet than are needed, many prices fit. The least is a unit's worth.
+
+        There is no least for an extinct stock that would pay to restore, which is then no optimum.
+        """
+        from scipy.optimize import linprog
+
+        offset, matrix = self._price_equations(z[:, None], rho)
+        if not matrix.any():
+            return None
+        states = self.interior - self.primal
+        ranges = [(None, None)] * states + [
+            (None, None) if equality else (0, None if touches else 0)
+            for equality, touches in zip(self.equalities, touching)
+        ]
+        probes = np.vstack([np.tile(z[: self.primal, None], len(ranges)), np.eye(len(ranges))])
+        cost = (1 / self.units[self.primal : self.interior]) @ np.nan_to_num(self.prices(probes))
+        fit = linprog(cost, A_eq=matrix[0], b_eq=-offset[0], bounds=ranges)
+        return np.concatenate([z[: self.primal], fit.x]) if fit.success else None
+
+    def _point(self, rate: float, z: np.ndarray, touching: np.ndarray, method: str) -> Point:
+        equations, real = self.model.equations, z * self.units + 0.0
+        values = dict(zip(equations.variable_names, map(float, real)))
+        shadows = z[self.primal : self.interior]
+        at_bound = touching & ~self.equalities
+        kind = (
+            "corner"
+            if at_bound.any()
+            else "interior"
+            if np.abs(shadows).max() > ZERO
+            else "satiated"
+        )
+        rho = {RHO.name: 1 / (1 + rate)}
+        slopes = jacobian(lambda z, _: self.outputs(z, rho), z[:, None], np.zeros(1, dtype=int))[0]
+        kept = np.concatenate([np.ones(self.interior, dtype=bool), touching])
+        slopes = np.nan_to_num(slopes[np.ix_(kept, kept)])
+        _, sizes, directions = np.linalg.svd(slopes)
+        flat = directions[sizes < 1e-12 * sizes[0], : self.primal]
+        return Point(
+            discount=rate,
+            values=values,
+            shadows={
+                s.name: float(v) for s, v in zip(equations.states, self.prices(z[:, None])[:, 0])
+            },
+            payoff=float(tape_of(without_lags(self.conditions.payoff))(self.values.plus(values))[0])
+            + 0.0,
+            kind=kind,
+            method=method,
+            binding=tuple(
+                limit.text for limit, touches in zip(self.conditions.limits, at_bound) if touches
+            ),
+            scaled=z,
+            isolated=not (np.abs(flat) > 1e-7).any(),
+        )
+
+    def moved(
+        self, point: Point, changes: Mapping[str, np.ndarray], steps: int = 1
+    ) -> dict[str, np.ndarray]:
+        """The same steady state under a batch of changed parameters, or a changed `rho`.
+
+        Gives states, controls, payoff and shadow prices; NaN where the state ceases to exist.
+        """
+        size = len(next(iter(changes.values())))
+        before = {**self.model.parameters, RHO.name: 1 / (1 + point.discount)}
+        binding = np.tile(
+            (np.abs(point.scaled[self.interior :]) > ZERO)[:, None] | self.equalities[:, None], size
+        )
+        z, alive = np.tile(point.scaled[:, None], size), np.ones(size, dtype=bool)
+        for share in np.arange(1, steps + 1) / steps:
+            batch = {RHO.name: np.full(size, before[RHO.name])}
+            batch |= {
+                name: before[name] + share * (value - before[name])
+                for name, value in changes.items()
+            }
+            roots = self.model.values(batch)
+            batch |= {
+                name: roots[name] + np.zeros(size)
+                for name in self.model.equations.roots
+                if name in self.tape.inputs
+            }
+            z, found = self.solve(z, binding, batch)
+            alive &= found
+        z = np.where(alive & self.admissible(z, batch), z, np.nan)
+        real = z * self.units[:, None]
+        values = dict(zip(self.model.equations.variable_names, real))
+        payoff = tape_of(without_lags(self.conditions.payoff))(roots.plus(values))[0]
+        shadows = {
+            f"shadow_{s.name}": row
+            for s, row in zip(self.model.equations.states, self.prices(z, batch))
+        }
+        return {**values, "payoff": payoff + np.zeros(size), **shadows}
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.allclose(a, b, rtol=1e-6, atol=1e-7))
+
+
+@lru_cache(maxsize=256)
+def _closed_tape(steps: tuple, unknowns: tuple) -> Tape:
+    return Tape(unknowns, steps)

@@ -1,0 +1,127 @@
+"""Second-order conditions at a steady state.
+
+Sufficient (Mangasarian): at the state's prices, the Hamiltonian H is concave everywhere.
+
+Necessary: no small wave gains. Along a wave v[t] = Re(a z^t) with |z| = rho^(-1/2), a lag of k
+years is a factor z^-k. The wave must keep to the linearised dynamics and binding limits,
+C(z) a = 0, and then changes the value in proportion to a* Q(z) a, where Q is the Hessian of H
+with those factors. So Q must be negative semidefinite on the null space of C at every frequency.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from bioecon.compile.tape import tape_of
+from bioecon.dynamics.production import held_at, slopes
+from bioecon.model.variables import split_lag
+from bioecon.optimum.conditions import RHO
+from bioecon.optimum.steady.search import ZERO, Point, System
+
+SAMPLES = 2000
+
+
+class Neighbourhood:
+    """Derivatives around a steady state, in scaled units, by each variable and each lag."""
+
+    def __init__(self, system: System, point: Point) -> None:
+        self.system, self.point, self.conditions = system, point, system.conditions
+        self.rho = 1 / (1 + point.discount)
+        prices = dict(
+            zip(system.names[system.primal :], (point.scaled * system.units)[system.primal :])
+        )
+        self.given: dict[str, Any] = {**point.values, **prices, RHO.name: self.rho}
+        order = system.model.equations.variable_names
+        self.bases, self.lags = np.array(
+            [(order.index(b), lag) for b, lag in map(split_lag, self.conditions.gradient)]
+        ).T
+        self.units = dict(zip(self.conditions.gradient, system.scales.variables[self.bases]))
+
+    def _hessians(self, values: Any, points: int) -> np.ndarray:
+        found = slopes(list(self.conditions.gradient.values()), values, self.units, points)
+        return found * np.array([*self.units.values()])[:, None] / self.system.scales.payoff
+
+    @cached_property
+    def hessian(self) -> np.ndarray:
+        return self._hessians(held_at(self.system.model, self.given), 1)[0]
+
+    @cached_property
+    def tangents(self) -> np.ndarray:
+        """Slopes of next year's states, then of the limits that bind."""
+        system = self.system
+        slacks = system.outputs(self.point.scaled[:, None], {RHO.name: self.rho})[
+            system.interior :, 0
+        ]
+        touching = np.flatnonzero(slacks < ZERO)
+        rows = [
+            *self.conditions.following,
+            *(self.conditions.limits[k].expression for k in touching),
+        ]
+        sizes = np.concatenate([system.scales.states, system.slack_units[touching]])
+        return slopes(rows, held_at(system.model, self.given), self.units)[0] / sizes[:, None]
+
+    def is_concave(self) -> bool:
+        """Tested at feasible points up to three times each variable's scale."""
+        random = np.random.default_rng(0)
+        count = min(SAMPLES, 400_000 // len(self.units) ** 2 + 50)
+        sample = {
+            name: 3 * unit * random.random(count) ** random.choice([1, 3], count)
+            for name, unit in self.units.items()
+        }
+        values = self.system.values.plus(self.given | sample)
+        limits = [limit.expression for limit in self.conditions.limits if not limit.equality]
+        real = tape_of(*limits, *self.conditions.following, self.conditions.payoff).stacked(
+            values, (count,)
+        )
+        inside = (real[: len(limits)] >= 0).all(axis=0) & np.isfinite(real).all(axis=0)
+        hessians = np.concatenate([self._hessians(values, count)[inside], self.hessian[None]])
+        if inside.sum() < 20 or not np.isfinite(hessians).all():
+            return False
+        roots = np.linalg.eigvalsh(hessians)
+        return bool((roots[:, -1] <= 1e-9 * np.abs(roots).max(axis=1) + 1e-12).all())
+
+    def _lag_factors(self, z: complex) -> np.ndarray:
+        factors = np.zeros((len(self.bases), self.system.primal), dtype=complex)
+        factors[np.arange(len(self.bases)), self.bases] = z ** -self.lags.astype(float)
+        return factors
+
+    def best_wave(self) -> float | None:
+        """The period in years of the wave that gains most; None if none gains."""
+        if not (np.isfinite(self.hessian).all() and np.isfinite(self.tangents).all()):
+            return None
+        states = len(self.system.scales.states)
+        best, period = 1e-7 * np.abs(self.hessian).max() + 1e-11, None
+        for frequency in np.linspace(0, math.pi, 97):
+            z = np.exp(1j * frequency) / math.sqrt(self.rho)
+            factors = self._lag_factors(z)
+            restrictions = self.tangents @ factors
+            restrictions[:states, :states] -= z * np.eye(states)
+            waves = factors @ null_space(restrictions)
+            gain = np.linalg.eigvalsh(waves.conj().T @ self.hessian @ waves).max(initial=0)
+            if gain > best:
+                best, period = gain, 2 * math.pi / frequency if frequency else math.inf
+        return period
+
+    def linearised_conditions(self) -> np.ndarray:
+        """The conditions near the point, as a matrix polynomial in the yearly growth factor z."""
+        primal, states, reach = (
+            self.system.primal,
+            len(self.system.scales.states),
+            int(self.lags.max()),
+        )
+        size = primal + len(self.tangents)
+        # powers[reach + 1 + n] multiplies z^n. A lead of k years is (rho z)^k.
+        powers = np.zeros((2 * reach + 3, size, size))
+        now = reach + 1
+        for i, (base, lag) in enumerate(zip(self.bases, self.lags)):
+            for j, (other, other_lag) in enumerate(zip(self.bases, self.lags)):
+                powers[now + lag - other_lag, base, other] += self.rho**lag * self.hessian[i, j]
+            powers[now + lag, base, primal:] += self.rho**lag * self.tangents[:, i]
+            powers[now - lag, primal:, base] += self.tangents[:, i]
+        each = np.arange(states)
+        powers[now - 1, each, primal + each] -= 1 / self.rho
+        powers[now + 1, primal + each, each] -= 1
+        return powers

@@ -1,0 +1,1 @@
+"""What each analysis returns: its tables, its wording and its picture."""

@@ -1,0 +1,294 @@
+"""The `derive` result: a model's Lagrangian, its conditions and their closed forms."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+import sympy as sp
+from sympy.printing.latex import LatexPrinter, greek_letters_set
+from sympy.printing.str import StrPrinter
+
+from bioecon.model.model import Model
+from bioecon.model.variables import internal, split_lag
+from bioecon.optimum.conditions import RHO, Conditions, conditions_of, shadow
+from bioecon.optimum.steady.closed_form import (
+    Solution,
+    closed_forms,
+    explicit,
+    unharvested_forms,
+    within,
+)
+from bioecon.output import terminal
+from bioecon.results.result import Result
+
+DISCOUNT = internal("discount")
+TIDY_SECONDS = 2.0
+Line = tuple[sp.Expr, sp.Expr]
+
+
+class _Words:
+    """Printed names for the symbols that a derivation adds, clear of the problem's own."""
+
+    def __init__(self, model: Model) -> None:
+        names = model.equations.names
+        self.taken = {*names.observed, *names.spec.controls, *names.spec.definitions}
+
+    def _free(self, name: str) -> str:
+        return name if name not in self.taken else self._free(name + "_")
+
+    def text(self, name: str) -> str:
+        if not name.startswith("@"):
+            return name
+        kind, _, rest = name[1:].partition(" ")
+        state, _, when = rest.partition("[")
+        word = {"shadow": f"lambda_{state}", "discount": "delta", "next": state}.get(kind, kind)
+        return (word if kind == "next" else self._free(word)) + (
+            "[t+1]" if kind == "next" or when else ""
+        )
+
+    def latex(self, name: str) -> str:
+        base, _, when = self.text(name).partition("[")
+        head, _, tail = base.partition("_")
+        if digits := re.fullmatch(r"(\D+)(\d+)", head):
+            head, tail = digits[1], digits[2] + ("_" + tail if tail else "")
+        greek = head in greek_letters_set or head in (
+            "Gamma",
+            "Delta",
+            "Theta",
+            "Lambda",
+            "Phi",
+            "Omega",
+        )
+        head = (
+            f"\\{head}"
+            if greek and head != "omicron"
+            else head
+            if len(head) == 1
+            else rf"\mathrm{{{head}}}"
+        )
+        below = ",".join(part for part in (tail.replace("_", r"\_"), when.rstrip("]")) if part)
+        return (
+            head
+            + ("'" if base.endswith("_") and not tail else "")
+            + (f"_{{{below}}}" if below else "")
+        )
+
+
+class _Printing:
+    words: _Words
+
+    def _as_ordered_terms(self, expression: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        """P - H reads better than -H + P."""
+        return sorted(
+            expression.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign()
+        )
+
+
+class _Text(_Printing, StrPrinter):
+    def _print_Symbol(self, symbol: sp.Symbol) -> str:
+        return self.words.text(symbol.name)
+
+
+class _Latex(_Printing, LatexPrinter):
+    def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
+        return "{" + self.words.latex(symbol.name) + "}"
+
+
+def typeset(model: Model, lines: list[Line]) -> list[tuple[str, str]]:
+    """Each equation as (text, LaTeX)."""
+    text, latex = _Text({"full_prec": False}), _Latex({"mul_symbol": r"\,"})
+    text.words = latex.words = _Words(model)
+    return [
+        (
+            f"{text.doprint(left)} = {text.doprint(right)}".replace("**", "^"),
+            f"{latex.doprint(left)} = {latex.doprint(right)}",
+        )
+        for left, right in lines
+    ]
+
+
+def model_lines(model: Model) -> list[Line]:
+    """The dynamics and the payoff."""
+    equations = model.equations
+    lines = [(internal(f"next {state.name}"), state.next) for state in equations.states]
+    return lines if equations.payoff is None else [*lines, (internal("payoff"), equations.payoff)]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Derivation(Result):
+    """A row for each equation: its `section`, and the equation as `text` and as `latex`."""
+
+    _solutions: tuple[Mapping[str, sp.Expr], ...]
+    _typeset: bool = False
+
+    @property
+    def closed_forms(self) -> list[dict[str, sp.Expr]]:
+        """For each branch, SymPy expressions for the states, controls and `shadow_<state>`.
+
+        They are in plain symbols named like the parameters, and one named `discount`.
+        """
+        return [dict(solution) for solution in self._solutions]
+
+    @property
+    def latex(self) -> str:
+        """The derivation as LaTeX, for a document that uses amsmath."""
+        parts = []
+        for section, rows in self._table.groupby("section", sort=False):
+            body = " \\\\\n".join(rows["latex"])
+            parts.append(f"% {section}\n\\begin{{gather*}}\n{body}\n\\end{{gather*}}")
+        return "\n\n".join(parts)
+
+    def _as_latex(self) -> "Derivation":
+        return replace(self, _typeset=True)
+
+    def _text(self, width: int = 80) -> str:
+        if self._typeset:
+            return self.latex
+        parts = [terminal.paragraph(self.title, width)]
+        for section, rows in self._table.groupby("section", sort=False):
+            lines = (
+                "  " + terminal.paragraph(line, width - 6).replace("\n", "\n      ")
+                for line in rows["text"]
+            )
+            parts.append("\n".join([terminal.paragraph(str(section), width), *lines]))
+        return "\n\n".join([*parts, *(terminal.paragraph(note, width) for note in self.notes)])
+
+    def _repr_html_(self) -> Any:
+        return None  # Jupyter then uses the LaTeX
+
+    def _repr_latex_(self) -> str:
+        return self.latex
+
+
+def _length(expression: sp.Expr) -> int:
+    """Fractions within fractions count as long."""
+    return sp.count_ops(expression) + 4 * sum(p.exp == -1 for p in expression.atoms(sp.Pow))
+
+
+def _tidy(expression: sp.Expr) -> sp.Expr:
+    """In terms of the discount rate, and in the shortest of a few forms."""
+    plain = expression.xreplace({RHO: 1 / (1 + DISCOUNT)})
+    return min(
+        within(TIDY_SECONDS, lambda: _gathered(sp.factor(plain, deep=True)), plain),
+        sp.signsimp(plain),
+        key=_length,
+    )
+
+
+def _gathered(expression: sp.Expr) -> sp.Expr:
+    """Gather each long sum by whichever symbol shortens it most."""
+    if expression.is_Atom:
+        return expression
+    if not expression.is_Add or not expression.is_polynomial():
+        return expression.func(*map(_gathered, expression.args))
+    if len(expression.args) < 4:
+        return expression
+    forms = [
+        sp.collect(expression, symbol, sp.factor) for symbol in sp.ordered(expression.free_symbols)
+    ]
+    best = min(expression, *forms, key=sp.count_ops)
+    return best if best == expression else best.func(*map(_gathered, best.args))
+
+
+def _branch_lines(conditions: Conditions, solution: Solution) -> list[Line]:
+    """Each unknown in the parameters and, where that is shorter, in the states above it."""
+    order = [
+        *(unknown for unknown in solution if unknown not in conditions.unknowns),
+        *conditions.unknowns,
+    ]
+    written, lines = explicit(solution), []
+    for position, unknown in enumerate(order):
+        value = solution[unknown]
+        for later in reversed(solution):
+            if later not in order[:position]:
+                value = value.xreplace({later: solution[later]})
+        forms = (
+            [value]
+            if sp.count_ops(written[unknown]) > 45 and position
+            else [written[unknown], value]
+        )
+        lines.append((unknown, min(map(_tidy, dict.fromkeys(forms)), key=_length)))
+    return lines
+
+
+def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
+    states = model.equations.states
+    yield "Model", model_lines(model)
+    gaps = [
+        sp.Mul(
+            internal(f"shadow {s.name}[t+1]"),
+            following - internal(f"next {s.name}"),
+            evaluate=False,
+        )
+        for s, following in zip(states, conditions.following)
+    ]
+    term = sp.Add(
+        internal("payoff"),
+        sp.Mul(RHO, sp.Add(*gaps, evaluate=False), evaluate=False),
+        evaluate=False,
+    )
+    yield (
+        "Current-value Lagrangian: the sum over t of rho^t L, with bounds left aside",
+        [(RHO, 1 / (1 + DISCOUNT)), (internal("L"), term)],
+    )
+    released = dict.fromkeys(conditions.multipliers, 0)
+    if not any(split_lag(name)[1] for name in conditions.gradient):
+        ahead = released | {shadow(s.name): internal(f"shadow {s.name}[t+1]") for s in states}
+        prices = {s.name: shadow(s.name) for s in states}
+        yield (
+            "First-order conditions in year t, for each state and then each control",
+            [
+                (prices.get(name, sp.S.Zero), slope.xreplace(ahead))
+                for name, slope in conditions.gradient.items()
+            ],
+        )
+    yield (
+        "Conditions for a steady state in which no bound binds",
+        [(condition, sp.S.Zero) for condition in conditions.interior],
+    )
+    for number, solution in enumerate(closed_forms(conditions), 1):
+        satiated = all(solution[price] == 0 for price in conditions.shadows)
+        yield (
+            f"Closed form {number}: {'satiated' if satiated else 'interior'}",
+            _branch_lines(conditions, solution),
+        )
+
+
+def derive(model: Model) -> Derivation:
+    conditions = conditions_of(model)
+    sections = list(_sections(model, conditions))
+    sections += [
+        (f"Equilibrium {k} without harvest", [(n, _tidy(v)) for n, v in found.items()])
+        for k, found in enumerate(unharvested_forms(conditions), 1)
+    ]
+    rows = [(section, *forms) for section, lines in sections for forms in typeset(model, lines)]
+    public = {
+        RHO: 1 / (1 + sp.Symbol("discount_" if "discount" in model.parameters else "discount"))
+    }
+    names = [
+        *model.equations.variable_names,
+        *(f"shadow_{state.name}" for state in model.equations.states),
+    ]
+    solutions = [
+        {
+            name: explicit(solution)[unknown].xreplace(public)
+            for name, unknown in zip(names, conditions.unknowns)
+        }
+        for solution in closed_forms(conditions)
+    ]
+    note = (
+        (
+            "A closed form satisfies the conditions. Whether it is feasible and optimal depends "
+            "on the parameters: `steady` tells."
+        )
+        if solutions
+        else "No closed form was found. `steady` solves these conditions numerically."
+    )
+    return Derivation(
+        title=f"{model.title}: derivation",
+        _table=pd.DataFrame(rows, columns=["section", "text", "latex"]),
+        notes=(note,),
+        _solutions=tuple(solutions),
+    )

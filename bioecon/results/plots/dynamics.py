@@ -1,0 +1,128 @@
+"""Pictures of trajectories and of the production curve."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from bioecon.dynamics.equilibria import abundance_at, hidden_states
+from bioecon.dynamics.production import Production
+from bioecon.model.model import Model
+from bioecon.output.terminal import number
+from bioecon.results.plots import figures
+
+
+def with_totals(model: Model, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table, and the columns to draw with their labels: for many states, only their total."""
+    equations = model.equations
+    labels = {v.name: v.label for v in equations.variables if v.name not in hidden_states(model)}
+    if not hidden_states(model):
+        return table, labels
+    name = equations.abundance_name
+    return table if name in table else table.assign(**{name: abundance_at(model, table)}), {
+        name: equations.abundance_label,
+        **labels,
+    }
+
+
+def lines_by(table: pd.DataFrame, keys: Sequence[str]) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
+    """The rows and the style of each line. Many lines get a gradient, and only some a label."""
+    keys = [key for key in keys if table[key].nunique() > 1]
+    if not keys:
+        return [(table, {"color": figures.BLUE})]
+    groups = list(table.groupby(keys, sort=False))
+    labelled = set(np.linspace(0, len(groups) - 1, min(len(groups), 8)).round())
+    return [
+        (
+            rows,
+            {
+                "color": figures.COLOURS[k]
+                if len(groups) <= 7
+                else colormaps["viridis"](0.9 * k / len(groups)),
+                "label": ", ".join(f"{key} {number(value, 3)}" for key, value in zip(keys, values))
+                if k in labelled
+                else None,
+            },
+        )
+        for k, (values, rows) in enumerate(groups)
+    ]
+
+
+def from_zero(axes: Any) -> None:
+    if axes.dataLim.ymin >= 0:
+        axes.set_ylim(0, 1.08 * axes.dataLim.ymax or 1)
+
+
+def trajectories(
+    model: Model, table: pd.DataFrame, keys: Sequence[str], target: tuple[int, float] | None = None
+) -> Figure:
+    table, labels = with_totals(model, table)
+    controls = [control.name for control in model.equations.controls]
+    figure, panels = figures.panels(len(labels), model.title)
+    lines = lines_by(table, keys)
+    for axes, (name, label) in zip(panels, labels.items()):
+        for rows, style in lines:
+            if name in controls and len(lines) == 1:
+                axes.fill_between(
+                    rows["year"], rows[name].ffill(), step="post", color=figures.GREY, linewidth=0
+                )
+            else:
+                axes.plot(
+                    rows["year"],
+                    rows[name],
+                    **style,
+                    drawstyle="steps-post" if name in controls else "default",
+                )
+        if target and name == model.equations.abundance_name:
+            axes.plot(*target, "o", color=figures.BLACK, label="Target")
+        figures.name_axes(axes, "Year", label)
+        from_zero(axes)
+    figures.legend(figure, panels)
+    return figure
+
+
+def draw_production(axes: Any, model: Model) -> bool:
+    """The production curve with MSY on it; false if the model has none."""
+    production = Production(model)
+    curve, best = production.curve(), production.maximum()
+    figures.name_axes(
+        axes, model.equations.abundance_label, "Sustainable harvest", "Production curve"
+    )
+    if not best.harvest[0] > 0:
+        axes.text(
+            0.5,
+            0.5,
+            "No harvest is sustainable at an equilibrium",
+            ha="center",
+            transform=axes.transAxes,
+        )
+        return False
+    axes.plot(curve.abundance, curve.harvest, color=figures.BLUE)
+    axes.plot(best.abundance, best.harvest, "D", color=figures.BLACK, label="MSY")
+    axes.set_xlim(left=0)
+    axes.set_ylim(
+        max(min(0, np.nanmin(curve.harvest)) * 1.1, -best.harvest[0]), 1.15 * best.harvest[0]
+    )
+    return True
+
+
+def production(model: Model, equilibria: pd.DataFrame) -> Figure:
+    figure, (axes,) = figures.panels(1, model.title)
+    draw_production(axes, model)
+    for stable, rows in equilibria[equilibria["kind"] == "no harvest"].groupby("stable"):
+        label = f"{'Stable' if stable else 'Unstable'} without harvest"
+        axes.plot(
+            rows["abundance"],
+            rows["harvest"],
+            "o",
+            color=figures.RED,
+            markerfacecolor=figures.RED if stable else "white",
+            label=label,
+            clip_on=False,
+            zorder=3,
+        )
+    figures.legend(figure, [axes])
+    return figure

@@ -1,0 +1,186 @@
+"""Pictures of fits, Monte Carlo histories and sensitivity."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bioecon.history.sampling import Design
+from bioecon.model.model import Model
+from bioecon.results.plots import figures
+from bioecon.results.plots.dynamics import draw_production, from_zero
+
+
+def _fan(axes: Any, model: Model, trajectory: pd.DataFrame, centre: str, label: str) -> None:
+    axes.fill_between(
+        trajectory["year"],
+        trajectory["lower"],
+        trajectory["upper"],
+        color=figures.BLUE,
+        alpha=0.2,
+        linewidth=0,
+        label="95% interval",
+    )
+    axes.plot(trajectory["year"], trajectory[centre], color=figures.BLUE, label=label)
+    figures.name_axes(axes, "Year", model.equations.abundance_label, "Stock")
+
+
+def _survey_style(position: int) -> dict[str, Any]:
+    return {
+        "marker": figures.MARKERS[position % 8],
+        "color": figures.COLOURS[1 + position % 7],
+        "markersize": 3.5,
+        "linestyle": "none",
+    }
+
+
+def _survey_bars(axes: Any, position: int, name: str, years: Any, sizes: Any, sd: Any) -> None:
+    """On the stock's scale, with 95% bars."""
+    bars = np.abs(sizes * (np.exp(np.multiply.outer([-1.96, 1.96], sd + np.zeros(len(years)))) - 1))
+    axes.errorbar(
+        years,
+        sizes,
+        bars,
+        elinewidth=0.7,
+        label=f"Survey: {figures.label(name)}",
+        **_survey_style(position),
+    )
+
+
+def _catches(axes: Any, trajectory: pd.DataFrame) -> None:
+    axes.fill_between(
+        trajectory["year"],
+        trajectory["catch"].ffill(),
+        step="post",
+        color=figures.GREY,
+        linewidth=0,
+    )
+    figures.name_axes(axes, "Year", "Catch", "Catches")
+    from_zero(axes)
+
+
+def _kobe(axes: Any, trajectory: pd.DataFrame, bmsy: float, fmsy: float) -> None:
+    rows = trajectory.iloc[:-1]
+    size, rate = rows["abundance"] / bmsy, rows["catch"] / rows["abundance"] / fmsy
+    right, top = max(2, 1.1 * size.max()), max(2, 1.1 * rate.max())
+    for x, y, colour in (([0, 1], (1, top), figures.RED), ([1, right], (0, 1), figures.GREEN)):
+        axes.fill_between(x, *y, color=colour, alpha=0.15, linewidth=0)
+    axes.plot(size, rate, ".-", color=figures.BLACK, linewidth=0.7, markersize=3)
+    for at in (0, -1):
+        axes.annotate(
+            str(rows["year"].iloc[at]),
+            (size.iloc[at], rate.iloc[at]),
+            xytext=(4, 4),
+            textcoords="offset points",
+            fontweight="bold",
+        )
+    axes.set(xlim=(0, right), ylim=(0, top))
+    figures.name_axes(axes, "Stock / stock at MSY", "Harvest rate / rate at MSY", "Kobe plot")
+
+
+def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame]) -> Figure:
+    trajectory, peels = details["trajectory"], details["retrospective"]
+    sustains = "bmsy" in estimates
+    figure, panels = figures.panels(3 + 2 * sustains + bool(len(peels)), f"{model.title}: fit")
+    stock, catches, residuals, *rest = panels
+    _fan(stock, model, trajectory, "abundance", "Estimate")
+    _catches(catches, trajectory)
+    for k, (name, rows) in enumerate(details["residuals"].groupby("survey", sort=False)):
+        _survey_bars(
+            stock,
+            k,
+            name,
+            rows["year"],
+            (rows["observed"] / rows["q"]).to_numpy(),
+            rows["sd"].to_numpy(),
+        )
+        residuals.plot(rows["year"], rows["residual"], **_survey_style(k))
+    stock.set_ylim(0, min(stock.dataLim.ymax, 3 * trajectory["abundance"].max()) * 1.05)
+    residuals.axhline(0, color=figures.BLACK, linewidth=0.8)
+    figures.name_axes(residuals, "Year", "log(observed / fitted)", "Residuals")
+    if len(peels):
+        axes, since = rest.pop(0), details["residuals"]["year"].min()
+        for _, rows in peels[peels["year"] >= since].groupby("peel"):
+            axes.plot(
+                rows["year"],
+                rows["abundance"],
+                color=figures.ORANGE,
+                linewidth=1,
+                marker="o",
+                markersize=4,
+                markevery=[-1],
+                label="Without the last 1-5 years",
+            )
+        axes.plot(
+            *trajectory.loc[trajectory["year"] >= since, ["year", "abundance"]].to_numpy().T,
+            color=figures.BLUE,
+        )
+        figures.name_axes(
+            axes,
+            "Year",
+            model.equations.abundance_label,
+            "Retrospective"
+            + (f" (Mohn's rho {estimates['mohns_rho']:.3f})" if "mohns_rho" in estimates else ""),
+        )
+        from_zero(axes)
+    if sustains:
+        _kobe(rest[0], trajectory, estimates["bmsy"], estimates["fmsy"])
+        draw_production(rest[1], model)
+    figures.legend(figure, panels)
+    return figure
+
+
+def montecarlo(design: Design, details: Mapping[str, pd.DataFrame]) -> Figure:
+    model, trajectory, draws = design.model, details["trajectory"], details["draws"]
+    draws = draws[draws["weight"] > 0]
+    names = [*([design.solve] if design.target else []), *design.drawn, "final", "nadir"][:4]
+    figure, (stock, catches, *rest) = figures.panels(2 + len(names), f"{model.title}: Monte Carlo")
+    _fan(stock, model, trajectory, "median", "Median")
+    _catches(catches, trajectory)
+    for k, survey in enumerate(s.observations for s in (model.surveys if design.weighted else ())):
+        fitted = trajectory.set_index("year")["median"][survey.years].to_numpy()
+        q = 1.0 if survey.absolute else np.exp(np.log(survey.values / fitted).mean())
+        _survey_bars(
+            stock,
+            k,
+            survey.name,
+            survey.years,
+            survey.values / q,
+            0.0 if survey.cv is None else np.sqrt(np.log1p(survey.cv**2)),
+        )
+    from_zero(stock)
+    for axes, name in zip(rest, names):
+        known = draws.dropna(subset=name)
+        ends = np.quantile(
+            known[name], [0.001, 0.999], weights=known["weight"], method="inverted_cdf"
+        )
+        axes.hist(known[name], 40, range=ends, weights=known["weight"], color=figures.SKY)
+        figures.name_axes(axes, name, "Share of the draws")
+    figures.legend(figure, [stock])
+    return figure
+
+
+def sensitivity(title: str, table: pd.DataFrame, solved: str) -> Figure:
+    figure, (axes,) = figures.panels(1, title)
+    figure.set_figheight(max(3.5, 0.28 * min(len(table), 60) + 1.6))
+    rows = np.arange(len(table))
+    for k, name in enumerate(table.columns[2:]):
+        axes.axvline(table[name].iloc[0], color=figures.COLOURS[k % 8], linewidth=0.7)
+        axes.plot(
+            table[name],
+            rows,
+            figures.MARKERS[k % 8],
+            color=figures.COLOURS[k % 8],
+            label=figures.label(name),
+        )
+    figures.name_axes(axes, solved, "Change")
+    labels = [
+        f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
+        for name, value in zip(table["changed"], table["value"])
+    ]
+    axes.set_yticks(rows, ["none", *map(figures.label, labels[1:])])
+    axes.invert_yaxis()
+    figures.legend(figure, [axes])
+    return figure

@@ -1,0 +1,138 @@
+"""Pictures of steady states and optimal paths."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bioecon.compile.tape import evaluate
+from bioecon.dynamics.equilibria import abundance_at
+from bioecon.dynamics.production import held_at
+from bioecon.errors import InputError
+from bioecon.model.model import Model
+from bioecon.model.variables import without_lags
+from bioecon.optimum.steady.search import System
+from bioecon.results.plots import figures
+from bioecon.results.plots.dynamics import draw_production, from_zero, lines_by, with_totals
+
+_KINDS = {
+    "interior": (figures.BLUE, "o"),
+    "satiated": (figures.GREEN, "s"),
+    "corner": (figures.PURPLE, "^"),
+}
+
+
+def _mark_states(axes: Any, table: pd.DataFrame, x: Any, y: Any) -> None:
+    """Filled markers are optimal, hollow ones are not."""
+    for (kind, verdict), rows in table.groupby(["kind", "verdict"], sort=False):
+        colour, marker = _KINDS[kind]
+        face = {"optimal": colour, "not optimal": "white"}.get(verdict, "#cccccc")
+        size = 7 if len(table) < 40 else 3.5
+        axes.plot(
+            x[rows.index],
+            y[rows.index],
+            marker,
+            color=colour,
+            markerfacecolor=face,
+            markersize=size,
+            label=f"{kind.title()}, {verdict}",
+            zorder=3,
+        )
+
+
+def steady_states(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> Figure:
+    """Against the discount rate or a varied parameter, and on the production curve."""
+    table, labels = with_totals(model, table)
+    along = max(["discount", *varied], key=lambda name: table[name].nunique())
+    shown = {}
+    if table[along].nunique() > 1:
+        state = model.equations.states[0]
+        shown = {
+            **dict(list(labels.items())[:5]),
+            "payoff": "Payoff a year",
+            f"shadow_{state.name}": f"Shadow price of {state.name}",
+        }
+    figure, panels = figures.panels(
+        len(shown) + (not shown or (not varied and len(shown) % 2)), f"{model.title}: steady states"
+    )
+    for axes, (name, label) in zip(panels, shown.items()):
+        _mark_states(axes, table, table[along], table[name])
+        figures.name_axes(axes, "Discount rate" if along == "discount" else along, label)
+        if name in labels:
+            from_zero(axes)
+    if len(panels) > len(shown):
+        draw_production(panels[-1], model)
+        point = {name: table[name] for name in model.equations.variable_names}
+        harvest = evaluate(without_lags(model.equations.harvest), held_at(model, point))
+        _mark_states(panels[-1], table, abundance_at(model, table), harvest)
+        panels[-1].set_ylim(top=max(panels[-1].get_ylim()[1], 1.1 * harvest.max()))
+    figures.legend(figure, panels)
+    return figure
+
+
+def _stationary_points(model: Model, rates: Sequence[float]) -> pd.DataFrame:
+    rows = []
+    with suppress(InputError):  # a problem that changes with time has none
+        found = System(model).points(rates)
+        rows = [
+            {"discount": rate, "kind": p.kind, **p.values}
+            for rate in rates
+            for p in found[rate]
+            if any(p.values.values())
+        ]
+    return pd.DataFrame(rows, columns=["discount", "kind", *model.equations.variable_names])
+
+
+def paths(
+    model: Model, table: pd.DataFrame, varied: Sequence[str], title: str = "optimal path"
+) -> Figure:
+    """Each variable through time with its steady states, and the phase plane."""
+    table, labels = with_totals(model, table)
+    lines = lines_by(table, ["discount", *varied])
+    points = _stationary_points(
+        model, [] if varied or len(lines) > 7 else list(table["discount"].unique())
+    )
+    points = with_totals(
+        model, points.astype(dict.fromkeys(model.equations.variable_names, float))
+    )[0]
+    names = list(labels)[:6]
+    price = f"shadow_{names[0]}"
+    extra = {price: f"Shadow price of {names[0]}"} if price in table and len(names) % 2 == 0 else {}
+    figure, panels = figures.panels(len(names) + len(extra) + 1, f"{model.title}: {title}")
+    for axes, (name, label) in zip(panels, ({n: labels[n] for n in names} | extra).items()):
+        for rows, style in lines:
+            axes.plot(rows["year"], rows[name], **style)
+            if f"{name}_lower" in rows:
+                axes.fill_between(
+                    rows["year"],
+                    rows[f"{name}_lower"],
+                    rows[f"{name}_upper"],
+                    color=style["color"],
+                    alpha=0.2,
+                    linewidth=0,
+                    label="95% of the draws",
+                )
+        for kind, dashes in (("interior", "--"), ("satiated", ":"), ("corner", "-.")):
+            for level in (
+                points.loc[points["kind"] == kind, name].unique() if name in points else ()
+            ):
+                axes.axhline(
+                    level,
+                    color=figures.GREY,
+                    linestyle=dashes,
+                    linewidth=0.9,
+                    label=f"{kind.title()} steady state",
+                )
+        figures.name_axes(axes, "Year", label)
+        from_zero(axes)
+    (x, y), plane = names[:2], panels[-1]
+    for rows, style in lines:
+        plane.plot(rows[x], rows[y], ".-", markersize=3, linewidth=0.8, **style)
+    plane.plot(table[x].iloc[0], table[y].iloc[0], "o", color=figures.BLACK, label="Start")
+    if len(points):
+        plane.plot(points[x], points[y], "x", color=figures.RED, label="Steady states")
+    figures.name_axes(plane, labels[x], labels[y], "Phase plane")
+    figures.legend(figure, panels)
+    return figure

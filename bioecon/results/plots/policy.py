@@ -1,0 +1,96 @@
+"""Pictures of scenarios and of safe quotas."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bioecon.model.model import Model
+from bioecon.policy.projection import CRITICAL, HEALTHY
+from bioecon.results.plots import figures
+from bioecon.results.plots.dynamics import from_zero
+
+
+def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, reference: float) -> Figure:
+    figure, panels = figures.panels(4, f"{model.title}: scenarios")
+    stock, harvest, bars, frontier = panels
+    risky = "p_collapse" in table and table["p_collapse"].notna().any()
+    value, value_label = (
+        ("npv", "Present value") if table["npv"].notna().any() else ("mean_harvest", "Mean harvest")
+    )
+    table = table[table["scenario"].isin(paths["scenario"])].replace(-np.inf, np.nan).reset_index()
+    for k, row in table.iterrows():
+        rows, name = paths[paths["scenario"] == row["scenario"]], figures.label(row["scenario"], 26)
+        colour, marker = figures.COLOURS[k % 8], figures.MARKERS[k % 8]
+        style = {
+            "color": colour,
+            "linestyle": ["-", "--", ":"][k // 8 % 3],
+            "marker": marker,
+            "markersize": 4,
+            "markevery": (0.02 * k, 0.2),
+        }
+        stock.plot(rows["year"], rows["abundance"], label=name, **style)
+        harvest.plot(rows["year"], rows["harvest"], **style)
+        if "lower" in rows and len(table) <= 3:
+            stock.fill_between(
+                rows["year"], rows["lower"], rows["upper"], color=colour, alpha=0.15, linewidth=0
+            )
+        bars.barh(k, row[value], color=colour)
+        if value == "npv" and "npv_lower" in row:
+            bars.plot(
+                [row["npv_lower"], row["npv_upper"]],
+                [k, k],
+                "|-",
+                color="#333333",
+                linewidth=0.9,
+                label="95% of replicates",
+            )
+        frontier.plot(
+            1 - row["healthy"] if risky else row["lowest"],
+            row[value],
+            marker,
+            color=colour,
+            markersize=8,
+            clip_on=False,
+        )
+    for level, name in (
+        ((HEALTHY, "healthy\nabove"), (CRITICAL, "critical\nbelow"))
+        if np.isfinite(reference)
+        else ()
+    ):
+        stock.axhline(level * reference, color=figures.GREY, linewidth=0.8, linestyle=":")
+        stock.annotate(
+            name,
+            (1.01, level * reference),
+            xycoords=("axes fraction", "data"),
+            va="center",
+            color="#555555",
+            fontsize=8,
+        )
+    median = " (median)" if "lower" in paths else ""
+    figures.name_axes(stock, "Year", model.equations.abundance_label, "Stock" + median)
+    figures.name_axes(harvest, "Year", "Harvest", "Harvest" + median)
+    figures.name_axes(bars, value_label, "Scenario", "Value")
+    figures.name_axes(
+        frontier,
+        "Share of years below the healthy level" if risky else "Lowest stock",
+        value_label,
+        "Value against risk",
+    )
+    bars.set_yticks(table.index, [figures.label(name, 20) for name in table["scenario"]])
+    bars.invert_yaxis()
+    for axes in (stock, harvest):
+        from_zero(axes)
+    figures.legend(figure, panels)
+    return figure
+
+
+def quota(title: str, answer: pd.Series, curve: pd.DataFrame) -> Figure:
+    figure, (axes,) = figures.panels(1, title)
+    axes.plot(curve["quota"], curve["probability"], color=figures.BLUE)
+    axes.plot(
+        answer["quota"], answer["probability"], "o", color=figures.RED, label="Largest safe quota"
+    )
+    figures.name_axes(axes, "Constant quota", "Probability of staying above the level")
+    axes.set_ylim(0, 1.02)
+    figures.legend(figure, [axes])
+    return figure

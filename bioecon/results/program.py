@@ -1,0 +1,52 @@
+"""The Pyomo program, handed to users to change before it is solved."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from bioecon.errors import InputError, listing
+from bioecon.model.model import Model
+from bioecon.optimum.optimize import Optimum, result_of
+from bioecon.optimum.path.planner import Planner, check_horizon
+from bioecon.optimum.request import Terminal, default_horizon, stated_constraints, terminal_values
+
+
+class Program:
+    """A finite-horizon program. Change `model`, which is a Pyomo model, and then `solve`."""
+
+    def __init__(
+        self,
+        source: Model,
+        discount: float | None,
+        horizon: int | None,
+        terminal: Terminal,
+        constraints: Sequence[str],
+    ) -> None:
+        rates = source.rates(discount)
+        if len(rates) > 1:
+            raise InputError(
+                f"a program has one discount rate, not {listing(rates)}. Use optimize for a list."
+            )
+        horizon = check_horizon(source, default_horizon(source, horizon), rates)
+        self._source = source
+        self._planner = Planner(
+            source,
+            horizon,
+            stated_constraints(source, constraints),
+            terminal_values(source, terminal, rates[0])[0],
+        )
+        self._planner.builder.update(source, rates[0])
+
+    @property
+    def model(self) -> Any:
+        """The Pyomo `ConcreteModel`. States, controls and parameters have their own names in it."""
+        return self._planner.builder.model
+
+    def solve(self) -> Optimum:
+        """Solve the model as it now stands, and leave the solution in its variables."""
+        planner = self._planner
+        source = planner.builder.current(self._source)
+        planner.connect()
+        path = planner.solve(source, source.rates(self.model.discount.value)[0], update=False)
+        for variable, value in zip(planner.staged.bridge.variables, planner.solution.x):
+            variable.set_value(float(value), skip_validation=True)
+        return result_of(source, [path], [{}], [])

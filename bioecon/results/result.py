@@ -1,0 +1,112 @@
+"""What every analysis returns: a main table, notes in words, and a picture."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from html import escape
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bioecon.errors import InputError, unknown
+from bioecon.output import terminal
+from bioecon.output.files import PathLike
+from bioecon.output.terminal import View
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """An immutable result. `table` and `details` hand out copies."""
+
+    title: str
+    _table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    _details: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    passed: bool = True  # false when the result is a check, and it failed
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The main table, at full precision."""
+        return self._table.copy()
+
+    @property
+    def details(self) -> dict[str, pd.DataFrame]:
+        """Further tables, by name."""
+        return {name: table.copy() for name, table in self._details.items()}
+
+    def plot(self, file: PathLike | None = None) -> "Figure":
+        """A Matplotlib figure of the result, also saved if `file` is a PNG, SVG or PDF name."""
+        from bioecon.results.plots import figures
+
+        with figures.style():
+            figure = self._draw()
+        if file is not None:
+            figures.save(figure, file)
+        return figure
+
+    def _draw(self) -> "Figure":
+        raise InputError("this result has nothing to plot.")
+
+    def _views(self) -> list[View]:
+        """The tables that a reader sees."""
+        return [View(self._table)]
+
+    def _detail(self, name: str) -> "Result":
+        """One of `details`, as a result of its own."""
+        if name not in self._details:
+            raise unknown("table", name, self._details)
+        return _Detail(
+            title=self.title,
+            _table=self._details[name],
+            notes=self.notes,
+            passed=self.passed,
+            _whole=self,
+        )
+
+    def _text(self, width: int = 80) -> str:
+        parts = [terminal.paragraph(self.title, width)]
+        parts += [terminal.render(view, width) for view in self._views()]
+        parts += [terminal.paragraph(note, width) for note in self.notes]
+        return "\n\n".join(parts)
+
+    def __repr__(self) -> str:
+        return self._text()
+
+    def _repr_html_(self) -> str:
+        parts = [f"<p><strong>{escape(self.title)}</strong></p>"]
+        parts += [html_table(view) for view in self._views()]
+        parts += [f"<p>{escape(note)}</p>" for note in self.notes]
+        return "\n".join(parts)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class _Detail(Result):
+    _whole: Result
+
+    def _draw(self) -> "Figure":
+        return self._whole._draw()
+
+    def _views(self) -> list[View]:
+        shown = terminal.thinned(self._table, most=200)
+        return [
+            View(
+                shown,
+                "Selected rows; --format csv gives all." if len(shown) < len(self._table) else "",
+            )
+        ]
+
+
+def html_table(view: View) -> str:
+    columns = terminal.cells(view, digits=5)
+    sides = ["right" if numeric else "left" for _, _, numeric in columns]
+
+    def row(tag: str, texts: tuple[str, ...]) -> str:
+        cells = (f'<{tag} style="text-align:{s}">{escape(t)}</{tag}>' for s, t in zip(sides, texts))
+        return f"<tr>{''.join(cells)}</tr>"
+
+    head = row("th", tuple(name.replace("_", " ") for name, _, _ in columns))
+    body = "\n".join(row("td", texts) for texts in zip(*(texts for _, texts, _ in columns)))
+    caption = f"<caption>{escape(view.caption)}</caption>" if view.caption else ""
+    return f"<table>{caption}<thead>{head}</thead><tbody>\n{body}\n</tbody></table>"
