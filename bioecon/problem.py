@@ -59,11 +59,11 @@ class Problem:
 
     @property
     def states(self) -> tuple[str, ...]:
-        return tuple(state.name for state in self._model.equations.states)
+        return tuple(self._model.equations.state_names)
 
     @property
     def controls(self) -> tuple[str, ...]:
-        return tuple(control.name for control in self._model.equations.controls)
+        return tuple(self._model.equations.control_names)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:g}" for name, value in self.parameters.items())

@@ -47,8 +47,8 @@ class Tape:
     def __init__(
         self, outputs: Iterable[sp.Expr], steps: Sequence[tuple[sp.Symbol, sp.Expr]] = ()
     ) -> None:
-        self._slots: dict[Any, int] = {}
-        self._inputs: list[tuple[int, str]] = []
+        self._slots: dict[sp.Expr | tuple[str, tuple[int, ...]], int] = {}
+        self._inputs: list[tuple[int, sp.Symbol]] = []
         self._numbers: list[tuple[int, float]] = []
         self._program: list[tuple[int, str, tuple[int, ...]]] = []
         self._size = 0
@@ -56,7 +56,8 @@ class Tape:
             self._slots[symbol] = self._slot(sp.S(expression))
         self._outputs = [self._slot(sp.S(output)) for output in outputs]
         self._prune()
-        self.inputs = [name for _, name in self._inputs]
+        self.symbols = [symbol for _, symbol in self._inputs]
+        self.inputs = [symbol.name for symbol in self.symbols]
 
     def __call__(self, values: Mapping[str, Any]) -> list[Any]:
         """The outputs in NumPy arithmetic: NaN and infinity pass through without a warning."""
@@ -69,8 +70,8 @@ class Tape:
 
     def run(self, operations: Operations, values: Mapping[str, Any]) -> list[Any]:
         slots: list[Any] = [None] * self._size
-        for slot, name in self._inputs:
-            slots[slot] = values[name]
+        for slot, symbol in self._inputs:
+            slots[slot] = values[symbol.name]
         for slot, number in self._numbers:
             slots[slot] = operations["number"](number)
         for slot, operation, arguments in self._program:
@@ -105,7 +106,7 @@ class Tape:
 
     def _translate(self, node: sp.Expr) -> int:
         if node.is_Symbol:
-            self._inputs.append((self._new(), node.name))
+            self._inputs.append((self._new(), node))
             return self._size - 1
         if node.is_Atom:
             self._numbers.append((self._new(), float(node) if node.is_extended_real else np.nan))

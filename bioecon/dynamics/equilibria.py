@@ -1,24 +1,23 @@
 """The `equilibrium` result: where an unharvested stock rests, and what it can sustain."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bioecon.compile.tape import evaluate
-from bioecon.dynamics.production import Production, eigenvalues, held_at
+from bioecon.compile.derivatives import jacobian_of
+from bioecon.dynamics.production import Production
 from bioecon.dynamics.scales import Scales
 from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.model import Model
-from bioecon.model.variables import without_lags
+from bioecon.model.variables import dated, every_lag, lagged
 from bioecon.output.terminal import View, number
 from bioecon.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-NEUTRAL = 1e-6  # an eigenvalue this near 1, as under a constant catch at MSY, is not stable
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -38,24 +37,16 @@ class Equilibria(Result):
 
 def hidden_states(model: Model) -> list[str]:
     """The states that a reader is spared, when there are so many that their total says more."""
-    states = [state.name for state in model.equations.states]
+    states = model.equations.state_names
     return states if len(states) > 6 else []
 
 
 def describe(model: Model, point: Any, names: list[str] | None = None) -> str:
     """A point in words, like `X = 1,516,129, P = 376,586`."""
     if names is None and hidden_states(model):
-        return f"abundance {number(abundance_at(model, point))}"
-    names = names or [state.name for state in model.equations.states]
+        return f"abundance {number(model.abundance_at(point))}"
+    names = names or model.equations.state_names
     return ", ".join(f"{name} = {number(point[name])}" for name in names)
-
-
-def abundance_at(model: Model, point: Any) -> Any:
-    values = {name: point[name] for name in model.equations.variable_names if name in point}
-    return evaluate(
-        without_lags(model.equations.abundance),
-        held_at(model, dict.fromkeys(model.equations.variable_names, 0.0) | values),
-    )
 
 
 def _terms(model: Model) -> str:
@@ -82,13 +73,13 @@ def equilibria(model: Model, scales: Scales | None = None) -> Equilibria:
         point = dict(zip(names, values))
         roots = eigenvalues(model, point, production.scales)
         largest = float(abs(roots[0]))
-        totals = {"abundance": float(abundance_at(model, point)), "harvest": harvest}
+        totals = {"abundance": float(model.abundance_at(point)), "harvest": harvest}
         rows.append(
             {
                 "kind": kind,
                 **totals,
                 **point,
-                "stable": largest < 1 - NEUTRAL,
+                "stable": model.time().stability(largest) == "stable",
                 "eigenvalue": largest,
             }
         )
@@ -100,13 +91,7 @@ def equilibria(model: Model, scales: Scales | None = None) -> Equilibria:
             shown = ", ".join(
                 f"{z.real:.4f}" if z.imag == 0 else f"{z:.4f}".replace("j", "i") for z in roots[:3]
             )
-            word = (
-                "stable"
-                if largest < 1 - NEUTRAL
-                else "unstable"
-                if largest > 1 + NEUTRAL
-                else "neutral"
-            )
+            word = model.time().stability(largest)
             notes.append(
                 f"Without harvest: {describe(model, point)}, {word} (eigenvalues {shown})."
             )
@@ -122,3 +107,17 @@ def equilibria(model: Model, scales: Scales | None = None) -> Equilibria:
         notes=(" ".join(notes),),
         _model=model,
     )
+
+
+def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.ndarray:
+    """Of the stock's motion near `point` with the controls held there, largest first."""
+    states, sizes = model.equations.states, dict(zip(model.equations.state_names, scales.states))
+    lags = [lag for lag in every_lag(model.equations.lags) if lag.variable in sizes]
+    symbols = [*(state.symbol for state in states), *lags]
+    motion = [*(state.next for state in states), *(lagged(s.variable, s.years - 1) for s in lags)]
+    units = {symbol.name: sizes[dated(symbol)[0]] for symbol in symbols}
+    matrix = jacobian_of(motion, model.held_at(point), units)[0] / np.c_[[*units.values()]]
+    if not np.isfinite(matrix).all():
+        return np.array([np.inf])
+    values = np.linalg.eigvals(matrix)
+    return values[np.argsort(-np.abs(values))]

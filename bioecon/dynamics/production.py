@@ -1,8 +1,7 @@
-"""Equilibria without harvest, their stability, and the maximum sustainable yield.
+"""The production curve, and the maximum sustainable yield.
 
-An equilibrium solves x = next(x, u). It is stable when every eigenvalue of the linearised
-system, lags included, lies inside the unit circle. The production curve fixes the abundance
-and solves for the states and one total pressure h, which the controls divide by their shares:
+The curve fixes the abundance, and solves for the stationary states and one total pressure h,
+which the controls divide by their shares:
 
     x = next(x, h share(x)),    abundance(x) = N.
 
@@ -11,8 +10,7 @@ its equilibrium. Its curve fixes the escapement, abundance - harvest, instead. M
 harvest on the curve.
 """
 
-from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -20,14 +18,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bioecon.compile.tape import Tape, evaluate, tape_of
-from bioecon.dynamics.scales import Scales, present, scales_of
+from bioecon.compile.tape import Tape, evaluate
+from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.taking import PRESSURE, divided
 from bioecon.errors import InputError
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import bases_in, lag_name, without_lags
-from bioecon.numerics.newton import jacobian, newton
+from bioecon.model.variables import bases_in, without_lags
+from bioecon.numerics.newton import newton
 
 
 @lru_cache(maxsize=64)
@@ -65,11 +63,11 @@ class Production:
         scales: Scales | None = None,
     ) -> None:
         self.model = model
-        self.names = [state.name for state in model.equations.states]
+        self.names = model.equations.state_names
         self.scales = scales or scales_of(model)
         self.size = max(map(len, batch.values())) if batch else 1
         self._tape = _sustained(model.equations)
-        values = model.values(batch).plus(present(model))
+        values = model.values(batch).plus(model.present)
         self._inputs = {
             n: values[n] for n in self._tape.inputs if n not in (*self.names, PRESSURE.name)
         }
@@ -83,6 +81,7 @@ class Production:
         self._counted = np.array(
             [name in bases_in(model.equations.abundance) for name in self.names]
         )[:, None]
+        self._signed = np.array([state.lower != 0 for state in model.equations.states])[:, None]
         self._unit = self.scales.states[:, None] * self._factor
         self._pressure_unit = self.scales.controls.sum() * self._factor
 
@@ -100,6 +99,9 @@ class Production:
             row /= size
         return outputs
 
+    def _drift(self, outputs: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return self.model.time().drift(outputs[: len(self.names)], z[: len(self.names)])
+
     def _point(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> Sustained:
         outputs, count = self._outputs(z, pressure, members), len(self.names)
         return Sustained(
@@ -108,7 +110,7 @@ class Production:
 
     def _unharvested_from(self, starts: np.ndarray, members: np.ndarray) -> np.ndarray:
         z, found = newton(
-            lambda z, which: self._outputs(z, 0.0, members[which])[: len(z)] - z, starts
+            lambda z, which: self._drift(self._outputs(z, 0.0, members[which]), z), starts
         )
         return np.where(found, z, np.nan)
 
@@ -135,16 +137,15 @@ class Production:
         )
         z = self._unharvested_from(starts, np.zeros(starts.shape[1], dtype=int))
         z = np.where(np.abs(z) < 1e-9, 0.0, z)
-        signed = np.array([state.lower != 0 for state in self.model.equations.states])[:, None]
-        z = z[:, ((z >= 0) | (signed & np.isfinite(z))).all(axis=0)]
+        z = z[:, ((z >= 0) | (self._signed & np.isfinite(z))).all(axis=0)]
         _, first = np.unique(z.round(6), axis=1, return_index=True)
         return z[:, first] * self._unit[:, :1]
 
     @cached_property
     def _overcompensates(self) -> np.ndarray:
-        count, members = len(self.names), np.arange(self.size)
+        members = np.arange(self.size)
         z, found = newton(
-            lambda z, which: self._outputs(z, 1e-5, which)[:count] - z,
+            lambda z, which: self._drift(self._outputs(z, 1e-5, which), z),
             self.unharvested.states / self._unit,
         )
         return found & (self._point(z, 1e-5, members).abundance > self.unharvested.abundance)
@@ -157,14 +158,13 @@ class Production:
             outputs = self._outputs(z[:count], z[count], members[which])
             size = outputs[count] - escapes[which] * outputs[count + 1]
             level = size / full.abundance[members[which]] - fraction[which]
-            return np.concatenate([outputs[:count] - z[:count], level[None]])
+            return np.concatenate([self._drift(outputs, z), level[None]])
 
         states = (full.states / self._unit)[:, members] * np.where(self._counted, fraction, 1)
         # Other species start from their own resting size, lest they be found at zero.
         z, found = newton(residual, np.vstack([states, np.zeros(len(members))]), iterations=30)
-        signed = np.array([state.lower != 0 for state in self.model.equations.states])[:, None]
         z = np.where(np.abs(z) < 1e-14, 0.0, z)
-        z = np.where(found & ((z[:count] > -1e-9) | signed).all(axis=0), z, np.nan)
+        z = np.where(found & ((z[:count] > -1e-9) | self._signed).all(axis=0), z, np.nan)
         return self._point(z[:count], z[count], members)
 
     def curve(self, points: int = 100) -> Sustained:
@@ -205,48 +205,3 @@ def unfished(model: Model, batch: Mapping[str, np.ndarray] | None = None) -> Any
             'size. Give one at the top of the problem file, like reference = "K".'
         )
     return size if batch else float(size[0])
-
-
-def slopes(
-    expressions: Sequence[sp.Expr],
-    values: Mapping[str, Any],
-    units: Mapping[str, float],
-    points: int = 1,
-) -> np.ndarray:
-    """Derivatives at `values` as [point, expression, name], each per its unit of that name."""
-    tape = tape_of(*expressions)
-
-    def outputs(z: np.ndarray, _: np.ndarray) -> np.ndarray:
-        moved = {name: values[name] + unit * row for (name, unit), row in zip(units.items(), z)}
-        return tape.stacked(ChainMap(moved, values), z.shape[1:])  # type: ignore[arg-type]
-
-    return jacobian(outputs, np.zeros((len(units), points)), np.arange(points))
-
-
-def held_at(model: Model, point: Mapping[str, Any]) -> Mapping[str, Any]:
-    """The parameters, with every variable and its lags at its value in `point`."""
-    lags = {
-        lag_name(name, lag): point[name]
-        for name, longest in model.equations.lags.items()
-        for lag in range(1, longest + 1)
-    }
-    return model.values().plus({**present(model), **point, **lags})
-
-
-def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.ndarray:
-    """Of the stock's motion near `point` with the controls held there, largest first."""
-    states, lags = model.equations.states, model.equations.lags
-    slots = [(k, 0) for k in range(len(states))]
-    slots += [(k, lag) for k, s in enumerate(states) for lag in range(1, lags.get(s.name, 0) + 1)]
-    units = {lag_name(states[k].name, lag): scales.states[k] for k, lag in slots}
-    motion = np.zeros((len(slots), len(slots)))
-    motion[: len(states)] = (
-        slopes([s.next for s in states], held_at(model, point), units)[0] / scales.states[:, None]
-    )
-    for row, (k, lag) in enumerate(slots):
-        if lag:
-            motion[row, slots.index((k, lag - 1))] = 1
-    if not np.isfinite(motion).all():
-        return np.array([np.inf])
-    values = np.linalg.eigvals(motion)
-    return values[np.argsort(-np.abs(values))]

@@ -70,11 +70,6 @@ def trial_runs(
     return recurrence.run(values.plus(inputs), years, runs, np.arange(years))[1]
 
 
-def present(model: Model) -> dict[str, float]:
-    """`t`, `year` and the series in the model's first year."""
-    return {name: float(series[0]) for name, series in model.yearly(1).items()}
-
-
 def scales_of(model: Model) -> Scales:
     equations = model.equations
     initial = np.array([*model.starting_values(model.values(), {}).values()], dtype=float)
@@ -117,7 +112,7 @@ def _control_scale(model: Model, states: np.ndarray, index: int) -> float:
     point = dict(
         zip(equations.variable_names, [*(0.7 * states), *np.zeros(len(equations.controls))])
     )
-    values = model.values().plus(present(model) | point | {control.name: sizes})
+    values = model.values().plus(model.present | point | {control.name: sizes})
     upper = UNLIMITED if control.upper is None else control.upper
     outputs = [*(s.next for s in equations.states), upper, equations.payoff or sp.S.Zero]
     *following, most, payoff = tape_of(*map(without_lags, outputs)).stacked(values, sizes.shape)
@@ -136,7 +131,7 @@ def _payoff_scale(model: Model, states: np.ndarray, controls: np.ndarray) -> flo
         return 1.0
     fractions = np.random.default_rng(0).uniform(0.05, 1, (len(states) + len(controls), 64))
     point = np.concatenate([states, controls])[:, None] * fractions
-    values = model.values().plus(present(model) | dict(zip(model.equations.variable_names, point)))
+    values = model.values().plus(model.present | dict(zip(model.equations.variable_names, point)))
     payoff = tape_of(without_lags(model.equations.payoff)).stacked(values, (64,))[0]
     payoff = payoff[np.isfinite(payoff)]
     return float(np.subtract(*np.percentile(payoff, [85, 15])) or 1.0) if payoff.size else 1.0

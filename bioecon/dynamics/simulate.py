@@ -67,7 +67,7 @@ def yearly_table(model: Model) -> tuple[pd.DataFrame, list[int]]:
             "a root or a division of zero or less, or for growth without limit."
         )
     table = pd.DataFrame({"year": replay.years, **dict(zip(columns, runs.records[:-1, :, 0]))})
-    table.loc[table.index[-1], [control.name for control in equations.controls]] = np.nan
+    table.loc[table.index[-1], equations.control_names] = np.nan
     return table, replay.years[:-1][runs.records[-1, :-1, 0] > 0].tolist()
 
 

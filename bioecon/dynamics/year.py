@@ -13,8 +13,17 @@ import sympy as sp
 
 from bioecon.compile.functions import Greatest, IfLess, Least, nodes
 from bioecon.compile.kernel import Recurrence
-from bioecon.model.equations import Control, Equations, longest_lags
-from bioecon.model.variables import TIME, internal, lag_name, names_in, split_lag
+from bioecon.model.equations import Equations
+from bioecon.model.variables import (
+    TIME,
+    Control,
+    every_lag,
+    internal,
+    lagged,
+    longest_lags,
+    names_in,
+    symbols_in,
+)
 
 ROUNDING = 1e-12  # a remainder this small beside the stock is nothing
 UNLIMITED = sp.Float(1e300)
@@ -62,11 +71,7 @@ def _remainders(equations: Equations, control: Control) -> list[sp.Expr]:
                 and node.has(control.symbol)
                 and names_in(node) & stock_names
             ):
-                empty = {
-                    sp.Symbol(n): 0
-                    for n in names_in(node)
-                    if split_lag(n)[0] in equations.variable_names
-                }
+                empty = {symbol: 0 for symbol in symbols_in(node) if equations.varies(symbol)}
                 if node.xreplace(empty) == 0:
                     found.append(node)
     return list(dict.fromkeys(found))
@@ -140,11 +145,8 @@ class Year:
     def recurrence(
         self, recorded: Sequence[sp.Expr], yearly: Iterable[str] = (), noisy: Iterable[str] = ()
     ) -> Recurrence:
-        shifts = [
-            (sp.Symbol(lag_name(name, lag)), sp.Symbol(lag_name(name, lag - 1)))
-            for name, longest in self.lags(recorded).items()
-            for lag in range(1, longest + 1)
-        ]
+        lags = every_lag(self.lags(recorded))
+        shifts = [(lag, lagged(lag.variable, lag.years - 1)) for lag in lags]
         return Recurrence(
             steps=tuple(self.steps),
             carried=(*self.carried, *shifts),

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bioecon.compile.tape import evaluate
-from bioecon.dynamics.equilibria import NEUTRAL
-from bioecon.dynamics.production import Production, eigenvalues
+from bioecon.dynamics.equilibria import eigenvalues
+from bioecon.dynamics.production import Production
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.statistics import Statistics
@@ -112,7 +112,7 @@ class Estimation:
             zip(self.model.equations.variable_names, [*rest.states[:, 0], *rest.controls[:, 0]])
         )
         root = eigenvalues(self.model, point, self._scales)[0]
-        if not (1 + NEUTRAL < abs(root) < np.inf and root.real < abs(root)):
+        if self.model.time().stability(root) != "unstable" or root.real == abs(root):
             return []
         return [
             "Warning: at these estimates the stock swings from year to year even without harvest, "

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
-from bioecon.dynamics.equilibria import abundance_at
 from bioecon.dynamics.replay import Replay
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
@@ -35,7 +34,7 @@ def search_range(replay: Replay, name: str, sizes: np.ndarray) -> tuple[float, f
         return model.spec.ranges[name]
     catch = replay.recorded_catch()
     start, doubled = (
-        float(abundance_at(model, model.starting_values(model.values({name: v}), {})))
+        float(model.abundance_at(model.starting_values(model.values({name: v}), {})))
         for v in (value, 2 * value)
     )
     if (

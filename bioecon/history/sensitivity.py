@@ -56,7 +56,7 @@ def _like(rival: Model, settings: Mapping[str, str], model: Model) -> Model:
     values = {n: model.constant(e) for n, e in constant.items() if names_in(e) <= names.constants}
     values |= {n: value for n, value in model.parameters.items() if n in rival.parameters}
     history = model.need_history()
-    keys = [control.name for control in rival.equations.controls]
+    keys = rival.equations.control_names
     if list(history.controls) == [catch_key(model.equations)]:
         keys = [catch_key(rival.equations)]
     if len(keys) != len(history.controls):

@@ -16,38 +16,27 @@ from bioecon.model import age_structure
 from bioecon.model.expression import Scope, Text, is_name, parse, parse_constraint
 from bioecon.model.removals import harvest_in
 from bioecon.model.schema import Spec
-from bioecon.model.variables import TIME, YEAR, T, bases_in, lag_name, names_in, split_lag
+from bioecon.model.time import Time
+from bioecon.model.variables import (
+    TIME,
+    YEAR,
+    Control,
+    State,
+    T,
+    Variable,
+    bases_in,
+    dated,
+    lagged,
+    longest_lags,
+    names_in,
+    symbols_in,
+)
 
 _COLUMN_NAMES = {"discount", "payoff", "kind", "verdict", "method", "reason"}
 UNCLEAR_HARVEST = (
     "the equations do not show how much is harvested. Say so at the top of the problem file, like "
     'harvest = "q*E*X".'
 )
-
-
-@dataclass(frozen=True, kw_only=True)
-class Variable:
-    name: str
-    label: str
-    lower: sp.Expr
-    upper: sp.Expr | None
-
-    @property
-    def symbol(self) -> sp.Symbol:
-        return sp.Symbol(self.name)
-
-
-@dataclass(frozen=True, kw_only=True)
-class State(Variable):
-    initial: sp.Expr
-    next: sp.Expr
-    absorbing: bool
-
-
-@dataclass(frozen=True, kw_only=True)
-class Control(Variable):
-    share: sp.Expr
-    previous: sp.Expr | None
 
 
 @dataclass(frozen=True)
@@ -129,15 +118,15 @@ class Names:
                 f"{name}[{index}] lies in the future. Only lags, like {name}[t-1], are allowed."
             )
         shifts = {T: T - lag, YEAR: YEAR - lag}
-        for used in names_in(expression):
-            base, earlier = split_lag(used)
+        for used in symbols_in(expression):
+            base, earlier = dated(used)
             if base in self.spec.series and lag:
                 raise InputError(
                     f"the series {base} cannot be lagged. Shift its years in the file."
                 )
             if base in self.spec.states or base in self.spec.controls:
                 limits.count(f"the lag of {base}", lag + earlier, limits.LAG, least=0)
-                shifts[sp.Symbol(used)] = sp.Symbol(lag_name(base, lag + earlier))
+                shifts[used] = lagged(base, lag + earlier)
         return expression.xreplace(shifts)
 
     def whole(self, expression: sp.Expr) -> int:
@@ -165,9 +154,8 @@ class Names:
     def restrict(self, expression: sp.Expr, allowed: Iterable[str]) -> None:
         allowed = set(allowed)
         lags_allowed = bool(allowed & self.spec.states.keys())
-        stray = [
-            n for n in names_in(expression) - allowed if not (lags_allowed and split_lag(n)[1])
-        ]
+        stray = {s.name for s in symbols_in(expression) if not (lags_allowed and dated(s)[1])}
+        stray -= allowed
         if stray:
             what = "parameters, states and lags" if lags_allowed else "parameters"
             raise InputError(
@@ -188,6 +176,7 @@ class Equations:
     payoff: sp.Expr | None
     scrap: sp.Expr | None
     constraints: tuple[Constraint, ...]
+    time: type[Time] = Time
 
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
@@ -227,13 +216,22 @@ class Equations:
         """Whether the harvest depends on the stock as well as on the controls."""
         return not self.harvest_known or any(s.name in bases_in(self.harvest) for s in self.states)
 
+    @property
+    def state_names(self) -> list[str]:
+        return [state.name for state in self.states]
+
+    @property
+    def control_names(self) -> list[str]:
+        return [control.name for control in self.controls]
+
+    @property
+    def is_large(self) -> bool:
+        """Whether there are so many states that their total says more than they do."""
+        return len(self.states) > 6
+
     def varies(self, expression: sp.Expr) -> bool:
         """Whether `expression` involves a state or a control."""
         return not bases_in(expression).isdisjoint(self.variable_names)
-
-
-def longest_lags(expressions: Iterable[sp.Expr]) -> dict[str, int]:
-    return dict(sorted(pair for pair in map(split_lag, names_in(*expressions)) if pair[1]))
 
 
 def read_constraints(texts: Iterable[str], scope: Scope) -> tuple[Constraint, ...]:

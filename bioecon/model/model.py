@@ -21,8 +21,9 @@ from bioecon.model.lists import Numbers, to_float, to_list
 from bioecon.model.problem_file import bundled_problems, find, read_spec
 from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec
+from bioecon.model.time import Time
 from bioecon.model.values import Values
-from bioecon.model.variables import lag_name, split_lag
+from bioecon.model.variables import every_lag, read_key, without_lags
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,11 +195,8 @@ class Model:
             control.name: 0.0 if control.previous is None else evaluate(control.previous, values)
             for control in self.equations.controls
         }
-        for name, longest in lags.items():
-            for lag in range(1, longest + 1):
-                before[name] = found[lag_name(name, lag)] = known.get(
-                    lag_name(name, lag), before[name]
-                )
+        for lag in every_lag(lags):
+            before[lag.variable] = found[lag.name] = known.get(lag.name, before[lag.variable])
         return found
 
     def yearly(self, count: int, needed: int | None = None) -> dict[str, np.ndarray]:
@@ -220,6 +218,23 @@ class Model:
                 )
             found[name] = series.to_numpy()[np.minimum(years - series.index[0], len(series) - 1)]
         return found
+
+    @cached_property
+    def present(self) -> dict[str, float]:
+        """`t`, `year` and the series in the first year."""
+        return {name: float(series[0]) for name, series in self.yearly(1).items()}
+
+    def held_at(self, point: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The parameters, with every variable and its lags at its value in `point`."""
+        lags = {lag.name: point[lag.variable] for lag in every_lag(self.equations.lags)}
+        return self.values().plus({**self.present, **point, **lags})
+
+    def abundance_at(self, point: Mapping[str, Any] | pd.DataFrame) -> Any:
+        values = {name: point.get(name, 0.0) for name in self.equations.variable_names}
+        return evaluate(without_lags(self.equations.abundance), self.held_at(values))
+
+    def time(self, rate: Any = 0.0) -> Time:
+        return self.equations.time(rate)
 
     def rates(self, discount: Numbers | None) -> list[float]:
         if discount is not None:
@@ -281,9 +296,9 @@ class Model:
         ).checked()
 
     def with_initial(self, changes: Mapping[str, Any]) -> "Model":
-        states = [state.name for state in self.equations.states]
+        states = self.equations.state_names
         given = {
-            name: value for name, value in self.given.items() if split_lag(name)[0] not in changes
+            name: value for name, value in self.given.items() if read_key(name)[0] not in changes
         }
         for name, value in changes.items():
             if name not in states:
@@ -304,7 +319,7 @@ class Model:
     def saved_draws(self) -> pd.DataFrame | None:
         if self.draws is None:
             return None
-        kept = [name for name in self.draws if split_lag(name)[0] not in self.fixed]
+        kept = [name for name in self.draws if read_key(name)[0] not in self.fixed]
         return self.draws[kept] if kept else None
 
     def checked(self) -> "Model":
@@ -352,7 +367,7 @@ def _at_estimates(model: Model) -> Model:
     known = [*model.parameters, *model.equations.variable_names]
     with located(f"{model.name}: estimates"):
         for name in [*saved.final, *saved.draws]:
-            if split_lag(name)[0] not in known:
+            if read_key(name)[0] not in known:
                 raise unknown("name", name, known)
         if len({len(column) for column in saved.draws.values()}) > 1:
             raise InputError(

@@ -80,7 +80,7 @@ def certain(model: Model) -> Risk:
 
 
 def read_risk(model: Model) -> Risk:
-    stated, states = model.spec.risk, [state.name for state in model.equations.states]
+    stated, states = model.spec.risk, model.equations.state_names
     found: dict[str, dict[str, Distribution]] = {"parameters": {}, "shocks": {}}
     for kind, distributions in found.items():
         for name, text in getattr(stated, kind).items():

@@ -19,7 +19,7 @@ from bioecon.model.model import Model
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.search import Point, System
-from bioecon.optimum.steady.verdict import Verdict, placed_at
+from bioecon.optimum.steady.verdict import Verdict, placed_at, resting_values
 from bioecon.optimum.steady_states import judged_points
 from bioecon.output.terminal import View
 from bioecon.results.result import Result
@@ -53,7 +53,7 @@ class Comparison(Result):
 
     def _views(self) -> list[View]:
         equations, views = self._model.equations, []
-        states = [state.name for state in equations.states]
+        states = equations.state_names
         captions = {
             "pinned": (
                 "(a) Short programs pinned at both ends. Errors are relative, and the largest of "
@@ -73,7 +73,7 @@ class Comparison(Result):
                 }
                 row |= {
                     "state_error": errors[states].max(),
-                    "control_error": errors[[c.name for c in equations.controls]].max(),
+                    "control_error": errors[equations.control_names].max(),
                 }
                 row["shadow_error"] = errors[[f"shadow_{name}" for name in states]].max()
                 rows.append(
@@ -105,7 +105,9 @@ def pinned_path(model: Model, point: Point, horizon: int | None = None) -> Path:
         hidden_states(model)
     )
     scales = scales_near(placed, scales_of(placed), point.values)
-    planner = Planner(placed, horizon, terminal=placed.given, scrap=False, scales=scales)
+    planner = Planner(
+        placed, horizon, terminal=resting_values(model, point), scrap=False, scales=scales
+    )
     answer = np.tile(np.array([*point.values.values()])[:, None], horizon + 1)
     is_state = np.arange(len(answer))[:, None] < states
     return planner.solve(
@@ -135,7 +137,7 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
     path = pinned_path(system.model, point)
     rows = _beside(system, point, path, path.horizon // 3)
     agrees = max(row["relative_error"] for row in rows) < PINNED_TOLERANCE
-    weights = (1 + point.discount) ** -np.arange(path.horizon)
+    weights = system.model.time(point.discount).weights(path.horizon)
     unit = scales_near(system.model, system.scales, point.values).payoff
     gain = (path.payoff - point.payoff) @ weights / unit
     beaten = verdict.word != "optimal" and gain > 1e-9

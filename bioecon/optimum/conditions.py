@@ -22,7 +22,7 @@ from bioecon.compile.functions import Greatest, Least
 from bioecon.errors import InputError, listing
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import internal, names_in, split_lag, without_lags
+from bioecon.model.variables import dated, internal, names_in, symbols_in, without_lags
 from bioecon.optimum.smooth import smooth
 
 RHO = internal("rho")
@@ -56,7 +56,7 @@ def _each(bound: sp.Expr | None, tightest: type, equations: Equations) -> list[s
 class Conditions:
     equations: Equations
     payoff: sp.Expr
-    following: tuple[sp.Expr, ...]  # next year's states
+    transition: tuple[sp.Expr, ...]  # next year's states
     limits: tuple[Constraint, ...]
 
     @cached_property
@@ -84,27 +84,26 @@ class Conditions:
         ]
 
     @cached_property
-    def gradient(self) -> dict[str, sp.Expr]:
+    def gradient(self) -> dict[sp.Symbol, sp.Expr]:
         """dH by each variable and each of its lags."""
         terms = [
             (sp.S.One, self.payoff),
-            *((RHO * price, value) for price, value in zip(self.shadows, self.following)),
+            *((RHO * price, value) for price, value in zip(self.shadows, self.transition)),
             *((weight, limit.expression) for weight, limit in zip(self.multipliers, self.limits)),
         ]
-        gradient = dict.fromkeys(self.equations.variable_names, sp.S.Zero)
+        gradient = {variable.symbol: sp.S.Zero for variable in self.equations.variables}
         for weight, term in terms:
-            for name in sorted(names_in(term)):
-                if split_lag(name)[0] in self.equations.variable_names:
-                    gradient[name] = gradient.get(name, 0) + weight * term.diff(sp.Symbol(name))
+            for symbol in filter(self.equations.varies, symbols_in(term)):
+                gradient[symbol] = gradient.get(symbol, 0) + weight * term.diff(symbol)
         return gradient
 
     @cached_property
     def stationarity(self) -> list[sp.Expr]:
         """Zero in a steady state: one for each state, then one for each control."""
         sums = dict.fromkeys(self.equations.variable_names, sp.S.Zero)
-        for name, slope in self.gradient.items():
-            base, lag = split_lag(name)
-            sums[base] += RHO**lag * without_lags(slope)
+        for symbol, derivative in self.gradient.items():
+            name, lag = dated(symbol)
+            sums[name] += RHO**lag * without_lags(derivative)
         for state in self.equations.states:
             sums[state.name] -= shadow(state.name)
         return list(sums.values())
@@ -112,8 +111,8 @@ class Conditions:
     @cached_property
     def balance(self) -> list[sp.Expr]:
         return [
-            without_lags(value) - state.symbol
-            for value, state in zip(self.following, self.equations.states)
+            self.equations.time.drift(without_lags(value), state.symbol)
+            for value, state in zip(self.transition, self.equations.states)
         ]
 
     @cached_property

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bioecon.dynamics.equilibria import abundance_at, hidden_states
+from bioecon.dynamics.equilibria import hidden_states
 from bioecon.errors import InputError, SolveError
 from bioecon.model.lists import Numbers, grid
 from bioecon.model.model import Model
@@ -68,7 +68,7 @@ class Optimum(Result):
             ]
         table = self._table.drop(columns=["discount", *self._varied])
         if hidden:
-            table.insert(1, "abundance", abundance_at(self._model, table))
+            table.insert(1, "abundance", self._model.abundance_at(table))
             table = table[
                 [
                     c
@@ -130,7 +130,7 @@ def optimize(
 def result_of(
     model: Model, paths: Sequence[Path], labels: Sequence[Mapping[str, float]], notes: Sequence[str]
 ) -> Optimum:
-    horizon, states = paths[0].horizon, [state.name for state in model.equations.states]
+    horizon, states = paths[0].horizon, model.equations.state_names
     if any(path.values.keys() != paths[0].values.keys() for path in paths):
         raise InputError(
             "the varied parameter changes the model's states. Run each value with --set."

@@ -49,13 +49,13 @@ def default_horizon(model: Model, horizon: int | None) -> int:
 
 def terminal_values(
     model: Model, terminal: Terminal, rate: float
-) -> tuple[dict[str, float] | None, str]:
+) -> tuple[dict[sp.Symbol, float] | None, str]:
     """The values that the end is pinned to, and a note on them."""
-    states = [state.name for state in model.equations.states]
+    states = model.equations.state_names
     if not isinstance(terminal, str):
         for name in terminal.keys() - set(states):
             raise InputError(f"--terminal: {unknown('state', name, states)}")
-        return {name: to_float(value) for name, value in terminal.items()}, ""
+        return {sp.Symbol(name): to_float(value) for name, value in terminal.items()}, ""
     if terminal == "free":
         return None, ""
     if terminal != "steady":
@@ -85,10 +85,7 @@ def terminal_values(
 
 def initial_breaches(model: Model, constraints: Sequence[Constraint]) -> list[str]:
     values = model.values()
-    start = {
-        **model.starting_values(values, {}),
-        **{name: series[0] for name, series in model.yearly(1).items()},
-    }
+    start = {**model.starting_values(values, {}), **model.present}
     known = {*start, *model.equations.names.constants}
     return [
         f"The initial stock breaks {quote(c.text)}, which applies from the second year."

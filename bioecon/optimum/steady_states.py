@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bioecon.dynamics.equilibria import abundance_at, describe, equilibria, hidden_states
+from bioecon.dynamics.equilibria import describe, equilibria, hidden_states
 from bioecon.errors import SolveError, listing
 from bioecon.model.lists import Numbers, grid
 from bioecon.model.model import Model
@@ -65,7 +65,7 @@ def _by_kind(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> pd.Dat
         if c.removeprefix("shadow_") not in hidden
     ]
     if hidden:
-        table = table.assign(abundance=abundance_at(model, table))
+        table = table.assign(abundance=model.abundance_at(table))
         columns.insert(1 + len(varied), "abundance")
     columns.append("verdict")
     rates, parts = table["discount"].nunique(), []
@@ -194,7 +194,9 @@ def _elasticities(system: System, point: Point) -> list[dict[str, Any]]:
     names = [name for name in model.parameters if name not in model.structural]
     factors = np.exp(step * np.kron(np.eye(len(names) + 1), [1, -1]))
     changes = {name: model.parameters[name] * row for name, row in zip(names, factors)}
-    moved = system.moved(point, changes | {RHO.name: 1 / (1 + point.discount * factors[-1])})
+    moved = system.moved(
+        point, changes | {RHO.name: model.time(point.discount * factors[-1]).factor}
+    )
     own = {
         **point.values,
         "payoff": point.payoff,

@@ -8,7 +8,6 @@ import sympy as sp
 
 from bioecon.compile.functions import IfLess
 from bioecon.compile.tape import tape_of
-from bioecon.dynamics.equilibria import abundance_at
 from bioecon.dynamics.scales import trial_runs
 from bioecon.dynamics.year import Year
 from bioecon.model.equations import Constraint
@@ -52,7 +51,7 @@ def following(
     equations = model.equations
     series = {name: np.append(values, 0.0)[: horizon + 1] for name, values in path.values.items()}
     plan = {f"@plan {name}": values for name, values in series.items()}
-    plan["@planned abundance"] = abundance_at(model, series) + np.zeros(horizon + 1)
+    plan["@planned abundance"] = model.abundance_at(series) + np.zeros(horizon + 1)
     planned = internal("planned abundance")
     # An effort already takes a share of whatever is there.
     scaled = by_rate and not equations.by_effort

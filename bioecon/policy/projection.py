@@ -16,7 +16,7 @@ from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.year import CUT, UNDEFINED, Year, flag, lags_of, yearly_payoff
 from bioecon.model.shocks import OBSERVATION, Risk, shock_noise
-from bioecon.model.variables import internal, names_in, split_lag
+from bioecon.model.variables import dated, internal, symbols_in
 from bioecon.policy.rules import Rule
 
 HEALTHY, CRITICAL = 0.7, 0.3
@@ -118,7 +118,7 @@ def project(
     yearly = {
         _STEP.name: steps,
         _LIVE.name: 1.0 * (steps < horizon),
-        _WEIGHT.name: (1 + rate) ** -steps,
+        _WEIGHT.name: model.time(rate).weights(horizon + 1),
         **(plan or {}),
     }
     recorded = [size, harvest, payoff, *(variable.symbol for variable in equations.variables)]
@@ -153,16 +153,10 @@ class _Errors:
     def seen(self, expression: sp.Expr) -> sp.Expr:
         if not self.sd:
             return expression
-        states = [state.name for state in self.year.equations.states]
-        lags = {
-            name: split_lag(name)[1]
-            for name in names_in(expression)
-            if split_lag(name)[0] in states
-        }
+        states = self.year.equations.state_names
+        lags = {s: dated(s)[1] for s in symbols_in(expression) if dated(s)[0] in states}
         while len(self._errors) <= max(lags.values(), default=0):
             self._errors.append(internal(f"error {len(self._errors)}"))
             self.year.carry(self._errors[-1], self._errors[-2])
             self.starts[self._errors[-1].name] = 1.0
-        return expression.xreplace(
-            {sp.Symbol(name): sp.Symbol(name) * self._errors[lag] for name, lag in lags.items()}
-        )
+        return expression.xreplace({s: s * self._errors[lag] for s, lag in lags.items()})

@@ -15,7 +15,6 @@ import sympy as sp
 
 from bioecon import limits
 from bioecon.compile.tape import evaluate
-from bioecon.dynamics.equilibria import abundance_at
 from bioecon.dynamics.production import unfished
 from bioecon.dynamics.scales import scales_of
 from bioecon.errors import InputError, SolveError, located
@@ -99,7 +98,7 @@ def quota(
         risk, lambda year, _: manager.controls_for(year, _QUOTA), horizon, 0.0, reference
     )
     top = 1e3 * float(
-        abundance_at(model, dict(zip(model.equations.variable_names, scales_of(model).variables)))
+        model.abundance_at(dict(zip(model.equations.variable_names, scales_of(model).variables)))
     )
     tasks = [(projection, level, top, seed, sizes) for sizes in blocks(max(replicates, 1))]
     safe = np.concatenate(list(spread(_safe_quotas, tasks, "Replicates")))

@@ -27,10 +27,10 @@ from bioecon.dynamics.scales import scales_of
 from bioecon.dynamics.taking import controls_for, largest
 from bioecon.dynamics.year import Year, ceiling
 from bioecon.errors import InputError, located, unknown
-from bioecon.model.equations import UNCLEAR_HARVEST, Control
+from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.expression import Text, parse, parse_call
 from bioecon.model.model import Model
-from bioecon.model.variables import internal, names_in
+from bioecon.model.variables import Control, internal, names_in
 from bioecon.optimum.smooth import smooth
 
 FORMS: dict[str, dict[str, Text | None]] = {
@@ -91,7 +91,7 @@ class Manager:
 
     def read(self, rule: str | Mapping[str, Text]) -> Rule:
         model, scope = self.model, self.model.scope(_LANDMARKS)
-        controls = [control.name for control in model.equations.controls]
+        controls = model.equations.control_names
         if isinstance(rule, str):
             plain = (
                 rule.replace("40-10", "forty_ten")

@@ -11,7 +11,8 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
 from bioecon.model.model import Model
-from bioecon.model.variables import internal, split_lag
+from bioecon.model.time import Time
+from bioecon.model.variables import Lag, internal
 from bioecon.optimum.conditions import RHO, Conditions, conditions_of, shadow
 from bioecon.optimum.steady.closed_form import (
     Solution,
@@ -169,7 +170,7 @@ def _length(expression: sp.Expr) -> int:
 
 def _tidy(expression: sp.Expr) -> sp.Expr:
     """In terms of the discount rate, and in the shortest of a few forms."""
-    plain = expression.xreplace({RHO: 1 / (1 + DISCOUNT)})
+    plain = expression.xreplace({RHO: Time(DISCOUNT).factor})
     return min(
         within(TIDY_SECONDS, lambda: _gathered(sp.factor(plain, deep=True)), plain),
         sp.signsimp(plain),
@@ -222,7 +223,7 @@ def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[
             following - internal(f"next {s.name}"),
             evaluate=False,
         )
-        for s, following in zip(states, conditions.following)
+        for s, following in zip(states, conditions.transition)
     ]
     term = sp.Add(
         internal("payoff"),
@@ -231,17 +232,17 @@ def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[
     )
     yield (
         "Current-value Lagrangian: the sum over t of rho^t L, with bounds left aside",
-        [(RHO, 1 / (1 + DISCOUNT)), (internal("L"), term)],
+        [(RHO, model.time(DISCOUNT).factor), (internal("L"), term)],
     )
     released = dict.fromkeys(conditions.multipliers, 0)
-    if not any(split_lag(name)[1] for name in conditions.gradient):
+    if not any(isinstance(symbol, Lag) for symbol in conditions.gradient):
         ahead = released | {shadow(s.name): internal(f"shadow {s.name}[t+1]") for s in states}
-        prices = {s.name: shadow(s.name) for s in states}
+        prices = {s.symbol: shadow(s.name) for s in states}
         yield (
             "First-order conditions in year t, for each state and then each control",
             [
-                (prices.get(name, sp.S.Zero), slope.xreplace(ahead))
-                for name, slope in conditions.gradient.items()
+                (prices.get(symbol, sp.S.Zero), derivative.xreplace(ahead))
+                for symbol, derivative in conditions.gradient.items()
             ],
         )
     yield (
@@ -264,9 +265,8 @@ def derive(model: Model) -> Derivation:
         for k, found in enumerate(unharvested_forms(conditions), 1)
     ]
     rows = [(section, *forms) for section, lines in sections for forms in typeset(model, lines)]
-    public = {
-        RHO: 1 / (1 + sp.Symbol("discount_" if "discount" in model.parameters else "discount"))
-    }
+    rate = sp.Symbol("discount_" if "discount" in model.parameters else "discount")
+    public = {RHO: model.time(rate).factor}
     names = [
         *model.equations.variable_names,
         *(f"shadow_{state.name}" for state in model.equations.states),

@@ -15,9 +15,9 @@ import sympy as sp
 
 from bioecon.compile.functions import PIECEWISE, nodes
 from bioecon.compile.tape import tape_of
-from bioecon.model.equations import Constraint, Equations, longest_lags
+from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import internal, names_in, split_lag
+from bioecon.model.variables import dated, internal, longest_lags, names_in
 from bioecon.optimum.conditions import bounds
 from bioecon.optimum.smooth import smooth
 
@@ -28,7 +28,7 @@ class Form:
 
     payoff: sp.Expr
     scrap: sp.Expr
-    following: tuple[sp.Expr, ...]
+    transition: tuple[sp.Expr, ...]
     limits: tuple[Constraint, ...]  # the bounds, then the constraints
     lifted: Mapping[str, sp.Expr]  # sums that must stay positive, and harvest rates
     rates: frozenset[str]  # which of those are rates
@@ -109,9 +109,7 @@ def _form(
     }
     expressions = (_with_rates(equations, expressions[0], rates), *expressions[1:])
     positive = {
-        split_lag(f.name)[0]
-        for f in _domain_factors(equations, expressions, divisors=True)
-        if f.is_Symbol
+        dated(f)[0] for f in _domain_factors(equations, expressions, divisors=True) if f.is_Symbol
     }
     clocks = equations.names.inputs - equations.names.constants
     lifted = dict(rates)

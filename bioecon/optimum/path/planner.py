@@ -1,11 +1,11 @@
 """Finding the optimal path of a model: build, scale, start, solve and read off."""
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy as sp
 
 from bioecon import limits
 from bioecon.compile.tape import tape_of
@@ -13,7 +13,7 @@ from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.errors import InputError, SolveError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model, check_discount
-from bioecon.model.variables import lag_name, split_lag
+from bioecon.model.variables import every_lag, lagged
 from bioecon.optimum.path import solver
 from bioecon.optimum.path import starts as guesses
 from bioecon.optimum.path.bridge import Bridge
@@ -45,11 +45,6 @@ class Path:
         return len(self.payoff)
 
 
-def longest_horizon(rate: float) -> float:
-    """Beyond this, a year's discount weight is too small for floating point."""
-    return -math.log(limits.SMALLEST_WEIGHT) / math.log1p(rate) if rate else math.inf
-
-
 def check_horizon(model: Model, horizon: int, rates: Sequence[float]) -> int:
     horizon = limits.count("the horizon", horizon, limits.YEARS)
     if horizon * len(model.equations.variables) > limits.PROGRAM_VARIABLES:
@@ -57,7 +52,7 @@ def check_horizon(model: Model, horizon: int, rates: Sequence[float]) -> int:
             f"the program would have over {limits.PROGRAM_VARIABLES:,} variables. Shorten the "
             "horizon."
         )
-    longest = longest_horizon(max(rates))
+    longest = model.time(max(rates)).longest_horizon
     if horizon > longest:
         raise InputError(
             f"at a discount rate of {max(rates):g} the horizon can be at most {longest:,.0f} "
@@ -74,7 +69,7 @@ class Planner:
         model: Model,
         horizon: int,
         constraints: Sequence[Constraint] = (),
-        terminal: Mapping[str, float] | None = None,
+        terminal: Mapping[sp.Symbol, float] | None = None,
         scrap: bool = True,
         scales: Scales | None = None,
     ) -> None:
@@ -137,7 +132,7 @@ class Planner:
             self.connect()
         self.model = model
         self.staged.bridge.refresh()
-        self.staged.rho = 1 / (1 + rate)
+        self.staged.rho = model.time(rate).factor
         if model is not self._scaled_for:
             self._rescale(model)
         try:
@@ -207,11 +202,9 @@ class Planner:
         form, values = self.builder.form, model.values()
         before = model.starting_values(values, form.lags)
         series = {**paths, **model.yearly(self.horizon + 1, needed=self.horizon)}
-        for name in before:
-            base, lag = split_lag(name)
-            if lag:
-                past = [before[lag_name(base, k)] for k in range(lag, 0, -1)]
-                series[name] = np.concatenate([past, paths[base]])[: self.horizon + 1]
+        for lag in every_lag(form.lags):
+            later = series[lagged(lag.variable, lag.years - 1).name]
+            series[lag.name] = np.append(before[lag.name], later[: self.horizon])
         for name, expression in {**form.inputs, **form.lifted}.items():
             series[name] = tape_of(expression).stacked(values.plus(series), (self.horizon + 1,))[0]
         return series

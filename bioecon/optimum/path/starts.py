@@ -11,9 +11,9 @@ import sympy as sp
 from bioecon.compile.tape import tape_of
 from bioecon.dynamics.scales import Scales, trial_runs
 from bioecon.dynamics.year import ceiling, yearly_payoff
-from bioecon.model.equations import Constraint, longest_lags
+from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
-from bioecon.model.variables import names_in
+from bioecon.model.variables import longest_lags, names_in
 
 PULSE_PERIODS = (2, 3, 4, 6, 9, 14, 22)
 STOCKS, HARVESTS = 401, 161  # the grid of the dynamic programme
@@ -65,7 +65,7 @@ def programmed_guess(
     horizon: int,
     rho: float,
     constraints: Sequence[Constraint],
-    terminal: Mapping[str, float] | None,
+    terminal: Mapping[sp.Symbol, float] | None,
 ) -> np.ndarray | None:
     """The global optimum on a grid, by backward induction, for one state and one control."""
     equations = model.equations
@@ -117,7 +117,7 @@ def programmed_guess(
     )
     if terminal:
         worth = (
-            worth - 100 * scales.payoff * np.abs(stocks - terminal[state.name]) / scales.states[0]
+            worth - 100 * scales.payoff * np.abs(stocks - terminal[state.symbol]) / scales.states[0]
         )
     worths = [worth]
     for t in reversed(range(horizon)):

@@ -16,7 +16,7 @@ from bioecon.compile.tape import ARITHMETIC, tape_of
 from bioecon.errors import InputError, SolveError, quote
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
-from bioecon.model.variables import lag_name, names_in, split_lag
+from bioecon.model.variables import Lag, dated, names_in, symbols_in
 from bioecon.optimum.conditions import bounds
 from bioecon.optimum.path.form import Form
 
@@ -31,13 +31,13 @@ class Builder:
         source: Model,
         form: Form,
         horizon: int,
-        terminal: Mapping[str, float] | None,
+        terminal: Mapping[sp.Symbol, float] | None,
         scrap: bool,
     ) -> None:
         self.source, self.form, self.horizon = source, form, horizon
         self.equations = equations = source.equations
         self.model = model = pyo.ConcreteModel(name="bioecon")
-        self.states = [state.name for state in equations.states]
+        self.states = equations.state_names
         model.years = pyo.RangeSet(0, horizon - 1)
         model.dates = pyo.RangeSet(0, horizon)  # states also have a value after the last year
         model.discount = pyo.Param(mutable=True, initialize=0.0)
@@ -54,7 +54,7 @@ class Builder:
         expressions = [
             form.payoff,
             form.scrap,
-            *form.following,
+            *form.transition,
             *form.lifted.values(),
             *(c.expression for c in form.limits),
         ]
@@ -69,9 +69,10 @@ class Builder:
         self._add_limits()
         if terminal is not None:
             self._add_terminal(terminal)
-        terms = [self.at(form.payoff, t) * (1 + model.discount) ** -t for t in range(horizon)]
+        time = source.time(model.discount)
+        terms = [self.at(form.payoff, t) * time.weight(t) for t in range(horizon)]
         if scrap and form.scrap != 0:
-            terms.append(self.at(form.scrap, horizon) * (1 + model.discount) ** -horizon)
+            terms.append(self.at(form.scrap, horizon) * time.weight(horizon))
         self._add("@present_value", pyo.Objective(expr=pyo.quicksum(terms), sense=pyo.maximize))
 
     def _add(self, name: str, component: Any) -> Any:
@@ -122,24 +123,23 @@ class Builder:
     def at(self, expression: sp.Expr, t: int) -> Any:
         tape = tape_of(expression)
         try:
-            return tape.run(_PYOMO, {name: self._value(name, t) for name in tape.inputs})[0]
+            return tape.run(_PYOMO, {s.name: self._value(*dated(s), t) for s in tape.symbols})[0]
         except (ArithmeticError, ValueError):
             raise InputError(
                 f"{self.source.name}: {quote(expression)} has no value in the first years. Change "
                 "it."
             ) from None
 
-    def _value(self, name: str, t: int) -> Any:
+    def _value(self, name: str, lag: int, t: int) -> Any:
         if name in self.form.lifted:
             return self._lifted(name, t)
-        if name in self.parts:
-            return self.parts[name] if name in self.constants else self.parts[name][t]
-        base, lag = split_lag(name)
+        if name in self.constants:
+            return self.parts[name]
         if t >= lag:
-            return self.parts[base][t - lag]
-        if base in self.states and lag_name(base, 1) not in self.source.given:
-            return self.parts[base][0]  # before the start, a state has its initial value
-        return self.start[lag_name(base, lag - t)]
+            return self.parts[name][t - lag]
+        if name in self.states and Lag(name, 1).name not in self.source.given:
+            return self.parts[name][0]  # before the start, a state has its initial value
+        return self.start[Lag(name, lag - t).name]
 
     def _lifted(self, name: str, t: int) -> Any:
         variable = self.parts[name]
@@ -154,11 +154,11 @@ class Builder:
         return variable[t]
 
     def _add_dynamics(self) -> None:
-        for name, following in zip(self.states, self.form.following):
+        for name, transition in zip(self.states, self.form.transition):
             self.model.dynamics[name, 0] = self.parts[name][0] - self.start[name] == 0
             for t in range(self.horizon):
                 self.model.dynamics[name, t + 1] = (
-                    self.parts[name][t + 1] - self.at(following, t) == 0
+                    self.parts[name][t + 1] - self.at(transition, t) == 0
                 )
 
     def _add_limits(self) -> None:
@@ -181,26 +181,25 @@ class Builder:
                             f"{quote(limit.text)} is false whatever is harvested. Change it."
                         )
 
-    def _names(self, expression: sp.Expr) -> set[str]:
-        """The names in `expression`, looking through lifted sums."""
-        names = names_in(expression)
-        return names.union(
-            *(self._names(self.form.lifted[n]) for n in names if n in self.form.lifted)
-        )
+    def _symbols(self, expression: sp.Expr) -> list[sp.Symbol]:
+        """The symbols in `expression`, looking through lifted sums."""
+        own = symbols_in(expression)
+        sums = (self.form.lifted[s.name] for s in own if s.name in self.form.lifted)
+        return [*own, *(symbol for total in sums for symbol in self._symbols(total))]
 
     def _years_of(self, limit: Constraint) -> range:
         """A limit on the stock alone applies from year 1, since year 0 is given.
 
         A limit on a lagged control waits until that is known.
         """
-        used = [split_lag(name) for name in self._names(limit.expression)]
+        used = [dated(symbol) for symbol in self._symbols(limit.expression)]
         controls = {c.name: c for c in self.equations.controls}
         unknown = [
             lag
             for name, lag in used
             if name in controls
             and controls[name].previous is None
-            and lag_name(name, 1) not in self.source.given
+            and Lag(name, 1).name not in self.source.given
         ]
         first = max([limit.since, *unknown])
         if any(name in controls and lag == 0 for name, lag in used):
@@ -210,9 +209,9 @@ class Builder:
     def _as_bound(self, slack: sp.Expr) -> Callable[[int], None] | None:
         """If the limit is a plain bound on one variable, a function that sets it for a year."""
         varying = [
-            n
-            for n in names_in(slack)
-            if n in self.form.lifted or self.equations.varies(sp.Symbol(n))
+            s.name
+            for s in symbols_in(slack)
+            if s.name in self.form.lifted or self.equations.varies(s)
         ]
         if len(varying) != 1 or varying[0] not in self.equations.variable_names:
             return None
@@ -223,9 +222,9 @@ class Builder:
             return lambda t: variable[t].setlb(self.at(lowest, t))
         return (lambda t: variable[t].setub(self.at(rest, t))) if slack - rest == -symbol else None
 
-    def _add_terminal(self, terminal: Mapping[str, float]) -> None:
+    def _add_terminal(self, terminal: Mapping[sp.Symbol, float]) -> None:
         rows = self._add("@terminal", pyo.ConstraintList(doc="the terminal stock"))
-        for name, value in terminal.items():
-            base, lag = split_lag(name)
+        for symbol, value in terminal.items():
+            base, lag = dated(symbol)
             if self.horizon - lag >= (base in self.states):
                 rows.add(self.parts[base][self.horizon - lag] == value)

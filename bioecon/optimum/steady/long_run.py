@@ -8,12 +8,10 @@ import numpy as np
 from scipy.linalg import eigvals
 
 from bioecon.compile.tape import evaluate
-from bioecon.dynamics.equilibria import abundance_at
-from bioecon.dynamics.production import held_at
 from bioecon.dynamics.year import yearly_payoff
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
-from bioecon.optimum.path.planner import Path, Planner, longest_horizon
+from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
 from bioecon.output.terminal import number
@@ -59,7 +57,7 @@ def free_run(
     model, units, states = system.model, system.scales.variables, len(system.scales.states)
 
     def run(years: float) -> tuple[Path, Destination]:
-        path = Planner(model, int(min(years, longest_horizon(rate))), scrap=False).solve(
+        path = Planner(model, int(min(years, model.time(rate).longest_horizon)), scrap=False).solve(
             model, rate
         )
         return path, destination(model, path, points, units)
@@ -107,7 +105,7 @@ def extinct_limit(system: System, path: Path, goes: Destination) -> Point | None
             return None
         end = scaled[:, moves.argmin()] * (scaled[:, moves.argmin()] > 1e-3)
     values = dict(zip(path.values, map(float, end * units)))
-    payoff = evaluate(without_lags(yearly_payoff(model.equations)), held_at(model, values))
+    payoff = evaluate(without_lags(yearly_payoff(model.equations)), model.held_at(values))
     prices = dict.fromkeys(path.shadows, math.nan)
     return Point(path.discount, values, prices, float(payoff) + 0.0, "corner", "numeric", (), end)
 
@@ -118,10 +116,10 @@ def destination(
     names, horizon = model.equations.variable_names, path.horizon
     scaled = np.array([path.values[name][:horizon] for name in names]) / units[:, None]
     middle = slice(horizon // 3, 3 * horizon // 4)
-    stock = abundance_at(model, {name: path.values[name][:horizon] for name in names})
+    stock = model.abundance_at({name: path.values[name][:horizon] for name in names})
     if stock[middle][-1] < GONE * stock.max():
         index = int((stock < GONE * stock.max()).argmax())
-        gone = [p for p in points if abundance_at(model, p.values) < GONE * stock.max()]
+        gone = [p for p in points if model.abundance_at(p.values) < GONE * stock.max()]
         words = (
             f"drives the stock to extinction: under {GONE:.2%} is left by year "
             f"{path.first_year + index}"

@@ -152,7 +152,7 @@ class System:
         """The closed forms' values, scaled, as [unknown, solution]."""
         columns = []
         for solution in closed_forms(self.conditions):
-            values = self.values.plus({RHO.name: np.float64(1 / (1 + rate))})
+            values = self.values.plus({RHO.name: np.float64(self.model.time(rate).factor)})
             columns.append(
                 _closed_tape(tuple(solution.items()), tuple(self.conditions.unknowns))(values)
             )
@@ -166,7 +166,7 @@ class System:
         self, rate: float, starts: np.ndarray, binding: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The distinct solutions from `starts` and from the closed forms, admissible or not."""
-        rho = {RHO.name: 1 / (1 + rate)}
+        rho = {RHO.name: self.model.time(rate).factor}
         starts = starts.copy()
         bare = np.flatnonzero(~starts[self.primal :].any(axis=0))
         if len(bare):  # the conditions are linear in the prices, so least squares gives a start
@@ -206,7 +206,7 @@ class System:
         return outputs[:, :, 0], outputs[:, :, 1:] - outputs[:, :, :1]
 
     def _supported(self, rate: float, z: np.ndarray, binding: np.ndarray) -> list[Point]:
-        rho = {RHO.name: 1 / (1 + rate)}
+        rho = {RHO.name: self.model.time(rate).factor}
         outputs = self.outputs(z, rho)
         slacks = outputs[self.interior :]
         # Far out, a residual can vanish without a root: think of 1/X.
@@ -282,7 +282,7 @@ class System:
             if np.abs(shadows).max() > ZERO
             else "satiated"
         )
-        rho = {RHO.name: 1 / (1 + rate)}
+        rho = {RHO.name: self.model.time(rate).factor}
         slopes = jacobian(lambda z, _: self.outputs(z, rho), z[:, None], np.zeros(1, dtype=int))[0]
         kept = np.concatenate([np.ones(self.interior, dtype=bool), touching])
         slopes = np.nan_to_num(slopes[np.ix_(kept, kept)])
@@ -313,7 +313,7 @@ class System:
         Gives states, controls, payoff and shadow prices; NaN where the state ceases to exist.
         """
         size = len(next(iter(changes.values())))
-        before = {**self.model.parameters, RHO.name: 1 / (1 + point.discount)}
+        before = {**self.model.parameters, RHO.name: self.model.time(point.discount).factor}
         binding = np.tile(
             (np.abs(point.scaled[self.interior :]) > ZERO)[:, None] | self.equalities[:, None], size
         )

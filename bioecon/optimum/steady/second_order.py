@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
+from bioecon.compile.derivatives import jacobian_of
 from bioecon.compile.tape import tape_of
-from bioecon.dynamics.production import held_at, slopes
-from bioecon.model.variables import split_lag
+from bioecon.model.variables import dated
 from bioecon.optimum.conditions import RHO
 from bioecon.optimum.steady.search import ZERO, Point, System
 
@@ -29,24 +29,28 @@ class Neighbourhood:
 
     def __init__(self, system: System, point: Point) -> None:
         self.system, self.point, self.conditions = system, point, system.conditions
-        self.rho = 1 / (1 + point.discount)
+        self.time = system.model.time(point.discount)
+        self.rho = self.time.factor
         prices = dict(
             zip(system.names[system.primal :], (point.scaled * system.units)[system.primal :])
         )
         self.given: dict[str, Any] = {**point.values, **prices, RHO.name: self.rho}
         order = system.model.equations.variable_names
         self.bases, self.lags = np.array(
-            [(order.index(b), lag) for b, lag in map(split_lag, self.conditions.gradient)]
+            [(order.index(b), lag) for b, lag in map(dated, self.conditions.gradient)]
         ).T
-        self.units = dict(zip(self.conditions.gradient, system.scales.variables[self.bases]))
+        self.units = {
+            symbol.name: unit
+            for symbol, unit in zip(self.conditions.gradient, system.scales.variables[self.bases])
+        }
 
     def _hessians(self, values: Any, points: int) -> np.ndarray:
-        found = slopes(list(self.conditions.gradient.values()), values, self.units, points)
+        found = jacobian_of(list(self.conditions.gradient.values()), values, self.units, points)
         return found * np.array([*self.units.values()])[:, None] / self.system.scales.payoff
 
     @cached_property
     def hessian(self) -> np.ndarray:
-        return self._hessians(held_at(self.system.model, self.given), 1)[0]
+        return self._hessians(self.system.model.held_at(self.given), 1)[0]
 
     @cached_property
     def tangents(self) -> np.ndarray:
@@ -57,11 +61,11 @@ class Neighbourhood:
         ]
         touching = np.flatnonzero(slacks < ZERO)
         rows = [
-            *self.conditions.following,
+            *self.conditions.transition,
             *(self.conditions.limits[k].expression for k in touching),
         ]
         sizes = np.concatenate([system.scales.states, system.slack_units[touching]])
-        return slopes(rows, held_at(system.model, self.given), self.units)[0] / sizes[:, None]
+        return jacobian_of(rows, system.model.held_at(self.given), self.units)[0] / sizes[:, None]
 
     def is_concave(self) -> bool:
         """Tested at feasible points up to three times each variable's scale."""
@@ -73,7 +77,7 @@ class Neighbourhood:
         }
         values = self.system.values.plus(self.given | sample)
         limits = [limit.expression for limit in self.conditions.limits if not limit.equality]
-        real = tape_of(*limits, *self.conditions.following, self.conditions.payoff).stacked(
+        real = tape_of(*limits, *self.conditions.transition, self.conditions.payoff).stacked(
             values, (count,)
         )
         inside = (real[: len(limits)] >= 0).all(axis=0) & np.isfinite(real).all(axis=0)
@@ -95,7 +99,7 @@ class Neighbourhood:
         states = len(self.system.scales.states)
         best, period = 1e-7 * np.abs(self.hessian).max() + 1e-11, None
         for frequency in np.linspace(0, math.pi, 97):
-            z = np.exp(1j * frequency) / math.sqrt(self.rho)
+            z = self.time.wave(frequency)
             factors = self._lag_factors(z)
             restrictions = self.tangents @ factors
             restrictions[:states, :states] -= z * np.eye(states)

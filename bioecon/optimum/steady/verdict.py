@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy as sp
 
 from bioecon.dynamics.scales import trial_runs
 from bioecon.errors import SolveError
 from bioecon.model.model import Model
-from bioecon.model.variables import lag_name
+from bioecon.model.variables import dated, every_lag
 from bioecon.optimum.steady.search import ZERO, Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
 
@@ -30,16 +31,17 @@ class Verdict:
     searched: bool = False  # whether it took a search of paths
 
 
-def resting_values(model: Model, point: Point) -> dict[str, float]:
+def resting_values(model: Model, point: Point) -> dict[sp.Symbol, float]:
     """The states and lags of a stock that has always been at `point`."""
-    lags = model.equations.lags
-    return {state.name: point.values[state.name] for state in model.equations.states} | {
-        lag_name(name, lag): point.values[name] for name in lags for lag in range(1, lags[name] + 1)
-    }
+    symbols = [
+        *(state.symbol for state in model.equations.states),
+        *every_lag(model.equations.lags),
+    ]
+    return {symbol: point.values[dated(symbol)[0]] for symbol in symbols}
 
 
 def placed_at(model: Model, point: Point) -> Model:
-    return replace(model, given=resting_values(model, point))
+    return replace(model, given={s.name: v for s, v in resting_values(model, point).items()})
 
 
 def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
@@ -112,12 +114,13 @@ def _is_trapped(system: System, point: Point) -> bool:
 
 def _gain(system: System, point: Point, payoffs: np.ndarray) -> float:
     """What `payoffs`, with the last repeated forever, earn beyond staying; 0 if nothing."""
+    time = system.model.time(point.discount)
     extra, margin = payoffs - point.payoff, MARGIN * system.scales.payoff
     if point.discount == 0:
         return math.inf if extra[-50:].min() > margin else 0.0
-    weights = (1 + point.discount) ** -np.arange(len(extra), dtype=float)
+    weights = time.weights(len(extra))
     with np.errstate(all="ignore"):
-        gain = extra @ weights + extra[-50:].min() * weights[-1] / point.discount
+        gain = extra @ weights + extra[-50:].min() * weights[-1] * time.perpetuity
     return float(gain) if gain > margin else 0.0
 
 
@@ -152,10 +155,10 @@ def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[f
     from bioecon.optimum.steady.long_run import destination
 
     model, rate = placed_at(system.model, point), point.discount
-    horizon = int(np.clip(math.log(1e3) / math.log1p(rate), 60, 160)) if rate else 160
-    weights = (1 + rate) ** -np.arange(horizon, dtype=float)
+    horizon = int(np.clip(model.time(rate).years_until(1e-3), 60, 160))
+    weights = model.time(rate).weights(horizon)
     found, failure = [], None
-    for terminal in (model.given, None)[: 1 + (rate > 0)]:
+    for terminal in (resting_values(model, point), None)[: 1 + (rate > 0)]:
         try:
             path = Planner(model, horizon, terminal=terminal, scrap=False).solve(model, rate)
         except SolveError as error:

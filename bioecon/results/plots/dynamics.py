@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from bioecon.dynamics.equilibria import abundance_at, hidden_states
+from bioecon.dynamics.equilibria import hidden_states
 from bioecon.dynamics.production import Production
 from bioecon.model.model import Model
 from bioecon.output.terminal import number
@@ -22,7 +22,7 @@ def with_totals(model: Model, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[s
     if not hidden_states(model):
         return table, labels
     name = equations.abundance_name
-    return table if name in table else table.assign(**{name: abundance_at(model, table)}), {
+    return table if name in table else table.assign(**{name: model.abundance_at(table)}), {
         name: equations.abundance_label,
         **labels,
     }
@@ -60,7 +60,7 @@ def trajectories(
     model: Model, table: pd.DataFrame, keys: Sequence[str], target: tuple[int, float] | None = None
 ) -> Figure:
     table, labels = with_totals(model, table)
-    controls = [control.name for control in model.equations.controls]
+    controls = model.equations.control_names
     figure, panels = figures.panels(len(labels), model.title)
     lines = lines_by(table, keys)
     for axes, (name, label) in zip(panels, labels.items()):

@@ -8,8 +8,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bioecon.compile.tape import evaluate
-from bioecon.dynamics.equilibria import abundance_at
-from bioecon.dynamics.production import held_at
 from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
@@ -65,8 +63,8 @@ def steady_states(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> F
     if len(panels) > len(shown):
         draw_production(panels[-1], model)
         point = {name: table[name] for name in model.equations.variable_names}
-        harvest = evaluate(without_lags(model.equations.harvest), held_at(model, point))
-        _mark_states(panels[-1], table, abundance_at(model, table), harvest)
+        harvest = evaluate(without_lags(model.equations.harvest), model.held_at(point))
+        _mark_states(panels[-1], table, model.abundance_at(table), harvest)
         panels[-1].set_ylim(top=max(panels[-1].get_ylim()[1], 1.1 * harvest.max()))
     figures.legend(figure, panels)
     return figure

@@ -1,0 +1,64 @@
+"""How time passes: discounting, and what it means to stand still and to be stable.
+
+Time is in whole years. With rho = 1/(1 + rate), year t weighs rho^t. A state x is stationary
+where its transition returns it, next(x) = x, and stable where every eigenvalue of the linearised
+transition lies inside the unit circle.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from bioecon import limits
+from bioecon.numerics import tolerances
+
+Stability = Literal["stable", "neutral", "unstable"]
+
+
+@dataclass(frozen=True)
+class Time:
+    """`rate` is the discount rate: a number, an array, a SymPy symbol or a Pyomo Param."""
+
+    rate: Any = 0.0
+
+    @property
+    def factor(self) -> Any:
+        return 1 / (1 + self.rate)
+
+    def weight(self, years: int | np.ndarray) -> Any:
+        return (1 + self.rate) ** -years
+
+    def weights(self, count: int) -> np.ndarray:
+        return self.weight(np.arange(float(count)))
+
+    @property
+    def perpetuity(self) -> float:
+        """What 1 a year is worth, from next year on for ever."""
+        return 1 / self.rate
+
+    def years_until(self, weight: float) -> float:
+        """How long the discount weight takes to fall to `weight`."""
+        return -math.log(weight) / math.log1p(self.rate) if self.rate and weight else math.inf
+
+    @property
+    def longest_horizon(self) -> float:
+        """Beyond this, a year's weight is too small for floating point."""
+        return self.years_until(limits.SMALLEST_WEIGHT)
+
+    def wave(self, frequency: float) -> complex:
+        """The yearly growth factor of a wave whose discounted square stays constant."""
+        return np.exp(1j * frequency) / math.sqrt(self.factor)
+
+    @staticmethod
+    def drift(transition: Any, state: Any) -> Any:
+        """Zero where the state is stationary."""
+        return transition - state
+
+    @staticmethod
+    def stability(eigenvalue: complex) -> Stability:
+        growth = abs(eigenvalue) - 1
+        if abs(growth) <= tolerances.NEUTRAL:
+            return "neutral"
+        return "stable" if growth < 0 else "unstable"
