@@ -25,7 +25,10 @@ from bioecon.errors import InputError
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
 from bioecon.model.variables import bases_in, without_lags
+from bioecon.numerics import tolerances
 from bioecon.numerics.newton import newton
+
+SLIGHT = 1e-5  # a pressure that shows which way the equilibrium first moves
 
 
 @lru_cache(maxsize=64)
@@ -121,10 +124,12 @@ class Production:
         rest = np.tile((self.scales.resting / self.scales.states)[:, None], self.size)
         z = np.full_like(rest, np.nan)
         for factor in (1, 3, 0.3, 10):
-            lost = ~(np.abs(z).max(axis=0) > 1e-6)
+            lost = ~(np.abs(z).max(axis=0) > tolerances.RESIDUAL)
             if lost.any():
                 z[:, lost] = self._unharvested_from(factor * rest[:, lost], members[lost])
-        return self._point(np.where(np.abs(z).max(axis=0) > 1e-6, z, np.nan), 0.0, members)
+        return self._point(
+            np.where(np.abs(z).max(axis=0) > tolerances.RESIDUAL, z, np.nan), 0.0, members
+        )
 
     def all_unharvested(self) -> np.ndarray:
         """Every distinct equilibrium without harvest that a search from many starts finds."""
@@ -136,7 +141,7 @@ class Production:
             ]
         )
         z = self._unharvested_from(starts, np.zeros(starts.shape[1], dtype=int))
-        z = np.where(np.abs(z) < 1e-9, 0.0, z)
+        z = np.where(np.abs(z) < tolerances.ZERO, 0.0, z)
         z = z[:, ((z >= 0) | (self._signed & np.isfinite(z))).all(axis=0)]
         _, first = np.unique(z.round(6), axis=1, return_index=True)
         return z[:, first] * self._unit[:, :1]
@@ -145,10 +150,10 @@ class Production:
     def _overcompensates(self) -> np.ndarray:
         members = np.arange(self.size)
         z, found = newton(
-            lambda z, which: self._drift(self._outputs(z, 1e-5, which), z),
+            lambda z, which: self._drift(self._outputs(z, SLIGHT, which), z),
             self.unharvested.states / self._unit,
         )
-        return found & (self._point(z, 1e-5, members).abundance > self.unharvested.abundance)
+        return found & (self._point(z, SLIGHT, members).abundance > self.unharvested.abundance)
 
     def _at(self, fraction: np.ndarray, members: np.ndarray) -> Sustained:
         """The equilibria whose abundance, or escapement, is `fraction` of the unharvested size."""
@@ -163,8 +168,8 @@ class Production:
         states = (full.states / self._unit)[:, members] * np.where(self._counted, fraction, 1)
         # Other species start from their own resting size, lest they be found at zero.
         z, found = newton(residual, np.vstack([states, np.zeros(len(members))]), iterations=30)
-        z = np.where(np.abs(z) < 1e-14, 0.0, z)
-        z = np.where(found & ((z[:count] > -1e-9) | self._signed).all(axis=0), z, np.nan)
+        z = np.where(np.abs(z) < tolerances.STALLED, 0.0, z)
+        z = np.where(found & ((z[:count] > -tolerances.ZERO) | self._signed).all(axis=0), z, np.nan)
         return self._point(z[:count], z[count], members)
 
     def curve(self, points: int = 100) -> Sustained:
@@ -181,7 +186,7 @@ class Production:
         levels = np.linspace(0.04, 0.96, 12)
         coarse = np.nan_to_num(harvests(np.tile(levels[:, None], self.size)), nan=-np.inf)
         best = np.where(
-            (coarse.max(axis=0) > 1e-9 * np.abs(full.abundance))
+            (coarse.max(axis=0) > tolerances.ZERO * np.abs(full.abundance))
             & self.model.equations.harvest_known,
             levels[coarse.argmax(axis=0)],
             np.nan,

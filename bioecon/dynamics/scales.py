@@ -17,6 +17,7 @@ from bioecon.dynamics.year import UNLIMITED, Year, available, lags_of, yearly_pa
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
 from bioecon.model.variables import internal, without_lags
+from bioecon.numerics import tolerances
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def scales_near(model: Model, usual: Scales, point: Mapping[str, float]) -> Scal
     """For work close to `point`: the usual scales, unless its stocks are lost beside them."""
     own = np.abs([point[name] for name in model.equations.variable_names])
     states, controls = np.split(np.where(own > 0, own, usual.variables), [len(usual.states)])
-    if (states > 1e-3 * usual.states).all():
+    if (states > tolerances.FADED * usual.states).all():
         return usual
     return Scales(states, controls, _payoff_scale(model, states, controls), usual.resting)
 
@@ -99,7 +100,7 @@ def _resting(model: Model, initial: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         earlier, late = states[:, 800:1000].mean(axis=1), states[:, 1000:].mean(axis=1)
         level = (np.abs(late - earlier) <= 0.1 * np.abs(late)) & (np.abs(late) < 1e100)
-        level &= np.abs(late) > 1e-12 * np.abs(states).max(axis=1)
+        level &= np.abs(late) > tolerances.ROUNDING * np.abs(states).max(axis=1)
     best = int(level.sum(axis=0).argmax())
     return np.where(level[:, best], late[:, best], initial)
 

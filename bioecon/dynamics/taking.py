@@ -14,6 +14,8 @@ from bioecon.dynamics.year import Year, flag
 from bioecon.errors import InputError
 from bioecon.model.equations import UNCLEAR_HARVEST, Equations
 from bioecon.model.variables import internal
+from bioecon.numerics import tolerances
+from bioecon.numerics.roots import bisect
 
 PRESSURE = internal("pressure")
 BISECTIONS = 50
@@ -37,27 +39,24 @@ def controls_for(year: Year, total: sp.Expr, top: float) -> dict[str, sp.Expr]:
     harvest = equations.harvest.xreplace(
         {sp.Symbol(name): value for name, value in divided(equations, PRESSURE).items()}
     )
-    slope = harvest.diff(PRESSURE)
-    if not slope.has(PRESSURE):
-        return divided(equations, IfLess(0, total, total / slope, 0))
+    catchability = harvest.diff(PRESSURE)
+    if not catchability.has(PRESSURE):
+        return divided(equations, IfLess(0, total, total / catchability, 0))
     high = sp.Float(math.log(top))
     level = largest(
-        year,
-        "pressure",
-        lambda z: total - harvest.xreplace({PRESSURE: sp.exp(z)}),
-        high - LOG_SPAN,
-        high,
+        year, lambda z: total - harvest.xreplace({PRESSURE: sp.exp(z)}), high - LOG_SPAN, high
     )
-    year.shortfalls.append(flag(high - 1e-9, level))
+    year.shortfalls.append(flag(high - tolerances.ZERO, level))
     return divided(equations, IfLess(0, total, sp.exp(level), 0))
 
 
-def largest(
-    year: Year, name: str, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: sp.Expr
-) -> sp.Expr:
+def largest(year: Year, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: sp.Expr) -> sp.Expr:
     """Steps that bisect for the largest value at which `test` is still positive."""
-    width = year.let(internal(f"{name} width"), high - low)
-    for k in range(BISECTIONS):
-        middle = year.let(internal(f"{name} middle {k}"), low + width / 2 ** (k + 1))
-        low = year.let(internal(f"{name} low {k}"), IfLess(0, test(middle), middle, low))
-    return low
+
+    def named(value: sp.Expr) -> sp.Symbol:
+        return year.let(internal(f"step {len(year.steps)}"), value)
+
+    def where(tested: sp.Expr, yes: sp.Expr, no: sp.Expr) -> sp.Symbol:
+        return named(IfLess(0, tested, yes, no))
+
+    return bisect(lambda middle: test(named(middle)), named(low), named(high), BISECTIONS, where)

@@ -24,8 +24,8 @@ from bioecon.model.variables import (
     names_in,
     symbols_in,
 )
+from bioecon.numerics import tolerances
 
-ROUNDING = 1e-12  # a remainder this small beside the stock is nothing
 UNLIMITED = sp.Float(1e300)
 CUT = internal("cut")  # 1 in a year when a wanted harvest was not there
 UNDEFINED = internal("undefined")  # 1 in a year when an equation had no value
@@ -104,7 +104,7 @@ class Year:
             )
             wish = self.let(internal(f"wanted {control.name}"), wanted[control.name])
             self.let(control.symbol, IfLess(control.lower, wish, Least(wish, most), control.lower))
-            cuts.append(flag(most * (1 + ROUNDING), wish))
+            cuts.append(flag(most * (1 + tolerances.ROUNDING), wish))
         self.let(CUT, reduce(Greatest, cuts))
         totals = []
         for state in self.equations.states:
@@ -115,7 +115,7 @@ class Year:
             if state.upper is not None:
                 value = Least(value, state.upper)
             floor = (
-                state.lower + ROUNDING * (state.symbol - state.lower)
+                state.lower + tolerances.ROUNDING * (state.symbol - state.lower)
                 if state.next.has(*self._controls) and state.lower == 0
                 else state.lower
             )

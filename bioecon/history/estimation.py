@@ -17,9 +17,11 @@ from bioecon.history.likelihood import Data, Likelihood
 from bioecon.history.optimiser import Optimiser
 from bioecon.history.profile import profiles, threshold
 from bioecon.model.model import Model
+from bioecon.numerics import tolerances
 from bioecon.workers import spread
 
 PEELS = 5
+BETTER, REFIT_GAIN = 1e-4, 1e-7  # in the nll: a new optimum, and the end of a bootstrap refit
 REFITS_PER_TASK = 250
 
 
@@ -42,7 +44,7 @@ class Estimation:
         self.optimiser = optimiser = Optimiser(self.likelihood, names)
         points = optimiser.starts()
         for _ in range(4):  # a profile can come upon a better optimum
-            points, nll, converged = optimiser.minimise(points)
+            points, nll, converged = optimiser.least_squares().minimise(points)
             first = int(nll.argmin())
             self.best, self.nll, self.converged = (
                 points[:, [first]],
@@ -54,7 +56,7 @@ class Estimation:
                 [*self.paths, points[:, nll <= self.nll + threshold(optimiser)]]
             )
             heights = optimiser.score(points).nll
-            if heights.min() > self.nll - 1e-4:
+            if heights.min() > self.nll - BETTER:
                 break
             points = points[:, [heights.argmin()]]
         self.model = self.replay.model.with_parameters(
@@ -119,13 +121,18 @@ class Estimation:
             "so the fit may be tracing the surveys' noise. If that is implausible, narrow [ranges]."
         ]
 
+    def _refitted(self, data: Data, least_gain: float) -> tuple[np.ndarray, np.ndarray]:
+        starts, method = (
+            self.optimiser.best_of(self.inside, data),
+            self.optimiser.least_squares(data),
+        )
+        return method.minimise(starts, least_gain=least_gain)[::2]
+
     def _refit(self, seed: int, block: int, count: int) -> pd.DataFrame:
         random = np.random.default_rng([seed, block])
         noise = random.standard_normal((count, len(self.likelihood.years))).T
         data = self.likelihood.resampled(self.optimiser.score(self.best), len(self.best), noise)
-        points, _, converged = self.optimiser.minimise(
-            self.optimiser.best_of(self.inside, data), data, tolerance=1e-7
-        )
+        points, converged = self._refitted(data, REFIT_GAIN)
         kept = np.flatnonzero(converged)
         return pd.DataFrame(self.quantities(points[:, kept], data.of(kept)) if len(kept) else {})
 
@@ -154,9 +161,7 @@ class Estimation:
         if not len(ends):
             return pd.DataFrame(columns=["peel", "year", "abundance"])
         data = Data(np.repeat(likelihood.data.logs, len(ends), axis=1), ends)
-        points, _, converged = self.optimiser.minimise(
-            self.optimiser.best_of(self.inside, data), data
-        )
+        points, converged = self._refitted(data, tolerances.ZERO)
         sizes = self.replay.run(self.optimiser.decode(points)).records[0]
         parts = [
             pd.DataFrame(

@@ -19,7 +19,9 @@ import numpy as np
 from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, located, quote
 from bioecon.model.expression import parse
+from bioecon.numerics.least_squares import Misfit
 
+LEAST_ERROR = 1e-10  # keeps the nll of a perfect fit finite
 HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -35,10 +37,9 @@ class Data:
 
 
 @dataclass(frozen=True)
-class Score:
-    nll: np.ndarray  # [run]
-    residuals: np.ndarray  # [observation, run], in logs; 0 for those that do not count
-    errors: np.ndarray  # [observation, run], the standard deviation of each
+class Score(Misfit):
+    """Residuals are in logs, and 0 for observations that do not count."""
+
     log_q: np.ndarray  # [survey, run]
 
 
@@ -121,7 +122,9 @@ class Likelihood:
                 errors[rows] = (
                     self.errors[rows, None]
                     if known
-                    else np.maximum(np.sqrt((residuals[rows] ** 2).sum(axis=0) / total), 1e-10)
+                    else np.maximum(
+                        np.sqrt((residuals[rows] ** 2).sum(axis=0) / total), LEAST_ERROR
+                    )
                 )
             nll = (counts * (np.log(errors) + HALF_LOG_2PI) + 0.5 * (residuals / errors) ** 2).sum(
                 axis=0

@@ -10,8 +10,11 @@ import numpy as np
 from scipy.special import chdtri, fdtri
 
 from bioecon.history.optimiser import Optimiser
+from bioecon.numerics.roots import bisect
 
 ROUNDS = 80
+ON_EDGE = 1e-3  # in the square root of the rise in nll
+SHORTEST_STEP, LEAST_GAIN = 1e-7, 1e-5
 
 
 def threshold(optimiser: Optimiser) -> float:
@@ -24,8 +27,8 @@ def threshold(optimiser: Optimiser) -> float:
 
 def _ellipse(optimiser: Optimiser, best: np.ndarray) -> np.ndarray:
     """The axes of the one-standard-error ellipse, as columns, none longer than 1."""
-    slopes = optimiser.slopes(best, optimiser.score(best), optimiser.likelihood.data)[0]
-    _, sizes, axes = np.linalg.svd(slopes, full_matrices=False)
+    jacobian = optimiser.least_squares().jacobian(best, optimiser.score(best), np.arange(1))[0]
+    _, sizes, axes = np.linalg.svd(jacobian, full_matrices=False)
     return axes.T / np.sqrt(1 + sizes**2)
 
 
@@ -57,19 +60,19 @@ def profiles(optimiser: Optimiser, best: np.ndarray, nll: float) -> list[np.ndar
     paths = [[best[:, 0]] for _ in tracks]
     bound = np.where(sign > 0, optimiser.high[held, 0], optimiser.low[held, 0])
     for _ in range(ROUNDS):
-        live = tracks[(inner_height < aim - 1e-3) & (step > 1e-7) & (inner[held, tracks] != bound)]
+        live = tracks[
+            (inner_height < aim - ON_EDGE) & (step > SHORTEST_STEP) & (inner[held, tracks] != bound)
+        ]
         if not len(live):
             break
         start = _corrected(
             optimiser, optimiser.clip(inner + step * tangent)[:, live], fixed[:, live]
         )
-        found, value, _ = optimiser.minimise(
-            start, fixed=fixed[:, live], tolerance=1e-5, iterations=30
-        )
+        found, value, _ = optimiser.least_squares().minimise(start, fixed[:, live], LEAST_GAIN, 30)
         for track, point, height in zip(live, found.T, np.sqrt(np.maximum(value - nll, 0))):
             moved = abs(point[held[track]] - inner[held[track], track])
             rise = height - inner_height[track]
-            if height <= aim + 1e-3:
+            if height <= aim + ON_EDGE:
                 paths[track].append(point)
                 tangent[:, track] = (point - inner[:, track]) / max(moved, 1e-300)
                 inner[:, track], inner_height[track] = point, height
@@ -91,10 +94,10 @@ def region(optimiser: Optimiser, paths: list[np.ndarray], nll: float, most: int)
     origins = origins[:, optimiser.score(origins).nll <= ceiling]
     origins = origins[:, np.resize(random.permutation(origins.shape[1]), most)]
     rays = _ellipse(optimiser, paths[0][:, :1]) @ random.standard_normal((count, most))
-    inside, outside = np.full(most, -12.0), np.full(most, 3.0)  # logs of the length of a ray
-    for _ in range(14):
-        middle = (inside + outside) / 2
-        within = optimiser.score(optimiser.clip(origins + np.exp(middle) * rays)).nll <= ceiling
-        inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
-    points = optimiser.clip(origins + np.exp(inside) * rays)
+
+    def tips(log_lengths: np.ndarray) -> np.ndarray:
+        return optimiser.clip(origins + np.exp(log_lengths) * rays)
+
+    inside, outside = np.full(most, -12.0), np.full(most, 3.0)
+    points = tips(bisect(lambda at: optimiser.score(tips(at)).nll <= ceiling, inside, outside, 14))
     return points[:, optimiser.score(points).nll <= ceiling]

@@ -15,9 +15,12 @@ from scipy.optimize.elementwise import find_root
 from bioecon.dynamics.replay import Replay
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
+from bioecon.numerics import tolerances
+from bioecon.numerics.roots import bisect
 
 COARSE, FINE = 48, 400
-TOLERANCE = 1e-4  # a change of sign with a larger gap is a jump, not a root
+JUMP = 1e-4  # a change of sign with a larger gap is not a root
+DRAWN_GAP = 1e-8  # near enough for one of very many draws
 
 
 def is_size(model: Model, name: str) -> bool:
@@ -92,16 +95,6 @@ class Search:
             self.sizes(values, cases.astype(int)) / self.targets[cases.astype(int)] - 1, 1e6
         )
 
-    def edges(
-        self, dead: np.ndarray, alive: np.ndarray, cases: np.ndarray, steps: int = 42
-    ) -> np.ndarray:
-        """The surviving end of each bracket, closed in on the value at which the stock fails."""
-        for _ in range(steps):
-            middle = (dead + alive) / 2
-            survives = self.sizes(middle, cases) > 0
-            dead, alive = np.where(survives, dead, middle), np.where(survives, middle, alive)
-        return alive
-
     def all_roots(self) -> Roots:
         count = len(self.targets)
         coarse = spaced(self.low, self.high, COARSE)
@@ -109,7 +102,8 @@ class Search:
         alive = coarse_sizes > 0
         cases, left = np.nonzero(alive[:, :-1] != alive[:, 1:])
         rising = alive[cases, left + 1]
-        edges = self.edges(coarse[left + ~rising], coarse[left + rising], cases)
+        living, dead = coarse[left + rising], coarse[left + ~rising]
+        edges = bisect(lambda values: self.sizes(values, cases) > 0, living, dead, 42)
         widths = np.maximum(np.abs(edges), 1e-6 * (self.high - self.low) * (self.low <= 0))
         offsets = np.append(0, np.geomspace(3e-11, 30, FINE - 1))
         fine = np.clip(
@@ -136,7 +130,11 @@ class Search:
         return Roots(cases[at][exact], roots[exact], reach, jumps)
 
     def _refined(
-        self, low: np.ndarray, high: np.ndarray, cases: np.ndarray, enough: float = 1e-13
+        self,
+        low: np.ndarray,
+        high: np.ndarray,
+        cases: np.ndarray,
+        enough: float = tolerances.STALLED,
     ) -> tuple[np.ndarray, np.ndarray]:
         if not len(cases):
             return low, np.zeros(0, dtype=bool)
@@ -144,7 +142,7 @@ class Search:
             found = find_root(
                 self._gap, (low, high), args=(cases,), tolerances={"fatol": enough}, maxiter=200
             )
-        return found.x, found.success & (np.abs(found.f_x) < TOLERANCE)
+        return found.x, found.success & (np.abs(found.f_x) < JUMP)
 
     def one_root_each(self) -> np.ndarray:
         """A root for every case, NaN where there is none. Quick for very many cases.
@@ -156,7 +154,7 @@ class Search:
 
         def attempt(which: np.ndarray, low: float, high: float) -> None:
             found, exact = self._refined(
-                np.full(len(which), low), np.full(len(which), high), which, 1e-8
+                np.full(len(which), low), np.full(len(which), high), which, DRAWN_GAP
             )
             roots[which] = np.where(exact, found, np.nan)
 

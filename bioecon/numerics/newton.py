@@ -7,10 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bioecon.numerics import tolerances
+
 # residual(z, which): z is [unknown, ..., system] for the systems numbered in `which`.
 Residual = Callable[[np.ndarray, np.ndarray], np.ndarray]
 STEP = 1e-40
-TOLERANCE = 1e-11
 
 
 def jacobian(residual: Residual, z: np.ndarray, which: np.ndarray) -> np.ndarray:
@@ -26,25 +27,30 @@ def newton(
     z = np.array(start, dtype=float)
     converged = np.zeros(z.shape[1], dtype=bool)
     which = np.arange(z.shape[1])
-    ridge = np.diag(1e-13 * np.linspace(1, 2, len(z)))  # gives a singular system some step
+    ridge = np.diag(
+        tolerances.STALLED * np.linspace(1, 2, len(z))
+    )  # gives a singular system some step
     with np.errstate(all="ignore"):
         value = residual(z, which)
         for _ in range(iterations):
-            slopes = jacobian(residual, z[:, which], which)
-            usable = np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(value).all(axis=0)
-            which, value, slopes = which[usable], value[:, usable], slopes[usable]
+            matrix = jacobian(residual, z[:, which], which)
+            usable = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(value).all(axis=0)
+            which, value, matrix = which[usable], value[:, usable], matrix[usable]
             try:
-                step = np.linalg.solve(slopes + ridge, -value.T[:, :, None])[:, :, 0].T
+                step = np.linalg.solve(matrix + ridge, -value.T[:, :, None])[:, :, 0].T
             except np.linalg.LinAlgError:
-                step = (np.linalg.pinv(slopes) @ -value.T[:, :, None])[:, :, 0].T
+                step = (np.linalg.pinv(matrix) @ -value.T[:, :, None])[:, :, 0].T
             size = np.abs(value).max(axis=0, initial=0)
             reach = (np.abs(step) / np.maximum(1, np.abs(z[:, which]))).max(axis=0, initial=0)
-            done = (size < TOLERANCE) | ((reach < 1e-13) & (size < 1e-7))
+            done = (size < tolerances.EXACT) | (
+                (reach < tolerances.STALLED) & (size < tolerances.TRACE)
+            )
+            height = np.abs(z[:, which])
             # Near a double root at zero the residual is tiny while each step still halves z.
-            sinking = (np.abs(z[:, which]) > 1e-12) & (np.abs(z[:, which]) < 1e-4)
-            sinking &= np.abs(z[:, which] + step) < 0.9 * np.abs(z[:, which])
+            sinking = (height > tolerances.ROUNDING) & (height < tolerances.EXTINCT)
+            sinking &= np.abs(z[:, which] + step) < 0.9 * height
             done &= ~sinking.any(axis=0)
-            last = done & (reach < 1e-6)
+            last = done & (reach < tolerances.RESIDUAL)
             z[:, which[last]] += step[:, last]
             converged[which[done]] = True
             which, size, step = which[~done], size[~done], (step / np.maximum(1, reach))[:, ~done]

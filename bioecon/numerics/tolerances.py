@@ -3,6 +3,8 @@
 A constant that only steers one method, like a step length, stands beside that method.
 """
 
+# Relative: a step this short no longer moves an iteration.
+STALLED = 1e-13
 # Relative: a remainder this small, beside the numbers that it came from, is rounding error.
 ROUNDING = 1e-12
 # Newton's method stops here, which is as far as sums of many rounded terms allow.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bioecon.model.shocks import blocks
+from bioecon.numerics import tolerances
 from bioecon.policy.projection import CRITICAL, HEALTHY, NEVER, Projection
 from bioecon.workers import spread
 
@@ -37,7 +38,7 @@ def _block(
     each = {
         "first_harvest": tallies["first_harvest"],
         "mean_harvest": mean,
-        "harvest_cv": np.sqrt(np.where(variance > 1e-13 * mean**2, variance, 0))
+        "harvest_cv": np.sqrt(np.where(variance > tolerances.STALLED * mean**2, variance, 0))
         / np.where(mean > 0, mean, 1),
         "recovered": tallies["recovered"][recovers],
         "healthy": tallies["healthy"] / years,
@@ -58,7 +59,7 @@ def _task(
 ) -> list[list[Any]]:
     found = []
     for block, size in sizes:
-        noise = projections[0].risk.noise(seed, block, size, projections[0].horizon + 1)
+        noise = projections[0].noise(seed, block, size)
         found.append([_block(projection, noise, size, collapse) for projection in projections])
     return found
 
@@ -93,7 +94,9 @@ def percentile_with_error(ordered: np.ndarray, share: float) -> tuple[float, flo
     count = len(ordered)
     spread_of_rank = np.sqrt(count * share * (1 - share))
     ranks = np.clip(
-        np.ceil(count * share + np.array([-1, 0, 1]) * spread_of_rank - 1e-9) - 1, 0, count - 1
+        np.ceil(count * share + np.array([-1, 0, 1]) * spread_of_rank - tolerances.ZERO) - 1,
+        0,
+        count - 1,
     )
     low, value, high = ordered[ranks.astype(int)]
     return float(value), float(high - low) / 2 if np.isfinite(low) else np.nan
@@ -117,7 +120,7 @@ def _outcome(
         "cautious": max(0.0, round(1 - means["healthy"] - means["critical"], 12)),
         "critical": means["critical"],
         "zone": "healthy"
-        if final >= HEALTHY * (1 - 1e-9) * projection.reference
+        if final >= HEALTHY * (1 - tolerances.ZERO) * projection.reference
         else "critical"
         if final < CRITICAL * projection.reference
         else "cautious",
@@ -152,7 +155,7 @@ def _paths(projection: Projection, replicates: int, seed: int) -> pd.DataFrame:
     model, horizon = projection.risk.model, projection.horizon
     _, size = next(blocks(max(replicates, 1)))[0]
     _, records = projection.run(
-        projection.prepare(projection.risk.noise(seed, 0, size, horizon + 1)), size, every_year=True
+        projection.prepare(projection.noise(seed, 0, size)), size, every_year=True
     )
     names = ["abundance", "harvest", "payoff", *model.equations.variable_names]
     middle = np.partition(records, size // 2, axis=2)[:, :, size // 2]

@@ -3,6 +3,7 @@
 Canada's zones: healthy at 70% of the unfished size or more, critical below 30%, cautious between.
 """
 
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.year import CUT, UNDEFINED, Year, flag, lags_of, yearly_payoff
 from bioecon.model.shocks import OBSERVATION, Risk, shock_noise
 from bioecon.model.variables import dated, internal, symbols_in
+from bioecon.numerics import tolerances
 from bioecon.policy.rules import Rule
 
 HEALTHY, CRITICAL = 0.7, 0.3
@@ -36,7 +38,10 @@ class Projection:
     reference: float
     scales: Scales | None  # needed when each replicate's unfished size must be solved for
 
-    def prepare(self, noise: Mapping[str, np.ndarray]) -> Mapping[str, Any]:
+    def noise(self, seed: int, block: int, size: int) -> dict[str, np.ndarray]:
+        return self.risk.noise(seed, block, size, self.horizon + 1)
+
+    def prepare(self, noise: Mapping[str, np.ndarray]) -> ChainMap[str, Any]:
         """Everything that a run needs, for the replicates that `noise` describes."""
         model, batch = self.risk.model, self.risk.batch(noise)
         values = model.values(batch)
@@ -96,7 +101,7 @@ def project(
     year.harvest(rule(year, errors.seen), shocks)
     harvest = year.let(internal("harvest"), equations.harvest)
     payoff = year.let(internal("payoff"), yearly_payoff(equations))
-    healthy = 1 - flag(size, HEALTHY * FULL * (1 - 1e-9))
+    healthy = 1 - flag(size, HEALTHY * FULL * (1 - tolerances.ZERO))
     later = flag(0, _STEP)
     sums = {
         "npv": _WEIGHT * IfLess(0, _LIVE, payoff, equations.scrap or 0),

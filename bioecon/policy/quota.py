@@ -5,7 +5,6 @@ the stated share of replicates can bear, and comes with that percentile's Monte 
 """
 
 import math
-from collections import ChainMap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -23,6 +22,8 @@ from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.shocks import blocks, certain, read_risk, replicate_count
 from bioecon.model.variables import internal
+from bioecon.numerics import tolerances
+from bioecon.numerics.roots import bisect
 from bioecon.output.terminal import number
 from bioecon.policy.measures import percentile_with_error
 from bioecon.policy.projection import FULL, Projection, project
@@ -51,26 +52,23 @@ def _safe_quotas(
     projection: Projection, level: sp.Expr, top: float, seed: int, sizes: list[tuple[int, int]]
 ) -> np.ndarray:
     """For each replicate; -1 where even a moratorium falls below the level, NaN where it fails."""
-    found = []
-    for block, size in sizes:
-        prepared = projection.prepare(
-            projection.risk.noise(seed, block, size, projection.horizon + 1)
-        )
-        floor, low, high = evaluate(level, prepared), np.zeros(size), np.full(size, top)
-        idle = projection.run(ChainMap({_QUOTA.name: low}, prepared), size)[0]  # type: ignore[arg-type]
-        for _ in range(40):
-            middle = (low + high) / 2
-            tallies = projection.run(ChainMap({_QUOTA.name: middle}, prepared), size)[0]  # type: ignore[arg-type]
-            safe = (tallies["lowest"] >= floor) & (tallies["cuts"] + tallies["undefined"] == 0)
-            low, high = np.where(safe, middle, low), np.where(safe, high, middle)
-        found.append(
-            np.where(
-                (idle["undefined"] > 0) | np.isnan(floor),
-                np.nan,
-                np.where(idle["lowest"] >= floor, low, -1),
-            )
-        )
-    return np.concatenate(found)
+
+    def for_block(block: int, size: int) -> np.ndarray:
+        prepared = projection.prepare(projection.noise(seed, block, size))
+        floor = evaluate(level, prepared)
+
+        def under(quotas: np.ndarray) -> dict[str, np.ndarray]:
+            return projection.run(prepared.new_child({_QUOTA.name: quotas}), size)[0]
+
+        def is_safe(quotas: np.ndarray) -> np.ndarray:
+            tallies = under(quotas)
+            return (tallies["lowest"] >= floor) & (tallies["cuts"] + tallies["undefined"] == 0)
+
+        idle, safe = under(np.zeros(size)), bisect(is_safe, np.zeros(size), np.full(size, top), 40)
+        failed = (idle["undefined"] > 0) | np.isnan(floor)
+        return np.where(failed, np.nan, np.where(idle["lowest"] >= floor, safe, -1))
+
+    return np.concatenate([for_block(*block) for block in sizes])
 
 
 def quota(
@@ -107,7 +105,7 @@ def quota(
     goal = f"keeps the stock at or above {number(size)} in each of the next {horizon} years"
 
     def borne(share: float) -> float:
-        return float(safe[len(safe) - math.ceil(share * len(safe) - 1e-9)])
+        return float(safe[len(safe) - math.ceil(share * len(safe) - tolerances.ZERO)])
 
     if not len(safe) or borne(probability) < 0:
         chance = (

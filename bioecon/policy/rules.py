@@ -31,6 +31,7 @@ from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.expression import Text, parse, parse_call
 from bioecon.model.model import Model
 from bioecon.model.variables import Control, internal, names_in
+from bioecon.numerics import tolerances
 from bioecon.optimum.smooth import smooth
 
 FORMS: dict[str, dict[str, Text | None]] = {
@@ -141,11 +142,11 @@ class Manager:
         ) -> sp.Expr:
             """Positive if the last unit pays now, and a first unit would pay next year."""
             margin, now = payoff.diff(control.symbol), {**chosen, control.symbol: level}
-            idle = dict.fromkeys(chosen, sp.Float(1e-12 * unit))
+            idle = dict.fromkeys(chosen, sp.Float(tolerances.ROUNDING * unit))
             following = {state.symbol: state.next.xreplace(now) for state in equations.states}
             return (
                 Least(margin.xreplace(now), margin.xreplace(idle | following))
-                + 1e-11 * scales.payoff / unit
+                + tolerances.EXACT * scales.payoff / unit
             )
 
         def rule(year: Year, _: Seen) -> dict[str, sp.Expr]:
@@ -153,9 +154,7 @@ class Manager:
             for control, unit in zip(equations.controls, scales.controls):
                 top = Least(ceiling(equations, control).xreplace(chosen), sp.Float(1e3 * unit))
                 test = partial(pays, control, unit, chosen)
-                chosen[control.symbol] = largest(
-                    year, control.name, test, control.lower.xreplace(chosen), top
-                )
+                chosen[control.symbol] = largest(year, test, control.lower.xreplace(chosen), top)
             return {symbol.name: value for symbol, value in chosen.items()}
 
         return rule

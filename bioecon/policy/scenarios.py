@@ -14,6 +14,7 @@ from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.schema import Scenario, validate
 from bioecon.model.shocks import certain, read_risk, replicate_count
+from bioecon.numerics import tolerances
 from bioecon.optimum.request import default_horizon
 from bioecon.output.terminal import View, number
 from bioecon.policy.measures import Outcome, outcomes
@@ -229,7 +230,7 @@ def scenarios(
             study.notes.append(f"There is no optimum to give the value lost: {best}")
         elif best is not None and np.isfinite(most := best.measures["npv"]):
             lost = most - outcome.measures["npv"]
-            rows[-1]["value_lost"] = 0.0 if abs(lost) < 1e-11 * abs(most) else lost
+            rows[-1]["value_lost"] = 0.0 if abs(lost) < tolerances.EXACT * abs(most) else lost
     if not solved:
         raise SolveError(failures[0])
     table, reference = pd.DataFrame(rows), reference_size(model)

@@ -18,6 +18,7 @@ import sympy as sp
 from bioecon.compile.functions import nodes
 from bioecon.compile.tape import Tape
 from bioecon.model.variables import internal
+from bioecon.numerics import tolerances
 from bioecon.optimum.conditions import Conditions
 
 T = TypeVar("T")
@@ -104,7 +105,7 @@ def _is_satiated(solution: Solution, conditions: Conditions) -> bool:
     """Whether every shadow price vanishes, tested at arbitrary values of the parameters."""
     tape = Tape(conditions.shadows, list(solution.items()))
     arbitrary = np.random.default_rng(0).uniform(0.3, 0.9, len(tape.inputs)) + 0j
-    return bool(np.abs(tape(dict(zip(tape.inputs, arbitrary)))).max() < 1e-9)
+    return bool(np.abs(tape(dict(zip(tape.inputs, arbitrary)))).max() < tolerances.ZERO)
 
 
 def explicit(solution: Solution) -> Solution:

@@ -17,11 +17,12 @@ from bioecon.compile.tape import Tape, tape_of
 from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
+from bioecon.numerics import tolerances
+from bioecon.numerics.multipliers import least_multipliers
 from bioecon.numerics.newton import jacobian, newton
 from bioecon.optimum.conditions import RHO, conditions_of
 from bioecon.optimum.steady.closed_form import closed_forms
 
-ZERO = 1e-9  # in scaled units
 INTERIOR_STARTS, CORNER_STARTS, MOST_CORNERS = 64, 10, 60
 EXAMPLES = 2  # of each kind, from a continuum of steady states
 SEARCH_SPACING = 0.05  # rates closer than this to a searched rate start from its solutions
@@ -96,14 +97,18 @@ class System:
     def admissible(self, z: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:
         """Whether solutions are feasible, with multipliers of the right sign."""
         signed = z[self.interior :][~self.equalities]
-        return (self.outputs(z, given)[self.interior :] > -ZERO).all(axis=0) & (signed > -ZERO).all(
-            axis=0
-        )
+        return (self.outputs(z, given)[self.interior :] > -tolerances.ZERO).all(axis=0) & (
+            signed > -tolerances.ZERO
+        ).all(axis=0)
 
     def points(self, rates: Sequence[float]) -> dict[float, list[Point]]:
         searched: list[float] = []
         for rate in sorted(rates):
-            if not searched or rate - searched[-1] > SEARCH_SPACING - 1e-9 or rate == max(rates):
+            if (
+                not searched
+                or rate - searched[-1] > SEARCH_SPACING - tolerances.ZERO
+                or rate == max(rates)
+            ):
                 searched.append(rate)
         starts, binding = self._starts()
         roots = {rate: self._roots(rate, starts, binding) for rate in searched}
@@ -178,9 +183,8 @@ class System:
                 ).T[:, None, :]
             )
             normal = matrix.mT @ matrix
-            ridge = (1e-9 * normal.max(axis=(1, 2), keepdims=True) + 1e-12) * np.eye(
-                normal.shape[1]
-            )
+            ridge = tolerances.ZERO * normal.max(axis=(1, 2), keepdims=True) + tolerances.ROUNDING
+            ridge = ridge * np.eye(normal.shape[1])
             starts[self.primal :, bare] = np.linalg.solve(
                 normal + ridge, -matrix.mT @ offset[:, :, None]
             )[:, :, 0].T
@@ -188,7 +192,7 @@ class System:
         starts = np.hstack([closed, starts])
         binding = np.hstack([np.tile(self.equalities[:, None], closed.shape[1]), binding])
         z, found = self.solve(starts, binding, {RHO.name: np.full(starts.shape[1], rho[RHO.name])})
-        z, binding = np.where(np.abs(z) < 1e-11, 0.0, z)[:, found], binding[:, found]
+        z, binding = np.where(np.abs(z) < tolerances.EXACT, 0.0, z)[:, found], binding[:, found]
         _, first = np.unique(
             np.vstack([z[: self.primal].round(7) + 0.0, binding]), axis=1, return_index=True
         )
@@ -210,14 +214,14 @@ class System:
         outputs = self.outputs(z, rho)
         slacks = outputs[self.interior :]
         # Far out, a residual can vanish without a root: think of 1/X.
-        feasible = (slacks > -ZERO).all(axis=0) & (
+        feasible = (slacks > -tolerances.ZERO).all(axis=0) & (
             np.abs(z[: self.primal]).max(axis=0, initial=0) < 1e6
         )
         signs_right, closed = self.admissible(z, rho), self._closed(rate)
         points: list[Point] = []
         tried: list[np.ndarray] = []
         for k in np.flatnonzero(feasible):
-            column, touching = z[:, k], slacks[:, k] < ZERO
+            column, touching = z[:, k], slacks[:, k] < tolerances.ZERO
             if any(_same(column[: self.primal], other) for other in tried):
                 continue
             if touching.sum() > binding[:, k].sum() or not column[: len(self.scales.states)].all():
@@ -236,7 +240,10 @@ class System:
                 twin = any(
                     not p.isolated
                     and np.isclose(
-                        p.payoff, point.payoff, rtol=1e-7, atol=ZERO * self.scales.payoff
+                        p.payoff,
+                        point.payoff,
+                        rtol=tolerances.TRACE,
+                        atol=tolerances.ZERO * self.scales.payoff,
                     )
                     for p in points
                 )
@@ -255,20 +262,16 @@ class System:
 
         There is no least for an extinct stock that would pay to restore, which is then no optimum.
         """
-        from scipy.optimize import linprog
-
         offset, matrix = self._price_equations(z[:, None], rho)
         if not matrix.any():
             return None
         states = self.interior - self.primal
-        ranges = [(None, None)] * states + [
-            (None, None) if equality else (0, None if touches else 0)
-            for equality, touches in zip(self.equalities, touching)
-        ]
-        probes = np.vstack([np.tile(z[: self.primal, None], len(ranges)), np.eye(len(ranges))])
+        unsigned = np.concatenate([np.ones(states, dtype=bool), self.equalities])
+        may_rise = unsigned | np.concatenate([unsigned[:states], touching])
+        probes = np.vstack([np.tile(z[: self.primal, None], len(unsigned)), np.eye(len(unsigned))])
         cost = (1 / self.units[self.primal : self.interior]) @ np.nan_to_num(self.prices(probes))
-        fit = linprog(cost, A_eq=matrix[0], b_eq=-offset[0], bounds=ranges)
-        return np.concatenate([z[: self.primal], fit.x]) if fit.success else None
+        least = least_multipliers(cost, offset[0], matrix[0], unsigned, may_rise)
+        return None if least is None else np.concatenate([z[: self.primal], least])
 
     def _point(self, rate: float, z: np.ndarray, touching: np.ndarray, method: str) -> Point:
         equations, real = self.model.equations, z * self.units + 0.0
@@ -279,15 +282,15 @@ class System:
             "corner"
             if at_bound.any()
             else "interior"
-            if np.abs(shadows).max() > ZERO
+            if np.abs(shadows).max() > tolerances.ZERO
             else "satiated"
         )
         rho = {RHO.name: self.model.time(rate).factor}
-        slopes = jacobian(lambda z, _: self.outputs(z, rho), z[:, None], np.zeros(1, dtype=int))[0]
+        matrix = jacobian(lambda z, _: self.outputs(z, rho), z[:, None], np.zeros(1, dtype=int))[0]
         kept = np.concatenate([np.ones(self.interior, dtype=bool), touching])
-        slopes = np.nan_to_num(slopes[np.ix_(kept, kept)])
-        _, sizes, directions = np.linalg.svd(slopes)
-        flat = directions[sizes < 1e-12 * sizes[0], : self.primal]
+        matrix = np.nan_to_num(matrix[np.ix_(kept, kept)])
+        _, sizes, directions = np.linalg.svd(matrix)
+        flat = directions[sizes < tolerances.ROUNDING * sizes[0], : self.primal]
         return Point(
             discount=rate,
             values=values,
@@ -302,7 +305,7 @@ class System:
                 limit.text for limit, touches in zip(self.conditions.limits, at_bound) if touches
             ),
             scaled=z,
-            isolated=not (np.abs(flat) > 1e-7).any(),
+            isolated=not (np.abs(flat) > tolerances.TRACE).any(),
         )
 
     def moved(
@@ -315,7 +318,9 @@ class System:
         size = len(next(iter(changes.values())))
         before = {**self.model.parameters, RHO.name: self.model.time(point.discount).factor}
         binding = np.tile(
-            (np.abs(point.scaled[self.interior :]) > ZERO)[:, None] | self.equalities[:, None], size
+            (np.abs(point.scaled[self.interior :]) > tolerances.ZERO)[:, None]
+            | self.equalities[:, None],
+            size,
         )
         z, alive = np.tile(point.scaled[:, None], size), np.ones(size, dtype=bool)
         for share in np.arange(1, steps + 1) / steps:
@@ -344,7 +349,7 @@ class System:
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    return bool(np.allclose(a, b, rtol=1e-6, atol=1e-7))
+    return bool(np.allclose(a, b, rtol=tolerances.RESIDUAL, atol=tolerances.TRACE))
 
 
 @lru_cache(maxsize=256)

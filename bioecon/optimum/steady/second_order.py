@@ -18,8 +18,10 @@ from scipy.linalg import null_space
 from bioecon.compile.derivatives import jacobian_of
 from bioecon.compile.tape import tape_of
 from bioecon.model.variables import dated
+from bioecon.numerics import tolerances
+from bioecon.numerics.concavity import curves, fractions
 from bioecon.optimum.conditions import RHO
-from bioecon.optimum.steady.search import ZERO, Point, System
+from bioecon.optimum.steady.search import Point, System
 
 SAMPLES = 2000
 
@@ -53,13 +55,13 @@ class Neighbourhood:
         return self._hessians(self.system.model.held_at(self.given), 1)[0]
 
     @cached_property
-    def tangents(self) -> np.ndarray:
-        """Slopes of next year's states, then of the limits that bind."""
+    def jacobian(self) -> np.ndarray:
+        """Of next year's states, then of the limits that bind."""
         system = self.system
         slacks = system.outputs(self.point.scaled[:, None], {RHO.name: self.rho})[
             system.interior :, 0
         ]
-        touching = np.flatnonzero(slacks < ZERO)
+        touching = np.flatnonzero(slacks < tolerances.ZERO)
         rows = [
             *self.conditions.transition,
             *(self.conditions.limits[k].expression for k in touching),
@@ -72,8 +74,7 @@ class Neighbourhood:
         random = np.random.default_rng(0)
         count = min(SAMPLES, 400_000 // len(self.units) ** 2 + 50)
         sample = {
-            name: 3 * unit * random.random(count) ** random.choice([1, 3], count)
-            for name, unit in self.units.items()
+            name: 3 * unit * fractions(random, count, skew=3) for name, unit in self.units.items()
         }
         values = self.system.values.plus(self.given | sample)
         limits = [limit.expression for limit in self.conditions.limits if not limit.equality]
@@ -84,8 +85,7 @@ class Neighbourhood:
         hessians = np.concatenate([self._hessians(values, count)[inside], self.hessian[None]])
         if inside.sum() < 20 or not np.isfinite(hessians).all():
             return False
-        roots = np.linalg.eigvalsh(hessians)
-        return bool((roots[:, -1] <= 1e-9 * np.abs(roots).max(axis=1) + 1e-12).all())
+        return not curves(hessians, floor=tolerances.ROUNDING)[0]
 
     def _lag_factors(self, z: complex) -> np.ndarray:
         factors = np.zeros((len(self.bases), self.system.primal), dtype=complex)
@@ -94,14 +94,14 @@ class Neighbourhood:
 
     def best_wave(self) -> float | None:
         """The period in years of the wave that gains most; None if none gains."""
-        if not (np.isfinite(self.hessian).all() and np.isfinite(self.tangents).all()):
+        if not (np.isfinite(self.hessian).all() and np.isfinite(self.jacobian).all()):
             return None
         states = len(self.system.scales.states)
-        best, period = 1e-7 * np.abs(self.hessian).max() + 1e-11, None
+        best, period = tolerances.TRACE * np.abs(self.hessian).max() + tolerances.EXACT, None
         for frequency in np.linspace(0, math.pi, 97):
             z = self.time.wave(frequency)
             factors = self._lag_factors(z)
-            restrictions = self.tangents @ factors
+            restrictions = self.jacobian @ factors
             restrictions[:states, :states] -= z * np.eye(states)
             waves = factors @ null_space(restrictions)
             gain = np.linalg.eigvalsh(waves.conj().T @ self.hessian @ waves).max(initial=0)
@@ -116,15 +116,15 @@ class Neighbourhood:
             len(self.system.scales.states),
             int(self.lags.max()),
         )
-        size = primal + len(self.tangents)
+        size = primal + len(self.jacobian)
         # powers[reach + 1 + n] multiplies z^n. A lead of k years is (rho z)^k.
         powers = np.zeros((2 * reach + 3, size, size))
         now = reach + 1
         for i, (base, lag) in enumerate(zip(self.bases, self.lags)):
             for j, (other, other_lag) in enumerate(zip(self.bases, self.lags)):
                 powers[now + lag - other_lag, base, other] += self.rho**lag * self.hessian[i, j]
-            powers[now + lag, base, primal:] += self.rho**lag * self.tangents[:, i]
-            powers[now - lag, primal:, base] += self.tangents[:, i]
+            powers[now + lag, base, primal:] += self.rho**lag * self.jacobian[:, i]
+            powers[now - lag, primal:, base] += self.jacobian[:, i]
         each = np.arange(states)
         powers[now - 1, each, primal + each] -= 1 / self.rho
         powers[now + 1, primal + each, each] -= 1

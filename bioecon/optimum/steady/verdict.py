@@ -15,11 +15,11 @@ from bioecon.dynamics.scales import trial_runs
 from bioecon.errors import SolveError
 from bioecon.model.model import Model
 from bioecon.model.variables import dated, every_lag
-from bioecon.optimum.steady.search import ZERO, Point, System
+from bioecon.numerics import tolerances
+from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
 
 TRIAL_YEARS = 1000
-MARGIN = 1e-6  # a gain must exceed this share of the payoff's scale
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
 
 
 def _is_trapped(system: System, point: Point) -> bool:
-    if np.abs(point.scaled[: len(point.shadows)]).max() > ZERO:
+    if np.abs(point.scaled[: len(point.shadows)]).max() > tolerances.ZERO:
         return False
     amounts = system.scales.controls[:, None, None] * np.tile([0.0, 1e-3, 1.0], (3, 1))
     runs = trial_runs(placed_at(system.model, point), amounts, frozen=True)
@@ -115,7 +115,7 @@ def _is_trapped(system: System, point: Point) -> bool:
 def _gain(system: System, point: Point, payoffs: np.ndarray) -> float:
     """What `payoffs`, with the last repeated forever, earn beyond staying; 0 if nothing."""
     time = system.model.time(point.discount)
-    extra, margin = payoffs - point.payoff, MARGIN * system.scales.payoff
+    extra, margin = payoffs - point.payoff, tolerances.RESIDUAL * system.scales.payoff
     if point.discount == 0:
         return math.inf if extra[-50:].min() > margin else 0.0
     weights = time.weights(len(extra))
@@ -140,7 +140,9 @@ def _gain_from_switching(system: System, point: Point, other: Point, rest: int =
         return 0.0
     controls = np.array([other.values[control.name] for control in system.model.equations.controls])
     payoffs = _followed(system, point, controls[:, None] * (np.arange(TRIAL_YEARS) >= rest))
-    sustained = payoffs is not None and np.isclose(payoffs[-1], other.payoff, rtol=1e-6)
+    sustained = payoffs is not None and np.isclose(
+        payoffs[-1], other.payoff, rtol=tolerances.RESIDUAL
+    )
     return _gain(system, point, payoffs) if payoffs is not None and sustained else 0.0
 
 
@@ -166,7 +168,11 @@ def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[f
             continue
         if terminal:
             gain = float((path.payoff - point.payoff) @ weights)
-            gain = gain if gain > MARGIN * system.scales.payoff * (1 if rate else 10) else 0.0
+            gain = (
+                gain
+                if gain > tolerances.RESIDUAL * system.scales.payoff * (1 if rate else 10)
+                else 0.0
+            )
         else:
             plan = np.array([path.values[control.name] for control in model.equations.controls])
             tail = _followed(system, point, np.pad(plan, ((0, 0), (0, TRIAL_YEARS))))
