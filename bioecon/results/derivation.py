@@ -15,7 +15,7 @@ from bioecon.model.time import Time
 from bioecon.model.variables import Lag, internal
 from bioecon.optimum.conditions import RHO, Conditions, conditions_of, shadow
 from bioecon.optimum.steady.closed_form import (
-    Solution,
+    ClosedForm,
     closed_forms,
     explicit,
     unharvested_forms,
@@ -193,7 +193,7 @@ def _gathered(expression: sp.Expr) -> sp.Expr:
     return best if best == expression else best.func(*map(_gathered, best.args))
 
 
-def _branch_lines(conditions: Conditions, solution: Solution) -> list[Line]:
+def _branch_lines(conditions: Conditions, solution: ClosedForm) -> list[Line]:
     """Each unknown in the parameters and, where that is shorter, in the states above it."""
     order = [
         *(unknown for unknown in solution if unknown not in conditions.unknowns),

@@ -1,7 +1,8 @@
 """The Pyomo program, handed to users to change before it is solved."""
 
 from collections.abc import Sequence
-from typing import Any
+
+import pyomo.core as pyo
 
 from bioecon.errors import InputError, listing
 from bioecon.model.model import Model
@@ -34,19 +35,19 @@ class Program:
             stated_constraints(source, constraints),
             terminal_values(source, terminal, rates[0])[0],
         )
-        self._planner.builder.update(source, rates[0])
+        self._planner.transcription.update(source, rates[0])
 
     @property
-    def model(self) -> Any:
+    def model(self) -> pyo.ConcreteModel:
         """The Pyomo `ConcreteModel`. States, controls and parameters have their own names in it."""
-        return self._planner.builder.model
+        return self._planner.transcription.model
 
     def solve(self) -> Optimum:
         """Solve the model as it now stands, and leave the solution in its variables."""
         planner = self._planner
-        source = planner.builder.current(self._source)
+        source = planner.transcription.current(self._source)
         planner.connect()
         path = planner.solve(source, source.rates(self.model.discount.value)[0], update=False)
-        for variable, value in zip(planner.staged.bridge.variables, planner.solution.x):
+        for variable, value in zip(planner.nlp.bridge.variables, planner.solution.x):
             variable.set_value(float(value), skip_validation=True)
         return result_of(source, [path], [{}], [])

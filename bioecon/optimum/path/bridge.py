@@ -7,16 +7,16 @@ are a shape's arguments, so changing a Param rebuilds nothing.
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import sympy as sp
-from pyomo.core import Constraint, Objective, Var, maximize, value
+from pyomo.core import ConcreteModel, Constraint, NumericValue, Objective, Var, maximize, value
 from pyomo.core.expr import numeric_expr as pe
 
 from bioecon.compile.tape import Tape
 from bioecon.errors import InputError
 
+Key = str | float | tuple  # a shape: an argument's name, an exponent, or (operation, *shapes)
 _FUNCTIONS = {
     "exp": sp.exp,
     "log": sp.log,
@@ -59,7 +59,7 @@ class Group:
 
 
 @lru_cache(maxsize=512)
-def _shape(key: Any, count: int) -> Shape:
+def _shape(key: Key, count: int) -> Shape:
     expression = _expression(key)
     variables = sp.symbols(f"v:{count}")
     first = [expression.diff(v) for v in variables]
@@ -73,7 +73,7 @@ def _shape(key: Any, count: int) -> Shape:
     return Shape(Tape([expression]), Tape(first), Tape(second.values()), list(second))
 
 
-def _expression(key: Any) -> sp.Expr:
+def _expression(key: Key) -> sp.Expr:
     if not isinstance(key, tuple):
         return sp.Symbol(key) if isinstance(key, str) else sp.nsimplify(key, rational=True)
     kind, *parts = key[0], *map(_expression, key[1:])
@@ -99,7 +99,7 @@ def _kind(node_type: type) -> str | None:
 class Bridge:
     """Rows are the constraints, then the terms of an objective that is to be maximised."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: ConcreteModel) -> None:
         self.variables = list(model.component_data_objects(Var))
         if any(not variable.is_continuous() and not variable.fixed for variable in self.variables):
             raise InputError(
@@ -113,7 +113,7 @@ class Bridge:
         self.sense = 1.0 if objectives[0].sense == maximize else -1.0
         parts = [constraint.to_bounded_expression() for constraint in self.constraints]
         self._numbers: list[float] = []
-        self._parameters: dict[int, tuple[int, Any]] = {}
+        self._parameters: dict[int, tuple[int, NumericValue]] = {}
         self.groups = self._group([*(body for _, body, _ in parts), *_terms(objectives[0].expr)])
         self.row_count = sum(len(group.rows) for group in self.groups)
         self.constants = np.array(self._numbers, dtype=float)
@@ -138,8 +138,8 @@ class Bridge:
         for k, side, end in self._moving_ends:
             self._ends[k, side] = value(end)
 
-    def _group(self, bodies: list[Any]) -> list[Group]:
-        members: dict[Any, list[tuple[int, list[int], list[int]]]] = {}
+    def _group(self, bodies: list[NumericValue]) -> list[Group]:
+        members: dict[Key, list[tuple[int, list[int], list[int]]]] = {}
         for row, body in enumerate(bodies):
             variables: dict[int, str] = {}
             constants: dict[int, str] = {}
@@ -152,7 +152,7 @@ class Bridge:
             groups.append(Group(_shape(key, positions.shape[1]), rows, positions.T, slots.T))
         return groups
 
-    def _key(self, node: Any, variables: dict[int, str], constants: dict[int, str]) -> Any:
+    def _key(self, node: NumericValue, variables: dict[int, str], constants: dict[int, str]) -> Key:
         """The shape of `node`. Its variables and constants are noted in order of appearance."""
         kind = _kind(type(node))  # type: ignore[arg-type]
         if kind is None:
@@ -168,7 +168,9 @@ class Bridge:
                 )
         return (kind, *[self._key(argument, variables, constants) for argument in arguments])
 
-    def _leaf(self, node: Any, variables: dict[int, str], constants: dict[int, str]) -> Any:
+    def _leaf(
+        self, node: NumericValue, variables: dict[int, str], constants: dict[int, str]
+    ) -> Key:
         if id(node) in self.position:
             return variables.setdefault(self.position[id(node)], f"v{len(variables)}")
         if isinstance(node, int | float | np.number):
@@ -188,11 +190,11 @@ class Bridge:
         return constants.setdefault(slot, f"c{len(constants)}")
 
 
-def _has_variables(node: Any) -> bool:
+def _has_variables(node: NumericValue) -> bool:
     return not isinstance(node, int | float) and bool(node.is_potentially_variable())
 
 
-def _terms(expression: Any) -> list[Any]:
+def _terms(expression: NumericValue) -> list[NumericValue]:
     if isinstance(expression, pe.SumExpression):
         return [term for argument in expression.args for term in _terms(argument)]
     return [expression]

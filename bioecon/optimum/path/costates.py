@@ -1,97 +1,99 @@
-"""Shadow prices along a path: what one more unit of x[t] adds to the value from year t on.
+"""Costates, or shadow prices: what one more unit of x[t] adds to the value from year t on.
 
 The multiplier of the equation that gives x[t] also counts a floor or cap on x[t], which binds the
 year before. That part is taken out, so that the price is the first of a path begun in year t.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
-from bioecon.optimum.path.kkt import Polisher
+from bioecon.numerics import tolerances
+from bioecon.numerics.multipliers import least_multipliers
+from bioecon.optimum.path.kkt import KKT
 from bioecon.optimum.path.nlp import Solution
+from bioecon.optimum.path.subproblem import Subproblem
 
-EMPTY, TOUCHING = 1e-8, 1e-6  # how near a stock, and any other quantity, must be to its bound
+LARGEST_ENTRY = 1e8  # of a Jacobian that the linear program can still be trusted with
 
 
-class Pricer:
-    def __init__(self, polisher: Polisher, stocks: np.ndarray, equations: np.ndarray) -> None:
-        """As [state, year]: the stocks' positions, and the rows that give them, or else -1."""
-        self.polisher, self.staged, self.window = polisher, polisher.staged, polisher.window
-        self._given = equations >= 0
+class Costates:
+    def __init__(self, kkt: KKT, equations: np.ndarray) -> None:
+        stocks = np.array(kkt.nlp.stocks)[:, :-1]
+        self.kkt, self.nlp, self._given = kkt, kkt.nlp, equations >= 0
         self._stocks, self._equations = stocks[self._given], equations[self._given]
-        rows, columns = self.window.jacobianstructure()
-        own = np.full(len(self.staged.stages), -1)
+        self._rows, self._columns = rows, columns = kkt.window.jacobian
+        own = np.full(len(self.nlp.stages), -1)
         own[self._stocks] = self._equations
-        self._own = rows == own[columns]
+        self._own = rows == own[columns]  # entries of a stock in the equation that gives it
         # The stock of the first year is given, so nothing binds before it.
-        settled = self.staged.row_stages[rows] <= self.staged.stages[columns]
+        settled = self.nlp.row_stages[rows] <= self.nlp.stages[columns]
         self._earlier = settled & np.isin(columns, stocks[:, 1:]) & ~self._own
 
-    def _linearised(self, solution: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The scaled point, and the gradient and Jacobian there in current value."""
-        window = self.window
-        z = window.start_at(solution.x)
-        rows, columns = window.jacobianstructure()
+    def _linearised(self, path: Solution) -> tuple[Subproblem, np.ndarray, np.ndarray]:
+        """The program at `path`, and its gradient and Jacobian there in current value."""
+        whole = Subproblem(self.kkt.window, path.x, path.scaling)
         with np.errstate(all="ignore"):
-            pulls = window.jacobian(z) * window.row_weights[rows] / window.weights[columns]
-            return z, window.gradient(z) / window.weights, pulls
+            entries = whole.jacobian(whole.start) * whole.row_weights[self._rows]
+            gradient = whole.gradient(whole.start) / whole.weights
+            return whole, gradient, entries / whole.weights[self._columns]
 
     def _per_stock(self, entries: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
-        columns = self.window.jacobianstructure()[1]
-        return np.bincount(columns[chosen], entries[chosen], len(self.staged.stages))[self._stocks]
+        sums = np.bincount(self._columns[chosen], entries[chosen], len(self.nlp.stages))
+        return sums[self._stocks]
 
-    def shadow_prices(self, solution: Solution) -> np.ndarray:
+    def along(self, path: Solution) -> np.ndarray:
         """As [state, year], in current value."""
-        staged, window, stocks, rows = self.staged, self.window, self._stocks, self._equations
-        z, gradient, pulls = self._linearised(solution)
-        near_zero = staged.positive & (window.lower <= 0)  # kept off zero, but not by a bound
-        held = (((z - window.lower < EMPTY) & ~near_zero) | (window.upper - z < EMPTY))[stocks]
+        nlp, scaling, stocks, rows = self.nlp, path.scaling, self._stocks, self._equations
+        whole, gradient, jacobian = self._linearised(path)
+        near_zero = nlp.positive & (whole.lower <= 0)  # kept off zero, but not by a bound
+        room = np.minimum(
+            np.where(near_zero, 1, whole.start - whole.lower), whole.upper - whole.start
+        )
         with np.errstate(all="ignore"):
-            forces = pulls * solution.y[window.jacobianstructure()[0]]
-            bound = np.where(held, gradient[stocks] + self._per_stock(forces, slice(None)), 0)
-            before = self._per_stock(forces, self._earlier) - bound
-            y = solution.y[rows] + before / self._per_stock(pulls, self._own)
-        unit = staged.payoff_unit * staged.levels[staged.row_stages[rows]] / staged.row_units[rows]
+            terms = jacobian * path.y[self._rows]
+            of_bound = gradient[stocks] + self._per_stock(terms, slice(None))
+            before = self._per_stock(terms, self._earlier)
+            before = before - np.where(room[stocks] < tolerances.TRACE, of_bound, 0)
+            y = path.y[rows] + before / self._per_stock(jacobian, self._own)
+        unit = scaling.payoff * scaling.levels[nlp.row_stages[rows]] / scaling.rows[rows]
         prices = np.full(self._given.shape, np.nan)
-        prices[self._given] = staged.bridge.sense * np.where(np.abs(y) < 1e-12, 0.0, y) * unit
-        prices[:, 1:] /= staged.rho  # the row that gives x[t] belongs to stage t - 1
+        prices[self._given] = nlp.bridge.sense * np.where(abs(y) < tolerances.ROUNDING, 0, y) * unit
+        prices[:, 1:] /= scaling.time.factor  # the row that gives x[t] belongs to stage t - 1
         return prices
 
-    def least_multipliers(self, solution: Solution) -> Solution:
-        """Of all multipliers that fit a degenerate optimum, those with the least shadow prices.
+    def least(self, path: Solution) -> Solution:
+        """Of all multipliers that fit a degenerate optimum, those with the least costates.
 
         At extinction a stock, its harvest and their bounds all meet, and Ipopt's multipliers can
         be arbitrarily large. The least is what one more unit adds.
         """
-        window = self.window
-        empty = ((solution.x - self.staged.bridge.lower) / self.staged.units)[self._stocks] < EMPTY
-        if not empty.any():
-            return solution
-        z, gradient, pulls = self._linearised(solution)
-        if not (np.abs(np.concatenate([pulls, gradient])) < 1e8).all():
-            return solution
+        sizes = (path.x - self.nlp.bridge.lower) / path.scaling.units
+        empty = sizes[self._stocks] < tolerances.TRACE
+        y = self._least_multipliers(path, empty) if empty.any() else None
+        if y is None:
+            return path
+        least = self.kkt.newton(replace(path, y=y))
+        if least.residual < tolerances.ZERO < path.residual:  # Newton moved the multipliers too
+            return self.least(least)
+        return least if least.residual <= max(path.residual, tolerances.ZERO) else path
+
+    def _least_multipliers(self, path: Solution, empty: np.ndarray) -> np.ndarray | None:
+        """The unknowns are the multipliers of the rows, the upper bounds and the lower bounds."""
+        whole, gradient, jacobian = self._linearised(path)
+        if not (np.abs(np.concatenate([jacobian, gradient])) < LARGEST_ENTRY).all():
+            return None
         with np.errstate(all="ignore"):
-            c = window.constraints(z)
-        rows, columns = window.jacobianstructure()
-        identity = sparse.eye_array(len(z))
-        matrix = sparse.hstack(
-            [sparse.csc_array((pulls, (columns, rows)), (len(z), len(c))), identity, -identity]
-        )
+            z, c = whole.start, whole.constraints(whole.start)
+        transposed = sparse.csc_array((jacobian, (self._columns, self._rows)), (len(z), len(c)))
+        columns = sparse.hstack([transposed, sparse.eye_array(len(z)), -sparse.eye_array(len(z))])
         # A bound that does not bind may still take up rounding, at a high cost.
-        loose = np.concatenate([window.upper - z, z - window.lower]) > TOUCHING
+        loose = np.concatenate([whole.upper - z, z - whole.lower]) > tolerances.RESIDUAL
         cost = np.concatenate([np.zeros(len(c)), 1e4 * loose])
-        cost[self._equations[empty]] = self._per_stock(pulls, self._own)[empty]
+        cost[self._equations[empty]] = self._per_stock(jacobian, self._own)[empty]
         cost[len(c) + len(z) + self._stocks[empty]] = -1
-        ends = [
-            np.where(c - window.row_lower < TOUCHING, -np.inf, 0),
-            np.where(window.row_upper - c < TOUCHING, np.inf, 0),
-        ]
-        ranges = np.vstack([np.column_stack(ends), np.tile([0, np.inf], (len(loose), 1))])
-        fit = linprog(cost, A_eq=matrix, b_eq=-gradient, bounds=ranges)
-        if not fit.success:
-            return solution
-        least = self.polisher.polish(Solution(solution.x, fit.x[: len(c)]))
-        if least.residual < 1e-9 < solution.residual:  # Newton's steps moved the multipliers too
-            return self.least_multipliers(least)
-        return least if least.residual <= max(solution.residual, 1e-9) else solution
+        may_fall = np.append(c - whole.row_lower < tolerances.RESIDUAL, np.zeros_like(loose))
+        may_rise = np.append(whole.row_upper - c < tolerances.RESIDUAL, np.ones_like(loose))
+        y = least_multipliers(cost, gradient, columns, may_fall, may_rise)
+        return None if y is None else y[: len(c)]

@@ -5,53 +5,56 @@ back. Where every stock is gone the rest of the path is set to zero. Where only 
 traces are cut back between windows, and a path on which one has still returned is refused.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from bioecon.optimum.path.nlp import Staged, Window
+from bioecon.numerics import tolerances
+from bioecon.optimum.path.nlp import NLP, Scaling, Solution
+from bioecon.optimum.path.subproblem import Subproblem, Window
 
-GONE, TRACE = 1e-7, 1e-11  # of its unit: what Ipopt may leave of a stock, and what is kept of that
 NOTHING = 1e-30  # stands for zero under a fractional power
 
 
-def _gone(staged: Staged, x: np.ndarray, where: np.ndarray) -> np.ndarray:
-    largest = np.minimum(staged.units[where], np.maximum.accumulate(x[where]))
-    return (x[where] < GONE * largest) & (staged.bridge.lower[where] == 0)
+def _gone(nlp: NLP, x: np.ndarray, scaling: Scaling, stock: np.ndarray) -> np.ndarray:
+    largest = np.minimum(scaling.units[stock], np.maximum.accumulate(x[stock]))
+    return (x[stock] < tolerances.TRACE * largest) & (nlp.bridge.lower[stock] == 0)
 
 
-def zeroed(window: Window, x: np.ndarray, end: int) -> np.ndarray | None:
-    """`x` with nothing left once all stocks are gone, if that is before `end` and loses nothing."""
-    staged = window.staged
-    stocks = np.array(staged.series[: staged.states])
-    gone = np.all([_gone(staged, x, where) for where in stocks], axis=0)
-    stage = staged.stages[stocks[0, gone.argmax()]]
+def emptied(window: Window, path: Solution, end: int) -> Solution | None:
+    """Nothing is left once all stocks are gone, if that is before `end` and loses nothing."""
+    nlp, scaling, stocks = window.nlp, path.scaling, np.array(window.nlp.stocks)
+    gone = np.all([_gone(nlp, path.x, scaling, stock) for stock in stocks], axis=0)
+    stage = nlp.stages[stocks[0, gone.argmax()]]
     if not gone.any() or not window.first <= stage < end:
         return None
-    after = staged.stages > stage
+    after = nlp.stages > stage
     after[stocks[:, gone.argmax()]] = True
-    empty = np.where(after, NOTHING * staged.units * staged.positive, x)
+    x = np.where(after, NOTHING * scaling.units * nlp.positive, path.x)
+    old, new = Subproblem(window, path.x, scaling), Subproblem(window, x, scaling)
     with np.errstate(all="ignore"):
-        before, z = window.objective(window.start_at(x)), window.start_at(empty)
-        c = window.constraints(z)
-        breach = np.concatenate([window.lower - z, window.row_lower - c, c - window.row_upper])
-        return empty if breach.max() < 1e-6 and window.objective(z) < before + 1e-6 else None
+        loss = new.objective(new.start) - old.objective(old.start)
+        faults = np.append(new.lower - new.start, [new.breach(new.start), loss])
+    return replace(path, x=x) if faults.max() < tolerances.RESIDUAL else None
 
 
-def cut_back(staged: Staged, x: np.ndarray, end: int) -> None:
-    """Reduce traces before the stage `end`. The next window needs some, as an interior."""
-    for where in staged.series[: staged.states]:
-        where = where[
-            _gone(staged, x, where) & (staged.stages[where] < end) & ~staged.positive[where]
-        ]
-        x[where] = np.minimum(x[where], TRACE * staged.units[where])
+def cut_back(nlp: NLP, x: np.ndarray, scaling: Scaling, end: int) -> np.ndarray:
+    """`x` with smaller traces before the stage `end`. Ipopt needs some, as an interior."""
+    x = x.copy()
+    for stock in nlp.stocks:
+        traces = stock[_gone(nlp, x, scaling, stock) & (nlp.stages[stock] < end)]
+        traces = traces[~nlp.positive[traces]]
+        x[traces] = np.minimum(x[traces], tolerances.EXACT * scaling.units[traces])
+    return x
 
 
-def grows_back(staged: Staged, x: np.ndarray) -> bool:
+def grows_back(nlp: NLP, path: Solution) -> bool:
     """Whether a stock returns from a trace more slowly than the discount. Faster, a seed pays."""
-    for where in staged.series[: staged.states]:
-        sizes = x[where] / staged.units[where]
-        gone = np.flatnonzero(_gone(staged, x, where) & (sizes < 1e-9))
+    for stock in nlp.stocks:
+        sizes = path.x[stock] / path.scaling.units[stock]
+        gone = np.flatnonzero(_gone(nlp, path.x, path.scaling, stock) & (sizes < tolerances.ZERO))
         later = sizes[gone[0] :] if len(gone) else sizes[:0]
-        returns = (later[1:] > 1e-4) & (later[:-1] <= 1e-4)
-        if (returns & (staged.rho * later[1:] < later[:-1])).any():
+        returns = (later[1:] > tolerances.EXTINCT) & (later[:-1] <= tolerances.EXTINCT)
+        if (returns & (path.scaling.time.factor * later[1:] < later[:-1])).any():
             return True
     return False

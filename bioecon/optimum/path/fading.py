@@ -5,47 +5,50 @@ little weight. The kept part of a window ends where a stock has faded, and the y
 get smaller units.
 """
 
+import math
+
 import numpy as np
 
-from bioecon.optimum.path.nlp import Staged
+from bioecon.numerics import tolerances
+from bioecon.optimum.path.nlp import NLP, Scaling
 
-FADED = 1e-3  # of its unit
 STEEPEST = 0.02  # a fall to less than this share in one year is extinction, not fading
 SMALLEST = 1e-120  # of the usual unit; the square of this must not underflow
 
 
-def _around(
-    staged: Staged, where: np.ndarray, x: np.ndarray, stage: int
-) -> tuple[float, float, int]:
-    """A quantity's values in the two stages before `stage`, and the position of the later."""
-    at = max(int(np.searchsorted(staged.stages[where], stage)) - 1, 0)
-    return x[where[max(at - 1, 0)]], x[where[at]], where[at]
-
-
-def faded_by(staged: Staged, x: np.ndarray, first: int, end: int) -> int:
+def faded_by(nlp: NLP, x: np.ndarray, scaling: Scaling, first: int, end: int) -> int:
     """The stage after the one in which a stock first fades, or else `end`."""
-    for where in staged.series[: staged.states]:
-        now, before, stages = x[where[1:]], x[where[:-1]], staged.stages[where[1:]]
-        units = staged.units[where[1:]]
-        gradual = (now < before) & (now > STEEPEST * before) & (before > 1e-3 * FADED * units)
-        fading = gradual & (now < FADED * units) & (now > SMALLEST * staged.usual_units[where[1:]])
+    for stock in nlp.stocks:
+        now, before, stages = x[stock[1:]], x[stock[:-1]], nlp.stages[stock[1:]]
+        units, usual = scaling.units[stock[1:]], scaling.usual[stock[1:]]
+        gradual = (
+            (now < before) & (now > STEEPEST * before) & (before > tolerances.RESIDUAL * units)
+        )
+        fading = gradual & (now < tolerances.FADED * units) & (now > SMALLEST * usual)
         end = min([end, *(stages[fading & (stages >= first)][:1] + 1)])
     return int(end)
 
 
-def refit_units(staged: Staged, x: np.ndarray, stage: int) -> None:
-    """From `stage` on, measure each fading quantity by its last value."""
-    shares = []
-    for where in staged.series:
-        before, now, position = _around(staged, where, x, stage) if len(where) else (0.0, 0.0, 0)
-        unit, usual = staged.units[position], staged.usual_units[position]
-        fades = max(STEEPEST * before, 1e-7 * unit) < now < min(before, 0.1 * usual)
+def refitted(nlp: NLP, x: np.ndarray, scaling: Scaling, stage: int) -> Scaling:
+    """From `stage` on, each fading quantity is measured by its last value."""
+    shares, lasts, series = [], [], [where for where in nlp.series if len(where)]
+    for where in series:
+        at = max(int(np.searchsorted(nlp.stages[where], stage)) - 1, 0)
+        before, now = x[where[[max(at - 1, 0), at]]]
+        unit, usual = scaling.units[where[at]], scaling.usual[where[at]]
+        fades = max(STEEPEST * before, tolerances.TRACE * unit) < now < min(before, 0.1 * usual)
         shares.append(min(1.0, now / usual) if fades or now > unit else unit / usual)
+        lasts.append(now)
     # If every stock is fading, so is a harvest that happens to be zero.
-    ceiling = max(shares[: staged.states])
-    units = staged.units.copy()
-    for where, share in zip(staged.series, shares):
-        later = where[staged.stages[where] >= stage]
-        idle = len(where) and _around(staged, where, x, stage)[1] < 1e-7 * units[where[0]] * share
-        units[later] = staged.usual_units[later] * (min(share, ceiling) if idle else share)
-    staged.shrink(units)
+    ceiling, units = max(shares[: len(nlp.stocks)]), scaling.units.copy()
+    for where, share, last in zip(series, shares, lasts):
+        later = where[nlp.stages[where] >= stage]
+        idle = last < tolerances.TRACE * units[where[0]] * share
+        units[later] = scaling.usual[later] * (min(share, ceiling) if idle else share)
+    return scaling.shrunk_to(nlp, units)
+
+
+def years_in_sight(scaling: Scaling, first: int, end: int) -> int:
+    """A payoff that fades with the stock makes later years weigh less, at the pace it has had."""
+    pace = math.log(scaling.weights(end, first)) / (end - first)
+    return 20 + int(math.log(tolerances.ZERO) / min(pace, -tolerances.ZERO))

@@ -1,13 +1,16 @@
-"""Newton's method on the optimality conditions in current value.
+"""Newton's method on the Karush-Kuhn-Tucker (KKT) conditions, in current value.
 
 Dividing each year's conditions by its discount weight w makes every year count alike:
 
     r = (grad F + J' (w y))/w,    z = clip(z - r, bounds),    c = clip(c + y, row bounds).
 
-The largest violation of these is the residual reported with every path. Ordered by year, the
-Newton system is banded, so a step takes time in proportion to the horizon.
+The largest violation of these is the residual reported with every path. This is one large system
+whose active set changes from step to step, unlike the many small smooth ones of `numerics.newton`.
+Ordered by year it is banded, so a step takes time in proportion to the horizon.
 """
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,136 +18,124 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, solve_banded
 from scipy.sparse.linalg import splu
 
-from bioecon.optimum.path.nlp import Solution, Staged
+from bioecon.numerics import tolerances
+from bioecon.optimum.path.nlp import NLP, Solution
+from bioecon.optimum.path.subproblem import Subproblem, Window
 
-EXACT = 1e-11
-FLOOR = 1e-13  # how near zero the argument of a log or a fractional power may come
-WIDEST_BAND = 200
+WIDEST_BAND = 200  # a wider system goes to a general sparse solver
+NEARLY = 1e-3  # a residual from which freeing a near bound may finish the job
+# Whether steps are damped, and how readily a bound counts as active: see `_step` and `_iterate`.
+PASSES = ((False, 1.0), (True, 1.0), (False, 1e-4))
 
 
 @dataclass(frozen=True)
-class _State:
+class _Iterate:
     z: np.ndarray
     y: np.ndarray
     residuals: np.ndarray
-    free: np.ndarray  # variables off their bounds, then rows that bind
+    active: np.ndarray  # variables off their bounds, then rows that bind
     size: float
 
 
-class Polisher:
-    def __init__(self, staged: Staged) -> None:
-        self.staged, self.window = staged, staged.whole
-        window, count = self.window, len(self.window.free)
-        rows, columns = window.jacobianstructure()
-        left, right = window.hessianstructure()
-        self._mirrored = left != right
-        diagonal = np.arange(count + len(window.rows))
+class KKT:
+    """The pattern of the matrix [[Hessian, J'], [J, 0]] over the whole horizon."""
+
+    def __init__(self, nlp: NLP) -> None:
+        self.nlp, self.window = nlp, Window(nlp, 0, nlp.horizon)
+        (rows, columns), (left, right) = self.window.jacobian, self.window.hessian
+        count, self._mirrored = len(nlp.stages), left != right
+        diagonal = np.arange(count + nlp.count)
         self._rows = np.concatenate([left, right[self._mirrored], columns, count + rows, diagonal])
-        self._columns = np.concatenate(
-            [right, left[self._mirrored], count + rows, columns, diagonal]
-        )
-        self._order = np.argsort(
-            np.concatenate([staged.stages, staged.row_stages[window.rows]]), kind="stable"
-        )
+        across = np.concatenate([right, left[self._mirrored], count + rows, columns, diagonal])
+        stages = np.concatenate([nlp.stages, nlp.row_stages[: nlp.count]])
+        self._order = np.argsort(stages, kind="stable")
         self._rank = np.argsort(self._order)
-        self._band = int(np.abs(self._rank[self._rows] - self._rank[self._columns]).max())
+        self._places = self._rank[self._rows], self._rank[across]
+        self._band = int(np.abs(np.subtract(*self._places)).max())
 
-    def polish(self, start: Solution, iterations: int = 25) -> Solution:
-        """The best point reached from `start`, with its residual."""
+    def newton(self, start: Solution, iterations: int = 25) -> Solution:
+        """The best point reached from `start`, with its value and its residual."""
+        whole = Subproblem(self.window, start.x, start.scaling)
         with np.errstate(all="ignore"):
-            best = self._state(self.window.start_at(start.x), start.y)
-            for cautious, lean in ((False, 1), (True, 1), (False, 1e-4)):
-                if lean < 1 and not 1e-9 < best.size < 1e-3:
+            best = self._iterate(whole, whole.start, start.y)
+            for damped, lean in PASSES:
+                if lean < 1 and not tolerances.ZERO < best.size < NEARLY:
                     break
-                state = best if lean == 1 else self._state(best.z, best.y, lean)
+                here = best if lean == 1 else self._iterate(whole, best.z, best.y, lean)
                 for _ in range(iterations):
-                    if best.size < EXACT or (following := self._step(state, cautious)) is None:
+                    if best.size < tolerances.EXACT or not (
+                        moved := self._step(whole, here, damped)
+                    ):
                         break
-                    state = following
-                    best = min(best, state, key=lambda s: s.size)
-            value = self.window.objective(best.z) * self.window.objective_unit
-        return Solution(best.z * self.window.units, best.y, value, best.size)
+                    here, best = moved, min(best, moved, key=lambda iterate: iterate.size)
+            value = whole.objective(best.z) * whole.objective_unit
+        return Solution(best.z * whole.units, best.y, start.scaling, value, best.size)
 
-    def _lowest(self, z: np.ndarray) -> np.ndarray:
-        floor = np.where(z > FLOOR / 2, FLOOR, 1e-3 * z)
-        return np.where(
-            self.staged.positive, np.maximum(self.window.lower, floor), self.window.lower
-        )
+    def _lowest(self, whole: Subproblem, z: np.ndarray) -> np.ndarray:
+        """The lower bounds, with the argument of a log or a fractional power kept off zero."""
+        floor = np.where(z > tolerances.STALLED / 2, tolerances.STALLED, z * tolerances.FADED)
+        return np.where(self.nlp.positive, np.maximum(whole.lower, floor), whole.lower)
 
-    def _state(self, z: np.ndarray, y: np.ndarray, lean: float = 1) -> _State:
+    def _iterate(
+        self, whole: Subproblem, z: np.ndarray, y: np.ndarray, lean: float = 1
+    ) -> _Iterate:
         """A small `lean` frees a bound that is near but not reached, as when two almost meet."""
-        window = self.window
-        rows, columns = window.jacobianstructure()
-        gradient, pulls = window.gradient(z), window.jacobian(z) * (y * window.row_weights)[rows]
-        r = (gradient + np.bincount(columns, pulls, len(z))) / window.weights
+        rows, columns = self.window.jacobian
+        gradient, terms = whole.gradient(z), whole.jacobian(z) * (y * whole.row_weights)[rows]
+        r = (gradient + np.bincount(columns, terms, len(z))) / whole.weights
         # Where large terms cancel, what is left is judged against them.
-        magnitude = np.maximum(
-            1, (np.abs(gradient) + np.bincount(columns, np.abs(pulls), len(z))) / window.weights
-        )
-        c = window.constraints(z)
-        lowest, aim = self._lowest(z), z - r / magnitude
+        gross = (np.abs(gradient) + np.bincount(columns, np.abs(terms), len(z))) / whole.weights
+        magnitude, lowest, c = np.maximum(1, gross), self._lowest(whole, z), whole.constraints(z)
         nudged, pressed = z - lean * r / magnitude, c + lean * y
-        inside = (nudged > lowest) & (nudged < window.upper)
-        off_bound = z - np.clip(aim, lowest, window.upper)
-        binds = (pressed <= window.row_lower) | (pressed >= window.row_upper)
-        off_row = np.where(binds, c - np.clip(pressed, window.row_lower, window.row_upper), y)
-        size = np.abs(np.concatenate([off_bound, off_row])).max()
+        inside = (nudged > lowest) & (nudged < whole.upper)
+        off_bound = z - np.clip(z - r / magnitude, lowest, whole.upper)
+        binds = (pressed <= whole.row_lower) | (pressed >= whole.row_upper)
+        off_row = np.where(binds, c - np.clip(pressed, whole.row_lower, whole.row_upper), y)
+        size = float(np.abs(np.concatenate([off_bound, off_row])).max())
         residuals = np.concatenate([np.where(inside, r, off_bound), off_row])
-        return _State(
-            z,
-            y,
-            residuals,
-            np.concatenate([inside, binds]),
-            float(size) if np.isfinite(size) else np.inf,
-        )
+        active = np.concatenate([inside, binds])
+        return _Iterate(z, y, residuals, active, size if math.isfinite(size) else math.inf)
 
-    def _step(self, state: _State, cautious: bool) -> _State | None:
-        """One step. A cautious one is damped, which copes with flat or degenerate optima."""
-        window, count = self.window, len(state.z)
-        rows, columns = window.jacobianstructure()
-        left, right = window.hessianstructure()
-        slopes = window.jacobian(state.z)
-        bends = window.hessian(state.z, state.y * window.row_weights, 1.0)
-        damping = min(max(state.size, 1e-9), 1e-2) if cautious else 1e-13
-        signs = np.where(np.arange(len(state.free)) < count, damping, -damping)
-        entries = np.concatenate(
-            [
-                bends / window.weights[left],
-                (bends / window.weights[right])[self._mirrored],
-                slopes * window.row_weights[rows] / window.weights[columns],
-                slopes,
-                signs,
-            ]
+    def _step(self, whole: Subproblem, here: _Iterate, damped: bool) -> _Iterate | None:
+        """One step, with a line search. Damping copes with flat or degenerate optima."""
+        (rows, columns), (left, right), count = (
+            self.window.jacobian,
+            self.window.hessian,
+            len(here.z),
         )
-        entries = np.where(state.free[self._rows], entries, 0.0)
-        entries[-len(signs) :] += ~state.free
-        step = self._solve(entries, -state.residuals)
+        jacobian = whole.jacobian(here.z)
+        hessian = whole.hessian(here.z, here.y * whole.row_weights, 1.0)
+        damping = min(max(here.size, tolerances.ZERO), 0.01) if damped else tolerances.STALLED
+        diagonal = np.where(np.arange(len(here.active)) < count, damping, -damping)
+        blocks = [
+            hessian / whole.weights[left],
+            (hessian / whole.weights[right])[self._mirrored],
+            jacobian * whole.row_weights[rows] / whole.weights[columns],
+            jacobian,
+            diagonal,
+        ]
+        entries = np.where(here.active[self._rows], np.concatenate(blocks), 0.0)
+        entries[-len(diagonal) :] += ~here.active
+        step = self._solve(entries, -here.residuals[self._order])
         if step is None:
             return None
         for length in (1, 0.5, 0.1, 0.01):
-            z = np.clip(state.z + length * step[:count], self._lowest(state.z), window.upper)
-            following = self._state(z, state.y + length * step[count:])
-            if following.size < (2 * state.size if cautious else max(2, state.size)):
-                return following
+            z = np.clip(here.z + length * step[:count], self._lowest(whole, here.z), whole.upper)
+            moved = self._iterate(whole, z, here.y + length * step[count:])
+            if moved.size < (2 * here.size if damped else max(2, here.size)):
+                return moved
         return None
 
     def _solve(self, entries: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-        size, band = len(target), self._band
-        rows, columns = self._rank[self._rows], self._rank[self._columns]
+        """`target` is ordered by year; the answer, by variable and row."""
+        size, band, (rows, columns) = len(target), self._band, self._places
         if not (np.isfinite(entries).all() and np.isfinite(target).all()):
             return None
-        try:
-            if band <= WIDEST_BAND:
-                packed = np.bincount(
-                    (band + rows - columns) * size + columns, entries, (2 * band + 1) * size
-                )
-                ordered = solve_banded(
-                    (band, band), packed.reshape(-1, size), target[self._order], check_finite=False
-                )
-            else:
-                ordered = splu(sparse.csc_array((entries, (rows, columns)), (size, size))).solve(
-                    target[self._order]
-                )
-        except (LinAlgError, RuntimeError):
-            return None
-        return ordered[self._rank]
+        with suppress(LinAlgError, RuntimeError):  # a singular matrix
+            if band > WIDEST_BAND:
+                matrix = sparse.csc_array((entries, self._places), (size, size))
+                return splu(matrix).solve(target)[self._rank]
+            places = (band + rows - columns) * size + columns
+            packed = np.bincount(places, entries, (2 * band + 1) * size).reshape(-1, size)
+            return solve_banded((band, band), packed, target, check_finite=False)[self._rank]
+        return None

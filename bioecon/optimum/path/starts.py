@@ -13,34 +13,36 @@ from bioecon.dynamics.scales import Scales, trial_runs
 from bioecon.dynamics.year import ceiling, yearly_payoff
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
+from bioecon.model.time import Time
 from bioecon.model.variables import longest_lags, names_in
+from bioecon.numerics import tolerances
 
 PULSE_PERIODS = (2, 3, 4, 6, 9, 14, 22)
 STOCKS, HARVESTS = 401, 161  # the grid of the dynamic programme
 _WORST = -1e30
 
 
-def _ranked(runs: np.ndarray, rho: float) -> np.ndarray:
+def _ranked(runs: np.ndarray, time: Time) -> np.ndarray:
     """Runs from the most valuable down, those that stay defined and alive first."""
     payoff = runs[-1, :-1]
-    weights = rho ** np.arange(len(payoff))[:, None]
+    weights = time.weights(len(payoff))[:, None]
     sound = np.isfinite(runs[:, :-1]).all(axis=(0, 1))
-    alive = (runs[0, -1] > 1e-4 * np.abs(runs[0]).max(axis=0)) & sound
+    alive = (runs[0, -1] > tolerances.EXTINCT * np.abs(runs[0]).max(axis=0)) & sound
     value = (np.where(sound, payoff, 0) * weights).sum(axis=0)
     return np.lexsort((-value, ~alive, ~sound))
 
 
-def steady_guess(model: Model, scales: Scales, horizon: int, rho: float) -> np.ndarray:
+def steady_guess(model: Model, scales: Scales, horizon: int, time: Time) -> np.ndarray:
     """The best of a range of constant harvests and constant harvest rates."""
     levels, rates = 2.0 ** np.arange(-12, 3), np.array([0.03, 0.1, 0.2, 0.4, 0.6, 0.75, 0.9])
     fractions = np.append(np.minimum(0.5, 0.3 * levels), rates)
     levels = np.append(levels, 30 * rates)
     amounts = scales.controls[:, None, None] * np.tile(levels, (horizon + 1, 1))
     runs = trial_runs(model, amounts, fractions)
-    return runs[:-1, :, _ranked(runs, rho)[0]]
+    return runs[:-1, :, _ranked(runs, time)[0]]
 
 
-def other_guesses(model: Model, scales: Scales, horizon: int, rho: float) -> list[np.ndarray]:
+def other_guesses(model: Model, scales: Scales, horizon: int, time: Time) -> list[np.ndarray]:
     """The best two pulse patterns, a run that mines the stock, a random one, and standing still."""
     years = np.arange(horizon + 1)[:, None]
     shapes = [
@@ -54,7 +56,7 @@ def other_guesses(model: Model, scales: Scales, horizon: int, rho: float) -> lis
     extra = np.column_stack([np.full(horizon + 1, 0.8), 0.6 * random.random(horizon + 1) ** 4])
     fractions = np.hstack([np.where(years % period == phase, depth, 1e-3), extra])
     runs = trial_runs(model, 20 * scales.controls[:, None, None] * fractions, fractions)
-    chosen = [*_ranked(runs[:, :, :-2], rho)[:2], -2, -1]
+    chosen = [*_ranked(runs[:, :, :-2], time)[:2], -2, -1]
     still = np.concatenate([runs[: len(scales.states), 0, 0], 0.5 * scales.controls])
     return [np.tile(still[:, None], horizon + 1), *(runs[:-1, :, k] for k in chosen)]
 
@@ -63,7 +65,7 @@ def programmed_guess(
     model: Model,
     scales: Scales,
     horizon: int,
-    rho: float,
+    time: Time,
     constraints: Sequence[Constraint],
     terminal: Mapping[sp.Symbol, float] | None,
 ) -> np.ndarray | None:
@@ -79,18 +81,10 @@ def programmed_guess(
         return None
     (state,), (control,) = equations.states, equations.controls
     reach = tape_of(control.lower, ceiling(equations, control))
-    outputs = [
-        yearly_payoff(equations),
-        state.next,
-        state.lower,
-        state.upper or sp.oo,
-        *(c.expression for c in limits),
-    ]
-    outcome, yearly, values = (
-        tape_of(*outputs),
-        model.yearly(horizon + 1, needed=horizon),
-        model.values(),
-    )
+    outputs = [yearly_payoff(equations), state.next, state.lower, state.upper or sp.oo]
+    outputs += [limit.expression for limit in limits]
+    outcome, values = tape_of(*outputs), model.values()
+    yearly = model.yearly(horizon + 1, needed=horizon)
     changes = bool(names_in(*outputs, control.lower, ceiling(equations, control)) & yearly.keys())
     stocks = np.linspace(0, 1.5 * scales.states[0], STOCKS)
 
@@ -99,48 +93,49 @@ def programmed_guess(
         now = {name: series[t] for name, series in yearly.items()} | {state.name: stock[:, None]}
         low, high = reach.stacked(values.plus(now), (len(stock), 1))
         span = np.clip(high - low, 0, 30 * scales.controls[0])
-        harvest = low + span * np.linspace(0, 1, count) ** 1.5 * (1 - 1e-7)
-        payoff, following, lowest, highest, *slacks = outcome.stacked(
+        harvest = low + span * np.linspace(0, 1, count) ** 1.5 * (1 - tolerances.TRACE)
+        payoff, next_stock, lowest, highest, *slacks = outcome.stacked(
             values.plus(now | {control.name: harvest}), harvest.shape
         )
-        allowed = np.isfinite(payoff) & (following >= lowest) & (following <= highest)
+        allowed = np.isfinite(payoff) & (next_stock >= lowest) & (next_stock <= highest)
         breaches = sum((slack < 0) for slack in slacks) * 1e3 * scales.payoff
-        return harvest, np.where(allowed, payoff - breaches, _WORST), np.nan_to_num(following)
+        return harvest, np.where(allowed, payoff - breaches, _WORST), np.nan_to_num(next_stock)
 
     # Overcompensation can carry the stock far above where it rests.
     stocks *= np.clip(options(stocks, 0, 9)[2].max() / stocks[-1], 1, 5)
     ends = values.plus({name: series[-1] for name, series in yearly.items()} | {state.name: stocks})
-    worth = np.nan_to_num(
+    value = np.nan_to_num(
         tape_of(equations.scrap or sp.S.Zero).stacked(ends, stocks.shape)[0],
         nan=_WORST,
         neginf=_WORST,
     )
     if terminal:
-        worth = (
-            worth - 100 * scales.payoff * np.abs(stocks - terminal[state.symbol]) / scales.states[0]
+        value = (
+            value - 100 * scales.payoff * np.abs(stocks - terminal[state.symbol]) / scales.states[0]
         )
-    worths = [worth]
+    later_values = [value]
     for t in reversed(range(horizon)):
         if changes or t == horizon - 1:
-            _, payoff, following = options(stocks, t, HARVESTS)
-            place = np.clip(following / stocks[1], 0, STOCKS - 1.000001)
+            _, payoff, next_stock = options(stocks, t, HARVESTS)
+            place = np.clip(next_stock / stocks[1], 0, STOCKS - 1.000001)
             below, beyond = place.astype(int), place % 1
-        elif (
-            np.ptp(
-                (worths[-1] - worths[-2])[worths[-1] > _WORST / 1e6]
-                if (worths[-1] > _WORST / 1e6).any()
-                else 0
-            )
-            < 1e-7 * scales.payoff
-        ):
-            worths.append(worths[-1])  # the policy has stopped changing
+        elif _change(*later_values[-2:]) < tolerances.TRACE * scales.payoff:
+            later_values.append(later_values[-1])  # the policy has stopped changing
             continue
-        later = worths[-1][below] + beyond * np.diff(worths[-1])[below]
-        worths.append((payoff + rho * later).max(axis=1))
+        later = later_values[-1][below] + beyond * np.diff(later_values[-1])[below]
+        later_values.append((payoff + time.factor * later).max(axis=1))
     path = np.zeros((2, horizon + 1))
     path[0, 0] = model.starting_values(values, {})[state.name]
     for t in range(horizon):
-        harvest, payoff, following = options(path[0, t : t + 1], t, 4 * HARVESTS)
-        best = (payoff + rho * np.interp(following, stocks, worths[horizon - 1 - t])).argmax()
-        path[1, t], path[0, t + 1] = harvest[0, best], following[0, best]
+        harvest, payoff, next_stock = options(path[0, t : t + 1], t, 4 * HARVESTS)
+        best = (
+            payoff + time.factor * np.interp(next_stock, stocks, later_values[horizon - 1 - t])
+        ).argmax()
+        path[1, t], path[0, t + 1] = harvest[0, best], next_stock[0, best]
     return path
+
+
+def _change(later: np.ndarray, earlier: np.ndarray) -> float:
+    """Between two value functions, apart from a constant, over the stocks that are feasible."""
+    gaps = (earlier - later)[earlier > _WORST / 1e6]
+    return float(np.ptp(gaps)) if len(gaps) else 0.0

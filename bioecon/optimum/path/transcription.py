@@ -6,7 +6,6 @@ such that x[0] is given, x[t+1] = next(x[t], u[t], lags), and the bounds and con
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -23,8 +22,8 @@ from bioecon.optimum.path.form import Form
 _PYOMO = {**ARITHMETIC, "number": float, "exp": pyo.exp, "log": pyo.log, "sqrt": pyo.sqrt}
 
 
-class Builder:
-    """Builds the Pyomo model of a form, and keeps its Params in step with a `Model`."""
+class Transcription:
+    """The Pyomo model of a form. `update` keeps its Params in step with a `Model`."""
 
     def __init__(
         self,
@@ -42,7 +41,7 @@ class Builder:
         model.dates = pyo.RangeSet(0, horizon)  # states also have a value after the last year
         model.discount = pyo.Param(mutable=True, initialize=0.0)
         model.dynamics = pyo.Constraint(self.states, model.dates, doc="")
-        self.parts: dict[str, Any] = {}
+        self.parts: dict[str, pyo.Component] = {}
         for variable in equations.variables:
             self._add(
                 variable.name, pyo.Var(model.dates if variable.name in self.states else model.years)
@@ -75,7 +74,7 @@ class Builder:
             terms.append(self.at(form.scrap, horizon) * time.weight(horizon))
         self._add("@present_value", pyo.Objective(expr=pyo.quicksum(terms), sense=pyo.maximize))
 
-    def _add(self, name: str, component: Any) -> Any:
+    def _add(self, name: str, component: pyo.Component) -> pyo.Component:
         """A name that Pyomo or this model already uses gets an underscore."""
         label = name.lstrip("@")
         while hasattr(self.model, label) or (
@@ -120,7 +119,7 @@ class Builder:
         }
         return replace(source, parameters=parameters, given=starting)
 
-    def at(self, expression: sp.Expr, t: int) -> Any:
+    def at(self, expression: sp.Expr, t: int) -> pyo.NumericValue:
         tape = tape_of(expression)
         try:
             return tape.run(_PYOMO, {s.name: self._value(*dated(s), t) for s in tape.symbols})[0]
@@ -130,7 +129,7 @@ class Builder:
                 "it."
             ) from None
 
-    def _value(self, name: str, lag: int, t: int) -> Any:
+    def _value(self, name: str, lag: int, t: int) -> pyo.NumericValue:
         if name in self.form.lifted:
             return self._lifted(name, t)
         if name in self.constants:
@@ -141,7 +140,7 @@ class Builder:
             return self.parts[name][0]  # before the start, a state has its initial value
         return self.start[Lag(name, lag - t).name]
 
-    def _lifted(self, name: str, t: int) -> Any:
+    def _lifted(self, name: str, t: int) -> pyo.NumericValue:
         variable = self.parts[name]
         if t not in variable._data and name in self.form.rates:
             harvest, stock = (self.at(part, t) for part in sp.fraction(self.form.lifted[name]))

@@ -22,7 +22,7 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.conditions import Conditions
 
 T = TypeVar("T")
-Solution = dict[sp.Symbol, sp.Expr]
+ClosedForm = dict[sp.Symbol, sp.Expr]
 MOST_UNKNOWNS = 12
 MOST_NODES = 400
 MOST_TERMS = 5000  # of a condition multiplied out
@@ -56,20 +56,20 @@ def within(seconds: float, work: Callable[[], T], otherwise: T) -> T:
 
 
 @lru_cache(maxsize=64)
-def closed_forms(conditions: Conditions) -> list[Solution]:
+def closed_forms(conditions: Conditions) -> list[ClosedForm]:
     """Each solution lists the unknowns so that each is in the parameters and those before it."""
-    found: list[Solution] = []
+    found: list[ClosedForm] = []
     if len(conditions.unknowns) <= MOST_UNKNOWNS:
         within(SECONDS, lambda: found.extend(_solutions(conditions)), None)
     return found
 
 
-def unharvested_forms(conditions: Conditions) -> list[Solution]:
+def unharvested_forms(conditions: Conditions) -> list[ClosedForm]:
     """The equilibria above zero when every control is 0, in the parameters alone."""
     states = [state.symbol for state in conditions.equations.states]
     nothing = {control.symbol: sp.S.Zero for control in conditions.equations.controls}
     balance = [equation.xreplace(nothing) for equation in conditions.balance]
-    found: list[Solution] = []
+    found: list[ClosedForm] = []
     if len(conditions.unknowns) <= MOST_UNKNOWNS:
         within(SECONDS, lambda: found.extend(map(explicit, _eliminate(balance, states))), None)
     return [
@@ -79,10 +79,10 @@ def unharvested_forms(conditions: Conditions) -> list[Solution]:
     ]
 
 
-def _solutions(conditions: Conditions) -> Iterator[Solution]:
+def _solutions(conditions: Conditions) -> Iterator[ClosedForm]:
     """Where a sum like X - H stands under a power or a log, solve for that sum instead of H."""
     equations, unknowns = conditions.interior, list(conditions.unknowns)
-    recovered: Solution = {}
+    recovered: ClosedForm = {}
     for control in (c.symbol for c in conditions.equations.controls):
         inside = (n.args[0] for n in nodes(conditions.balance) if n.is_Pow or isinstance(n, sp.log))
         total = next((s for s in inside if s.is_Add and s.diff(control) == -1), None)
@@ -91,7 +91,7 @@ def _solutions(conditions: Conditions) -> Iterator[Solution]:
             recovered[control] = total + control - left
             equations = [e.xreplace({total: left}).xreplace(recovered) for e in equations]
             unknowns = [left, *(unknown for unknown in unknowns if unknown != control)]
-    free: Solution = dict.fromkeys(conditions.shadows, sp.S.Zero)
+    free: ClosedForm = dict.fromkeys(conditions.shadows, sp.S.Zero)
     for solution in _eliminate(equations, unknowns):
         if not _is_satiated(solution, conditions):
             yield solution | recovered
@@ -101,22 +101,22 @@ def _solutions(conditions: Conditions) -> Iterator[Solution]:
         yield free | solution | recovered
 
 
-def _is_satiated(solution: Solution, conditions: Conditions) -> bool:
+def _is_satiated(solution: ClosedForm, conditions: Conditions) -> bool:
     """Whether every shadow price vanishes, tested at arbitrary values of the parameters."""
     tape = Tape(conditions.shadows, list(solution.items()))
     arbitrary = np.random.default_rng(0).uniform(0.3, 0.9, len(tape.inputs)) + 0j
     return bool(np.abs(tape(dict(zip(tape.inputs, arbitrary)))).max() < tolerances.ZERO)
 
 
-def explicit(solution: Solution) -> Solution:
+def explicit(solution: ClosedForm) -> ClosedForm:
     """The solution with every unknown in the parameters alone."""
-    written: Solution = {}
+    written: ClosedForm = {}
     for unknown, value in solution.items():
         written[unknown] = value.xreplace(written)
     return written
 
 
-def _eliminate(equations: list[sp.Expr], unknowns: list[sp.Symbol]) -> Iterator[Solution]:
+def _eliminate(equations: list[sp.Expr], unknowns: list[sp.Symbol]) -> Iterator[ClosedForm]:
     equations = [equation for equation in equations if equation != 0]
     if not unknowns:
         if all(sp.cancel(equation) == 0 for equation in equations):

@@ -6,6 +6,7 @@ from scipy import sparse
 import bioecon
 from bioecon import InputError, SolveError
 from bioecon.optimum.path.planner import Planner
+from bioecon.optimum.path.subproblem import Subproblem, Window
 
 
 def test_a_floor_binds_and_costs(seal):
@@ -93,9 +94,10 @@ def test_the_bridge_matches_pyomo_and_finite_differences(name):
     model = bioecon.load(name)._model
     planner = Planner(model, 6)
     planner.solve(model, 0.05)
-    window, bridge, random = planner.staged.whole, planner.staged.bridge, np.random.default_rng(0)
-    z = random.uniform(0.3, 0.9, len(window.start_at(planner.solution.x)))
-    y, step = random.normal(size=len(window.rows)), 1e-6 * np.eye(len(z))
+    bridge, random, path = planner.nlp.bridge, np.random.default_rng(0), planner.solution
+    window = Subproblem(Window(planner.nlp, 0, 6), path.x, path.scaling)
+    z = random.uniform(0.3, 0.9, len(path.x))
+    y, step = random.normal(size=len(path.y)), 1e-6 * np.eye(len(z))
     for variable, value in zip(bridge.variables, z * window.units):
         variable.set_value(value, skip_validation=True)
     bodies = [pyo.value(constraint.body) for constraint in bridge.constraints]

@@ -5,7 +5,8 @@ import pytest
 
 import bioecon
 from bioecon import SolveError
-from bioecon.optimum.path import kkt, solver
+from bioecon.optimum.path import ipopt, kkt, solver
+from bioecon.optimum.path.planner import Planner
 
 
 @pytest.fixture
@@ -18,7 +19,7 @@ def no_newton(monkeypatch):
 
 def test_a_path_that_misses_its_conditions_is_an_error(no_newton, monkeypatch):
     loose = dict.fromkeys(["tol", "constr_viol_tol", "compl_inf_tol"], 0.1)
-    monkeypatch.setattr(solver, "_OPTIONS", solver._OPTIONS | loose)
+    monkeypatch.setattr(ipopt, "_OPTIONS", ipopt._OPTIONS | loose)
     with pytest.raises(SolveError, match="conditions are met only to"):
         bioecon.load("miranda-fackler").optimize(horizon=20)
 
@@ -29,9 +30,17 @@ def test_a_path_on_which_an_emptied_stock_returns_is_an_error(make, monkeypatch)
         make().optimize(horizon=5)
 
 
-def test_the_best_of_several_local_optima_is_kept(make):
+@pytest.mark.parametrize("harvests", [(2.1, 7.9), (7.9, 2.1)])
+def test_the_best_of_several_local_optima_is_kept(make, harvests):
     """Each year's payoff has a low peak near H = 2 and a high one near 8."""
-    payoff = "exp(-(H - 2)^2) + 2*exp(-(H - 8)^2)"
-    result = make("X + 0*H", payoff, most=10).optimize(horizon=3)
-    np.testing.assert_allclose(result.table["H"], 8, rtol=1e-6)
-    assert result.details["summary"]["optimum"][0] == "local"
+    model = make("X - H/100", "exp(-(H - 2)^2) + 2*exp(-(H - 8)^2)", most=10)._model
+    guesses = [np.tile([[60], [harvest]], 4) for harvest in harvests]
+    path = Planner(model, 3).solve(model, 0.05, guesses)
+    np.testing.assert_allclose(path.values["H"], 8, rtol=1e-6)
+    assert not path.is_global
+
+
+def test_a_sweep_over_a_fading_stock_is_right_at_every_rate(make):
+    table = make("X - H", "sqrt(H)").optimize([0.05, 0.2, 0.1], horizon=150).table
+    share, year = (1 + table["discount"]) ** -2, table["year"]
+    np.testing.assert_allclose(table["H"], 60 * share**year * (1 - share) / (1 - share**150), 1e-6)

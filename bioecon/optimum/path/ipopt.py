@@ -1,0 +1,97 @@
+"""One run of Ipopt on one window, and what its failure means."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cyipopt
+import numpy as np
+
+from bioecon.errors import SolveError
+from bioecon.numerics import tolerances
+from bioecon.optimum.path.subproblem import Subproblem, Window
+
+_SOLVED, _INFEASIBLE, _UNBOUNDED, _UNDEFINED = (0, 1), 2, 4, -13
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-10,
+    "mu_strategy": "adaptive",
+    "bound_relax_factor": 0.0,  # a log must never see a negative number
+    "nlp_scaling_method": "none",
+    "diverging_iterates_tol": 1e13,
+    "check_derivatives_for_naninf": "yes",
+    "option_file_name": "",
+    "mumps_pivot_order": 0,  # the other orderings are random, or slow to set up
+    "mumps_mem_percent": 100,
+}
+
+
+@dataclass(frozen=True)
+class Attempt:
+    x: np.ndarray  # the window's variables, in the model's units
+    y: np.ndarray  # its multipliers, in current value
+    status: int
+    objective: float
+    is_feasible: bool
+
+    @property
+    def is_solved(self) -> bool:
+        return self.status in _SOLVED
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.status == _UNBOUNDED
+
+    @property
+    def is_usable(self) -> bool:
+        """Even a run that stalled may be near enough; the final residual decides."""
+        sound = math.isfinite(self.objective) and self.status not in (_UNBOUNDED, _UNDEFINED)
+        return self.is_solved or (self.is_feasible and sound)
+
+
+def attempt(part: Subproblem, barrier: float, iterations: int) -> Attempt:
+    """A smaller `barrier` keeps Ipopt nearer to the start."""
+    for k in part.window.free[part.lower > part.upper][:1]:
+        name = part.window.nlp.bridge.variables[k].name
+        raise SolveError(f"no path is feasible: the min of {name} is above its max. Change one.")
+    problem = cyipopt.Problem(
+        n=len(part.start), m=len(part.row_lower), problem_obj=part,
+        lb=part.lower, ub=part.upper, cl=part.row_lower, cu=part.row_upper,
+    )  # fmt: skip
+    near = {"max_iter": iterations, "mu_init": barrier, "mu_max": 10 * barrier}
+    near |= dict.fromkeys(["bound_push", "bound_frac"], barrier / 10)
+    for name, value in (_OPTIONS | near).items():
+        problem.add_option(name, value)
+    with np.errstate(all="ignore"):
+        z, outcome = problem.solve(part.start)
+        objective, feasible = part.objective(z), part.breach(z) < tolerances.TRACE
+    problem.close()
+    y = outcome["mult_g"] / part.row_weights
+    return Attempt(z * part.units, y, outcome["status"], objective, feasible)
+
+
+def explain(window: Window, attempts: Sequence[Attempt]) -> str:
+    statuses = {one.status for one in attempts}
+    if _UNBOUNDED in statuses:
+        return "the payoff grows without limit. Give each control a `max`, or a cost."
+    if statuses == {_UNDEFINED}:
+        return (
+            "the payoff or an equation has no value at the start. Look for a log, a root or a "
+            "division of zero or less at the initial stock."
+        )
+    if _INFEASIBLE not in statuses and any(one.is_feasible for one in attempts):
+        return (
+            f"Ipopt did not converge (status {attempts[0].status}). Try a shorter --horizon, or "
+            "bound the controls."
+        )
+    constraints = [window.nlp.bridge.constraints[row].parent_component() for row in window.rows]
+    if stated := dict.fromkeys(c.doc or c.name for c in constraints if c.doc != ""):
+        return (
+            f"no feasible path was found that satisfies {' and '.join(stated)}. Relax this, or "
+            "change the initial stock or the horizon."
+        )
+    return (
+        "no feasible path was found that keeps the states and controls within their bounds. "
+        "Relax a `min` or `max`."
+    )

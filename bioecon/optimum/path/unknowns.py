@@ -1,0 +1,90 @@
+"""Between a model's yearly series and the vector x of its Pyomo model's unknowns."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bioecon.compile.tape import tape_of
+from bioecon.dynamics.scales import Scales
+from bioecon.model.model import Model
+from bioecon.model.variables import every_lag, lagged
+from bioecon.numerics import tolerances
+from bioecon.optimum.path.bridge import Bridge
+from bioecon.optimum.path.extinction import NOTHING
+from bioecon.optimum.path.nlp import NLP, Solution
+from bioecon.optimum.path.transcription import Transcription
+
+LARGEST_GUESS = 1e6  # in scaled units
+
+
+class Unknowns:
+    """The Pyomo model as it stood when this was made."""
+
+    def __init__(self, transcription: Transcription) -> None:
+        self.form, self.horizon = transcription.form, transcription.horizon
+        bridge, states = Bridge(transcription.model), transcription.states
+        stages = np.zeros(len(bridge.variables), dtype=int)
+        positive = np.zeros(len(stages), dtype=bool)
+        self._places: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # years and positions in x
+        for name in [*transcription.equations.variable_names, *self.form.lifted]:
+            members = transcription.parts[name]._data
+            years = np.array(sorted(members), dtype=int)
+            where = np.array([bridge.position[id(members[t])] for t in years], dtype=int)
+            self._places[name] = years, where
+            stages[where] = np.clip(years - (name in states), 0, self.horizon - 1)
+            positive[where] = name in self.form.positive
+        series, reach = [w for _, w in self._places.values()], max([0, *self.form.lags.values()])
+        self.nlp = NLP(bridge, stages, positive, series, len(states), reach)
+        row = {id(constraint): k for k, constraint in enumerate(bridge.constraints)}
+        dynamics, years = transcription.model.dynamics, np.arange(self.horizon)
+        self.equations = np.array(
+            [[row.get(id(dynamics[n, t]), -1) for t in years] for n in states]
+        )
+        # Variables that a user added keep their own values, as their guess and their unit.
+        self._own = np.array([variable.value or 0.0 for variable in bridge.variables], dtype=float)
+
+    def units(self, model: Model, scales: Scales) -> np.ndarray:
+        sizes = dict(zip(model.equations.variable_names, scales.variables))
+        random = np.random.default_rng(0)
+        draws = {n: size * random.uniform(0.1, 1, self.horizon + 1) for n, size in sizes.items()}
+        sample, units = self._series(model, draws), np.where(self._own != 0, np.abs(self._own), 1.0)
+        for name, (_, where) in self._places.items():
+            if name not in sizes:
+                sizes[name] = np.nanpercentile(np.abs(np.append(sample[name], 0)), 90) or 1.0
+            units[where] = sizes[name]
+        return units
+
+    def vector(self, model: Model, guess: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """x for a `guess` [variable, year]."""
+        series = self._series(model, dict(zip(model.equations.variable_names, guess)))
+        x, most = self._own.copy(), LARGEST_GUESS * units
+        for name, (years, where) in self._places.items():
+            x[where] = np.nan_to_num(series[name][years], posinf=0, neginf=0)
+        floor = tolerances.ZERO * units
+        return np.where(self.nlp.positive, np.maximum(x, floor), np.clip(x, -most, most))
+
+    def read(self, model: Model, path: Solution) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Each state and control by year, and the payoff. States have one more year."""
+        lower, names = self.nlp.bridge.lower, model.equations.variable_names
+        # Rounding dust on a bound is shown as the bound itself.
+        dust = np.where(self.nlp.positive, 2 * NOTHING, tolerances.EXACT) * path.scaling.units
+        x = np.where(path.x - lower < dust, lower, path.x)
+        values = {name: x[self._places[name][1]] for name in names}
+        padded = {n: np.append(v, 0.0)[: self.horizon + 1] for n, v in values.items()}
+        series = self._series(model, padded)
+        for name in self.form.lifted:  # the solver's own value has no cancellation in it
+            series[name][self._places[name][0]] = x[self._places[name][1]]
+        inputs = model.values().plus(series)
+        return values, tape_of(self.form.payoff).stacked(inputs, (self.horizon + 1,))[0, :-1] + 0.0
+
+    def _series(self, model: Model, paths: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """`paths`, each with an entry for every year and one more, and what follows from them."""
+        form, values = self.form, model.values()
+        before = model.starting_values(values, form.lags)
+        series = {**paths, **model.yearly(self.horizon + 1, needed=self.horizon)}
+        for lag in every_lag(form.lags):
+            later = series[lagged(lag.variable, lag.years - 1).name]
+            series[lag.name] = np.append(before[lag.name], later[: self.horizon])
+        for name, expression in {**form.inputs, **form.lifted}.items():
+            series[name] = tape_of(expression).stacked(values.plus(series), (self.horizon + 1,))[0]
+        return series

@@ -1,0 +1,134 @@
+"""A receding horizon: Ipopt solves the years that it can see, and the first of them are kept.
+
+Ipopt's tolerance is absolute. A year whose discount weight is below it moves the objective by
+less than that, so Ipopt reports success with anything in that year. The next window therefore
+starts where the kept years end, with its weights renewed to 1.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bioecon.model.time import Time
+from bioecon.numerics import tolerances
+from bioecon.optimum.path.extinction import cut_back
+from bioecon.optimum.path.fading import faded_by, refitted, years_in_sight
+from bioecon.optimum.path.ipopt import Attempt, attempt, explain
+from bioecon.optimum.path.nlp import NLP, Failure, Scaling, Solution
+from bioecon.optimum.path.subproblem import Subproblem, Window
+
+ITERATIONS, RIVAL_ITERATIONS = 500, 60  # a start gets fewer once another has succeeded
+# The discount weight at which a window's kept years end, and that at which the window does.
+LONG, SHORT, TO_THE_END = (1e-4, 1e-7), (1e-2, 1e-4), (1e-3, 0.0)
+
+
+@dataclass(frozen=True)
+class Start:
+    x: np.ndarray
+    barrier: float  # smaller keeps Ipopt nearer to `x`
+
+
+@dataclass(frozen=True)
+class Schedule:
+    kept: int  # years of each window
+    seen: int
+    follows_fading: bool = True  # whether units shrink with a stock that dwindles
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The path so far: it is final before the stage `end`, which lies inside the last `window`."""
+
+    solution: Solution
+    window: Window
+    end: int
+    failed_starts: int
+
+
+def schedules(nlp: NLP, time: Time, concave: bool) -> list[Schedule]:
+    """Ways to cut the horizon, the most promising first.
+
+    Ipopt is slow to convexify years of little weight, so it sees less of a non-concave program.
+    The last resort gives up following a fading stock, and is exact only beside its usual size.
+    """
+    spans = [] if nlp.sweeping.any() else [LONG, SHORT] if concave else [SHORT, LONG]
+    lengths = dict.fromkeys(
+        tuple(math.ceil(min(nlp.horizon, time.years_until(weight))) for weight in span)
+        for span in [*spans, TO_THE_END]
+    )
+    found = [Schedule(kept, seen) for kept, seen in lengths]
+    return [*found, replace(found[0], follows_fading=False)]
+
+
+def receding(
+    nlp: NLP, starts: Sequence[Start], scaling: Scaling, schedule: Schedule
+) -> Iterator[Progress]:
+    """Solve window after window. The last one reaches the horizon."""
+    x, y = starts[0].x.copy(), np.zeros(nlp.count)
+    order, failed = list(range(len(starts))), set[int]()
+    first, seen = 0, schedule.seen
+    while first < nlp.horizon:
+        window = Window(nlp, first, min(first + seen, nlp.horizon))
+        attempts = _attempts(window, x, scaling, {k: starts[k] for k in order})
+        failed |= {k for k, attempt in attempts.items() if not attempt.is_usable}
+        winner = _best(window, scaling, attempts)
+        order.sort(key=lambda k: k != winner)
+        x[window.free] = attempts[winner].x
+        settled = nlp.sweeping[window.rows] & (first > 0)  # priced by the first window
+        y[window.rows] = np.where(settled, y[window.rows], attempts[winner].y)
+        planned = min(first + schedule.kept * seen // schedule.seen, nlp.horizon)
+        end = faded_by(nlp, x, scaling, first, planned) if schedule.follows_fading else planned
+        yield Progress(Solution(x.copy(), y.copy(), scaling), window, end, len(failed))
+
+        x, seen, was_fading = cut_back(nlp, x, scaling, end), schedule.seen, scaling.is_shrunk
+        if end < planned or was_fading:
+            scaling = refitted(nlp, x, scaling, end)
+        if end < planned and was_fading and seen < nlp.horizon:
+            seen = min(seen, years_in_sight(scaling, first, end))
+        first = end
+
+
+def _attempts(
+    window: Window, x: np.ndarray, scaling: Scaling, starts: Mapping[int, Start]
+) -> dict[int, Attempt]:
+    """Every start is tried in the first window. In later ones, the first to succeed is enough."""
+    attempts: dict[int, Attempt] = {}
+    for k, start in starts.items():
+        solved = any(one.is_solved for one in attempts.values())
+        if window.first and solved:
+            break
+        guess = start.x * scaling.units / scaling.usual
+        part = Subproblem(window, np.where(window.nlp.stages < window.first, x, guess), scaling)
+        attempts[k] = attempt(part, start.barrier, RIVAL_ITERATIONS if solved else ITERATIONS)
+    return attempts
+
+
+def _best(window: Window, scaling: Scaling, attempts: Mapping[int, Attempt]) -> int:
+    """A run that stalled must be clearly better than one that converged."""
+    costs = {
+        k: one.objective + tolerances.RESIDUAL * (not one.is_solved)
+        for k, one in attempts.items()
+        if one.is_usable
+    }
+    if not costs or any(one.is_unbounded for one in attempts.values()):
+        raise Failure(explain(window, list(attempts.values())), scaling)
+    return min(costs, key=costs.__getitem__)
+
+
+def stretched(nlp: NLP, first: Solution, schedule: Schedule) -> Solution | None:
+    """The first window made as long as the horizon, by repeating a year from its middle.
+
+    None if years differ in their number of variables or rows.
+    """
+    stages = np.arange(nlp.horizon)
+    source = np.maximum(np.minimum(stages, schedule.kept), stages - (nlp.horizon - schedule.seen))
+    x, y = cut_back(nlp, first.x, first.scaling, schedule.kept), first.y.copy()
+    for values, own in ((x, nlp.stages), (y, nlp.row_stages[: nlp.count])):
+        order, counts = np.argsort(own, kind="stable"), np.bincount(own, minlength=len(stages))
+        if (counts != counts[source]).any():
+            return None
+        offsets = np.cumsum(counts) - counts
+        values[order] = values[order[np.arange(len(own)) + (offsets[source] - offsets)[own[order]]]]
+    return Solution(x, y, first.scaling)
