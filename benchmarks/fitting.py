@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from timing import agree, show, timed
 
 import bioecon
-import bioecon.history.fit
-import bioecon.history.montecarlo
+import bioecon.results.fit
+import bioecon.results.montecarlo
 
 TRUTH = {"r": 0.35, "K": 1000.0, "msy": 87.5}
 CATCH = np.concatenate([np.linspace(40, 150, 12), np.linspace(130, 30, 8), np.full(10, 40.0)])

@@ -9,7 +9,7 @@ import numpy as np
 from timing import agree, peak_megabytes, show, timed
 
 import bioecon
-import bioecon.policy.scenarios
+import bioecon.results.scenarios
 
 YEARS, BLOCK = 512, 8192
 PROBLEM = """

@@ -9,7 +9,7 @@ import numpy as np
 from timing import agree, show, timed
 
 import bioecon
-import bioecon.optimum.optimize  # imports are not timed, on either side
+import bioecon.results.optimum  # imports are not timed, on either side
 
 RATES = np.linspace(0, 0.1, 101)
 r, K, M0, M, a, b, c, d = 0.4, 4e6, 0.225, 0.075, 22.75, 5.47e-5, 28.25, 2.53e-4

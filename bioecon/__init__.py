@@ -7,8 +7,8 @@ from bioecon.errors import BioeconError, InputError, SolveError
 from bioecon.version import __version__
 
 if TYPE_CHECKING:
-    from bioecon.history.classical import classical
     from bioecon.problem import Problem, load, problems, verify
+    from bioecon.results.classical import classical
     from bioecon.results.result import Result
     from bioecon.workers import parallel
 
@@ -31,7 +31,7 @@ def __getattr__(name: str) -> Any:
     """Import the numerical libraries on first use, so that the command line starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'bioecon' has no attribute {name!r}")
-    home = {"Result": "output.result", "parallel": "workers", "classical": "history.classical"}.get(
+    home = {"Result": "output.result", "parallel": "workers", "classical": "results.classical"}.get(
         name, "problem"
     )
     return getattr(import_module(f"bioecon.{home}"), name)

@@ -26,13 +26,13 @@ from bioecon.tables.table import Layout
 from bioecon.tables.text import log
 
 if TYPE_CHECKING:
-    from bioecon.history.fit import Fit
-    from bioecon.history.montecarlo import MonteCarlo
     from bioecon.history.solutions import Target
-    from bioecon.optimum.optimize import Optimum
     from bioecon.optimum.request import Terminal
     from bioecon.policy.scenarios import Policies
     from bioecon.results.derivation import Derivation
+    from bioecon.results.fit import Fit
+    from bioecon.results.montecarlo import MonteCarlo
+    from bioecon.results.optimum import Optimum
     from bioecon.results.program import Program
 
 Names = str | Sequence[str]
@@ -164,13 +164,13 @@ class Problem:
 
     def simulate(self, *, vary: Vary = None) -> Result:
         """The stock in each year under the recorded catches."""
-        from bioecon.dynamics.simulate import simulate
+        from bioecon.results.trajectory import simulate
 
         return simulate(self._model, vary)
 
     def equilibria(self) -> Result:
         """The equilibria without harvest, their stability, and MSY."""
-        from bioecon.dynamics.equilibria import equilibria
+        from bioecon.results.equilibria import equilibria
 
         return equilibria(self._model)
 
@@ -184,7 +184,7 @@ class Problem:
         self, discount: Numbers | None = None, *, vary: Vary = None, elasticities: bool = False
     ) -> Result:
         """Every steady state of the optimality conditions, each with its verdict."""
-        from bioecon.optimum.steady_states import steady_states
+        from bioecon.results.steady import steady_states
 
         return steady_states(self._model, discount, vary, elasticities)
 
@@ -199,7 +199,7 @@ class Problem:
         vary: Vary = None,
     ) -> Optimum:
         """The path of greatest present value. `terminal` is "free", "steady" or final stocks."""
-        from bioecon.optimum.optimize import optimize
+        from bioecon.results.optimum import optimize
 
         return optimize(
             self._model.with_initial(initial or {}),
@@ -232,7 +232,7 @@ class Problem:
 
     def compare(self, discount: Numbers | None = None) -> Result:
         """The derived steady states beside Ipopt's paths."""
-        from bioecon.optimum.compare import compare
+        from bioecon.results.comparison import compare
 
         return compare(self._model, discount)
 
@@ -251,9 +251,11 @@ class Problem:
         A policy is a named rule like `"quota(500)"`, an expression for each control, or a mapping
         with the keys of a `[scenarios.NAME]` table. `only` picks from the default ones.
         """
-        from bioecon.policy.scenarios import scenarios
+        from bioecon.policy.scenarios import Trial
+        from bioecon.results.scenarios import scenarios
 
-        return scenarios(self._model, policies, _several(only), horizon, replicates, seed, collapse)
+        settings = (horizon, replicates, seed, collapse)
+        return scenarios(Trial(self._model, policies, _several(only), *settings))
 
     def quota(
         self,
@@ -265,7 +267,7 @@ class Problem:
         seed: int = 0,
     ) -> Result:
         """The largest constant quota that keeps the stock `above` a level with that probability."""
-        from bioecon.policy.quota import quota
+        from bioecon.results.quota import quota
 
         return quota(self._model, probability, above, horizon, replicates, seed)
 
@@ -273,7 +275,7 @@ class Problem:
         self, target: Target | None = None, *, solve: str | None = None, vary: Vary = None
     ) -> Result:
         """Every K, or `solve`, that takes the stock through a `target` like (1915, 1000)."""
-        from bioecon.history.reconstruct import reconstruct
+        from bioecon.results.reconstruction import reconstruct
 
         return reconstruct(self._model, target, solve, vary)
 
@@ -287,17 +289,19 @@ class Problem:
         other_catches: Names = (),
     ) -> Result:
         """`reconstruct` with one change at a time, also in other `models` and catch columns."""
-        from bioecon.history.sensitivity import sensitivity
+        from bioecon.history.sensitivity import one_at_a_time
+        from bioecon.results.sensitivity import sensitivity
 
         catches = {
             column: self.with_catches(column=column)._model.need_history()
             for column in _several(other_catches)
         }
-        return sensitivity(self._model, target, solve, vary, _several(models), catches)
+        changes = one_at_a_time(self._model, target, solve, vary, _several(models), catches)
+        return sensitivity(self._model, changes)
 
     def fit(self, estimate: Names = (), *, bootstrap: int = 0, seed: int = 0) -> Fit:
         """Maximum likelihood on the surveys; by default for r and K."""
-        from bioecon.history.fit import fit
+        from bioecon.results.fit import fit
 
         return fit(self._model, estimate, bootstrap, seed)
 
@@ -312,9 +316,10 @@ class Problem:
         seed: int = 0,
     ) -> MonteCarlo:
         """Histories under parameters drawn like `{"r": "uniform(0.03, 0.05)"}`."""
-        from bioecon.history.montecarlo import montecarlo
+        from bioecon.history.montecarlo import sample
+        from bioecon.results.montecarlo import montecarlo
 
-        return montecarlo(self._model, draw, target, solve, _several(require), draws, seed)
+        return montecarlo(sample(self._model, draw, target, solve, _several(require), draws, seed))
 
     def report(
         self,

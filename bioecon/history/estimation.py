@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.equilibria import eigenvalues
@@ -107,19 +108,21 @@ class Estimation:
             name if name not in batch else f"{name}_": value for name, value in found.items()
         }
 
-    def oscillation(self) -> list[str]:
-        """A warning if the fitted stock swings of itself, since swings can imitate noise."""
+    def swings(self) -> bool:
+        """Whether the fitted stock oscillates of itself, which can imitate noise."""
         rest = Production(self.model, scales=self._scales).unharvested
         point = dict(
             zip(self.model.equations.variable_names, [*rest.states[:, 0], *rest.controls[:, 0]])
         )
         root = eigenvalues(self.model, point, self._scales)[0]
-        if self.model.time().stability(root) != "unstable" or root.real == abs(root):
-            return []
-        return [
-            "Warning: at these estimates the stock swings from year to year even without harvest, "
-            "so the fit may be tracing the surveys' noise. If that is implausible, narrow [ranges]."
-        ]
+        return self.model.time().stability(root) == "unstable" and root.real < abs(root)
+
+    def excess_scatter(self) -> float | None:
+        """The surveys' scatter over their stated errors, if chance cannot explain it."""
+        score = self.optimiser.score(self.best)
+        squares = (score.residuals / score.errors)[~np.isnan(self.likelihood.errors)] ** 2
+        unlikely = len(squares) and chdtrc(len(squares), squares.sum()) <= 0.001
+        return float(np.sqrt(squares.mean())) if unlikely else None
 
     def _refitted(self, data: Data, least_gain: float) -> tuple[np.ndarray, np.ndarray]:
         starts, method = (

@@ -1,9 +1,9 @@
-"""The `montecarlo` result: histories under drawn parameters, weighted by any surveys."""
+"""Histories under drawn parameters, weighted by any surveys."""
 
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,77 +12,28 @@ import sympy as sp
 from bioecon import limits
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.replay import Replay
-from bioecon.dynamics.simulate import simulate
+from bioecon.dynamics.simulate import trajectories
 from bioecon.errors import InputError, SolveError, located, unknown
 from bioecon.history.likelihood import Likelihood
 from bioecon.history.sampling import FATES, Design, effective_size, resample, summary, weights_of
-from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
 from bioecon.history.solutions import Target, read_target, target_size
 from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.equations import read_constraints
 from bioecon.model.expression import Scope
 from bioecon.model.model import Model
-from bioecon.output.files import PathLike
-from bioecon.output.terminal import View, thinned
-from bioecon.results.result import Result
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-FEW_DRAWS = 200  # an effective sample below this gets a warning
 BAND_DRAWS = 4000
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class MonteCarlo(Result):
-    """A row for each quantity. For a fate, `mean` is its share and `sd` that share's error.
-
-    `details` has `draws`, `trajectory`, `correlations`, `inputs`, and any `cases` and `grid`.
-    """
-
+@dataclass(frozen=True)
+class Sample:
+    design: Design
+    table: pd.DataFrame
+    details: dict[str, pd.DataFrame]
     effective_size: float
-    _design: Design
-    _settings: Mapping[str, Any]
-
-    def save(self, file: PathLike) -> None:
-        """Write a problem file with resampled draws, centred on the draw nearest to the medians."""
-        design, draws = self._design, self._details["draws"]
-        weights = (draws["weight"] * draws.get("plausible", ~draws["extinct"])).to_numpy()
-        if not weights.any():
-            raise SolveError(f"{design.model.name}: no surviving, plausible draw is left to save.")
-        names = [*design.drawn, *([design.solve] if design.target else [])]
-        kept = draws.iloc[resample(weights, SAVED_DRAWS, design.seed)]
-        central = kept[names].iloc[
-            ((kept[[*names, "final"]].rank(pct=True) - 0.5) ** 2).sum(axis=1).argmin()
-        ]
-        model = design.model.with_parameters(central.to_dict())
-        save(
-            file, estimated_document(model, kept[names], "montecarlo", design.seed, self._settings)
-        )
-
-    def _views(self) -> list[View]:
-        captions = {
-            "correlations": "Correlation of each input with the outcomes",
-            "inputs": (
-                "The draws themselves: autocorrelations, and the largest correlation with "
-                "another input"
-            ),
-            "cases": "Shares of each fate in the problem's cases",
-            "grid": "The deterministic grid",
-        }
-        tables = {name: self._details[name] for name in captions if name in self._details}
-        return [
-            View(self._table, mixed=True),
-            *(
-                View(thinned(table), captions[name], mixed=name == "inputs")
-                for name, table in tables.items()
-            ),
-        ]
-
-    def _draw(self) -> "Figure":
-        from bioecon.results.plots import history as plots
-
-        return plots.montecarlo(self._design, self._details)
+    failures: int
+    filtered: bool  # whether the quantities are over the plausible draws only
+    settings: dict[str, Any]  # the [montecarlo] section that would repeat it
 
 
 def _distributions(model: Model, texts: Mapping[str, str]) -> dict[str, Distribution]:
@@ -127,7 +78,7 @@ def _shares(draws: pd.DataFrame, weights: np.ndarray) -> dict[str, float]:
     return {fate: float(weights @ draws[fate]) for fate in (*FATES, "plausible") if fate in draws}
 
 
-def montecarlo(
+def sample(
     model: Model,
     draw: Mapping[str, str] | None = None,
     target: Target | None = None,
@@ -135,7 +86,7 @@ def montecarlo(
     require: Sequence[str] = (),
     draws: int | None = None,
     seed: int = 0,
-) -> MonteCarlo:
+) -> Sample:
     model = model.from_start()
     model.need_history()
     stated, solve = model.spec.montecarlo, solve or model.spec.reconstruct.solve
@@ -194,15 +145,8 @@ def montecarlo(
     rows = [{"name": name, **summary(frame[name].to_numpy(), weights)} for name in quantities]
     for fate, share in _shares(frame, prior).items():
         error = np.sqrt(max(share * (1 - share), 0) / effective_size(prior))
-        rows.append(
-            {
-                "name": fate,
-                "mean": share,
-                "sd": error,
-                "lower": max(0, share - 1.96 * error),
-                "upper": min(1, share + 1.96 * error),
-            }
-        )
+        lower, upper = max(0, share - 1.96 * error), min(1, share + 1.96 * error)
+        rows.append({"name": fate, "mean": share, "sd": error, "lower": lower, "upper": upper})
     rows += [
         {"name": "effective_size", "mean": effective_size(weights)},
         {"name": "failed", "mean": failures},
@@ -223,57 +167,12 @@ def montecarlo(
             ]
         )
     if not draw and stated.grid:
-        details["grid"] = simulate(model, stated.grid).details["summary"]
+        details["grid"] = trajectories(model, stated.grid)[1]
     settings = {"draw": texts, "require": require, "draws": count} | (
         {"target": "{}={}".format(*read_target(model, target))} if target else {}
     )
-    return MonteCarlo(
-        title=f"{model.title}: {count:,} Monte Carlo draws (seed {seed})",
-        _table=pd.DataFrame(rows),
-        notes=tuple(_notes(design, weights, failures, require, filtered)),
-        _details=details,
-        effective_size=effective_size(weights),
-        _design=design,
-        _settings={"montecarlo": settings, "reconstruct": {"solve": solve}},
-    )
-
-
-def _notes(
-    design: Design, weights: np.ndarray, failures: int, require: Sequence[str], filtered: bool
-) -> list[str]:
     size = effective_size(weights)
-    how = (
-        "Draws are weighted by the surveys."
-        if design.weighted
-        else (
-            "No surveys weight the draws, so a drawn parameter's interval is only that of its "
-            "input."
-        )
-    )
-    notes = [
-        f"{how} Limits are 2.5 and 97.5 percentiles. The effective sample size is {size:,.0f}."
-    ]
-    if require and not filtered:
-        notes.append(
-            f"Warning: no draw survives with {' and '.join(require)}, so the quantities are over "
-            "all draws."
-        )
-    elif require:
-        notes.append(
-            "Quantities are over the plausible draws, which survive with "
-            f"{' and '.join(require)}; fates are over all."
-        )
-    if size < FEW_DRAWS:
-        notes.append(
-            f"Warning: an effective sample size of {size:,.0f} is too small to trust. Raise "
-            "--draws, or narrow the distributions."
-        )
-    if failures:
-        notes.append(
-            f"{failures:,} of {len(weights):,} draws failed, with no solution or an undefined "
-            "equation, and are left out."
-        )
-    return notes
+    return Sample(design, pd.DataFrame(rows), details, size, failures, filtered, settings)
 
 
 def _diagnostics(
@@ -317,22 +216,9 @@ def _diagnostics(
 def _bands(design: Design, frame: pd.DataFrame, weights: np.ndarray) -> pd.DataFrame:
     replay = Replay(design.model)
     kept = frame.iloc[resample(weights, min(BAND_DRAWS, len(frame)), design.seed)]
-    runs = replay.run(
-        {
-            name: kept[name].to_numpy()
-            for name in [*design.drawn, *([design.solve] if design.target else [])]
-        }
-    )
+    runs = replay.run({name: kept[name].to_numpy() for name in design.varying})
     sizes = np.where(replay.years[:, None] < runs.failed, runs.records[0], 0.0)
     median, lower, upper = np.percentile(sizes, [50, 2.5, 97.5], axis=1)
     catch = np.append(replay.recorded_catch(), np.nan)
-    return pd.DataFrame(
-        {
-            "year": replay.years,
-            "mean": sizes.mean(axis=1),
-            "median": median,
-            "lower": lower,
-            "upper": upper,
-            "catch": catch,
-        }
-    )
+    centre = {"year": replay.years, "mean": sizes.mean(axis=1), "median": median}
+    return pd.DataFrame(centre | {"lower": lower, "upper": upper, "catch": catch})

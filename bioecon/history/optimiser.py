@@ -12,6 +12,7 @@ from bioecon.numerics.least_squares import LeastSquares
 from bioecon.numerics.roots import bisect
 
 STARTS = 12
+ON_BOUND = 1e-4  # in the log of a parameter
 
 
 class Optimiser:
@@ -52,6 +53,10 @@ class Optimiser:
 
     def clip(self, points: np.ndarray) -> np.ndarray:
         return np.clip(points, self.low, self.high)
+
+    def on_bounds(self, points: np.ndarray) -> np.ndarray:
+        """As [low or high, parameter, run]."""
+        return np.array([points <= self.low + ON_BOUND, points >= self.high - ON_BOUND])
 
     def least_squares(self, data: Data | None = None) -> LeastSquares:
         """For the surveys, or for `data` with a set for each run."""

@@ -1,62 +1,21 @@
-"""The `reconstruct` result: the parameter that takes a stock through a known size."""
+"""The values of a parameter that take a stock through a known size."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import pandas as pd
 
-from bioecon.dynamics.replay import NEVER
 from bioecon.dynamics.simulate import yearly_table
 from bioecon.errors import InputError, SolveError
-from bioecon.history.sensitivity import sensitivity
-from bioecon.history.solutions import Target, read_target, solve_cases, target_size
-from bioecon.model.lists import Numbers, grid
+from bioecon.history.solutions import solve_cases, target_size
 from bioecon.model.model import Model
-from bioecon.output.terminal import View, number
-from bioecon.results.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 TRAJECTORIES_KEPT = 200
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Reconstruction(Result):
-    """A row for each solution. `details["trajectory"]` has their yearly stocks."""
-
-    _model: Model
-    _keys: tuple[str, ...]  # the varied parameters, then the solved one
-    _target: tuple[int, float]
-    _changes: Result | None  # the problem's own sensitivity table
-
-    def _views(self) -> list[View]:
-        table = self._table.drop(
-            columns=["roots"] + ["root"] * bool(self._table["roots"].max() <= 1)
-        )
-        if "root" in table:  # roots can lie a fraction of an animal apart
-            table[self._keys[-1]] = table[self._keys[-1]].map("{:,.9g}".format, na_action="ignore")
-        views = [View(table.dropna(axis=1, how="all"), keys=len(self._keys))]
-        return views + (self._changes._views() if self._changes else [])
-
-    def _draw(self) -> "Figure":
-        from bioecon.results.plots import dynamics as plots
-
-        return plots.trajectories(
-            self._model, self._details["trajectory"], self._keys, self._target
-        )
-
-
-def reconstruct(
-    model: Model,
-    target: Target | None = None,
-    solve: str | None = None,
-    vary: Mapping[str, Numbers] | None = None,
-) -> Reconstruction:
-    model.need_history()
-    name, (year, text) = solve or model.spec.reconstruct.solve, read_target(model, target)
-    size, cases = target_size(text), grid(vary)
+def solutions(
+    model: Model, name: str, year: int, size: float, cases: Sequence[dict[str, float]]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each solution of each case, and the years of each solution."""
     varied = list(cases[0])
     if name in varied:
         raise InputError(
@@ -75,28 +34,7 @@ def reconstruct(
     table = pd.DataFrame([case | row for case, rows in zip(cases, solved) for row in rows])
     if not table["roots"].any():
         raise SolveError(f"{model.name}: no solution: {table['@why'].iloc[0]}")
-    shown = [c for c in table if not c.startswith("@") and c not in ("root", "roots")]
-    details = {"trajectory": _trajectories(model, table.dropna(subset=name), [*varied, name])}
-    others = (
-        sensitivity(model, (year, size), name)
-        if model.spec.reconstruct.sensitivity and not vary
-        else None
-    )
-    return Reconstruction(
-        title=f"{model.title}: {name} for "
-        + (
-            f"each target in {year}"
-            if "target" in varied
-            else f"a stock of {number(size)} in {year}"
-        ),
-        _table=table[[*shown, "root", "roots"]].astype({"nadir_year": "Int64", "root": "Int64"}),
-        notes=(*_notes(table, varied, len(cases)), *(others.notes if others else ())),
-        _details=details | ({"sensitivity": others.table} if others else {}),
-        _changes=others,
-        _model=model,
-        _keys=(*varied, name),
-        _target=(year, size),
-    )
+    return table, _trajectories(model, table.dropna(subset=name), [*varied, name])
 
 
 def _trajectories(model: Model, solutions: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
@@ -107,30 +45,3 @@ def _trajectories(model: Model, solutions: pd.DataFrame, keys: Sequence[str]) ->
         )
         parts.append(pd.concat([pd.DataFrame(values, index=table.index), table], axis=1))
     return pd.concat(parts, ignore_index=True)
-
-
-def _notes(table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:
-    notes = []
-    several = table[(table["roots"] > 1) & (table["root"] == 1)]
-    if len(several):
-        count = (
-            f"{len(several)} of the {cases} cases have several solutions"
-            if varied
-            else f"There are {len(table)} solutions"
-        )
-        notes.append(f"{count}; the target alone cannot choose among them.")
-    unsolved = table[table["roots"] == 0]
-    if len(unsolved):
-        first = ", ".join(f"{name}={unsolved[name].iloc[0]:g}" for name in varied)
-        notes.append(
-            f"{len(unsolved)} of the {cases} cases have no solution. At {first}: "
-            f"{unsolved['@why'].iloc[0]}"
-        )
-    if (later := table["@failed"] < NEVER).any():
-        notes.append(
-            f"In {later.sum()} of the rows the catches after the target wipe the stock out, so "
-            "its nadir is 0."
-        )
-    if table["roots"].astype(bool).sum() > TRAJECTORIES_KEPT:
-        notes.append(f"Trajectories are kept for the first {TRAJECTORIES_KEPT} solutions.")
-    return notes

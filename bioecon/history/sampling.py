@@ -29,6 +29,11 @@ class Design:
     weighted: bool
     seed: int
 
+    @property
+    def varying(self) -> list[str]:
+        """The parameters that differ between draws."""
+        return [*self.drawn, *([self.solve] if self.target else [])]
+
     def sample(self, count: int) -> pd.DataFrame:
         """A row for each draw. `@nll` is NaN for a draw that failed."""
         sizes = np.diff([*range(0, count, DRAWS_PER_TASK), count])

@@ -1,8 +1,8 @@
-"""The `sensitivity` result: a reconstruction with one change at a time, in several models."""
+"""A reconstruction with one change at a time, in several models."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,34 +13,15 @@ from bioecon.model.lists import Numbers, pair, to_list
 from bioecon.model.model import Model, load_model
 from bioecon.model.records import History, catch_key
 from bioecon.model.variables import names_in
-from bioecon.output.terminal import View, number
-from bioecon.results.result import Result
 from bioecon.workers import progress
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Sensitivity(Result):
-    """A row for each change, and a column for each model with the solved parameter in it."""
-
-    _solved: str
-
-    def _views(self) -> list[View]:
-        values = self._table["value"].map(lambda v: v if isinstance(v, str) else number(v))
-        return [
-            View(
-                self._table.assign(value=values),
-                f"{self._solved} in each model, after each change",
-                keys=2,
-            )
-        ]
-
-    def _draw(self) -> "Figure":
-        from bioecon.results.plots import history as plots
-
-        return plots.sensitivity(self.title, self._table, self._solved)
+@dataclass(frozen=True)
+class Changes:
+    solved: str
+    table: pd.DataFrame
+    several: int  # cells with more than one solution
+    unsolved: int
 
 
 def _rival(text: str) -> tuple[Model, dict[str, str]]:
@@ -69,14 +50,14 @@ def _like(rival: Model, settings: Mapping[str, str], model: Model) -> Model:
     return replace(rival, own_history=catches).with_parameters({**values, **settings})
 
 
-def sensitivity(
+def one_at_a_time(
     model: Model,
     target: Target | None = None,
     solve: str | None = None,
     vary: Mapping[str, Numbers] | None = None,
     models: Sequence[str] = (),
     catches: Mapping[str, History] | None = None,
-) -> Sensitivity:
+) -> Changes:
     model.need_history()
     stated = model.spec.reconstruct
     name, (year, text) = solve or stated.solve, read_target(model, target)
@@ -93,15 +74,10 @@ def sensitivity(
             )
         with located(f"--vary {changed}"):
             for value in to_list(values):
-                moved = changed not in model.parameters
-                cases.append(
-                    (
-                        changed,
-                        value,
-                        model if moved else model.with_parameters({changed: value}),
-                        target_size(value) if moved else size,
-                    )
-                )
+                if changed in model.parameters:
+                    cases.append((changed, value, model.with_parameters({changed: value}), size))
+                else:
+                    cases.append((changed, value, model, target_size(value)))
     rivals = {label: _rival(label) for label in models or stated.models}
     rows, several, unsolved = [], 0, 0
     for changed, value, case, wanted in progress(cases, len(cases), "Sensitivity"):
@@ -124,21 +100,4 @@ def sensitivity(
     table = pd.DataFrame(rows)
     if table.iloc[:, 2:].isna().all(axis=None):
         raise SolveError(f"{model.name}: no solution: {found[0]['@why']}")
-    notes = (
-        [
-            (
-                "Other models take the values of parameters and definitions that share a name "
-                "with theirs. A blank is a change that does not apply to that model."
-            )
-        ]
-        if rivals
-        else []
-    )
-    notes += [f"{several} cells have several solutions; the largest is shown."] * bool(several)
-    notes += [f"{unsolved} cells are blank because they have no solution."] * bool(unsolved)
-    return Sensitivity(
-        title=f"{model.title}: {name}, with one change at a time",
-        _table=table,
-        notes=tuple(notes),
-        _solved=name,
-    )
+    return Changes(name, table, several, unsolved)

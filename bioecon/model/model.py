@@ -17,7 +17,7 @@ from bioecon.errors import InputError, listing, located, unknown
 from bioecon.model import records
 from bioecon.model.equations import Constraint, Equations, Names, build, read_constraints
 from bioecon.model.expression import Scope, parse
-from bioecon.model.lists import Numbers, to_float, to_list
+from bioecon.model.lists import Numbers, grid, to_float, to_list
 from bioecon.model.problem_file import bundled_problems, find, read_spec
 from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec
@@ -247,6 +247,20 @@ class Model:
             )
         return [self.discount]
 
+    def sweep(
+        self, discount: Numbers | None, vary: Mapping[str, Numbers] | None
+    ) -> tuple[list[float], list[dict[str, float]]]:
+        """The rates and the cases of an optimum. Varying `discount` gives a list of rates."""
+        self.need_payoff()
+        vary = dict(vary or {})
+        if "discount" in vary and (discount is not None or "discount" in self.parameters):
+            raise InputError("give the discount rates once, with --discount.")
+        rates, cases = self.rates(vary.pop("discount", discount)), grid(vary)
+        limits.count(
+            "the number of rates times parameter values", len(rates) * len(cases), limits.GRID
+        )
+        return rates, cases
+
     def need_payoff(self) -> sp.Expr:
         if self.equations.payoff is None:
             control = self.equations.controls[0].name
@@ -321,6 +335,11 @@ class Model:
             return None
         kept = [name for name in self.draws if read_key(name)[0] not in self.fixed]
         return self.draws[kept] if kept else None
+
+    def at_draw(self, row: Mapping[str, float]) -> "Model":
+        parameters = {name: row.get(name, value) for name, value in self.parameters.items()}
+        given = {name: value for name, value in row.items() if name not in parameters}
+        return replace(self, parameters=parameters, given={**self.given, **given}, draws=None)
 
     def checked(self) -> "Model":
         """Refuse a starting stock that is undefined or outside its bounds."""

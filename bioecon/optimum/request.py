@@ -7,7 +7,6 @@ import numpy as np
 import sympy as sp
 
 from bioecon.compile.tape import evaluate
-from bioecon.dynamics.equilibria import describe
 from bioecon.dynamics.production import unfished
 from bioecon.errors import InputError, SolveError, quote, unknown
 from bioecon.model.equations import Constraint
@@ -16,8 +15,7 @@ from bioecon.model.model import Model
 from bioecon.model.variables import names_in
 from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.search import System
-from bioecon.optimum.steady.verdict import resting_values
-from bioecon.optimum.steady_states import judged_points
+from bioecon.optimum.steady.verdict import Judged, judged_points, resting_values
 
 Terminal = str | Mapping[str, float]
 DEFAULT_HORIZON = 100
@@ -49,20 +47,21 @@ def default_horizon(model: Model, horizon: int | None) -> int:
 
 def terminal_values(
     model: Model, terminal: Terminal, rate: float
-) -> tuple[dict[sp.Symbol, float] | None, str]:
-    """The values that the end is pinned to, and a note on them."""
+) -> tuple[dict[sp.Symbol, float] | None, Judged | None]:
+    """The values that the end is pinned to, and their steady state if they are one."""
     states = model.equations.state_names
     if not isinstance(terminal, str):
         for name in terminal.keys() - set(states):
             raise InputError(f"--terminal: {unknown('state', name, states)}")
-        return {sp.Symbol(name): to_float(value) for name, value in terminal.items()}, ""
+        return {sp.Symbol(name): to_float(value) for name, value in terminal.items()}, None
     if terminal == "free":
-        return None, ""
+        return None, None
     if terminal != "steady":
         raise InputError(
             f"--terminal is {quote(terminal)}. Give free, steady, or a stock like {states[0]}=1000."
         )
-    judged = judged_points(model, [rate])[rate]
+    system = System(model)
+    judged = judged_points(system, [rate])[rate]
     start = model.starting_values(model.values(), {})
     here = [
         pair
@@ -72,23 +71,14 @@ def terminal_values(
     choices = here or [pair for pair in judged if pair[1].word == "optimal"] or judged
     if not choices:
         raise SolveError(f"{model.name}: there is no steady state to end at. Use --terminal free.")
-    point, verdict = choices[0]
-    if len(choices) > 1:
-        reached = free_run(System(model), rate, [point for point, _ in choices])[1].point
-        point, verdict = next((pair for pair in choices if pair[0] is reached), choices[0])
-    note = (
-        f"At {rate:g} the path ends at the {point.kind} steady state "
-        f"{describe(model, point.values)} ({verdict.word})."
-    )
-    return resting_values(model, point), note
+    points = [point for point, _ in choices]
+    reached = free_run(system, rate, points)[1].point if len(points) > 1 else None
+    end = next((pair for pair in choices if pair[0] is reached), choices[0])
+    return resting_values(model, end[0]), end
 
 
-def initial_breaches(model: Model, constraints: Sequence[Constraint]) -> list[str]:
-    values = model.values()
-    start = {**model.starting_values(values, {}), **model.present}
+def initial_breaches(model: Model, constraints: Sequence[Constraint]) -> list[Constraint]:
+    start = model.values().plus({**model.starting_values(model.values(), {}), **model.present})
     known = {*start, *model.equations.names.constants}
-    return [
-        f"The initial stock breaks {quote(c.text)}, which applies from the second year."
-        for c in constraints
-        if names_in(c.expression) <= known and evaluate(c.expression, values.plus(start)) < 0
-    ]
+    checked = [c for c in constraints if names_in(c.expression) <= known]
+    return [constraint for constraint in checked if evaluate(constraint.expression, start) < 0]

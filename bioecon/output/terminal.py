@@ -153,3 +153,8 @@ def thinned(table: pd.DataFrame, most: int = 40) -> pd.DataFrame:
     )
     rows = {*range(10), *range(0, len(table), step), *range(len(table) - 3, len(table))}
     return table.iloc[sorted(rows)]
+
+
+def selected(table: pd.DataFrame, most: int = 40, what: str = "years") -> View:
+    shown = thinned(table, most)
+    return View(shown, f"Selected {what}; --format csv gives all." * (len(shown) < len(table)))

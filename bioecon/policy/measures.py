@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bioecon.dynamics.replay import NEVER
 from bioecon.model.shocks import blocks
 from bioecon.numerics import tolerances
-from bioecon.policy.projection import CRITICAL, HEALTHY, NEVER, Projection
+from bioecon.policy.projection import CRITICAL, HEALTHY, Projection
 from bioecon.workers import spread
 
 KEPT = ("npv", "lowest", "final")  # for each replicate, to give exact percentiles

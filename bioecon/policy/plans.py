@@ -1,7 +1,7 @@
 """The optimum as a scenario: a plan made once, with the stated parameters and no shocks."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -18,17 +18,16 @@ from bioecon.optimum.request import stated_constraints
 from bioecon.policy.rules import Rule, Seen
 
 
-def optimal_plan(
-    model: Model, rate: float, horizon: int, texts: Sequence[str]
-) -> tuple[Path, list[str]]:
+@dataclass(frozen=True)
+class Plan:
+    path: Path
+    constraints: list[Constraint]  # each with the year from which it could be met
+
+
+def optimal_plan(model: Model, rate: float, horizon: int, texts: Sequence[str]) -> Plan:
     horizon = check_horizon(model, horizon, [rate])
     constraints = [_once_reachable(model, horizon, c) for c in stated_constraints(model, texts)]
-    notes = [
-        f"{c.text} applies from {model.first_year + c.since}, the first year in which it can."
-        for c in constraints
-        if c.since > 1
-    ]
-    return Planner(model, horizon, constraints).solve(model, rate), notes
+    return Plan(Planner(model, horizon, constraints).solve(model, rate), constraints)
 
 
 def _once_reachable(model: Model, horizon: int, constraint: Constraint) -> Constraint:

@@ -14,6 +14,7 @@ import sympy as sp
 from bioecon.compile.functions import IfLess, Least
 from bioecon.compile.kernel import Recurrence
 from bioecon.dynamics.production import Production, unfished
+from bioecon.dynamics.replay import NEVER
 from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.year import CUT, UNDEFINED, Year, flag, lags_of, yearly_payoff
 from bioecon.model.shocks import OBSERVATION, Risk, shock_noise
@@ -22,7 +23,6 @@ from bioecon.numerics import tolerances
 from bioecon.policy.rules import Rule
 
 HEALTHY, CRITICAL = 0.7, 0.3
-NEVER = 1e9
 _LIVE, _WEIGHT, _STEP, FULL = map(internal, ("live", "weight", "step", "full size"))
 _STARTS = {"lowest": np.inf, "recovered": NEVER}
 

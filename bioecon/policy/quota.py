@@ -5,8 +5,6 @@ the stated share of replicates can bear, and comes with that percentile's Monte 
 """
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -29,23 +27,9 @@ from bioecon.policy.measures import percentile_with_error
 from bioecon.policy.projection import FULL, Projection, project
 from bioecon.policy.rules import Manager
 from bioecon.policy.scenarios import reference_size
-from bioecon.results.result import Result
 from bioecon.workers import spread
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _QUOTA = internal("quota")
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Quota(Result):
-    """One row. `details["curve"]` gives the quota at other probabilities."""
-
-    def _draw(self) -> "Figure":
-        from bioecon.results.plots import policy as plots
-
-        return plots.quota(self.title, self._table.iloc[0], self._details["curve"])
 
 
 def _safe_quotas(
@@ -71,14 +55,14 @@ def _safe_quotas(
     return np.concatenate([for_block(*block) for block in sizes])
 
 
-def quota(
-    model: Model,
-    probability: float = 0.8,
-    above: Text = "0.7*unfished",
-    horizon: int = 15,
-    replicates: int | None = None,
-    seed: int = 0,
-) -> Quota:
+def goal(level: float, horizon: float) -> str:
+    return f"keeps the stock at or above {number(level)} in each of the next {horizon} years"
+
+
+def largest_safe_quota(
+    model: Model, probability: float, above: Text, horizon: int, replicates: int | None, seed: int
+) -> tuple[dict[str, float], pd.DataFrame]:
+    """The quota with its error, and the quotas at other probabilities."""
     horizon, seed = limits.count("the horizon", horizon, limits.YEARS), limits.seed(seed)
     if not 0 < to_float(probability) < 1:
         raise InputError(
@@ -102,21 +86,17 @@ def quota(
     safe = np.concatenate(list(spread(_safe_quotas, tasks, "Replicates")))
     failed, safe = int(np.isnan(safe).sum()), np.sort(safe[~np.isnan(safe)])
     size = float(evaluate(level, model.values().plus({FULL.name: reference})))
-    goal = f"keeps the stock at or above {number(size)} in each of the next {horizon} years"
 
     def borne(share: float) -> float:
         return float(safe[len(safe) - math.ceil(share * len(safe) - tolerances.ZERO)])
 
     if not len(safe) or borne(probability) < 0:
+        share = (safe >= 0).sum() / max(len(safe), 1)
         chance = (
-            (
-                f" with probability {probability:g}: a moratorium does so in "
-                f"{(safe >= 0).sum() / max(len(safe), 1):.0%} of replicates"
-            )
-            if replicates
-            else ""
+            f" with probability {probability:g}: a moratorium does so in {share:.0%} of replicates"
         )
-        raise SolveError(f"{model.name}: no quota {goal}{chance}. Lower --above or --probability.")
+        aim = goal(size, horizon) + chance * bool(replicates)
+        raise SolveError(f"{model.name}: no quota {aim}. Lower --above or --probability.")
     error = percentile_with_error(safe, 1 - probability)[1] if replicates else 0.0
     row = {
         "quota": borne(probability),
@@ -129,14 +109,4 @@ def quota(
     }
     shares = np.arange(1, 100) / 100
     curve = pd.DataFrame({"probability": shares, "quota": [borne(share) for share in shares]})
-    how = (
-        f"with probability {probability:g} (seed {seed})"
-        if replicates
-        else "with nothing uncertain"
-    )
-    return Quota(
-        title=f"{model.title}: largest safe quota from {model.first_year}",
-        _table=pd.DataFrame([row]),
-        notes=(f"A total harvest of {number(row['quota'], 4)} a year {goal}, {how}.",),
-        _details={"curve": curve[curve["quota"] >= 0]},
-    )
+    return row, curve[curve["quota"] >= 0]

@@ -7,12 +7,12 @@ from dataclasses import replace
 import pandas as pd
 
 from bioecon.dynamics.production import Production
-from bioecon.history.classical import classical
 from bioecon.history.solutions import solve_cases
 from bioecon.model.distributions import read_distribution
 from bioecon.model.model import Model, load_model
 from bioecon.model.problem_file import bundled_problems
 from bioecon.published.checks import MISPRINT, Check, check, faulty, not_checkable, published_table
+from bioecon.results.classical import classical
 
 _NO_SERIES = "The paper's catch series is published only as a figure."
 

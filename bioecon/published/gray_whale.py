@@ -10,7 +10,6 @@ from scipy.optimize import minimize_scalar
 
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.statistics import Statistics
-from bioecon.history.fit import fit
 from bioecon.history.likelihood import Likelihood
 from bioecon.history.solutions import solve_cases
 from bioecon.model.model import Model
@@ -23,6 +22,7 @@ from bioecon.published.checks import (
     faulty,
     published_table,
 )
+from bioecon.results.fit import fit
 
 SETTINGS = [
     "msyr",

@@ -7,13 +7,15 @@ from dataclasses import replace
 import pandas as pd
 
 from bioecon.compile.tape import evaluate
-from bioecon.dynamics.equilibria import equilibria
 from bioecon.dynamics.simulate import yearly_table
 from bioecon.model.model import Model
 from bioecon.optimum.compare import pinned_path
 from bioecon.optimum.path.planner import Planner
-from bioecon.optimum.steady_states import judged_points
+from bioecon.optimum.steady.search import System
+from bioecon.optimum.steady.verdict import judged_points
 from bioecon.published.checks import MISPRINT, Check, check, faulty, published_table
+from bioecon.results.equilibria import equilibria
+from bioecon.results.verdicts import reason
 
 PRICE_SHIFT = 10
 TURNPIKE_YEARS, TURNPIKE_TOLERANCE = 400, 3e-4
@@ -100,7 +102,7 @@ def _table_6(model: Model) -> Iterator[Check]:
         f"{shifted.parameters['a']:g} and c = {shifted.parameters['c']:g}, which leaves the table "
         f"unchanged; it must agree to {TURNPIKE_TOLERANCE:g}."
     )
-    for rate, judged in judged_points(model, list(published.index)).items():
+    for rate, judged in judged_points(System(model), list(published.index)).items():
         point, verdict = next(
             ((p, v) for p, v in judged if p.kind == "interior" and p.method == "closed form"),
             (None, None),
@@ -126,9 +128,9 @@ def _table_6(model: Model) -> Iterator[Check]:
                 if way == "turnpike"
                 else (
                     f"This row of Table 6 is a stationary point, but {verdict.word}. "
-                    f"{verdict.reason}"
+                    f"{reason(point, verdict)}"
                 )
-                if verdict and verdict.word != "optimal"
+                if point and verdict and verdict.word != "optimal"
                 else ""
             )
             for name, value in published.loc[rate].items():

@@ -13,17 +13,17 @@ from latex2mathml.converter import convert
 from markupsafe import Markup
 
 from bioecon import limits
-from bioecon.dynamics.equilibria import hidden_states
 from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.portable import as_toml, document_of
 from bioecon.model.schema import Estimates
 from bioecon.output.files import PathLike, check_writable, write_whole
 from bioecon.output.terminal import View
-from bioecon.report.sections import Section, Study
-from bioecon.results.derivation import derive, model_lines, typeset
+from bioecon.report.sections import Analyses, Section
+from bioecon.results.derivation import derive
 from bioecon.results.plots import figures
 from bioecon.results.result import Result, html_table
+from bioecon.results.typeset import model_lines, typeset
 from bioecon.version import __version__
 
 LONGEST_FORMULA = 3000  # characters of LaTeX; a longer one is shown as text
@@ -38,7 +38,7 @@ def _formula(text: str, latex: str) -> Markup:
 
 def _equations(model: Model) -> dict[str, list[Markup]]:
     """The derivation if the problem has one; else its dynamics."""
-    if model.equations.payoff is not None and not hidden_states(model):
+    if model.equations.payoff is not None and not model.equations.is_large:
         with suppress(InputError):
             groups = derive(model).table.groupby("section", sort=False)
             return {
@@ -85,7 +85,7 @@ def write_report(
     check_writable(file)
     if horizon is not None:
         limits.count("the horizon", horizon, limits.YEARS)
-    study = Study(model, horizon, replicates, limits.seed(seed))
+    study = Analyses(model, horizon, replicates, limits.seed(seed))
     study.run()
     model, sections = study.model, study.sections
     parameters = pd.DataFrame(

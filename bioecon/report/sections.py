@@ -6,24 +6,27 @@ from typing import TypeVar
 
 import pandas as pd
 
-from bioecon.dynamics.equilibria import describe, equilibria, hidden_states
-from bioecon.dynamics.simulate import simulate
 from bioecon.errors import InputError, SolveError
-from bioecon.history.fit import Fit, fit
-from bioecon.history.montecarlo import montecarlo
-from bioecon.history.reconstruct import reconstruct
+from bioecon.history.montecarlo import sample
 from bioecon.history.saved import SAVED_DRAWS
 from bioecon.model.model import Model, model_of
 from bioecon.model.schema import validate
 from bioecon.model.shocks import read_risk, replicate_count
-from bioecon.optimum.compare import compare
-from bioecon.optimum.optimize import Optimum, optimize
-from bioecon.optimum.steady_states import steady_states
 from bioecon.output.terminal import number
-from bioecon.policy.quota import quota
-from bioecon.policy.scenarios import scenarios
+from bioecon.policy.scenarios import Trial
 from bioecon.published.verify import PAPERS, verify
+from bioecon.results.comparison import compare
+from bioecon.results.equilibria import equilibria
+from bioecon.results.fit import Fit, fit, status_in_words
+from bioecon.results.montecarlo import montecarlo
+from bioecon.results.optimum import Optimum, optimize
+from bioecon.results.quota import quota
+from bioecon.results.reconstruction import reconstruct
 from bioecon.results.result import Result
+from bioecon.results.scenarios import scenarios
+from bioecon.results.steady import steady_states
+from bioecon.results.trajectory import simulate
+from bioecon.results.wording import describe
 
 R = TypeVar("R", bound=Result)
 RATES = "0:0.1:0.02"
@@ -41,7 +44,7 @@ class Section:
 
 
 @dataclass
-class Study:
+class Analyses:
     model: Model
     horizon: int | None
     replicates: int | None
@@ -106,7 +109,7 @@ class Study:
             self._add(
                 "Monte Carlo history",
                 f"montecarlo FILE --seed {seed}",
-                lambda: montecarlo(model, seed=seed),
+                lambda: montecarlo(sample(model, seed=seed)),
                 _sampled,
             )
         elif model.surveys and (model.spec.fit.estimate or {"r", "K"} & model.parameters.keys()):
@@ -157,7 +160,7 @@ class Study:
         self._add(
             "Policies",
             f"scenarios FILE{self._years}{chance}",
-            lambda: scenarios(model, horizon=self.horizon, replicates=count, seed=self.seed),
+            lambda: scenarios(Trial(model, None, (), self.horizon, count, self.seed)),
             _policies,
         )
         if (
@@ -192,34 +195,18 @@ def _reconstructed(result: Result) -> str:
 
 
 def _sampled(result: Result) -> str:
-    final = result.table.set_index("name").loc["final"]
-    warnings = [note for note in result.notes if note.startswith("Warning")]
-    return " ".join(
-        [
-            f"The history ends with a median stock of {_with_interval(final, 'median', '')}.",
-            *warnings,
-        ]
-    )
+    final = _with_interval(result.table.set_index("name").loc["final"], "median", "")
+    return " ".join([f"The history ends with a median stock of {final}.", *result.warnings])
 
 
 def _fitted(result: Fit) -> str:
+    if result.warnings:
+        return " ".join([*result.warnings, "All that follows rests on this fit."])
     rows = result.table.set_index("name")
-    if any(note.startswith("Warning") for note in result.notes):
-        return " ".join(
-            [
-                *(note for note in result.notes if note.startswith("Warning")),
-                "All that follows rests on this fit.",
-            ]
-        )
     estimates = "; ".join(
         f"{name} = {_with_interval(rows.loc[name], 'estimate', '')}" for name in result.estimates
     )
-    return " ".join(
-        [
-            f"The surveys give {estimates}.",
-            *(note for note in result.notes if note.startswith("MSY")),
-        ]
-    )
+    return " ".join([f"The surveys give {estimates}.", *status_in_words(result.table)])
 
 
 def _controls(model: Model, row: pd.Series) -> str:
@@ -234,7 +221,7 @@ def _steady(model: Model, result: Result) -> str:
     for _, row in table[table["verdict"] == "optimal"].head(1).iterrows():
         stock = (
             describe(model, row)
-            if hidden_states(model)
+            if model.equations.is_large
             else " and ".join(
                 f"{s.name} = {_with_interval(row, s.name)}" for s in model.equations.states
             )

@@ -6,9 +6,10 @@ import pyomo.core as pyo
 
 from bioecon.errors import InputError, listing
 from bioecon.model.model import Model
-from bioecon.optimum.optimize import Optimum, result_of
 from bioecon.optimum.path.planner import Planner, check_horizon
 from bioecon.optimum.request import Terminal, default_horizon, stated_constraints, terminal_values
+from bioecon.optimum.sweep import Solved
+from bioecon.results.optimum import Optimum, optimum_of
 
 
 class Program:
@@ -50,4 +51,4 @@ class Program:
         path = planner.solve(source, source.rates(self.model.discount.value)[0], update=False)
         for variable, value in zip(planner.nlp.bridge.variables, planner.solution.x):
             variable.set_value(float(value), skip_validation=True)
-        return result_of(source, [path], [{}], [])
+        return optimum_of(source, [Solved(path)], [{}])

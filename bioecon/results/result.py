@@ -3,17 +3,29 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bioecon.errors import InputError, unknown
 from bioecon.output import terminal
 from bioecon.output.files import PathLike
-from bioecon.output.terminal import View
+from bioecon.output.terminal import View, selected
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+else:
+    Figure = Any  # Matplotlib takes long to import
+
+
+class Caution(str):
+    """A note that casts doubt on its result."""
+
+    def __new__(cls, text: str) -> "Caution":
+        return super().__new__(cls, f"Warning: {text}")
+
+    def __getnewargs__(self) -> tuple[str]:
+        return (self.removeprefix("Warning: "),)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -36,7 +48,12 @@ class Result:
         """Further tables, by name."""
         return {name: table.copy() for name, table in self._details.items()}
 
-    def plot(self, file: PathLike | None = None) -> "Figure":
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the `notes` that cast doubt on the result."""
+        return tuple(note for note in self.notes if isinstance(note, Caution))
+
+    def plot(self, file: PathLike | None = None) -> Figure:
         """A Matplotlib figure of the result, also saved if `file` is a PNG, SVG or PDF name."""
         from bioecon.results.plots import figures
 
@@ -46,7 +63,7 @@ class Result:
             figures.save(figure, file)
         return figure
 
-    def _draw(self) -> "Figure":
+    def _draw(self) -> Figure:
         raise InputError("this result has nothing to plot.")
 
     def _views(self) -> list[View]:
@@ -74,7 +91,7 @@ class Result:
     def __repr__(self) -> str:
         return self._text()
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
         parts = [f"<p><strong>{escape(self.title)}</strong></p>"]
         parts += [html_table(view) for view in self._views()]
         parts += [f"<p>{escape(note)}</p>" for note in self.notes]
@@ -85,17 +102,11 @@ class Result:
 class _Detail(Result):
     _whole: Result
 
-    def _draw(self) -> "Figure":
+    def _draw(self) -> Figure:
         return self._whole._draw()
 
     def _views(self) -> list[View]:
-        shown = terminal.thinned(self._table, most=200)
-        return [
-            View(
-                shown,
-                "Selected rows; --format csv gives all." if len(shown) < len(self._table) else "",
-            )
-        ]
+        return [selected(self._table, 200, "rows")]
 
 
 def html_table(view: View) -> str:

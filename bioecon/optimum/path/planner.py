@@ -49,6 +49,11 @@ class Path:
     def horizon(self) -> int:
         return len(self.payoff)
 
+    @property
+    def decided(self) -> dict[str, np.ndarray]:
+        """`values` in the years that have a decision."""
+        return {name: series[: self.horizon] for name, series in self.values.items()}
+
 
 def check_horizon(model: Model, horizon: int, rates: Sequence[float]) -> int:
     horizon = limits.count("the horizon", horizon, limits.YEARS)

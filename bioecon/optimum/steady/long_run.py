@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import eigvals
@@ -11,22 +12,32 @@ from bioecon.compile.tape import evaluate
 from bioecon.dynamics.year import yearly_payoff
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
+from bioecon.numerics import tolerances
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
-from bioecon.output.terminal import number
 
 SHORT_RUN, LONG_RUN, LONGEST_CYCLE = 160, 1200, 60  # years
-GONE = 1e-4  # of the largest stock on the path
+# In scaled units: the move of a path at rest, the rise to a peak, and the gap between two cycles.
+STILL, PEAK, REPEAT = 2e-5, 1e-4, 2e-2
+
+
+@dataclass(frozen=True)
+class Cycle:
+    period: int  # years
+    rests: bool  # whether the harvest stops between its peaks
+    stocks: np.ndarray | None = None  # through one period; None if the peaks are irregular
+    single: bool = False  # whether it harvests in one year only
 
 
 @dataclass(frozen=True)
 class Destination:
-    kind: str  # "steady", "extinction", "cycle" or "unsettled"
+    kind: Literal["steady", "extinction", "cycle", "unsettled"]
     index: int  # of a year that shows it
-    words: str
     point: Point | None = None
-    gradual: bool = False  # the path is still on its way there
+    cycle: Cycle | None = None
+    year: int = 0  # by which the stock is extinct, or else has only the share `left`
+    left: float | None = None
 
 
 def settling_years(system: System, point: Point) -> float:
@@ -43,8 +54,8 @@ def settling_years(system: System, point: Point) -> float:
     left[-size:], right[-size:, -size:] = -np.hstack(list(coefficients[:-1])), coefficients[-1]
     with np.errstate(all="ignore"):
         moduli = np.abs(eigvals(left, right))
-    slowest = moduli[moduli < 1 - 1e-7].max(initial=1e-3)
-    return math.log(1e-6) / math.log(slowest)
+    slowest = moduli[moduli < 1 - tolerances.TRACE].max(initial=1e-3)
+    return math.log(tolerances.RESIDUAL) / math.log(slowest)
 
 
 def free_run(
@@ -85,11 +96,8 @@ def _dwindling(model: Model, path: Path, points: Sequence[Point]) -> Destination
     stocks = np.array([path.values[state.name][: index + 1] for state in model.equations.states])
     if not (np.diff(stocks[:, index // 2 :]) < 0).all():
         return None
-    words = (
-        f"draws the stock slowly towards extinction: {stocks[0, -1] / stocks[0].max():.1%} is "
-        f"left by year {path.first_year + index}"
-    )
-    return Destination("extinction", index, words, points[0] if points else None, gradual=True)
+    year, left = path.first_year + index, stocks[0, -1] / stocks[0].max()
+    return Destination("extinction", index, next(iter(points), None), year=year, left=left)
 
 
 def extinct_limit(system: System, path: Path, goes: Destination) -> Point | None:
@@ -97,13 +105,14 @@ def extinct_limit(system: System, path: Path, goes: Destination) -> Point | None
     if goes.kind != "extinction" or goes.point is not None:
         return None
     model, units, states = system.model, system.scales.variables, len(path.shadows)
-    scaled = np.array([v[: path.horizon] for v in path.values.values()]) / units[:, None]
+    scaled = np.array([*path.decided.values()]) / units[:, None]
     end = np.zeros(len(units))
-    if not goes.gradual and scaled[:states, goes.index].max() > 1e-3:  # other species live on
+    if goes.left is None and scaled[:states, goes.index].max() > tolerances.FADED:
+        # Other species live on.
         moves = np.abs(np.diff(scaled)).max(axis=0)
-        if moves.min() > 2e-5:
+        if moves.min() > STILL:
             return None
-        end = scaled[:, moves.argmin()] * (scaled[:, moves.argmin()] > 1e-3)
+        end = scaled[:, moves.argmin()] * (scaled[:, moves.argmin()] > tolerances.FADED)
     values = dict(zip(path.values, map(float, end * units)))
     payoff = evaluate(without_lags(yearly_payoff(model.equations)), model.held_at(values))
     prices = dict.fromkeys(path.shadows, math.nan)
@@ -114,60 +123,45 @@ def destination(
     model: Model, path: Path, points: Sequence[Point], units: np.ndarray
 ) -> Destination:
     names, horizon = model.equations.variable_names, path.horizon
-    scaled = np.array([path.values[name][:horizon] for name in names]) / units[:, None]
+    scaled = np.array([*path.decided.values()]) / units[:, None]
     middle = slice(horizon // 3, 3 * horizon // 4)
-    stock = model.abundance_at({name: path.values[name][:horizon] for name in names})
-    if stock[middle][-1] < GONE * stock.max():
-        index = int((stock < GONE * stock.max()).argmax())
-        gone = [p for p in points if model.abundance_at(p.values) < GONE * stock.max()]
-        words = (
-            f"drives the stock to extinction: under {GONE:.2%} is left by year "
-            f"{path.first_year + index}"
-        )
-        return Destination("extinction", middle.stop, words, gone[0] if gone else None)
+    stock = model.abundance_at(path.decided)
+    if stock[middle][-1] < (least := tolerances.EXTINCT * stock.max()):
+        gone = next((point for point in points if model.abundance_at(point.values) < least), None)
+        year = path.first_year + int((stock < least).argmax())
+        return Destination("extinction", middle.stop, gone, year=year)
     # Read a little past the middle: the pull of the end fades faster than that of the start.
     index = int(0.55 * horizon)
-    gaps = [
-        np.abs(scaled[:, index - 3 : index + 1].T - p.scaled[: len(names)])[
-            :, : None if p.isolated else len(p.shadows)
-        ].max()
-        for p in points
-    ]
-    if gaps and min(gaps) < 5e-3:
-        point = points[int(np.argmin(gaps))]
-        return Destination("steady", index, f"settles at the {point.kind} steady state", point)
-    cycle = describe_cycle(model, path, scaled, stock, middle)
-    if cycle:
-        return Destination("cycle", index, f"follows {cycle}")
-    return Destination("unsettled", index, f"has not settled after {index} years")
+
+    def gap(point: Point) -> float:
+        compared = len(names if point.isolated else point.shadows)
+        return np.abs(scaled[:compared, index - 3 : index + 1].T - point.scaled[:compared]).max()
+
+    if points and gap(nearest := min(points, key=gap)) < tolerances.SETTLED:
+        return Destination("steady", index, nearest)
+    cycle = _cycle(scaled[:, middle], len(path.shadows), stock, middle.start)
+    return Destination("cycle" if cycle else "unsettled", index, cycle=cycle)
 
 
-def describe_cycle(
-    model: Model, path: Path, scaled: np.ndarray, stock: np.ndarray, middle: slice
-) -> str | None:
-    window = scaled[:, middle]
-    harvest = window[len(model.equations.states) :].sum(axis=0)
-    peaks = (
-        np.flatnonzero((harvest[1:-1] > harvest[:-2] + 1e-4) & (harvest[1:-1] >= harvest[2:])) + 1
-    )
-    if len(peaks) < 2 or np.ptp(window[:, window.shape[1] // 2 :], axis=1).max() < 5e-3:
+def own_destination(model: Model, path: Path) -> Destination | None:
+    """Judged by the path alone. None if it is too short to tell."""
+    units = np.array([np.abs(series).max() or 1.0 for series in path.values.values()])
+    return destination(model, path, [], units) if path.horizon >= 30 else None
+
+
+def _cycle(scaled: np.ndarray, states: int, stock: np.ndarray, first: int) -> Cycle | None:
+    """In `scaled` [variable, year], which begins in the year `first` of the path's `stock`."""
+    harvest, half = scaled[states:].sum(axis=0), scaled.shape[1] // 2
+    peaks = np.flatnonzero((harvest[1:-1] > harvest[:-2] + PEAK) & (harvest[1:-1] >= harvest[2:]))
+    if len(peaks) < 2 or np.ptp(scaled[:, half:], axis=1).max() < tolerances.SETTLED:
         return None
-    usual = int(np.median(np.diff(peaks)))
-    last = middle.start + peaks[np.flatnonzero(np.diff(peaks) >= usual)[0] + 1]
-    resting = window[len(model.equations.states) :].min(axis=1).max() < 1e-6
-    name = "pulse fishing" if resting else "uneven harvests"
-    for period in range(2, min(LONGEST_CYCLE, window.shape[1] // 2) + 1):
-        if np.abs(window[:, period:] - window[:, :-period]).max() < 2e-2:
-            sizes = stock[last - period + 1 : last + 1]
-            shown = (
-                ", ".join(number(v, 3) for v in sizes)
-                if period <= 6
-                else f"{number(sizes.min(), 3)} to {number(sizes.max(), 3)}"
-            )
-            ending = (
-                ", then one large harvest"
-                if resting and (harvest[:period] > 1e-6).sum() == 1
-                else ""
-            )
-            return f"a {period}-year cycle of {name} (stock {shown}{ending})"
-    return f"{name}, with a peak about every {usual} years"
+    usual, rests = (
+        int(np.median(np.diff(peaks))),
+        scaled[states:].min(axis=1).max() < tolerances.RESIDUAL,
+    )
+    after_peak = first + peaks[np.flatnonzero(np.diff(peaks) >= usual)[0] + 1] + 2
+    for period in range(2, min(LONGEST_CYCLE, half) + 1):
+        if np.abs(scaled[:, period:] - scaled[:, :-period]).max() < REPEAT:
+            single = bool(rests and (harvest[:period] > tolerances.RESIDUAL).sum() == 1)
+            return Cycle(period, rests, stock[after_peak - period : after_peak], single)
+    return Cycle(usual, rests)

@@ -9,7 +9,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -34,11 +34,20 @@ class Point:
     values: Mapping[str, float]  # states and controls
     shadows: Mapping[str, float]
     payoff: float
-    kind: str
+    kind: Literal["interior", "satiated", "corner"]
     method: str
     binding: tuple[str, ...]
     scaled: np.ndarray  # the unknowns of `System`
     isolated: bool = True
+
+    @property
+    def quantities(self) -> dict[str, float]:
+        prices = {f"shadow_{name}": price for name, price in self.shadows.items()}
+        return {**self.values, "payoff": self.payoff, **prices}
+
+    @property
+    def is_alive(self) -> bool:
+        return any(self.values.values())
 
 
 class System:
@@ -278,13 +287,7 @@ class System:
         values = dict(zip(equations.variable_names, map(float, real)))
         shadows = z[self.primal : self.interior]
         at_bound = touching & ~self.equalities
-        kind = (
-            "corner"
-            if at_bound.any()
-            else "interior"
-            if np.abs(shadows).max() > tolerances.ZERO
-            else "satiated"
-        )
+        priced = np.abs(shadows).max() > tolerances.ZERO
         rho = {RHO.name: self.model.time(rate).factor}
         matrix = jacobian(lambda z, _: self.outputs(z, rho), z[:, None], np.zeros(1, dtype=int))[0]
         kept = np.concatenate([np.ones(self.interior, dtype=bool), touching])
@@ -299,7 +302,7 @@ class System:
             },
             payoff=float(tape_of(without_lags(self.conditions.payoff))(self.values.plus(values))[0])
             + 0.0,
-            kind=kind,
+            kind="corner" if at_bound.any() else "interior" if priced else "satiated",
             method=method,
             binding=tuple(
                 limit.text for limit, touches in zip(self.conditions.limits, at_bound) if touches

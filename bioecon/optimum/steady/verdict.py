@@ -7,6 +7,7 @@ needs a feasible path that earns more, or a failed necessary condition. All else
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import sympy as sp
@@ -19,16 +20,25 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
 
+if TYPE_CHECKING:  # paths need Pyomo, which a concave problem's steady states never import
+    from bioecon.optimum.steady.long_run import Destination
+
 TRIAL_YEARS = 1000
 
 
 @dataclass(frozen=True)
 class Verdict:
-    word: str
-    reason: str
+    word: Literal["optimal", "not optimal", "undetermined"]
+    test: Literal[
+        "trapped", "peak", "concave", "unbeaten", "limit", "switch", "path", "wave", "failed"
+    ]
     value_lost: float = 0.0  # by staying, against the best path found; infinite with no discounting
-    cycle: bool = False
-    searched: bool = False  # whether it took a search of paths
+    rival: Point | None = None  # a steady state whose harvests earn more
+    wave: float | None = None  # the period of a small wave that gains
+    destination: "Destination | None" = None  # of a path that earns more
+
+
+Judged = tuple[Point, Verdict]
 
 
 def resting_values(model: Model, point: Point) -> dict[sp.Symbol, float]:
@@ -44,64 +54,34 @@ def placed_at(model: Model, point: Point) -> Model:
     return replace(model, given={s.name: v for s, v in resting_values(model, point).items()})
 
 
+def judged_points(system: System, rates: Sequence[float]) -> dict[float, list[Judged]]:
+    return {
+        rate: [(point, judge(system, point, points)) for point in points]
+        for rate, points in system.points(rates).items()
+    }
+
+
 def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
     near = Neighbourhood(system, point)
     if _is_trapped(system, point):
-        return Verdict("optimal", "The stock is extinct, and no other path is possible from there.")
+        return Verdict("optimal", "trapped")
     if near.is_concave():
-        if point.kind == "satiated":
-            return Verdict(
-                "optimal",
-                "The payoff is at its peak, so a larger stock would add nothing and its "
-                "shadow price is 0.",
-            )
-        return Verdict(
-            "optimal",
-            "The Hamiltonian is concave at these shadow prices, which is sufficient (Mangasarian).",
-        )
-    negative = [name for name, price in point.shadows.items() if price < 0]
-    cause = f"The shadow price of {negative[0]} is negative. " if negative else ""
+        return Verdict("optimal", "peak" if point.kind == "satiated" else "concave")
     for other in others:
-        gain = _gain_from_switching(system, point, other)
-        if gain > 0:
-            if other.kind == "satiated" and negative:
-                cause = (
-                    f"The shadow price of {negative[0]} is negative: the harvest is past the "
-                    "point where it pays. "
-                )
-            which = f"the {other.kind}" if other.kind != point.kind else "another"
-            return Verdict(
-                "not optimal",
-                f"{cause}Switching to the harvests of {which} state earns more.",
-                gain,
-            )
-    period = near.best_wave()
-    if period is not None:
-        cause += "The second-order condition fails. "
+        if gain := _gain_from_switching(system, point, other):
+            return Verdict("not optimal", "switch", gain, rival=other)
+    wave = near.best_wave()
     try:
-        gain, better, is_cycle = _challenge(system, point, others)
+        gain, goes = _challenge(system, point, others)
     except SolveError:
-        gain, is_cycle = _gain_from_rebuilding(system, point, others), False
-        better = "rests the stock, then takes another state's harvests,"
-        if period is None and not gain:
-            return Verdict(
-                "undetermined",
-                "No sufficient condition holds, and the search for a better path failed.",
-                math.nan,
-            )
-    if gain > 0:
-        return Verdict(
-            "not optimal", f"{cause}A path that {better} earns more.", gain, is_cycle, searched=True
-        )
-    if period is not None:
-        wave = "a slow drift away" if period > 100 else f"a small wave of about {period:.0f} years"
-        return Verdict("not optimal", f"{cause}It gains from {wave}.", math.nan)
-    return Verdict(
-        "optimal",
-        "The second-order condition holds, and a search from several starts found no better "
-        "path (numerical evidence).",
-        searched=True,
-    )
+        gain, goes = _gain_from_rebuilding(system, point, others), None
+        if wave is None and not gain:
+            return Verdict("undetermined", "failed", math.nan)
+    if gain:
+        return Verdict("not optimal", "path", gain, wave=wave, destination=goes)
+    if wave is not None:
+        return Verdict("not optimal", "wave", math.nan, wave=wave)
+    return Verdict("optimal", "unbeaten")
 
 
 def _is_trapped(system: System, point: Point) -> bool:
@@ -151,7 +131,9 @@ def _gain_from_rebuilding(system: System, point: Point, others: Sequence[Point])
     return max(_gain_from_switching(system, point, other, n) for other in others for n in rests)
 
 
-def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[float, str, bool]:
+def _challenge(
+    system: System, point: Point, others: Sequence[Point]
+) -> tuple[float, "Destination"]:
     """Search for a better path: one that comes back to `point`, then one that leaves for good."""
     from bioecon.optimum.path.planner import Planner
     from bioecon.optimum.steady.long_run import destination
@@ -179,20 +161,15 @@ def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[f
             gain = (
                 0.0
                 if tail is None
-                else _gain(system, point, np.concatenate([path.payoff, tail[horizon:]]))
+                else _gain(system, point, np.append(path.payoff, tail[horizon:]))
             )
         goes = destination(
             model, path, [other for other in others if other is not point], system.scales.variables
         )
-        words = {
-            "steady": "moves to another steady state",
-            "unsettled": "leaves it",
-            "extinction": "drives the stock to extinction",
-        }
-        found.append((gain, words.get(goes.kind, goes.words), goes.kind == "cycle"))
-        if gain and goes.kind == "cycle":
+        found.append((math.inf if gain and goes.cycle and not rate else gain, goes))
+        if gain and goes.cycle:
             break
-    best = max(found, default=(0.0, "", False))
-    if failure is not None and best[0] == 0 and (not found or point.kind != "corner"):
+    gains = [gain for gain, _ in found]
+    if failure is not None and not any(gains) and (not found or point.kind != "corner"):
         raise failure
-    return (math.inf, *best[1:]) if best[0] and best[2] and not rate else best
+    return found[int(np.argmax(gains))]

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bioecon.dynamics.equilibria import hidden_states
 from bioecon.dynamics.production import Production
 from bioecon.model.model import Model
 from bioecon.output.terminal import number
 from bioecon.results.plots import figures
+from bioecon.results.wording import hidden_states
 
 
 def with_totals(model: Model, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -51,7 +52,7 @@ def lines_by(table: pd.DataFrame, keys: Sequence[str]) -> list[tuple[pd.DataFram
     ]
 
 
-def from_zero(axes: Any) -> None:
+def from_zero(axes: Axes) -> None:
     if axes.dataLim.ymin >= 0:
         axes.set_ylim(0, 1.08 * axes.dataLim.ymax or 1)
 
@@ -84,7 +85,7 @@ def trajectories(
     return figure
 
 
-def draw_production(axes: Any, model: Model) -> bool:
+def draw_production(axes: Axes, model: Model) -> bool:
     """The production curve with MSY on it; false if the model has none."""
     production = Production(model)
     curve, best = production.curve(), production.maximum()

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -58,7 +59,7 @@ def label(text: object, width: int = 34) -> str:
     return textwrap.fill(printable(text).lstrip("_"), width, max_lines=3, placeholder="...")
 
 
-def panels(count: int, title: str) -> tuple[Figure, list[Any]]:
+def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
     """A titled figure with `count` axes, two to a row."""
     columns = min(count, 2)
     rows = math.ceil(count / columns)
@@ -72,7 +73,7 @@ def _tick(value: float, _: Any) -> str:
     return f"{value:z,.10g}" if value == 0 or 1e-4 <= abs(value) < 1e10 else f"{value:.3g}"
 
 
-def name_axes(axes: Any, x: str, y: str, title: str = "") -> None:
+def name_axes(axes: Axes, x: str, y: str, title: str = "") -> None:
     """Label both axes and give them plain numbers."""
     axes.set(xlabel=label(x, 50), ylabel=label(y), title=label(title, 56))
     if axes.get_yscale() == "linear" and axes.yaxis.get_units() is None:
@@ -85,7 +86,7 @@ def name_axes(axes: Any, x: str, y: str, title: str = "") -> None:
         axes.xaxis.set_major_formatter(FuncFormatter(_tick))
 
 
-def legend(figure: Figure, axes: Sequence[Any]) -> None:
+def legend(figure: Figure, axes: Sequence[Axes]) -> None:
     """One legend under the figure, for the labelled lines of `axes`."""
     found = {}
     for panel in axes:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bioecon.history.sampling import Design
@@ -13,7 +14,7 @@ from bioecon.results.plots import figures
 from bioecon.results.plots.dynamics import draw_production, from_zero
 
 
-def _fan(axes: Any, model: Model, trajectory: pd.DataFrame, centre: str, label: str) -> None:
+def _fan(axes: Axes, model: Model, trajectory: pd.DataFrame, centre: str, label: str) -> None:
     axes.fill_between(
         trajectory["year"],
         trajectory["lower"],
@@ -36,7 +37,7 @@ def _survey_style(position: int) -> dict[str, Any]:
     }
 
 
-def _survey_bars(axes: Any, position: int, name: str, years: Any, sizes: Any, sd: Any) -> None:
+def _survey_bars(axes: Axes, position: int, name: str, years: Any, sizes: Any, sd: Any) -> None:
     """On the stock's scale, with 95% bars."""
     bars = np.abs(sizes * (np.exp(np.multiply.outer([-1.96, 1.96], sd + np.zeros(len(years)))) - 1))
     axes.errorbar(
@@ -49,7 +50,7 @@ def _survey_bars(axes: Any, position: int, name: str, years: Any, sizes: Any, sd
     )
 
 
-def _catches(axes: Any, trajectory: pd.DataFrame) -> None:
+def _catches(axes: Axes, trajectory: pd.DataFrame) -> None:
     axes.fill_between(
         trajectory["year"],
         trajectory["catch"].ffill(),
@@ -61,7 +62,7 @@ def _catches(axes: Any, trajectory: pd.DataFrame) -> None:
     from_zero(axes)
 
 
-def _kobe(axes: Any, trajectory: pd.DataFrame, bmsy: float, fmsy: float) -> None:
+def _kobe(axes: Axes, trajectory: pd.DataFrame, bmsy: float, fmsy: float) -> None:
     rows = trajectory.iloc[:-1]
     size, rate = rows["abundance"] / bmsy, rows["catch"] / rows["abundance"] / fmsy
     right, top = max(2, 1.1 * size.max()), max(2, 1.1 * rate.max())

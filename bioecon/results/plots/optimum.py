@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bioecon.compile.tape import evaluate
@@ -22,7 +23,7 @@ _KINDS = {
 }
 
 
-def _mark_states(axes: Any, table: pd.DataFrame, x: Any, y: Any) -> None:
+def _mark_states(axes: Axes, table: pd.DataFrame, x: Any, y: Any) -> None:
     """Filled markers are optimal, hollow ones are not."""
     for (kind, verdict), rows in table.groupby(["kind", "verdict"], sort=False):
         colour, marker = _KINDS[kind]
@@ -78,7 +79,7 @@ def _stationary_points(model: Model, rates: Sequence[float]) -> pd.DataFrame:
             {"discount": rate, "kind": p.kind, **p.values}
             for rate in rates
             for p in found[rate]
-            if any(p.values.values())
+            if p.is_alive
         ]
     return pd.DataFrame(rows, columns=["discount", "kind", *model.equations.variable_names])
 

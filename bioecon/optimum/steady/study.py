@@ -1,0 +1,125 @@
+"""Every steady state at every rate: its verdict, its elasticities and its spread over draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bioecon.errors import SolveError
+from bioecon.model.model import Model
+from bioecon.optimum.conditions import RHO
+from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.steady.verdict import Judged, Verdict, judged_points
+from bioecon.workers import spread
+
+if TYPE_CHECKING:
+    from bioecon.optimum.steady.long_run import Destination
+
+RATES_PER_TASK = 12
+LOG_STEP = 1e-5  # of an elasticity's central difference
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    point: Point
+    verdict: Verdict
+    elasticities: Sequence[dict[str, Any]] = ()  # a row for each parameter
+    intervals: Sequence[dict[str, Any]] = ()  # over the saved draws, a row for each quantity
+    lost_draws: int = 0  # in which it does not exist
+
+
+@dataclass(frozen=True)
+class Study:
+    """Where the steady states alone do not say where the optimum goes, a path was solved."""
+
+    rate: float
+    states: list[SteadyState]
+    draws: int
+    destination: "Destination | None" = None
+    failure: str = ""  # of that path
+
+
+def studies(
+    model: Model, rates: Sequence[float], cases: Sequence[dict[str, float]], elasticities: bool
+) -> list[tuple[dict[str, float], Study]]:
+    chunks = [rates[k : k + RATES_PER_TASK] for k in range(0, len(rates), RATES_PER_TASK)]
+    work = [(case, chunk) for case in cases for chunk in chunks]
+    tasks = [(model.with_parameters(case), chunk, elasticities) for case, chunk in work]
+    done = spread(_studies, tasks, "Steady states")
+    return [(case, study) for (case, _), found in zip(work, done) for study in found]
+
+
+def _studies(model: Model, rates: Sequence[float], elasticities: bool) -> list[Study]:
+    system, draws, found = System(model), model.saved_draws(), []
+    for rate, judged in judged_points(system, rates).items():
+        states = [
+            SteadyState(
+                point,
+                verdict,
+                _elasticities(system, point) if elasticities and point.is_alive else (),
+                *_intervals(system, point, draws),
+            )
+            for point, verdict in judged
+        ]
+        study = Study(rate, states, 0 if draws is None else len(draws))
+        found.append(_with_path(system, study) if _needs_a_path(judged) else study)
+    return found
+
+
+def _needs_a_path(judged: Sequence[Judged]) -> bool:
+    """If one state is extinct, none is proved best among several, or nothing is optimal."""
+    optimal = [verdict for _, verdict in judged if verdict.word == "optimal"]
+    cycles = any(verdict.destination and verdict.destination.cycle for _, verdict in judged)
+    rivals = len(judged) > 1 and all(verdict.test == "unbeaten" for verdict in optimal)
+    return rivals or not (optimal or cycles) or not all(point.is_alive for point, _ in judged)
+
+
+def _with_path(system: System, study: Study) -> Study:
+    """Also with a state for extinction, if the conditions are undefined there."""
+    from bioecon.optimum.steady.long_run import extinct_limit, free_run
+
+    try:
+        path, goes = free_run(system, study.rate, [state.point for state in study.states])
+    except SolveError as error:
+        return replace(study, failure=str(error).split(": ", 1)[1])
+    limit = extinct_limit(system, path, goes)
+    extra = [SteadyState(limit, Verdict("optimal", "limit"))] if limit else []
+    return replace(study, states=[*study.states, *extra], destination=goes)
+
+
+def _intervals(
+    system: System, point: Point, draws: pd.DataFrame | None
+) -> tuple[list[dict[str, Any]], int]:
+    if draws is None or not point.is_alive or system.model.parameters.keys().isdisjoint(draws):
+        return [], 0
+    changes = {name: draws[name].to_numpy() for name in draws if name in system.model.parameters}
+    moved, rows = system.moved(point, changes, steps=6), []
+    kept = np.isfinite(moved["payoff"])
+    for name, estimate in {**point.values, "payoff": point.payoff}.items():
+        lower, upper = np.percentile(moved[name][kept] if kept.any() else np.nan, [2.5, 97.5])
+        rows.append({"name": name, "estimate": estimate, "lower": lower, "upper": upper})
+    return rows, int((~kept).sum())
+
+
+def _elasticities(system: System, point: Point) -> list[dict[str, Any]]:
+    """Central differences in the logarithm of each parameter, and of the discount rate."""
+    model, step = system.model, LOG_STEP
+    names = [name for name in model.parameters if name not in model.structural]
+    factors = np.exp(step * np.kron(np.eye(len(names) + 1), [1, -1]))
+    changes = {name: model.parameters[name] * row for name, row in zip(names, factors)}
+    moved = system.moved(
+        point, changes | {RHO.name: model.time(point.discount * factors[-1]).factor}
+    )
+    own = point.quantities
+    ratios = {
+        n: ((v[::2] - v[1::2]) / (2 * step * own[n])).round(7) + 0.0
+        if own[n]
+        else np.full(len(factors), np.nan)
+        for n, v in moved.items()
+    }
+    return [
+        {"parameter": name} | {n: row[k] for n, row in ratios.items()}
+        for k, name in enumerate([*names, "discount"])
+    ]

@@ -1,0 +1,114 @@
+"""Optimal paths for many rates, parameters and saved draws, each starting from the last."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from bioecon.errors import InputError, SolveError
+from bioecon.model.equations import Constraint
+from bioecon.model.model import Model
+from bioecon.optimum.path.planner import Path, Planner
+from bioecon.optimum.request import Terminal, initial_breaches, stated_constraints, terminal_values
+from bioecon.optimum.steady.long_run import own_destination
+from bioecon.optimum.steady.verdict import Judged
+from bioecon.workers import progress, spread
+
+CHAIN = 128  # solves of a concave problem that start from one another
+DRAWS_SOLVED, DRAWS_PER_TASK = 200, 50
+T = TypeVar("T")
+Case = tuple[Model, float]  # and its discount rate
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The 2.5 and 97.5 percentiles of the optima of saved draws."""
+
+    values: Mapping[str, np.ndarray]  # [end, year]
+    npv: np.ndarray
+    draws: int
+    failed: int
+
+
+@dataclass(frozen=True)
+class Solved:
+    path: Path
+    breaches: Sequence[Constraint] = ()  # by the initial stock
+    end: Judged | None = None  # the steady state that the path was told to end at
+    spread: Spread | None = None
+
+
+@dataclass
+class Chain:
+    """Solves cases in turn, keeping the Pyomo model for as long as it fits."""
+
+    horizon: int
+    terminal: Terminal
+    texts: Sequence[str]
+    planner: Planner | None = None
+    follows_local: bool = False
+
+    def solve(self, model: Model, rate: float) -> Solved:
+        planner = self.planner
+        same = planner is not None and planner.model is model
+        constraints = (
+            planner.constraints if planner and same else stated_constraints(model, self.texts)
+        )
+        terminal, end = terminal_values(model, self.terminal, rate)
+        alike = planner and (planner.terminal, planner.constraints) == (terminal, constraints)
+        if not (planner and alike and planner.fits(model)):
+            planner = self.planner = Planner(model, self.horizon, constraints, terminal)
+        planner.follows_local = self.follows_local
+        breaches = [] if same else initial_breaches(model, constraints)
+        return Solved(planner.solve(model, rate), breaches, end)
+
+    def solve_all(self, cases: Iterable[Case]) -> list[Solved]:
+        return [self.solve(*case) for case in cases]
+
+    def those_solved(self, cases: Sequence[Case]) -> list[Path]:
+        paths = []
+        for model, rate in cases:
+            with suppress(SolveError, InputError):  # the caller counts those that are missing
+                paths.append(self.solve(model.checked(), rate).path)
+        return paths
+
+    def in_parts(
+        self, method: Callable[..., list[T]], cases: Sequence[Case], size: int, label: str
+    ) -> list[T]:
+        """`method` on fresh chains of `size` cases, which workers can share."""
+        starts = range(0, len(cases), size)
+        tasks = [(replace(self, planner=None), cases[k : k + size]) for k in starts]
+        return [one for part in spread(method, tasks, label) for one in part]
+
+
+def sweep(
+    model: Model, rates: Sequence[float], changes: Sequence[dict[str, float]], chain: Chain
+) -> list[Solved]:
+    models = [model.with_parameters(change) if change else model for change in changes]
+    cases = [(one, rate) for one in models for rate in rates]
+    solved = [chain.solve(*cases[0])]
+    size = CHAIN if solved[0].path.is_global and chain.terminal != "steady" else 1
+    solved += chain.solve_all(progress(cases[1:size], len(cases[1:size]), "Optimal paths"))
+    solved += chain.in_parts(Chain.solve_all, cases[size:], size, "Optimal paths")
+    if model.saved_draws() is None:
+        return solved
+    # One draw's smooth optimum can start the next. A cycle's period may change, so it cannot.
+    courses = [own_destination(model, one.path) for one in solved]
+    chain = replace(chain, follows_local=all(goes and not goes.cycle for goes in courses))
+    return [replace(one, spread=_spread(chain, *case)) for one, case in zip(solved, cases)]
+
+
+def _spread(chain: Chain, model: Model, rate: float) -> Spread | None:
+    """Solve again for each saved draw, as if it were known to be the truth."""
+    if (draws := model.saved_draws()) is None:
+        return None
+    cases = [(model.at_draw(row), rate) for row in draws.head(DRAWS_SOLVED).to_dict("records")]
+    paths = chain.in_parts(Chain.those_solved, cases, DRAWS_PER_TASK, "Draws")
+    if not paths:
+        raise SolveError(f"{model.name}: no optimum was found for any of the saved draws.")
+    ends = partial(np.percentile, q=[2.5, 97.5], axis=0)
+    values = {name: ends([path.decided[name] for path in paths]) for name in paths[0].values}
+    return Spread(values, ends([path.npv for path in paths]), len(cases), len(cases) - len(paths))

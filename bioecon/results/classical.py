@@ -1,0 +1,90 @@
+"""The `classical` result: estimates of the initial stock that need no model."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bioecon import limits
+from bioecon.errors import InputError, located
+from bioecon.history.classical import from_series
+from bioecon.history.losses import Loss, loss_factor, read_period, with_losses
+from bioecon.model.lists import to_float
+from bioecon.model.records import read_history
+from bioecon.results.result import Result
+from bioecon.tables.reader import Source, read_table
+from bioecon.tables.table import Layout
+
+_COLUMNS = ["method", "estimate", "lower", "upper", "kill", "first_year", "last_year"]
+
+
+def _positive(name: str, value: float, or_zero: bool = False) -> float:
+    with located(name):
+        value = to_float(value)
+        if value < 0 or (value == 0 and not or_zero):
+            raise InputError(f"{value:g} is too small. Give a number above 0.")
+    return value
+
+
+def classical(
+    catches: Source | None = None,
+    column: str | None = None,
+    *,
+    effort_column: str | None = None,
+    peak_catch: float | None = None,
+    mean_catch: float | None = None,
+    loss: Loss = 0.0,
+    loss_basis: str | None = None,
+    residual: float = 0.0,
+    r: float | None = None,
+    span: int = 10,
+    years: str | None = None,
+    **layout: str | None,
+) -> Result:
+    """Mitchell's, catch-over-r and Leslie-DeLury estimates, from a series or from totals."""
+    residual = _positive("--residual", residual, or_zero=True)
+    span, totals = (
+        limits.count("--span", span, limits.YEARS),
+        (peak_catch, mean_catch) != (None, None),
+    )
+    if (catches is not None) == totals:
+        raise InputError(
+            "give either a series with --catch, or totals with --peak-catch or --mean-catch."
+        )
+    if catches is not None:
+        table = read_table(catches, Layout.of(layout))
+        history = read_history(table, None, {"catch": column} if column else {})
+        period = slice(*read_period(years, "--years")) if years else slice(None)
+        killed = with_losses(history, loss, loss_basis) if loss else history
+        peak, mean, depletion = from_series(history, killed, period, span, effort_column)
+    elif isinstance(loss, Mapping) or effort_column:
+        raise InputError("losses by period and effort need a series. Give one with --catch.")
+    elif mean_catch is not None and r is None:
+        raise InputError("--mean-catch needs the net recruitment rate, like --r 0.05.")
+    else:
+        factor, depletion = loss_factor(loss, loss_basis), {}
+        peak, mean = (
+            {} if total is None else {"kill": _positive(name, total) * factor}
+            for name, total in (("--peak-catch", peak_catch), ("--mean-catch", mean_catch))
+        )
+    rows, notes = [], []
+    if peak:
+        rows.append(peak | {"method": "mitchell", "estimate": peak["kill"] + residual})
+        notes.append(
+            f"Mitchell's estimate adds a residual stock of {residual:,g} to the peak kill."
+        )
+    if mean and r is not None:
+        rows.append(
+            mean | {"method": "catch-over-r", "estimate": mean["kill"] / _positive("--r", r)}
+        )
+    if depletion:
+        rows.append(depletion | {"method": "leslie-delury"})
+        notes.append(
+            "Catch per unit effort does not fall, so Leslie-DeLury gives no estimate."
+            if np.isnan(depletion["estimate"])
+            else "Leslie-DeLury assumes no recruitment. Its limits are a 95% interval."
+        )
+    found = pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[-2:], "Int64"))
+    return Result(
+        title="Classical estimates of the initial stock", _table=found, notes=tuple(notes)
+    )

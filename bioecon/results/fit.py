@@ -1,0 +1,130 @@
+"""The `fit` result: estimates with intervals, status against MSY, and diagnostics."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bioecon import limits
+from bioecon.history.estimation import Estimation
+from bioecon.history.fit import UNDETERMINED, Fitted, fitted
+from bioecon.history.profile import threshold
+from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
+from bioecon.model.model import Model
+from bioecon.output.files import PathLike
+from bioecon.output.terminal import View, number
+from bioecon.results.result import Caution, Figure, Result
+from bioecon.tables.text import log
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit(Result):
+    """A row for each parameter and derived quantity.
+
+    `details` has `trajectory`, `residuals`, `retrospective` and, after a bootstrap, `draws`.
+    """
+
+    _estimation: Estimation
+    _seed: int
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The estimated parameters."""
+        return {
+            name: self._estimation.model.parameters[name]
+            for name in self._estimation.optimiser.names
+        }
+
+    def save(self, file: PathLike) -> None:
+        """Write a problem file with the estimates, final stock, data and bootstrap draws."""
+        save(file, self._document())
+
+    def _document(self) -> dict[str, Any]:
+        draws, names = self._details.get("draws"), list(self.estimates)
+        if draws is None:
+            draws = self._estimation.bootstrap(SAVED_DRAWS, self._seed)
+            log.info(
+                "The draws are %s bootstrap refits; %d failed and are left out.",
+                f"{SAVED_DRAWS:,}",
+                SAVED_DRAWS - len(draws),
+            )
+        return estimated_document(
+            self._estimation.model,
+            draws.reindex(columns=names),
+            "fit",
+            self._seed,
+            {"fit": {"estimate": names}},
+        )
+
+    def _views(self) -> list[View]:
+        table = self._table.copy()
+        doubtful = table["status"] == UNDETERMINED
+        table["estimate"] = table["estimate"].astype(object).mask(doubtful, "?")
+        return [
+            View(table.drop(columns=["status"] * bool((table["status"] == "").all())), mixed=True)
+        ]
+
+    def _draw(self) -> Figure:
+        from bioecon.results.plots import history as plots
+
+        return plots.fit(
+            self._estimation.model, self._table.set_index("name")["estimate"], self._details
+        )
+
+
+def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, seed: int = 0) -> Fit:
+    bootstrap = limits.count("--bootstrap", bootstrap, limits.BOOTSTRAP, least=0)
+    found = fitted(model, estimate, bootstrap, limits.seed(seed))
+    estimation, details = found.estimation, found.details
+    if bootstrap:
+        method = (
+            f"Limits are the 2.5 and 97.5 percentiles of {bootstrap:,} parametric bootstrap refits "
+            f"(seed {seed}); {bootstrap - len(details['draws'])} failed and are left out."
+        )
+    else:
+        rise = f"nll within {threshold(estimation.optimiser):.3g} of its minimum"
+        method = f"Limits are 95% profile-likelihood intervals ({rise})."
+    method += f" `final` is the stock at the start of {estimation.replay.years[-1]}."
+    if (found.table["name"] == "mohns_rho").any():
+        method += f" Mohn's rho is over {details['retrospective']['peel'].nunique()} peels."
+    return Fit(
+        title=f"{model.title}: fit to {estimation.likelihood.observed.sum()} survey values",
+        _table=found.table,
+        notes=(*status_in_words(found.table), *map(Caution, _doubts(found)), method),
+        _details=details,
+        _estimation=estimation,
+        _seed=int(seed),
+    )
+
+
+def _doubts(found: Fitted) -> Iterator[str]:
+    if (scatter := found.estimation.excess_scatter()) is not None:
+        yield (
+            f"the surveys scatter {scatter:.1f} times as much as their stated errors allow, so the "
+            "model fits poorly or the errors are too small, and the intervals are too narrow."
+        )
+    if found.estimation.swings():
+        yield (
+            "at these estimates the stock swings from year to year even without harvest, so the "
+            "fit may be tracing the surveys' noise. If that is implausible, narrow [ranges]."
+        )
+    for one in found.open_limits:
+        why = f"they set no {' or '.join(one.ends)} limit within"
+        why = "its best value is on a bound of" if one.on_bound else why
+        span = "{:.4g} to {:.4g}".format(*one.range)
+        yield f"the data do not determine {one.name}: {why} its range, {span}."
+
+
+def status_in_words(table: pd.DataFrame) -> list[str]:
+    rows = table.set_index("name")
+    wanted = ["msy", "b_over_bmsy", "f_over_fmsy"]
+    if not set(wanted) <= set(rows.index) or (rows["status"] != "").any():
+        return []
+    msy, size, rate = rows.loc[wanted, "estimate"]
+    return [
+        (
+            f"MSY is {number(msy, 4)} a year. The stock ends at {size:.0%} of the size that gives "
+            f"it, and the last harvest rate was {rate:.0%} of the rate that does."
+        )
+    ]

@@ -1,0 +1,104 @@
+"""The `montecarlo` result: histories under drawn parameters, weighted by any surveys."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bioecon.errors import SolveError
+from bioecon.history.montecarlo import Sample
+from bioecon.history.sampling import Design, resample
+from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
+from bioecon.output.files import PathLike
+from bioecon.output.terminal import View, thinned
+from bioecon.results.result import Caution, Figure, Result
+
+FEW_DRAWS = 200  # an effective sample below this gets a warning
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MonteCarlo(Result):
+    """A row for each quantity. For a fate, `mean` is its share and `sd` that share's error.
+
+    `details` has `draws`, `trajectory`, `correlations`, `inputs`, and any `cases` and `grid`.
+    """
+
+    effective_size: float
+    _design: Design
+    _settings: Mapping[str, Any]
+
+    def save(self, file: PathLike) -> None:
+        """Write a problem file with resampled draws, centred on the draw nearest to the medians."""
+        design, draws = self._design, self._details["draws"]
+        weights = (draws["weight"] * draws.get("plausible", ~draws["extinct"])).to_numpy()
+        if not weights.any():
+            raise SolveError(f"{design.model.name}: no surviving, plausible draw is left to save.")
+        names = design.varying
+        kept = draws.iloc[resample(weights, SAVED_DRAWS, design.seed)]
+        central = kept[names].iloc[
+            ((kept[[*names, "final"]].rank(pct=True) - 0.5) ** 2).sum(axis=1).argmin()
+        ]
+        model = design.model.with_parameters(central.to_dict())
+        save(
+            file, estimated_document(model, kept[names], "montecarlo", design.seed, self._settings)
+        )
+
+    def _views(self) -> list[View]:
+        captions = {
+            "correlations": "Correlation of each input with the outcomes",
+            "inputs": (
+                "The draws themselves: autocorrelations, and the largest correlation with "
+                "another input"
+            ),
+            "cases": "Shares of each fate in the problem's cases",
+            "grid": "The deterministic grid",
+        }
+        tables = {name: self._details[name] for name in captions if name in self._details}
+        return [
+            View(self._table, mixed=True),
+            *(
+                View(thinned(table), captions[name], mixed=name == "inputs")
+                for name, table in tables.items()
+            ),
+        ]
+
+    def _draw(self) -> Figure:
+        from bioecon.results.plots import history as plots
+
+        return plots.montecarlo(self._design, self._details)
+
+
+def montecarlo(sample: Sample) -> MonteCarlo:
+    design, count = sample.design, len(sample.details["draws"])
+    return MonteCarlo(
+        title=f"{design.model.title}: {count:,} Monte Carlo draws (seed {design.seed})",
+        _table=sample.table,
+        notes=tuple(_notes(sample, count)),
+        _details=sample.details,
+        effective_size=sample.effective_size,
+        _design=design,
+        _settings={"montecarlo": sample.settings, "reconstruct": {"solve": design.solve}},
+    )
+
+
+def _notes(sample: Sample, count: int) -> Iterator[str]:
+    size, required = f"{sample.effective_size:,.0f}", " and ".join(sample.settings["require"])
+    how = "No surveys weight the draws, so a drawn parameter's interval is only that of its input."
+    how = "Draws are weighted by the surveys." if sample.design.weighted else how
+    yield f"{how} Limits are 2.5 and 97.5 percentiles. The effective sample size is {size}."
+    if sample.filtered:
+        yield (
+            f"Quantities are over the plausible draws, which survive with {required}; fates are "
+            "over all."
+        )
+    elif required:
+        yield Caution(f"no draw survives with {required}, so the quantities are over all draws.")
+    if sample.effective_size < FEW_DRAWS:
+        yield Caution(
+            f"an effective sample size of {size} is too small to trust. Raise --draws, or narrow "
+            "the distributions."
+        )
+    if sample.failures:
+        yield (
+            f"{sample.failures:,} of {count:,} draws failed, with no solution or an undefined "
+            "equation, and are left out."
+        )

@@ -1,0 +1,40 @@
+"""The `quota` result."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bioecon.model.expression import Text
+from bioecon.model.model import Model
+from bioecon.output.terminal import number
+from bioecon.policy.quota import goal, largest_safe_quota
+from bioecon.results.result import Figure, Result
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Quota(Result):
+    """One row. `details["curve"]` gives the quota at other probabilities."""
+
+    def _draw(self) -> Figure:
+        from bioecon.results.plots import policy as plots
+
+        return plots.quota(self.title, self._table.iloc[0], self._details["curve"])
+
+
+def quota(
+    model: Model,
+    probability: float = 0.8,
+    above: Text = "0.7*unfished",
+    horizon: int = 15,
+    replicates: int | None = None,
+    seed: int = 0,
+) -> Quota:
+    row, curve = largest_safe_quota(model, probability, above, horizon, replicates, seed)
+    how = f"probability {probability:g} (seed {seed})" if row["replicates"] else "nothing uncertain"
+    amount, aim = number(row["quota"], 4), goal(row["level"], row["horizon"])
+    return Quota(
+        title=f"{model.title}: largest safe quota from {model.first_year}",
+        _table=pd.DataFrame([row]),
+        notes=(f"A total harvest of {amount} a year {aim}, with {how}.",),
+        _details={"curve": curve},
+    )

@@ -1,0 +1,125 @@
+"""The `scenarios` result: what each policy earns, and what it risks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bioecon.errors import listing
+from bioecon.model.model import Model
+from bioecon.model.shocks import read_risk
+from bioecon.output.terminal import View, number
+from bioecon.policy.scenarios import STANDARD, Trial
+from bioecon.results.result import Figure, Result
+
+_GROUPS = {
+    "What each earns": "npv value_lost first_harvest mean_harvest harvest_cv cuts",
+    "What becomes of the stock; zones are shares of the years": "lowest final years_to_recover "
+    "healthy cautious critical",
+    "What each risks; errors are Monte Carlo standard errors": "p_collapse p_collapse_error "
+    "p_healthy p_healthy_error",
+    "95% intervals": "npv_lower npv_upper final_lower final_upper",
+}
+_DECIMALS = dict.fromkeys(["harvest_cv", "healthy", "cautious", "critical"], 2)
+_DECIMALS |= {"cuts": 1, "years_to_recover": 1}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Scenarios(Result):
+    """A row for each scenario. `details` has the yearly `paths` and, under risk, `percentiles`."""
+
+    _model: Model
+    _reference: float
+
+    def _views(self) -> list[View]:
+        table = self._table.dropna(axis=1, how="all").round(_DECIMALS)
+        chosen = {
+            title: [c for c in names.split() if c in table] for title, names in _GROUPS.items()
+        }
+        return [
+            View(table[["scenario", *names]], title) for title, names in chosen.items() if names
+        ]
+
+    def _draw(self) -> Figure:
+        from bioecon.results.plots import policy as plots
+
+        return plots.scenarios(self._model, self._table, self._details["paths"], self._reference)
+
+
+def scenarios(study: Trial) -> Scenarios:
+    model, (table, details) = study.model, study.run()
+    return Scenarios(
+        title=f"{model.title}: scenarios over {study.horizon:,} years from {model.first_year}",
+        _table=table,
+        notes=(*_notes(study, table), *dict.fromkeys(_exceptions(study))),
+        _details=details,
+        passed=not study.failures,
+        _model=model,
+        _reference=study.reference,
+    )
+
+
+def _exceptions(study: Trial) -> Iterator[str]:
+    for name, plan in study.plans:
+        for late in (constraint for constraint in plan.constraints if constraint.since > 1):
+            year = study.model.first_year + late.since
+            yield f"In {name}, {late.text} applies from {year}, the first year in which it can."
+        if not plan.path.is_global:
+            yield "The program is not concave, so an optimum here is the best local one found."
+    yield from (f"Left out ({listing(names)}): {why}" for why, names in study.left_out.items())
+    yield from (f"There is no optimum to give the value lost: {why}" for why in study.no_yardstick)
+    yield from (f"{name} failed: {why}" for name, why in study.failures.items())
+
+
+def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
+    chosen, reference, seed, collapse = study.chosen, study.reference, study.seed, study.collapse
+    notes, rows = [], table.set_index("scenario")
+    if np.isfinite(reference):
+        notes.append(
+            "The stock is healthy, and counts as recovered, at 70% of its unfished size of "
+            f"{number(reference)}, and critical below 30%. Cuts are years when the harvest wanted "
+            "was not there."
+        )
+    for name, scenario in chosen.items():
+        if scenario.constraints and np.isfinite(rows["value_lost"][name]) and not study.replicates:
+            notes.append(
+                f"In {name}, {' and '.join(scenario.constraints)} costs "
+                f"{number(rows['value_lost'][name])} in present value."
+            )
+    optimal = {name: scenario for name, scenario in chosen.items() if scenario.optimal}
+    if any(s.parameters for s in chosen.values()) and study.model.equations.payoff is not None:
+        notes.append("Value lost is against the optimum with the scenario's own parameters.")
+    if any(not s.beyond for s in optimal.values()) and study.model.equations.scrap is None:
+        lasting = [name for name, s in optimal.items() if s.beyond]
+        notes.append(
+            (
+                "The optimum sets no value on the stock after the horizon, so it may mine it in "
+                "the last years"
+            )
+            + (f"; {listing(lasting)} plans further ahead, and does not." if lasting else ".")
+        )
+    if chosen.get("pbr") is STANDARD["pbr"]:
+        notes.append(
+            "The 70% rule takes only what lies above that level. PBR uses the model's own "
+            "highest growth rate, a CV of 0.2 and a recovery factor of 0.5."
+        )
+    if study.replicates:
+        notes.append(
+            f"Figures are means over {study.replicates:,} replicates (seed {seed}), the same for "
+            f"every scenario; {int(table['failed'].sum())} runs failed and are left out. "
+            f"Collapse is falling below {collapse:.0%} of the unfished size; p healthy is staying "
+            "healthy in every year."
+        )
+        for follow, words in (
+            ("rate", "takes the plan's harvest rate from the stock that it sees"),
+            ("harvest", "takes the plan's harvests whatever happens"),
+        ):
+            if names := [name for name, s in optimal.items() if s.follow == follow]:
+                notes.append(
+                    f"Under uncertainty an optimal scenario ({listing(names)}) is not solved "
+                    f"again: it {words}, so a rule can beat it."
+                )
+    elif read_risk(study.model).exists:
+        notes.append("This run has no uncertainty in it. Add --replicates 1000 for the risks.")
+    return notes

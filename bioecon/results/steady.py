@@ -1,0 +1,168 @@
+"""The `steady` result: every steady state, with its verdict."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bioecon.errors import SolveError, listing
+from bioecon.model.lists import Numbers
+from bioecon.model.model import Model
+from bioecon.optimum.steady.study import SteadyState, Study, studies
+from bioecon.output.terminal import View, number
+from bioecon.results.equilibria import equilibria
+from bioecon.results.result import Figure, Result
+from bioecon.results.verdicts import course, reason
+from bioecon.results.wording import describe, hidden_states
+
+_METHODS = {
+    "closed form": "from closed forms (see `derive`)",
+    "numeric": "numerically, from many starts",
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SteadyStates(Result):
+    """A row for each steady state at each discount rate."""
+
+    _model: Model
+    _varied: tuple[str, ...]
+
+    def _views(self) -> list[View]:
+        views = [View(_by_kind(self._model, self._table, self._varied), keys=1 + len(self._varied))]
+        captions = {
+            "intervals": "95% intervals over the saved draws",
+            "elasticities": "Elasticities: the % change for a 1% rise in each parameter",
+        }
+        for name, caption in captions.items():
+            if name in self._details:
+                table = self._details[name].drop(
+                    columns=hidden_states(self._model), errors="ignore"
+                )
+                views.append(
+                    View(table, caption, keys=3 + len(self._varied), mixed=name == "intervals")
+                )
+        return views
+
+    def _draw(self) -> Figure:
+        from bioecon.results.plots import optimum as plots
+
+        return plots.steady_states(self._model, self._table, self._varied)
+
+
+def _by_kind(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> pd.DataFrame:
+    """Rows under a heading for each kind. A state that no rate changes is shown once."""
+    hidden = hidden_states(model)
+    columns = [
+        c
+        for c in table.columns[: table.columns.get_loc("kind")]
+        if c.removeprefix("shadow_") not in hidden
+    ]
+    if hidden:
+        table = table.assign(abundance=model.abundance_at(table))
+        columns.insert(1 + len(varied), "abundance")
+    columns.append("verdict")
+    rates, parts = table["discount"].nunique(), []
+    for kind in ("interior", "satiated", "corner"):
+        rows = table.loc[table["kind"] == kind, columns].astype({"discount": object})
+        if len(rows):
+            alike = rows[columns[1:]].map(
+                lambda cell: cell if isinstance(cell, str) else f"{cell:.7g}"
+            )
+            constant = (alike.groupby(columns[1:])["verdict"].transform("size") == rates) & (
+                rates > 1
+            )
+            rows.loc[constant, "discount"] = "any"
+            parts += [pd.DataFrame({"discount": [kind]}), rows[~(constant & alike.duplicated())]]
+    return pd.concat(parts)[columns]
+
+
+def steady_states(
+    model: Model,
+    discount: Numbers | None = None,
+    vary: Mapping[str, Numbers] | None = None,
+    elasticities: bool = False,
+) -> SteadyStates:
+    rates, cases = model.sweep(discount, vary)
+    rows, remarks = [], dict[str, list[str]]()
+    details: dict[str, list[dict[str, Any]]] = {"elasticities": [], "intervals": []}
+    for case, study in studies(model, rates, cases, elasticities):
+        head = {"discount": study.rate, **case}
+        for state in study.states:
+            rows.append(head | _row(state))
+            for name, more in details.items():
+                more += [head | {"kind": state.point.kind} | row for row in getattr(state, name)]
+        label = " ".join([f"{study.rate:g}", *(f"{n}={value:g}" for n, value in case.items())])
+        for remark in dict.fromkeys(_remarks(model, study)):
+            remarks.setdefault(remark, []).append(label)
+    if not rows:
+        why = " ".join(remarks)
+        raise SolveError(
+            f"{model.name}: no steady state satisfies the optimality conditions. {why}"
+        )
+    table, varied = pd.DataFrame(rows), list(cases[0])
+    notes = _explanations(model, table, varied, len(cases) * len(rates))
+    notes += [
+        f"At discount {listing(labels, 4)}, {remark[0].lower()}{remark[1:]}"
+        for remark, labels in list(remarks.items())[:8]
+    ]
+    how = " and ".join(words for name, words in _METHODS.items() if name in set(table["method"]))
+    notes.append(f"Solved {how}." + ("" if varied else f" {equilibria(model).notes[0]}"))
+    return SteadyStates(
+        title=f"{model.title}: steady states",
+        _table=table,
+        notes=tuple(notes),
+        _details={name: pd.DataFrame(more) for name, more in details.items() if more},
+        _model=model,
+        _varied=tuple(varied),
+    )
+
+
+def _row(state: SteadyState) -> dict[str, Any]:
+    point, verdict = state.point, state.verdict
+    binds = f" Binding: {listing(point.binding, 4)}." if point.binding and point.is_alive else ""
+    ends = {f"{r['name']}_{end}": r[end] for r in state.intervals for end in ("lower", "upper")}
+    return {
+        **point.quantities, "kind": point.kind, "verdict": verdict.word, "method": point.method,
+        "value_lost": verdict.value_lost, "reason": reason(point, verdict) + binds, **ends,
+    }  # fmt: skip
+
+
+def _remarks(model: Model, study: Study) -> Iterator[str]:
+    for state in study.states:
+        if not state.point.isolated:
+            yield "There is a whole range of steady states; only examples are shown."
+        if state.lost_draws:
+            yield (
+                f"{state.lost_draws} of {study.draws} draws have no {state.point.kind} steady "
+                "state like this one, and are left out of its intervals."
+            )
+    if study.failure:
+        yield f"The optimal path from the initial stock was not found: {study.failure}"
+    if goes := study.destination:
+        place = f" ({describe(model, goes.point.values)})" if goes.point else ""
+        yield f"From the initial stock the optimum {course(goes)}{place * (goes.kind == 'steady')}."
+
+
+def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:
+    notes = []
+    for (kind, verdict, why), rows in table.groupby(["kind", "verdict", "reason"], sort=False):
+        rates = list(dict.fromkeys(rows["discount"]))
+        where = f" at {listing((f'{rate:g}' for rate in rates), 6)}"
+        if len(rates) > 6:
+            where = f" at {len(rates)} rates from {min(rates):g} to {max(rates):g}"
+        if varied:
+            where = f" in {len(rows)} of the rows"
+        elif len(rates) == cases:
+            where = ""
+        if len(rows) == 1 and not varied and (table["kind"] == kind).sum() > cases:
+            where += f" ({describe(model, rows.iloc[0])})"
+        lost = (
+            f" Staying loses {number(rows['value_lost'].iloc[0])} in present value."
+            if len(rows) == 1 and 0 < rows["value_lost"].iloc[0] < math.inf
+            else ""
+        )
+        notes.append(f"{kind.title()}{where}: {verdict}. {why}{lost}")
+    return notes if len(notes) <= 8 else [*notes[:8], "Every row's reason is in --format csv."]

@@ -1,0 +1,74 @@
+"""In words: where an optimal path goes, and why a steady state is optimal or not."""
+
+from bioecon.numerics import tolerances
+from bioecon.optimum.steady.long_run import Cycle, Destination
+from bioecon.optimum.steady.search import Point
+from bioecon.optimum.steady.verdict import Verdict
+from bioecon.output.terminal import number
+
+_PLAIN = {
+    "trapped": "The stock is extinct, and no other path is possible from there.",
+    "peak": "The payoff is at its peak, so a larger stock would add nothing and its shadow price "
+    "is 0.",
+    "concave": "The Hamiltonian is concave at these shadow prices, which is sufficient "
+    "(Mangasarian).",
+    "unbeaten": "The second-order condition holds, and a search from several starts found no "
+    "better path (numerical evidence).",
+    "limit": "The optimal path tends to extinction, where shadow prices are undefined (numerical "
+    "evidence).",
+    "failed": "No sufficient condition holds, and the search for a better path failed.",
+}
+_ROUGH = " The other stocks are read from that path, to about three digits."
+_DEPARTURES = {
+    "steady": "moves to another steady state",
+    "unsettled": "leaves it",
+    "extinction": "drives the stock to extinction",
+}
+
+
+def course(goes: Destination) -> str:
+    """Follows "the optimum"."""
+    if goes.cycle:
+        return f"follows {_cycle(goes.cycle)}"
+    if goes.kind == "steady" and goes.point:
+        return f"settles at the {goes.point.kind} steady state"
+    if goes.kind == "unsettled":
+        return f"has not settled after {goes.index} years"
+    if goes.left is None:
+        how = f"drives the stock to extinction: under {tolerances.EXTINCT:.2%}"
+    else:
+        how = f"draws the stock slowly towards extinction: {goes.left:.1%}"
+    return f"{how} is left by year {goes.year}"
+
+
+def _cycle(cycle: Cycle) -> str:
+    name, sizes = "pulse fishing" if cycle.rests else "uneven harvests", cycle.stocks
+    if sizes is None:
+        return f"{name}, with a peak about every {cycle.period} years"
+    shown = ", ".join(number(size, 3) for size in sizes)
+    if cycle.period > 6:
+        shown = f"{number(sizes.min(), 3)} to {number(sizes.max(), 3)}"
+    ending = ", then one large harvest" * cycle.single
+    return f"a {cycle.period}-year cycle of {name} (stock {shown}{ending})"
+
+
+def reason(point: Point, verdict: Verdict) -> str:
+    if verdict.test == "limit" and point.is_alive:
+        return _PLAIN["limit"] + _ROUGH
+    if verdict.test in _PLAIN:
+        return _PLAIN[verdict.test]
+    negative = [name for name, price in point.shadows.items() if price < 0]
+    cause = f"The shadow price of {negative[0]} is negative. " if negative else ""
+    if rival := verdict.rival:
+        if rival.kind == "satiated" and negative:
+            cause = f"{cause[:-2]}: the harvest is past the point where it pays. "
+        which = f"the {rival.kind}" if rival.kind != point.kind else "another"
+        return f"{cause}Switching to the harvests of {which} state earns more."
+    cause += "The second-order condition fails. " * (verdict.wave is not None)
+    if verdict.test == "wave" and (years := verdict.wave):
+        wave = "a slow drift away" if years > 100 else f"a small wave of about {years:.0f} years"
+        return f"{cause}It gains from {wave}."
+    better = "rests the stock, then takes another state's harvests,"
+    if goes := verdict.destination:
+        better = _DEPARTURES.get(goes.kind) or course(goes)
+    return f"{cause}A path that {better} earns more."
