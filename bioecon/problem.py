@@ -104,7 +104,8 @@ class Problem:
         if isinstance(column, str) and len(self.controls) > 1:
             raise InputError(
                 "the model has several controls. Say whose column this is, like "
-                f"{self.controls[0]}={column}, or {records.TOTAL}={column} if it is their total."
+                f'`column={{"{self.controls[0]}": "{column}"}}`, or '
+                f'`column={{"{records.TOTAL}": "{column}"}}` if it is their total.'
             )
         chosen = (
             {records.catch_key(model.equations): column}

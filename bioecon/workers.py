@@ -30,7 +30,7 @@ def parallel(jobs: int = 1, scheduler: str | None = None) -> Iterator[None]:
     `jobs=-1` uses every core.
     """
     if jobs != -1:
-        limits.count("--jobs", jobs, limits.JOBS)
+        limits.count("`jobs`", jobs, limits.JOBS)
     with ExitStack() as stack:
         client = stack.enter_context(_connect(scheduler)) if scheduler else None
         stack.callback(_client.reset, _client.set(client))
@@ -42,7 +42,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask: install bioecon's `cluster` extra.") from None
+        raise InputError("`scheduler` needs Dask: install bioecon's `cluster` extra.") from None
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError):

@@ -2,14 +2,16 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import bioecon
 from bioecon.cli import options as shared
+from bioecon.cli.flags import as_flags
 from bioecon.cli.options import (
     Problem,
+    Result,
     Texts,
     catches,
     command,
@@ -22,6 +24,9 @@ from bioecon.cli.options import (
 )
 from bioecon.cli.printing import deliver, tell
 from bioecon.errors import InputError
+
+if TYPE_CHECKING:
+    from bioecon import Fit, MonteCarlo
 
 app = typer.Typer(
     add_completion=False,
@@ -61,7 +66,7 @@ def steady(
         bool,
         option("--elasticities", None, "Add each parameter's effect, as --table elasticities."),
     ] = False,
-) -> Any:
+) -> Result:
     """Every steady state, and whether it is optimal."""
     return problem.steady_state(discount, vary=pairs(vary, "--vary"), elasticities=elasticities)
 
@@ -79,7 +84,7 @@ def optimize(
         Texts, option("--constraint", "EXPR", 'Like "X >= 2e6" or "H <= 1.15*H[t-1]". Repeatable.')
     ] = None,
     vary: shared.Vary = None,
-) -> Any:
+) -> Result:
     """The path of greatest present value."""
     end = pairs(terminal.split(","), "--terminal") if "=" in terminal else terminal
     return problem.optimize(
@@ -93,7 +98,7 @@ def optimize(
 
 @app.command()
 @command(payoff, start)
-def compare(problem: Problem, discount: shared.Rates = None) -> Any:
+def compare(problem: Problem, discount: shared.Rates = None) -> Result:
     """The analytic optimum beside the numeric one."""
     return problem.compare(discount)
 
@@ -102,7 +107,7 @@ def compare(problem: Problem, discount: shared.Rates = None) -> Any:
 @command(payoff, without=_NOTHING_TO_DRAW)
 def derive(
     problem: Problem, latex: Annotated[bool, option("--latex", None, "Write LaTeX.")] = False
-) -> Any:
+) -> Result:
     """The Lagrangian, its conditions and closed forms."""
     derivation = problem.derive()
     return derivation._as_latex() if latex else derivation
@@ -110,7 +115,7 @@ def derive(
 
 @app.command()
 @command(without=("table", "jobs", "scheduler"))
-def equilibria(problem: Problem) -> Any:
+def equilibria(problem: Problem) -> Result:
     """Equilibria without harvest, and MSY."""
     return problem.equilibria()
 
@@ -121,7 +126,7 @@ def simulate(
     problem: Problem,
     initial: shared.Initial = None,
     vary: shared.Vary = None,
-) -> Any:
+) -> Result:
     """The stock under its recorded catches."""
     return problem.with_initial(**pairs(initial, "--initial")).simulate(vary=pairs(vary, "--vary"))
 
@@ -141,7 +146,7 @@ def scenarios(
     collapse: Annotated[
         float, option("--collapse", "SHARE", "Of the unfished size. Default: 0.1.")
     ] = 0.1,
-) -> Any:
+) -> Result:
     """What each harvest policy earns and risks."""
     policies = {
         text: {
@@ -170,7 +175,7 @@ def quota(
     horizon: Annotated[int, option("--horizon", "N", "Years. Default: 15.")] = 15,
     replicates: shared.Replicates = None,
     seed: shared.Seed = 0,
-) -> Any:
+) -> Result:
     """The largest quota that is safe enough."""
     return problem.quota(
         probability, above=above, horizon=horizon, replicates=replicates, seed=seed
@@ -187,7 +192,7 @@ def reconstruct(
     trajectory: Annotated[
         bool, option("--trajectory", None, "Give each solution's yearly stocks.")
     ] = False,
-) -> Any:
+) -> Result:
     """The past stock that leads to a known size."""
     result = problem.reconstruct(target, solve=solve, vary=pairs(vary, "--vary"))
     return result._detail("trajectory") if trajectory else result
@@ -208,7 +213,7 @@ def sensitivity(
     other_catch: Annotated[
         Texts, option("--other-catch", "EXPR", "Another catch column to try. Repeatable.")
     ] = None,
-) -> Any:
+) -> Result:
     """Reconstruct with one change at a time."""
     return problem.sensitivity(
         target,
@@ -219,7 +224,7 @@ def sensitivity(
     )
 
 
-def _saved(result: Any, file: Path | None) -> Any:
+def _saved(result: "Fit | MonteCarlo", file: Path | None) -> Result:
     if file is not None:
         result.save(file)
         tell(f"Wrote {file}.")
@@ -238,7 +243,7 @@ def fit(
     ] = 0,
     seed: shared.Seed = 0,
     save: shared.Save = None,
-) -> Any:
+) -> Result:
     """Estimate parameters from catches and surveys."""
     return _saved(problem.fit(",".join(estimate or ()), bootstrap=bootstrap, seed=seed), save)
 
@@ -260,7 +265,7 @@ def montecarlo(
     ] = None,
     seed: shared.Seed = 0,
     save: shared.Save = None,
-) -> Any:
+) -> Result:
     """Histories under drawn parameters."""
     return _saved(
         problem.montecarlo(
@@ -305,7 +310,7 @@ def classical(
     repeated: shared.Repeated = None,
     loss: shared.Losses = None,
     loss_basis: shared.LossBasis = None,
-) -> Any:
+) -> Result:
     """Mitchell, catch-over-r and Leslie-DeLury estimates."""
     return bioecon.classical(
         catch,
@@ -335,7 +340,7 @@ def verify(
         str | None, typer.Argument(help="A bundled problem. Default: all.", show_default=False)
     ] = None,
     settings: shared.Set = None,
-) -> Any:
+) -> Result:
     """Check the papers' published values."""
     logging.getLogger("bioecon").setLevel(logging.WARNING)  # it reads only bundled files
     return bioecon.verify(name, pairs(settings, "--set"))
@@ -351,14 +356,16 @@ def report(
     horizon: shared.Horizon = None,
     replicates: shared.Replicates = None,
     seed: shared.Seed = 0,
-) -> Any:
+) -> Result:
     """One HTML file with all that the problem supports."""
-    return problem.report(output, horizon=horizon, replicates=replicates, seed=seed)
+    from bioecon.report.html import write_report
+
+    return write_report(problem._model, output, horizon, replicates, seed, as_flags)
 
 
 @app.command("list")
 @command(without=_NOTHING_TO_DRAW)
-def list_problems() -> Any:
+def list_problems() -> Result:
     """The bundled problems."""
     return bioecon.problems()
 

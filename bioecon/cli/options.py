@@ -17,9 +17,9 @@ from bioecon.cli.printing import show, tell
 from bioecon.errors import InputError
 
 if TYPE_CHECKING:
-    from bioecon.problem import Problem
-else:
-    Problem = Any
+    from bioecon import Problem, Result
+else:  # Typer reads annotations when it starts, and these would import SymPy and pandas
+    Problem = Result = Any
 
 
 class Format(StrEnum):
@@ -28,7 +28,7 @@ class Format(StrEnum):
     json = "json"
 
 
-def option(flag: str, metavar: str | None, text: str) -> Any:
+def option(flag: str, metavar: str | None, text: str) -> typer.models.OptionInfo:
     return typer.Option(flag, metavar=metavar, help=text, show_default=False)
 
 
@@ -214,7 +214,7 @@ def _loaded(
 
 
 def _delivered(
-    run: Callable[[], Any],
+    run: Callable[[], Result],
     form: Annotated[
         Format | None,
         option("--format", "table|csv|json", "Default: table, or as --output's name says."),
@@ -284,7 +284,7 @@ def command(
             def options_of(step: Callable[..., Any]) -> dict[str, Any]:
                 return {p.name: given[p.name] for p in takes[step] if p.name not in without}
 
-            def analyse() -> Any:
+            def analyse() -> Result:
                 problem = None
                 for step in chain:
                     problem = step(problem, **options_of(step))

@@ -5,6 +5,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from bioecon.cli.flags import as_flags
+
 if TYPE_CHECKING:
     from bioecon.results.result import Result
 
@@ -13,6 +15,7 @@ def tell(message: str) -> None:
     """A note for the user, on standard error."""
     from bioecon.output.terminal import paragraph, printable
 
+    message = as_flags(message)
     print(
         paragraph(message, width()) if sys.stderr.isatty() else printable(message), file=sys.stderr
     )
@@ -42,7 +45,7 @@ def show(result: "Result", form: str, output: Path | None) -> None:
     from bioecon.output.files import as_csv, as_json
 
     if form == "table":
-        deliver(result._text(width()) + "\n", output)
+        deliver(result._text(width(), as_flags) + "\n", output)
         return
     deliver(
         as_csv(result.table) if form == "csv" else as_json(result.table), output, for_people=False

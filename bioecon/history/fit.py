@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bioecon.errors import InputError, SolveError, listing
+from bioecon.errors import InputError, SolveError
 from bioecon.history.estimation import Estimation
 from bioecon.history.profile import region
 from bioecon.model.model import Model
@@ -38,8 +38,8 @@ def _default_names(model: Model) -> list[str]:
     names = model.spec.fit.estimate or [name for name in ("r", "K") if name in model.parameters]
     if not names:
         raise InputError(
-            f"{model.name}: say which parameters to estimate, like --estimate "
-            f"{listing(list(model.parameters)[:2]).replace(' ', '')}."
+            f"{model.name}: say which parameters to estimate, like "
+            + '`estimate="{}"`.'.format(",".join(list(model.parameters)[:2]))
         )
     return names
 

@@ -49,8 +49,8 @@ class Likelihood:
         self.surveys = [survey.observations for survey in model.surveys]
         if not self.surveys:
             raise InputError(
-                f"{model.name}: there are no surveys. Give a file with --index, or name a column "
-                "with --index-column."
+                f"{model.name}: there are no surveys. Give a file with `with_surveys()`, or name a "
+                "column with `columns`."
             )
         years: list[float] = []
         logs: list[float] = []
@@ -72,13 +72,13 @@ class Likelihood:
                     raise InputError(
                         f"it covers {seen.years[0]}-{seen.years[-1]}, but the catches give the "
                         f"stock for {first_year}-{last_year} only. "
-                        "Extend the catches, or use --index-column "
-                        f'"{seen.name}:{first_year}-{last_year}".'
+                        "Extend the catches, or use "
+                        f'`columns="{seen.name}:{first_year}-{last_year}"`.'
                     )
                 if np.isnan(errors[-1]) and (survey.q_prior or len(seen.years) < 3):
                     raise InputError(
                         "its error cannot be estimated. Give it CVs, or leave it out with "
-                        "--index-column."
+                        "`columns`."
                     )
                 if survey.q_prior is not None:
                     years.append(-np.inf)

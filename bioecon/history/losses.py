@@ -20,16 +20,16 @@ Loss = float | Mapping[str, float]  # one rate, or a rate for each period like "
 
 
 def loss_factor(rate: float, basis: str | None) -> float:
-    with located("--loss"):
+    with located("`loss`"):
         rate = to_float(rate)
     if basis not in ("kill", "landed") and (rate or basis is not None):
         raise InputError(
-            "say what the loss rate L is a share of: --loss-basis kill for kill = catch/(1 - L), "
-            "or --loss-basis landed for kill = catch*(1 + L)."
+            'say what the loss rate L is a share of: `loss_basis="kill"` for kill = catch/(1 - L), '
+            'or `loss_basis="landed"` for kill = catch*(1 + L).'
         )
     if not 0 <= rate < 1:
         raise InputError(
-            f"--loss is {rate:g}, but must be a rate from 0 to below 1, like 0.2 for 20%."
+            f"`loss` is {rate:g}, but must be a rate from 0 to below 1, like 0.2 for 20%."
         )
     return 1 / (1 - rate) if basis == "kill" else 1 + rate
 
@@ -37,12 +37,12 @@ def loss_factor(rate: float, basis: str | None) -> float:
 def with_losses(history: History, loss: Loss, basis: str | None) -> History:
     if isinstance(loss, Mapping):
         periods = {
-            read_period(text, "--loss"): loss_factor(rate, basis) for text, rate in loss.items()
+            read_period(text, "`loss`"): loss_factor(rate, basis) for text, rate in loss.items()
         }
         for one, other in combinations(sorted(periods), 2):
             if other[0] <= one[1]:
                 raise InputError(
-                    f"--loss: the periods {one[0]}-{one[1]} and {other[0]}-{other[1]} overlap. "
+                    f"`loss`: the periods {one[0]}-{one[1]} and {other[0]}-{other[1]} overlap. "
                     "Separate them."
                 )
         factor = (
@@ -60,8 +60,8 @@ def with_losses(history: History, loss: Loss, basis: str | None) -> History:
     )
 
 
-def read_period(text: str, flag: str) -> tuple[int, int]:
+def read_period(text: str, place: str) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d+)\s*[-\u2013]\s*(\d+)\s*", str(text))
     if not match or int(match[1]) > int(match[2]):
-        raise InputError(f"{flag}: {quote(text)} is not a period. Write it like 1848-1914.")
+        raise InputError(f"{place}: {quote(text)} is not a period. Write it like 1848-1914.")
     return int(match[1]), int(match[2])

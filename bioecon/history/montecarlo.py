@@ -40,7 +40,7 @@ def _distributions(model: Model, texts: Mapping[str, str]) -> dict[str, Distribu
     model.need_free(texts, "drawn")
     found = {}
     for name, text in texts.items():
-        with located(f"--draw {name}"):
+        with located(f'`draw["{name}"]`'):
             found[name] = read_distribution(text, model)
     return found
 
@@ -51,7 +51,7 @@ def _target(model: Model, target: Target | None) -> tuple[int, Distribution] | N
     year, text = read_target(model, target)
     if "(" not in text:
         return year, Distribution("uniform", target_size(text), target_size(text))
-    with located("--target"):
+    with located("`target`"):
         return year, read_distribution(text, model)
 
 
@@ -67,7 +67,7 @@ def _plausible(model: Model, draws: pd.DataFrame, require: Sequence[str]) -> np.
             raise unknown("name", name, known)
         return sp.Symbol(name)
 
-    with located("--require"):
+    with located("`require`"):
         limits_met = [
             evaluate(c.expression, known) >= 0 for c in read_constraints(require, Scope(resolve))
         ]
@@ -91,7 +91,7 @@ def sample(
     model.need_history()
     stated, solve = model.spec.montecarlo, solve or model.spec.reconstruct.solve
     count, seed = (
-        limits.count("--draws", stated.draws if draws is None else draws, limits.DRAWS),
+        limits.count("`draws`", stated.draws if draws is None else draws, limits.DRAWS),
         limits.seed(seed),
     )
     target, require = target or stated.target, list(require or stated.require)
@@ -103,8 +103,8 @@ def sample(
     texts = inherited | dict(draw or {})
     if not texts and target is None:
         raise InputError(
-            f"{model.name}: nothing is drawn. Give a distribution, like --draw "
-            '"r=uniform(0.03,0.05)".'
+            f"{model.name}: nothing is drawn. Give a distribution, like "
+            '`draw={"r": "uniform(0.03,0.05)"}`.'
         )
     if target is not None:
         model.need_free([solve], "solved for")

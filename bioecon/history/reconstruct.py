@@ -19,7 +19,7 @@ def solutions(
     varied = list(cases[0])
     if name in varied:
         raise InputError(
-            f"{name} is solved for, so it cannot also be varied. Use --solve for another."
+            f"{name} is solved for, so it cannot also be varied. Use `solve` for another."
         )
     changes = [
         {n: v for n, v in case.items() if n != "target" or n in model.parameters} for case in cases

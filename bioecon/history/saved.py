@@ -17,7 +17,7 @@ SAVED_DRAWS = 1000
 _HEADER = """\
 # Saved by bioecon. `steady`, `optimize`, `scenarios` and `report` start from the final stock
 # under [estimates], and carry its draws through. For an optimum, they need a payoff and a
-# discount rate under [economics], or --payoff and --discount.
+# discount rate under [economics], unless they are given one of each.
 
 """
 

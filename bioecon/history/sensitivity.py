@@ -72,7 +72,7 @@ def one_at_a_time(
             raise unknown(
                 "parameter to vary", changed, sorted({*model.parameters, "target"} - {name})
             )
-        with located(f"--vary {changed}"):
+        with located(f'`vary["{changed}"]`'):
             for value in to_list(values):
                 if changed in model.parameters:
                     cases.append((changed, value, model.with_parameters({changed: value}), size))

@@ -23,9 +23,9 @@ def read_target(model: Model, target: Target | None) -> tuple[int, str]:
     target = target or model.spec.reconstruct.target
     if target is None:
         raise InputError(
-            f"{model.name}: there is no target. Give a known size, like --target 1915=1000."
+            f'{model.name}: there is no target. Give a known size, like `target="1915=1000"`.'
         )
-    with located("--target"):
+    with located("`target`"):
         year, size = pair(target, "YEAR=SIZE") if isinstance(target, str) else target
         if not to_float(year).is_integer():
             raise InputError(f"{year} is not a whole year.")
@@ -33,7 +33,7 @@ def read_target(model: Model, target: Target | None) -> tuple[int, str]:
 
 
 def target_size(size: Any) -> float:
-    with located("--target"):
+    with located("`target`"):
         if to_float(size) <= 0:
             raise InputError(f"the size is {size}. It must be above 0.")
     return to_float(size)

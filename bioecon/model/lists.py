@@ -49,7 +49,7 @@ def grid(vary: Mapping[str, Numbers] | None) -> list[dict[str, float]]:
     """Every combination of the lists, the last varying fastest."""
     lists = {}
     for name, values in (vary or {}).items():
-        with located(f"--vary {name}"):
+        with located(f'`vary["{name}"]`'):
             lists[name] = list(dict.fromkeys(to_list(values)))
     limits.count("the size of the grid", math.prod(map(len, lists.values())), limits.GRID)
     return [dict(zip(lists, combination)) for combination in itertools.product(*lists.values())]

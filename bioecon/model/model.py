@@ -213,7 +213,7 @@ class Model:
                 )
             if last > series.index[-1] and self.spec.series[name].after != "hold":
                 raise InputError(
-                    f"{covers}, but the run goes on to {last}. Shorten --horizon, or add after = "
+                    f"{covers}, but the run goes on to {last}. Shorten `horizon`, or add after = "
                     '"hold" to repeat the last value.'
                 )
             found[name] = series.to_numpy()[np.minimum(years - series.index[0], len(series) - 1)]
@@ -238,12 +238,12 @@ class Model:
 
     def rates(self, discount: Numbers | None) -> list[float]:
         if discount is not None:
-            with located("--discount"):
+            with located("`discount`"):
                 return [check_discount(rate) for rate in dict.fromkeys(to_list(discount))]
         if self.discount is None:
             raise InputError(
-                f"{self.name}: there is no discount rate. Give --discount 0.05, or set `discount` "
-                "under [economics]."
+                f"{self.name}: there is no discount rate. Give one with `with_discount(0.05)`, "
+                "or set it under [economics]."
             )
         return [self.discount]
 
@@ -254,7 +254,7 @@ class Model:
         self.need_payoff()
         vary = dict(vary or {})
         if "discount" in vary and (discount is not None or "discount" in self.parameters):
-            raise InputError("give the discount rates once, with --discount.")
+            raise InputError("give the discount rates once, with `discount`.")
         rates, cases = self.rates(vary.pop("discount", discount)), grid(vary)
         limits.count(
             "the number of rates times parameter values", len(rates) * len(cases), limits.GRID
@@ -265,8 +265,8 @@ class Model:
         if self.equations.payoff is None:
             control = self.equations.controls[0].name
             raise InputError(
-                f'{self.name}: there is no payoff. Give one, like --payoff "10*{control}", or set '
-                "`payoff` under [economics]."
+                f'{self.name}: there is no payoff. Give one, like `with_payoff("10*{control}")`, '
+                "or set `payoff` under [economics]."
             )
         return self.equations.payoff
 
@@ -274,7 +274,7 @@ class Model:
         if self.history is None:
             where = self.spec.history.unavailable if self.spec.history else None
             raise InputError(
-                f"{self.name}: there are no catches. Give a file with --catch."
+                f"{self.name}: there are no catches. Give a file with `with_catches()`."
                 + (f" {where}" if where else "")
             )
         return self.history
@@ -286,8 +286,8 @@ class Model:
                 raise InputError(f"{self.name}: {unknown('parameter', name, self.parameters)}")
             if name in self.structural:
                 raise InputError(
-                    f"{name} counts years, so it cannot be {purpose}. Try values with --set or "
-                    "--vary."
+                    f"{name} counts years, so it cannot be {purpose}. Try values with "
+                    "`with_parameters()` or `vary`."
                 )
 
     def with_parameters(self, changes: Mapping[str, Any]) -> "Model":
@@ -296,7 +296,8 @@ class Model:
         for name, value in changes.items():
             if name in self.equations.variable_names:
                 raise InputError(
-                    f"{name} is not a parameter. Set a starting stock with --initial {name}=VALUE."
+                    f"{name} is not a parameter. Set a starting stock with "
+                    f"`with_initial({name}=VALUE)`."
                 )
             if name not in parameters and name != "discount":
                 raise InputError(f"{self.name}: {unknown('parameter', name, parameters)}")
@@ -316,8 +317,8 @@ class Model:
         }
         for name, value in changes.items():
             if name not in states:
-                raise InputError(f"--initial: {unknown('state', name, states)}")
-            with located(f"--initial {name}"):
+                raise InputError(f"`initial`: {unknown('state', name, states)}")
+            with located(f'`initial["{name}"]`'):
                 given[name] = to_float(value)
         return replace(self, given=given, fixed=self.fixed | set(changes)).checked()
 

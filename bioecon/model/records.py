@@ -160,8 +160,9 @@ def _default_columns(
         return {catch_key(equations) if equations else controls[0]: catch_column(table)}
     raise InputError(
         f"the model has the controls {listing(controls)}, and the table the columns "
-        f"{listing(table.value_columns)}. Pair them with --catch-column {controls[0]}=COLUMN, "
-        f"once for each, or name their total with --catch-column {TOTAL}=COLUMN."
+        f"{listing(table.value_columns)}. Pair each with its own, like "
+        f'`column={{"{controls[0]}": "COLUMN"}}`, or name their total with '
+        f'`column={{"{TOTAL}": "COLUMN"}}`.'
     )
 
 
@@ -191,7 +192,7 @@ def read_survey_tables(
         elif not beside_catches:
             raise InputError(
                 f"{table.name}: no column looks like a survey: {listing(table.columns)}. Name one "
-                "with --index-column."
+                "with `columns`."
             )
         for one in series:
             taken = any(one.name == other.name for other in found)
@@ -226,7 +227,7 @@ def read_declared_survey(name: str, section: schema.Survey) -> Survey:
     table = table_of(section)
     series = read_surveys(table, [section.column] if section.column else [])
     if len(series) != 1:
-        raise InputError(f"name one of these with `column`: {listing(table.value_columns)}.")
+        raise InputError(f"name one of these as its column: {listing(table.value_columns)}.")
     one = replace(series[0], name=name, absolute=section.absolute or series[0].absolute)
     if section.sd is not None:
         one = replace(one, cv=None)

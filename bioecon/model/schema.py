@@ -155,7 +155,7 @@ class MonteCarlo(Section):
 
 
 class Estimates(Section):
-    """What `--save` adds: where the history ended, and draws of the parameters and of that."""
+    """What saving adds: where the history ended, and draws of the parameters and of that."""
 
     method: Literal["fit", "montecarlo", "history"]
     version: str

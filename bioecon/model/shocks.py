@@ -103,7 +103,7 @@ def replicate_count(model: Model, replicates: int | None, otherwise: int = 0) ->
         replicates = model.spec.risk.replicates
     if replicates is None:
         replicates = max(otherwise, SAVED_REPLICATES * (model.saved_draws() is not None))
-    return limits.count("--replicates", replicates, limits.REPLICATES, least=0)
+    return limits.count("`replicates`", replicates, limits.REPLICATES, least=0)
 
 
 def blocks(replicates: int) -> Iterator[list[tuple[int, int]]]:

@@ -19,6 +19,7 @@ from bioecon.optimum.steady.verdict import Judged, judged_points, resting_values
 
 Terminal = str | Mapping[str, float]
 DEFAULT_HORIZON = 100
+TYPED = 1e-4  # an initial stock this near a steady state was meant to be it
 
 
 def stated_constraints(model: Model, texts: Sequence[str]) -> tuple[Constraint, ...]:
@@ -52,13 +53,14 @@ def terminal_values(
     states = model.equations.state_names
     if not isinstance(terminal, str):
         for name in terminal.keys() - set(states):
-            raise InputError(f"--terminal: {unknown('state', name, states)}")
+            raise InputError(f"`terminal`: {unknown('state', name, states)}")
         return {sp.Symbol(name): to_float(value) for name, value in terminal.items()}, None
     if terminal == "free":
         return None, None
     if terminal != "steady":
         raise InputError(
-            f"--terminal is {quote(terminal)}. Give free, steady, or a stock like {states[0]}=1000."
+            f"`terminal` is {quote(terminal)}. Give free, steady, or stocks like "
+            f'`terminal={{"{states[0]}": 1000}}`.'
         )
     system = System(model)
     judged = judged_points(system, [rate])[rate]
@@ -66,11 +68,13 @@ def terminal_values(
     here = [
         pair
         for pair in judged
-        if all(np.isclose(pair[0].values[n], start[n], rtol=1e-4, atol=0) for n in states)
+        if all(np.isclose(pair[0].values[n], start[n], rtol=TYPED, atol=0) for n in states)
     ]
     choices = here or [pair for pair in judged if pair[1].word == "optimal"] or judged
     if not choices:
-        raise SolveError(f"{model.name}: there is no steady state to end at. Use --terminal free.")
+        raise SolveError(
+            f'{model.name}: there is no steady state to end at. Use `terminal="free"`.'
+        )
     points = [point for point, _ in choices]
     reached = free_run(system, rate, points)[1].point if len(points) > 1 else None
     end = next((pair for pair in choices if pair[0] is reached), choices[0])

@@ -4,12 +4,13 @@ import io
 import math
 import re
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import pandas as pd
 
+Spelling = Callable[[str], str]  # rewrites the Python arguments that a text names
 LONGEST_LABEL = 44  # longer text in a cell is wrapped
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -22,6 +23,9 @@ class View:
     caption: str = ""
     keys: int = 1
     mixed: bool = False  # rows hold unlike quantities, so each cell has its own format
+
+    def spelt(self, spell: Spelling) -> "View":
+        return replace(self, caption=spell(self.caption))
 
 
 def printable(text: object) -> str:
@@ -157,4 +161,4 @@ def thinned(table: pd.DataFrame, most: int = 40) -> pd.DataFrame:
 
 def selected(table: pd.DataFrame, most: int = 40, what: str = "years") -> View:
     shown = thinned(table, most)
-    return View(shown, f"Selected {what}; --format csv gives all." * (len(shown) < len(table)))
+    return View(shown, f"Selected {what}; `.table` gives all." * (len(shown) < len(table)))

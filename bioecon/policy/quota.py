@@ -66,13 +66,13 @@ def largest_safe_quota(
     horizon, seed = limits.count("the horizon", horizon, limits.YEARS), limits.seed(seed)
     if not 0 < to_float(probability) < 1:
         raise InputError(
-            f"--probability is {probability:g}, but must lie between 0 and 1, like 0.8 for 80%."
+            f"`probability` is {probability:g}, but must lie between 0 and 1, like 0.8 for 80%."
         )
     replicates = (
         replicate_count(model, replicates, otherwise=10_000) if read_risk(model).exists else 0
     )
     risk, manager = read_risk(model) if replicates else certain(model), Manager(model)
-    with located("--above"):
+    with located("`above`"):
         level = parse(above, model.scope({"unfished": FULL}))
         model.equations.names.restrict(level, {*model.equations.names.constants, FULL.name})
     reference = unfished(model) if level.has(FULL) else reference_size(model)
@@ -96,7 +96,7 @@ def largest_safe_quota(
             f" with probability {probability:g}: a moratorium does so in {share:.0%} of replicates"
         )
         aim = goal(size, horizon) + chance * bool(replicates)
-        raise SolveError(f"{model.name}: no quota {aim}. Lower --above or --probability.")
+        raise SolveError(f"{model.name}: no quota {aim}. Lower `above` or `probability`.")
     error = percentile_with_error(safe, 1 - probability)[1] if replicates else 0.0
     row = {
         "quota": borne(probability),

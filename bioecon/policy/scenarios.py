@@ -82,12 +82,12 @@ class Trial:
         self.replicates, self.seed = replicate_count(model, replicates), limits.seed(seed)
         if not 0 < to_float(collapse) < 1:
             raise InputError(
-                f"--collapse is {collapse:g}, but must be a share of the unfished size, like 0.1."
+                f"`collapse` is {collapse:g}, but must be a share of the unfished size, like 0.1."
             )
         if self.replicates and not read_risk(model).exists:
             raise InputError(
                 f"{model.name}: nothing is uncertain, so replicates would all agree. Add a [risk] "
-                "section, or drop --replicates."
+                "section, or drop `replicates`."
             )
         self.plans: list[tuple[str, Plan]] = []
         self.left_out: dict[str, list[str]] = {}  # standard scenarios, by their reason

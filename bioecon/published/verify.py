@@ -41,7 +41,7 @@ class Verification(Result):
                 views.append(
                     View(
                         counts[order].reset_index(),
-                        f"{problem}: values in each table; --format csv lists every one.",
+                        f"{problem}: values in each table; `.table` lists every one.",
                     )
                 )
                 shown, problem = (

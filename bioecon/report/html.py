@@ -18,7 +18,7 @@ from bioecon.model.model import Model
 from bioecon.model.portable import as_toml, document_of
 from bioecon.model.schema import Estimates
 from bioecon.output.files import PathLike, check_writable, write_whole
-from bioecon.output.terminal import View
+from bioecon.output.terminal import Spelling, View
 from bioecon.report.sections import Analyses, Section
 from bioecon.results.derivation import derive
 from bioecon.results.plots import figures
@@ -48,14 +48,16 @@ def _equations(model: Model) -> dict[str, list[Markup]]:
     return {"Model": [_formula(*forms) for forms in typeset(model, model_lines(model))]}
 
 
-def _shown(section: Section) -> dict[str, Any]:
+def _shown(section: Section, spell: Spelling) -> dict[str, Any]:
     result, picture = section.result, ""
     if result is not None and section.drawn:
         picture = base64.b64encode(figures.encode(result.plot(), "png")).decode()
-    tables = [Markup(html_table(view)) for view in result._views()] if result else []
+    tables = [Markup(html_table(view.spelt(spell))) for view in result._views()] if result else []
     return {
         **vars(section),
-        "notes": result.notes if result else (),
+        "notes": [spell(note) for note in result.notes] if result else (),
+        "finding": spell(section.finding),
+        "reason": spell(section.reason),
         "tables": tables,
         "picture": picture,
     }
@@ -80,7 +82,12 @@ def _problem_text(model: Model) -> str:
 
 
 def write_report(
-    model: Model, file: PathLike, horizon: int | None, replicates: int | None, seed: int
+    model: Model,
+    file: PathLike,
+    horizon: int | None,
+    replicates: int | None,
+    seed: int,
+    spell: Spelling = str,
 ) -> Result:
     check_writable(file)
     if horizon is not None:
@@ -98,7 +105,7 @@ def write_report(
         .render(
             title=model.title,
             source=model.spec.source,
-            sections=[_shown(section) for section in sections],
+            sections=[_shown(section, spell) for section in sections],
             equations=_equations(model),
             variables=[v for v in model.equations.variables if v.label != v.name],
             parameters=Markup(html_table(View(parameters, mixed=True))) if len(parameters) else "",

@@ -35,7 +35,7 @@ RATES = "0:0.1:0.02"
 @dataclass(frozen=True)
 class Section:
     heading: str
-    command: str  # repeats it, given the problem file
+    command: str  # printed, so that a reader can repeat it from the problem file
     result: Result | None
     finding: str = ""
     reason: str = ""  # why there is no result

@@ -42,30 +42,30 @@ def classical(
     **layout: str | None,
 ) -> Result:
     """Mitchell's, catch-over-r and Leslie-DeLury estimates, from a series or from totals."""
-    residual = _positive("--residual", residual, or_zero=True)
+    residual = _positive("`residual`", residual, or_zero=True)
     span, totals = (
-        limits.count("--span", span, limits.YEARS),
+        limits.count("`span`", span, limits.YEARS),
         (peak_catch, mean_catch) != (None, None),
     )
     if (catches is not None) == totals:
         raise InputError(
-            "give either a series with --catch, or totals with --peak-catch or --mean-catch."
+            "give either a series with `catches`, or totals with `peak_catch` or `mean_catch`."
         )
     if catches is not None:
         table = read_table(catches, Layout.of(layout))
         history = read_history(table, None, {"catch": column} if column else {})
-        period = slice(*read_period(years, "--years")) if years else slice(None)
+        period = slice(*read_period(years, "`years`")) if years else slice(None)
         killed = with_losses(history, loss, loss_basis) if loss else history
         peak, mean, depletion = from_series(history, killed, period, span, effort_column)
     elif isinstance(loss, Mapping) or effort_column:
-        raise InputError("losses by period and effort need a series. Give one with --catch.")
+        raise InputError("losses by period and effort need a series. Give one with `catches`.")
     elif mean_catch is not None and r is None:
-        raise InputError("--mean-catch needs the net recruitment rate, like --r 0.05.")
+        raise InputError("`mean_catch` needs the net recruitment rate, like `r=0.05`.")
     else:
         factor, depletion = loss_factor(loss, loss_basis), {}
         peak, mean = (
             {} if total is None else {"kill": _positive(name, total) * factor}
-            for name, total in (("--peak-catch", peak_catch), ("--mean-catch", mean_catch))
+            for name, total in (("`peak_catch`", peak_catch), ("`mean_catch`", mean_catch))
         )
     rows, notes = [], []
     if peak:
@@ -75,7 +75,7 @@ def classical(
         )
     if mean and r is not None:
         rows.append(
-            mean | {"method": "catch-over-r", "estimate": mean["kill"] / _positive("--r", r)}
+            mean | {"method": "catch-over-r", "estimate": mean["kill"] / _positive("`r`", r)}
         )
     if depletion:
         rows.append(depletion | {"method": "leslie-delury"})

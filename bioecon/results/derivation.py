@@ -18,6 +18,7 @@ from bioecon.optimum.steady.closed_form import (
     within,
 )
 from bioecon.output import terminal
+from bioecon.output.terminal import Spelling
 from bioecon.results.result import Result
 from bioecon.results.typeset import Line, model_lines, typeset
 
@@ -52,7 +53,7 @@ class Derivation(Result):
     def _as_latex(self) -> "Derivation":
         return replace(self, _typeset=True)
 
-    def _text(self, width: int = 80) -> str:
+    def _text(self, width: int = 80, spell: Spelling = str) -> str:
         if self._typeset:
             return self.latex
         parts = [terminal.paragraph(self.title, width)]

@@ -74,7 +74,7 @@ class Fit(Result):
 
 
 def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, seed: int = 0) -> Fit:
-    bootstrap = limits.count("--bootstrap", bootstrap, limits.BOOTSTRAP, least=0)
+    bootstrap = limits.count("`bootstrap`", bootstrap, limits.BOOTSTRAP, least=0)
     found = fitted(model, estimate, bootstrap, limits.seed(seed))
     estimation, details = found.estimation, found.details
     if bootstrap:

@@ -94,7 +94,7 @@ def _notes(sample: Sample, count: int) -> Iterator[str]:
         yield Caution(f"no draw survives with {required}, so the quantities are over all draws.")
     if sample.effective_size < FEW_DRAWS:
         yield Caution(
-            f"an effective sample size of {size} is too small to trust. Raise --draws, or narrow "
+            f"an effective sample size of {size} is too small to trust. Raise `draws`, or narrow "
             "the distributions."
         )
     if sample.failures:

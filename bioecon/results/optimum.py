@@ -48,7 +48,7 @@ class Optimum(Result):
                 columns=["starts", "failed_starts", *(f"final_{n}" for n in hidden)]
             )
             shown = shown.rename(columns={"residual": "residual_error"})
-            caption = "One row for each path; --format csv gives every year."
+            caption = "One row for each path; `.table` gives every year."
             return [View(shown, caption, keys=1 + len(self._varied))]
         table = self._table.drop(columns=["discount", *self._varied])
         if hidden:
@@ -83,7 +83,8 @@ def optimum_of(
     horizon = paths[0].horizon
     if any(path.values.keys() != paths[0].values.keys() for path in paths):
         raise InputError(
-            "the varied parameter changes the model's states. Run each value with --set."
+            "the varied parameter changes the model's states. Run each value "
+            "with `with_parameters()`."
         )
     keys = {"discount": [path.discount for path in paths]}
     keys |= {name: [label[name] for label in labels] for name in labels[0]}

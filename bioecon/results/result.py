@@ -10,7 +10,7 @@ import pandas as pd
 from bioecon.errors import InputError, unknown
 from bioecon.output import terminal
 from bioecon.output.files import PathLike
-from bioecon.output.terminal import View, selected
+from bioecon.output.terminal import Spelling, View, selected
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,10 +82,10 @@ class Result:
             _whole=self,
         )
 
-    def _text(self, width: int = 80) -> str:
+    def _text(self, width: int = 80, spell: Spelling = str) -> str:
         parts = [terminal.paragraph(self.title, width)]
-        parts += [terminal.render(view, width) for view in self._views()]
-        parts += [terminal.paragraph(note, width) for note in self.notes]
+        parts += [terminal.render(view.spelt(spell), width) for view in self._views()]
+        parts += [terminal.paragraph(spell(note), width) for note in self.notes]
         return "\n\n".join(parts)
 
     def __repr__(self) -> str:

@@ -121,5 +121,5 @@ def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
                     f"again: it {words}, so a rule can beat it."
                 )
     elif read_risk(study.model).exists:
-        notes.append("This run has no uncertainty in it. Add --replicates 1000 for the risks.")
+        notes.append("This run has no uncertainty in it. Add `replicates=1000` for the risks.")
     return notes

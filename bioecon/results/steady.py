@@ -165,4 +165,4 @@ def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: i
             else ""
         )
         notes.append(f"{kind.title()}{where}: {verdict}. {why}{lost}")
-    return notes if len(notes) <= 8 else [*notes[:8], "Every row's reason is in --format csv."]
+    return notes if len(notes) <= 8 else [*notes[:8], "Every row's reason is in `.table`."]

@@ -21,7 +21,7 @@ class Trajectory(Result):
 
     def _views(self) -> list[View]:
         if self._keys:
-            caption = "One row for each trajectory; --format csv gives every year."
+            caption = "One row for each trajectory; `.table` gives every year."
             return [View(self._details["summary"], caption, len(self._keys))]
         return [selected(self._table.drop(columns=hidden_states(self._model)), most=60)]
 

@@ -95,7 +95,7 @@ def _from_workbook(data: bytes, sheet: str | None) -> Grid:
     with_data = [name for name in grids if sum(is_data(row) for _, row in grids[name].rows) > 1]
     if len(with_data) > 1:
         raise InputError(
-            f"several sheets hold numbers: {listing(with_data)}. Pick one with --sheet."
+            f"several sheets hold numbers: {listing(with_data)}. Pick one with `sheet`."
         )
     return grids[(with_data or names)[0]]
 

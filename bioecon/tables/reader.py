@@ -91,7 +91,7 @@ def _table(name: str, grid: grids.Grid, layout: Layout) -> Table:
     kept = _data_rows(padded, columns.index(year), header)
     _check_widths(kept, dict(body), width, grid.separator)
     if not kept:
-        raise InputError(f"column {quote(year)} holds no years. Name another with --year-column.")
+        raise InputError(f"column {quote(year)} holds no years. Name another with `year_column`.")
     return replace(table, rows=kept, year=year)
 
 
@@ -146,7 +146,7 @@ def _year_column(table: Table) -> str:
             break
     raise InputError(
         f"cannot tell which column holds the years: {listing(candidates or table.columns)}. "
-        "Name it with --year-column."
+        "Name it with `year_column`."
     )
 
 

@@ -124,7 +124,7 @@ def _survey_columns(table: Table, beside_catches: bool) -> list[str]:
     overlapping = any("total" in words(c) or key(c) in ("absolute", "relative") for c in possible)
     if len(possible) > 1 and (overlapping or possible[0].startswith("column")):
         raise InputError(
-            f"several columns could be the survey: {listing(possible)}. Pick with --index-column."
+            f"several columns could be the survey: {listing(possible)}. Pick with `columns`."
         )
     return possible
 

@@ -62,7 +62,7 @@ class Layout:
             ("repeated", ["sum"]),
         ):
             if getattr(self, name) not in (None, *choices):
-                raise unknown(f"--{name} choice", getattr(self, name), choices)
+                raise unknown(f"`{name}` choice", getattr(self, name), choices)
 
 
 def key(name: str) -> str:
@@ -168,13 +168,13 @@ class Table:
             return "."
         if grouping or self.separator == ",":
             self.remarks.append(
-                f"{example} is read as {example[:-4]}{example[-3:]} (see --decimal)"
+                f"{example} is read as {example[:-4]}{example[-3:]} (see `decimal`)"
             )
             return "," if grouping == "." else "."
         raise InputError(
             f"row {number}, column {quote(column)}: {example} reads two ways, as "
             f"{example[:-4]}{example[-3:]} or as a decimal fraction. Say which is the decimal "
-            "mark with --decimal point or --decimal comma."
+            'mark with `decimal="point"` or `decimal="comma"`.'
         )
 
     def for_stock(self) -> "Table":
@@ -186,7 +186,7 @@ class Table:
         if self.layout.stock is None:
             if len(stocks) > 1:
                 raise InputError(
-                    f"there are {len(stocks)} stocks: {listing(stocks)}. Pick one with --stock."
+                    f"there are {len(stocks)} stocks: {listing(stocks)}. Pick one with `stock`."
                 )
             return self
         chosen = [stock for stock in stocks if key(stock) == key(self.layout.stock)]

@@ -33,11 +33,11 @@ def catch_column(table: Table) -> str:
         return choices[0]
     if not choices:
         raise InputError(
-            f"no column looks like a catch: {listing(table.columns)}. Name it with --catch-column."
+            f"no column looks like a catch: {listing(table.columns)}. Name it with `column`."
         )
     raise InputError(
-        f"several columns could be the catch: {listing(choices)}. Pick one with --catch-column, "
-        'which also takes a sum such as "a + b", or with --stock if each is a stock.'
+        f"several columns could be the catch: {listing(choices)}. Pick one with `column`, "
+        'which also takes a sum such as "a + b", or with `stock` if each is a stock.'
     )
 
 
@@ -60,7 +60,7 @@ def yearly(table: Table, columns: Sequence[str], *, signed: bool = False) -> pd.
     elif not inside.all():
         table.remarks.append(f"left out as blank: {listing(sorted(frame.index[~inside]), 4)}")
         frame, rows = frame[inside], rows[inside]
-    zero = "" if signed else ", or use --missing zero if nothing was caught"
+    zero = "" if signed else ', or use `missing="zero"` if nothing was caught'
     _refuse(frame.isna(), rows, "the value for {year} is missing. Fill it in" + zero)
     if table.layout.repeated == "sum":
         frame = frame.groupby(level=0).sum()
@@ -68,7 +68,7 @@ def yearly(table: Table, columns: Sequence[str], *, signed: bool = False) -> pd.
         year = frame.index[frame.index.duplicated()][0]
         raise InputError(
             f"rows {listing(rows[year])} are all for {year}. Keep one"
-            + ("." if signed else ", or add them up with --repeated sum.")
+            + ("." if signed else ', or add them up with `repeated="sum"`.')
         )
     years = pd.RangeIndex(frame.index.min(), frame.index.max() + 1, name="year")
     limits.count("the span of years", len(years), limits.YEARS)

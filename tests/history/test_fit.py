@@ -155,7 +155,7 @@ def test_an_impossible_fit_is_explained(data, names, said):
 
 
 def test_surveys_outside_the_catches_are_not_dropped_silently():
-    with pytest.raises(InputError, match="--index-column"):
+    with pytest.raises(InputError, match="`columns="):
         SCHAEFER.with_catches(DATA).with_surveys(
             pd.DataFrame({"year": [1980, 1995, 1999], "index": [3, 2, 1]})
         ).fit()

@@ -81,7 +81,7 @@ def test_losses_need_their_convention_and_may_differ_by_period():
     assert killed({"1990-1999": 0.2, "2000-2004": 0.1}, "landed") == pytest.approx(
         [1.2] * 10 + [1.1] * 5 + [1] * 15
     )
-    with pytest.raises(InputError, match="--loss-basis"):
+    with pytest.raises(InputError, match="`loss_basis="):
         killed(0.2, None)
 
 

@@ -121,7 +121,7 @@ def test_two_sheets_of_numbers_are_a_question(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         frame.assign(catch=1).to_excel(book, sheet_name="North", index=False)
         frame.to_excel(book, sheet_name="South", index=False)
-    with pytest.raises(InputError, match=r"North, South.*--sheet"):
+    with pytest.raises(InputError, match=r"North, South.*`sheet"):
         catches(tmp_path / "book.xlsx")
     assert catches(tmp_path / "book.xlsx", sheet="south") == CATCHES
 
@@ -145,7 +145,7 @@ def test_dataframes():
     [
         (
             "year,catch\n1990,1\n1992,3\n",
-            "no row for 1991.*--missing zero",
+            "no row for 1991.*`missing=",
             {"missing": "zero"},
             [1, 0, 3],
         ),
@@ -157,26 +157,26 @@ def test_dataframes():
         ),
         (
             "year,catch\n1990,1\n1991,2\n1991,3\n",
-            "rows 3, 4.*--repeated sum",
+            "rows 3, 4.*`repeated=",
             {"repeated": "sum"},
             [1, 5],
         ),
         (
             "year;catch\n1990;1,234\n1991;2,345\n",
-            "row 2.*two ways.*--decimal",
+            "row 2.*two ways.*`decimal",
             {"decimal": "comma"},
             [1.234, 2.345],
         ),
         ("year\tcatch\n1990\t1.234\n1991\t2.345\n", "two ways", {"decimal": "comma"}, [1234, 2345]),
         (
             "year,cod,ling\n1990,1,2\n1991,3,4\n",
-            "cod, ling.*--catch-column",
+            "cod, ling.*`column`",
             {"stock": "Ling"},
             [2, 4],
         ),
         (
             'Stock,yr,ct,bt\n"a b",1990,1,"NA"\nc,1990,5,2\nc,1991,6,2\n',
-            "2 stocks: a b, c.*--stock",
+            "2 stocks: a b, c.*`stock",
             {"stock": "c"},
             [5, 6],
         ),
@@ -184,7 +184,7 @@ def test_dataframes():
             "from,to,catch\n1990,1991,1\n1991,1992,2\n1992,1993,3\n".replace(
                 "from,to", "year_a,year_b"
             ),
-            "--year-column",
+            "`year_column",
             {"year_column": "year_a"},
             [1, 2, 3],
         ),

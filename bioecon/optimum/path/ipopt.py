@@ -82,7 +82,7 @@ def explain(window: Window, attempts: Sequence[Attempt]) -> str:
         )
     if _INFEASIBLE not in statuses and any(one.is_feasible for one in attempts):
         return (
-            f"Ipopt did not converge (status {attempts[0].status}). Try a shorter --horizon, or "
+            f"Ipopt did not converge (status {attempts[0].status}). Try a shorter `horizon`, or "
             "bound the controls."
         )
     constraints = [window.nlp.bridge.constraints[row].parent_component() for row in window.rows]

@@ -73,12 +73,12 @@ class Solver:
         if grows_back(self.nlp, solution):
             reason = (
                 "a stock that the optimum empties grows back from rounding error. Shorten "
-                "--horizon, or give the stock a small positive `min`."
+                "`horizon`, or give the stock a small positive `min`."
             )
         elif solution.residual > tolerances.RESIDUAL:
             reason = (
                 f"the optimality conditions are met only to {solution.residual:.1g}. The optimum "
-                "may lie where the payoff or the growth is undefined: try a shorter --horizon, or "
+                "may lie where the payoff or the growth is undefined: try a shorter `horizon`, or "
                 "a small positive `min` for the states and controls."
             )
         else:

@@ -1,0 +1,36 @@
+"""The command line's spelling of the Python arguments that messages name.
+
+A message writes `horizon`, `missing="zero"`, `vary["r"]` or `with_discount(0.05)`, in backticks.
+Here those become --horizon, --missing zero, --vary r and --discount 0.05.
+"""
+
+import re
+
+_SAME = """above bootstrap collapse decimal discount draw draws estimate horizon initial jobs loss
+loss_basis mean_catch missing peak_catch probability r repeated replicates require residual
+scheduler sheet solve span stock target terminal vary year_column years"""
+FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
+    ".table": "--format csv",
+    "catches": "--catch",
+    "column": "--catch-column",
+    "columns": "--index-column",
+    "with_catches": "--catch",
+    "with_discount": "--discount",
+    "with_initial": "--initial",
+    "with_parameters": "--set",
+    "with_payoff": "--payoff",
+    "with_surveys": "--index",
+}
+_ARGUMENT = re.compile(r"`([.\w]+)(?:=([^`]+)|[(\[]([^`]*)[)\]])?`")
+
+
+def _flag(match: re.Match[str]) -> str:
+    if match[1] not in FLAGS:
+        return match[0]
+    value = re.sub(r'^\{"(.*?)": (.*)\}$', r"\1=\2", match[2] or match[3] or "").replace('"', "")
+    value = f'"{value}"' if re.search(r"[^\w.,:=-]", value) else value
+    return f"{FLAGS[match[1]]} {value}".rstrip()
+
+
+def as_flags(text: str) -> str:
+    return _ARGUMENT.sub(_flag, text)
