@@ -1,9 +1,17 @@
 """The functions that expressions may use, and a walk over an expression."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import sympy as sp
+
+# Each function of one argument, in SymPy and in NumPy. Pyomo and LLVM know it by the same name.
+UNARY: dict[str, tuple[Callable[[sp.Expr], sp.Expr], np.ufunc]] = {
+    "exp": (sp.exp, np.exp),
+    "log": (sp.log, np.log),
+    "sqrt": (sp.sqrt, np.sqrt),
+}
 
 
 def nodes(expressions: Iterable[sp.Expr]) -> list[sp.Expr]:

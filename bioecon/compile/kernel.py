@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from bioecon.compile.functions import UNARY
 from bioecon.compile.tape import Tape
 
 LANES = 8
@@ -47,9 +48,13 @@ class Recurrence:
         years: int,
         runs: int,
         keep: Sequence[int] | np.ndarray = (),
+        first: int = 0,
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The carried values at the end, and records [what, year, run] of the years `keep`."""
-        kernel = self._kernel
+        """The carried values at the end, and records [what, year, run] of the years `keep`.
+
+        To resume a run, put its carried values in `values`, and give the year to go on from.
+        """
+        kernel, span = self._kernel, slice(first, first + years)
         width = -(-runs // LANES) * LANES
 
         def by_run(names: Sequence[str]) -> np.ndarray:
@@ -63,9 +68,9 @@ class Recurrence:
         constants, carried = by_run(kernel.constants), by_run(carried_names)
         series = np.empty((years, len(kernel.yearly)))
         for column, name in enumerate(kernel.yearly):
-            series[:, column] = values[name][:years]
+            series[:, column] = values[name][span]
         noise = [
-            np.ascontiguousarray(values[name][:years, :runs], dtype=float) for name in kernel.noisy
+            np.ascontiguousarray(values[name][span, :runs], dtype=float) for name in kernel.noisy
         ]
         if any(array.shape != (years, runs) for array in noise):
             raise ValueError("noise needs a value for each year and run")
@@ -97,7 +102,7 @@ def _llvm() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     maths = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-    for name in ("exp", "log", "pow"):
+    for name in (*UNARY, "pow"):
         binding.add_symbol(name, ctypes.cast(getattr(maths, name), ctypes.c_void_p).value)
     return binding
 
@@ -173,7 +178,7 @@ class _Emitter:
             },
             **{
                 name: instruction(f"call {{V}} @llvm.{name}.v{LANES}f64({{V}} {{}})")
-                for name in ("exp", "log", "sqrt")
+                for name in UNARY
             },
             "pow": instruction(f"call {{V}} @llvm.pow.v{LANES}f64({{V}} {{}}, {{V}} {{}})"),
             "square": instruction("fmul {V} {0}, {0}"),
@@ -226,10 +231,7 @@ class _Emitter:
         ]
         return "\n".join(
             [
-                *(
-                    f"declare {vector} @llvm.{name}.v{LANES}f64({vector})"
-                    for name in ("exp", "log", "sqrt")
-                ),
+                *(f"declare {vector} @llvm.{name}.v{LANES}f64({vector})" for name in UNARY),
                 f"declare {vector} @llvm.pow.v{LANES}f64({vector}, {vector})",
                 "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
                 "define void @run(i64 %n, i64 %years, ptr %constants, ptr %carried, ptr %series,",

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bioecon.compile.functions import Greatest, IfLess, Least
+from bioecon.compile.functions import UNARY, Greatest, IfLess, Least
 
 Operations = Mapping[str, Callable[..., Any]]
 
@@ -31,14 +31,13 @@ NUMPY: Operations = {
     "div": np.divide,
     "pow": np.power,
     "square": np.square,
-    "exp": np.exp,
-    "log": np.log,
-    "sqrt": np.sqrt,
+    **{name: function for name, (_, function) in UNARY.items()},
     "min": np.minimum,
     "max": np.maximum,
     "if_less": lambda a, b, x, y: np.where(np.real(a) < np.real(b), x, y),
 }
-_FUNCTIONS = {sp.exp: "exp", sp.log: "log", Least: "min", Greatest: "max", IfLess: "if_less"}
+_FUNCTIONS = {function: name for name, (function, _) in UNARY.items()}
+_FUNCTIONS |= {Least: "min", Greatest: "max", IfLess: "if_less"}
 
 
 class Tape:

@@ -50,7 +50,7 @@ def _target(model: Model, target: Target | None) -> tuple[int, Distribution] | N
         return None
     year, text = read_target(model, target)
     if "(" not in text:
-        return year, Distribution("uniform", target_size(text), target_size(text))
+        return year, Distribution("uniform", (target_size(text),) * 2)
     with located("`target`"):
         return year, read_distribution(text, model)
 

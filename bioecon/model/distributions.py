@@ -1,5 +1,11 @@
-"""The distributions that parameters, targets and shocks are drawn from."""
+"""The distributions that parameters, targets and shocks are drawn from.
 
+Each is a transform of standard noise: u is uniform on 0 to 1, and z is standard normal.
+"""
+
+import inspect
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,62 +13,53 @@ import sympy as sp
 
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, quote
-from bioecon.model.expression import parse_call
+from bioecon.model.expression import forms_of, parse_call
 from bioecon.model.model import Model
 
-FORMS: dict[str, dict[str, None]] = {
-    "uniform": {"low": None, "high": None},
-    "loguniform": {"low": None, "high": None},
-    "normal": {"mean": None, "sd": None},
-    "lognormal": {"median": None, "sd": None},  # sd is that of the logarithm
+FAMILIES: dict[str, Callable[..., sp.Expr]] = {
+    "uniform": lambda u, low, high: low + (high - low) * u,
+    "loguniform": lambda u, low, high: low * sp.exp(sp.log(high / low) * u),
+    "normal": lambda z, mean, sd: mean + sd * z,
+    "lognormal": lambda z, median, sd: median * sp.exp(sd * z),  # sd is that of the logarithm
 }
 _NOISE = sp.Symbol("noise")
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """A transform of standard uniform or standard normal noise."""
-
     family: str
-    first: float
-    second: float
+    arguments: tuple[float, ...]
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether its noise is z, and not u."""
+        return "z" in inspect.signature(FAMILIES[self.family]).parameters
 
     def noise(self, generator: np.random.Generator, shape: int | tuple[int, ...]) -> np.ndarray:
-        return (
-            generator.random(shape)
-            if "uniform" in self.family
-            else generator.standard_normal(shape)
-        )
+        return generator.standard_normal(shape) if self.is_gaussian else generator.random(shape)
 
     def of(self, noise: sp.Symbol) -> sp.Expr:
-        first, second = sp.Float(self.first), sp.Float(self.second)
-        match self.family:
-            case "uniform":
-                return first + (second - first) * noise
-            case "loguniform":
-                return first * sp.exp(sp.log(second / first) * noise)
-            case "normal":
-                return first + second * noise
-        return first * sp.exp(second * noise)
+        return FAMILIES[self.family](noise, *map(sp.Float, self.arguments))
+
+    def at(self, noise: np.ndarray) -> np.ndarray:
+        return evaluate(self.of(_NOISE), {_NOISE.name: noise}) + np.zeros(noise.shape)
 
     def draw(self, generator: np.random.Generator, size: int) -> np.ndarray:
-        return evaluate(self.of(_NOISE), {_NOISE.name: self.noise(generator, size)}) + np.zeros(
-            size
-        )
+        return self.at(self.noise(generator, size))
 
 
 def read_distribution(text: str, model: Model) -> Distribution:
     """Read text like uniform(0.03, 0.05), whose arguments may use the parameters."""
-    plain = str(text).replace("log-uniform", "loguniform").replace("log-normal", "lognormal")
-    family, arguments = parse_call(plain, model.scope(), FORMS, "distribution")
-    first, second = (model.constant(arguments[name]) for name in FORMS[family])
-    if "uniform" in family and first > second:
+    plain, forms = re.sub("log-(?=uniform|normal)", "log", str(text)), forms_of(FAMILIES)
+    family, arguments = parse_call(plain, model.scope(), forms, "distribution")
+    given = {name: model.constant(arguments[name]) for name in forms[family]}
+    if given.get("low", 0) > given.get("high", 0):
         raise InputError(f"in {quote(text)}: the low end is above the high end. Swap them.")
-    if "normal" in family and second < 0:
+    if given.get("sd", 0) < 0:
         raise InputError(f"in {quote(text)}: a standard deviation cannot be negative.")
-    if family.startswith("log") and first <= 0:
+    if family.startswith("log") and next(iter(given.values())) <= 0:
         raise InputError(
             f"in {quote(text)}: the first argument is a value of the quantity itself, not its "
             "log, so it must be above 0."
         )
-    return Distribution(family, first, second)
+    return Distribution(family, tuple(given.values()))

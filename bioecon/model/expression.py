@@ -1,6 +1,7 @@
 """Users' text to SymPy, through a whitelist over Python's `ast`. Nothing is ever evaluated."""
 
 import ast
+import inspect
 import keyword
 import math
 import operator
@@ -16,7 +17,7 @@ from typing import NoReturn
 import sympy as sp
 
 from bioecon import limits
-from bioecon.compile.functions import Greatest, IfLess, Least, nodes
+from bioecon.compile.functions import UNARY, Greatest, IfLess, Least, nodes
 from bioecon.errors import InputError, quote, unknown
 
 Text = str | float | int
@@ -32,8 +33,8 @@ _SIGNS |= {
     "\u200b": "",
 }
 _TOKEN = re.compile(r"(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>[^\W\d]\w*)")
-_GRAMMAR = "Use numbers, names, + - * / ^, and exp, log, sqrt, min, max or where."
-_ONE_ARGUMENT = {"exp": sp.exp, "log": sp.log, "ln": sp.log, "sqrt": sp.sqrt}
+_GRAMMAR = f"Use numbers, names, + - * / ^, and {', '.join(UNARY)}, min, max or where."
+_ONE_ARGUMENT = {name: function for name, (function, _) in UNARY.items()} | {"ln": sp.log}
 _ARITHMETIC: dict[type, Callable[[sp.Expr, sp.Expr], sp.Expr]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -84,6 +85,15 @@ def parse_constraint(text: str, scope: Scope) -> list[tuple[sp.Expr, bool]]:
             )
         )
     return parts
+
+
+def forms_of(functions: Mapping[str, Callable[..., sp.Expr]]) -> dict[str, dict[str, Text | None]]:
+    """For `parse_call`: each function's arguments after its first, with their defaults."""
+    return {
+        name: {p.name: None if p.default is p.empty else p.default for p in parameters[1:]}
+        for name, function in functions.items()
+        if (parameters := [*inspect.signature(function).parameters.values()])
+    }
 
 
 def parse_call(

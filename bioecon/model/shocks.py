@@ -12,7 +12,6 @@ import numpy as np
 import sympy as sp
 
 from bioecon import limits
-from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, located, unknown
 from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.expression import parse
@@ -68,11 +67,7 @@ class Risk:
         if draws is not None:
             rows = (noise["@draw"] * len(draws)).astype(int)
             found = {name: draws[name].to_numpy()[rows] for name in draws}
-        for name, one in self.parameters.items():
-            found[name] = evaluate(one.of(sp.Symbol(f"@noise {name}")), noise) + np.zeros(
-                len(noise["@draw"])
-            )
-        return found
+        return found | {n: one.at(noise[f"@noise {n}"]) for n, one in self.parameters.items()}
 
 
 def certain(model: Model) -> Risk:

@@ -15,7 +15,7 @@ from bioecon.model.model import Model
 from bioecon.model.variables import internal, names_in
 from bioecon.optimum.path.planner import Path, Planner, check_horizon
 from bioecon.optimum.request import stated_constraints
-from bioecon.policy.rules import Rule, Seen
+from bioecon.policy.protocol import Rule, Seen
 
 
 @dataclass(frozen=True)

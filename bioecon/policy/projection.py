@@ -6,6 +6,7 @@ Canada's zones: healthy at 70% of the unfished size or more, critical below 30%,
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from bioecon.dynamics.year import CUT, UNDEFINED, Year, flag, lags_of, yearly_pa
 from bioecon.model.shocks import OBSERVATION, Risk, shock_noise
 from bioecon.model.variables import dated, internal, symbols_in
 from bioecon.numerics import tolerances
-from bioecon.policy.rules import Rule
+from bioecon.policy.protocol import Rule, Stepper
 
 HEALTHY, CRITICAL = 0.7, 0.3
 _LIVE, _WEIGHT, _STEP, FULL = map(internal, ("live", "weight", "step", "full size"))
@@ -37,6 +38,7 @@ class Projection:
     inputs: Mapping[str, Any]
     reference: float
     scales: Scales | None  # needed when each replicate's unfished size must be solved for
+    stepper: Stepper | None
 
     def noise(self, seed: int, block: int, size: int) -> dict[str, np.ndarray]:
         return self.risk.noise(seed, block, size, self.horizon + 1)
@@ -61,11 +63,12 @@ class Projection:
         )
 
     def run(
-        self, prepared: Mapping[str, Any], size: int, every_year: bool = False
+        self, prepared: ChainMap[str, Any], size: int, every_year: bool = False
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The tallies, and abundance, harvest, payoff and the variables as [what, year, run]."""
-        keep = np.arange(self.horizon + 1) if every_year else [0, self.horizon]
-        carried, records = self.recurrence.run(prepared, self.horizon + 1, size, keep)
+        keep = range(self.horizon + 1) if every_year else [0, self.horizon]
+        run = partial(self.stepper.run, self.recurrence) if self.stepper else self.recurrence.run
+        carried, records = run(prepared, self.horizon + 1, size, keep)
         tallies = {
             name.removeprefix("@tally "): value
             for name, value in carried.items()
@@ -135,13 +138,12 @@ def project(
         and np.isfinite(reference)
         and (risk.parameters or model.saved_draws() is not None)
     )
-    return Projection(
-        risk,
-        horizon,
+    loop, stepper = (
         year.recurrence(recorded, yearly, noisy),
-        inputs,
-        reference,
-        scales_of(model) if solves else None,
+        rule if isinstance(rule, Stepper) else None,
+    )
+    return Projection(
+        risk, horizon, loop, inputs, reference, scales_of(model) if solves else None, stepper
     )
 
 

@@ -15,6 +15,7 @@ A named rule sets a total harvest from the abundance N, which the controls divid
                                   stock that it leaves would still repay a first unit
 """
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -28,29 +29,42 @@ from bioecon.dynamics.taking import controls_for, largest
 from bioecon.dynamics.year import Year, ceiling
 from bioecon.errors import InputError, located, unknown
 from bioecon.model.equations import UNCLEAR_HARVEST
-from bioecon.model.expression import Text, parse, parse_call
+from bioecon.model.expression import Text, forms_of, parse, parse_call
 from bioecon.model.model import Model
 from bioecon.model.variables import Control, internal, names_in
 from bioecon.numerics import tolerances
 from bioecon.optimum.smooth import smooth
+from bioecon.policy.protocol import Rule, Seen
 
-FORMS: dict[str, dict[str, Text | None]] = {
-    "moratorium": {},
-    "quota": {"amount": None},
-    "rate": {"fraction": None},
-    "escapement": {"level": None},
-    "msy": {},
-    "pbr": {"cv": 0.2, "rmax": 0.04, "recovery": 0.5},
-    "hockey_stick": {"rate": None, "limit": None, "trigger": None},
-    "forty_ten": {"rate": "fmsy"},
-    "open_access": {},
-}
 _LANDMARKS = {name: internal(name) for name in ("unfished", "msy", "bmsy", "fmsy", "growth")}
+_FULL = _LANDMARKS["unfished"]
 
-# Adds its steps to a year, and gives the wanted controls. The callable turns the true value of
-# an expression into the one that the manager sees.
-Seen = Callable[[sp.Expr], sp.Expr]
-Rule = Callable[[Year, Seen], dict[str, sp.Expr]]
+
+def _hockey_stick(size: sp.Expr, rate: sp.Expr, limit: sp.Expr, trigger: sp.Expr) -> sp.Expr:
+    return (
+        rate
+        * IfLess(size, trigger, IfLess(limit, size, (size - limit) / (trigger - limit), 0), 1)
+        * size
+    )
+
+
+def _pbr(
+    size: sp.Expr, cv: sp.Expr = 0.2, rmax: sp.Expr = 0.04, recovery: sp.Expr = 0.5
+) -> sp.Expr:
+    return size / sp.exp(0.842 * sp.sqrt(sp.log(1 + cv**2))) * rmax / 2 * recovery
+
+
+# The total harvest of each named rule, from the abundance and the rule's own arguments.
+RULES: dict[str, Callable[..., sp.Expr]] = {
+    "moratorium": lambda size: sp.S.Zero,
+    "quota": lambda size, amount: amount,
+    "rate": lambda size, fraction: fraction * size,
+    "escapement": lambda size, level: Greatest(0, size - level),
+    "msy": lambda size: _LANDMARKS["fmsy"] * size,
+    "pbr": _pbr,
+    "hockey_stick": _hockey_stick,
+    "forty_ten": lambda size, rate="fmsy": _hockey_stick(size, rate, 0.1 * _FULL, 0.4 * _FULL),
+}
 
 
 @dataclass(frozen=True)
@@ -93,22 +107,21 @@ class Manager:
     def read(self, rule: str | Mapping[str, Text]) -> Rule:
         model, scope = self.model, self.model.scope(_LANDMARKS)
         controls = model.equations.control_names
+        known = {*model.equations.names.observed, *map(str, _LANDMARKS.values())}
         if isinstance(rule, str):
-            plain = (
-                rule.replace("40-10", "forty_ten")
-                .replace("hockey-stick", "hockey_stick")
-                .replace("open-access", "open_access")
+            plain = re.sub(
+                r"(hockey|open)-(stick|access)", r"\1_\2", rule.replace("40-10", "forty_ten")
             )
-            name, arguments = parse_call(plain, scope, FORMS, "rule")
+            name, arguments = parse_call(
+                plain, scope, forms_of(RULES) | {"open_access": {}}, "rule"
+            )
             if name == "open_access":
                 return self._open_access()
             for argument, value in arguments.items():
-                model.equations.names.restrict(
-                    value, {*model.equations.names.observed, *map(str, _LANDMARKS.values())}
-                )
+                model.equations.names.restrict(value, known)
                 if (value := self.believed(value)).is_number and value.is_negative:
                     raise InputError(f"the {argument} of {name} cannot be negative.")
-            total = self.believed(_total(name, arguments, model.equations.abundance))
+            total = self.believed(RULES[name](model.equations.abundance, **arguments))
             return lambda year, seen: self.controls_for(year, seen(total))
         for name in rule.keys() - set(controls):
             raise unknown("control", name, controls)
@@ -118,14 +131,7 @@ class Manager:
                 raise InputError(f"the rule leaves out {name}. Add {name} = 0 if it is not used.")
             with located(name):
                 expression = parse(rule[name], scope)
-                model.equations.names.restrict(
-                    expression,
-                    {
-                        *model.equations.names.observed,
-                        *controls[:position],
-                        *map(str, _LANDMARKS.values()),
-                    },
-                )
+                model.equations.names.restrict(expression, {*known, *controls[:position]})
             wanted[name] = self.believed(expression)
         return lambda _, seen: {name: seen(expression) for name, expression in wanted.items()}
 
@@ -158,24 +164,3 @@ class Manager:
             return {symbol.name: value for symbol, value in chosen.items()}
 
         return rule
-
-
-def _total(name: str, given: Mapping[str, sp.Expr], size: sp.Expr) -> sp.Expr:
-    match name:
-        case "moratorium":
-            return sp.S.Zero
-        case "quota":
-            return given["amount"]
-        case "rate":
-            return given["fraction"] * size
-        case "escapement":
-            return Greatest(0, size - given["level"])
-        case "msy":
-            return _LANDMARKS["fmsy"] * size
-        case "pbr":
-            minimum = size / sp.exp(0.842 * sp.sqrt(sp.log(1 + given["cv"] ** 2)))
-            return minimum * given["rmax"] / 2 * given["recovery"]
-    full = _LANDMARKS["unfished"]
-    limit, trigger = given.get("limit", 0.1 * full), given.get("trigger", 0.4 * full)
-    ramp = IfLess(size, trigger, IfLess(limit, size, (size - limit) / (trigger - limit), 0), 1)
-    return given["rate"] * ramp * size

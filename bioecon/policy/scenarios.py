@@ -18,9 +18,10 @@ from bioecon.optimum.request import default_horizon
 from bioecon.policy.measures import Outcome, outcomes
 from bioecon.policy.plans import Plan, following, optimal_plan
 from bioecon.policy.projection import Projection, project
+from bioecon.policy.protocol import Policy, Stepper
 from bioecon.policy.rules import Manager
 
-Policies = Mapping[str, str | Mapping[str, Any]]
+Policies = Mapping[str, str | Policy | Mapping[str, Any]]
 STANDARD = {
     "optimum": Scenario(optimal=True),
     "lasting optimum": Scenario(optimal=True, beyond=150),
@@ -36,10 +37,12 @@ _ZONES = ["years_to_recover", "healthy", "cautious", "critical", "zone"]
 def _chosen(model: Model, policies: Policies | None, only: Sequence[str]) -> dict[str, Scenario]:
     added = {}
     for name, policy in (policies or {}).items():
-        by_control = isinstance(policy, str) or not policy.keys() <= Scenario.model_fields.keys()
-        added[name] = validate(
-            {"scenarios": {name: {"rule": policy} if by_control else policy}}
-        ).scenarios[name]
+        whole = isinstance(policy, Mapping) and policy.keys() <= Scenario.model_fields.keys()
+        keys: dict[str, Any] = dict(policy) if whole else {"rule": policy}  # type: ignore[arg-type]
+        function = {"rule": keys.pop("rule")} if callable(keys.get("rule")) else {}
+        added[name] = (
+            validate({"scenarios": {name: keys}}).scenarios[name].model_copy(update=function)
+        )
     standard = {
         name: s
         for name, s in STANDARD.items()
@@ -61,7 +64,8 @@ def reference_size(model: Model) -> float:
 
 
 def _key(scenario: Scenario) -> str:
-    return scenario.model_dump_json(exclude={"label"})
+    rule = id(scenario.rule) if callable(scenario.rule) else scenario.rule
+    return f"{rule} {scenario.model_dump_json(exclude={'label', 'rule'})}"
 
 
 class Trial:
@@ -131,6 +135,8 @@ class Trial:
         risk = read_risk(model) if self.replicates else certain(model)
         rate = model.rates(None)[0] if model.equations.payoff is not None else 0.0
         settings = (self.horizon, rate, reference_size(model))
+        if callable(scenario.rule):
+            return project(risk, Stepper(scenario.rule), *settings)
         if scenario.rule is not None:
             return project(risk, Manager(model).read(scenario.rule), *settings)
         plan = optimal_plan(model, rate, self.horizon + scenario.beyond, scenario.constraints)

@@ -127,18 +127,14 @@ def higdon_ferguson(model: Model) -> Iterator[Check]:
     yield check(
         "text", "stock at MSY over K", 0.6, best.abundance[0] / model.parameters["K"], 0.005
     )
-    drawn = read_distribution(model.spec.montecarlo.draw["K"], model)
-    width, sd = drawn.second - drawn.first, (drawn.second - drawn.first) / math.sqrt(12)
+    low, high = read_distribution(model.spec.montecarlo.draw["K"], model).arguments
+    width, sd = high - low, (high - low) / math.sqrt(12)
     note = (
         "The paper's interval for K is only that of its uniform input, to within three standard "
         "errors of 10,000 draws. Weighting by surveys is what gives an estimate."
     )
     tail_error = width * math.sqrt(0.025 * 0.975) / 100
-    yield check("K draws", "mean", 18_495, drawn.first + width / 2, 3 * sd / 100, note)
+    yield check("K draws", "mean", 18_495, low + width / 2, 3 * sd / 100, note)
     yield check("K draws", "sd", 289, sd, 3 * sd * math.sqrt(0.2) / 100, note)
-    yield check(
-        "K draws", "2.5 percentile", 18_022, drawn.first + 0.025 * width, 3 * tail_error, note
-    )
-    yield check(
-        "K draws", "97.5 percentile", 18_972, drawn.first + 0.975 * width, 3 * tail_error, note
-    )
+    yield check("K draws", "2.5 percentile", 18_022, low + 0.025 * width, 3 * tail_error, note)
+    yield check("K draws", "97.5 percentile", 18_972, low + 0.975 * width, 3 * tail_error, note)

@@ -13,16 +13,13 @@ import sympy as sp
 from pyomo.core import ConcreteModel, Constraint, NumericValue, Objective, Var, maximize, value
 from pyomo.core.expr import numeric_expr as pe
 
+from bioecon.compile.functions import UNARY
 from bioecon.compile.tape import Tape
 from bioecon.errors import InputError
 
 Key = str | float | tuple  # a shape: an argument's name, an exponent, or (operation, *shapes)
-_FUNCTIONS = {
-    "exp": sp.exp,
-    "log": sp.log,
-    "sqrt": sp.sqrt,
-    "log10": lambda x: sp.log(x) / sp.log(10),
-}
+_FUNCTIONS = {name: function for name, (function, _) in UNARY.items()}
+_FUNCTIONS["log10"] = lambda x: sp.log(x) / sp.log(10)
 _KINDS = {
     pe.SumExpression: "+",
     pe.ProductExpression: "*",

@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.core as pyo
 import sympy as sp
 
+from bioecon.compile.functions import UNARY
 from bioecon.compile.tape import ARITHMETIC, tape_of
 from bioecon.errors import InputError, SolveError, quote
 from bioecon.model.equations import Constraint
@@ -19,7 +20,7 @@ from bioecon.model.variables import Lag, dated, names_in, symbols_in
 from bioecon.optimum.conditions import bounds
 from bioecon.optimum.path.form import Form
 
-_PYOMO = {**ARITHMETIC, "number": float, "exp": pyo.exp, "log": pyo.log, "sqrt": pyo.sqrt}
+_PYOMO = {**ARITHMETIC, "number": float, **{name: getattr(pyo, name) for name in UNARY}}
 
 
 class Transcription:

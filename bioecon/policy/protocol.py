@@ -1,0 +1,85 @@
+"""What a policy is: anything that maps what the manager sees to this year's controls.
+
+A `Rule` does so in expressions, which are compiled into the year's loop. Any other `Policy` is
+called from Python once a year, for all replicates together.
+"""
+
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, Protocol
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from bioecon.compile.kernel import Recurrence
+from bioecon.compile.tape import Tape
+from bioecon.dynamics.year import Year
+from bioecon.errors import InputError, listing, quote
+from bioecon.model.variables import TIME, every_lag, internal
+
+# Adds its steps to a year, and gives the wanted controls. `Seen` turns the true value of an
+# expression into the one that the manager sees.
+Seen = Callable[[sp.Expr], sp.Expr]
+Rule = Callable[[Year, Seen], dict[str, sp.Expr]]
+
+
+class Policy(Protocol):
+    """A function from what is seen in a year to the controls wanted in it.
+
+    `seen` has each state, each lag that the equations use (like `"X[t-1]"`), `t`, `year` and each
+    series. States and lags are arrays with an entry for each replicate, and carry any observation
+    error. The answer needs a number or such an array for every control.
+    """
+
+    def __call__(self, seen: Mapping[str, np.ndarray], /) -> Mapping[str, ArrayLike]: ...
+
+
+class Stepper:
+    """Runs a `Policy` by stopping the compiled loop every year to ask it. It is a `Rule`."""
+
+    def __init__(self, policy: Policy) -> None:
+        self.policy = policy
+
+    def __call__(self, year: Year, seen: Seen) -> dict[str, sp.Expr]:
+        equations = year.equations
+        names = [*equations.state_names, *TIME, *equations.names.spec.series]
+        symbols = [*map(sp.Symbol, names), *every_lag(equations.lags)]
+        self._names, self._controls = [s.name for s in symbols], equations.control_names
+        self._seen = Tape([seen(symbol) for symbol in symbols], year.steps)
+        return {name: internal(f"chosen {name}") for name in self._controls}
+
+    def run(
+        self,
+        loop: Recurrence,
+        values: ChainMap[str, Any],
+        years: int,
+        runs: int,
+        keep: Sequence[int],
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """As `Recurrence.run`. The last year is only looked at, so the policy is not asked."""
+        state, records = values.new_child(), []
+        for t in range(years):
+            if t < years - 1:
+                timed = (loop.yearly | loop.noisy) & {*self._seen.inputs}
+                now = state.new_child({name: values[name][t] for name in timed})
+                state |= self._chosen(
+                    dict(zip(self._names, self._seen.stacked(now, (runs,)))), runs
+                )
+            carried, record = loop.run(state, 1, runs, [0] * (t in keep), first=t)
+            state |= carried
+            records.append(record)
+        return carried, np.concatenate(records, axis=1)
+
+    def _chosen(self, seen: Mapping[str, np.ndarray], runs: int) -> dict[str, np.ndarray]:
+        wanted = self.policy(seen)
+        with suppress(TypeError, ValueError):
+            if isinstance(wanted, Mapping) and {*wanted} == {*self._controls}:
+                found = {f"@chosen {n}": np.full(runs, v, dtype=float) for n, v in wanted.items()}
+                if not np.isnan([*found.values()]).any():
+                    return found
+        raise InputError(
+            f"the policy returned {quote(wanted)}. Return a number, or an array with one for each "
+            f"replicate, for each of {listing(self._controls)}."
+        )
