@@ -55,9 +55,8 @@ class Lag(sp.Symbol):
     def __getnewargs_ex__(self) -> tuple[tuple[str, int], dict[str, bool]]:
         return (self.variable, self.years), {}
 
-    @classmethod
-    def class_key(cls) -> tuple[int, int, str]:
-        return sp.Symbol.class_key()  # so that it prints in alphabetical order with the rest
+
+Lag.__name__ = "Symbol"  # SymPy sorts terms by their class's name, and should not set lags apart
 
 
 def internal(name: str) -> sp.Symbol:
