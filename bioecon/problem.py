@@ -9,7 +9,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -26,14 +26,25 @@ from bioecon.tables.table import Layout
 from bioecon.tables.text import log
 
 if TYPE_CHECKING:
+    from bioecon import (
+        Comparison,
+        Derivation,
+        Equilibria,
+        Fit,
+        MonteCarlo,
+        Optimum,
+        Program,
+        Quota,
+        Reconstruction,
+        Scenarios,
+        Sensitivity,
+        SteadyStates,
+        Trajectory,
+        Verification,
+    )
     from bioecon.history.solutions import Target
     from bioecon.optimum.request import Terminal
     from bioecon.policy.scenarios import Policies
-    from bioecon.results.derivation import Derivation
-    from bioecon.results.fit import Fit
-    from bioecon.results.montecarlo import MonteCarlo
-    from bioecon.results.optimum import Optimum
-    from bioecon.results.program import Program
 
 Names = str | Sequence[str]
 Vary = Mapping[str, Numbers] | None
@@ -51,18 +62,22 @@ class Problem:
 
     @property
     def title(self) -> str:
+        """The problem's own title, or else its name."""
         return self._model.title
 
     @property
     def parameters(self) -> Mapping[str, float]:
+        """The values by name. Change them with `with_parameters`."""
         return MappingProxyType(dict(self._model.parameters))
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The names of the states, in the file's order."""
         return tuple(self._model.equations.state_names)
 
     @property
     def controls(self) -> tuple[str, ...]:
+        """The names of the controls, in the file's order."""
         return tuple(self._model.equations.control_names)
 
     def __repr__(self) -> str:
@@ -70,19 +85,79 @@ class Problem:
         return f"<Problem {self.title!r}: {values}>"
 
     def with_parameters(self, /, **values: float) -> Problem:
-        """Change parameters, or `discount`."""
+        """Change parameters. In a saved fit, a value replaces that parameter in every draw.
+
+        Args:
+            values: Numbers by name. `discount` is accepted too.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: A name is unknown, or a value is not finite or puts the starting stock out
+                of bounds.
+
+        Example:
+            >>> bioecon.load("harp-seal").with_parameters(a=20).parameters["a"]
+            20.0
+        """
         return Problem(self._model.with_parameters(values))
 
     def with_initial(self, /, **states: float) -> Problem:
-        """Start from other stocks."""
+        """Start from other stocks. Their lags start there too.
+
+        Args:
+            states: Numbers by the name of the state.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: A name is not a state, or a value is outside its bounds.
+
+        Example:
+            >>> seal = bioecon.load("harp-seal")
+            >>> print(seal.with_initial(X=2e6).simulate().table["X"][0])
+            2000000.0
+        """
         return Problem(self._model.with_initial(states))
 
     def with_payoff(self, payoff: str) -> Problem:
-        """Give or replace the yearly payoff, an expression like `"p*C - c*C/N"`."""
+        """Give or replace the yearly payoff.
+
+        Args:
+            payoff: An expression in the states, controls and parameters, like `"p*C - c*C/N"`.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: The expression cannot be read, or uses an unknown name.
+
+        Example:
+            >>> fishery = bioecon.load("schaefer").with_payoff("10*C")
+            >>> print(round(fishery.steady_state(0.06).table["N"][0]))
+            4000
+        """
         return Problem(self._model.with_payoff(payoff))
 
     def with_discount(self, rate: float) -> Problem:
-        """Give or replace the discount rate, like 0.05."""
+        """Give or replace the discount rate.
+
+        Args:
+            rate: A year, like 0.05 for 5%.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: The rate is not from 0 to below 1.
+
+        Example:
+            >>> seal = bioecon.load("harp-seal")
+            >>> print(seal.with_discount(0.1).optimize(horizon=1).table["discount"][0])
+            0.1
+        """
         return Problem(replace(self._model, discount=self._model.rates([rate])[0]))
 
     def with_catches(
@@ -94,11 +169,30 @@ class Problem:
         loss_basis: str | None = None,
         **layout: str | None,
     ) -> Problem:
-        """Use the catches in a file or DataFrame; with no `source`, the problem's own table.
+        """Use recorded catches. What was read goes to the logger `bioecon`.
 
-        `column` is a column or an expression in columns, or a mapping to those from the controls
-        or from "harvest", their total.
-        `layout` takes `sheet`, `stock`, `year_column`, `decimal`, `missing` and `repeated`.
+        Args:
+            source: A file, DataFrame or Series. By default the problem's own table.
+            column: A column or an expression in columns, or a mapping to those from the controls,
+                or from `"harvest"` for their total. By default the one column that can be a catch.
+            loss: The rate of animals killed but not landed, or one for each period, like
+                `{"1848-1914": 0.24}`.
+            loss_basis: What that rate is a share of: `"kill"` or `"landed"`.
+            layout: Answers to what the table leaves open: `sheet`, `stock`, `year_column`,
+                `decimal`, `missing` and `repeated`.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: The table cannot be read, or leaves open a question that `column` or
+                `layout` settles.
+
+        Example:
+            >>> catches = pd.DataFrame({"year": [2000, 2001], "catch": [100, 200]})  # synthetic
+            >>> stock = bioecon.load("schaefer").with_catches(catches, loss=0.5, loss_basis="kill")
+            >>> print(stock.simulate().table["N"][1])
+            9800.0
         """
         model, stated = self._model.from_start(), self._model.spec.history
         if isinstance(column, str) and len(self.controls) > 1:
@@ -143,10 +237,28 @@ class Problem:
         errors: Source | None = None,
         **layout: str | None,
     ) -> Problem:
-        """Use the surveys in files or DataFrames; with no `sources`, those beside the catches.
+        """Use surveys, in place of any that the problem has.
 
-        `columns` picks series, `absolute` names those that count the whole stock, and `errors`
-        is a table of their CVs.
+        Args:
+            sources: Files or DataFrames. With none, the table of the catches.
+            columns: The surveys to use, each a name or like `"cpue:2008-2012"`. By default all.
+            absolute: Those that count the whole stock.
+            errors: A table of their CVs, laid out like the surveys.
+            layout: Answers to what the table leaves open: `sheet`, `stock`, `year_column`,
+                `decimal`, `missing` and `repeated`.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: A table cannot be read, or a name is not among its surveys.
+
+        Example:
+            >>> catches = pd.DataFrame({"year": [2000, 2001], "catch": [100, 200]})  # synthetic
+            >>> counts = pd.DataFrame({"year": [2000], "count": [9000], "cv": [0.1]})
+            >>> stock = bioecon.load("schaefer").with_catches(catches)
+            >>> round(stock.with_surveys(counts, absolute="count").fit("K").estimates["K"])
+            9000
         """
         tables = [read_table(source, Layout.of(layout)) for source in sources] or [
             self._model.need_history().table
@@ -158,33 +270,102 @@ class Problem:
         return Problem(replace(self._model, own_surveys=surveys))
 
     def after_history(self) -> Problem:
-        """Start in the year after the last recorded catch, from the stock that the model gives."""
+        """Start in the year after the last recorded catch, from the stock that the model gives.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: There are no catches.
+            SolveError: The stock cannot supply them.
+
+        Example:
+            >>> seal = bioecon.load("harp-seal")
+            >>> print(seal.after_history().optimize(horizon=1).table["year"][0])
+            1981
+        """
         from bioecon.dynamics.simulate import after_history
 
         return Problem(after_history(self._model))
 
-    def simulate(self, *, vary: Vary = None) -> Result:
-        """The stock in each year under the recorded catches."""
+    def simulate(self, *, vary: Vary = None) -> Trajectory:
+        """Run the stock through its recorded catches.
+
+        Args:
+            vary: Values to try for each parameter, like `{"r": [0.3, 0.4]}`. Several give a grid.
+
+        Returns:
+            A row for each year, and a `summary` of each run.
+
+        Raises:
+            InputError: There are no catches, or `vary` is wrong.
+            SolveError: An equation has no value in some year.
+
+        Example:
+            >>> print(bioecon.load("harp-seal").simulate().table["X"][0])
+            2530208.0
+        """
         from bioecon.results.trajectory import simulate
 
         return simulate(self._model, vary)
 
-    def equilibria(self) -> Result:
-        """The equilibria without harvest, their stability, and MSY."""
+    def equilibria(self) -> Equilibria:
+        """Find the equilibria without harvest, their stability, and the maximum sustainable yield.
+
+        Returns:
+            A row for each equilibrium.
+
+        Raises:
+            InputError: A parameter defined by a root has no value.
+
+        Example:
+            >>> print(round(bioecon.load("schaefer").equilibria().table["harvest"].max()))
+            750
+        """
         from bioecon.results.equilibria import equilibria
 
         return equilibria(self._model)
 
     def derive(self) -> Derivation:
-        """The Lagrangian, its conditions and their closed forms."""
+        """Derive the Lagrangian, its first-order conditions and their closed forms.
+
+        Returns:
+            The equations as text and LaTeX, and `closed_forms` as SymPy expressions.
+
+        Raises:
+            InputError: There is no payoff, or the problem has a kink or changes with time.
+
+        Example:
+            >>> bioecon.load("harp-seal").derive().closed_forms[1]["H"]
+            a/(2*b)
+        """
         from bioecon.results.derivation import derive
 
         return derive(self._model)
 
     def steady_state(
         self, discount: Numbers | None = None, *, vary: Vary = None, elasticities: bool = False
-    ) -> Result:
-        """Every steady state of the optimality conditions, each with its verdict."""
+    ) -> SteadyStates:
+        """Find the steady states of the optimality conditions, and whether staying at each is best.
+
+        Args:
+            discount: A yearly rate like 0.05, several, or text like `"0:0.1:0.02"`. By default the
+                problem's own.
+            vary: Values to try for each parameter, like `{"r": [0.3, 0.4]}`. Several give a grid.
+            elasticities: Whether to add a table of each parameter's effect.
+
+        Returns:
+            A row for each steady state at each rate, with its `verdict`.
+
+        Raises:
+            InputError: There is no payoff or discount rate, or an argument is out of range.
+            SolveError: No steady state was found.
+
+        Example:
+            >>> seal = bioecon.load("harp-seal")
+            >>> seal.steady_state(0.04).table["verdict"].tolist()
+            ['not optimal', 'optimal', 'optimal']
+        """
         from bioecon.results.steady import steady_states
 
         return steady_states(self._model, discount, vary, elasticities)
@@ -199,7 +380,28 @@ class Problem:
         constraints: Names = (),
         vary: Vary = None,
     ) -> Optimum:
-        """The path of greatest present value. `terminal` is "free", "steady" or final stocks."""
+        """Find the path of greatest present value.
+
+        Args:
+            discount: A yearly rate like 0.05, several, or text like `"0:0.1:0.02"`. By default the
+                problem's own.
+            horizon: Years with a decision. By default the problem's own, or 100.
+            initial: Starting stocks in place of the problem's, like `{"X": 2e6}`.
+            terminal: Where the path must end: `"free"`, `"steady"`, or stocks like `{"X": 2e6}`.
+            constraints: One or more like `"X >= 2e6"`, beside the problem's own.
+            vary: Values to try for each parameter, like `{"r": [0.3, 0.4]}`. Several give a grid.
+
+        Returns:
+            A row for each year of each path, and their `npv`.
+
+        Raises:
+            InputError: There is no payoff or discount rate, or an argument is out of range.
+            SolveError: No feasible path was found, or none that meets the optimality conditions.
+
+        Example:
+            >>> round(bioecon.load("harp-seal").optimize(0.04, horizon=200).npv)
+            35997331
+        """
         from bioecon.results.optimum import optimize
 
         return optimize(
@@ -220,7 +422,26 @@ class Problem:
         terminal: Terminal = "free",
         constraints: Names = (),
     ) -> Program:
-        """The Pyomo program behind `optimize`: change its `model`, then `solve()`."""
+        """Build the Pyomo program behind `optimize`, to be changed before it is solved.
+
+        Args:
+            discount: One yearly rate. By default the problem's own.
+            horizon: Years with a decision. By default the problem's own, or 100.
+            initial: Starting stocks in place of the problem's, like `{"X": 2e6}`.
+            terminal: Where the path must end: `"free"`, `"steady"`, or stocks like `{"X": 2e6}`.
+            constraints: One or more like `"X >= 2e6"`, beside the problem's own.
+
+        Returns:
+            A `Program`: change its `model`, then call `solve`.
+
+        Raises:
+            InputError: There is no payoff or discount rate, or an argument is out of range.
+            SolveError: The path is to end at a steady state, and there is none.
+
+        Example:
+            >>> bioecon.load("harp-seal").program(horizon=10).model.a.value
+            15.0
+        """
         from bioecon.results.program import Program
 
         return Program(
@@ -231,8 +452,24 @@ class Problem:
             _several(constraints),
         )
 
-    def compare(self, discount: Numbers | None = None) -> Result:
-        """The derived steady states beside Ipopt's paths."""
+    def compare(self, discount: Numbers | None = None) -> Comparison:
+        """Check the derived steady states against Ipopt's paths.
+
+        Args:
+            discount: A yearly rate like 0.05, several, or text like `"0:0.1:0.02"`. By default the
+                problem's own.
+
+        Returns:
+            A row for each quantity in each check. `passed` is false if the two differ.
+
+        Raises:
+            InputError: There is no payoff or discount rate, or an argument is out of range.
+            SolveError: One of the paths was not found.
+
+        Example:
+            >>> bioecon.load("log-utility").compare().passed
+            True
+        """
         from bioecon.results.comparison import compare
 
         return compare(self._model, discount)
@@ -246,11 +483,30 @@ class Problem:
         replicates: int | None = None,
         seed: int = 0,
         collapse: float = 0.1,
-    ) -> Result:
-        """What each of `policies` earns and risks; by default the problem's, or a standard set.
+    ) -> Scenarios:
+        """Project harvest policies, and measure what each earns and risks.
 
-        A policy is a named rule like `"quota(500)"`, an expression for each control, or a mapping
-        with the keys of a `[scenarios.NAME]` table. `only` picks from the default ones.
+        Args:
+            policies: By name: a rule like `"quota(500)"`, an expression for each control, a
+                `Policy` function, or a mapping with the keys of a `[scenarios.NAME]` table. By
+                default the problem's own, or else a standard set.
+            only: Names from those default ones.
+            horizon: Years with a decision. By default the problem's own, or 100.
+            replicates: Runs under the problem's `[risk]` and saved draws; 0 for one run with none.
+            seed: The same seed gives the same result.
+            collapse: The share of the unfished size below which a stock has collapsed.
+
+        Returns:
+            A row for each policy. `passed` is false if any failed.
+
+        Raises:
+            InputError: A policy cannot be read, or replicates are asked for with nothing uncertain.
+            SolveError: Every policy failed.
+
+        Example:
+            >>> policies = {"fixed": "quota(500)", "tenth": lambda seen: {"C": seen["N"] / 10}}
+            >>> bioecon.load("schaefer").scenarios(policies).table["first_harvest"].tolist()
+            [500.0, 1000.0]
         """
         from bioecon.policy.scenarios import Trial
         from bioecon.results.scenarios import scenarios
@@ -266,16 +522,55 @@ class Problem:
         horizon: int = 15,
         replicates: int | None = None,
         seed: int = 0,
-    ) -> Result:
-        """The largest constant quota that keeps the stock `above` a level with that probability."""
+    ) -> Quota:
+        """Find the largest constant quota that keeps the stock above a level.
+
+        Args:
+            probability: With which the stock must stay there in every year.
+            above: The level: a number, or an expression in the parameters and `unfished`.
+            horizon: Years.
+            replicates: Runs under the problem's `[risk]` and saved draws. By default its own
+                number, or 10,000.
+            seed: The same seed gives the same result.
+
+        Returns:
+            One row, and a `curve` of the quota against the probability.
+
+        Raises:
+            InputError: An argument is out of range.
+            SolveError: Not even a moratorium is that safe.
+
+        Example:
+            >>> stock = bioecon.load("schaefer")
+            >>> print(round(stock.quota(above=9000, horizon=1).table["quota"][0]))
+            1000
+        """
         from bioecon.results.quota import quota
 
         return quota(self._model, probability, above, horizon, replicates, seed)
 
     def reconstruct(
         self, target: Target | None = None, *, solve: str | None = None, vary: Vary = None
-    ) -> Result:
-        """Every K, or `solve`, that takes the stock through a `target` like (1915, 1000)."""
+    ) -> Reconstruction:
+        """Find every value of a parameter that takes the stock through a known size.
+
+        Args:
+            target: A known size, like `(1915, 1000)` or `"1915=1000"`. By default the problem's.
+            solve: The parameter that is set to meet the target. By default the problem's, or K.
+            vary: Values to try for each parameter, or for `"target"`. Several give a grid.
+
+        Returns:
+            A row for each solution, and the `trajectory` of each.
+
+        Raises:
+            InputError: There are no catches or no target, or the target's year is outside them.
+            SolveError: No case has a solution.
+
+        Example:
+            >>> whales = bioecon.load("bering-bowhead")
+            >>> print(round(whales.reconstruct((1915, 1000)).table["K"][0]))
+            10369
+        """
         from bioecon.results.reconstruction import reconstruct
 
         return reconstruct(self._model, target, solve, vary)
@@ -288,8 +583,28 @@ class Problem:
         vary: Vary = None,
         models: Names = (),
         other_catches: Names = (),
-    ) -> Result:
-        """`reconstruct` with one change at a time, also in other `models` and catch columns."""
+    ) -> Sensitivity:
+        """Reconstruct with one change at a time, in one or more models.
+
+        Args:
+            target: A known size, like `(1915, 1000)` or `"1915=1000"`. By default the problem's.
+            solve: The parameter that is set to meet the target. By default the problem's, or K.
+            vary: Values to try, one at a time, for each parameter or for `"target"`.
+            models: Other problems to give the same catches, like `"pella-tomlinson:z=1"`.
+            other_catches: Other columns, or expressions in columns, to try as the catch.
+
+        Returns:
+            A row for each change, and a column for each model.
+
+        Raises:
+            InputError: There are no catches or no target, or a name is unknown.
+            SolveError: No cell has a solution.
+
+        Example:
+            >>> whales = bioecon.load("bering-bowhead")
+            >>> whales.sensitivity(vary={"target": [100]}).table.iloc[:, 2].round().tolist()
+            [10369.0, 10333.0]
+        """
         from bioecon.history.sensitivity import one_at_a_time
         from bioecon.results.sensitivity import sensitivity
 
@@ -301,7 +616,24 @@ class Problem:
         return sensitivity(self._model, changes)
 
     def fit(self, estimate: Names = (), *, bootstrap: int = 0, seed: int = 0) -> Fit:
-        """Maximum likelihood on the surveys; by default for r and K."""
+        """Estimate parameters from the surveys by maximum likelihood, with observation error only.
+
+        Args:
+            estimate: The parameters, like `"r,K,depletion"`. By default the problem's, or r and K.
+            bootstrap: Refits to take the intervals from; 0 takes them from the profile likelihood.
+            seed: The same seed gives the same result.
+
+        Returns:
+            A row for each estimate and derived quantity. Read its `warnings`.
+
+        Raises:
+            InputError: There are no catches, or too few survey values.
+            SolveError: The fit, or over half of the refits, did not converge.
+
+        Example:
+            >>> list(bioecon.load("gray-whale").with_parameters(msyr=0.05).fit("K").estimates)
+            ['K']
+        """
         from bioecon.results.fit import fit
 
         return fit(self._model, estimate, bootstrap, seed)
@@ -316,7 +648,28 @@ class Problem:
         draws: int | None = None,
         seed: int = 0,
     ) -> MonteCarlo:
-        """Histories under parameters drawn like `{"r": "uniform(0.03, 0.05)"}`."""
+        """Replay the history under drawn parameters, weighted by any surveys that were named.
+
+        Args:
+            draw: A distribution for each parameter, like `{"r": "uniform(0.03, 0.05)"}`.
+            target: A known size, which may be a distribution: `"1915=uniform(100, 3000)"`.
+            solve: The parameter that is set to meet the target. By default the problem's, or K.
+            require: What makes a draw plausible, like `"nadir <= 2000"`.
+            draws: How many. By default the problem's number, or 10,000.
+            seed: The same seed gives the same result.
+
+        Returns:
+            A row for each quantity and fate, and the `draws` themselves.
+
+        Raises:
+            InputError: There are no catches, nothing is drawn, or a distribution cannot be read.
+            SolveError: No draw has a solution that could explain the surveys.
+
+        Example:
+            >>> whales = bioecon.load("bering-bowhead")
+            >>> round(whales.montecarlo({"K": "uniform(11000, 12000)"}, draws=100).effective_size)
+            100
+        """
         from bioecon.history.montecarlo import sample
         from bioecon.results.montecarlo import montecarlo
 
@@ -330,26 +683,93 @@ class Problem:
         replicates: int | None = None,
         seed: int = 0,
     ) -> Result:
-        """Write one HTML file with every analysis that the problem supports. Returns their list."""
+        """Write one HTML file with every analysis that the problem supports.
+
+        Args:
+            file: Where to write it.
+            horizon: Years with a decision. By default the problem's own, or 100.
+            replicates: Runs under the problem's `[risk]` and saved draws; 0 for one run with none.
+            seed: The same seed gives the same result.
+
+        Returns:
+            A row for each section. `passed` is false if any failed.
+
+        Raises:
+            InputError: The file cannot be written, or an argument is out of range.
+
+        Example:
+            >>> bioecon.load("schaefer").report("report.html").table["section"].tolist()
+            ['Equilibria and MSY']
+        """
         from bioecon.report.html import write_report
 
         return write_report(self._model, file, horizon, replicates, seed)
 
 
-def load(problem: str | os.PathLike[str]) -> Problem:
-    """Read a problem file, by its path or its bundled name."""
+def load(problem: str | os.PathLike[str] | Mapping[str, Any]) -> Problem:
+    """Read a problem.
+
+    Args:
+        problem: The path of a problem file, a bundled name, or a mapping with the keys of such a
+            file. Files that a mapping names are relative to the working folder.
+
+    Returns:
+        The `Problem`. Its data files are read when first needed.
+
+    Raises:
+        InputError: The problem is not found, or has a fault. The message names the key.
+
+    Example:
+        >>> stock = bioecon.load({
+        ...     "parameters": {"r": 0.5, "K": 100},
+        ...     "states": {"X": {"initial": "K", "next": "X + r*X*(1 - X/K) - H"}},
+        ...     "controls": {"H": {"max": "X"}},
+        ...     "economics": {"payoff": "H", "discount": 0.05},
+        ... })
+        >>> print(round(stock.steady_state().table["X"][0], 6))
+        45.0
+    """
     return Problem(load_model(problem))
 
 
 def problems() -> Result:
-    """The bundled problems."""
+    """List the bundled problems.
+
+    Returns:
+        A row for each, with its `name` and `title`.
+
+    Raises:
+        InputError: The installed files are damaged.
+
+    Example:
+        >>> "harp-seal" in bioecon.problems().table["name"].tolist()
+        True
+    """
     specs = {name: read_spec(path) for name, path in bundled_problems().items()}
     table = pd.DataFrame({"name": list(specs), "title": [spec.title for spec in specs.values()]})
     return Result(title="Bundled problems", _table=table)
 
 
-def verify(name: str | None = None, parameters: Mapping[str, float] | None = None) -> Result:
-    """Check one bundled problem's published values, or all, with any `parameters` changed."""
+def verify(name: str | None = None, parameters: Mapping[str, float] | None = None) -> Verification:
+    """Compute the values that papers publish for the bundled problems, and compare.
+
+    Args:
+        name: One bundled problem. By default all that have a paper.
+        parameters: Values to change, to see the check fail.
+
+    Returns:
+        A row for each value. `passed` is false if any differs without a known reason.
+
+    Raises:
+        InputError: The name or a parameter is unknown.
+        SolveError: A changed parameter leaves a problem with no solution.
+
+    Example:
+        >>> bioecon.verify("bering-bowhead").passed
+        True
+        >>> bioecon.verify("bering-bowhead", {"r": 0.06}).passed
+        False
+    """
     from bioecon.published import verify
 
     return verify.verify(name, parameters)

@@ -25,9 +25,22 @@ _busy: ContextVar[bool] = ContextVar("busy", default=False)
 
 @contextmanager
 def parallel(jobs: int = 1, scheduler: str | None = None) -> Iterator[None]:
-    """Run the sweeps, bootstraps and replicates inside on `jobs` cores, or on a Dask cluster.
+    """Spread the sweeps, bootstraps and replicates inside a `with` block. Results do not change.
 
-    `jobs=-1` uses every core.
+    Args:
+        jobs: Cores to use; -1 for all.
+        scheduler: The address of a Dask scheduler, to use its cluster instead.
+
+    Returns:
+        A context manager.
+
+    Raises:
+        InputError: `jobs` is out of range, or the scheduler does not answer or has no workers.
+
+    Example:
+        >>> with bioecon.parallel(jobs=2):
+        ...     bioecon.load("log-utility").optimize([0.05, 0.1], horizon=5).passed
+        True
     """
     if jobs != -1:
         limits.count("`jobs`", jobs, limits.JOBS)

@@ -18,7 +18,7 @@ from bioecon.model import records
 from bioecon.model.equations import Constraint, Equations, Names, build, read_constraints
 from bioecon.model.expression import Scope, parse
 from bioecon.model.lists import Numbers, grid, to_float, to_list
-from bioecon.model.problem_file import bundled_problems, find, read_spec
+from bioecon.model.problem_file import bundled_problems, find, read_spec, spec_from
 from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec
 from bioecon.model.time import Time
@@ -364,8 +364,12 @@ class Model:
         return self
 
 
-def load_model(problem: str | os.PathLike[str]) -> Model:
-    """Read a problem file, by path or bundled name."""
+def load_model(problem: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
+    """Read a problem, by path or bundled name, or from a mapping with a file's keys."""
+    if isinstance(problem, Mapping):
+        return model_of(spec_from(problem, "the problem"), "the problem")
+    if not isinstance(problem, str | os.PathLike):
+        raise InputError(f"`problem` is a name, a path or a mapping, not {type(problem).__name__}.")
     path = find(problem)
     return model_of(
         read_spec(path), path.stem if path in bundled_problems().values() else str(path)

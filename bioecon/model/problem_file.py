@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,8 +40,31 @@ def read_spec(path: Path) -> Spec:
         return validate(_document(path, LONGEST_CHAIN))
 
 
+def spec_from(document: Mapping[str, Any], name: str) -> Spec:
+    """From a mapping with the keys of a problem file. Its files are in the working folder."""
+    with located(name):
+        try:
+            return validate(_extended(_plain(document), Path(name), LONGEST_CHAIN))
+        except RecursionError:
+            raise InputError("it is nested too deeply. Flatten it.") from None
+
+
+def _plain(value: Any) -> Any:
+    """A copy in the types that TOML has, also of arrays and DataFrames."""
+    if hasattr(value, "columns") or isinstance(value, Mapping):
+        return {name: _plain(part) for name, part in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(part) for part in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _document(path: Path, links_left: int) -> dict[str, Any]:
-    document = _toml(decode(read_bytes(path)))
+    return _extended(_toml(decode(read_bytes(path))), path, links_left)
+
+
+def _extended(document: dict[str, Any], path: Path, links_left: int) -> dict[str, Any]:
     _anchor_files(document, path.resolve().parent)
     parent = document.pop("extends", None)
     if parent is None:

@@ -41,7 +41,32 @@ def classical(
     years: str | None = None,
     **layout: str | None,
 ) -> Result:
-    """Mitchell's, catch-over-r and Leslie-DeLury estimates, from a series or from totals."""
+    """Estimate the initial stock by Mitchell's, the catch-over-r and the Leslie-DeLury method.
+
+    Args:
+        catches: A file, DataFrame or Series of catches by year.
+        column: Its column, or an expression in columns.
+        effort_column: Its column of effort, for Leslie-DeLury.
+        peak_catch: The catch of the peak years, in place of a series.
+        mean_catch: The mean yearly catch, in place of a series.
+        loss: As for `Problem.with_catches`.
+        loss_basis: Likewise.
+        residual: The stock that outlived the peak.
+        r: The net recruitment rate, for catch over r.
+        span: Years in the peak.
+        years: The part of the series to use, like `"1848-1914"`.
+        layout: Likewise.
+
+    Returns:
+        A row for each method that the arguments allow.
+
+    Raises:
+        InputError: Neither or both of a series and totals are given, or one cannot be read.
+
+    Example:
+        >>> print(bioecon.classical(mean_catch=219, r=0.05).table["estimate"][0])
+        4380.0
+    """
     residual = _positive("`residual`", residual, or_zero=True)
     span, totals = (
         limits.count("`span`", span, limits.YEARS),

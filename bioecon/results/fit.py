@@ -37,7 +37,23 @@ class Fit(Result):
         }
 
     def save(self, file: PathLike) -> None:
-        """Write a problem file with the estimates, final stock, data and bootstrap draws."""
+        """Write a problem file with the data, the estimates, the final stock and bootstrap draws.
+
+        Without a bootstrap of its own, the fit runs 1,000 refits for them.
+
+        Args:
+            file: Where to write it.
+
+        Raises:
+            InputError: The file cannot be written.
+            SolveError: No refit converged.
+
+        Example:
+            >>> whales = bioecon.load("gray-whale").with_parameters(msyr=0.05)
+            >>> whales.fit("K", bootstrap=10).save("whales.toml")
+            >>> bioecon.load("whales.toml").parameters["msyr"]
+            0.05
+        """
         save(file, self._document())
 
     def _document(self) -> dict[str, Any]:

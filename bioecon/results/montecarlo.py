@@ -27,7 +27,21 @@ class MonteCarlo(Result):
     _settings: Mapping[str, Any]
 
     def save(self, file: PathLike) -> None:
-        """Write a problem file with resampled draws, centred on the draw nearest to the medians."""
+        """Write a problem file with 1,000 resampled draws, centred on the one nearest the medians.
+
+        Args:
+            file: Where to write it.
+
+        Raises:
+            InputError: The file cannot be written.
+            SolveError: No surviving, plausible draw is left.
+
+        Example:
+            >>> whales = bioecon.load("bering-bowhead")
+            >>> whales.montecarlo({"K": "uniform(11000, 12000)"}, draws=100).save("whales.toml")
+            >>> 11000 < bioecon.load("whales.toml").parameters["K"] < 12000
+            True
+        """
         design, draws = self._design, self._details["draws"]
         weights = (draws["weight"] * draws.get("plausible", ~draws["extinct"])).to_numpy()
         if not weights.any():

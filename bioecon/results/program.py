@@ -44,7 +44,21 @@ class Program:
         return self._planner.transcription.model
 
     def solve(self) -> Optimum:
-        """Solve the model as it now stands, and leave the solution in its variables."""
+        """Solve the model as it now stands, and leave the solution in its variables.
+
+        Returns:
+            The path, as `optimize` gives it.
+
+        Raises:
+            InputError: The model uses a variable or a function that Ipopt cannot take.
+            SolveError: No optimal path was found.
+
+        Example:
+            >>> program = bioecon.load("harp-seal").program(horizon=10)
+            >>> program.model.H[0].fix(0)
+            >>> print(program.solve().table["H"][0])
+            0.0
+        """
         planner = self._planner
         source = planner.transcription.current(self._source)
         planner.connect()

@@ -54,7 +54,21 @@ class Result:
         return tuple(note for note in self.notes if isinstance(note, Caution))
 
     def plot(self, file: PathLike | None = None) -> Figure:
-        """A Matplotlib figure of the result, also saved if `file` is a PNG, SVG or PDF name."""
+        """Draw the result.
+
+        Args:
+            file: Where to save it too. The name must end in .png, .svg or .pdf.
+
+        Returns:
+            A Matplotlib figure.
+
+        Raises:
+            InputError: The result has no picture, or the file cannot be written.
+
+        Example:
+            >>> len(bioecon.load("harp-seal").simulate().plot("history.png").axes)
+            4
+        """
         from bioecon.results.plots import figures
 
         with figures.style():
