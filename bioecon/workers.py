@@ -138,3 +138,8 @@ def progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+def blocks_of(count: int, size: int) -> list[tuple[int, int]]:
+    """The position and length of each block of at most `size` among `count` things."""
+    return [(k, min(size, count - first)) for k, first in enumerate(range(0, count, size))]

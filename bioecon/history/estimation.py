@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from bioecon.compile.tape import evaluate
 from bioecon.dynamics.equilibria import eigenvalues
-from bioecon.dynamics.production import Production
+from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.statistics import Statistics
@@ -19,7 +18,7 @@ from bioecon.history.optimiser import Optimiser
 from bioecon.history.profile import profiles, threshold
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
-from bioecon.workers import spread
+from bioecon.workers import blocks_of, spread
 
 PEELS = 5
 BETTER, REFIT_GAIN = 1e-4, 1e-7  # in the nll: a new optimum, and the end of a bootstrap refit
@@ -74,17 +73,10 @@ class Estimation:
         production = Production(self.model, batch, self._scales)
         best = production.maximum()
         statistics = {n: v for n, v in Statistics(replay)(batch).items() if not n.startswith("@")}
-        size, harvest = replay.run(
-            batch,
-            [len(replay.years) - 2],
-            [self.model.equations.abundance, self.model.equations.harvest],
-        ).records[:, 0]
-        reference = self.model.equations.reference
-        full = (
-            production.unharvested.abundance
-            if reference is None
-            else evaluate(reference, self.model.values(batch))
-        )
+        totals = [self.model.equations.abundance, self.model.equations.harvest]
+        size, harvest = replay.run(batch, [len(replay.years) - 2], totals).records[:, 0]
+        stated = self.model.equations.reference is not None
+        full = unfished(self.model, batch) if stated else production.unharvested.abundance
         score = self.likelihood(batch, data)
         with np.errstate(all="ignore"):
             rate = best.harvest / best.abundance
@@ -141,8 +133,7 @@ class Estimation:
 
     def bootstrap(self, count: int, seed: int) -> pd.DataFrame:
         """The quantities of each parametric refit that converged."""
-        sizes = np.diff([*range(0, count, REFITS_PER_TASK), count])
-        tasks = [(self, seed, block, int(size)) for block, size in enumerate(sizes)]
+        tasks = [(self, seed, *block) for block in blocks_of(count, REFITS_PER_TASK)]
         return pd.concat(spread(Estimation._refit, tasks, "Bootstrap"), ignore_index=True)
 
     def retrospective(self) -> pd.DataFrame:
@@ -166,19 +157,9 @@ class Estimation:
         data = Data(np.repeat(likelihood.data.logs, len(ends), axis=1), ends)
         points, converged = self._refitted(data, tolerances.ZERO)
         sizes = self.replay.run(self.optimiser.decode(points)).records[0]
-        parts = [
-            pd.DataFrame(
-                {
-                    "peel": latest - end,
-                    "year": years[years <= end],
-                    "abundance": sizes[years <= end, k],
-                }
-            )
-            for k, end in enumerate(ends)
-            if converged[k]
+        rows = [
+            (latest - end, year, size)
+            for end, stock in zip(ends[converged], sizes.T[converged])
+            for year, size in zip(years[years <= end], stock)
         ]
-        return (
-            pd.concat(parts, ignore_index=True)
-            if parts
-            else pd.DataFrame(columns=["peel", "year", "abundance"])
-        )
+        return pd.DataFrame(rows, columns=["peel", "year", "abundance"])

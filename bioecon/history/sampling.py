@@ -13,7 +13,7 @@ from bioecon.history.likelihood import Likelihood
 from bioecon.history.search import Search
 from bioecon.model.distributions import Distribution
 from bioecon.model.model import Model
-from bioecon.workers import spread
+from bioecon.workers import blocks_of, spread
 
 DRAWS_PER_TASK = 10_000
 RECOVERED, FULLY_RECOVERED = 0.7, 0.9  # of the unfished size
@@ -36,8 +36,7 @@ class Design:
 
     def sample(self, count: int) -> pd.DataFrame:
         """A row for each draw. `@nll` is NaN for a draw that failed."""
-        sizes = np.diff([*range(0, count, DRAWS_PER_TASK), count])
-        tasks = [(self, block, int(size)) for block, size in enumerate(sizes)]
+        tasks = [(self, *block) for block in blocks_of(count, DRAWS_PER_TASK)]
         return pd.concat(spread(Design._block, tasks, "Drawing"), ignore_index=True)
 
     def _block(self, block: int, size: int) -> pd.DataFrame:

@@ -59,13 +59,8 @@ def _solve_alike(
         for row in found_rows:
             row["roots"] = len(found_rows)
         if not found_rows:
-            found_rows.append(
-                {
-                    name: np.nan,
-                    "roots": 0,
-                    "@why": _why_none(search, roots.reach[:, case], roots.jumps[case]),
-                }
-            )
+            why = _why_none(search, roots.reach[:, case], roots.jumps[case])
+            found_rows.append({name: np.nan, "roots": 0, "@why": why})
     return rows
 
 

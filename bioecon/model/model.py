@@ -23,7 +23,7 @@ from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec
 from bioecon.model.time import Time
 from bioecon.model.values import Values
-from bioecon.model.variables import every_lag, read_key, without_lags
+from bioecon.model.variables import every_lag, names_in, read_key, without_lags
 
 
 @dataclass(frozen=True, eq=False)
@@ -344,22 +344,25 @@ class Model:
 
     def checked(self) -> "Model":
         """Refuse a starting stock that is undefined or outside its bounds."""
-        values = self.values()
+        values, constants = self.values(), self.equations.names.constants
+
+        def fixed(bound: sp.Expr | None, otherwise: float) -> float:
+            return (
+                otherwise
+                if bound is None or names_in(bound) - constants
+                else evaluate(bound, values)
+            )
+
         with located(self.name):
-            for name, value in self.starting_values(values, {}).items():
-                state = next(state for state in self.equations.states if state.name == name)
-                bounds = [
-                    evaluate(bound, values)
-                    if bound is not None
-                    and not {*map(str, bound.free_symbols)} - self.equations.names.constants
-                    else default
-                    for bound, default in ((state.lower, -math.inf), (state.upper, math.inf))
-                ]
-                if not (math.isfinite(value) and bounds[0] <= value <= bounds[1]):
+            for state, value in zip(
+                self.equations.states, self.starting_values(values, {}).values()
+            ):
+                low, high = fixed(state.lower, -math.inf), fixed(state.upper, math.inf)
+                if not (math.isfinite(value) and low <= value <= high):
                     raise InputError(
-                        f"{name} starts at {value:g}, but must be a finite number from "
-                        f"{bounds[0]:g} "
-                        f"to {bounds[1]:g}. Change its initial value, or the parameters behind it."
+                        f"{state.name} starts at {value:g}, but must be a finite number from "
+                        f"{low:g} to {high:g}. Change its initial value, or the parameters behind "
+                        "it."
                     )
         return self
 

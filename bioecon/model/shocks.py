@@ -17,6 +17,7 @@ from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.expression import parse
 from bioecon.model.model import Model
 from bioecon.model.variables import internal
+from bioecon.workers import blocks_of
 
 BLOCK = 1024
 BLOCKS_PER_TASK = 16
@@ -103,5 +104,5 @@ def replicate_count(model: Model, replicates: int | None, otherwise: int = 0) ->
 
 def blocks(replicates: int) -> Iterator[list[tuple[int, int]]]:
     """(position, size) of the blocks in each task."""
-    every = [(k, min(BLOCK, replicates - k * BLOCK)) for k in range(math.ceil(replicates / BLOCK))]
+    every = blocks_of(replicates, BLOCK)
     return (every[k : k + BLOCKS_PER_TASK] for k in range(0, len(every), BLOCKS_PER_TASK))

@@ -64,15 +64,8 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
     gain = (path.payoff - point.payoff) @ weights / unit
     beaten = verdict.word != "optimal" and gain > tolerances.ZERO
     # A payoff can be flat, so that other paths tie with the steady one.
-    status = (
-        "agrees"
-        if agrees
-        else "beaten"
-        if beaten
-        else "ties"
-        if abs(gain) < tolerances.ZERO and not point.isolated
-        else "differs"
-    )
+    ties = abs(gain) < tolerances.ZERO and not point.isolated
+    status = "agrees" if agrees else "beaten" if beaten else "ties" if ties else "differs"
     head = {
         "check": "pinned",
         "kind": point.kind,

@@ -111,6 +111,7 @@ def _outcome(
         return Outcome({"failed": max(replicates, 1)}, [], pd.DataFrame())
     means = sums / count
     npv, lowest, final = kept.mean(axis=1)
+    share = final / projection.reference * (1 + tolerances.ZERO) if projection.reference else 1
     measures = {
         "npv": npv,
         **means[["first_harvest", "mean_harvest", "harvest_cv"]],
@@ -120,11 +121,7 @@ def _outcome(
         "healthy": means["healthy"],
         "cautious": max(0.0, round(1 - means["healthy"] - means["critical"], 12)),
         "critical": means["critical"],
-        "zone": "healthy"
-        if final >= HEALTHY * (1 - tolerances.ZERO) * projection.reference
-        else "critical"
-        if final < CRITICAL * projection.reference
-        else "cautious",
+        "zone": "healthy" if share >= HEALTHY else "critical" if share < CRITICAL else "cautious",
         "cuts": means["cuts"],
     }
     percentiles = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 import pandas as pd
@@ -58,15 +59,13 @@ class Analyses:
         run: Callable[[], R],
         words: Callable[[R], str] | None = None,
         drawn: bool = True,
+        must_succeed: bool = True,
     ) -> R | None:
         try:
             result = run()
         except (InputError, SolveError) as error:
-            self.sections.append(
-                Section(
-                    heading, command, None, reason=str(error), failed=isinstance(error, SolveError)
-                )
-            )
+            failed = isinstance(error, SolveError) and must_succeed
+            self.sections.append(Section(heading, command, None, reason=str(error), failed=failed))
             return None
         finding = words(result) if words else ""
         self.sections.append(
@@ -82,7 +81,7 @@ class Analyses:
             "Equilibria and MSY",
             "equilibria FILE",
             lambda: equilibria(model),
-            None if model.elapsed else lambda r: r.notes[0],
+            None if model.elapsed else _first_note,
         )
         if model.equations.payoff is not None:
             model.rates(None)
@@ -123,7 +122,7 @@ class Analyses:
             if fitted is not None and not saved:
                 self.model = model_of(validate(fitted._document()), f"{model.name}, fitted")
         else:
-            self._add("History", "simulate FILE", lambda: simulate(model), lambda r: r.notes[0])
+            self._add("History", "simulate FILE", lambda: simulate(model), _first_note)
 
     def _optimum(self) -> None:
         model, certain = self.model, replace(self.model, draws=None)
@@ -163,19 +162,15 @@ class Analyses:
             lambda: scenarios(Trial(model, None, (), self.horizon, count, self.seed)),
             _policies,
         )
-        if (
-            count
-            and self._add(
-                "Largest safe quota",
-                f"quota FILE{chance}",
-                lambda: quota(model, replicates=count, seed=self.seed),
-                lambda r: r.notes[0],
+        if count:  # that no quota is safe is an answer too
+            run = partial(quota, model, replicates=count, seed=self.seed)
+            self._add(
+                "Largest safe quota", f"quota FILE{chance}", run, _first_note, must_succeed=False
             )
-            is None
-        ):
-            self.sections[-1] = replace(
-                self.sections[-1], failed=False
-            )  # that none is safe is an answer
+
+
+def _first_note(result: Result) -> str:
+    return result.notes[0]
 
 
 def _with_interval(row: pd.Series, name: str, prefix: str | None = None) -> str:

@@ -67,9 +67,7 @@ def trajectories(
     for axes, (name, label) in zip(panels, labels.items()):
         for rows, style in lines:
             if name in controls and len(lines) == 1:
-                axes.fill_between(
-                    rows["year"], rows[name].ffill(), step="post", color=figures.GREY, linewidth=0
-                )
+                figures.steps(axes, rows["year"], rows[name])
             else:
                 axes.plot(
                     rows["year"],

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
@@ -113,3 +114,12 @@ def encode(figure: Figure, kind: str) -> bytes:
 
 def save(figure: Figure, path: PathLike) -> None:
     write_whole(path, encode(figure, format_of(path)))
+
+
+def band(axes: Axes, x: pd.Series, low: pd.Series, high: pd.Series, **style: Any) -> None:
+    axes.fill_between(x, low, high, **{"alpha": 0.2, "linewidth": 0, "color": BLUE, **style})
+
+
+def steps(axes: Axes, years: pd.Series, amounts: pd.Series) -> None:
+    """An amount for each year, drawn across that year."""
+    axes.fill_between(years, amounts.ffill(), step="post", color=GREY, linewidth=0)

@@ -15,15 +15,7 @@ from bioecon.results.plots.dynamics import draw_production, from_zero
 
 
 def _fan(axes: Axes, model: Model, trajectory: pd.DataFrame, centre: str, label: str) -> None:
-    axes.fill_between(
-        trajectory["year"],
-        trajectory["lower"],
-        trajectory["upper"],
-        color=figures.BLUE,
-        alpha=0.2,
-        linewidth=0,
-        label="95% interval",
-    )
+    figures.band(axes, *(trajectory[c] for c in ("year", "lower", "upper")), label="95% interval")
     axes.plot(trajectory["year"], trajectory[centre], color=figures.BLUE, label=label)
     figures.name_axes(axes, "Year", model.equations.abundance_label, "Stock")
 
@@ -37,27 +29,22 @@ def _survey_style(position: int) -> dict[str, Any]:
     }
 
 
-def _survey_bars(axes: Axes, position: int, name: str, years: Any, sizes: Any, sd: Any) -> None:
+def _survey_bars(
+    axes: Axes,
+    position: int,
+    name: str,
+    years: np.ndarray,
+    sizes: np.ndarray,
+    sd: np.ndarray | float,
+) -> None:
     """On the stock's scale, with 95% bars."""
     bars = np.abs(sizes * (np.exp(np.multiply.outer([-1.96, 1.96], sd + np.zeros(len(years)))) - 1))
-    axes.errorbar(
-        years,
-        sizes,
-        bars,
-        elinewidth=0.7,
-        label=f"Survey: {figures.label(name)}",
-        **_survey_style(position),
-    )
+    label = f"Survey: {figures.label(name)}"
+    axes.errorbar(years, sizes, bars, elinewidth=0.7, label=label, **_survey_style(position))
 
 
 def _catches(axes: Axes, trajectory: pd.DataFrame) -> None:
-    axes.fill_between(
-        trajectory["year"],
-        trajectory["catch"].ffill(),
-        step="post",
-        color=figures.GREY,
-        linewidth=0,
-    )
+    figures.steps(axes, trajectory["year"], trajectory["catch"])
     figures.name_axes(axes, "Year", "Catch", "Catches")
     from_zero(axes)
 
@@ -89,14 +76,8 @@ def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame])
     _fan(stock, model, trajectory, "abundance", "Estimate")
     _catches(catches, trajectory)
     for k, (name, rows) in enumerate(details["residuals"].groupby("survey", sort=False)):
-        _survey_bars(
-            stock,
-            k,
-            name,
-            rows["year"],
-            (rows["observed"] / rows["q"]).to_numpy(),
-            rows["sd"].to_numpy(),
-        )
+        sizes = (rows["observed"] / rows["q"]).to_numpy()
+        _survey_bars(stock, k, name, rows["year"], sizes, rows["sd"].to_numpy())
         residuals.plot(rows["year"], rows["residual"], **_survey_style(k))
     stock.set_ylim(0, min(stock.dataLim.ymax, 3 * trajectory["abundance"].max()) * 1.05)
     residuals.axhline(0, color=figures.BLACK, linewidth=0.8)
@@ -143,14 +124,8 @@ def montecarlo(design: Design, details: Mapping[str, pd.DataFrame]) -> Figure:
     for k, survey in enumerate(s.observations for s in (model.surveys if design.weighted else ())):
         fitted = trajectory.set_index("year")["median"][survey.years].to_numpy()
         q = 1.0 if survey.absolute else np.exp(np.log(survey.values / fitted).mean())
-        _survey_bars(
-            stock,
-            k,
-            survey.name,
-            survey.years,
-            survey.values / q,
-            0.0 if survey.cv is None else np.sqrt(np.log1p(survey.cv**2)),
-        )
+        sd = 0.0 if survey.cv is None else np.sqrt(np.log1p(survey.cv**2))
+        _survey_bars(stock, k, survey.name, survey.years, survey.values / q, sd)
     from_zero(stock)
     for axes, name in zip(rest, names):
         known = draws.dropna(subset=name)

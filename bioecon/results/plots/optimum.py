@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -23,7 +22,7 @@ _KINDS = {
 }
 
 
-def _mark_states(axes: Axes, table: pd.DataFrame, x: Any, y: Any) -> None:
+def _mark_states(axes: Axes, table: pd.DataFrame, x: pd.Series, y: pd.Series) -> None:
     """Filled markers are optimal, hollow ones are not."""
     for (kind, verdict), rows in table.groupby(["kind", "verdict"], sort=False):
         colour, marker = _KINDS[kind]
@@ -104,14 +103,9 @@ def paths(
         for rows, style in lines:
             axes.plot(rows["year"], rows[name], **style)
             if f"{name}_lower" in rows:
-                axes.fill_between(
-                    rows["year"],
-                    rows[f"{name}_lower"],
-                    rows[f"{name}_upper"],
-                    color=style["color"],
-                    alpha=0.2,
-                    linewidth=0,
-                    label="95% of the draws",
+                ends = rows[f"{name}_lower"], rows[f"{name}_upper"]
+                figures.band(
+                    axes, rows["year"], *ends, color=style["color"], label="95% of the draws"
                 )
         for kind, dashes in (("interior", "--"), ("satiated", ":"), ("corner", "-.")):
             for level in (

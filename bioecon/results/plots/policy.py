@@ -31,8 +31,8 @@ def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, reference:
         stock.plot(rows["year"], rows["abundance"], label=name, **style)
         harvest.plot(rows["year"], rows["harvest"], **style)
         if "lower" in rows and len(table) <= 3:
-            stock.fill_between(
-                rows["year"], rows["lower"], rows["upper"], color=colour, alpha=0.15, linewidth=0
+            figures.band(
+                stock, rows["year"], rows["lower"], rows["upper"], color=colour, alpha=0.15
             )
         bars.barh(k, row[value], color=colour)
         if value == "npv" and "npv_lower" in row:
