@@ -14,7 +14,8 @@ from bioecon.dynamics.scales import scales_near, scales_of
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.planner import Path, Planner
-from bioecon.optimum.steady.long_run import Destination, free_run
+from bioecon.optimum.steady.destination import Destination
+from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.verdict import Verdict, judged_points, placed_at, resting_values
 

@@ -1,7 +1,7 @@
 """In words: where an optimal path goes, and why a steady state is optimal or not."""
 
 from bioecon.numerics import tolerances
-from bioecon.optimum.steady.long_run import Cycle, Destination
+from bioecon.optimum.steady.destination import Cycle, Destination
 from bioecon.optimum.steady.search import Point
 from bioecon.optimum.steady.verdict import Verdict
 from bioecon.output.terminal import number

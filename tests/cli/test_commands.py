@@ -156,3 +156,9 @@ def test_a_terminal_without_unicode(tmp_path):
         cwd=tmp_path,
     )
     assert run.returncode == 0 and b"-----" in run.stdout and b"harp-seal" in run.stdout
+
+
+def test_steady_states_of_a_concave_problem_do_not_wait_for_pyomo():
+    code = "import sys, bioecon; bioecon.load('harp-seal').steady_state(); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "sympy" in loaded.split() and "pyomo" not in loaded.split()

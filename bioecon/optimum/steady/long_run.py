@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from scipy.linalg import eigvals
@@ -14,30 +12,13 @@ from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.planner import Path, Planner
+from bioecon.optimum.steady.destination import Cycle, Destination
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
 
 SHORT_RUN, LONG_RUN, LONGEST_CYCLE = 160, 1200, 60  # years
 # In scaled units: the move of a path at rest, the rise to a peak, and the gap between two cycles.
 STILL, PEAK, REPEAT = 2e-5, 1e-4, 2e-2
-
-
-@dataclass(frozen=True)
-class Cycle:
-    period: int  # years
-    rests: bool  # whether the harvest stops between its peaks
-    stocks: np.ndarray | None = None  # through one period; None if the peaks are irregular
-    single: bool = False  # whether it harvests in one year only
-
-
-@dataclass(frozen=True)
-class Destination:
-    kind: Literal["steady", "extinction", "cycle", "unsettled"]
-    index: int  # of a year that shows it
-    point: Point | None = None
-    cycle: Cycle | None = None
-    year: int = 0  # by which the stock is extinct, or else has only the share `left`
-    left: float | None = None
 
 
 def settling_years(system: System, point: Point) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,10 @@ import pandas as pd
 from bioecon.errors import SolveError
 from bioecon.model.model import Model
 from bioecon.optimum.conditions import RHO
+from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.verdict import Judged, Verdict, judged_points
 from bioecon.workers import spread
-
-if TYPE_CHECKING:
-    from bioecon.optimum.steady.long_run import Destination
 
 RATES_PER_TASK = 12
 LOG_STEP = 1e-5  # of an elasticity's central difference
@@ -37,7 +35,7 @@ class Study:
     rate: float
     states: list[SteadyState]
     draws: int
-    destination: "Destination | None" = None
+    destination: Destination | None = None
     failure: str = ""  # of that path
 
 

@@ -7,7 +7,7 @@ needs a feasible path that earns more, or a failed necessary condition. All else
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import sympy as sp
@@ -17,11 +17,9 @@ from bioecon.errors import SolveError
 from bioecon.model.model import Model
 from bioecon.model.variables import dated, every_lag
 from bioecon.numerics import tolerances
+from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
-
-if TYPE_CHECKING:  # paths need Pyomo, which a concave problem's steady states never import
-    from bioecon.optimum.steady.long_run import Destination
 
 TRIAL_YEARS = 1000
 
@@ -35,7 +33,7 @@ class Verdict:
     value_lost: float = 0.0  # by staying, against the best path found; infinite with no discounting
     rival: Point | None = None  # a steady state whose harvests earn more
     wave: float | None = None  # the period of a small wave that gains
-    destination: "Destination | None" = None  # of a path that earns more
+    destination: Destination | None = None  # of a path that earns more
 
 
 Judged = tuple[Point, Verdict]
@@ -131,9 +129,7 @@ def _gain_from_rebuilding(system: System, point: Point, others: Sequence[Point])
     return max(_gain_from_switching(system, point, other, n) for other in others for n in rests)
 
 
-def _challenge(
-    system: System, point: Point, others: Sequence[Point]
-) -> tuple[float, "Destination"]:
+def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[float, Destination]:
     """Search for a better path: one that comes back to `point`, then one that leaves for good."""
     from bioecon.optimum.path.planner import Planner
     from bioecon.optimum.steady.long_run import destination
