@@ -1,7 +1,10 @@
 """One run of Ipopt on one window, and what its failure means."""
 
 import math
-from collections.abc import Sequence
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import cyipopt
@@ -50,13 +53,53 @@ class Attempt:
         return self.is_solved or (self.is_feasible and sound)
 
 
+class _Callbacks:
+    """cyipopt discards an exception raised in the Hessian's callback, Ctrl-C included.
+
+    So errors are kept here, and Ctrl-C is held back, until Ipopt has stopped at its next iteration.
+    """
+
+    def __init__(self, part: Subproblem) -> None:
+        self._part, self._errors = part, list[BaseException]()
+
+    def __getattr__(self, name: str) -> Callable[..., np.ndarray]:
+        return getattr(self._part, name)
+
+    def hessian(self, z: np.ndarray, multipliers: np.ndarray, objective: float) -> np.ndarray:
+        try:
+            return self._part.hessian(z, multipliers, objective)
+        except BaseException as error:
+            self._errors.append(error)
+            return np.zeros(len(self._part.window.in_hessian))
+
+    def intermediate(self, *_: float) -> bool:
+        return not self._errors
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        usual = signal.getsignal(signal.SIGINT)
+        ours = (
+            usual is signal.default_int_handler
+            and threading.current_thread() is threading.main_thread()
+        )
+        if ours:
+            signal.signal(signal.SIGINT, lambda *_: self._errors.append(KeyboardInterrupt()))
+        try:
+            yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, usual)
+        if self._errors:
+            raise self._errors[0]
+
+
 def attempt(part: Subproblem, barrier: float, iterations: int) -> Attempt:
     """A smaller `barrier` keeps Ipopt nearer to the start."""
     for k in part.window.free[part.lower > part.upper][:1]:
         name = part.window.nlp.bridge.variables[k].name
         raise SolveError(f"no path is feasible: the min of {name} is above its max. Change one.")
     problem = cyipopt.Problem(
-        n=len(part.start), m=len(part.row_lower), problem_obj=part,
+        n=len(part.start), m=len(part.row_lower), problem_obj=(callbacks := _Callbacks(part)),
         lb=part.lower, ub=part.upper, cl=part.row_lower, cu=part.row_upper,
     )  # fmt: skip
     near = {"max_iter": iterations, "mu_init": barrier, "mu_max": 10 * barrier}
@@ -64,7 +107,8 @@ def attempt(part: Subproblem, barrier: float, iterations: int) -> Attempt:
     for name, value in (_OPTIONS | near).items():
         problem.add_option(name, value)
     with np.errstate(all="ignore"):
-        z, outcome = problem.solve(part.start)
+        with callbacks.watching():
+            z, outcome = problem.solve(part.start)
         objective, feasible = part.objective(z), part.breach(z) < tolerances.TRACE
     problem.close()
     y = outcome["mult_g"] / part.row_weights

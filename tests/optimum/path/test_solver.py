@@ -1,5 +1,7 @@
 """A path is checked before it is returned."""
 
+import signal
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ import bioecon
 from bioecon import SolveError
 from bioecon.optimum.path import ipopt, kkt, solver
 from bioecon.optimum.path.planner import Planner
+from bioecon.optimum.path.subproblem import Subproblem
 
 
 @pytest.fixture
@@ -44,3 +47,22 @@ def test_a_sweep_over_a_fading_stock_is_right_at_every_rate(make):
     table = make("X - H", "sqrt(H)").optimize([0.05, 0.2, 0.1], horizon=150).table
     share, year = (1 + table["discount"]) ** -2, table["year"]
     np.testing.assert_allclose(table["H"], 60 * share**year * (1 - share) / (1 - share**150), 1e-6)
+
+
+@pytest.mark.parametrize("by_signal", [True, False])
+def test_ctrl_c_inside_the_hessian_stops_ipopt(make, monkeypatch, by_signal):
+    usual, calls = Subproblem.hessian, []
+
+    def interrupted(*arguments):
+        calls.append(1)
+        if len(calls) == 2 and not by_signal:
+            raise KeyboardInterrupt
+        if len(calls) == 2:
+            signal.raise_signal(signal.SIGINT)
+        return usual(*arguments)
+
+    monkeypatch.setattr(Subproblem, "hessian", interrupted)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        make().optimize(horizon=30)
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler and len(calls) == 2
