@@ -28,15 +28,17 @@ def divided(equations: Equations, total: sp.Expr) -> dict[str, sp.Expr]:
     return {control.name: total * control.share / shares for control in equations.controls}
 
 
-def controls_for(year: Year, total: sp.Expr, top: float) -> dict[str, sp.Expr]:
-    """A total that needs a pressure above `top` counts as cut."""
+def controls_for(
+    year: Year, total: sp.Expr, top: float, measure: sp.Expr | None = None
+) -> dict[str, sp.Expr]:
+    """`total` is of the harvest, or of another `measure`. It is cut at a pressure of `top`."""
     equations = year.equations
     if total == 0:
         return divided(equations, total)
     if not equations.harvest_known:
         raise InputError(UNCLEAR_HARVEST)
     total = year.let(internal("total"), total)
-    harvest = equations.harvest.xreplace(
+    harvest = (measure or equations.harvest).xreplace(
         {sp.Symbol(name): value for name, value in divided(equations, PRESSURE).items()}
     )
     catchability = harvest.diff(PRESSURE)

@@ -14,7 +14,7 @@ from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import age_structure
 from bioecon.model.expression import Scope, Text, is_name, parse, parse_constraint
-from bioecon.model.removals import harvest_in
+from bioecon.model.removals import harvest_in, kill_factor
 from bioecon.model.schema import Spec
 from bioecon.model.time import Time
 from bioecon.model.variables import (
@@ -215,6 +215,16 @@ class Equations:
     def by_effort(self) -> bool:
         """Whether the harvest depends on the stock as well as on the controls."""
         return not self.harvest_known or any(s.name in bases_in(self.harvest) for s in self.states)
+
+    @cached_property
+    def kill(self) -> sp.Expr:
+        """What the harvest removes from the abundance, animals that are lost included."""
+        transitions, stocks = [state.next for state in self.states], set(self.state_names)
+        taken = harvest_in(transitions, stocks, [control.symbol for control in self.controls])
+        if taken is None or (self.names.spec.harvest and not self.abundance.is_Symbol):
+            return self.harvest
+        amounts = [part for part in sp.Add.make_args(taken) if part.is_Symbol]
+        return taken.xreplace({h: h * kill_factor(transitions, stocks, h) for h in amounts})
 
     @property
     def state_names(self) -> list[str]:

@@ -96,3 +96,21 @@ def _loss(
         return -product if product.could_extract_minus_sign() else None
     rest, acting = product.as_independent(*controls)
     return rest * (_idle(acting, controls) - acting)
+
+
+def kill_factor(transitions: Sequence[sp.Expr], stocks: set[str], control: sp.Symbol) -> sp.Expr:
+    """How many animals die for each one that `control` takes: the `loss` in X - loss H.
+
+    A survival rate that multiplies the stock and the harvest alike, as in s X - s H, is no loss.
+    """
+    for total in (node for node in nodes(map(without_lags, transitions)) if node.is_Add):
+        factor = -total.coeff(control)
+        if factor == 0 or names_in(factor) & {*stocks, control.name}:
+            continue
+        for term in total.args:
+            survival, rest = term.as_independent(*map(sp.Symbol, stocks), as_Add=False)
+            shared = factor != 1 and (factor.is_number or not survival.is_number)
+            if str(rest) in stocks and shared and names_in(survival) <= names_in(factor):
+                return factor / survival
+        return sp.S.One if factor.could_extract_minus_sign() else factor
+    return sp.S.One

@@ -5,7 +5,7 @@ A named rule sets a total harvest from the abundance N, which the controls divid
     moratorium                    0
     quota(amount)                 amount
     rate(fraction)                fraction N
-    escapement(level)             max(0, N - level)
+    escapement(level)             max(0, N - level), counting animals that are killed and lost
     msy                           the harvest rate that gives MSY, times N
     pbr(cv, rmax, recovery)       Nmin rmax/2 recovery,  Nmin = N/exp(0.842 sqrt(log(1 + cv^2)))
     hockey_stick(rate, limit, trigger)
@@ -122,7 +122,10 @@ class Manager:
                 if (value := self.believed(value)).is_number and value.is_negative:
                     raise InputError(f"the {argument} of {name} cannot be negative.")
             total = self.believed(RULES[name](model.equations.abundance, **arguments))
-            return lambda year, seen: self.controls_for(year, seen(total))
+            equations = model.equations
+            lossy = name == "escapement" and equations.kill != equations.harvest
+            measure = self.believed(equations.kill) if lossy else None
+            return lambda year, seen: self.controls_for(year, seen(total), measure)
         for name in rule.keys() - set(controls):
             raise unknown("control", name, controls)
         wanted = {}
@@ -135,8 +138,10 @@ class Manager:
             wanted[name] = self.believed(expression)
         return lambda _, seen: {name: seen(expression) for name, expression in wanted.items()}
 
-    def controls_for(self, year: Year, total: sp.Expr) -> dict[str, sp.Expr]:
-        return controls_for(year, total, 1e3 * scales_of(self.model).controls.sum())
+    def controls_for(
+        self, year: Year, total: sp.Expr, measure: sp.Expr | None = None
+    ) -> dict[str, sp.Expr]:
+        return controls_for(year, total, 1e3 * scales_of(self.model).controls.sum(), measure)
 
     def _open_access(self) -> Rule:
         model, equations = self.model, self.model.equations

@@ -273,3 +273,25 @@ def test_a_simulated_state_is_held_at_its_max(make):
     state = {"states": {"X": {"initial": 60, "next": "1.5*X - H", "max": 100}}}
     paths = make(payoff=None, sections=state).scenarios({"q": "quota(1)"}, horizon=3).details
     assert paths["paths"]["X"].tolist() == [60, 89, 100, 100]
+
+
+@pytest.mark.parametrize(
+    ("following", "harvest", "taken"),
+    [
+        ("X + r*X*(1 - X/K) - c*H", None, 16),
+        ("(1 + r)*(X - c*H)", None, 16),
+        ("0.9*X + r*X*(1 - X/K) - c*H", None, 16),
+        ("X - 1.25*H + r*(X - 1.25*H)*(1 - (X - 1.25*H)/K)", None, 16),
+        ("r*X - r*c*H + 40", None, 16),
+        ("0.8*S + 20", None, 20),
+        ("0.9*X + r*X*(1 - X/K) - H", None, 20),
+        ("X + r*X*(1 - X/K) - c*H", "c*H", 20),
+        ("X + r*X*(1 - X/K) - c*H*X/100", "H*X/100", 16),
+    ],
+)
+def test_escapement_leaves_its_level_when_animals_are_lost(make, following, harvest, taken):
+    problem = make(
+        following, None, most=None, c=1.25, sections={"harvest": harvest} if harvest else {}
+    )
+    table = problem.scenarios({"level": "escapement(40)"}, horizon=1).table
+    assert table["first_harvest"][0] == pytest.approx(taken)
