@@ -17,10 +17,14 @@ class SolveError(BioeconError, RuntimeError):
     """The input is well formed, but no solution was found."""
 
 
+def shortened(text: object, longest: int) -> str:
+    text = str(text)
+    return text if len(text) <= longest else text[: longest - 3] + "..."
+
+
 def quote(text: object, longest: int = 60) -> str:
     """Users' text, shortened and with control characters escaped."""
-    text = str(text)
-    return repr(text if len(text) <= longest else text[: longest - 3] + "...")
+    return repr(shortened(text, longest))
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
@@ -47,4 +51,5 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        error.args = (f"{place}: {error}",)
+        raise error from None

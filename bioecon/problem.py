@@ -13,17 +13,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bioecon.errors import InputError
-from bioecon.history.losses import Loss, with_losses
-from bioecon.model import records
+from bioecon.history.catches import with_catches, with_surveys
+from bioecon.history.losses import Loss
+from bioecon.history.saved import checked_for_edits
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model, load_model
 from bioecon.model.problem_file import bundled_problems, read_spec
-from bioecon.output.files import PathLike
+from bioecon.output.files import PathLike, reading
 from bioecon.results.result import Result
-from bioecon.tables.reader import Source, read_table
-from bioecon.tables.table import Layout
-from bioecon.tables.text import log
+from bioecon.tables.book import Source
+from bioecon.tables.layout import Where
 
 if TYPE_CHECKING:
     from bioecon import (
@@ -167,9 +166,11 @@ class Problem:
         *,
         loss: Loss = 0.0,
         loss_basis: str | None = None,
-        **layout: str | None,
+        **layout: str | Where | None,
     ) -> Problem:
         """Use recorded catches. What was read goes to the logger `bioecon`.
+
+        For a saved fit, catches from its saved year on carry its stock and its draws forward.
 
         Args:
             source: A file, DataFrame or Series. By default the problem's own table.
@@ -178,8 +179,8 @@ class Problem:
             loss: The rate of animals killed but not landed, or one for each period, like
                 `{"1848-1914": 0.24}`.
             loss_basis: What that rate is a share of: `"kill"` or `"landed"`.
-            layout: Answers to what the table leaves open: `sheet`, `stock`, `year_column`,
-                `decimal`, `missing` and `repeated`.
+            layout: Answers to what the table leaves open: `sheet`, `stock`, `where`, `year_column`,
+                `decimal`, `missing` and `repeated`. `where={"fleet": [1, 2]}` keeps those rows.
 
         Returns:
             A new problem.
@@ -194,40 +195,9 @@ class Problem:
             >>> print(stock.simulate().table["N"][1])
             9800.0
         """
-        model, stated = self._model.from_start(), self._model.spec.history
-        if isinstance(column, str) and len(self.controls) > 1:
-            raise InputError(
-                "the model has several controls. Say whose column this is, like "
-                f'`column={{"{self.controls[0]}": "{column}"}}`, or '
-                f'`column={{"{records.TOTAL}": "{column}"}}` if it is their total.'
-            )
-        chosen = (
-            {records.catch_key(model.equations): column}
-            if isinstance(column, str)
-            else column or {}
-        )
-        if source is None:
-            history = model.need_history()
-            if chosen:
-                answers = {name: answer for name, answer in layout.items() if answer}
-                table = replace(
-                    history.table, layout=Layout.of(vars(history.table.layout) | answers)
-                )
-                history = replace(
-                    records.read_history(table, model.equations, chosen),
-                    hold_before=history.hold_before,
-                )
-        else:
-            table = read_table(source, Layout.of(layout))
-            history = records.read_history(
-                table, model.equations, chosen, stated.controls if stated else None
-            )
-        model = replace(
-            model, own_history=with_losses(history, loss, loss_basis) if loss else history
-        )
-        if source is not None and model.start > history.data.index[0]:
-            log.info("The problem starts in %d, so earlier catches are not used.", model.start)
-        return Problem(model)
+        with reading(self._model.sources) as read:
+            model = with_catches(self._model, source, column, loss, loss_basis, layout)
+        return Problem(replace(model, sources=frozenset(read)))
 
     def with_surveys(
         self,
@@ -235,7 +205,7 @@ class Problem:
         columns: Names = (),
         absolute: Names = (),
         errors: Source | None = None,
-        **layout: str | None,
+        **layout: str | Where | None,
     ) -> Problem:
         """Use surveys, in place of any that the problem has.
 
@@ -244,8 +214,8 @@ class Problem:
             columns: The surveys to use, each a name or like `"cpue:2008-2012"`. By default all.
             absolute: Those that count the whole stock.
             errors: A table of their CVs, laid out like the surveys.
-            layout: Answers to what the table leaves open: `sheet`, `stock`, `year_column`,
-                `decimal`, `missing` and `repeated`.
+            layout: `sheet`, `stock`, `where`, `year_column` and `decimal`, as for the catches. Each
+                must apply to at least one of the tables.
 
         Returns:
             A new problem.
@@ -260,14 +230,10 @@ class Problem:
             >>> round(stock.with_surveys(counts, absolute="count").fit("K").estimates["K"])
             9000
         """
-        tables = [read_table(source, Layout.of(layout)) for source in sources] or [
-            self._model.need_history().table
-        ]
-        cvs = None if errors is None else read_table(errors, Layout.of(layout))
-        surveys = records.read_survey_tables(
-            tables, _several(columns), _several(absolute), cvs, not sources
-        )
-        return Problem(replace(self._model, own_surveys=surveys))
+        picked = _several(columns), _several(absolute)
+        with reading(self._model.sources) as read:
+            model = with_surveys(self._model, sources, *picked, errors, layout)
+        return Problem(replace(model, sources=frozenset(read)))
 
     def after_history(self) -> Problem:
         """Start in the year after the last recorded catch, from the stock that the model gives.
@@ -307,7 +273,7 @@ class Problem:
         """
         from bioecon.results.trajectory import simulate
 
-        return simulate(self._model, vary)
+        return simulate(self._model, vary)._after(self._model.warnings)
 
     def equilibria(self) -> Equilibria:
         """Find the equilibria without harvest, their stability, and the maximum sustainable yield.
@@ -324,7 +290,7 @@ class Problem:
         """
         from bioecon.results.equilibria import equilibria
 
-        return equilibria(self._model)
+        return equilibria(self._model)._after(self._model.warnings)
 
     def derive(self) -> Derivation:
         """Derive the Lagrangian, its first-order conditions and their closed forms.
@@ -341,7 +307,7 @@ class Problem:
         """
         from bioecon.results.derivation import derive
 
-        return derive(self._model)
+        return derive(self._model)._after(self._model.warnings)
 
     def steady_state(
         self, discount: Numbers | None = None, *, vary: Vary = None, elasticities: bool = False
@@ -368,7 +334,7 @@ class Problem:
         """
         from bioecon.results.steady import steady_states
 
-        return steady_states(self._model, discount, vary, elasticities)
+        return steady_states(self._model, discount, vary, elasticities)._after(self._model.warnings)
 
     def optimize(
         self,
@@ -411,7 +377,7 @@ class Problem:
             terminal,
             _several(constraints),
             vary,
-        )
+        )._after(self._model.warnings)
 
     def program(
         self,
@@ -472,7 +438,7 @@ class Problem:
         """
         from bioecon.results.comparison import compare
 
-        return compare(self._model, discount)
+        return compare(self._model, discount)._after(self._model.warnings)
 
     def scenarios(
         self,
@@ -512,7 +478,9 @@ class Problem:
         from bioecon.results.scenarios import scenarios
 
         settings = (horizon, replicates, seed, collapse)
-        return scenarios(Trial(self._model, policies, _several(only), *settings))
+        return scenarios(Trial(self._model, policies, _several(only), *settings))._after(
+            self._model.warnings
+        )
 
     def quota(
         self,
@@ -547,7 +515,9 @@ class Problem:
         """
         from bioecon.results.quota import quota
 
-        return quota(self._model, probability, above, horizon, replicates, seed)
+        return quota(self._model, probability, above, horizon, replicates, seed)._after(
+            self._model.warnings
+        )
 
     def reconstruct(
         self, target: Target | None = None, *, solve: str | None = None, vary: Vary = None
@@ -573,7 +543,7 @@ class Problem:
         """
         from bioecon.results.reconstruction import reconstruct
 
-        return reconstruct(self._model, target, solve, vary)
+        return reconstruct(self._model, target, solve, vary)._after(self._model.warnings)
 
     def sensitivity(
         self,
@@ -613,7 +583,7 @@ class Problem:
             for column in _several(other_catches)
         }
         changes = one_at_a_time(self._model, target, solve, vary, _several(models), catches)
-        return sensitivity(self._model, changes)
+        return sensitivity(self._model, changes)._after(self._model.warnings)
 
     def fit(self, estimate: Names = (), *, bootstrap: int = 0, seed: int = 0) -> Fit:
         """Estimate parameters from the surveys by maximum likelihood, with observation error only.
@@ -673,7 +643,9 @@ class Problem:
         from bioecon.history.montecarlo import sample
         from bioecon.results.montecarlo import montecarlo
 
-        return montecarlo(sample(self._model, draw, target, solve, _several(require), draws, seed))
+        return montecarlo(
+            sample(self._model, draw, target, solve, _several(require), draws, seed)
+        )._after(self._model.warnings)
 
     def report(
         self,
@@ -729,7 +701,7 @@ def load(problem: str | os.PathLike[str] | Mapping[str, Any]) -> Problem:
         >>> print(round(stock.steady_state().table["X"][0], 6))
         45.0
     """
-    return Problem(load_model(problem))
+    return Problem(checked_for_edits(load_model(problem)))
 
 
 def problems() -> Result:

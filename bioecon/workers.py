@@ -8,14 +8,20 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from bioecon import limits
-from bioecon.errors import InputError, quote
+from bioecon.errors import InputError, SolveError, quote
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 T = TypeVar("T")
+WORKER_SECONDS = 30  # that a cluster may be without workers
 QUIET_SECONDS = 1.0  # work that ends sooner shows no bar
 
 _jobs: ContextVar[int] = ContextVar("jobs", default=1)
@@ -51,7 +57,7 @@ def parallel(jobs: int = 1, scheduler: str | None = None) -> Iterator[None]:
         yield
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
@@ -64,7 +70,7 @@ def _connect(address: str) -> Any:
             "and give the address that it prints."
         ) from None
     try:
-        client.wait_for_workers(1, timeout=30)
+        client.wait_for_workers(1, timeout=WORKER_SECONDS)
     except TimeoutError:
         client.close()
         raise InputError("the scheduler has no workers. Start one with `dask worker`.") from None
@@ -97,7 +103,12 @@ def _on_cores(function: Callable[..., T], tasks: Sequence[tuple]) -> Iterator[T]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="joblib")  # it counts the tasks that Ctrl-C drops
         pool = Parallel(n_jobs=_jobs.get(), return_as="generator", initializer=_ignore_interrupts)
-        yield from pool(delayed(_alone)(function, task) for task in tasks)
+        try:
+            yield from pool(delayed(_alone)(function, task) for task in tasks)
+        except BrokenExecutor:
+            raise SolveError(
+                "a worker was killed, perhaps for lack of memory. Use fewer `jobs`."
+            ) from None
 
 
 def _ignore_interrupts() -> None:
@@ -108,15 +119,39 @@ def _ignore_interrupts() -> None:
 
 
 def _on_cluster(function: Callable[..., T], tasks: Sequence[tuple]) -> Iterator[T]:
-    from functools import partial
+    from distributed import KilledWorker
+    from distributed.comm import CommClosedError
 
     client = _client.get()
-    futures = [client.submit(partial(_alone, function, task), pure=False) for task in tasks]
+    futures = []
     try:
+        futures += [client.submit(partial(_alone, function, task), pure=False) for task in tasks]
         while futures:
-            yield futures.pop(0).result()
+            yield _awaited(client, futures.pop(0))
+    except KilledWorker:
+        raise SolveError("the cluster's workers keep dying. Give them more memory.") from None
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
+            raise
+        raise SolveError(
+            "the Dask scheduler was lost. Start it again, or drop `scheduler`."
+        ) from None
     finally:
-        client.cancel(futures)
+        if client.status == "running":
+            client.cancel(futures)
+
+
+def _awaited(client: "Client", future: "Future") -> Any:
+    """Dask would wait for ever for a cluster that has lost all its workers."""
+    while True:
+        with suppress(TimeoutError):
+            return future.result(timeout=WORKER_SECONDS)
+        try:
+            client.wait_for_workers(1, timeout=WORKER_SECONDS)
+        except TimeoutError:
+            raise SolveError(
+                "the cluster has no workers left. Start one with `dask worker`."
+            ) from None
 
 
 def progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:

@@ -1,6 +1,8 @@
 import io
 import shlex
+import shutil
 from dataclasses import dataclass
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -63,6 +65,18 @@ def make(write):
     return make_problem
 
 
+@pytest.fixture
+def case(cli):
+    """Copy one of `cases`, and the catches that several share, to where commands run."""
+
+    def copy(name):
+        folder = Path(__file__).with_name("cases")
+        shutil.copytree(folder / name, ".", dirs_exist_ok=True)
+        shutil.copy(folder / "catches.csv", ".")
+
+    return copy
+
+
 @dataclass
 class Run:
     status: int
@@ -71,7 +85,12 @@ class Run:
 
     @property
     def table(self):
+        assert self.status == 0 or self.out, self.err
         return pd.read_csv(io.StringIO(self.out))
+
+    @property
+    def estimates(self):
+        return self.table.set_index("name")["estimate"]
 
 
 @pytest.fixture

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import synthetic
 from distributed import LocalCluster
 
 import bioecon
+from bioecon.workers import spread
 
 
 def all_kinds_of_work():
@@ -77,3 +79,25 @@ def test_long_work_shows_progress_and_ctrl_c_stops_it_cleanly(tmp_path, work):
         pass
     assert process.wait(60) == 130
     assert b"Traceback" not in shown and not list(tmp_path.iterdir())
+
+
+def test_a_killed_worker_is_an_error():
+    with bioecon.parallel(jobs=2), pytest.raises(bioecon.SolveError, match="worker was killed"):
+        list(spread(os._exit, [(1,), (1,)], "Dying"))
+
+
+def test_a_lost_scheduler_gets_one_line(tmp_path):
+    command = [sys.executable, "-m", "bioecon", "scenarios", "harp-seal", "--replicates", "5000000"]
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        silence_logs=100,
+    ) as cluster:
+        command += ["--only", "pbr", "--scheduler", cluster.scheduler_address]
+        process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=tmp_path)
+        while not cluster.scheduler.tasks and process.poll() is None:
+            time.sleep(0.05)
+    said = process.communicate(timeout=120)[1]
+    assert process.returncode == 1 and re.fullmatch("Error: the Dask scheduler was lost.*\n", said)

@@ -5,15 +5,22 @@ import logging
 import os
 import sys
 import warnings
+from contextlib import suppress
 
 from bioecon.cli.commands import app
 from bioecon.cli.printing import tell
-from bioecon.errors import BioeconError, InputError
+from bioecon.errors import BioeconError, InputError, shortened
 
 
 class _Telling(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         tell(record.getMessage())
+
+
+def _drop_output() -> None:
+    """Or else Python tries to write what is left once more as it ends."""
+    with suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -34,7 +41,12 @@ def main(arguments: list[str] | None = None) -> None:
         tell("Error: out of memory. Ask for fewer years, draws or replicates.")
         sys.exit(1)
     except BrokenPipeError:  # the reader, such as `head`, has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()
+    except OSError as error:  # such as a full disk behind standard output
+        place = f"{shortened(error.filename, 80)}: " if error.filename else ""
+        tell(f"Error: {place}{error.strerror or error}. Check the path and the space on the disk.")
+        _drop_output()
+        sys.exit(2)
     finally:
         log.removeHandler(handler)
         log.propagate = True

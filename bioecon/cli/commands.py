@@ -1,28 +1,27 @@
 """The commands. Each names its own flags and calls one method of `Problem`."""
 
 import logging
+import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import bioecon
 from bioecon.cli import options as shared
 from bioecon.cli.flags import as_flags
-from bioecon.cli.options import (
-    Problem,
-    Result,
-    Texts,
-    catches,
-    command,
-    one_rate,
-    option,
-    pairs,
-    payoff,
-    start,
-    surveys,
-)
+from bioecon.cli.options import Problem, Result, Texts, option, pairs
 from bioecon.cli.printing import deliver, tell
+from bioecon.cli.running import command
+from bioecon.cli.steps import (
+    catches,
+    catches_and_surveys,
+    for_saving,
+    one_rate,
+    payoff,
+    projected,
+    start,
+)
 from bioecon.errors import InputError
 
 if TYPE_CHECKING:
@@ -72,7 +71,7 @@ def steady(
 
 
 @app.command()
-@command(payoff, catches, start)
+@command(payoff, catches, start, projected)
 def optimize(
     problem: Problem,
     discount: shared.Rates = None,
@@ -132,7 +131,7 @@ def simulate(
 
 
 @app.command()
-@command(payoff, one_rate, catches, start)
+@command(payoff, one_rate, catches, start, projected)
 def scenarios(
     problem: Problem,
     rule: Annotated[
@@ -167,7 +166,7 @@ def scenarios(
 
 
 @app.command()
-@command(catches, start)
+@command(catches, start, projected)
 def quota(
     problem: Problem,
     probability: Annotated[float, option("--probability", "P", "Default: 0.8.")] = 0.8,
@@ -232,7 +231,7 @@ def _saved(result: "Fit | MonteCarlo", file: Path | None) -> Result:
 
 
 @app.command()
-@command(payoff, one_rate, catches, surveys)
+@command(payoff, one_rate, catches_and_surveys, for_saving)
 def fit(
     problem: Problem,
     estimate: Annotated[
@@ -249,7 +248,7 @@ def fit(
 
 
 @app.command()
-@command(payoff, one_rate, catches, surveys)
+@command(payoff, one_rate, catches_and_surveys, for_saving)
 def montecarlo(
     problem: Problem,
     draw: Annotated[
@@ -283,6 +282,7 @@ def montecarlo(
 @app.command()
 @command(without=_NOTHING_TO_DRAW)
 def classical(
+    layout: dict[str, Any],
     peak_catch: Annotated[
         float | None, option("--peak-catch", "N", "The peak decade's catch, in place of a series.")
     ] = None,
@@ -302,12 +302,6 @@ def classical(
     catch_column: Annotated[
         str | None, option("--catch-column", "EXPR", "A column, or an expression in columns.")
     ] = None,
-    stock: shared.Stock = None,
-    sheet: shared.Sheet = None,
-    year_column: shared.YearColumn = None,
-    decimal: shared.Decimal = None,
-    missing: shared.Missing = None,
-    repeated: shared.Repeated = None,
     loss: shared.Losses = None,
     loss_basis: shared.LossBasis = None,
 ) -> Result:
@@ -324,12 +318,7 @@ def classical(
         r=r,
         span=span,
         years=years,
-        stock=stock,
-        sheet=sheet,
-        year_column=year_column,
-        decimal=decimal,
-        missing=missing,
-        repeated=repeated,
+        **layout,
     )
 
 
@@ -347,7 +336,7 @@ def verify(
 
 
 @app.command()
-@command(payoff, one_rate, catches, surveys, start, without=("output", "plot", "table"))
+@command(payoff, one_rate, catches_and_surveys, start, without=("output", "plot", "table"))
 def report(
     problem: Problem,
     output: Annotated[
@@ -379,6 +368,6 @@ def new(
 ) -> None:
     """A commented problem file to start from."""
     file = file or output
-    if file is not None and file.exists():
+    if file is not None and os.path.lexists(file):
         raise InputError(f"{file}: the file exists. Choose another name.")
     deliver(Path(__file__).with_name("template.toml").read_text(encoding="utf-8"), file)

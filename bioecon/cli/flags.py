@@ -8,7 +8,7 @@ import re
 
 _SAME = """above bootstrap collapse decimal discount draw draws estimate horizon initial jobs loss
 loss_basis mean_catch missing peak_catch probability r repeated replicates require residual
-scheduler sheet solve span stock target terminal vary year_column years"""
+scheduler sheet solve span stock target terminal vary where year_column years"""
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     ".table": "--format csv",
     "catches": "--catch",

@@ -50,5 +50,5 @@ def show(result: "Result", form: str, output: Path | None) -> None:
     deliver(
         as_csv(result.table) if form == "csv" else as_json(result.table), output, for_people=False
     )
-    for note in result.notes:
+    for note in dict.fromkeys([*result.warnings, *result.notes]):
         tell(note)

@@ -62,10 +62,13 @@ def _recurrence(
 
 
 class Replay:
-    """Runs cover `years`: from the start to the year after the last catch."""
+    """Runs cover `years`: from the start to the year after the last catch.
 
-    def __init__(self, model: Model) -> None:
-        self.model = model = model.from_start()
+    A model that was moved on from its start goes back there, unless it is to `resume`.
+    """
+
+    def __init__(self, model: Model, resume: bool = False) -> None:
+        self.model = model = model if resume else model.from_start()
         history = model.need_history()
         first, last = history.data.index[0], history.data.index[-1]
         if model.start > last or (model.start < first and not history.hold_before):
@@ -73,7 +76,7 @@ class Replay:
                 f"{model.name}: the catches cover {first}-{last}, but the problem starts in "
                 f"{model.start}. Change `start`."
             )
-        self.years = np.arange(model.start, last + 2)
+        self.years = np.arange(model.first_year, last + 2)
         limits.count("the length of the history", len(self.years) - 1, limits.YEARS)
         rows = np.clip(self.years - first, 0, last - first)
         self._columns = {
@@ -91,7 +94,8 @@ class Replay:
         if not (self.years[0] <= year <= self.years[-1] and float(year).is_integer()):
             raise InputError(
                 f"{what} is {year:g}, but the catches give the stock for {self.years[0]}-"
-                f"{self.years[-1]} only. Use one of those years, or extend the catch file."
+                f"{self.years[-1]} only. Use one of those years, extend the catch file, or use "
+                '`missing="zero"` if nothing was caught after it.'
             )
         return int(year - self.years[0])
 

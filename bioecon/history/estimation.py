@@ -15,12 +15,13 @@ from bioecon.dynamics.statistics import Statistics
 from bioecon.errors import InputError, listing
 from bioecon.history.likelihood import Data, Likelihood
 from bioecon.history.optimiser import Optimiser
-from bioecon.history.profile import profiles, threshold
+from bioecon.history.profile import open_ends, profiles, threshold
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.workers import blocks_of, spread
 
 PEELS = 5
+_PEEL_COLUMNS = ["peel", "year", "abundance", "determined"]
 BETTER, REFIT_GAIN = 1e-4, 1e-7  # in the nll: a new optimum, and the end of a bootstrap refit
 REFITS_PER_TASK = 250
 
@@ -153,13 +154,19 @@ class Estimation:
             [end for end in range(latest - 1, latest - PEELS - 1, -1) if enough(end)], dtype=int
         )
         if not len(ends):
-            return pd.DataFrame(columns=["peel", "year", "abundance"])
+            return pd.DataFrame(columns=_PEEL_COLUMNS).astype({"determined": bool})
         data = Data(np.repeat(likelihood.data.logs, len(ends), axis=1), ends)
         points, converged = self._refitted(data, tolerances.ZERO)
         sizes = self.replay.run(self.optimiser.decode(points)).records[0]
         rows = [
-            (latest - end, year, size)
-            for end, stock in zip(ends[converged], sizes.T[converged])
+            (latest - end, year, size, sure)
+            for end, stock, sure in zip(ends, sizes.T, converged & self._determined(points, data))
             for year, size in zip(years[years <= end], stock)
         ]
-        return pd.DataFrame(rows, columns=["peel", "year", "abundance"])
+        return pd.DataFrame(rows, columns=_PEEL_COLUMNS)
+
+    def _determined(self, points: np.ndarray, data: Data) -> np.ndarray:
+        """As for the fit itself: a limit may rest on one end of a stated range, but on no other."""
+        reached, names = open_ends(self.optimiser, points, data).sum(axis=0), self.optimiser.names
+        lenient = {*self.model.spec.ranges, *self.likelihood.error_parameters}
+        return (reached <= np.array([[name in lenient] for name in names])).all(axis=0)

@@ -11,6 +11,8 @@ from bioecon.errors import InputError, SolveError
 from bioecon.history.estimation import Estimation
 from bioecon.history.profile import region
 from bioecon.model.model import Model
+from bioecon.tables.surveys import has_surveys
+from bioecon.tables.text import log
 
 UNDETERMINED, AT_BOUND = "not determined", "at a bound"
 ENDS = ("lower", "upper")
@@ -45,7 +47,15 @@ def _default_names(model: Model) -> list[str]:
 
 
 def fitted(model: Model, estimate: Sequence[str] | str, bootstrap: int, seed: int) -> Fitted:
-    model.need_history()
+    history = model.need_history()
+    if (
+        model.own_history
+        and model.spec.surveys
+        and not model.own_surveys
+        and has_surveys(history.table)
+    ):
+        log.info("The fit uses the problem's own surveys. For the new ones, use `with_surveys()`.")
+    model = model.reaching_surveys()
     names = estimate.split(",") if isinstance(estimate, str) else estimate
     names = list(dict.fromkeys(filter(None, map(str.strip, names)))) or _default_names(model)
     estimation = Estimation(model, names)
@@ -61,8 +71,8 @@ def fitted(model: Model, estimate: Sequence[str] | str, bootstrap: int, seed: in
     details = {"trajectory": _trajectory(estimation, points), "residuals": _residuals(estimation)}
     details["retrospective"] = peels = estimation.retrospective()
     rows = {"nll": estimation.nll}
-    if len(peels) and not (table["status"] == UNDETERMINED).any():
-        last = peels.groupby("peel").last()
+    if peels["determined"].any() and not (table["status"] == UNDETERMINED).any():
+        last = peels[peels["determined"]].groupby("peel").last()
         full = details["trajectory"].set_index("year")["abundance"][last["year"]].to_numpy()
         rows["mohns_rho"] = float(np.mean(last["abundance"].to_numpy() / full - 1))
     if bootstrap:
@@ -80,7 +90,12 @@ def fitted(model: Model, estimate: Sequence[str] | str, bootstrap: int, seed: in
 def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame, list[OpenLimit]]:
     """Ranges over the likelihood region. A limit that only a search bound sets is no limit."""
     optimiser, open_limits = estimation.optimiser, []
-    touching = optimiser.on_bounds(points)
+    touching, spreads = optimiser.on_bounds(points), estimation.likelihood.error_parameters
+    # That an added error may be zero casts no doubt on anything else.
+    harmless = {
+        name for name, low in zip(optimiser.names, touching[0]) if name in spreads and low.any()
+    }
+    touching[0, [name in harmless for name in optimiser.names]] = False
     on_bound = np.asarray(touching.any(axis=(0, 1)))
     nuisance = {kind + suffix for kind in ("q", "sigma") for suffix in estimation.suffixes}
     nuisance -= {*optimiser.names}
@@ -98,6 +113,8 @@ def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame
                 if len(open_ends) == 2 or name not in estimation.model.spec.ranges:
                     status = UNDETERMINED
                 open_limits.append(limit)
+            elif name in harmless:
+                status, open_ends = "no lower limit", ["lower"]
         elif upper > 100 * lower >= 0 and on_bound[extremes].any():
             status, open_ends = UNDETERMINED, [e for e, at in zip(ENDS, extremes) if on_bound[at]]
         elif name not in nuisance and any(r["status"] == UNDETERMINED for r in rows[: len(points)]):

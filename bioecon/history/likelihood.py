@@ -6,22 +6,30 @@ A survey I is lognormal about q N at the start of its year. With e = log(I/N):
                     nll = sum(log s + log(2 pi)/2 + (e - log q)^2/(2 s^2))
     unknown error:  log q = mean(e), s^2 = RSS/n,  nll = n (log s + log(2 pi)/2 + 1/2)
 
-An absolute survey has q = 1. A prior on log q counts as one more observation of it. A trajectory
-that cannot supply its catches has an infinite nll.
+A survey's `sd` gives s instead, and may use estimated parameters. An absolute survey has q = 1.
+A prior on log q counts as one more observation of it. A trajectory that cannot supply its catches
+has an infinite nll.
 """
 
-from collections.abc import Mapping
+import re
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 
+from bioecon.compile.tape import evaluate
 from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, located, quote
 from bioecon.model.expression import parse
+from bioecon.model.records import Survey
+from bioecon.model.variables import internal, names_in
 from bioecon.numerics.least_squares import Misfit
 
 LEAST_ERROR = 1e-10  # keeps the nll of a perfect fit finite
+_CV = internal("cv")
 HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -29,7 +37,7 @@ HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 class Data:
     """The observations that each run is judged by. One column may serve every run."""
 
-    logs: np.ndarray  # [observation, run]; a prior's observation is of log q
+    logs: np.ndarray  # [observation, run]; 0 for a prior, whose median is predicted
     through: np.ndarray  # [run], the last year that counts
 
     def of(self, runs: np.ndarray) -> "Data":
@@ -43,6 +51,29 @@ class Score(Misfit):
     log_q: np.ndarray  # [survey, run]
 
 
+class Prediction(NamedTuple):
+    logs: np.ndarray  # [observation, run], of N
+    failed: np.ndarray  # [run], the year in which each fails
+    errors: np.ndarray  # [observation, run], as stated; one column may serve every run
+
+    def of(self, run: int) -> "Prediction":
+        own = min(run, self.errors.shape[1] - 1)
+        return Prediction(self.logs[:, [run]], self.failed[[run]], self.errors[:, [own]])
+
+
+@dataclass(frozen=True)
+class _Formula:
+    """A survey's `sd`, or the `median` or `sd` of its prior, in the parameters."""
+
+    what: str
+    rows: slice
+    expression: sp.Expr
+    cv: np.ndarray | None
+
+    def at(self, values: Mapping[str, Any]) -> np.ndarray:
+        return evaluate(self.expression, ChainMap({_CV.name: self.cv}, values))  # type: ignore[arg-type]
+
+
 class Likelihood:
     def __init__(self, replay: Replay) -> None:
         self.replay, model = replay, replay.model
@@ -53,74 +84,123 @@ class Likelihood:
                 "column with `columns`."
             )
         years: list[float] = []
-        logs: list[float] = []
-        errors: list[float] = []
         self.rows: list[slice] = []
+        self._formulas: list[_Formula] = []
         for survey in model.surveys:
-            seen, first = survey.observations, len(years)
-            with located(f"{model.name}: survey {quote(seen.name)}"):
-                spread = np.nan if survey.sd is None else self._positive(survey.sd)
-                years += seen.years.tolist()
-                logs += np.log(seen.values).tolist()
-                errors += (
-                    [spread] * len(seen.years)
-                    if seen.cv is None
-                    else np.sqrt(np.log1p(seen.cv**2)).tolist()
-                )
-                first_year, last_year = replay.years[[0, -1]]
-                if seen.years[0] < first_year or seen.years[-1] > last_year:
-                    raise InputError(
-                        f"it covers {seen.years[0]}-{seen.years[-1]}, but the catches give the "
-                        f"stock for {first_year}-{last_year} only. "
-                        "Extend the catches, or use "
-                        f'`columns="{seen.name}:{first_year}-{last_year}"`.'
-                    )
-                if np.isnan(errors[-1]) and (survey.q_prior or len(seen.years) < 3):
-                    raise InputError(
-                        "its error cannot be estimated. Give it CVs, or leave it out with "
-                        "`columns`."
-                    )
-                if survey.q_prior is not None:
-                    years.append(-np.inf)
-                    logs.append(np.log(self._positive(survey.q_prior.median)))
-                    errors.append(self._positive(survey.q_prior.sd))
-            self.rows.append(slice(first, len(years)))
-        self.years, self.errors = np.array(years, dtype=float), np.array(errors)
+            first, count = len(years), len(survey.observations.years)
+            with located(f"{model.name}: survey {quote(survey.observations.name)}"):
+                self._check(survey)
+                years += [*survey.observations.years, *[-np.inf] * bool(survey.q_prior)]
+                self.rows.append(slice(first, len(years)))
+                if survey.sd is not None:
+                    self._add("sd", slice(first, first + count), survey.sd, survey.observations.cv)
+                for what, text in survey.q_prior or ():
+                    self._add(what, slice(len(years) - 1, len(years)), text)
+        self.years = np.array(years, dtype=float)
         self.observed = np.isfinite(self.years)
-        self.data = Data(np.array(logs)[:, None], np.array([replay.years[-1]]))
+        logs, self._stated = np.zeros(len(years)), np.full(len(years), np.nan)
+        logs[self.observed] = np.log(np.concatenate([seen.values for seen in self.surveys]))
+        self._stated[self.observed] = np.concatenate(
+            [
+                np.full(len(seen.years), np.nan)
+                if seen.cv is None
+                else np.sqrt(np.log1p(seen.cv**2))
+                for seen in self.surveys
+            ]
+        )
+        self.errors = self._with_formulas({})[1][:, 0]  # NaN where they are estimated
+        self.data = Data(logs[:, None], np.array([replay.years[-1]]))
         self._keep, self._spread = np.unique(
             (self.years[self.observed] - replay.years[0]).astype(int), return_inverse=True
         )
 
-    def _positive(self, text: str) -> float:
-        value = self.replay.model.constant(parse(text, self.replay.model.scope()))
-        if value <= 0:
+    def _check(self, survey: Survey) -> None:
+        seen, (first, last) = survey.observations, self.replay.years[[0, -1]]
+        if seen.years[0] < first or seen.years[-1] > last:
+            zero = ', `missing="zero"` if nothing was caught after them' * int(
+                seen.years[-1] > last
+            )
+            raise InputError(
+                f"it covers {seen.years[0]}-{seen.years[-1]}, but the catches give the stock for "
+                f"{first}-{last} only. Extend the catches, or use "
+                f'`columns="{seen.name}:{first}-{last}"`{zero.replace(",", ", or", 1)}.'
+            )
+        if survey.sd is None and seen.cv is None and (survey.q_prior or len(seen.years) < 3):
+            raise InputError(
+                "its error cannot be estimated. Give it CVs, or leave it out with `columns`."
+            )
+
+    def _add(self, what: str, rows: slice, text: str, cv: np.ndarray | None = None) -> None:
+        model = self.replay.model
+        if (
+            cv is None
+            and re.search(r"\bcv\b", text)
+            and "cv" not in model.equations.names.constants
+        ):
+            raise InputError(
+                f"{quote(text)} uses cv, but the table has no column of errors. Add one."
+            )
+        expression = parse(text, model.scope({"cv": _CV}))
+        model.equations.names.restrict(expression, {*model.equations.names.constants, _CV.name})
+        formula = _Formula(what, rows, expression, None if cv is None else cv[:, None])
+        if not np.all(formula.at(model.values()) > 0):
             raise InputError(f"{quote(text)} must be above 0.")
-        return value
+        self._formulas.append(formula)
 
-    def predict(self, batch: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        """log N for each observation as [observation, run], and the year each run fails."""
+    def _with_formulas(self, batch: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the log of each prior's median, and the stated errors, as [observation, run]."""
+        values = self.replay.model.values(batch) if self._formulas else {}
+        found = [formula.at(values) for formula in self._formulas]
+        runs = max([1, *(np.shape(value)[-1] for value in found if np.ndim(value))])
+        offsets, errors = np.zeros((len(self.years), runs)), np.tile(self._stated[:, None], runs)
+        for formula, value in zip(self._formulas, found):
+            if formula.what == "median":
+                offsets[formula.rows] = -np.log(value)
+            else:
+                errors[formula.rows] = value
+        return offsets, errors
+
+    def rows_set_by(self, names: Iterable[str]) -> np.ndarray:
+        """The observations whose stated error may change with the parameters `names`."""
+        moving, rows = {*names, *self.replay.model.equations.roots}, np.zeros(len(self.years), bool)
+        for formula in self._formulas:
+            rows[formula.rows] |= formula.what == "sd" and bool(
+                names_in(formula.expression) & moving
+            )
+        return np.flatnonzero(rows)
+
+    @property
+    def error_parameters(self) -> set[str]:
+        """Those that set errors, and nothing about the stock."""
+        equations = self.replay.model.equations
+        stock = [part for state in equations.states for part in (state.initial, state.next)]
+        stock += [root.equation for root in equations.roots.values()]
+        sds = [formula.expression for formula in self._formulas if formula.what == "sd"]
+        return names_in(*sds) - names_in(*stock, *dict(self.replay.catches).values())
+
+    def predict(self, batch: Mapping[str, Any]) -> Prediction:
         runs = self.replay.run(batch, self._keep)
-        logs = np.zeros((len(self.years), len(runs.failed)))
         with np.errstate(all="ignore"):
+            offsets, errors = self._with_formulas(batch)
+            logs = offsets + np.zeros(len(runs.failed))
             logs[self.observed] = np.log(runs.records[0])[self._spread]
-        return logs, np.minimum(runs.failed, runs.undefined + 1)
+        return Prediction(logs, np.minimum(runs.failed, runs.undefined + 1), errors)
 
-    def score(self, predicted: np.ndarray, failed: np.ndarray, data: Data | None = None) -> Score:
-        data = data or self.data
+    def score(self, prediction: Prediction, data: Data | None = None) -> Score:
+        data, (predicted, failed, stated) = data or self.data, prediction
         counts = self.years[:, None] <= data.through
         with np.errstate(all="ignore"):
             residuals = np.where(counts, data.logs - predicted, 0.0)
             errors, log_q = np.empty_like(residuals), np.zeros((len(self.rows), residuals.shape[1]))
             for k, (survey, rows) in enumerate(zip(self.surveys, self.rows)):
                 known = not np.isnan(self.errors[rows][0])
-                weights = counts[rows] / (self.errors[rows, None] ** 2 if known else 1.0)
+                weights = counts[rows] / (stated[rows] ** 2 if known else 1.0)
                 total = np.maximum(weights.sum(axis=0), 1e-300)
                 if not survey.absolute:
                     log_q[k] = (weights * residuals[rows]).sum(axis=0) / total
                     residuals[rows] -= log_q[k] * counts[rows]
                 errors[rows] = (
-                    self.errors[rows, None]
+                    np.where(counts[rows], stated[rows], self.errors[rows, None])
                     if known
                     else np.maximum(
                         np.sqrt((residuals[rows] ** 2).sum(axis=0) / total), LEAST_ERROR
@@ -137,7 +217,7 @@ class Likelihood:
         )
 
     def __call__(self, batch: Mapping[str, Any], data: Data | None = None) -> Score:
-        return self.score(*self.predict(batch), data)
+        return self.score(self.predict(batch), data)
 
     @property
     def unknown_errors(self) -> int:

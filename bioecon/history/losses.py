@@ -35,10 +35,19 @@ def loss_factor(rate: float, basis: str | None) -> float:
 
 
 def with_losses(history: History, loss: Loss, basis: str | None) -> History:
+    if not loss:
+        if basis is not None:
+            log.info("There is no `loss`, so `loss_basis` changes nothing.")
+        return history
     if isinstance(loss, Mapping):
         periods = {
             read_period(text, "`loss`"): loss_factor(rate, basis) for text, rate in loss.items()
         }
+        first, last = history.data.index[[0, -1]]
+        for start, end in (period for period in periods if period[1] < first or period[0] > last):
+            raise InputError(
+                f"`loss`: {start}-{end} is outside the catches, {first}-{last}. Drop it."
+            )
         for one, other in combinations(sorted(periods), 2):
             if other[0] <= one[1]:
                 raise InputError(

@@ -21,6 +21,7 @@ from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.equations import read_constraints
 from bioecon.model.expression import Scope
 from bioecon.model.model import Model
+from bioecon.tables.text import log
 
 BAND_DRAWS = 4000
 
@@ -89,6 +90,8 @@ def sample(
 ) -> Sample:
     model = model.from_start()
     model.need_history()
+    if solve and not (target or model.spec.montecarlo.target):
+        log.info("There is no `target`, so `solve` changes nothing.")
     stated, solve = model.spec.montecarlo, solve or model.spec.reconstruct.solve
     count, seed = (
         limits.count("`draws`", stated.draws if draws is None else draws, limits.DRAWS),
@@ -113,7 +116,10 @@ def sample(
                 f"{solve} is solved from the target, so it cannot also be drawn. Drop one of them."
             )
     weighted = bool(model.own_surveys or model.spec.surveys)
+    if target is not None:
+        model = model.reaching(read_target(model, target)[0])
     if weighted:
+        model = model.reaching_surveys()
         Likelihood(Replay(model))
     design = Design(
         model, _distributions(model, texts), _target(model, target), solve, weighted, seed

@@ -61,15 +61,15 @@ class Optimiser:
     def least_squares(self, data: Data | None = None) -> LeastSquares:
         """For the surveys, or for `data` with a set for each run."""
         own = data or self.likelihood.data
-        return LeastSquares(lambda at, runs: self.score(at, own.of(runs)), self.low, self.high)
+        moving = self.likelihood.rows_set_by(self.names)
+        return LeastSquares(
+            lambda at, runs: self.score(at, own.of(runs)), self.low, self.high, moving
+        )
 
     def best_of(self, candidates: np.ndarray, data: Data) -> np.ndarray:
         """For each data set, the candidate that fits it best."""
-        predicted, failed = self.likelihood.predict(self.decode(candidates))
-        nll = [
-            self.likelihood.score(predicted[:, [k]], failed[[k]], data).nll
-            for k in range(len(failed))
-        ]
+        predicted = self.likelihood.predict(self.decode(candidates))
+        nll = [self.likelihood.score(predicted.of(k), data).nll for k in range(candidates.shape[1])]
         return candidates[:, np.argmin(nll, axis=0)]
 
     def starts(self) -> np.ndarray:
@@ -107,7 +107,9 @@ class Optimiser:
 
         def survives(sizes: np.ndarray) -> np.ndarray:
             points[size] = sizes
-            return self.likelihood.predict(self.decode(points))[1] > self.likelihood.data.through
+            return (
+                self.likelihood.predict(self.decode(points)).failed > self.likelihood.data.through
+            )
 
         alive = bisect(survives, self.high[size], self.low[size], 30)
         offsets = np.concatenate([np.geomspace(1e-7, 0.5, 40), np.linspace(0.7, 10, 16)])

@@ -9,6 +9,7 @@ known. When they are estimated from n observations with d degrees of freedom, it
 import numpy as np
 from scipy.special import chdtri, fdtri
 
+from bioecon.history.likelihood import Data
 from bioecon.history.optimiser import Optimiser
 from bioecon.numerics.roots import bisect
 
@@ -17,12 +18,13 @@ ON_EDGE = 1e-3  # in the square root of the rise in nll
 SHORTEST_STEP, LEAST_GAIN = 1e-7, 1e-5
 
 
-def threshold(optimiser: Optimiser) -> float:
+def threshold(optimiser: Optimiser, lost: int = 0) -> float:
+    """With `lost` of the observations left out."""
     likelihood = optimiser.likelihood
     if not likelihood.unknown_errors:
         return float(chdtri(1, 0.05) / 2)
-    spare = likelihood.spare_observations(len(optimiser.names))
-    return float(len(likelihood.years) / 2 * np.log1p(fdtri(1, spare, 0.95) / spare))
+    spare = likelihood.spare_observations(len(optimiser.names)) - lost
+    return float((len(likelihood.years) - lost) / 2 * np.log1p(fdtri(1, spare, 0.95) / spare))
 
 
 def _ellipse(optimiser: Optimiser, best: np.ndarray) -> np.ndarray:
@@ -32,7 +34,9 @@ def _ellipse(optimiser: Optimiser, best: np.ndarray) -> np.ndarray:
     return axes.T / np.sqrt(1 + sizes**2)
 
 
-def _corrected(optimiser: Optimiser, points: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+def _corrected(
+    optimiser: Optimiser, points: np.ndarray, fixed: np.ndarray, data: Data | None = None
+) -> np.ndarray:
     """Each point, or a neighbour in a free parameter if that is better: it may be extinct."""
     count, runs = points.shape
     sizes = np.geomspace(1e-6, 1, 25)
@@ -42,7 +46,8 @@ def _corrected(optimiser: Optimiser, points: np.ndarray, fixed: np.ndarray) -> n
     fan = optimiser.clip(
         (points[:, :, None] + moves[:, None, :] * ~fixed[:, :, None]).reshape(count, -1)
     )
-    best = optimiser.score(fan).nll.reshape(runs, -1).argmin(axis=1)
+    own = data and data.of(np.repeat(np.arange(runs), moves.shape[1]))
+    best = optimiser.score(fan, own).nll.reshape(runs, -1).argmin(axis=1)
     return fan.reshape(count, runs, -1)[:, np.arange(runs), best]
 
 
@@ -101,3 +106,19 @@ def region(optimiser: Optimiser, paths: list[np.ndarray], nll: float, most: int)
     inside, outside = np.full(most, -12.0), np.full(most, 3.0)
     points = tips(bisect(lambda at: optimiser.score(tips(at)).nll <= ceiling, inside, outside, 14))
     return points[:, optimiser.score(points).nll <= ceiling]
+
+
+def open_ends(optimiser: Optimiser, best: np.ndarray, data: Data) -> np.ndarray:
+    """Whether the region of each of `best` reaches each bound, as [low or high, parameter, run].
+
+    It does if the nll, minimised with that parameter held on that bound, is within the threshold.
+    """
+    count, runs = best.shape
+    side, held, run = (axis.ravel() for axis in np.indices((2, count, runs)))
+    fixed, own = np.eye(count, dtype=bool)[:, held], data.of(run)
+    starts = np.where(fixed, np.where(side, optimiser.high, optimiser.low), best[:, run])
+    starts = _corrected(optimiser, starts, fixed, own)
+    nll = optimiser.least_squares(own).minimise(starts, fixed, ON_EDGE, 30)[1]
+    lost = (optimiser.likelihood.years[:, None] > data.through).sum(axis=0)
+    ceilings = optimiser.score(best, data).nll + [threshold(optimiser, n) for n in lost]
+    return (nll <= ceilings[run]).reshape(2, count, runs)

@@ -1,17 +1,24 @@
-"""An estimated model as a problem file: the estimates, the final stock, the draws and the data."""
+"""An estimated model as a problem file, and what happens when it is edited or gets new catches."""
 
-from collections.abc import Mapping
+import os
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bioecon.dynamics.replay import Replay
-from bioecon.errors import SolveError
+from bioecon.dynamics.replay import NEVER, Replay
+from bioecon.errors import InputError, SolveError, listing
 from bioecon.model.model import Model
-from bioecon.model.portable import as_toml, document_of
-from bioecon.output.files import PathLike, write_whole
-from bioecon.version import __version__
+from bioecon.model.portable import as_toml, document_of, estimates_of
+from bioecon.model.records import History
+from bioecon.numerics import tolerances
+from bioecon.output.files import PathLike, reading, write_whole
+from bioecon.tables.text import log
 
 SAVED_DRAWS = 1000
 _HEADER = """\
@@ -23,21 +30,24 @@ _HEADER = """\
 
 
 def estimated_document(
-    model: Model, draws: pd.DataFrame, method: str, seed: int, sections: Mapping[str, Any]
+    model: Model,
+    draws: pd.DataFrame,
+    origin: tuple[str, int],
+    warnings: Iterable[str],
+    sections: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """`model` holds the estimates, `draws` their uncertainty, and `sections` how to repeat them."""
+    """`model` holds the estimates, and `draws` their uncertainty.
+
+    `origin` is the method and its seed, and `sections` say how to repeat it.
+    """
     if draws.empty:
         raise SolveError(f"{model.name}: there are no draws to save.")
-    replay, batch = Replay(model), {name: draws[name].to_numpy() for name in draws}
-    estimates = {
-        "method": method,
-        "version": __version__,
-        "seed": seed,
-        "year": int(replay.years[-1]),
-        "final": {name: float(value[0]) for name, value in replay.final().items()},
-        "draws": {name: column.tolist() for name, column in (batch | replay.final(batch)).items()},
+    ended = _at_the_end(Replay(replace(model, fixed=frozenset())), draws)
+    document = {
+        **document_of(model),
+        **sections,
+        "estimates": estimates_of(ended, *origin, warnings),
     }
-    document = {**document_of(model), **sections, "estimates": estimates}
     if model.own_history is not None and model.spec.estimates is None:
         document["title"] = (
             f"{model.title}, estimated from {Path(model.own_history.table.name).name}"
@@ -45,5 +55,89 @@ def estimated_document(
     return document
 
 
-def save(file: PathLike, document: dict[str, Any]) -> None:
-    write_whole(file, _HEADER + as_toml(document))
+def _at_the_end(replay: Replay, draws: pd.DataFrame | None) -> Model:
+    """The replay's model, and each of `draws`, in the year after its last catch."""
+    if draws is not None:
+        batch = {name: draws[name].to_numpy() for name in draws}
+        draws = pd.DataFrame(batch | replay.final(batch))
+    given = {name: float(value[0]) for name, value in replay.final().items()}
+    elapsed = int(replay.years[-1]) - replay.model.start
+    return replace(replay.model, given=given, elapsed=elapsed, draws=draws)
+
+
+def carried_forward(model: Model, history: History) -> Model:
+    """A saved model with new catches. Its stock and its draws go on from the year they are in."""
+    year, doubts = model.first_year, []
+    updated = replace(model, own_history=_continuing(model, history))
+    old, new = (Replay(one).recorded_catch() for one in (model, updated))
+    changed = ~np.isclose(old[: len(new)], new[: len(old)], rtol=tolerances.RESIDUAL)
+    if len(revised := model.start + np.flatnonzero(changed)) or len(new) < len(old):
+        how = f"differ in {listing(revised, 4)} from" if len(revised) else "end before"
+        doubts.append(
+            f"these catches {how} those behind the saved estimates. Projections still start from "
+            f"the saved stock of {year}; estimate again to use them."
+        )
+    if len(new) > len(old):
+        replay, draws = Replay(updated, resume=True), model.saved_draws()
+        batch = {} if draws is None else {name: draws[name].to_numpy() for name in draws}
+        short = (replay.run(batch, keep=[]).failed < NEVER).mean()
+        if short:
+            doubts.append(f"in {short:.1%} of the draws the stock cannot supply the new catches.")
+        updated = _at_the_end(replay, draws)
+        # The stock now differs between draws again, even if it had been set.
+        updated = replace(updated, fixed=model.fixed - {*model.equations.variable_names})
+        log.info(
+            "The saved stock and its draws are carried from %d to %d.", year, updated.first_year
+        )
+    return replace(updated, warnings=(*model.warnings, *doubts))
+
+
+def _continuing(model: Model, new: History) -> History:
+    """`new`, after those of the model's own catches that come before it."""
+    old, (first, last) = model.need_history(), new.data.index[[0, -1]]
+    if first <= model.start or new.hold_before:
+        return new
+    if first > model.first_year and new.table.layout.missing != "zero":
+        raise InputError(
+            f"{new.table.name}: the catches begin in {first}, but the saved stock is that of "
+            f'{model.first_year}. Add the years between, or use `missing="zero"`.'
+        )
+    if old.controls.keys() != new.controls.keys():
+        raise InputError(
+            f"{new.table.name}: give {listing(old.controls)}, as the saved catches do."
+        )
+    # A year in each name keeps the columns of several such additions apart.
+    earlier, controls = old.data.add_suffix(f"_to_{first}"), {}
+    for name, text in old.controls.items():
+        text = re.sub(r"\w+", lambda word: word[0] + f"_to_{first}" * (word[0] in old.data), text)
+        controls[name] = f"where(year < {first}, {text}, {new.controls[name]})"
+    years = pd.RangeIndex(earlier.index[0], last + 1, name="year")
+    data = pd.concat([earlier, new.data], axis=1).reindex(years).fillna(0.0)
+    return History(data, controls, new.table, old.hold_before)
+
+
+def checked_for_edits(model: Model) -> Model:
+    """A file without `as_saved` does not say what was edited, but its history shows that."""
+    saved = model.spec.estimates
+    if saved is None or saved.as_saved is not None or model.draws is None:
+        return model
+    with suppress(InputError):
+        final = Replay(model).final()
+        if not all(
+            np.isclose(final[n][0], v, rtol=tolerances.RESIDUAL)
+            for n, v in saved.final.items()
+            if n in final
+        ):
+            doubt = (
+                "the parameters no longer lead to the saved stock, so one was edited. The draws of "
+                f"{listing(model.draws, 4)} override such an edit; use `with_parameters()` instead."
+            )
+            return replace(model, warnings=(*model.warnings, doubt))
+    return model
+
+
+def save(file: PathLike, model: Model, document: dict[str, Any]) -> None:
+    """A saved file may be saved over by what is estimated from it, but no other input may."""
+    own = {os.path.abspath(model.name)} if model.spec.estimates else set()
+    with reading(model.sources - own):
+        write_whole(file, _HEADER + as_toml(document))

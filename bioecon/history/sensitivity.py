@@ -61,10 +61,10 @@ def one_at_a_time(
     model.need_history()
     stated = model.spec.reconstruct
     name, (year, text) = solve or stated.solve, read_target(model, target)
-    size = target_size(text)
+    model, size = model.reaching(year), target_size(text)
     cases: list[tuple[str, Any, Model, float]] = [("none", np.nan, model, size)]
     cases += [
-        ("catch", label, replace(model, own_history=history), size)
+        ("catch", label, replace(model, own_history=history).reaching(year), size)
         for label, history in (catches or {}).items()
     ]
     for changed, values in (vary or stated.sensitivity).items():

@@ -17,13 +17,17 @@ from bioecon.errors import InputError, listing, located, unknown
 from bioecon.model import records
 from bioecon.model.equations import Constraint, Equations, Names, build, read_constraints
 from bioecon.model.expression import Scope, parse
-from bioecon.model.lists import Numbers, grid, to_float, to_list
+from bioecon.model.lists import Numbers, grid, pair, to_float, to_list
 from bioecon.model.problem_file import bundled_problems, find, read_spec, spec_from
 from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec
 from bioecon.model.time import Time
 from bioecon.model.values import Values
 from bioecon.model.variables import every_lag, names_in, read_key, without_lags
+from bioecon.output.files import reading
+from bioecon.tables.text import log
+
+SAVED = "in the saved estimates, "  # begins each of their warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +110,8 @@ class Model:
     own_surveys: tuple[Survey, ...] | None = None
     draws: pd.DataFrame | None = None  # of parameters and starting values
     fixed: frozenset[str] = frozenset()  # set by the user, so never replaced by a saved draw
+    warnings: tuple[str, ...] = ()  # about the saved estimates, for every result that uses them
+    sources: frozenset[str] = frozenset()  # the files behind it, which no output may replace
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get the data already read, and rebuild the equations."""
@@ -331,6 +337,21 @@ class Model:
         """The model at the beginning of its history, if it had been moved to the end."""
         return replace(self, given={}, elapsed=0, draws=None) if self.elapsed else self
 
+    def reaching(self, year: int) -> "Model":
+        """With no catch from the last recorded one until `year`, if missing years are zero."""
+        history = self.need_history()
+        first, last = history.data.index[[0, -1]]
+        if history.table.layout.missing != "zero" or year <= last + 1:
+            return self
+        limits.count("the length of the history", year - first, limits.YEARS)
+        log.info("Nothing is taken to be caught in %d-%d.", last + 1, year - 1)
+        data = history.data.reindex(pd.RangeIndex(first, year, name="year"), fill_value=0.0)
+        return replace(self, own_history=replace(history, data=data))
+
+    def reaching_surveys(self) -> "Model":
+        years = [int(survey.observations.years[-1]) for survey in self.surveys]
+        return replace(self, own_surveys=self.surveys).reaching(max(years)) if years else self
+
     def saved_draws(self) -> pd.DataFrame | None:
         if self.draws is None:
             return None
@@ -369,14 +390,15 @@ class Model:
 
 def load_model(problem: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
     """Read a problem, by path or bundled name, or from a mapping with a file's keys."""
-    if isinstance(problem, Mapping):
-        return model_of(spec_from(problem, "the problem"), "the problem")
-    if not isinstance(problem, str | os.PathLike):
+    if not isinstance(problem, Mapping | str | os.PathLike):
         raise InputError(f"`problem` is a name, a path or a mapping, not {type(problem).__name__}.")
-    path = find(problem)
-    return model_of(
-        read_spec(path), path.stem if path in bundled_problems().values() else str(path)
-    )
+    with reading() as read:
+        if isinstance(problem, Mapping):
+            spec, name = spec_from(problem, "the problem"), "the problem"
+        else:
+            spec, name = read_spec(path := find(problem)), str(path)
+            name = path.stem if path in bundled_problems().values() else name
+    return replace(model_of(spec, name), sources=frozenset(read))
 
 
 def model_of(spec: Spec, name: str) -> Model:
@@ -396,9 +418,22 @@ def _at_estimates(model: Model) -> Model:
         for name in [*saved.final, *saved.draws]:
             if read_key(name)[0] not in known:
                 raise unknown("name", name, known)
+        before = {name: to_float(value) for name, value in map(pair, saved.as_saved or ())}
         if len({len(column) for column in saved.draws.values()}) > 1:
             raise InputError(
                 f"the draws of {listing(saved.draws)} differ in number. Save the fit again."
             )
     draws = pd.DataFrame(saved.draws) if any(saved.draws.values()) else None
-    return replace(model, given=dict(saved.final), elapsed=saved.year - model.start, draws=draws)
+    # A value that was edited by hand replaces its draws, as one that is set does.
+    now = {**model.parameters, **saved.final}
+    edited = {read_key(name)[0] for name, value in before.items() if now.get(name) != value}
+    if edited:
+        log.info("Edited since saving, and so the same in every draw: %s.", listing(sorted(edited)))
+    return replace(
+        model,
+        given=dict(saved.final),
+        elapsed=saved.year - model.start,
+        draws=draws,
+        fixed=frozenset(edited),
+        warnings=tuple(SAVED + warning for warning in saved.warnings),
+    )

@@ -1,14 +1,16 @@
 """A model as one problem file that needs no other: its data are written out inside it."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 import tomli_w
 
-from bioecon.model.model import Model
+from bioecon.model.model import SAVED, Model
 from bioecon.model.records import Survey
 from bioecon.model.schema import FORMAT
+from bioecon.version import __version__
 
 
 def _survey(survey: Survey) -> dict[str, Any]:
@@ -48,10 +50,27 @@ def document_of(model: Model) -> dict[str, Any]:
     if (history := model.history) is not None:
         document["history"] = {"controls": dict(history.controls), "data": _columns(history.data)}
         document["history"] |= {"before": "hold"} if history.hold_before else {}
+        document["history"] |= {"missing": "zero"} if history.table.layout.missing else {}
         document["surveys"] = {
             survey.observations.name: _survey(survey) for survey in model.surveys
         }
     return document
+
+
+def estimates_of(model: Model, method: str, seed: int, warnings: Iterable[str]) -> dict[str, Any]:
+    """The [estimates] section of a model that has been moved to the end of its history."""
+    draws, now = model.saved_draws(), {**model.parameters, **model.given}
+    columns = {} if draws is None else draws.to_dict("list")
+    return {
+        "method": method,
+        "version": __version__,
+        "seed": seed,
+        "year": model.first_year,
+        "warnings": [warning.removeprefix(SAVED) for warning in warnings],
+        "as_saved": [f"{name}={float(now[name])!r}" for name in columns if name in now],
+        "final": dict(model.given),
+        "draws": columns,
+    }
 
 
 def as_toml(document: dict[str, Any]) -> str:

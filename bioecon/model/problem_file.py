@@ -10,6 +10,7 @@ from typing import Any
 from bioecon.errors import InputError, located, quote, unknown
 from bioecon.model.expression import plain_signs
 from bioecon.model.schema import Spec, validate
+from bioecon.output.files import note_input
 from bioecon.tables.text import decode, read_bytes
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -28,7 +29,7 @@ def bundled_problems() -> dict[str, Path]:
 def find(problem: str | os.PathLike[str], folder: Path = Path()) -> Path:
     """The file for a path or a bundled name."""
     name, bundled = os.fspath(problem), bundled_problems()
-    if name in bundled and not (folder / name).is_file():
+    if name in bundled and not os.path.isfile(folder / name):
         return bundled[name]
     if os.path.exists(folder / name) or Path(name).suffix or len(Path(name).parts) > 1:
         return folder / name
@@ -98,6 +99,7 @@ def _anchor_files(document: dict[str, Any], folder: Path) -> None:
     for section in sections:
         if isinstance(section, dict) and isinstance(section.get("file"), str):
             section["file"] = os.path.normpath(folder / section["file"].replace("\\", "/"))
+            note_input(section["file"])  # even if this run does not need it
 
 
 def _toml(text: str) -> dict[str, Any]:

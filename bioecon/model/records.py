@@ -1,5 +1,6 @@
 """The data that a problem refers to: recorded catches, surveys and yearly series."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -10,12 +11,16 @@ import sympy as sp
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import schema
 from bioecon.model.equations import Equations, Names
-from bioecon.model.expression import Scope, parse
+from bioecon.model.expression import Scope, is_name, parse
 from bioecon.model.variables import YEAR, internal
 from bioecon.output.terminal import number
+from bioecon.tables.book import Purpose, open_book
+from bioecon.tables.layout import Layout
+from bioecon.tables.names import key
+from bioecon.tables.numbers import looks_numeric
 from bioecon.tables.reader import read_table
-from bioecon.tables.surveys import Observations, read_surveys
-from bioecon.tables.table import Layout, Table
+from bioecon.tables.surveys import Observations, read_surveys, survey_names
+from bioecon.tables.table import Table
 from bioecon.tables.text import log
 from bioecon.tables.yearly import catch_column, yearly
 
@@ -48,7 +53,7 @@ class History:
 @dataclass(frozen=True)
 class Survey:
     observations: Observations
-    sd: str | None = None  # of the log, the same in every year
+    sd: str | None = None  # of the log, in the parameters and each year's `cv`
     q_prior: schema.Prior | None = None
 
 
@@ -56,17 +61,23 @@ def column_symbol(name: str) -> sp.Symbol:
     return internal(f"column {name}")
 
 
+def layout_of(section: schema.Data | None) -> Layout:
+    return Layout(**{f.name: getattr(section, f.name, None) for f in fields(Layout)})
+
+
 def table_of(section: schema.Data) -> Table:
     if (section.file is None) == (section.data is None):
         raise InputError("give either `file` or `data`.")
-    layout = Layout(**{f.name: getattr(section, f.name, None) for f in fields(Layout)})
+    purpose: Purpose = "index" if isinstance(section, schema.Survey) else "catch"
     if section.file is not None:
-        return read_table(section.file, layout)
+        return read_table(section.file, layout_of(section), purpose)
     if len({len(column) for column in (section.data or {}).values()}) > 1:
         raise InputError(
             "the lists under `data` differ in length. Give each a value for every year."
         )
-    return read_table(pd.DataFrame(section.data), layout, "the problem's own data")
+    return read_table(
+        open_book(pd.DataFrame(section.data), "the problem's own data"), layout_of(section)
+    )
 
 
 def _report(table: Table, what: str) -> None:
@@ -94,7 +105,9 @@ def read_history(
     names = equations.names if equations else None
     controls = list(names.spec.controls) if names else ["catch"]
     with located(table.name):
-        texts = dict(chosen) or _default_columns(table, equations, controls, usual or {})
+        whole, texts = table, dict(chosen)
+        if not texts:
+            table, texts = _default_columns(table, equations, controls, usual or {})
         if texts.keys() == {TOTAL} and TOTAL not in controls:
             controls = [TOTAL]
         for control in texts.keys() - set(controls):
@@ -105,21 +118,32 @@ def read_history(
                 texts[control] = f"recorded_{control}"
                 columns[texts[control]] = table.column(text)
             else:
-                columns |= _columns_in(text, table, names)
+                texts[control], used = _columns_in(text, table, names)
+                columns |= used
         if not columns:
             raise InputError(f"the catch must use a column: {listing(table.value_columns)}.")
+        if table.stock_column not in (None, *columns.values()):
+            raise InputError(
+                f"`stock` picks the column {quote(table.stock_column)}, but the catch does not use "
+                "it. Drop `stock` or `column`."
+            )
         frame = yearly(table, list(dict.fromkeys(columns.values())))
     totals = (f"{quote(column)} (total {number(frame[column].sum(), 8)})" for column in frame)
     absent = [control for control in controls if control not in texts]
     if absent:
         table.remarks.append(f"no column was given for {listing(absent)}, taken as 0")
-    _report(table, f"{frame.index[0]}-{frame.index[-1]}, catches from {listing(totals)}")
+    unused = [column for column in table.value_columns if column not in frame]
+    if unused and not table.stock_column:
+        table.remarks.append(f"not taken as catches: {listing(map(quote, unused), 40)}")
+    together = f"; together {number(frame.to_numpy().sum(), 8)}" * (len(frame.columns) > 1)
+    _report(table, f"{frame.index[0]}-{frame.index[-1]}, catches from {listing(totals)}{together}")
     data = pd.DataFrame({name: frame[column] for name, column in columns.items()})
-    return History(data, {control: texts.get(control, "0") for control in controls}, table)
+    return History(data, {control: texts.get(control, "0") for control in controls}, whole)
 
 
-def _columns_in(text: str, table: Table, names: Names | None) -> dict[str, str]:
-    used = {}
+def _columns_in(text: str, table: Table, names: Names | None) -> tuple[str, dict[str, str]]:
+    """The expression with a plain name for each column, and the column for each of those names."""
+    plain, used = _with_plain_names(text, table)
 
     def resolve(name: str) -> sp.Expr:
         if name == YEAR.name:
@@ -129,23 +153,40 @@ def _columns_in(text: str, table: Table, names: Names | None) -> dict[str, str]:
             expression = names.resolve(name, {})
             names.restrict(expression, names.inputs)
             return expression
-        if not table.find(name):
+        if not (column := used.get(name) or table.find(name)):
             raise unknown("column", name, [*table.columns, *known])
-        used[name] = table.column(name)
+        used[name] = column
         return column_symbol(name)
 
     try:
-        parse(text, Scope(resolve))
+        parse(plain, Scope(resolve))
     except InputError:
         if not set(text) & set("+*/"):  # meant as one column's name
             table.column(text)
         raise
-    return used
+    return plain, used
+
+
+def _with_plain_names(text: str, table: Table) -> tuple[str, dict[str, str]]:
+    """A column may be written as it is headed or as a message quotes it: Shore.N, 'Catch (t)'."""
+    spellings = {}
+    for k, column in enumerate(table.columns):
+        bare = [] if is_name(column) or looks_numeric(column) else [column]
+        for spelling in [*bare, quote(column), f"'{column}'", f'"{column}"']:
+            spellings[spelling.lower()] = f"recorded_{k + 1}", column
+    used = {}
+
+    def renamed(match: re.Match[str]) -> str:
+        name, used[name] = spellings[match[0].lower()]
+        return name
+
+    pattern = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
+    return re.sub(rf"(?<![\w.])(?:{pattern})(?![\w.])", renamed, text, flags=re.I), used
 
 
 def _default_columns(
     table: Table, equations: Equations | None, controls: list[str], usual: Mapping[str, str]
-) -> dict[str, str]:
+) -> tuple[Table, dict[str, str]]:
     try:
         for text in usual.values():
             if not table.find(text):
@@ -153,11 +194,12 @@ def _default_columns(
     except InputError:
         usual = {}
     if usual:
-        return dict(usual)
+        return table, dict(usual)
     if all(table.find(control) for control in controls):
-        return {control: control for control in controls}
+        return table, {control: control for control in controls}
     if len(controls) == 1:
-        return {catch_key(equations) if equations else controls[0]: catch_column(table)}
+        table, column = catch_column(table)
+        return table, {catch_key(equations) if equations else controls[0]: column}
     raise InputError(
         f"the model has the controls {listing(controls)}, and the table the columns "
         f"{listing(table.value_columns)}. Pair each with its own, like "
@@ -180,6 +222,7 @@ def read_survey_tables(
         if chosen and len(tables) > 1:  # each name belongs to the files that have it
             wanted = [name for name in chosen if _has_survey(table, name)]
             if not wanted:
+                _report(table, "none of the surveys that were picked is here, so it is not used")
                 continue
         unmet = [name for name in unmet if name not in wanted]
         series = read_surveys(table, wanted, errors, beside_catches=beside_catches)
@@ -204,14 +247,8 @@ def read_survey_tables(
 
 
 def _has_survey(table: Table, name: str) -> bool:
-    column = name.rsplit(":", 1)[0]
-    labels = (
-        label.casefold()
-        for c in table.columns
-        if c not in table.value_columns
-        for label in table.labels(c)
-    )
-    return table.find(column) is not None or column.casefold() in labels
+    column, names = name.rsplit(":", 1)[0], survey_names(table)
+    return table.find(column) is not None or key(column) in map(key, [*names, *names.values()])
 
 
 def _describe(series: Observations) -> str:
@@ -229,9 +266,9 @@ def read_declared_survey(name: str, section: schema.Survey) -> Survey:
     if len(series) != 1:
         raise InputError(f"name one of these as its column: {listing(table.value_columns)}.")
     one = replace(series[0], name=name, absolute=section.absolute or series[0].absolute)
-    if section.sd is not None:
+    if section.sd is not None and one.cv is not None and not re.search(r"\bcv\b", section.sd):
         one = replace(one, cv=None)
-        table.remarks.clear()
+        table.remarks.append("its own errors are not used, as `sd` is given")
     _report(table, f"survey {_describe(one)}")
     return Survey(one, section.sd, section.q_prior)
 

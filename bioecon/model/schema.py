@@ -87,7 +87,8 @@ class Data(Section):
     file: str | None = None
     data: dict[str, list[float]] | None = None
     sheet: str | None = None
-    stock: str | None = None
+    stock: Expression | None = None
+    where: dict[str, Expression | list[Expression]] | None = None
     year_column: str | None = None
     decimal: Literal["point", "comma"] | None = None
 
@@ -161,6 +162,8 @@ class Estimates(Section):
     version: str
     seed: int
     year: int
+    warnings: list[str] = []
+    as_saved: list[str] | None = None  # like "r=0.3" for all that is drawn, to notice an edit
     final: dict[str, Number]
     draws: dict[str, list[Number]] = {}
 

@@ -2,10 +2,14 @@
 
 Levenberg-Marquardt with geodesic acceleration: the likelihoods of stock histories lie along narrow
 curved valleys, with extinction on one side. Points are arrays [parameter, run], of order 1.
+
+An error s that the parameters set adds log s + z^2/2 to the nll, with z = residual/s. Its gradient
+in log s is 1 - z^2 and its information is 2, so it enters as one more row: (1 - z^2)/sqrt(2), with
+the derivative sqrt(2) d log s.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,6 +33,7 @@ class LeastSquares:
     misfit: Callable[[np.ndarray, np.ndarray], Misfit]  # of points, in the runs so numbered
     low: np.ndarray
     high: np.ndarray
+    moving: np.ndarray = field(default_factory=lambda: np.arange(0))  # errors that the points set
 
     def minimise(
         self,
@@ -96,7 +101,8 @@ class LeastSquares:
         moved = self.misfit(points[:, each] + moves.reshape(len(each), -1).T, runs[each])
         with np.errstate(all="ignore"):
             change = (moved.residuals - base.residuals[:, each]) / base.errors[:, each]
-        change = np.where(np.isfinite(moved.nll), change, np.nan)
+            widening = np.log(moved.errors[self.moving] / base.errors[self.moving][:, each])
+        change = np.where(np.isfinite(moved.nll), np.vstack([change, 2**0.5 * widening]), np.nan)
         return change.reshape(-1, *moves.shape[:2]).swapaxes(0, 1)
 
     def _trials(
@@ -109,7 +115,8 @@ class LeastSquares:
     ) -> np.ndarray:
         """The points after a step with each of the `DAMPINGS`, side by side."""
         jacobian = self.jacobian(points, base, runs)
-        standard = (base.residuals / base.errors).T[:, :, None]
+        standard = base.residuals / base.errors
+        standard = np.vstack([standard, (1 - standard[self.moving] ** 2) / 2**0.5]).T[:, :, None]
         gradient = (jacobian.mT @ standard)[:, :, 0].T
         blocked = np.where(gradient > 0, points <= self.low, (points >= self.high) & (gradient < 0))
         free = ~(fixed | blocked).T

@@ -15,14 +15,13 @@ from markupsafe import Markup
 from bioecon import limits
 from bioecon.errors import InputError
 from bioecon.model.model import Model
-from bioecon.model.portable import as_toml, document_of
-from bioecon.model.schema import Estimates
-from bioecon.output.files import PathLike, check_writable, write_whole
+from bioecon.model.portable import as_toml, document_of, estimates_of
+from bioecon.output.files import PathLike, check_writable, reading, write_whole
 from bioecon.output.terminal import Spelling, View
 from bioecon.report.sections import Analyses, Section
 from bioecon.results.derivation import derive
 from bioecon.results.plots import figures
-from bioecon.results.result import Result, html_table
+from bioecon.results.result import Caution, Result, html_table
 from bioecon.results.typeset import model_lines, typeset
 from bioecon.version import __version__
 
@@ -67,14 +66,9 @@ def _problem_text(model: Model) -> str:
     """The problem as it was run, with any change of starting point written into it."""
     document = document_of(model)
     if model.elapsed:
-        stated = model.spec.estimates or Estimates(
-            method="history", version=__version__, seed=0, year=model.first_year, final={}
-        )
-        draws = model.saved_draws()
-        document["estimates"] = stated.model_dump() | {
-            "final": dict(model.given),
-            "draws": {} if draws is None else draws.to_dict("list"),
-        }
+        saved = model.spec.estimates
+        origin = (saved.method, saved.seed) if saved else ("history", 0)
+        document["estimates"] = estimates_of(model, *origin, model.warnings)
     else:
         for name, value in model.given.items():
             document.setdefault("states", {}).setdefault(name, {})["initial"] = value
@@ -89,7 +83,8 @@ def write_report(
     seed: int,
     spell: Spelling = str,
 ) -> Result:
-    check_writable(file)
+    with reading(model.sources):
+        check_writable(file)
     if horizon is not None:
         limits.count("the horizon", horizon, limits.YEARS)
     study = Analyses(model, horizon, replicates, limits.seed(seed))
@@ -105,6 +100,7 @@ def write_report(
         .render(
             title=model.title,
             source=model.spec.source,
+            warnings=[spell(Caution(doubt)) for doubt in model.warnings],
             sections=[_shown(section, spell) for section in sections],
             equations=_equations(model),
             variables=[v for v in model.equations.variables if v.label != v.name],
@@ -127,4 +123,4 @@ def write_report(
             s.finding or f"{s.heading}: {s.reason}" for s in sections if s.finding or s.reason
         ),
         passed=not any(s.failed for s in sections),
-    )
+    )._after(model.warnings)

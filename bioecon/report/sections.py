@@ -1,6 +1,6 @@
 """Running every analysis that a problem supports, and putting its finding into words."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
@@ -10,7 +10,7 @@ import pandas as pd
 from bioecon.errors import InputError, SolveError
 from bioecon.history.montecarlo import sample
 from bioecon.history.saved import SAVED_DRAWS
-from bioecon.model.model import Model, model_of
+from bioecon.model.model import SAVED, Model, model_of
 from bioecon.model.schema import validate
 from bioecon.model.shocks import read_risk, replicate_count
 from bioecon.output.terminal import number
@@ -117,7 +117,7 @@ class Analyses:
                 "Fit to the surveys",
                 f"fit FILE --bootstrap {refits} --seed {seed}",
                 lambda: fit(model, bootstrap=refits, seed=seed),
-                _fitted,
+                lambda r: _fitted(model.warnings if saved else [SAVED + d for d in r._doubts], r),
             )
             if fitted is not None and not saved:
                 self.model = model_of(validate(fitted._document()), f"{model.name}, fitted")
@@ -194,9 +194,12 @@ def _sampled(result: Result) -> str:
     return " ".join([f"The history ends with a median stock of {final}.", *result.warnings])
 
 
-def _fitted(result: Fit) -> str:
+def _fitted(said: Sequence[str], result: Fit) -> str:
     if result.warnings:
-        return " ".join([*result.warnings, "All that follows rests on this fit."])
+        unsaid = [
+            w for w, doubt in zip(result.warnings, result._doubts) if SAVED + doubt not in said
+        ]
+        return " ".join([*unsaid, "All that follows rests on this doubtful fit."])
     rows = result.table.set_index("name")
     estimates = "; ".join(
         f"{name} = {_with_interval(rows.loc[name], 'estimate', '')}" for name in result.estimates

@@ -12,8 +12,9 @@ from bioecon.history.losses import Loss, loss_factor, read_period, with_losses
 from bioecon.model.lists import to_float
 from bioecon.model.records import read_history
 from bioecon.results.result import Result
-from bioecon.tables.reader import Source, read_table
-from bioecon.tables.table import Layout
+from bioecon.tables.book import Source
+from bioecon.tables.layout import Layout, Where
+from bioecon.tables.reader import read_table
 
 _COLUMNS = ["method", "estimate", "lower", "upper", "kill", "first_year", "last_year"]
 
@@ -39,7 +40,7 @@ def classical(
     r: float | None = None,
     span: int = 10,
     years: str | None = None,
-    **layout: str | None,
+    **layout: str | Where | None,
 ) -> Result:
     """Estimate the initial stock by Mitchell's, the catch-over-r and the Leslie-DeLury method.
 
@@ -77,13 +78,15 @@ def classical(
             "give either a series with `catches`, or totals with `peak_catch` or `mean_catch`."
         )
     if catches is not None:
-        table = read_table(catches, Layout.of(layout))
+        table = read_table(catches, Layout().but(layout))
         history = read_history(table, None, {"catch": column} if column else {})
         period = slice(*read_period(years, "`years`")) if years else slice(None)
-        killed = with_losses(history, loss, loss_basis) if loss else history
+        killed = with_losses(history, loss, loss_basis)
         peak, mean, depletion = from_series(history, killed, period, span, effort_column)
-    elif isinstance(loss, Mapping) or effort_column:
-        raise InputError("losses by period and effort need a series. Give one with `catches`.")
+    elif isinstance(loss, Mapping) or any([effort_column, column, years, *layout.values()]):
+        raise InputError(
+            "columns, periods and the layout of a table need a series. Give one with `catches`."
+        )
     elif mean_catch is not None and r is None:
         raise InputError("`mean_catch` needs the net recruitment rate, like `r=0.05`.")
     else:
@@ -102,6 +105,9 @@ def classical(
         rows.append(
             mean | {"method": "catch-over-r", "estimate": mean["kill"] / _positive("`r`", r)}
         )
+    idle = {"`residual`": residual and not peak, "`r`": r is not None and not mean}
+    idle["`span`"] = span != 10 and catches is None
+    notes += [f"{name} is not used by these methods." for name in idle if idle[name]]
     if depletion:
         rows.append(depletion | {"method": "leslie-delury"})
         notes.append(

@@ -56,14 +56,14 @@ class Derivation(Result):
     def _text(self, width: int = 80, spell: Spelling = str) -> str:
         if self._typeset:
             return self.latex
-        parts = [terminal.paragraph(self.title, width)]
+        parts = [terminal.paragraph(spell(text), width) for text in (self.title, *self.warnings)]
         for section, rows in self._table.groupby("section", sort=False):
             lines = (
                 "  " + terminal.paragraph(line, width - 6).replace("\n", "\n      ")
                 for line in rows["text"]
             )
             parts.append("\n".join([terminal.paragraph(str(section), width), *lines]))
-        return "\n\n".join([*parts, *(terminal.paragraph(note, width) for note in self.notes)])
+        return "\n\n".join([*parts, *(terminal.paragraph(note, width) for note in self.notes[-1:])])
 
     def _repr_html_(self) -> str | None:
         return None  # Jupyter then uses the LaTeX

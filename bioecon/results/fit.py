@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bioecon import limits
+from bioecon.errors import listing
 from bioecon.history.estimation import Estimation
 from bioecon.history.fit import UNDETERMINED, Fitted, fitted
 from bioecon.history.profile import threshold
@@ -54,7 +55,7 @@ class Fit(Result):
             >>> bioecon.load("whales.toml").parameters["msyr"]
             0.05
         """
-        save(file, self._document())
+        save(file, self._estimation.model, self._document())
 
     def _document(self) -> dict[str, Any]:
         draws, names = self._details.get("draws"), list(self.estimates)
@@ -68,8 +69,8 @@ class Fit(Result):
         return estimated_document(
             self._estimation.model,
             draws.reindex(columns=names),
-            "fit",
-            self._seed,
+            ("fit", self._seed),
+            self._doubts,
             {"fit": {"estimate": names}},
         )
 
@@ -102,12 +103,22 @@ def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, se
         rise = f"nll within {threshold(estimation.optimiser):.3g} of its minimum"
         method = f"Limits are 95% profile-likelihood intervals ({rise})."
     method += f" `final` is the stock at the start of {estimation.replay.years[-1]}."
+    peels = details["retrospective"].groupby("peel")["determined"].first()
     if (found.table["name"] == "mohns_rho").any():
-        method += f" Mohn's rho is over {details['retrospective']['peel'].nunique()} peels."
+        method += f" Mohn's rho is over {peels.sum()} peel{'s' * int(peels.sum() > 1)}."
+    if not peels.all() and not (found.table["status"] == UNDETERMINED).any():
+        method += (
+            f" Peels that the data do not determine are left out of Mohn's rho: "
+            f"{listing(peels.index[~peels])}."
+        )
     return Fit(
         title=f"{model.title}: fit to {estimation.likelihood.observed.sum()} survey values",
         _table=found.table,
-        notes=(*status_in_words(found.table), *map(Caution, _doubts(found)), method),
+        notes=(
+            *([] if found.open_limits else status_in_words(found.table)),
+            *map(Caution, _doubts(found)),
+            method,
+        ),
         _details=details,
         _estimation=estimation,
         _seed=int(seed),
@@ -135,7 +146,7 @@ def _doubts(found: Fitted) -> Iterator[str]:
 def status_in_words(table: pd.DataFrame) -> list[str]:
     rows = table.set_index("name")
     wanted = ["msy", "b_over_bmsy", "f_over_fmsy"]
-    if not set(wanted) <= set(rows.index) or (rows["status"] != "").any():
+    if not set(wanted) <= set(rows.index) or (rows["status"][wanted] != "").any():
         return []
     msy, size, rate = rows.loc[wanted, "estimate"]
     return [

@@ -52,8 +52,11 @@ class MonteCarlo(Result):
             ((kept[[*names, "final"]].rank(pct=True) - 0.5) ** 2).sum(axis=1).argmin()
         ]
         model = design.model.with_parameters(central.to_dict())
+        origin = ("montecarlo", design.seed)
         save(
-            file, estimated_document(model, kept[names], "montecarlo", design.seed, self._settings)
+            file,
+            model,
+            estimated_document(model, kept[names], origin, self._doubts, self._settings),
         )
 
     def _views(self) -> list[View]:

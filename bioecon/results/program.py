@@ -65,4 +65,4 @@ class Program:
         path = planner.solve(source, source.rates(self.model.discount.value)[0], update=False)
         for variable, value in zip(planner.nlp.bridge.variables, planner.solution.x):
             variable.set_value(float(value), skip_validation=True)
-        return optimum_of(source, [Solved(path)], [{}])
+        return optimum_of(source, [Solved(path)], [{}])._after(source.warnings)

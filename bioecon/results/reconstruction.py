@@ -50,7 +50,7 @@ def reconstruct(
 ) -> Reconstruction:
     model.need_history()
     name, (year, text) = solve or model.spec.reconstruct.solve, read_target(model, target)
-    size, cases = target_size(text), grid(vary)
+    model, size, cases = model.reaching(year), target_size(text), grid(vary)
     table, yearly = solutions(model, name, year, size, cases)
     varied, others = list(cases[0]), None
     if model.spec.reconstruct.sensitivity and not vary:

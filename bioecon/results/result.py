@@ -1,9 +1,9 @@
 """What every analysis returns: a main table, notes in words, and a picture."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
@@ -53,6 +53,18 @@ class Result:
         """Those of the `notes` that cast doubt on the result."""
         return tuple(note for note in self.notes if isinstance(note, Caution))
 
+    @property
+    def _doubts(self) -> list[str]:
+        return [warning.removeprefix("Warning: ") for warning in self.warnings]
+
+    def _after(self, doubts: Iterable[str]) -> Self:
+        """With warnings about what the result was made from, before its own notes."""
+        return (
+            replace(self, notes=tuple(dict.fromkeys([*map(Caution, doubts), *self.notes])))
+            if doubts
+            else self
+        )
+
     def plot(self, file: PathLike | None = None) -> Figure:
         """Draw the result.
 
@@ -71,7 +83,7 @@ class Result:
         """
         from bioecon.results.plots import figures
 
-        with figures.style():
+        with figures.drawing():
             figure = self._draw()
         if file is not None:
             figures.save(figure, file)
@@ -96,20 +108,28 @@ class Result:
             _whole=self,
         )
 
+    def _parts(self) -> list[str | View]:
+        """In the order of reading: warnings come before the figures that they qualify."""
+        rest = [note for note in self.notes if not isinstance(note, Caution)]
+        return [*self.warnings, *self._views(), *rest]
+
     def _text(self, width: int = 80, spell: Spelling = str) -> str:
-        parts = [terminal.paragraph(self.title, width)]
-        parts += [terminal.render(view.spelt(spell), width) for view in self._views()]
-        parts += [terminal.paragraph(spell(note), width) for note in self.notes]
-        return "\n\n".join(parts)
+        parts = [
+            terminal.render(part.spelt(spell), width)
+            if isinstance(part, View)
+            else terminal.paragraph(spell(part), width)
+            for part in self._parts()
+        ]
+        return "\n\n".join([terminal.paragraph(self.title, width), *parts])
 
     def __repr__(self) -> str:
         return self._text()
 
     def _repr_html_(self) -> str | None:
-        parts = [f"<p><strong>{escape(self.title)}</strong></p>"]
-        parts += [html_table(view) for view in self._views()]
-        parts += [f"<p>{escape(note)}</p>" for note in self.notes]
-        return "\n".join(parts)
+        parts = [
+            html_table(p) if isinstance(p, View) else f"<p>{escape(p)}</p>" for p in self._parts()
+        ]
+        return "\n".join([f"<p><strong>{escape(self.title)}</strong></p>", *parts])
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

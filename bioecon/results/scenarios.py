@@ -61,6 +61,11 @@ def scenarios(study: Trial) -> Scenarios:
 
 
 def _exceptions(study: Trial) -> Iterator[str]:
+    for name, scenario in study.chosen.items():
+        if not scenario.optimal and (keys := scenario.model_fields_set & {"follow", "beyond"}):
+            yield f"In {name}, {listing(sorted(keys))} is not used without `optimal = true`."
+    if study.collapse != 0.1 and not study.replicates:
+        yield "`collapse` is not used, as a chance of collapse needs `replicates`."
     for name, plan in study.plans:
         for late in (constraint for constraint in plan.constraints if constraint.since > 1):
             year = study.model.first_year + late.since

@@ -10,6 +10,7 @@ from bioecon.model.model import Model
 from bioecon.output.terminal import View, number, selected
 from bioecon.results.result import Figure, Result
 from bioecon.results.wording import hidden_states
+from bioecon.tables.text import log
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -32,6 +33,10 @@ class Trajectory(Result):
 
 
 def simulate(model: Model, vary: Mapping[str, Numbers] | None = None) -> Trajectory:
+    if model.elapsed and model.fixed & {*model.equations.state_names}:
+        log.info(
+            "The stock that was set is that of %d. A history starts before it.", model.first_year
+        )
     table, summary, cut = trajectories(model, vary)
     if vary:
         short = f"{(summary['years_cut'] > 0).sum()} of {len(summary)}"

@@ -2,23 +2,19 @@
 
 import csv
 import datetime
-import io
 import math
 import re
-import zipfile
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import pandas as pd
 
 from bioecon import limits
-from bioecon.errors import InputError, listing, unknown
+from bioecon.errors import InputError
 from bioecon.tables.numbers import Cell, looks_numeric, year_of
-from bioecon.tables.text import decode
 
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Invisible characters go, and full-width ones become ordinary.
 _PLAIN: dict[int, int | None] = dict.fromkeys([*range(0x200B, 0x2010), 0x2060, 0xAD, 0xFEFF])
 _PLAIN |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -30,9 +26,9 @@ class Grid:
     separator: str | None = None  # none in a workbook or a DataFrame
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: object) -> Cell:
     if isinstance(value, datetime.date) and value is not pd.NaT:
-        return float(value.year)
+        return f"{value.year:04}-{value.month:02}-{value.day:02}"
     if isinstance(value, Real) and not isinstance(value, bool):
         return "" if math.isnan(value) else float(value)
     if value is None or value is pd.NA or value is pd.NaT:
@@ -40,7 +36,7 @@ def _cell(value: Any) -> Cell:
     return " ".join(str(value).translate(_PLAIN).split())
 
 
-def _grid(rows: Any, separator: str | None = None) -> Grid:
+def grid_of(rows: Iterable[tuple[int, Sequence[object]]], separator: str | None = None) -> Grid:
     kept, size = [], 0
     for number, row in rows:
         size += len(row)
@@ -61,43 +57,7 @@ def from_frame(frame: pd.DataFrame | pd.Series) -> Grid:
     if not counts_rows and frame.index.name not in frame.columns:
         frame = frame.reset_index(names=frame.index.names if frame.index.names[0] else "year")
     rows = [[str(name) for name in frame.columns], *frame.itertuples(index=False, name=None)]
-    return _grid(enumerate(rows))
-
-
-def from_bytes(data: bytes, sheet: str | None) -> Grid:
-    if data.startswith(_WORKBOOK_MARKS):
-        return _from_workbook(data, sheet)
-    return _from_text(decode(data))
-
-
-def _from_workbook(data: bytes, sheet: str | None) -> Grid:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if data.startswith(b"PK"):
-            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            if unpacked > 10 * limits.FILE_BYTES:
-                raise InputError("the workbook is too large. Keep only the sheet needed.")
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = book.sheet_names
-        if sheet is not None:
-            names = [name for name in names if name.strip().casefold() == sheet.strip().casefold()]
-            if not names:
-                raise unknown("sheet", sheet, book.sheet_names)
-        grids = {
-            name: _grid(enumerate(book.get_sheet_by_name(name).to_python(skip_empty_area=False), 1))
-            for name in names
-        }
-    except (CalamineError, zipfile.BadZipFile):
-        raise InputError(
-            "the workbook is damaged or has a password. Save it again as xlsx or CSV."
-        ) from None
-    with_data = [name for name in grids if sum(is_data(row) for _, row in grids[name].rows) > 1]
-    if len(with_data) > 1:
-        raise InputError(
-            f"several sheets hold numbers: {listing(with_data)}. Pick one with `sheet`."
-        )
-    return grids[(with_data or names)[0]]
+    return grid_of(enumerate(rows))
 
 
 def is_data(row: list[Cell]) -> bool:
@@ -106,12 +66,12 @@ def is_data(row: list[Cell]) -> bool:
     return numbers > 1 and any(year_of(cell) is not None for cell in row)
 
 
-def _from_text(text: str) -> Grid:
+def from_text(text: str) -> Grid:
     declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's hint
     if declared:
         text = text[declared.end() - 1 :]
     separator = declared[1] if declared else _separator(text[:200_000])
-    return _grid(_split(text, separator), separator)
+    return grid_of(_split(text, separator), separator)
 
 
 def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
@@ -119,7 +79,7 @@ def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
     lines = [
         line.replace('"', "")
         if line.lstrip().startswith("#")
-        else re.sub(r"(?<=\d)[ \t]+#[^\"]*$", "", line)
+        else re.sub(r"(?<=\d)[ \t]+#(?![A-Z/0]+[!?]|N/A)[^\"]*$", "", line)
         for line in text.split("\n")
     ]
     if separator == " ":
@@ -182,3 +142,32 @@ def _aligned_by_hand(rows: list[list[Cell]]) -> bool:
         row[-1] != "" and sum(cell != "" for cell in row) == filled for row in data
     )
     return short_header or padded
+
+
+_BLOCK_HEADING = re.compile(
+    r"(?:yr|year)\W+(?:seas|month)\w*\W+(fleet|flt|index)\W+(catch|obs)", re.I
+)
+_BLOCKS = {
+    "catch": ["year", "seas", "fleet", "catch", "catch_se"],
+    "index": ["year", "month", "fleet", "obs", "se_log"],
+}
+
+
+def stock_synthesis_blocks(text: str) -> dict[str, Grid]:
+    """The catch and index blocks of a Stock Synthesis data file, each from its heading to -9999.
+
+    A later block with the heading of an index holds discards.
+    """
+    found: dict[str, Grid] = {}
+    kind, rows = "", list[tuple[int, list[str]]]()
+    for number, line in enumerate(text.split("\n") if "-9999" in text else (), 1):
+        data, _, comment = line.partition("#")
+        if not kind and (heading := _BLOCK_HEADING.search(comment.replace("_", " "))):
+            kind = "catch" if heading[2].lower() == "catch" else "index"
+            rows = [(number, [heading[1] if name == "fleet" else name for name in _BLOCKS[kind]])]
+        elif kind and data.split()[:1] == ["-9999"]:
+            found.setdefault(kind, grid_of(rows, " "))
+            kind = ""
+        elif kind:
+            rows.append((number, data.split()))
+    return found

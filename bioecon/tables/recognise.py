@@ -1,49 +1,197 @@
-"""Finding the table in a grid of cells: its header, its column of years and its rows of data."""
+"""Recognising the table in a grid of cells: its header, its years and its rows of data."""
 
-import os
 import re
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 
-from bioecon.errors import InputError, listing, located, quote
-from bioecon.tables import grid as grids
+from bioecon.errors import InputError, listing, quote, unknown
+from bioecon.tables.grid import Grid, is_data
+from bioecon.tables.layout import Layout, Unmatched
+from bioecon.tables.names import YEAR_WORDS, is_total, is_unit, key, words
 from bioecon.tables.numbers import (
+    FORMULA_ERROR,
     Cell,
     is_missing,
     looks_numeric,
+    text_of,
     to_number,
     year_of,
 )
-from bioecon.tables.table import YEAR_WORDS, Layout, Table, key, words
-from bioecon.tables.text import read_bytes
+from bioecon.tables.table import Table
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
-_TOTAL = re.compile(
-    r"(grand |sub-? ?)?(totals?|sum|summe|somme|gesamt|mean|average|all years)\b", re.I
-)
+Rows = list[tuple[int, list[Cell]]]
 
 
-def read_table(source: Source, layout: Layout, name: str | None = None) -> Table:
-    """Read any supported file or DataFrame, keeping the rows of `layout.stock`."""
-    if isinstance(source, pd.DataFrame | pd.Series):
-        name = name or "the DataFrame"
-        with located(name):
-            return _table(name, grids.from_frame(source), layout).for_stock()
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"a table is a file name or a DataFrame, not {type(source).__name__}.")
-    with located(str(source)):
-        grid = grids.from_bytes(read_bytes(source), layout.sheet)
-        return _table(str(source), grid, layout).for_stock()
+def recognise(name: str, grid: Grid, layout: Layout) -> Table:
+    """A table whose years run along a row has no `year` column until it is turned."""
+    at = _row_of_years(grid.rows, layout)
+    if at is None:
+        return _upright(name, grid, layout)
+    (_, header), below = grid.rows[at], grid.rows[at + 1 :]
+    first = next(k for k, cell in enumerate(header) if _is_calendar_year(cell))
+    body = [
+        (n, row)
+        for n, row in below
+        if not _is_comment(row) and any(map(looks_numeric, row[first:]))
+    ]
+    names = [text_of(cell) or f"column{k + 1}" for k, cell in enumerate(header)]
+    _check_widths(body, len(names), grid.separator)
+    return Table(name, names, _padded(body, len(names)), "", layout, grid.separator)
+
+
+def _is_calendar_year(cell: Cell) -> bool:
+    return 1000 <= (year_of(cell) or 0) <= 2500
+
+
+def _row_of_years(rows: Rows, layout: Layout) -> int | None:
+    """The header of a table whose years run along it, if this is one.
+
+    Four years in a run are proof. Fewer, or years with gaps, might be a row of data: they must
+    follow labels, be the first numbers in the file, and have no year below them.
+    """
+    is_first = True
+    for k, (_, row) in enumerate(rows[:30]):
+        places = [j for j, cell in enumerate(row) if _is_calendar_year(cell)]
+        only_years = len({row[j] for j in places}) == sum(map(_is_number_or_year, row)) > 1
+        steps = np.diff([year_of(row[j]) or 0 for j in places])
+        if only_years and not _is_comment(row) and ((steps >= 0).all() or (steps <= 0).all()):
+            if len(places) > 3 and abs(steps).max() <= 1:
+                return k
+            below = [line[places[0]] for _, line in rows[k + 1 :] if len(line) > places[0]]
+            dated = sum(map(_is_calendar_year, below)) == len(below)
+            headed = any(_names_a_year(line, layout) for _, line in rows[k + 1 : k + 3])
+            close = abs(steps).max() <= (10 if len(places) > 2 else 1)
+            if is_first and places[0] and close and not (dated or headed):
+                return k
+        is_first = is_first and not (is_data(row) or _names_a_year(row, layout))
+    return None
+
+
+def _is_number_or_year(cell: Cell) -> bool:
+    return looks_numeric(cell) or year_of(cell) is not None
+
+
+def _upright(name: str, grid: Grid, layout: Layout) -> Table:
+    rows, remarks = grid.rows, list[str]()
+    data = [k for k, (_, row) in enumerate(rows) if not _is_comment(row) and _starts_data(row)]
+    if not data:
+        raise InputError("found no rows with a year and a number. Give a column of each.")
+    at = _header_row(rows, data, layout)
+    data = [k for k in data if k > at]
+    body = [(n, row) for n, row in rows[at + 1 if at >= 0 else data[0] :] if not _is_comment(row)]
+    numbers = [rows[k][1] for k in data]
+    header = [text_of(cell).lstrip("#% ") for cell in rows[at][1]] if at >= 0 else []
+    names, aliases = _stacked(header, rows[max(at - 2, 0) : at], rows[at + 1 : data[0]], numbers[0])
+    if header and grid.separator == " " and {*map(len, numbers)} == {len(header) + 1}:
+        years_first = _is_calendar_year(numbers[0][0]) and not _names_a_year(rows[at][1], layout)
+        if _counts_rows(body) or years_first:  # R's row names have no heading
+            names, aliases = ["year" * years_first, *names], [[], *aliases]
+    if header and _is_short(len(names), numbers, grid.separator):
+        remarks.append(f"the header names only {len(names)} of the {len(numbers[0])} columns")
+        names += [""] * (len(numbers[0]) - len(names))
+    names = names or [""] * max(map(len, numbers))
+    columns = [text or f"column{k + 1}" for k, text in enumerate(names)]
+    if header and names[0] in ("", "Unnamed: 0") and _counts_rows(body):
+        columns[0] = "row"
+    others = {column: texts for column, texts in zip(columns, aliases) if texts}
+    table = Table(name, columns, _padded(body, len(columns)), "", layout, grid.separator, others)
+    year = _year_column(table)
+    kept = _data_rows(_in_use(table, year, remarks), columns.index(year), header)
+    raw = dict(body)
+    _check_widths([(number, raw[number]) for number, _ in kept], len(columns), grid.separator)
+    if not kept:
+        raise InputError(f"column {quote(year)} holds no years. Name another with `year_column`.")
+    return replace(table, rows=kept, year=year, remarks=remarks)
+
+
+def _padded(rows: Rows, width: int) -> Rows:
+    return [(number, [*row, *[""] * (width - len(row))]) for number, row in rows]
+
+
+def _header_row(rows: Rows, data: list[int], layout: Layout) -> int:
+    """The last row above the data that names the years, or else the last full one. -1 for none."""
+    above, dated = rows[: data[len(data) // 2]], set(data)
+    named = [k for k, (_, row) in enumerate(above) if _names_a_year(row, layout) and k not in dated]
+    named = [k for k in named if k < data[0]] or named[:1]
+    least = max(2, _filled(rows[data[0]][1]) - 1)
+    full = [k for k in range(data[0]) if _filled(rows[k][1]) >= least]
+    found = named or [k for k in full if not _is_units(rows[k][1])] or full or [-1]
+    return ([k for k in found if not _is_comment(rows[k][1])] or found)[-1]
+
+
+def _is_units(row: Sequence[Cell]) -> bool:
+    texts = [text_of(cell) for cell in row if cell != "" and key(text_of(cell)) not in YEAR_WORDS]
+    return bool(texts) and (key(texts[0]) in ("unit", "units") or all(map(is_unit, texts)))
+
+
+def _stacked(
+    header: list[str], above: Rows, below: Rows, first: list[Cell]
+) -> tuple[list[str], list[list[str]]]:
+    """Each column's name and its other names. Where one row does not name all, the rows are joined.
+
+    A heading that spans several columns stands over the first of them.
+    """
+    width, valued = len(header), [k for k, cell in enumerate(first) if looks_numeric(cell)]
+    names = [header[k] if k < width else "" for k in valued if not _is_calendar_year(first[k])]
+    clear = all(names) and len({*names}) == len(names) and not _is_units(names)
+
+    def texts(rows: Rows) -> list[list[str]]:
+        """Of the rows that name columns, and not the table."""
+        found = [
+            [*map(text_of, row), *[""] * width][:width] for _, row in rows if not _is_comment(row)
+        ]
+        return [row for row in found if any(row[1:]) and not any(map(looks_numeric, row))]
+
+    levels = [*texts(above), header, *texts(below)]
+    if clear or len(levels) == 1:
+        return header, [[] for _ in header]
+    levels = [row for row in levels if not _is_units(row)] or levels
+    for upper, lower in pairwise(levels):
+        for k in range(1, width):
+            spans = lower[k] and lower[k - 1] and key(upper[k - 1]) not in YEAR_WORDS
+            upper[k] = upper[k] or (upper[k - 1] if spans else "")
+    parts = [list(dict.fromkeys(filter(None, column))) for column in zip(*levels)]
+    joined = [own if key(own) in YEAR_WORDS else " ".join(p) for own, p in zip(header, parts)]
+    return joined, [[*p, own] if own else p for own, p in zip(header, parts)]
+
+
+def _is_short(named: int, data: list[list[Cell]], separator: str | None) -> bool:
+    """Whether every row has more numbers than the header has names, and none was split."""
+    if (
+        len({*map(len, data)}) > 1
+        or len(data[0]) <= named
+        or not all(looks_numeric(c) for row in data for c in row)
+    ):
+        return False
+    if separator == "," and not any("." in str(cell) for row in data for cell in row):
+        return False  # 1,5 may have a decimal comma
+    pairs = zip(*(pairwise(map(str, row[1:])) for row in data))
+    split = any(
+        all(re.fullmatch(r"\d{1,3} \d{3}([.,]\d+)?", " ".join(p)) for p in c) for c in pairs
+    )
+    return not (split and separator in (" ", ","))
+
+
+def _in_use(table: Table, year: str, remarks: list[str]) -> Rows:
+    """Stock Synthesis switches a row off by a negative year or fleet, and ends a block so."""
+    fleet = next((c for c in table.columns if key(c) in ("fleet", "index", "flt")), None)
+    if not (fleet and {"seas", "season", "month"} & {*map(key, table.columns)}):
+        return table.rows
+    codes = zip(table.labels(year), table.labels(fleet))
+    off = [any(re.fullmatch(r"-\d+", code) for code in pair) for pair in codes]
+    if numbers := [number for (number, _), out in zip(table.rows, off) if out]:
+        remarks.append(f"left out for a negative year or fleet: rows {listing(numbers, 4)}")
+    return table.only(not out for out in off).rows
 
 
 def _is_comment(row: list[Cell]) -> bool:
     first = next(cell for cell in row if cell != "")
-    return (
-        isinstance(first, str) and first.startswith(("#", "//", "%")) and first not in ("#", "#N/A")
-    )
+    if not isinstance(first, str) or first in ("#", "#N/A") or FORMULA_ERROR.fullmatch(first):
+        return False
+    return first.startswith(("#", "//", "%"))
 
 
 def _filled(row: list[Cell]) -> int:
@@ -56,76 +204,23 @@ def _names_a_year(row: list[Cell], layout: Layout) -> bool:
     return _filled(row) > 1 and (bool(wanted) or any(key(name) in YEAR_WORDS for name in names))
 
 
-def _table(name: str, grid: grids.Grid, layout: Layout) -> Table:
-    rows = _upright(grid.rows)
-    data = [k for k, (_, row) in enumerate(rows) if not _is_comment(row) and _starts_data(row)]
-    if not data:
-        raise InputError("found no rows with a year and a number. Give a column of each.")
-    # The header is the last row above the data that names the years, or else the fullest.
-    above = rows[: data[len(data) // 2]]
-    named = [k for k, (_, row) in enumerate(above) if _names_a_year(row, layout) and k not in data]
-    named = [k for k in named if k < data[0]] or named[:1]
-    named = [k for k in named if not _is_comment(rows[k][1])] or named
-    full = [
-        k for k in range(data[0]) if _filled(rows[k][1]) >= max(2, _filled(rows[data[0]][1]) - 1)
-    ]
-    full = [k for k in full if not _is_comment(rows[k][1])] or full
-    at = (named or full or [-1])[-1]
-    first = next(k for k in data if k > at)
-    body = [(n, row) for n, row in rows[at + 1 if at >= 0 else first :] if not _is_comment(row)]
-    header = (
-        [cell if isinstance(cell, str) else f"{cell:g}" for cell in rows[at][1]] if at >= 0 else []
-    )
-    shapes = [len(rows[k][1]) for k in data if k > at]
-    if header and grid.separator == " " and set(shapes) == {len(header) + 1} and _counts_rows(body):
-        header.insert(0, "")  # R's row names have no heading
-    width = len(header) or max(shapes)
-    columns = [
-        (header[k].lstrip("#% ") if header else "") or f"column{k + 1}" for k in range(width)
-    ]
-    if header and header[0] in ("", "#", "Unnamed: 0") and _counts_rows(body):
-        columns[0] = "row"
-    padded = [(n, [*row, *[""] * (width - len(row))]) for n, row in body]
-    table = Table(name, columns, padded, "", layout, grid.separator)
-    year = _year_column(table)
-    kept = _data_rows(padded, columns.index(year), header)
-    _check_widths(kept, dict(body), width, grid.separator)
-    if not kept:
-        raise InputError(f"column {quote(year)} holds no years. Name another with `year_column`.")
-    return replace(table, rows=kept, year=year)
-
-
 def _starts_data(row: list[Cell]) -> bool:
     blank_values = len(row) > 1 and year_of(row[0]) is not None and all(map(is_missing, row[1:]))
-    return grids.is_data(row) or blank_values
+    return is_data(row) or blank_values
 
 
-def _counts_rows(body: list[tuple[int, list[Cell]]]) -> bool:
-    counts = [year_of(row[0]) for _, row in body[:20] if grids.is_data(row)]
+def _counts_rows(body: Rows) -> bool:
+    counts = [year_of(row[0]) for _, row in body[:20] if is_data(row)]
     return all(count is not None and count < 1000 for count in counts) and any(
         (year_of(cell) or 0) >= 1000 for _, row in body[:3] for cell in row[1:2]
     )
 
 
-def _upright(rows: list[tuple[int, list[Cell]]]) -> list[tuple[int, list[Cell]]]:
-    """Turn a table whose years run along a row."""
-    for k, (_, row) in enumerate(rows[:10]):
-        years = [year_of(cell) or 0 for cell in row[1:] if cell != ""]
-        if (
-            len(years) > 3
-            and years[0] >= 1000
-            and all(np.diff(years) == 1)
-            and not looks_numeric(row[0])
-        ):
-            lines = [["year", *row[1:]], *(line for _, line in rows[k + 1 :] if _filled(line) > 1)]
-            turned = [[line[j] if j < len(line) else "" for line in lines] for j in range(len(row))]
-            return [(j + 1, line) for j, line in enumerate(turned) if _filled(line)]
-    return rows
-
-
 def _year_column(table: Table) -> str:
-    if table.layout.year_column:
-        return table.column(table.layout.year_column)
+    if (named := table.layout.year_column) is not None:
+        if not table.find(named):
+            raise Unmatched(unknown("column", named, table.columns), "year_column", named)
+        return table.column(named)
 
     def holds_years(position: int, least: int) -> bool:
         years = [year_of(row[position]) for _, row in table.rows]
@@ -150,16 +245,14 @@ def _year_column(table: Table) -> str:
     )
 
 
-def _data_rows(
-    rows: list[tuple[int, list[Cell]]], year: int, header: list[str]
-) -> list[tuple[int, list[Cell]]]:
+def _data_rows(rows: Rows, year: int, header: list[str]) -> Rows:
     """Drop totals, units, repeated headers and footnotes. Any other row must be data."""
     dated = [k for k, (_, row) in enumerate(rows) if year_of(row[year]) is not None]
-    kept: list[tuple[int, list[Cell]]] = []
+    kept: Rows = []
     for k, (number, row) in enumerate(rows):
         if year_of(row[year]) is None:
             others = [cell for j, cell in enumerate(row) if j != year and looks_numeric(cell)]
-            total = any(isinstance(cell, str) and _TOTAL.match(cell) for cell in row)
+            total = any(map(is_total, row))
             below = not dated or k > dated[-1]
             label = str(next(cell for cell in row if cell != ""))
             footnote = below and re.match(r"[^\W\d]{3}|[*(]", label) is not None
@@ -184,17 +277,12 @@ def _is_sum(row: list[Cell], above: list[list[Cell]]) -> bool:
     return False
 
 
-def _check_widths(
-    kept: list[tuple[int, list[Cell]]],
-    raw: dict[int, list[Cell]],
-    width: int,
-    separator: str | None,
-) -> None:
-    for number, _ in kept:
-        row = raw[number]
+def _check_widths(rows: Rows, width: int, separator: str | None) -> None:
+    for number, row in rows:
         spilled = separator is not None and any(map(looks_numeric, row[width:]))
         if spilled or (separator == " " and 1 < len(row) < width):
             raise InputError(
-                f"row {number} has {len(row)} cells where {width} columns are named. Put quotes "
-                "round any cell that holds the separator, and NA for a missing value."
+                f"row {number} has {len(row)} cells where {width} columns are named. Name every "
+                "column, put quotes round any cell that holds the separator, and NA for a missing "
+                "value."
             )

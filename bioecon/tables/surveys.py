@@ -5,24 +5,37 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bioecon.errors import InputError, listing, located, quote, unknown
-from bioecon.tables.table import YEAR_WORDS, Table, key, words
+from bioecon.tables.names import (
+    CATCH_WORDS,
+    ERROR_WORDS,
+    INDEX_WORDS,
+    YEAR_WORDS,
+    is_error_column,
+    is_limit,
+    is_other_measure,
+    key,
+    words,
+)
+from bioecon.tables.numbers import is_missing
+from bioecon.tables.repeats import difference, how_to_pick
+from bioecon.tables.select import label_columns
+from bioecon.tables.table import Table
 
-INDEX_WORDS = {
-    "index",
-    "indices",
-    "cpue",
-    "lpue",
-    "bt",
-    "obsi",
-    "survey",
-    "abundance",
-    "estimate",
-    "biomass",
+_NOT_SURVEYS = YEAR_WORDS | {
+    "catch",
+    "catches",
+    "ct",
+    "landings",
+    "harvest",
+    "effort",
+    "timei",
+    "price",
 }
-_ERROR_WORDS = {"cv", "se", "sd", "stderr"}
-_NOT_SURVEYS = YEAR_WORDS | {"catch", "catches", "ct", "landings", "harvest", "effort", "timei"}
+_GROUPS = ("series", "survey", "fleet", "index", "flt")
+LARGEST_CV = 3  # typically more than this, and the figures are percentages
 
 
 @dataclass(frozen=True)
@@ -36,8 +49,17 @@ class Observations:
     absolute: bool = False
 
 
-def is_error_column(name: str) -> bool:
-    return bool(words(name) & _ERROR_WORDS)
+def _choice(text: str) -> tuple[str, tuple[int, int] | None]:
+    match = re.fullmatch(r"(.+):(\d+)-(\d+)", text)
+    return (match[1], (int(match[2]), int(match[3]))) if match else (text, None)
+
+
+def _within(series: Observations, span: tuple[int, int] | None) -> Observations:
+    if span is None:
+        return series
+    keep = (series.years >= span[0]) & (series.years <= span[1])
+    cv = None if series.cv is None else series.cv[keep]
+    return replace(series, years=series.years[keep], values=series.values[keep], cv=cv)
 
 
 def read_surveys(
@@ -52,75 +74,81 @@ def read_surveys(
     `errors` is a table of the same shape whose cells are CVs.
     """
     with located(table.name):
-        spans = dict(_choice(text) for text in chosen)
-        grouped = next(
-            (
-                c
-                for c in table.columns
-                if key(c) in ("series", "survey", "fleet", "index")
-                and c not in table.value_columns
-                and any(table.labels(c))
-            ),
-            None,
-        )
-        if grouped is None:
-            columns = [table.column(name) for name in spans] or _survey_columns(
-                table, beside_catches
+        spans, found, used = dict(map(_choice, chosen)), [], {table.year}
+        for part, column, name, asked in _parts(table, list(spans), beside_catches):
+            own_time, spread = (
+                _time_column(part, column),
+                None if errors else _error_column(part, column),
             )
-            found = [_series(table, column, column, errors) for column in columns]
-        else:
-            labels = list(dict.fromkeys(table.labels(grouped)))
-            columns = _survey_columns(table, beside_catches)
-            if len(columns) != 1:
-                raise InputError(
-                    f"one column of values is needed, not {listing(columns)}. Remove the others."
-                )
-            found = [
-                _series(table.where(grouped, label), columns[0], label, errors)
-                for label in [_label(name, labels) for name in spans] or labels
-            ]
-        found = [
-            _within(series, span)
-            for series, span in zip(found, [*spans.values()] or [None] * len(found))
-        ]
-        for series in found:
+            series = _within(
+                _series(part, column, name, own_time, spread, errors), spans.get(asked)
+            )
             if chosen and not len(series.years):
-                raise InputError(
-                    f"survey {quote(series.name)} has no values in the years asked for."
-                )
-        return [series for series in found if len(series.years)]
+                raise InputError(f"survey {quote(name)} has no values in the years asked for.")
+            found += [series] * bool(len(series.years))
+            used |= {column, own_time or "", spread or ""}
+        left = [c for c in table.value_columns if c not in {*used, group_column(table)}]
+        left = [c for c in left if not (beside_catches and words(c) & CATCH_WORDS)]
+        if left and found and not table.stock_column:
+            table.remarks.append(f"not taken as surveys: {listing(map(quote, left), 40)}")
+        return found
 
 
-def _choice(text: str) -> tuple[str, tuple[int, int] | None]:
-    match = re.fullmatch(r"(.+):(\d+)-(\d+)", text)
-    return (match[1], (int(match[2]), int(match[3]))) if match else (text, None)
+def group_column(table: Table) -> str | None:
+    """In a long table, the column that names each row's survey."""
+    labelled = [c for c in label_columns(table) if key(c) in _GROUPS and any(table.labels(c))]
+    return next((c for c in labelled if len({*table.labels(c)}) > 1), next(iter(labelled), None))
 
 
-def _label(name: str, labels: list[str]) -> str:
-    for label in labels:
-        if key(label) == key(name):
-            return label
-    raise unknown("survey", name, labels)
+def survey_names(table: Table) -> dict[str, str]:
+    """Of the surveys in a long table, each with its label. A numbered one is like `fleet_2`."""
+    group = group_column(table)
+    labels = dict.fromkeys(table.labels(group)) if group else {}
+    return {f"{group}_{label}" if label.isdigit() else label: label for label in labels}
 
 
-def _within(series: Observations, span: tuple[int, int] | None) -> Observations:
-    if span is None:
-        return series
-    keep = (series.years >= span[0]) & (series.years <= span[1])
-    cv = None if series.cv is None else series.cv[keep]
-    return replace(series, years=series.years[keep], values=series.values[keep], cv=cv)
+def _parts(
+    table: Table, chosen: list[str], beside_catches: bool
+) -> list[tuple[Table, str, str, str]]:
+    """For each survey: its rows, its column, its name, and the name that it was asked for by."""
+    group, names = group_column(table), survey_names(table)
+    known = {key(text): name for name, label in names.items() for text in (label, name)}
+    by_column = [text for text in chosen if key(text) not in known and table.find(text)]
+    by_label = [text for text in chosen if text not in by_column]
+    if group is None:
+        by_column, by_label = chosen, []
+    columns = {text: table.column(text) for text in by_column}
+    columns = columns or {column: column for column in _survey_columns(table, beside_catches)}
+    numbered = len(names) == 1 and all(label.isdigit() for label in names.values())
+    if group is None or not columns or (numbered and not by_label):
+        return [(table, column, column, asked) for asked, column in columns.items()]
+    if len(columns) != 1:
+        raise InputError(
+            f"one column of values is needed, not {listing(columns)}. Pick it with `columns`."
+        )
+    for text in (text for text in by_label if key(text) not in known):
+        raise unknown("survey", text, names)
+    ((asked, column),), labels = columns.items(), table.labels(group)
+    wanted = {known[key(text)]: text for text in by_label} or dict.fromkeys(names, asked)
+    return [
+        (table.only(label == names[name] for label in labels), column, name, text)
+        for name, text in wanted.items()
+    ]
 
 
 def _survey_columns(table: Table, beside_catches: bool) -> list[str]:
-    possible = [
-        c for c in table.value_columns if not (is_error_column(c) or words(c) & _NOT_SURVEYS)
-    ]
-    possible += [c for c in table.value_columns if key(c).startswith("catch_per")]
+    if table.stock_column and not beside_catches:
+        return [table.stock_column]
+    numeric = [c for c in table.value_columns if c not in label_columns(table)]
+    possible = [c for c in numeric if _may_be_a_survey(table, c)]
     named = [column for column in possible if words(column) & {*INDEX_WORDS, "per"}]
-    if table.layout.stock and not named:  # a column for each stock
-        return [] if beside_catches else [table.column(table.layout.stock)]
-    if named or beside_catches or any("catch" in words(column) for column in table.columns):
-        return named
+    if named or beside_catches:
+        return [column for column in named if not _is_constant(table, column)] or named
+    if any("catch" in words(column) for column in table.columns):
+        return []
+    possible = [
+        c for c in possible if not (_is_constant(table, c) or _counts_rows_or_months(table, c))
+    ]
     overlapping = any("total" in words(c) or key(c) in ("absolute", "relative") for c in possible)
     if len(possible) > 1 and (overlapping or possible[0].startswith("column")):
         raise InputError(
@@ -129,12 +157,64 @@ def _survey_columns(table: Table, beside_catches: bool) -> list[str]:
     return possible
 
 
-def _series(table: Table, column: str, name: str, errors: Table | None) -> Observations:
-    values = table.numbers(column)
-    own_time = (table.find(f"year_{column}"), table.find(re.sub("(?i)^obs", "time", column)))
-    years = table.years(next((c for c in own_time if c and c != column), None))
+def _may_be_a_survey(table: Table, column: str) -> bool:
+    if is_error_column(column) or is_other_measure(column) or is_limit(column, table.value_columns):
+        return False
+    named_otherwise = words(column) & _NOT_SURVEYS and not key(column).startswith("catch_per")
+    return not named_otherwise and table.marks(column) == {""}
+
+
+def _is_constant(table: Table, column: str) -> bool:
+    present = [cell for cell in table.cells(column) if not is_missing(cell)]
+    return len(present) > 2 and len({*present}) == 1
+
+
+def _counts_rows_or_months(table: Table, column: str) -> bool:
+    """Whether an unnamed column is a serial number, or a few small codes."""
+    labels = table.labels(column)
+    if len(labels) < 5 or not all(map(str.isdigit, labels)):
+        return False
+    numbers = np.array(labels, dtype=float)
+    return bool((np.diff(numbers) == 1).all()) or (numbers.max() <= 12 and len({*labels}) <= 4)
+
+
+def _time_column(table: Table, column: str) -> str | None:
+    """SPiCT gives each survey its own."""
+    found = table.find(f"year_{column}") or table.find(re.sub("(?i)^obs", "time", column))
+    return None if found == column else found
+
+
+def _error_column(table: Table, column: str) -> str | None:
+    """The cv or se column that belongs to `column`, whatever its cells hold."""
+    spreads = [c for c in table.columns if is_error_column(c) and c != column]
+    after = table.columns[table.columns.index(column) + 1 :][:1]
+    stems = {c: words(c) - {*ERROR_WORDS, key(c), "log", "ln", "pct", "percent"} for c in spreads}
+    others = [c for c in table.value_columns if c != column and c not in spreads]
+    own = [
+        c for c in spreads if stems[c] == words(column) - {key(column)} or stems[c] == words(column)
+    ]
+    own = [c for c in own if stems[c]] or [
+        c
+        for c in spreads
+        if c in after and not any(stems[c] and stems[c] <= words(o) for o in others)
+    ]
+    rivals = [c for c in others if words(c) & INDEX_WORDS and _may_be_a_survey(table, c)]
+    if not own and not set(rivals) - {*label_columns(table)}:
+        own = [c for c in spreads if not stems[c]]
+    return own[0] if own else None
+
+
+def _series(
+    table: Table,
+    column: str,
+    name: str,
+    own_time: str | None,
+    spread: str | None,
+    errors: Table | None,
+) -> Observations:
+    values, years = table.numbers(column), table.years(own_time)
     seen = ~np.isnan(values)
-    cv = _cv(table, column, values, years, errors)
+    cv = _cv_in(errors, column, name, years) if errors else _cv(table, spread, values)
     checks = [
         (
             values <= 0,
@@ -146,14 +226,14 @@ def _series(table: Table, column: str, name: str, errors: Table | None) -> Obser
         checks.append((~(cv > 0), "the survey's error is missing or not above 0. Fill it in"))
     for bad, problem in checks:
         for position in np.flatnonzero(seen & bad)[:1]:
-            raise InputError(f"row {table.rows[position][0]}, column {quote(column)}: {problem}.")
-    dates = table.labels(next((c for c in own_time if c and c != column), table.year))
-    dated = [date for date, present in zip(dates, seen) if present]
-    if len(set(dated)) < len(dated):
-        twice = next(date for date in dated if dated.count(date) > 1)
+            raise InputError(f"{table.place(position, column)}: {problem}.")
+    dates = pd.Index(table.labels(own_time or table.year))[seen]
+    if dates.has_duplicates:
+        rows = table.only(seen)
         raise InputError(
-            f"survey {quote(name)} has two values for {twice}. Keep one, or tell the series "
-            "apart in a column called series."
+            f"survey {quote(name)} has two values for {dates[dates.duplicated()][0]}, and "
+            f"{difference(rows).replace('differ', 'they differ', 1)}. {how_to_pick(rows)}, or name "
+            "each survey in a column called series. Surveys are never added up."
         )
     kinds = table.labels("kind") if table.find("kind") else [name]
     order = np.flatnonzero(seen)[np.argsort(years[seen], kind="stable")]
@@ -163,30 +243,42 @@ def _series(table: Table, column: str, name: str, errors: Table | None) -> Obser
     )
 
 
-def _cv(
-    table: Table, column: str, values: np.ndarray, years: np.ndarray, errors: Table | None
-) -> np.ndarray | None:
-    """CVs from the table of errors, or from the cv or se column that belongs to `column`."""
-    if errors is not None:
-        with located(errors.name):
-            by_year = dict(zip(errors.years(), errors.numbers(column)))
-        return np.array([by_year.get(year, np.nan) for year in years])
-    spreads = [c for c in table.value_columns if is_error_column(c)]
-    after = table.columns[table.columns.index(column) + 1 :][:1]
-    stems = {c: words(c) - _ERROR_WORDS for c in spreads}
-    others = [c for c in table.value_columns if c != column and c not in spreads]
-    own = [c for c in spreads if stems[c] == words(column)] or [
-        c for c in spreads if c in after and all(stems[c] != words(other) for other in others)
-    ]
-    if not own and not any(words(other) & INDEX_WORDS for other in others):
-        own = [c for c in spreads if not stems[c]]
-    if not own:
+def _cv_in(errors: Table, column: str, name: str, years: np.ndarray) -> np.ndarray:
+    """From a table of CVs that is laid out like the surveys."""
+    with located(errors.name):
+        if (group := group_column(errors)) and name in (names := survey_names(errors)):
+            errors = errors.only(label == names[name] for label in errors.labels(group))
+        cvs = pd.Series(errors.numbers(column), errors.years()).dropna()
+        if cvs.index.has_duplicates:
+            raise InputError(
+                f"there are two errors for {cvs.index[cvs.index.duplicated()][0]:.0f}. Keep one."
+            )
+    return cvs.reindex(years).to_numpy()
+
+
+def _cv(table: Table, column: str | None, values: np.ndarray) -> np.ndarray | None:
+    if column is None:
         return None
-    spread = table.numbers(own[0])
+    spread, said, percents = table.numbers(column), words(column), "%" in table.marks(column)
     if np.isnan(spread[~np.isnan(values)]).all():
+        table.remarks.append(f"{quote(column)} is blank, so the survey's error is estimated")
         return None
-    if words(own[0]) & {"cv", "log"}:
-        return spread / 100 if "%" in own[0] else spread
-    table.remarks.append(f"{quote(own[0])} is a standard error in the survey's own units")
+    if not percents and ("%" in column or said & {"pct", "percent"}):
+        spread, percents = spread / 100, True
+    if said & {"log", "ln"} and "cv" not in said:
+        table.remarks.append(f"{quote(column)} is the standard error of the survey's logarithm")
+        return np.sign(spread) * np.sqrt(np.expm1(np.minimum(spread, 10) ** 2))
+    if "cv" in said and np.nanmedian(spread) > LARGEST_CV:
+        raise InputError(
+            f"column {quote(column)} has CVs like {np.nanmedian(spread):g}. Write 20% as 0.2, or "
+            f"call the column {quote(column + ' (%)')}."
+        )
+    if "cv" in said or percents:
+        return spread
+    table.remarks.append(f"{quote(column)} is a standard error in the survey's own units")
     with np.errstate(all="ignore"):
         return spread / values
+
+
+def has_surveys(catches: Table) -> bool:
+    return bool(_survey_columns(catches, beside_catches=True))

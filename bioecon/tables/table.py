@@ -1,79 +1,40 @@
 """A table that has been read: its columns, its years and its numbers."""
 
 import re
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bioecon.errors import InputError, listing, quote, unknown
+from bioecon.tables.book import Book
+from bioecon.tables.layout import Layout
+from bioecon.tables.names import STOCK_NAMES, key
 from bioecon.tables.numbers import (
+    FORMULA_ERROR,
+    YEAR_MONTH,
     Cell,
     decimal_marks,
     grouping_mark,
+    is_date,
     is_missing,
+    is_season,
     looks_numeric,
     reads_two_ways,
+    text_of,
     to_number,
+    written,
     year_of,
 )
 
-YEAR_WORDS = {
-    "year",
-    "years",
-    "yr",
-    "season",
-    "ano",
-    "annee",
-    "jahr",
-    "ar",
-    "aar",
-    "anno",
-    "time",
-    "date",
-    "timec",
-}
-STOCK_NAMES = {"stock", "stockid", "stock_id", "stock_name", "species", "population"}
 
+class Origin(NamedTuple):
+    """The row of the file that a column was, with its labels by their headings."""
 
-@dataclass(frozen=True, kw_only=True)
-class Layout:
-    """The answers to questions that a file can leave open."""
-
-    sheet: str | None = None
-    stock: str | None = None
-    year_column: str | None = None
-    decimal: str | None = None  # "point" or "comma"
-    missing: str | None = None  # "zero": absent years and blank catches are zero
-    repeated: str | None = None  # "sum": rows of the same year are added
-
-    @classmethod
-    def of(cls, answers: Mapping[str, str | None]) -> "Layout":
-        for name in answers.keys() - cls.__dataclass_fields__.keys():
-            raise unknown("option", name, cls.__dataclass_fields__)
-        return cls(**answers)
-
-    def __post_init__(self) -> None:
-        for name, choices in (
-            ("decimal", ["point", "comma"]),
-            ("missing", ["zero"]),
-            ("repeated", ["sum"]),
-        ):
-            if getattr(self, name) not in (None, *choices):
-                raise unknown(f"`{name}` choice", getattr(self, name), choices)
-
-
-def key(name: str) -> str:
-    """A name with its case, accents and punctuation set aside: "Catch (t)" is catch_t."""
-    letters = (c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-    return "_".join(re.findall(r"[^\W_]+", "".join(letters).casefold()))
-
-
-def words(name: str) -> set[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d)", " ", name)
-    return {*key(spaced).split("_"), *key(name).split("_")}
+    row: int
+    labels: Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -84,16 +45,30 @@ class Table:
     year: str
     layout: Layout
     separator: str | None
+    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)  # from a stacked header
+    turned: Mapping[str, Origin] = field(default_factory=dict)  # where years ran along a row
+    stock_column: str | None = None  # where each stock has a column, that of the one chosen
+    book: Book | None = None  # which it was read from
     remarks: list[str] = field(default_factory=list)  # what was assumed, to be told to the user
 
     def find(self, name: str) -> str | None:
         """The column called `name`, in any case and punctuation."""
-        matches = [column for column in self.columns if column == name] or [
-            column for column in self.columns if key(column) == key(name)
-        ]
-        if len(matches) > 1:
-            raise InputError(f"{len(matches)} columns are called {quote(name)}. Rename one.")
-        return matches[0] if matches else None
+        name = name.strip()
+        for matches in self._matches(name):
+            if len(matches) > 1:
+                named = f"{len(matches)} columns are called {quote(name)}"
+                fix = f"Pick from {listing(matches)}" if len({*matches}) > 1 else "Rename one"
+                raise InputError(f"{named}. {fix}.")
+            if matches:
+                return matches[0]
+        return None
+
+    def _matches(self, name: str) -> Iterator[list[str]]:
+        yield [column for column in self.columns if name in (column, quote(column))]
+        yield [column for column in self.columns if column.casefold() == name.casefold()]
+        if not re.search(r"[+*^]| [-/] ", name):  # or else it is arithmetic
+            yield [column for column in self.columns if key(column) == key(name)]
+            yield [c for c, others in self.aliases.items() if key(name) in map(key, others)]
 
     def column(self, name: str) -> str:
         found = self.find(name)
@@ -116,26 +91,38 @@ class Table:
                 found.append(column)
         return found
 
-    def where(self, column: str, label: str) -> "Table":
-        """The rows that have `label` in `column`."""
-        kept = [row for row, cell in zip(self.rows, self.labels(column)) if cell == label]
-        return replace(self, rows=kept)
+    def only(self, kept: Iterable[bool]) -> "Table":
+        return replace(self, rows=[row for row, keep in zip(self.rows, kept) if keep])
+
+    def place(self, position: int, column: str) -> str:
+        """Of the cell in the row at `position`, as a user would look for it in the file."""
+        if column in self.turned:
+            return (
+                f"row {self.turned[column].row}, column {quote(self.labels(self.year)[position])}"
+            )
+        return f"row {self.rows[position][0]}, column {quote(column)}"
 
     def labels(self, column: str) -> list[str]:
-        return [cell if isinstance(cell, str) else f"{cell:.12g}" for cell in self.cells(column)]
+        return [text_of(cell) for cell in self.cells(column)]
 
     def years(self, column: str | None = None) -> np.ndarray:
         """Whole years, NaN where the cell is blank."""
-        found = []
-        for (number, _), cell in zip(self.rows, self.cells(column or self.year)):
-            year = year_of(cell)
-            if year is None and (column is None or not is_missing(cell)):
+        cells = self.cells(column or self.year)
+        # Among plain years or seasons, 2001-05 is five years and not May.
+        monthly = all(YEAR_MONTH.fullmatch(str(cell)) for cell in cells if not is_missing(cell))
+        for (number, _), cell in zip(self.rows, cells):
+            period = not monthly and YEAR_MONTH.fullmatch(str(cell)) and not is_season(str(cell))
+            if period or (year_of(cell) is None and (column is None or not is_missing(cell))):
                 raise InputError(
                     f"row {number}: {quote(cell)} is not a year. Write it like 1967 or 1967-68, "
                     "or begin the row with # to leave it out."
                 )
-            found.append(np.nan if year is None else year)
-        return np.array(found, dtype=float)
+        if self.separator is None and all(re.match(r"190[4-6]-\d\d-", str(cell)) for cell in cells):
+            raise InputError(  # day 2,001 of a spreadsheet's calendar is in 1905
+                f"column {quote(column or self.year)} seems to hold years that are formatted as "
+                f"dates, like {cells[0]}. Format it as numbers."
+            )
+        return np.array([year_of(cell) for cell in cells], dtype=float)
 
     def numbers(self, column: str) -> np.ndarray:
         """The column's values, NaN where missing."""
@@ -144,25 +131,36 @@ class Table:
         values = [to_number(cell, decimal) for cell in cells]
         if None in values:
             at = values.index(None)
-            raise InputError(
-                f"row {self.rows[at][0]}, column {quote(column)}: {quote(cells[at])} is not a "
-                f"number with {quote(decimal)} as its decimal mark. Correct the cell."
+            raise InputError(f"{self.place(at, column)}: {_fault(str(cells[at]), decimal)}.")
+        marks = self.marks(column)
+        if len(marks - {""}) > 1 or ("%" in marks and "" in marks):
+            mixed = listing(sorted(mark or "none" for mark in marks))
+            raise InputError(f"column {quote(column)} mixes units: {mixed}. Keep to one.")
+        flags = [written(c).flag for c in cells if isinstance(c, str) and written(c).flag]
+        if flags:
+            self.remarks.append(
+                f"flags in {quote(column)} are set aside ({listing(sorted({*flags}))})"
             )
         return np.array(values, dtype=float)
+
+    def marks(self, column: str) -> set[str]:
+        """The currency and percent signs of the column's numbers; blank for one with neither."""
+        present = (text_of(cell) for cell in self.cells(column) if not is_missing(cell))
+        return {written(text).mark for text in present}
 
     def _decimal(self, column: str, cells: list[Cell]) -> str:
         if self.layout.decimal:
             return "." if self.layout.decimal == "point" else ","
         marks = decimal_marks(cells)
         doubtful = [
-            (row[0], str(cell)) for row, cell in zip(self.rows, cells) if reads_two_ways(cell)
+            (k, written(str(cell)).digits) for k, cell in enumerate(cells) if reads_two_ways(cell)
         ]
         if marks or not doubtful:
             return "," if marks == {","} else "."
         marks = decimal_marks(cell for _, row in self.rows for cell in row)
         if len(marks) == 1:
             return marks.pop()
-        number, example = doubtful[0]
+        at, example = doubtful[0]
         grouping = grouping_mark(cells)
         if self.separator in (",", " ") and example[-4] == ".":
             return "."
@@ -172,25 +170,19 @@ class Table:
             )
             return "," if grouping == "." else "."
         raise InputError(
-            f"row {number}, column {quote(column)}: {example} reads two ways, as "
+            f"{self.place(at, column)}: {example} reads two ways, as "
             f"{example[:-4]}{example[-3:]} or as a decimal fraction. Say which is the decimal "
             'mark with `decimal="point"` or `decimal="comma"`.'
         )
 
-    def for_stock(self) -> "Table":
-        """The rows of the chosen stock, in a long table of several."""
-        column = next((c for c in self.columns if key(c) in STOCK_NAMES), None)
-        if column is None:
-            return self
-        stocks = list(dict.fromkeys(self.labels(column)))
-        if self.layout.stock is None:
-            if len(stocks) > 1:
-                raise InputError(
-                    f"there are {len(stocks)} stocks: {listing(stocks)}. Pick one with `stock`."
-                )
-            return self
-        chosen = [stock for stock in stocks if key(stock) == key(self.layout.stock)]
-        if not chosen:
-            raise unknown("stock", self.layout.stock, stocks)
-        exact = self.layout.stock if self.layout.stock in chosen else chosen[0]
-        return replace(self.where(column, exact), layout=replace(self.layout, stock=None))
+
+def _fault(cell: str, decimal: str) -> str:
+    if cell == "#UNCOMPUTED":
+        return "its formula has no stored value. Open the workbook in a spreadsheet and save it"
+    if FORMULA_ERROR.fullmatch(cell):
+        return f"its formula gives {cell}. Correct the formula"
+    if is_date(cell):
+        return f"this is the date {cell}, not a number. Format the cell as a number"
+    return (
+        f"{quote(cell)} is not a number with {quote(decimal)} as its decimal mark. Correct the cell"
+    )

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from bioecon import limits
 from bioecon.errors import InputError
+from bioecon.output.files import note_input
 
 log = logging.getLogger("bioecon")  # tells users what was read, and what was assumed
 
@@ -21,6 +22,7 @@ _MARKS = [
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    note_input(path)
     try:
         with Path(path).open("rb") as file:
             pieces = iter(lambda: file.read(1_000_000), b"")

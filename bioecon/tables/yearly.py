@@ -1,87 +1,131 @@
 """Columns that need one value for every year, such as catches and prices."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bioecon import limits
 from bioecon.errors import InputError, listing, quote
-from bioecon.tables.surveys import INDEX_WORDS, is_error_column
-from bioecon.tables.table import YEAR_WORDS, Table, words
+from bioecon.tables.names import (
+    CATCH_WORDS,
+    INDEX_WORDS,
+    MONTH_NAMES,
+    OTHER_WORDS,
+    YEAR_WORDS,
+    is_code,
+    is_error_column,
+    is_total,
+    key,
+    words,
+)
+from bioecon.tables.repeats import (
+    check_addable,
+    difference,
+    how_to_pick,
+    without_instants,
+    without_totals,
+)
+from bioecon.tables.table import Table
 
-CATCH_WORDS = {
-    *("catch", "catches", "ct", "obsc", "landings", "landed", "harvest", "harvests", "yield"),
-    *("kill", "kills", "removals", "captura", "capturas", "capture", "captures", "fang", "fangst"),
-}
-_OTHER_WORDS = INDEX_WORDS | YEAR_WORDS | {"effort", "price", "per", "cumulative", "accumulated"}
 
-
-def catch_column(table: Table) -> str:
-    """The one column that can be the catch."""
-    if table.layout.stock:  # a column for each stock
-        return table.column(table.layout.stock)
+def catch_column(table: Table) -> tuple[Table, str]:
+    """The one column that can be the catch. Columns that are its parts are stacked into one."""
+    if table.stock_column:
+        return table, table.stock_column
+    if table.layout.stock and len(table.turned) == 1:
+        return table, table.columns[1]
+    others = INDEX_WORDS | YEAR_WORDS | OTHER_WORDS
     possible = [
-        column
-        for column in table.value_columns
-        if not (words(column) & _OTHER_WORDS or is_error_column(column))
+        c for c in table.columns if not (words(c) & others or is_error_column(c) or is_code(c))
     ]
-    named = [column for column in possible if words(column) & CATCH_WORDS]
-    named = named or [column for column in table.columns if column == "C"]
-    choices = named or possible
-    if len(choices) == 1:
-        return choices[0]
+    numeric = [c for c in possible if c in table.value_columns and table.marks(c) == {""}]
+    # A column that is named for the catch is it, even if its cells are not all numbers.
+    named = [c for c in numeric if words(c) & CATCH_WORDS]
+    named = named or [c for c in possible if key(c) in CATCH_WORDS or c == "C"]
+    choices = named or numeric
     if not choices:
         raise InputError(
             f"no column looks like a catch: {listing(table.columns)}. Name it with `column`."
         )
+    parts = [column for column in choices if not is_total(column)]
+    divided = bool(table.turned) or all(key(column) in MONTH_NAMES for column in parts)
+    if len(choices) == 1:
+        return table, choices[0]
+    if divided and parts and table.layout.repeated == "sum":
+        return _stacked(table, choices), "catch"
     raise InputError(
-        f"several columns could be the catch: {listing(choices)}. Pick one with `column`, "
-        'which also takes a sum such as "a + b", or with `stock` if each is a stock.'
+        f"several {'rows' if table.turned else 'columns'} could be the catch: {listing(choices)}. "
+        'Pick one with `column`, which also takes a sum such as "a + b", or with `stock` if each '
+        "is a stock." + ' To add them all, use `repeated="sum"`.' * divided
     )
 
 
+def _stacked(table: Table, parts: Sequence[str]) -> Table:
+    """A row for each year and part, so that they are checked and added like any others."""
+    labels = {
+        part: table.turned[part].labels if table.turned else {"month": part} for part in parts
+    }
+    rows = [
+        (table.turned[part].row if table.turned else number, [year, *labels[part].values(), value])
+        for part in parts
+        for (number, _), year, value in zip(table.rows, table.cells(table.year), table.cells(part))
+    ]
+    columns = [table.year, *labels[parts[0]], "catch"]
+    return replace(table, columns=columns, rows=rows, aliases={}, turned={})
+
+
 def yearly(table: Table, columns: Sequence[str], *, signed: bool = False) -> pd.DataFrame:
-    """`columns` indexed by an unbroken run of years.
+    """`columns` indexed by an unbroken run of years. Only a catch is not `signed`.
 
     Blank years before the first value and after the last are left out, and remarked on.
     """
-    frame = pd.DataFrame({column: table.numbers(column) for column in columns})
-    frame.index = pd.Index(table.years().astype(int))
-    rows = pd.Series([number for number, _ in table.rows], index=frame.index)
-    if not signed:
-        _refuse(frame < 0, rows, "the catch for {year} is negative. Correct it, or leave it blank")
-    present = frame.index[frame.notna().any(axis=1)]
-    if present.empty:
-        raise InputError(f"column {listing(map(quote, columns))} holds no numbers.")
-    inside = (frame.index >= present.min()) & (frame.index <= present.max())
-    if table.layout.missing == "zero":
-        frame = frame.fillna(0.0)
-    elif not inside.all():
-        table.remarks.append(f"left out as blank: {listing(sorted(frame.index[~inside]), 4)}")
-        frame, rows = frame[inside], rows[inside]
     zero = "" if signed else ', or use `missing="zero"` if nothing was caught'
-    _refuse(frame.isna(), rows, "the value for {year} is missing. Fill it in" + zero)
+    if not signed:
+        table = without_totals(without_instants(table), columns)
+    years = table.years().astype(int)
+    values = np.column_stack([table.numbers(column) for column in columns])
+    present = years[~np.isnan(values).all(axis=1)]
+    if not len(present):
+        raise InputError(f"column {listing(map(quote, columns))} holds no numbers.")
+    inside = (years >= present.min()) & (years <= present.max())
+    if table.layout.missing == "zero":
+        values = np.nan_to_num(values)
+    elif not inside.all():
+        table.remarks.append(f"left out as blank: {listing(sorted({*years[~inside]}), 4)}")
+        table, years, values = table.only(inside), years[inside], values[inside]
+    for bad, problem in (
+        (
+            (values < 0) & (not signed),
+            "the catch for {} is negative. Correct it, or leave it blank",
+        ),
+        (np.isnan(values), "the value for {} is missing. Fill it in" + zero),
+    ):
+        for at, k in np.argwhere(bad)[:1]:
+            raise InputError(f"{table.place(at, columns[k])}: {problem.format(years[at])}.")
+    if len({*years}) < len(years):
+        _check_repeats(table, years, signed)
+    frame = pd.DataFrame(values, years, list(columns)).groupby(level=0).sum()
+    span = pd.RangeIndex(years.min(), years.max() + 1, name="year")
+    limits.count("the span of years", len(span), limits.YEARS)
+    if len(absent := span.difference(frame.index)) and table.layout.missing != "zero":
+        before = table.rows[int((years == absent[0] - 1).argmax())][0]
+        raise InputError(
+            f"there is no row for {listing(absent, 5)} (the gap follows row {before}). Add the "
+            f"missing years{zero}."
+        )
+    return frame.reindex(span, fill_value=0.0)
+
+
+def _check_repeats(table: Table, years: np.ndarray, signed: bool) -> None:
     if table.layout.repeated == "sum":
-        frame = frame.groupby(level=0).sum()
-    elif frame.index.has_duplicates:
-        year = frame.index[frame.index.duplicated()][0]
-        raise InputError(
-            f"rows {listing(rows[year])} are all for {year}. Keep one"
-            + ("." if signed else ', or add them up with `repeated="sum"`.')
-        )
-    years = pd.RangeIndex(frame.index.min(), frame.index.max() + 1, name="year")
-    limits.count("the span of years", len(years), limits.YEARS)
-    absent = years.difference(frame.index)
-    if len(absent) and table.layout.missing != "zero":
-        raise InputError(
-            f"there is no row for {listing(absent, 5)} (the gap follows row "
-            f"{rows[[absent[0] - 1]].iloc[0]}). Add the missing years{zero}."
-        )
-    return frame.reindex(years, fill_value=0.0)
-
-
-def _refuse(bad: pd.DataFrame, rows: pd.Series, problem: str) -> None:
-    for position, column in np.argwhere(bad.to_numpy())[:1]:
-        place = f"row {rows.iloc[position]}, column {quote(bad.columns[column])}"
-        raise InputError(f"{place}: {problem.format(year=bad.index[position])}.")
+        return check_addable(table)
+    year = years[pd.Index(years).duplicated()][0]
+    rows = listing((number for number, _ in table.only(years == year).rows), 6)
+    adding = (
+        "" if signed else ', or add them up with `repeated="sum"` if all are parts of the catch'
+    )
+    raise InputError(
+        f"rows {rows} are all for {year}, and {difference(table)}. {how_to_pick(table)}{adding}."
+    )

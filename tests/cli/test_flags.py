@@ -9,7 +9,7 @@ import typer
 import bioecon
 from bioecon.cli.commands import app
 from bioecon.cli.flags import FLAGS, as_flags
-from bioecon.tables.table import Layout
+from bioecon.tables.layout import Layout
 
 PACKAGE = Path(bioecon.__file__).parent
 

@@ -1,5 +1,7 @@
 """Fits to synthetic data, against the truth and against SciPy on a plain loop."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -201,3 +203,45 @@ def test_a_tight_prior_on_q_fixes_the_surveys_scale(write):
     problem = bioecon.load(write("p.toml", text + "q_prior = { median = 0.008, sd = 1e-4 }"))
     found = problem.with_catches(DATA).fit().table.set_index("name")["estimate"]
     assert found["q"] == pytest.approx(0.008, rel=1e-3)
+
+
+def test_mohns_rho_leaves_out_a_peel_that_is_not_determined(cli, case):
+    case("rho-undetermined-peel")
+    data = pd.read_csv("d.csv")
+    result, ratios = SCHAEFER.with_catches(data).fit(), []
+    full = result.details["trajectory"]["abundance"]
+    for years in range(10, 15):
+        peel = SCHAEFER.with_catches(data[:years]).fit()
+        if "not determined" not in set(peel.table["status"][:2]):
+            ratios.append(peel.details["trajectory"]["abundance"][years - 1] / full[years - 1] - 1)
+    rho = result.table.set_index("name")["estimate"]["mohns_rho"]
+    assert len(ratios) < 5 and rho == pytest.approx(np.mean(ratios), rel=1e-4)
+    assert re.search(rf"over {len(ratios)} peels.*left out of Mohn's rho: .*5\.", result.notes[-1])
+
+
+def test_an_added_cv_is_estimated_beside_the_stated_ones(tmp_path):
+    data = synthetic.fishery(sd=0.25).assign(cv=np.linspace(0.05, 0.2, 30))
+    survey = {"data": data.drop(columns="catch"), "sd": "sqrt(log(1 + cv^2 + added^2))"}
+    document = {"extends": "schaefer", "parameters": {"added": 0.05}, "surveys": {"s": survey}}
+
+    def joint(p):
+        errors = np.log(data["cpue"] / synthetic.schaefer(p[0], p[1])[:-1])
+        sd = np.sqrt(np.log(1 + data["cv"] ** 2 + p[2] ** 2))
+        return -stats.norm.logpdf(errors, np.average(errors, weights=sd**-2), sd).sum()
+
+    best = minimize(
+        joint, [0.35, 1000, 0.2], method="Nelder-Mead", options={"fatol": 1e-12, "xatol": 1e-7}
+    )
+    result = bioecon.load(document).with_catches(data).fit("r,K,added", bootstrap=20)
+    assert list(result.estimates.values()) == pytest.approx(best.x, rel=1e-3)
+    result.save(tmp_path / "s.toml")
+    assert bioecon.load(tmp_path / "s.toml").fit().estimates == pytest.approx(
+        result.estimates, rel=1e-3
+    )
+
+
+def test_an_added_cv_of_nothing_casts_no_doubt_on_the_fit(cli, case):
+    case("added-cv")
+    run = cli("fit p.toml --catch catches.csv --estimate r,K,addcv --format csv")
+    assert run.table["status"].dropna().tolist() == ["no lower limit"] and "Warning" not in run.err
+    assert run.estimates["K"] == pytest.approx(8734, abs=0.5)

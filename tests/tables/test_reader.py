@@ -1,7 +1,6 @@
 import datetime
 import io
 
-import numpy as np
 import pandas as pd
 import pytest
 import xlwt
@@ -9,9 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bioecon import InputError
+from bioecon.tables.layout import Layout
 from bioecon.tables.reader import read_table
-from bioecon.tables.surveys import read_surveys
-from bioecon.tables.table import Layout
 from bioecon.tables.yearly import catch_column, yearly
 
 CATCHES = {1990: 1200.5, 1991: 0.0, 1992: 950.0, 1993: 1234567.25, 1994: 2100.0}
@@ -20,8 +18,8 @@ ROWS = PLAIN.splitlines()[1:]
 
 
 def catches(source, **layout):
-    table = read_table(source, Layout(**layout))
-    return yearly(table, [catch_column(table)]).iloc[:, 0].to_dict()
+    table, column = catch_column(read_table(source, Layout(**layout)))
+    return yearly(table, [column])[column].to_dict()
 
 
 TEXTS = {
@@ -108,7 +106,7 @@ def test_workbooks(tmp_path, suffix):
                 sheet.write(r, c + 1, cell)
         book.save(path)
     else:
-        with pd.ExcelWriter(path) as book:
+        with pd.ExcelWriter(path, engine="odf" if suffix == "ods" else "openpyxl") as book:
             pd.DataFrame(["Read me"]).to_excel(book, sheet_name="notes", header=False, index=False)
             pd.DataFrame(rows).to_excel(
                 book, sheet_name="data", header=False, index=False, startcol=1
@@ -245,59 +243,3 @@ def test_numbers_are_read_right_or_asked_about(tmp_path_factory, wholes, places,
         assert list(catches(path).values()) == pytest.approx(values)
     except InputError as error:
         assert "two ways" in str(error)
-
-
-def surveys(path, *chosen, **options):
-    return {s.name: s for s in read_surveys(read_table(path, Layout()), chosen, **options)}
-
-
-def test_wide_surveys_with_errors_in_a_table_of_their_own(write):
-    errors = read_table(write("se.csv", "Year,A,B\n1990,0.1,\n1991,,0.3\n1992,0.2,0.4\n"), Layout())
-    found = surveys(write("cpue.csv", "Year,A,B\n1990,5,\n1991,,7\n1992,6,8\n"), errors=errors)
-    assert [(s.years.tolist(), s.values.tolist(), s.cv.tolist()) for s in found.values()] == [
-        ([1990, 1992], [5, 6], [0.1, 0.2]),
-        ([1991, 1992], [7, 8], [0.3, 0.4]),
-    ]
-
-
-def test_surveys_with_their_own_time_columns(write):
-    text = (
-        '"","year","catch","year.index1","index1"\n'
-        '"1",1990,9,1991.125,4.5\n"2",1991,9,NA,NA\n"3",1992,9,1992.875,3\n'
-    )
-    (found,) = surveys(write("spict.csv", text), beside_catches=True).values()
-    assert (found.years.tolist(), found.values.tolist()) == ([1991, 1992], [4.5, 3])
-
-
-def test_long_surveys_keep_their_kinds_and_can_be_cut_to_years(write):
-    text = (
-        "series,kind,year,estimate,cv\n"
-        "air,absolute,1990,50,0.1\nair,absolute,1995,60,0.2\nboat,relative,1990,3,0.5\n"
-    )
-    assert {n: s.absolute for n, s in surveys(write("long.csv", text)).items()} == {
-        "air": True,
-        "boat": False,
-    }
-    assert surveys(write("long.csv", text), "air:1993-2000")["air"].values.tolist() == [60]
-
-
-def test_a_standard_error_becomes_a_cv_and_extra_columns_are_not_surveys(write):
-    path = write(
-        "data.csv", "year,catch,cpue,cpue_se,records,geom\n1990,1,10,2,99,5\n1991,1,20,2,98,6\n"
-    )
-    found = surveys(path, beside_catches=True)
-    assert list(found) == ["cpue"]
-    np.testing.assert_allclose(found["cpue"].cv, [0.2, 0.1])
-
-
-@pytest.mark.parametrize(
-    ("rows", "said"),
-    [
-        ("1990,0,0.1", "above 0"),
-        ("1990,2,", "error is missing"),
-        ("1991,2,0.1", "two values for 1991"),
-    ],
-)
-def test_an_unusable_survey_value_is_refused(write, rows, said):
-    with pytest.raises(InputError, match=said):
-        surveys(write("index.csv", f"year,index,cv\n{rows}\n1991,3,0.1\n"))

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from bioecon.errors import InputError
+from bioecon.errors import BioeconError, InputError
 from bioecon.output.files import PathLike, write_whole
 from bioecon.output.terminal import printable
 
@@ -50,10 +51,18 @@ class Picture(Figure):
 
 
 @contextmanager
-def style() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+def drawing() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield
+        try:
+            yield
+        except BioeconError:
+            raise
+        except (ArithmeticError, ValueError) as error:  # as an axis that reaches 1e308 gives
+            raise InputError(
+                f"the result cannot be drawn ({error}). Look in its table for numbers that are "
+                "absurdly large, and check the equations and their units."
+            ) from error
 
 
 def label(text: object, width: int = 34) -> str:
@@ -107,7 +116,7 @@ def format_of(path: PathLike) -> str:
 
 def encode(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
-    with style():
+    with drawing():
         figure.savefig(buffer, format=kind, dpi=130)
     return buffer.getvalue()
 

@@ -69,7 +69,7 @@ def _kobe(axes: Axes, trajectory: pd.DataFrame, bmsy: float, fmsy: float) -> Non
 
 
 def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame]) -> Figure:
-    trajectory, peels = details["trajectory"], details["retrospective"]
+    trajectory, peels = details["trajectory"], details["retrospective"].query("determined")
     sustains = "bmsy" in estimates
     figure, panels = figures.panels(3 + 2 * sustains + bool(len(peels)), f"{model.title}: fit")
     stock, catches, residuals, *rest = panels

@@ -26,7 +26,7 @@ def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, reference:
             "linestyle": ["-", "--", ":"][k // 8 % 3],
             "marker": marker,
             "markersize": 4,
-            "markevery": (0.02 * k, 0.2),
+            "markevery": (k * len(rows) // 50, max(1, len(rows) // 5)),
         }
         stock.plot(rows["year"], rows["abundance"], label=name, **style)
         harvest.plot(rows["year"], rows["harvest"], **style)

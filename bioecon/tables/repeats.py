@@ -1,0 +1,129 @@
+"""Several rows for one year: what tells them apart, and whether they may be added up."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bioecon.errors import InputError, listing, quote
+from bioecon.tables.names import INDEX_WORDS, OTHER_WORDS, YEAR_WORDS, is_total, key, words
+from bioecon.tables.select import label_columns
+from bioecon.tables.table import Table
+
+TOTALS_AGREE = 0.01  # a row of totals may differ from its parts by this share, for rounding
+_UNIT_NAMES = {"unit", "units", "measure", "variable", "indicator", "metric", "element", "quantity"}
+
+
+def telling_apart(table: Table) -> dict[str, list[str]]:
+    """The columns in which rows of the same year differ, each with its labels."""
+    years, found = table.years(), {}
+    for column in [table.year, *label_columns(table)]:
+        labels = table.labels(column)
+        if len({*zip(years, labels)}) > len({*years}):
+            found[column] = [*dict.fromkeys(labels)]
+    return found
+
+
+def difference(table: Table) -> str:
+    """Follows a mention of some rows."""
+    apart = [f"{quote(c)} ({listing(map(quote, v), 4)})" for c, v in telling_apart(table).items()]
+    return f"differ in {listing(apart, 4)}" if apart else "no column tells them apart"
+
+
+def how_to_pick(table: Table) -> str:
+    picks = [(c, labels[0]) for c, labels in telling_apart(table).items() if c != table.year]
+    return 'Pick some, like `where={{"{}": "{}"}}`'.format(*picks[0]) if picks else "Keep one"
+
+
+def without_totals(table: Table, columns: Sequence[str]) -> Table:
+    """Without the rows that add up others of their year. They must agree with those others."""
+    apart = [column for column in telling_apart(table) if column != table.year]
+    if not apart:
+        return table
+    years = table.years()
+    values = pd.DataFrame({column: table.numbers(column) for column in columns})
+    marks = np.array([[*map(is_total, table.cells(column))] for column in apart])
+    for mark, column in zip(marks, apart):
+        if not _chosen(table, column):
+            mark |= _unlabelled_totals(table, column, values)
+    # In each year, the rows with the fewest labels of totals are the parts.
+    depth = pd.Series(marks.sum(axis=0))
+    totals = (depth > depth.groupby(years).transform("min")).to_numpy()
+    parts = values[~totals].groupby(years[~totals]).sum().reindex(years).to_numpy()
+    rounding = 0.5 * pd.Series(years).groupby(years).transform("size").to_numpy()[:, None]
+    slack = np.maximum(TOTALS_AGREE * parts, np.minimum(rounding, 0.1 * parts))
+    for position, k in np.argwhere(totals[:, None] & (values.to_numpy() > parts + slack))[:1]:
+        raise InputError(
+            f"{table.place(position, columns[k])}: this total is more than the other rows of "
+            f"{years[position]:.0f}, which add up to {parts[position, k]:g}. {how_to_pick(table)}."
+        )
+    if totals.any():
+        numbers = [number for (number, _), total in zip(table.rows, totals) if total]
+        table.remarks.append(f"left out as totals: rows {listing(numbers, 4)}")
+    return table.only(~totals)
+
+
+def _chosen(table: Table, column: str) -> bool:
+    return column in map(table.find, map(str, table.layout.where or ()))
+
+
+def _unlabelled_totals(table: Table, column: str, values: pd.DataFrame) -> np.ndarray:
+    """Rows with no label that always equal the rest together. With a label, they are a doubt."""
+    labels = np.array(table.labels(column))
+    named = ~np.array([*map(is_total, labels)])
+    sums = values.sum(axis=1)[named].groupby([table.years()[named], labels[named]]).sum().unstack()
+    label = _sum_of_the_rest(sums)
+    if label:
+        raise InputError(
+            f"the rows with {quote(column)} = {quote(label)} equal all the others together, so "
+            f'they may be totals. Pick them with `where={{"{column}": "{label}"}}`, or pick '
+            "each of the others."
+        )
+    return (labels == "") & (label is not None)
+
+
+def _sum_of_the_rest(sums: pd.DataFrame) -> str | None:
+    """The column that equals two or more others together, in each of two or more years."""
+    if len(sums) < 2 or len(sums.columns) < 3:
+        return None
+    whole = sums.sum(axis=1)
+    found = [c for c in sums if np.allclose(2 * sums[c].fillna(0), whole, rtol=TOTALS_AGREE / 10)]
+    return found[0] if len(found) == 1 and whole.any() else None
+
+
+def without_instants(table: Table) -> Table:
+    """Where rows have a start and an end, one series of them may last no time: that is an index."""
+    starts = words(table.year) & {"start", "from", "begin"}
+    ends = [
+        c for c in table.value_columns if words(c) & {"end", "to", "stop"} and words(c) & YEAR_WORDS
+    ]
+    if not (starts and len(ends) == 1):
+        return table
+    instant = np.array(table.labels(table.year)) == table.labels(ends[0])
+    for column in telling_apart(table).keys() - {table.year}:
+        labels = np.array(table.labels(column))
+        if instant.any() and not instant.all() and not {*labels[instant]} & {*labels[~instant]}:
+            which = f"{quote(column)} = {listing(dict.fromkeys(labels[instant]))}"
+            table.remarks.append(
+                f"left out as an index, since they last no time: rows with {which}"
+            )
+            return table.only(~instant)
+    return table
+
+
+def check_addable(table: Table) -> None:
+    """Refuse to add unlike things, and say what is being added."""
+    for column, labels in telling_apart(table).items():
+        kinds = {bool(words(label) & (INDEX_WORDS | OTHER_WORDS)) for label in labels}
+        if not _chosen(table, column) and (
+            len(kinds) > 1 or key(column).split("_")[0] in _UNIT_NAMES
+        ):
+            raise InputError(
+                f"column {quote(column)} says that the rows of a year hold unlike things: "
+                f'{listing(labels, 6)}. Pick one, like `where={{"{column}": "{labels[0]}"}}`.'
+            )
+    table.remarks.append(f"the rows of each year are added up, and {difference(table)}")
+    counts = pd.Series(table.years().astype(int)).value_counts().sort_index()
+    usual = counts.mode().max()
+    if fewer := [f"{year} has {n} row{'s' * (n > 1)}" for year, n in counts.items() if n < usual]:
+        table.remarks.append(f"{listing(fewer, 6)} where other years have {usual}")
