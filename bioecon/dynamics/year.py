@@ -103,7 +103,8 @@ class Year:
                 available(control), Greatest(ceiling(self.equations, control), control.lower)
             )
             wish = self.let(internal(f"wanted {control.name}"), wanted[control.name])
-            self.let(control.symbol, IfLess(control.lower, wish, Least(wish, most), control.lower))
+            taken = IfLess(control.lower, wish, Least(wish, most), control.lower)
+            self.let(control.symbol, self._listed(control, taken) if control.values else taken)
             cuts.append(flag(most * (1 + tolerances.ROUNDING), wish))
         self.let(CUT, reduce(Greatest, cuts))
         totals = []
@@ -129,6 +130,14 @@ class Year:
         left = reduce(Least, [available(c) - c.symbol for c in self.equations.controls])
         undefined = IfLess(sp.Add(*totals), UNLIMITED, 0, 1)
         self.let(UNDEFINED, IfLess(0, Least(present, left), undefined, 0))
+
+    def _listed(self, control: Control, taken: sp.Expr) -> sp.Expr:
+        """The largest of the control's values that is not above `taken`."""
+        chosen = sp.Float(control.values[0])
+        for k, value in enumerate(control.values[1:]):
+            below = IfLess(taken, value - tolerances.ZERO * abs(value), chosen, value)
+            chosen = self.let(internal(f"listed {control.name} {k}"), below)
+        return chosen
 
     @property
     def _controls(self) -> list[sp.Symbol]:

@@ -7,10 +7,12 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
+from bioecon.compile.functions import IfLess
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, quote
 from bioecon.model.expression import forms_of, parse_call
@@ -21,8 +23,10 @@ FAMILIES: dict[str, Callable[..., sp.Expr]] = {
     "loguniform": lambda u, low, high: low * sp.exp(sp.log(high / low) * u),
     "normal": lambda z, mean, sd: mean + sd * z,
     "lognormal": lambda z, median, sd: median * sp.exp(sd * z),  # sd is that of the logarithm
+    "bernoulli": lambda u, p: IfLess(u, p, 1, 0),  # 1 with the chance p, and else 0
 }
 _NOISE = sp.Symbol("noise")
+MOST_GAUSS_NODES = 25
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,29 @@ class Distribution:
         return FAMILIES[self.family](noise, *map(sp.Float, self.arguments))
 
     def at(self, noise: np.ndarray) -> np.ndarray:
-        return evaluate(self.of(_NOISE), {_NOISE.name: noise}) + np.zeros(noise.shape)
+        return evaluate(self._of_noise, {_NOISE.name: noise}) + np.zeros(noise.shape)
+
+    @cached_property
+    def _of_noise(self) -> sp.Expr:
+        return self.of(_NOISE)
+
+    def quadrature(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Noise and weights that give an expectation.
+
+        Gauss's rule is best for a few nodes. Many are spaced evenly, which copes with a kink.
+        """
+        if self.family == "bernoulli":
+            (p,) = self.arguments
+            return np.array([p / 2, (1 + p) / 2]), np.array([p, 1 - p])
+        if not self.is_gaussian:
+            nodes, weights = np.polynomial.legendre.leggauss(count)
+            return (nodes + 1) / 2, weights / 2
+        if count > MOST_GAUSS_NODES:
+            nodes = np.linspace(-6, 6, count)
+            weights = np.exp(-(nodes**2) / 2)
+        else:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+        return nodes, weights / weights.sum()
 
     def draw(self, generator: np.random.Generator, size: int) -> np.ndarray:
         return self.at(self.noise(generator, size))
@@ -57,6 +83,8 @@ def read_distribution(text: str, model: Model) -> Distribution:
         raise InputError(f"in {quote(text)}: the low end is above the high end. Swap them.")
     if given.get("sd", 0) < 0:
         raise InputError(f"in {quote(text)}: a standard deviation cannot be negative.")
+    if not 0 <= given.get("p", 0) <= 1:
+        raise InputError(f"in {quote(text)}: a chance is from 0 to 1, like 0.02 for 2%.")
     if family.startswith("log") and next(iter(given.values())) <= 0:
         raise InputError(
             f"in {quote(text)}: the first argument is a value of the quantity itself, not its "

@@ -12,7 +12,7 @@ import sympy as sp
 from bioecon import limits
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, located, quote, unknown
-from bioecon.model import age_structure
+from bioecon.model import age_structure, schema
 from bioecon.model.expression import Scope, Text, is_name, parse, parse_constraint
 from bioecon.model.removals import harvest_in, kill_factor
 from bioecon.model.schema import Spec
@@ -235,6 +235,11 @@ class Equations:
         return [control.name for control in self.controls]
 
     @property
+    def listed(self) -> list[str]:
+        """The controls that take only listed values."""
+        return [control.name for control in self.controls if control.values]
+
+    @property
     def is_large(self) -> bool:
         """Whether there are so many states that their total says more than they do."""
         return len(self.states) > 6
@@ -292,12 +297,13 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         Control(
             name=name,
             label=control.label or name,
-            lower=names.read(f"controls.{name}.min", control.min, _known_before(name, names)),
-            upper=optional(f"controls.{name}.max", control.max, _known_before(name, names)),
+            lower=names.read(f"controls.{name}.min", _least(control), _known_before(name, names)),
+            upper=optional(f"controls.{name}.max", _most(control), _known_before(name, names)),
             share=names.read(
                 f"controls.{name}.share", control.share or shares[name], names.observed
             ),
             previous=optional(f"controls.{name}.previous", control.previous, names.constants),
+            values=tuple(sorted({*(control.values or ())})),
         )
         for name, control in spec.controls.items()
     )
@@ -316,6 +322,14 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         scrap=optional("economics.scrap", spec.economics.scrap, names.observed),
         constraints=constraints,
     )
+
+
+def _least(control: schema.Control) -> Text:
+    return min(control.values) if control.values and control.min == "0" else control.min
+
+
+def _most(control: schema.Control) -> str | None:
+    return repr(max(control.values)) if control.values and control.max is None else control.max
 
 
 def _known_before(control: str, names: Names) -> set[str]:

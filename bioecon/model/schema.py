@@ -1,10 +1,12 @@
 """The shape of a problem file. docs/problem-file.md explains each key."""
 
 import math
+import re
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from bioecon import limits
 from bioecon.errors import InputError, quote, unknown
 from bioecon.model.expression import plain_signs
 
@@ -31,6 +33,14 @@ def _text(value: Any) -> str:
     return str(value)
 
 
+def _horizon(value: Any) -> Any:
+    if str(value).strip().lower() == "inf":
+        return "inf"
+    if value is not None and not re.fullmatch(r"\s*[-+]?\d+(\.0*)?\s*", str(value)):
+        raise ValueError(f'{quote(value)} is not a horizon. Give whole years, or "inf"')
+    return value
+
+
 Number = Annotated[float, BeforeValidator(_number)]
 Expression = Annotated[str, BeforeValidator(_text)]
 
@@ -54,6 +64,9 @@ class Control(Section):
     max: Expression | None = None
     share: Expression | None = None
     previous: Expression | None = None
+    values: Annotated[list[Number], Field(min_length=1, max_length=limits.LISTED_VALUES)] | None = (
+        None
+    )
 
 
 class Root(Section):
@@ -78,7 +91,7 @@ class Economics(Section):
     discount: Number | None = None
     scrap: Expression | None = None
     constraints: list[str] = []
-    horizon: int | None = None
+    horizon: Annotated[int | Literal["inf"] | None, BeforeValidator(_horizon)] = None
 
 
 class Data(Section):
@@ -124,7 +137,7 @@ class Scenario(Section):
     optimal: bool = False
     constraints: list[str] = []
     parameters: dict[str, Number] = {}
-    follow: Literal["harvest", "rate"] = "rate"
+    follow: Literal["feedback", "harvest", "rate"] = "feedback"
     beyond: Annotated[int, Field(ge=0)] = 0
 
 
@@ -132,6 +145,7 @@ class Risk(Section):
     parameters: dict[str, str] = {}
     shocks: dict[str, str] = {}
     observation_cv: Expression = "0"
+    implementation_cv: Expression = "0"
     replicates: int | None = None
 
 

@@ -22,11 +22,16 @@ from bioecon.workers import blocks_of
 BLOCK = 1024
 BLOCKS_PER_TASK = 16
 SAVED_REPLICATES = 1000
-OBSERVATION = internal("noise observation")
+OBSERVATION, IMPLEMENTATION = internal("noise observation"), internal("noise implementation")
 
 
 def shock_noise(name: str) -> sp.Symbol:
     return internal(f"noise shock {name}")
+
+
+def unbiased(noise: sp.Symbol, sd: float) -> sp.Expr:
+    """A lognormal error of mean 1."""
+    return sp.exp(sd * noise - sd**2 / 2) if sd else sp.S.One
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Risk:
     parameters: Mapping[str, Distribution]  # drawn once for each replicate
     shocks: Mapping[str, Distribution]  # drawn every year
     observation_sd: float  # of the log of the stock that a rule sees
+    implementation_sd: float = 0.0  # of the log of what is taken, over what was decided
 
     @property
     def exists(self) -> bool:
@@ -42,13 +48,14 @@ class Risk:
             self.parameters
             or self.shocks
             or self.observation_sd
+            or self.implementation_sd
             or self.model.saved_draws() is not None
         )
 
     def noise(self, seed: int, block: int, size: int, years: int) -> dict[str, np.ndarray]:
         """Standard noise: [run] for a parameter or a saved draw, and [year, run] for the rest."""
         generator = np.random.Generator(np.random.SFC64([seed, block]))  # NumPy's quickest
-        streams = iter(generator.spawn(2 + len(self.parameters) + len(self.shocks)))
+        streams = iter(generator.spawn(3 + len(self.parameters) + len(self.shocks)))
         found = {"@draw": next(streams).random(size)}
         stream = next(streams)
         if self.observation_sd:
@@ -57,10 +64,19 @@ class Risk:
             f"@noise {name}": one.noise(next(streams), size)
             for name, one in self.parameters.items()
         }
-        return found | {
-            shock_noise(name).name: one.noise(next(streams), (years, size))
-            for name, one in self.shocks.items()
-        }
+        for name, one in self.shocks.items():
+            found[shock_noise(name).name] = one.noise(next(streams), (years, size))
+        if self.implementation_sd:
+            found[IMPLEMENTATION.name] = next(streams).standard_normal((years, size))
+        return found
+
+    def implemented(self, wanted: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+        """One error moves all the controls of a year, except those with listed values."""
+        error, listed = (
+            unbiased(IMPLEMENTATION, self.implementation_sd),
+            self.model.equations.listed,
+        )
+        return {name: wish if name in listed else wish * error for name, wish in wanted.items()}
 
     def batch(self, noise: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each replicate's own parameters and starting values."""
@@ -86,11 +102,13 @@ def read_risk(model: Model) -> Risk:
                     raise unknown("name", name, known)
                 model.need_free({name} - set(states), "drawn")
                 distributions[name] = read_distribution(text, model)
-    with located(f"{model.name}: risk.observation_cv"):
-        cv = model.constant(parse(stated.observation_cv, model.scope()))
-        if cv < 0:
-            raise InputError("a CV cannot be negative.")
-    return Risk(model, found["parameters"], found["shocks"], math.sqrt(math.log1p(cv**2)))
+    sds = []
+    for name in ("observation_cv", "implementation_cv"):
+        with located(f"{model.name}: risk.{name}"):
+            if (cv := model.constant(parse(getattr(stated, name), model.scope()))) < 0:
+                raise InputError("a CV cannot be negative.")
+        sds.append(math.sqrt(math.log1p(cv**2)))
+    return Risk(model, found["parameters"], found["shocks"], *sds)
 
 
 def replicate_count(model: Model, replicates: int | None, otherwise: int = 0) -> int:
@@ -106,3 +124,11 @@ def blocks(replicates: int) -> Iterator[list[tuple[int, int]]]:
     """(position, size) of the blocks in each task."""
     every = blocks_of(replicates, BLOCK)
     return (every[k : k + BLOCKS_PER_TASK] for k in range(0, len(every), BLOCKS_PER_TASK))
+
+
+def need_uncertainty(model: Model, replicates: int) -> None:
+    if replicates and not read_risk(model).exists:
+        raise InputError(
+            f"{model.name}: nothing is uncertain, so replicates would all agree. Add a [risk] "
+            "section, or drop `replicates`."
+        )

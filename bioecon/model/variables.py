@@ -39,6 +39,7 @@ class State(Variable):
 class Control(Variable):
     share: sp.Expr
     previous: sp.Expr | None
+    values: tuple[float, ...] = ()  # in rising order, if it can take no others
 
 
 class Lag(sp.Symbol):

@@ -18,6 +18,11 @@ def smooth(model: Model, *expressions: sp.Expr, whole_powers: bool = False) -> t
     With `whole_powers`, an exponent that is now a whole number becomes that number, since x^2
     is defined where x^z is not.
     """
+    for name in model.equations.listed[:1]:
+        raise InputError(
+            f"{model.name}: {name} takes only listed values, and this needs derivatives. Use "
+            "`policy` for the best choice at each stock."
+        )
     tests, exponents = _open_questions(model.equations, expressions)
     values = model.values()
     answers = tuple(
@@ -69,6 +74,15 @@ def _settled(
         if isinstance(node, PIECEWISE) and equations.varies(node):
             raise InputError(
                 f"{quote(node)} has a kink, and an optimum needs derivatives. State the limit as "
-                "a min, a max or a constraint of its own, or use a smooth form."
+                "a min, a max or a constraint of its own, use a smooth form, or use `policy`."
             )
     return settled
+
+
+def is_smooth(model: Model) -> bool:
+    """Whether the payoff and the transitions have the derivatives that Ipopt needs."""
+    try:
+        smooth(model, model.need_payoff(), *(state.next for state in model.equations.states))
+    except InputError:
+        return False
+    return True

@@ -18,7 +18,7 @@ from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.replay import NEVER
 from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.year import CUT, UNDEFINED, Year, flag, lags_of, yearly_payoff
-from bioecon.model.shocks import OBSERVATION, Risk, shock_noise
+from bioecon.model.shocks import IMPLEMENTATION, OBSERVATION, Risk, shock_noise, unbiased
 from bioecon.model.variables import dated, internal, symbols_in
 from bioecon.numerics import tolerances
 from bioecon.policy.protocol import Rule, Stepper
@@ -101,7 +101,7 @@ def project(
     for name in shocks.keys() & model.parameters.keys():
         year.let(sp.Symbol(name), shocks[name])
     errors = _Errors(year, risk.observation_sd)
-    year.harvest(rule(year, errors.seen), shocks)
+    year.harvest(risk.implemented(rule(year, errors.seen)), shocks)
     harvest = year.let(internal("harvest"), equations.harvest)
     payoff = year.let(internal("payoff"), yearly_payoff(equations))
     healthy = 1 - flag(size, HEALTHY * FULL * (1 - tolerances.ZERO))
@@ -130,7 +130,7 @@ def project(
         **(plan or {}),
     }
     recorded = [size, harvest, payoff, *(variable.symbol for variable in equations.variables)]
-    noisy = [OBSERVATION.name, *(shock_noise(name).name for name in shocks)]
+    noisy = [OBSERVATION.name, IMPLEMENTATION.name, *(shock_noise(name).name for name in shocks)]
     inputs = {**yearly, **model.yearly(horizon + 1, needed=horizon), **errors.starts}
     inputs |= {symbol.name: _STARTS.get(name, 0.0) for name, symbol in tally.items()}
     solves = (
@@ -153,9 +153,7 @@ class _Errors:
     def __init__(self, year: Year, sd: float) -> None:
         self.year, self.sd = year, sd
         self.starts: dict[str, float] = {}
-        self._errors = (
-            [year.let(internal("error 0"), sp.exp(sd * OBSERVATION - sd**2 / 2))] if sd else []
-        )
+        self._errors = [year.let(internal("error 0"), unbiased(OBSERVATION, sd))] if sd else []
 
     def seen(self, expression: sp.Expr) -> sp.Expr:
         if not self.sd:
