@@ -1,0 +1,165 @@
+"""One year of the decision problem: the state is seen, controls are chosen, and shocks fall.
+
+The state x is the model's states and then its lags. A year is the simulation's own, so a policy
+is worth here what it earns there. Most shocks multiply a stock after the decision, x' = Z y, and
+E V(Z y) is then one function of y for the whole grid. Any other shock is summed over here.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from bioecon import limits
+from bioecon.compile.tape import Tape, tape_of
+from bioecon.dynamics.scales import scales_of
+from bioecon.dynamics.year import Year, yearly_payoff
+from bioecon.errors import InputError
+from bioecon.model.distributions import Distribution
+from bioecon.model.equations import Constraint
+from bioecon.model.shocks import IMPLEMENTATION, Risk, shock_noise
+from bioecon.model.variables import every_lag, internal, lagged, names_in
+from bioecon.optimum.bellman.choices import Choices
+
+# Adds its steps to a year, and gives the controls that it wants.
+FixedRule = Callable[[Year], Mapping[str, sp.Expr]]
+NODES = {1: 11, 2: 7, 3: 5}  # for each of so many shocks that are summed over here; or else 3
+_NORMAL = Distribution("normal", (0.0, 1.0))
+
+
+class Outcome(NamedTuple):
+    payoff: np.ndarray  # [outcome, point]; NaN counts as minus infinity
+    following: np.ndarray  # [dimension, outcome, point], before the stocks' multipliers
+    controls: np.ndarray  # [control, outcome, point], as taken
+    breach: np.ndarray  # [point], of limits that could not be kept
+
+
+class Stage:
+    """With a `rule` nothing is chosen, and Bellman's equation gives that rule's value."""
+
+    def __init__(
+        self,
+        risk: Risk,
+        rate: float,
+        horizon: int | None,
+        constraints: Sequence[Constraint] = (),
+        rule: FixedRule | None = None,
+    ) -> None:
+        self.model = model = risk.model
+        equations, year = model.equations, Year(model.equations)
+        self.time, self.horizon = model.time(rate), horizon
+        plain = {
+            state.name for state in equations.states if state.lower == 0 and state.upper is None
+        }
+        inner = {name: one for name, one in risk.shocks.items() if name not in plain}
+        shocks = {name: one.of(shock_noise(name)) for name, one in inner.items()}
+        for name in sorted(shocks.keys() & model.parameters.keys()):
+            year.let(sp.Symbol(name), shocks[name])
+        wanted = (
+            rule(year)
+            if rule
+            else {name: internal(f"chosen {name}") for name in equations.control_names}
+        )
+        year.harvest(risk.implemented(wanted), shocks)
+        stated = [c.expression for c in (*equations.constraints, *constraints)]
+        self.lags = year.lags(stated)
+        lags = every_lag(self.lags)
+        self.symbols: list[sp.Symbol] = [*(state.symbol for state in equations.states), *lags]
+        self.names = [symbol.name for symbol in self.symbols]
+        if len(self.names) > limits.POLICY_STATES:
+            raise InputError(
+                f"{model.name}: a policy takes at most {limits.POLICY_STATES} states, lags "
+                f"included, and this has {len(self.names)}. Use `tune` to find the best rule of a "
+                "given form."
+            )
+        motion = [
+            *(value for _, value in year.carried),
+            *(lagged(s.variable, s.years - 1) for s in lags),
+        ]
+        taken = [control.symbol for control in equations.controls]
+        self._tape = Tape([yearly_payoff(equations), *motion, *taken], year.steps)
+        self.scales = scales_of(model)
+        self.choices = None if rule else Choices(model, constraints, self.scales)
+        self.multipliers = {
+            k: risk.shocks[n] for k, n in enumerate(self.names) if n in plain & {*risk.shocks}
+        }
+        self._inner = {shock_noise(name).name: one for name, one in inner.items()}
+        self._inner |= {IMPLEMENTATION.name: _NORMAL} if risk.implementation_sd else {}
+        self._noise, self.chances = self._quadrature()
+        bounds = [b for v in equations.variables for b in (v.lower, v.upper) if b is not None]
+        used = {*self._tape.inputs, *names_in(*stated, *bounds)}
+        self.clocks = sorted(used & (equations.names.inputs - equations.names.constants))
+        self._yearly = model.yearly(horizon + 1, needed=horizon) if horizon else model.yearly(1)
+        constants = (used | names_in(equations.scrap or sp.S.Zero)) & equations.names.constants
+        self._constants = {name: model.values()[name] for name in constants | {*model.parameters}}
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.multipliers or self._inner)
+
+    @property
+    def size(self) -> int:
+        """How many controls there are to choose."""
+        return len(self.choices.scan) if self.choices else 0
+
+    def _quadrature(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        count = NODES.get(sum(one.family != "bernoulli" for one in self._inner.values()), 3)
+        rules = [one.quadrature(count) for one in self._inner.values()]
+        if math.prod(len(weights) for _, weights in rules) > limits.POLICY_OUTCOMES:
+            raise InputError(
+                f"{self.model.name}: there are too many shocks to sum over. Use `tune` to find the "
+                "best rule of a given form."
+            )
+        nodes = np.array([*itertools.product(*(noise for noise, _ in rules))]).T
+        chances = np.array(
+            [math.prod(ws) for ws in itertools.product(*(w for _, w in rules))], float
+        )
+        return {n: row[chances > 0, None] for n, row in zip(self._inner, nodes)}, chances[
+            chances > 0
+        ]
+
+    def known(self, x: np.ndarray, year: int) -> dict[str, Any]:
+        """All names' values in the state x [dimension, point], in that year of the horizon."""
+        now = {name: series[min(year, len(series) - 1)] for name, series in self._yearly.items()}
+        return self._constants | now | dict(zip(self.names, x))
+
+    def decided(self, x: np.ndarray, t: np.ndarray, year: int) -> np.ndarray:
+        """The controls [control, point] for `t`, before any error in taking them."""
+        if self.choices is None:
+            return self.outcome(x, t, year, dict.fromkeys(self._noise, 0.0)).controls[:, 0]
+        self.choices.at(known := self.known(x, year), t)
+        return np.array([known[name] for name in self.model.equations.control_names])
+
+    def outcome(
+        self, x: np.ndarray, t: np.ndarray, year: int, noise: Mapping[str, Any] | None = None
+    ) -> Outcome:
+        """Of each point's own `noise`, or else of every node of the quadrature."""
+        known, breach = self.known(x, year), np.zeros(x.shape[1])
+        if self.choices:
+            breach = self.choices.at(known, t)
+            known |= {f"@chosen {name}": known[name] for name in self.model.equations.control_names}
+        shape = (len(self.chances) if noise is None else 1, x.shape[1])
+        found = self._tape.stacked({**known, **(self._noise if noise is None else noise)}, shape)
+        payoff = np.where(found[0] < np.inf, found[0], -np.inf)
+        return Outcome(payoff, found[1 : len(x) + 1], found[len(x) + 1 :], breach)
+
+    def step(self, x: np.ndarray, t: np.ndarray, year: int, random: np.random.Generator) -> Outcome:
+        """With drawn shocks, multipliers included."""
+        noise = {name: one.noise(random, x.shape[1]) for name, one in self._inner.items()}
+        outcome = self.outcome(x, t, year, noise)
+        for k, one in self.multipliers.items():
+            outcome.following[k] *= np.maximum(one.draw(random, x.shape[1]), 0)
+        return outcome
+
+    def scrap(self, x: np.ndarray) -> np.ndarray:
+        scrap = tape_of(self.model.equations.scrap or sp.S.Zero)
+        return scrap.stacked(self.known(x, self.horizon or 0), x.shape[1:])[0]
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        found = self.model.starting_values(self.model.values(), self.lags)
+        return np.array([found[name] for name in self.names], dtype=float)
