@@ -14,6 +14,7 @@ from .results.equilibria import Equilibria as Equilibria
 from .results.fit import Fit as Fit
 from .results.montecarlo import MonteCarlo as MonteCarlo
 from .results.optimum import Optimum as Optimum
+from .results.policy import PolicyFunction as PolicyFunction
 from .results.program import Program as Program
 from .results.quota import Quota as Quota
 from .results.reconstruction import Reconstruction as Reconstruction
@@ -22,5 +23,6 @@ from .results.scenarios import Scenarios as Scenarios
 from .results.sensitivity import Sensitivity as Sensitivity
 from .results.steady import SteadyStates as SteadyStates
 from .results.trajectory import Trajectory as Trajectory
+from .results.tuning import Tuning as Tuning
 from .version import __version__ as __version__
 from .workers import parallel as parallel

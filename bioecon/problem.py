@@ -32,6 +32,7 @@ if TYPE_CHECKING:
         Fit,
         MonteCarlo,
         Optimum,
+        PolicyFunction,
         Program,
         Quota,
         Reconstruction,
@@ -39,11 +40,13 @@ if TYPE_CHECKING:
         Sensitivity,
         SteadyStates,
         Trajectory,
+        Tuning,
         Verification,
     )
     from bioecon.history.solutions import Target
-    from bioecon.optimum.request import Terminal
+    from bioecon.optimum.request import Horizon, Terminal
     from bioecon.policy.scenarios import Policies
+    from bioecon.policy.tuning import Free
 
 Names = str | Sequence[str]
 Vary = Mapping[str, Numbers] | None
@@ -340,7 +343,7 @@ class Problem:
         self,
         discount: Numbers | None = None,
         *,
-        horizon: int | None = None,
+        horizon: Horizon = None,
         initial: Mapping[str, float] | None = None,
         terminal: Terminal = "free",
         constraints: Names = (),
@@ -351,7 +354,7 @@ class Problem:
         Args:
             discount: A yearly rate like 0.05, several, or text like `"0:0.1:0.02"`. By default the
                 problem's own.
-            horizon: Years with a decision. By default the problem's own, or 100.
+            horizon: Years with a decision, or `"inf"`. By default the problem's own, or 100.
             initial: Starting stocks in place of the problem's, like `{"X": 2e6}`.
             terminal: Where the path must end: `"free"`, `"steady"`, or stocks like `{"X": 2e6}`.
             constraints: One or more like `"X >= 2e6"`, beside the problem's own.
@@ -419,14 +422,14 @@ class Problem:
         )
 
     def compare(self, discount: Numbers | None = None) -> Comparison:
-        """Check the derived steady states against Ipopt's paths.
+        """Check the derived steady states against Ipopt's paths and Bellman's policy.
 
         Args:
             discount: A yearly rate like 0.05, several, or text like `"0:0.1:0.02"`. By default the
                 problem's own.
 
         Returns:
-            A row for each quantity in each check. `passed` is false if the two differ.
+            A row for each quantity in each check. `passed` is false if the methods differ.
 
         Raises:
             InputError: There is no payoff or discount rate, or an argument is out of range.
@@ -439,6 +442,88 @@ class Problem:
         from bioecon.results.comparison import compare
 
         return compare(self._model, discount)._after(self._model.warnings)
+
+    def policy(
+        self,
+        at: Mapping[str, Numbers] | None = None,
+        *,
+        horizon: Horizon = None,
+        rule: str | Mapping[str, str | float] | None = None,
+        constraints: Names = (),
+        seed: int = 0,
+        collapse: float = 0.1,
+    ) -> PolicyFunction:
+        """Find the best controls at each stock under the problem's shocks, by Bellman's equation.
+
+        Args:
+            at: Values of each state, like `{"X": [1, 2]}`. Several give a grid. By default the
+                initial stock and a spread of those that the policy leads to.
+            horizon: Years with a decision, or `"inf"`. By default the problem's own, or for ever.
+            rule: A rule to value instead, like `"quota(500)"` or an expression for each control.
+            constraints: One or more like `"X >= 2e6"`, beside the problem's own.
+            seed: For the simulation that checks the policy.
+            collapse: The share of the unfished size below which a stock has collapsed.
+
+        Returns:
+            A row for each point: the controls, `value`, shadow prices and relative `error`.
+            `passed` is false if simulating the policy does not return its value.
+
+        Raises:
+            InputError: There is no payoff or discount rate, or there are over three states.
+            SolveError: The value is infinite, or no grid was fine enough.
+
+        Example:
+            >>> table = bioecon.load("log-utility").policy({"X": 1.1}).table
+            >>> print(round(table["H"][0], 4))
+            0.5
+        """
+        from bioecon.results.policy import policy
+
+        found = policy(self._model, at, horizon, rule, _several(constraints), seed, collapse)
+        return found._after(self._model.warnings)
+
+    def tune(
+        self,
+        rule: str | Mapping[str, str | float],
+        free: Free,
+        *,
+        require: Names = (),
+        horizon: int | None = None,
+        replicates: int | None = None,
+        seed: int = 0,
+        collapse: float = 0.1,
+    ) -> Tuning:
+        """Find the values in a rule that earn most on average, within limits on its risks.
+
+        Args:
+            rule: Like `"escapement(level)"`, or an expression for each control.
+            free: The range of each name to be chosen, like `{"level": (0, 5000)}` or `"0:5000"`.
+            require: One or more limits on the measures of `scenarios`, like `"p_collapse <= 0.05"`.
+            horizon: Years with a decision. By default the problem's own, or 100.
+            replicates: Runs under the problem's `[risk]` and saved draws. By default its own
+                number, or 2,000.
+            seed: The same seed gives the same result.
+            collapse: The share of the unfished size below which a stock has collapsed.
+
+        Returns:
+            A row for each free value and each measure, on random numbers that the search did not
+            use.
+
+        Raises:
+            InputError: The rule, a range or a limit cannot be read.
+            SolveError: No values that were tried meet the limits.
+
+        Example:
+            >>> stock = bioecon.load("schaefer")
+            >>> tuned = stock.tune("quota(Q)", {"Q": (0, 5000)}, require="final >= 9000", horizon=1)
+            >>> round(tuned.estimates["Q"])
+            1000
+        """
+        from bioecon.policy.tuning import Tuner
+        from bioecon.results.tuning import tuning
+
+        settings = (_several(require), horizon, replicates, seed, collapse)
+        return tuning(Tuner(self._model, rule, free, *settings))._after(self._model.warnings)
 
     def scenarios(
         self,

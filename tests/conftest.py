@@ -1,4 +1,5 @@
 import io
+import os
 import shlex
 import shutil
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from hypothesis import HealthCheck, settings
 import bioecon
 from bioecon.cli import main
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -6,7 +6,8 @@ import pytest
 import bioecon
 
 ALL = {name: bioecon.load(name) for name in bioecon.problems().table["name"]}
-PRICED = [name for name, problem in ALL.items() if problem._model.equations.payoff is not None]
+EQUATIONS = {name: problem._model.equations for name, problem in ALL.items()}
+PRICED = [name for name, one in EQUATIONS.items() if one.payoff is not None and not one.listed]
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -21,10 +22,18 @@ def test_analytic_agrees_with_numeric(name):
     result = ALL[name].compare()
     agreeing = result.table[result.table["status"] == "agrees"]
     assert result.passed
+    if len(values := result.details["bellman"]):
+        assert values["relative_error"][0] < 1e-3
     if name == "gordon-schaefer-textbook":
         assert set(result.table["status"]) == {"beaten", "cycle"}
     else:
         assert len(agreeing) == len(result.table) and agreeing["relative_error"].max() < 1e-4
+        free = agreeing[~agreeing["quantity"].str.startswith("shadow")].dropna(subset="bellman")
+        prices = agreeing.dropna(subset="bellman").drop(free.index)
+        largest = max(prices["numeric"].abs().max(), 1)
+        np.testing.assert_allclose(prices["bellman"], prices["numeric"], atol=1e-2 * largest)
+        within = {1: 1e-4, 2: 1e-3}.get(len(ALL[name].states), 1e-2)
+        np.testing.assert_allclose(free["bellman"], free["numeric"], rtol=within)
 
 
 @pytest.mark.parametrize("name", PRICED)

@@ -75,13 +75,13 @@ def steady(
 def optimize(
     problem: Problem,
     discount: shared.Rates = None,
-    horizon: shared.Horizon = None,
+    horizon: Annotated[
+        str | None, option("--horizon", "N|inf", "Years. Default: the problem's, or 100.")
+    ] = None,
     terminal: Annotated[
         str, option("--terminal", "free|steady|X=1,P=2", "Where the path must end. Default: free.")
     ] = "free",
-    constraint: Annotated[
-        Texts, option("--constraint", "EXPR", 'Like "X >= 2e6" or "H <= 1.15*H[t-1]". Repeatable.')
-    ] = None,
+    constraint: shared.Constraints = None,
     vary: shared.Vary = None,
 ) -> Result:
     """The path of greatest present value."""
@@ -142,22 +142,70 @@ def scenarios(
     horizon: shared.Horizon = None,
     replicates: shared.Replicates = None,
     seed: shared.Seed = 0,
-    collapse: Annotated[
-        float, option("--collapse", "SHARE", "Of the unfished size. Default: 0.1.")
-    ] = 0.1,
+    collapse: shared.Collapse = 0.1,
 ) -> Result:
     """What each harvest policy earns and risks."""
-    policies = {
-        text: {
-            "rule": pairs(text.split(";"), "--rule")
-            if text.partition("=")[0].strip() in problem.controls
-            else text
-        }
-        for text in rule or ()
-    }
     return problem.scenarios(
-        policies,
+        {text: {"rule": shared.rule(text, problem.controls)} for text in rule or ()},
         only=only or (),
+        horizon=horizon,
+        replicates=replicates,
+        seed=seed,
+        collapse=collapse,
+    )
+
+
+@app.command()
+@command(payoff, one_rate, catches, start, projected, without=("jobs", "scheduler"))
+def policy(
+    problem: Problem,
+    at: Annotated[
+        Texts, option("--at", "STATE=LIST", "Where to give it. Several give a grid.")
+    ] = None,
+    horizon: Annotated[
+        str | None, option("--horizon", "N|inf", "Years. Default: the problem's, or inf.")
+    ] = None,
+    rule: Annotated[
+        str | None, option("--rule", "RULE", "Value this rule, in place of the best.")
+    ] = None,
+    constraint: shared.Constraints = None,
+    seed: shared.Seed = 0,
+    collapse: shared.Collapse = 0.1,
+) -> Result:
+    """The best harvest at each stock, under shocks."""
+    return problem.policy(
+        pairs(at, "--at"),
+        horizon=horizon,
+        rule=None if rule is None else shared.rule(rule, problem.controls),
+        constraints=constraint or (),
+        seed=seed,
+        collapse=collapse,
+    )
+
+
+@app.command()
+@command(payoff, one_rate, catches, start, projected)
+def tune(
+    problem: Problem,
+    rule: Annotated[
+        str, option("--rule", "RULE", 'With names to choose, like "escapement(level)".')
+    ],
+    free: Annotated[
+        Texts, option("--free", "NAME=LOW:HIGH", "The range of such a name. Repeatable.")
+    ] = None,
+    require: Annotated[
+        Texts, option("--require", "EXPR", 'A limit, like "p_collapse <= 0.05". Repeatable.')
+    ] = None,
+    horizon: shared.Horizon = None,
+    replicates: shared.Replicates = None,
+    seed: shared.Seed = 0,
+    collapse: shared.Collapse = 0.1,
+) -> Result:
+    """The values in a rule that earn most, within limits on risk."""
+    return problem.tune(
+        shared.rule(rule, problem.controls),
+        pairs(free, "--free"),
+        require=require or (),
         horizon=horizon,
         replicates=replicates,
         seed=seed,

@@ -6,9 +6,9 @@ Here those become --horizon, --missing zero, --vary r and --discount 0.05.
 
 import re
 
-_SAME = """above bootstrap collapse decimal discount draw draws estimate horizon initial jobs loss
-loss_basis mean_catch missing peak_catch probability r repeated replicates require residual
-scheduler sheet solve span stock target terminal vary where year_column years"""
+_SAME = """above at bootstrap collapse decimal discount draw draws estimate free horizon initial
+jobs loss loss_basis mean_catch missing peak_catch probability r repeated replicates require
+residual rule scheduler sheet solve span stock target terminal vary where year_column years"""
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     ".table": "--format csv",
     "catches": "--catch",

@@ -1,5 +1,6 @@
 """Flags that several commands share, and the reading of their values."""
 
+from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -35,6 +36,10 @@ Payoff = Annotated[
 ]
 Vary = Annotated[Texts, option("--vary", "NAME=LIST", "Run for each value. Several give a grid.")]
 Horizon = Annotated[int | None, option("--horizon", "N", "Years. Default: the problem's, or 100.")]
+Constraints = Annotated[
+    Texts, option("--constraint", "EXPR", 'Like "X >= 2e6" or "H <= 1.15*H[t-1]". Repeatable.')
+]
+Collapse = Annotated[float, option("--collapse", "SHARE", "Of the unfished size. Default: 0.1.")]
 Seed = Annotated[int, option("--seed", "N", "The same seed gives the same result. Default: 0.")]
 Replicates = Annotated[
     int | None, option("--replicates", "N", "Runs under the problem's risks; 0 for none.")
@@ -68,6 +73,11 @@ def pairs(texts: Texts, flag: str) -> dict[str, Any]:
         for name in (name for name, value in found if dict(found)[name] != value):
             raise InputError(f"{name} is given twice. Keep one.")
     return dict(found)
+
+
+def rule(text: str, controls: Sequence[str]) -> str | dict[str, Any]:
+    """A named rule, or an expression for each control."""
+    return pairs(text.split(";"), "--rule") if text.partition("=")[0].strip() in controls else text
 
 
 def losses(texts: Texts) -> Any:

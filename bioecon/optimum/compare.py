@@ -1,18 +1,21 @@
-"""SymPy's steady states beside Ipopt's paths.
+"""SymPy's steady states beside Ipopt's paths and Bellman's policy.
 
-Neither run starts from the answer. A short program pinned at both ends to a stationary point
-must return it. A long free run from the initial stock shows where the optimum really goes.
+No run starts from the answer. A short program pinned at both ends to a stationary point must
+return it. A long free run from the initial stock shows where the optimum really goes, and the
+policy from Bellman's equation must go there too, for the same value.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bioecon.dynamics.scales import scales_near, scales_of
+from bioecon.errors import BioeconError
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
+from bioecon.optimum.agreement import third_method
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.long_run import free_run
@@ -76,8 +79,14 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
     return [head | row | {"horizon": path.horizon, "status": status} for row in rows]
 
 
-def compare_at(model: Model, rate: float) -> tuple[list[dict[str, Any]], pd.DataFrame, Destination]:
-    """A row for each quantity in each check, the free run's years, and where that run goes."""
+class Compared(NamedTuple):
+    rows: list[dict[str, Any]]  # for each quantity in each check
+    years: pd.DataFrame  # of the free run
+    goes: Destination
+    values: dict[str, Any] | BioeconError  # by Ipopt and by Bellman, or why there are none
+
+
+def compare_at(model: Model, rate: float) -> Compared:
     system = System(model)
     judged = judged_points(system, [rate])[rate]
     # With a bound binding, the pinned end leaves the shadow prices undetermined.
@@ -96,8 +105,14 @@ def compare_at(model: Model, rate: float) -> tuple[list[dict[str, Any]], pd.Data
         "horizon": path.horizon,
     }
     head["status"] = "agrees" if goes.point else goes.kind
-    rows += [head | row for row in _beside(system, goes.point, path, goes.index)]
+    values: dict[str, Any] | BioeconError
+    try:
+        values, third = third_method(model, path, goes.index)
+    except BioeconError as error:
+        values, third = error, {}
+    for row in _beside(system, goes.point, path, goes.index):
+        rows.append(head | row | {"bellman": third.get(row["quantity"], math.nan)})
     frame = pd.DataFrame(
         {"discount": rate, "year": path.first_year + np.arange(path.horizon), **path.decided}
     )
-    return [{"discount": rate, **row} for row in rows], frame, goes
+    return Compared([{"discount": rate, **row} for row in rows], frame, goes, values)

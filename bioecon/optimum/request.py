@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
+from bioecon import limits
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.production import unfished
 from bioecon.errors import InputError, SolveError, quote, unknown
@@ -18,6 +19,7 @@ from bioecon.optimum.steady.search import System
 from bioecon.optimum.steady.verdict import Judged, judged_points, resting_values
 
 Terminal = str | Mapping[str, float]
+Horizon = int | float | str | None
 DEFAULT_HORIZON = 100
 TYPED = 1e-4  # an initial stock this near a steady state was meant to be it
 
@@ -32,12 +34,19 @@ def stated_constraints(model: Model, texts: Sequence[str]) -> tuple[Constraint, 
     return tuple(replace(c, expression=c.expression.xreplace({size: value})) for c in found)
 
 
-def default_horizon(model: Model, horizon: int | None) -> int:
-    """The problem's own, or else as far as its series go."""
-    if horizon is None:
+def is_endless(model: Model, horizon: Horizon) -> bool:
+    """Whether the horizon that is given, or else the problem's own, is infinite."""
+    stated = model.spec.economics.horizon if horizon is None else horizon
+    return str(stated).strip().lower() in ("inf", "infinity")
+
+
+def default_horizon(model: Model, horizon: Horizon) -> int:
+    """A finite one: as given, or the problem's own, or else as far as its series go."""
+    if horizon is None and not is_endless(model, None):
         horizon = model.spec.economics.horizon
     if horizon is not None:
-        return horizon
+        whole = int(horizon) if isinstance(horizon, str) and horizon.isdecimal() else horizon
+        return limits.count("the horizon", whole, limits.YEARS)
     ends = [
         s.index[-1]
         for name, s in model.file.series.items()

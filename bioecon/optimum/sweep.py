@@ -11,6 +11,7 @@ import numpy as np
 from bioecon.errors import InputError, SolveError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
+from bioecon.optimum.path.endless import Ending, endless, head, is_timed
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.request import Terminal, initial_breaches, stated_constraints, terminal_values
 from bioecon.optimum.steady.long_run import own_destination
@@ -39,13 +40,14 @@ class Solved:
     breaches: Sequence[Constraint] = ()  # by the initial stock
     end: Judged | None = None  # the steady state that the path was told to end at
     spread: Spread | None = None
+    ending: Ending | None = None  # of a path for ever
 
 
 @dataclass
 class Chain:
     """Solves cases in turn, keeping the Pyomo model for as long as it fits."""
 
-    horizon: int
+    horizon: int | None  # None is for ever
     terminal: Terminal
     texts: Sequence[str]
     planner: Planner | None = None
@@ -58,12 +60,21 @@ class Chain:
             planner.constraints if planner and same else stated_constraints(model, self.texts)
         )
         terminal, end = terminal_values(model, self.terminal, rate)
-        alike = planner and (planner.terminal, planner.constraints) == (terminal, constraints)
-        if not (planner and alike and planner.fits(model)):
-            planner = self.planner = Planner(model, self.horizon, constraints, terminal)
-        planner.follows_local = self.follows_local
         breaches = [] if same else initial_breaches(model, constraints)
-        return Solved(planner.solve(model, rate), breaches, end)
+
+        def over(horizon: int) -> Path:
+            planner, wanted = self.planner, (horizon, terminal, constraints)
+            alike = planner and (planner.horizon, planner.terminal, planner.constraints) == wanted
+            if not (planner and alike and planner.fits(model)):
+                scrap = self.horizon is not None
+                planner = self.planner = Planner(model, horizon, constraints, terminal, scrap)
+            planner.follows_local = self.follows_local
+            return planner.solve(model, rate)
+
+        if self.horizon is not None:
+            return Solved(over(self.horizon), breaches, end)
+        path, ending = endless(model, rate, over, is_timed(model, constraints))
+        return Solved(path, breaches, ending=ending)
 
     def solve_all(self, cases: Iterable[Case]) -> list[Solved]:
         return [self.solve(*case) for case in cases]
@@ -93,15 +104,21 @@ def sweep(
     size = CHAIN if solved[0].path.is_global and chain.terminal != "steady" else 1
     solved += chain.solve_all(progress(cases[1:size], len(cases[1:size]), "Optimal paths"))
     solved += chain.in_parts(Chain.solve_all, cases[size:], size, "Optimal paths")
+    shown = [
+        replace(one, path=head(one.path, one.ending.years)) if one.ending else one for one in solved
+    ]
     if model.saved_draws() is None:
-        return solved
+        return shown
     # One draw's smooth optimum can start the next. A cycle's period may change, so it cannot.
     courses = [own_destination(model, one.path) for one in solved]
     chain = replace(chain, follows_local=all(goes and not goes.cycle for goes in courses))
-    return [replace(one, spread=_spread(chain, *case)) for one, case in zip(solved, cases)]
+    return [
+        replace(one, spread=_spread(chain, *case, one.path.horizon))
+        for one, case in zip(shown, cases)
+    ]
 
 
-def _spread(chain: Chain, model: Model, rate: float) -> Spread | None:
+def _spread(chain: Chain, model: Model, rate: float, years: int) -> Spread | None:
     """Solve again for each saved draw, as if it were known to be the truth."""
     if (draws := model.saved_draws()) is None:
         return None
@@ -110,5 +127,7 @@ def _spread(chain: Chain, model: Model, rate: float) -> Spread | None:
     if not paths:
         raise SolveError(f"{model.name}: no optimum was found for any of the saved draws.")
     ends = partial(np.percentile, q=[2.5, 97.5], axis=0)
-    values = {name: ends([path.decided[name] for path in paths]) for name in paths[0].values}
+    values = {
+        name: ends([head(path, years).decided[name] for path in paths]) for name in paths[0].values
+    }
     return Spread(values, ends([path.npv for path in paths]), len(cases), len(cases) - len(paths))

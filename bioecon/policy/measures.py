@@ -1,5 +1,6 @@
 """Running projections over their replicates, and the measures that result."""
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,22 @@ from bioecon.workers import spread
 
 KEPT = ("npv", "lowest", "final")  # for each replicate, to give exact percentiles
 PERCENTILES = (2.5, 10, 50, 90, 97.5)
+_ZONES = ("years_to_recover", "healthy", "cautious", "critical", "zone")
+CERTAIN_MEASURES = (
+    "npv",
+    "first_harvest",
+    "mean_harvest",
+    "harvest_cv",
+    "lowest",
+    "final",
+    "cuts",
+    *_ZONES,
+)
+MEASURES = (
+    *CERTAIN_MEASURES,
+    *("p_collapse", "p_healthy", "p_recover", "failed"),
+    *(f"{name}_{end}" for name in KEPT for end in ("lower", "median", "upper")),
+)
 MOST_KEPT = 2_000_000  # replicates times scenarios held in memory at once
 
 
@@ -25,11 +42,16 @@ class Outcome:
     paths: pd.DataFrame
 
 
-def _block(
-    projection: Projection, noise: Mapping[str, np.ndarray], size: int, collapse: float
+def is_zonal(measure: str) -> bool:
+    """Whether it needs an unfished size."""
+    return measure in _ZONES or measure.startswith("p_")
+
+
+def block_sums(
+    projection: Projection, prepared: ChainMap[str, Any], size: int, collapse: float
 ) -> tuple[dict[str, float], np.ndarray]:
     """Sums over the replicates that stayed defined, and their `KEPT` values."""
-    tallies, _ = projection.run(projection.prepare(noise), size)
+    tallies, _ = projection.run(prepared, size)
     sound = (tallies["undefined"] == 0) & ~np.isnan(tallies["npv"])
     tallies = {name: value[sound] for name, value in tallies.items()}
     years, full = projection.horizon, tallies["unfished"]
@@ -61,7 +83,7 @@ def _task(
     found = []
     for block, size in sizes:
         noise = projections[0].noise(seed, block, size)
-        found.append([_block(projection, noise, size, collapse) for projection in projections])
+        found.append([block_sums(p, p.prepare(noise), size, collapse) for p in projections])
     return found
 
 
@@ -84,7 +106,10 @@ def outcomes(
                 kept[k, :, filled[k] : filled[k] + values.shape[1]] = values
                 filled[k] += values.shape[1]
         found += [
-            _outcome(p, s, values[:, :n], replicates, seed)
+            Outcome(
+                *summarised(p, s.to_dict(), values[:, :n], replicates),
+                _paths(p, replicates, seed) if n else pd.DataFrame(),
+            )
             for p, s, values, n in zip(group, sums, kept, filled)
         ]
     return found
@@ -103,18 +128,19 @@ def percentile_with_error(ordered: np.ndarray, share: float) -> tuple[float, flo
     return float(value), float(high - low) / 2 if np.isfinite(low) else np.nan
 
 
-def _outcome(
-    projection: Projection, sums: pd.Series, kept: np.ndarray, replicates: int, seed: int
-) -> Outcome:
+def summarised(
+    projection: Projection, sums: Mapping[str, float], kept: np.ndarray, replicates: int
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The measures and the percentiles."""
     count = kept.shape[1]
     if not count:
-        return Outcome({"failed": max(replicates, 1)}, [], pd.DataFrame())
-    means = sums / count
+        return {"failed": max(replicates, 1)}, []
+    means = {name: total / count for name, total in sums.items()}
     npv, lowest, final = kept.mean(axis=1)
     share = final / projection.reference * (1 + tolerances.ZERO) if projection.reference else 1
     measures = {
         "npv": npv,
-        **means[["first_harvest", "mean_harvest", "harvest_cv"]],
+        **{name: means[name] for name in ("first_harvest", "mean_harvest", "harvest_cv")},
         "lowest": lowest,
         "final": final,
         "years_to_recover": sums["recovered"] / sums["p_recover"] if sums["p_recover"] else np.nan,
@@ -145,7 +171,7 @@ def _outcome(
                 f"{name}_upper": found[97.5][0],
             }
         measures["failed"] = replicates - count
-    return Outcome(measures, percentiles, _paths(projection, replicates, seed))
+    return measures, percentiles
 
 
 def _paths(projection: Projection, replicates: int, seed: int) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The optimum as a scenario: a plan made once, with the stated parameters and no shocks."""
+"""The optimum as a scenario: a feedback policy, or a plan made once as if there were no shocks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,10 +12,13 @@ from bioecon.dynamics.scales import trial_runs
 from bioecon.dynamics.year import Year
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
+from bioecon.model.shocks import Risk
 from bioecon.model.variables import internal, names_in
+from bioecon.optimum.bellman.solver import solve
+from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.path.planner import Path, Planner, check_horizon
 from bioecon.optimum.request import stated_constraints
-from bioecon.policy.protocol import Rule, Seen
+from bioecon.policy.protocol import Rule, Seen, Stepper
 
 
 @dataclass(frozen=True)
@@ -63,3 +66,9 @@ def following(
         }
 
     return rule, plan
+
+
+def optimal_feedback(risk: Risk, rate: float, horizon: int, texts: Sequence[str]) -> Stepper:
+    """Decides afresh each year, knowing the shocks' distributions and the stated parameters."""
+    stage = Stage(risk, rate, horizon, stated_constraints(risk.model, texts))
+    return Stepper(solve(stage, controls_matter=False).feedback, stage.lags)

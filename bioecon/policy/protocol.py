@@ -39,13 +39,17 @@ class Policy(Protocol):
 class Stepper:
     """Runs a `Policy` by stopping the compiled loop every year to ask it. It is a `Rule`."""
 
-    def __init__(self, policy: Policy) -> None:
-        self.policy = policy
+    def __init__(self, policy: Policy, lags: Mapping[str, int] | None = None) -> None:
+        """It sees the `lags` given, or else those that the equations use."""
+        self.policy, self._lags = policy, lags
 
     def __call__(self, year: Year, seen: Seen) -> dict[str, sp.Expr]:
         equations = year.equations
         names = [*equations.state_names, *TIME, *equations.names.spec.series]
-        symbols = [*map(sp.Symbol, names), *every_lag(equations.lags)]
+        lags = every_lag(self._lags or equations.lags)
+        for lag in lags:  # a year remembers the lags that its steps name
+            year.let(internal(f"kept {lag.name}"), lag)
+        symbols = [*map(sp.Symbol, names), *lags]
         self._names, self._controls = [s.name for s in symbols], equations.control_names
         self._seen = Tape([seen(symbol) for symbol in symbols], year.steps)
         return {name: internal(f"chosen {name}") for name in self._controls}

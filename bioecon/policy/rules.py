@@ -16,7 +16,7 @@ A named rule sets a total harvest from the abundance N, which the controls divid
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -38,6 +38,10 @@ from bioecon.policy.protocol import Rule, Seen
 
 _LANDMARKS = {name: internal(name) for name in ("unfished", "msy", "bmsy", "fmsy", "growth")}
 _FULL = _LANDMARKS["unfished"]
+
+
+def free_value(name: str) -> sp.Symbol:
+    return internal(f"free {name}")
 
 
 def _hockey_stick(size: sp.Expr, rate: sp.Expr, limit: sp.Expr, trigger: sp.Expr) -> sp.Expr:
@@ -72,6 +76,7 @@ class Manager:
     """Knows the model with its stated parameters, not those that a replicate draws."""
 
     model: Model
+    free: Sequence[str] = ()  # names in a rule whose values are given when it is run
 
     @cached_property
     def _landmarks(self) -> dict[str, float]:
@@ -104,10 +109,19 @@ class Manager:
             {sp.Symbol(name): sp.Float(float(value), 17) for name, value in numbers.items()}
         )
 
+    def knows(self, name: str) -> bool:
+        """Whether `name` already means something in a rule."""
+        try:
+            self.model.scope(_LANDMARKS).name(name)
+        except InputError:
+            return False
+        return True
+
     def read(self, rule: str | Mapping[str, Text]) -> Rule:
-        model, scope = self.model, self.model.scope(_LANDMARKS)
+        names = _LANDMARKS | {name: free_value(name) for name in self.free}
+        model, scope = self.model, self.model.scope(names)
         controls = model.equations.control_names
-        known = {*model.equations.names.observed, *map(str, _LANDMARKS.values())}
+        known = {*model.equations.names.observed, *map(str, names.values())}
         if isinstance(rule, str):
             plain = re.sub(
                 r"(hockey|open)-(stick|access)", r"\1_\2", rule.replace("40-10", "forty_ten")

@@ -12,26 +12,27 @@ from bioecon.errors import BioeconError, InputError, SolveError, unknown
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.schema import Scenario, validate
-from bioecon.model.shocks import certain, read_risk, replicate_count
+from bioecon.model.shocks import certain, need_uncertainty, read_risk, replicate_count
 from bioecon.numerics import tolerances
-from bioecon.optimum.request import default_horizon
-from bioecon.policy.measures import Outcome, outcomes
-from bioecon.policy.plans import Plan, following, optimal_plan
+from bioecon.optimum.request import default_horizon, is_endless
+from bioecon.optimum.smooth import is_smooth
+from bioecon.policy.measures import Outcome, is_zonal, outcomes
+from bioecon.policy.plans import Plan, following, optimal_feedback, optimal_plan
 from bioecon.policy.projection import Projection, project
 from bioecon.policy.protocol import Policy, Stepper
 from bioecon.policy.rules import Manager
 
 Policies = Mapping[str, str | Policy | Mapping[str, Any]]
+LASTING = 150  # years past the horizon for which an optimum plans, if it is to last
 STANDARD = {
     "optimum": Scenario(optimal=True),
-    "lasting optimum": Scenario(optimal=True, beyond=150),
+    "lasting optimum": Scenario(optimal=True, beyond=LASTING),
     "msy": Scenario(rule="msy"),
     "pbr": Scenario(rule="pbr(rmax=growth)"),
     "70% rule": Scenario(rule="escapement(0.7*unfished)"),
     "40-10": Scenario(rule="forty_ten"),
     "moratorium": Scenario(rule="moratorium"),
 }
-_ZONES = ["years_to_recover", "healthy", "cautious", "critical", "zone"]
 
 
 def _chosen(model: Model, policies: Policies | None, only: Sequence[str]) -> dict[str, Scenario]:
@@ -63,6 +64,14 @@ def reference_size(model: Model) -> float:
         return np.nan
 
 
+def check_collapse(share: float) -> float:
+    if not 0 < (share := to_float(share)) < 1:
+        raise InputError(
+            f"`collapse` is {share:g}, but must be a share of the unfished size, like 0.1."
+        )
+    return share
+
+
 def _key(scenario: Scenario) -> str:
     rule = id(scenario.rule) if callable(scenario.rule) else scenario.rule
     return f"{rule} {scenario.model_dump_json(exclude={'label', 'rule'})}"
@@ -81,21 +90,16 @@ class Trial:
         seed: int = 0,
         collapse: float = 0.1,
     ) -> None:
-        self.model, self.collapse, self.reference = model, collapse, reference_size(model)
-        self.horizon = limits.count("the horizon", default_horizon(model, horizon), limits.YEARS)
+        self.model, self.reference = model, reference_size(model)
+        self.collapse = check_collapse(collapse)
+        self.horizon = default_horizon(model, horizon)
+        self.is_endless = is_endless(model, horizon)
         self.replicates, self.seed = replicate_count(model, replicates), limits.seed(seed)
-        if not 0 < to_float(collapse) < 1:
-            raise InputError(
-                f"`collapse` is {collapse:g}, but must be a share of the unfished size, like 0.1."
-            )
-        if self.replicates and not read_risk(model).exists:
-            raise InputError(
-                f"{model.name}: nothing is uncertain, so replicates would all agree. Add a [risk] "
-                "section, or drop `replicates`."
-            )
+        need_uncertainty(model, self.replicates)
         self.plans: list[tuple[str, Plan]] = []
         self.left_out: dict[str, list[str]] = {}  # standard scenarios, by their reason
         self.failures: dict[str, str] = {}
+        self.no_feedback: dict[str, str] = {}  # why a scenario follows a plan instead
         self.no_yardstick: list[str] = []  # why there is no optimum to measure a scenario against
         self._prepared: dict[str, Projection | BioeconError] = {}
         self.chosen = self._supported(_chosen(model, policies, only))
@@ -139,11 +143,26 @@ class Trial:
             return project(risk, Stepper(scenario.rule), *settings)
         if scenario.rule is not None:
             return project(risk, Manager(model).read(scenario.rule), *settings)
-        plan = optimal_plan(model, rate, self.horizon + scenario.beyond, scenario.constraints)
+        years = self.horizon + (scenario.beyond or LASTING * self.is_endless)
+        if scenario.follow == "feedback" and (risk.exists or not is_smooth(model)):
+            try:
+                return project(
+                    risk, optimal_feedback(risk, rate, years, scenario.constraints), *settings
+                )
+            except BioeconError as error:
+                if not is_smooth(model):
+                    raise
+                self.no_feedback[name] = str(error).removeprefix(f"{model.name}: ")
+        plan = optimal_plan(model, rate, years, scenario.constraints)
         self.plans.append((name, plan))
-        by_rate = scenario.follow == "rate" and risk.exists
+        by_rate = scenario.follow != "harvest" and risk.exists
         rule, series = following(model, plan.path, self.horizon, by_rate)
         return project(risk, rule, *settings, series, pinned=not risk.exists)
+
+    def follows(self, name: str) -> str:
+        """How an optimal scenario meets the shocks."""
+        wanted = self.chosen[name].follow
+        return "rate" if wanted == "feedback" and name in self.no_feedback else wanted
 
     def _outcomes(self) -> dict[str, Outcome | str]:
         """Each prepared scenario's outcome, or why it failed."""
@@ -184,8 +203,9 @@ class Trial:
             raise SolveError("{} failed: {}".format(*next(iter(self.failures.items()))))
         table = pd.DataFrame(rows)
         for column in table:
-            zonal = column in _ZONES or column.startswith("p_")
-            if (column.startswith("npv") and not paid) or (zonal and np.isnan(self.reference)):
+            if (column.startswith("npv") and not paid) or (
+                is_zonal(column) and np.isnan(self.reference)
+            ):
                 table[column] = np.nan
         paths = pd.concat({name: one.paths for name, one in solved.items()}, names=["scenario"])
         details = {"paths": paths.reset_index(level=0).reset_index(drop=True)}

@@ -9,8 +9,9 @@ import pandas as pd
 from bioecon.errors import InputError, quote
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
+from bioecon.optimum.path.endless import Ending
 from bioecon.optimum.path.planner import Path, check_horizon
-from bioecon.optimum.request import Terminal, default_horizon
+from bioecon.optimum.request import Horizon, Terminal, default_horizon, is_endless
 from bioecon.optimum.steady.long_run import own_destination
 from bioecon.optimum.sweep import Chain, Solved, sweep
 from bioecon.output.terminal import View, number, selected
@@ -65,14 +66,22 @@ class Optimum(Result):
 def optimize(
     model: Model,
     discount: Numbers | None = None,
-    horizon: int | None = None,
+    horizon: Horizon = None,
     terminal: Terminal = "free",
     constraints: Sequence[str] = (),
     vary: Mapping[str, Numbers] | None = None,
 ) -> Optimum:
     rates, changes = model.sweep(discount, vary)
-    horizon = check_horizon(model, default_horizon(model, horizon), rates)
-    solved = sweep(model, rates, changes, Chain(horizon, terminal, constraints))
+    years = (
+        None
+        if is_endless(model, horizon)
+        else check_horizon(model, default_horizon(model, horizon), rates)
+    )
+    if years is None and terminal != "free":
+        raise InputError(
+            "a path for ever has no end to fix. Drop `terminal`, or give a `horizon` in years."
+        )
+    solved = sweep(model, rates, changes, Chain(years, terminal, constraints))
     return optimum_of(model, solved, [change for change in changes for _ in rates])
 
 
@@ -80,7 +89,7 @@ def optimum_of(
     model: Model, solved: Sequence[Solved], labels: Sequence[Mapping[str, float]]
 ) -> Optimum:
     paths, states = [one.path for one in solved], model.equations.state_names
-    horizon = paths[0].horizon
+    lengths = [path.horizon for path in paths]
     if any(path.values.keys() != paths[0].values.keys() for path in paths):
         raise InputError(
             "the varied parameter changes the model's states. Run each value "
@@ -88,23 +97,27 @@ def optimum_of(
         )
     keys = {"discount": [path.discount for path in paths]}
     keys |= {name: [label[name] for label in labels] for name in labels[0]}
-    table = {name: np.repeat(column, horizon) for name, column in keys.items()}
+    table = {name: np.repeat(column, lengths) for name, column in keys.items()}
     yearly = [_yearly(one) for one in solved]
     for name in dict.fromkeys(name for columns in yearly for name in columns):
-        table[name] = np.concatenate([c.get(name, np.full(horizon, np.nan)) for c in yearly])
+        table[name] = np.concatenate(
+            [c.get(name, np.full(n, np.nan)) for c, n in zip(yearly, lengths)]
+        )
     rows = [
         {
             "npv": one.path.npv,
             **{f"final_{name}": one.path.values[name][-1] for name in states},
             "optimum": "global" if one.path.is_global else "local",
             **{name: getattr(one.path, name) for name in ("residual", "starts", "failed_starts")},
+            **({"years": one.ending.years, "period": one.ending.period} if one.ending else {}),
             **(dict(zip(("npv_lower", "npv_upper"), one.spread.npv)) if one.spread else {}),
         }
         for one in solved
     ]
     summary = pd.concat([pd.DataFrame(keys), pd.DataFrame(rows)], axis=1)
     return Optimum(
-        title=f"{model.title}: optimal path over {horizon:,} years",
+        title=f"{model.title}: optimal path "
+        + ("for ever" if solved[0].ending else f"over {lengths[0]:,} years"),
         _table=pd.DataFrame(table),
         notes=tuple(_notes(model, solved)),
         _details={"summary": summary},
@@ -131,11 +144,20 @@ def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
     if len(paths) == 1:
         path, goes = paths[0], own_destination(model, paths[0])
         note = f"Present value {number(path.npv, 8)} at a discount rate of {path.discount:g}."
-        if goes and goes.kind in ("cycle", "extinction"):
+        if ending := solved[0].ending:
+            note += f" {_after(path, ending)}"
+        elif goes and goes.kind in ("cycle", "extinction"):
             note += f" The optimum {course(goes)}."
         if spreads:
             note += " Its 95% interval is {} to {}.".format(*map(number, spreads[0].npv))
         yield note
+    elif solved[0].ending:
+        yield (
+            "Present values are for ever. A path is given for its years, and then repeats with its "
+            "period: 1 at a steady state, and 0 if it was not seen to repeat."
+        )
+    if solved[0].ending and model.equations.scrap is not None:
+        yield "The scrap value is not used, as the path has no end."
     residual = max(path.residual for path in paths)
     yield f"{_quality(paths)} Largest residual of the current-value conditions: {residual:.1e}."
     yield from list(dict.fromkeys(note for one in solved for note in _conditions(model, one)))[:6]
@@ -144,6 +166,16 @@ def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
             f"Intervals hold 95% of the optima of {sum(s.draws for s in spreads)} saved draws, "
             f"each solved as if it were the truth; {sum(s.failed for s in spreads)} failed."
         )
+
+
+def _after(path: Path, ending: Ending) -> str:
+    if ending.period == 1:
+        return "That is for ever: the path has settled, and stays as in its last year."
+    if ending.period:
+        return f"That is for ever: the last {ending.period} years are a cycle, which repeats."
+    return (
+        f"That is for ever. The path does not settle, and its first {path.horizon} years are given."
+    )
 
 
 def _quality(paths: Sequence[Path]) -> str:

@@ -21,6 +21,15 @@ _GROUPS = {
     "p_healthy p_healthy_error",
     "95% intervals": "npv_lower npv_upper final_lower final_upper",
 }
+_FOLLOWS = {
+    "feedback": "decides afresh each year from the stock that it sees, by the policy that is best "
+    "under the shocks",
+    "rate": "is not solved again: it takes the plan's harvest rate from the stock that it sees, so "
+    "a rule can beat it",
+    "harvest": "is not solved again: it takes the plan's harvests whatever happens, so a rule can "
+    "beat it",
+}
+CLOSE = 1e-3  # of the optimum's value: a rule that gains less has not beaten it
 _DECIMALS = dict.fromkeys(["harvest_cv", "healthy", "cautious", "critical"], 2)
 _DECIMALS |= {"cuts": 1, "years_to_recover": 1}
 
@@ -95,7 +104,12 @@ def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
     optimal = {name: scenario for name, scenario in chosen.items() if scenario.optimal}
     if any(s.parameters for s in chosen.values()) and study.model.equations.payoff is not None:
         notes.append("Value lost is against the optimum with the scenario's own parameters.")
-    if any(not s.beyond for s in optimal.values()) and study.model.equations.scrap is None:
+    if study.is_endless:
+        notes.append(
+            f"The problem's horizon is infinite. Values count these {study.horizon:,} years, and "
+            "an optimum plans for long after them."
+        )
+    elif any(not s.beyond for s in optimal.values()) and study.model.equations.scrap is None:
         lasting = [name for name, s in optimal.items() if s.beyond]
         notes.append(
             (
@@ -116,15 +130,28 @@ def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
             f"Collapse is falling below {collapse:.0%} of the unfished size; p healthy is staying "
             "healthy in every year."
         )
-        for follow, words in (
-            ("rate", "takes the plan's harvest rate from the stock that it sees"),
-            ("harvest", "takes the plan's harvests whatever happens"),
-        ):
-            if names := [name for name, s in optimal.items() if s.follow == follow]:
-                notes.append(
-                    f"Under uncertainty an optimal scenario ({listing(names)}) is not solved "
-                    f"again: it {words}, so a rule can beat it."
-                )
+        notes += _under_risk(study, rows)
     elif read_risk(study.model).exists:
         notes.append("This run has no uncertainty in it. Add `replicates=1000` for the risks.")
     return notes
+
+
+def _under_risk(study: Trial, rows: pd.DataFrame) -> Iterator[str]:
+    optimal = [name for name, scenario in study.chosen.items() if scenario.optimal]
+    for follow, words in _FOLLOWS.items():
+        if names := [name for name in optimal if study.follows(name) == follow]:
+            yield f"Under uncertainty an optimal scenario ({listing(names)}) {words}."
+    for why in dict.fromkeys(study.no_feedback.values()):
+        yield f"The optimum follows a plan, as no feedback policy could be computed: {why}"
+    gain = -rows["value_lost"] / (rows["npv"] + rows["value_lost"]).abs()
+    if winners := list(rows.index[gain > CLOSE]):
+        risk = read_risk(study.model)
+        if study.no_feedback:
+            cause = "a plan is not the best answer to shocks"
+        elif risk.parameters or risk.observation_sd or study.model.saved_draws() is not None:
+            cause = "the optimum takes the stock that it sees, and the stated parameters, as true"
+        elif study.is_endless:
+            cause = "the optimum also values the years after these"
+        else:
+            cause = "the optimum is best only on average, and these replicates are a sample"
+        yield f"The optimum is beaten by {listing(winners)}, by up to {gain.max():.1%}: {cause}."

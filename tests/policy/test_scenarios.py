@@ -259,7 +259,9 @@ def test_a_quota_that_cannot_be_taken_is_not_safe(make):
 def test_a_planned_effort_is_not_scaled_by_the_stock_that_is_seen(make):
     risk = {"risk": {"observation_cv": 0.5}}
     problem = make("X + r*X*(1 - X/K) - H*X", "p*H*X - 50*H^2", most=1, sections=risk)
-    row = problem.scenarios({"best": {"optimal": True}}, horizon=10, replicates=50).table.iloc[0]
+    row = problem.scenarios(
+        {"best": {"optimal": True, "follow": "rate"}}, horizon=10, replicates=50
+    ).table.iloc[0]
     assert row["npv"] == pytest.approx(problem.optimize(horizon=10).npv)
 
 

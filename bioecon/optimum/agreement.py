@@ -1,0 +1,40 @@
+"""Bellman's policy beside Ipopt's path, both for ever and without shocks."""
+
+from typing import Any
+
+import numpy as np
+
+from bioecon.model.model import Model
+from bioecon.model.shocks import certain
+from bioecon.optimum.bellman.solver import solve
+from bioecon.optimum.bellman.stage import Stage
+from bioecon.optimum.path.endless import endless
+from bioecon.optimum.path.planner import Path, Planner
+
+
+def third_method(model: Model, run: Path, year: int) -> tuple[dict[str, Any], dict[str, float]]:
+    """The two values from the initial stock, and the policy's quantities in that `year`."""
+    rate = run.discount
+    stage = Stage(certain(model), rate, None)
+    found, equations = solve(stage), model.equations
+
+    def over(years: int) -> Path:
+        return (
+            run if years <= run.horizon else Planner(model, years, scrap=False).solve(model, rate)
+        )
+
+    path, _ = endless(model, rate, over, timed=False)
+    (value,) = found.feedback.decision(stage.start[:, None]).value
+    gap = (value - path.npv) / max(abs(value), abs(path.npv), stage.scales.payoff)
+    agrees = abs(gap) < max(found.aim, 10 * found.value_error)
+    row = {"numeric": path.npv, "bellman": value, "relative_error": abs(gap)}
+    x = found.feedback.paths(stage.start[:, None], year).states[:, -1]
+    names = [*equations.variable_names, *(f"shadow_{name}" for name in equations.state_names)]
+    parts = (
+        x[: len(equations.states)],
+        found.feedback.decision(x).controls,
+        found.feedback.shadow_prices(x),
+    )
+    return row | {"status": "agrees" if agrees else "differs"}, dict(
+        zip(names, np.vstack(parts)[:, 0])
+    )

@@ -1,0 +1,141 @@
+"""A policy as a function of the state: where to tabulate it, and what following it leads to."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bioecon import limits
+from bioecon.compile.tape import tape_of
+from bioecon.errors import InputError, located, unknown
+from bioecon.model.expression import Text
+from bioecon.model.lists import Numbers, to_list
+from bioecon.model.shocks import Risk
+from bioecon.model.variables import dated
+from bioecon.optimum.bellman.solver import Bellman
+from bioecon.optimum.bellman.stage import Stage
+from bioecon.optimum.request import Horizon, default_horizon, is_endless, stated_constraints
+from bioecon.policy.measures import PERCENTILES
+from bioecon.policy.rules import Manager
+
+RUNS, WATCHED, LONGEST = 2000, 100, 500  # years watched for a collapse, and simulated at most
+SPREAD = {1: 20, 2: 6, 3: 5}  # the most values of each state in a table, by the number of states
+
+
+def stage_for(
+    risk: Risk, horizon: Horizon, rule: str | Mapping[str, Text] | None, constraints: Sequence[str]
+) -> Stage:
+    """For ever, unless a finite horizon is given here or in the problem."""
+    model = risk.model
+    model.need_payoff()
+    unstated = horizon is None and model.spec.economics.horizon is None
+    years = None if unstated or is_endless(model, horizon) else default_horizon(model, horizon)
+    (rate,) = model.rates(None)
+    if rule is None:
+        return Stage(risk, rate, years, stated_constraints(model, constraints))
+    if constraints:
+        raise InputError(
+            "a rule is not optimised, so takes no constraints. Write its limits with min and max."
+        )
+    if not isinstance(rule, str | Mapping):
+        raise InputError(
+            '`rule` must be text like "quota(500)", or an expression for each control.'
+        )
+    with located("`rule`"):
+        steps = Manager(model).read(rule)
+    return Stage(risk, rate, years, rule=lambda year: steps(year, lambda true: true))
+
+
+def points_at(stage: Stage, at: Mapping[str, Numbers]) -> np.ndarray:
+    """Every combination, as [dimension, point]. A lag that is left out equals its state."""
+    lists = {}
+    for name, values in at.items():
+        with located(f'`at["{name}"]`'):
+            if (plain := str(name).replace(" ", "")) not in stage.names:
+                raise unknown("state", name, stage.names)
+            lists[plain] = to_list(values)
+    limits.count("the number of points", math.prod(map(len, lists.values())), limits.GRID)
+    given = dict(zip(lists, np.array([*itertools.product(*lists.values())]).T))
+    rows = [
+        given.get(symbol.name, given.get(dated(symbol)[0], start))
+        for symbol, start in zip(stage.symbols, stage.start)
+    ]
+    x = np.array(np.broadcast_arrays(*rows))
+    for state, row in zip(stage.model.equations.states, x):
+        bounds = tape_of(state.lower, math.inf if state.upper is None else state.upper)
+        low, high = bounds.stacked(stage.known(x, 0), row.shape)
+        for value in row[(row < low) | (row > high)]:
+            raise InputError(
+                f"`at`: {state.name} = {value:g} is outside its bounds. Give a stock within them."
+            )
+    return x
+
+
+def spread_points(found: Bellman) -> np.ndarray:
+    """The initial state, and round numbers across the range that the stock visits."""
+    axes = []
+    for one in found.ranges:
+        low, high = one.focus
+        least = (high - low) / SPREAD[len(found.ranges)]
+        power = math.floor(math.log10(least))
+        step = next(k * 10.0**power for k in (1, 2, 5, 10) if k * 10.0**power >= least)
+        values = step * np.arange(math.floor(low / step) + 1, math.ceil(high / step))
+        axes.append(values.round(-power))
+    return np.column_stack(
+        [*dict.fromkeys([tuple(found.feedback.stage.start), *itertools.product(*axes)])]
+    )
+
+
+def tabulated(found: Bellman, x: np.ndarray) -> pd.DataFrame:
+    stage, equations = found.feedback.stage, found.feedback.stage.model.equations
+    decision, errors = found.errors(x)
+    columns = dict(zip(stage.names, x)) | dict(zip(equations.control_names, decision.controls))
+    columns["value"] = decision.value
+    for name, prices in zip(equations.state_names, found.feedback.shadow_prices(x)):
+        columns[f"shadow_{name}"] = prices
+    return pd.DataFrame(columns | {"error": np.fmax.reduce(errors)})
+
+
+@dataclass(frozen=True)
+class Followed:
+    """The policy simulated from the initial state."""
+
+    value: float  # as Bellman's equation gives it
+    earned: float  # on average
+    error: float  # the standard error of that
+    agrees: bool
+    years: int  # watched
+    lowest: np.ndarray  # each run's least abundance in those years
+    breached: float  # the share of years in which a constraint could not be kept
+    late: pd.DataFrame  # the abundance, states and controls in the last fifth of the years
+
+    @property
+    def distribution(self) -> pd.DataFrame:
+        levels = {f"p{level:g}": self.late.quantile(level / 100) for level in PERCENTILES}
+        table = pd.DataFrame({"mean": self.late.mean(), **levels})
+        return table.rename_axis("quantity").reset_index()
+
+
+def followed(found: Bellman, seed: int) -> Followed:
+    feedback, stage = found.feedback, found.feedback.stage
+    model, runs = stage.model, RUNS if stage.is_random else 1
+    years = stage.horizon or int(np.clip(stage.time.years_until(1e-3), WATCHED, LONGEST))
+    paths = feedback.paths(np.repeat(stage.start[:, None], runs, axis=1), years, seed)
+    earned, (value,) = feedback.earned(paths), feedback.decision(stage.start[:, None]).value
+    error = earned.std() / math.sqrt(runs)
+    allowed = 4 * error + 10 * max(found.aim, found.value_error) * max(
+        abs(value), found.typical[-1]
+    )
+    series = dict(zip(model.equations.state_names, paths.states[:, :-1]))
+    series |= dict(zip(model.equations.control_names, paths.controls))
+    series = {"abundance": model.abundance_at(series) + 0 * paths.payoff} | series
+    watched, last = stage.horizon or WATCHED, max(years // 5, 1)
+    sizes = model.abundance_at(dict(zip(stage.names, paths.states[:, 1 : watched + 1])))
+    return Followed(
+        value, earned.mean(), error, bool(abs(earned.mean() - value) <= allowed), watched,
+        (sizes + np.zeros((watched, runs))).min(axis=0), float((paths.breach > 0).mean()),
+        pd.DataFrame({name: values[-last:].ravel() for name, values in series.items()}),
+    )  # fmt: skip
