@@ -29,6 +29,18 @@ def nodes(expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
     return list(seen)
 
 
+def factored(expression: sp.Expr, deep: bool = False) -> sp.Expr:
+    """SymPy reads x^0.713 as a polynomial of degree 713, so such powers are held whole."""
+
+    def is_steep(node: sp.Expr) -> bool:
+        exponent = node.as_base_exp()[1]
+        numbers = () if exponent.is_Integer else exponent.atoms(sp.Rational)
+        return any(max(abs(number.p), number.q) > 4 for number in numbers)
+
+    held = {node: sp.Dummy() for node in nodes([expression]) if is_steep(node)}
+    return sp.factor(expression.xreplace(held), deep=deep).xreplace({v: k for k, v in held.items()})
+
+
 class _Piecewise(sp.Function):
     """SymPy's own Min, Max and Piecewise reason about their arguments, which is slow."""
 
