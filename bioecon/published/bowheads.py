@@ -11,7 +11,15 @@ from bioecon.history.solutions import solve_cases
 from bioecon.model.distributions import read_distribution
 from bioecon.model.model import Model, load_model
 from bioecon.model.problem_file import bundled_problems
-from bioecon.published.checks import MISPRINT, Check, check, faulty, not_checkable, published_table
+from bioecon.published.checks import (
+    MISPRINT,
+    OWN_INPUT,
+    Check,
+    check,
+    faulty,
+    not_checkable,
+    published_table,
+)
 from bioecon.results.classical import classical
 
 _NO_SERIES = "The paper's catch series is published only as a figure."
@@ -134,7 +142,11 @@ def higdon_ferguson(model: Model) -> Iterator[Check]:
         "errors of 10,000 draws. Weighting by surveys is what gives an estimate."
     )
     tail_error = width * math.sqrt(0.025 * 0.975) / 100
-    yield check("K draws", "mean", 18_495, low + width / 2, 3 * sd / 100, note)
-    yield check("K draws", "sd", 289, sd, 3 * sd * math.sqrt(0.2) / 100, note)
-    yield check("K draws", "2.5 percentile", 18_022, low + 0.025 * width, 3 * tail_error, note)
-    yield check("K draws", "97.5 percentile", 18_972, low + 0.975 * width, 3 * tail_error, note)
+    for item, published, computed, error in (
+        ("mean", 18_495, low + width / 2, sd / 100),
+        ("sd", 289, sd, sd * math.sqrt(0.2) / 100),
+        ("2.5 percentile", 18_022, low + 0.025 * width, tail_error),
+        ("97.5 percentile", 18_972, low + 0.975 * width, tail_error),
+    ):
+        agrees = abs(computed - published) <= 3 * error
+        yield faulty("K draws", item, published, computed, OWN_INPUT, note, agrees)

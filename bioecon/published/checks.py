@@ -9,6 +9,7 @@ from bioecon.model.problem_file import BUNDLED
 
 REPRODUCED, DIFFERS, NOT_CHECKABLE = "reproduced", "differs", "not checkable"
 MISPRINT, UNMATCHED = "misprint", "unmatched"
+OWN_INPUT = "own input"  # the value follows from what the paper put in, and tests no model
 
 
 @dataclass(frozen=True)

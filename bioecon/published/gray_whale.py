@@ -49,10 +49,11 @@ _FITTER_TOLERANCE = {
 _SPREAD_TOLERANCE = {
     "cv": 0.05,
     "bootstrap_lower": 0.2,
-    "bootstrap_upper": 1.5,
+    "bootstrap_upper": 0.2,
     "likelihood_ratio_lower": 0.15,
     "likelihood_ratio_upper": 0.15,
 }
+_UNSTABLE = 1.5  # points: a bootstrap's upper limit that is further off than this differs
 _FAULTS = {
     "repeats 3a": (
         MISPRINT,
@@ -254,7 +255,10 @@ def _fitter_checks(model: Model, label: str, rows: pd.DataFrame) -> Iterator[Che
             computed,
         )
         plain = check(*head, tolerance)
-        if plain.status == REPRODUCED or not row.fault:
+        if plain.status != REPRODUCED and row.kind == "bootstrap_upper":
+            why = "The bootstrap's upper limit rests on a few extreme refits, and is not matched."
+            yield faulty(*head, UNMATCHED, why, abs(computed - row.value) <= _UNSTABLE)
+        elif plain.status == REPRODUCED or not row.fault:
             yield plain
         elif row.fault == "inconsistent":
             implied = estimates["n_1988"] * math.exp(-20 * estimates["slope"] / 100)

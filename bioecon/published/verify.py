@@ -10,7 +10,15 @@ from bioecon.model.model import Model, load_model
 from bioecon.model.problem_file import bundled_problems
 from bioecon.output.terminal import View
 from bioecon.published import bowheads, gray_whale, harp_seal
-from bioecon.published.checks import DIFFERS, MISPRINT, NOT_CHECKABLE, REPRODUCED, UNMATCHED, Check
+from bioecon.published.checks import (
+    DIFFERS,
+    MISPRINT,
+    NOT_CHECKABLE,
+    OWN_INPUT,
+    REPRODUCED,
+    UNMATCHED,
+    Check,
+)
 from bioecon.results.result import Result
 from bioecon.workers import spread
 
@@ -35,7 +43,7 @@ class Verification(Result):
                 counts = pd.crosstab(rows["table"], rows["status"]).reindex(rows["table"].unique())
                 order = [
                     s
-                    for s in (REPRODUCED, MISPRINT, UNMATCHED, NOT_CHECKABLE, DIFFERS)
+                    for s in (REPRODUCED, OWN_INPUT, MISPRINT, UNMATCHED, NOT_CHECKABLE, DIFFERS)
                     if s in counts
                 ]
                 views.append(
