@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from bioecon.compile.derivatives import jacobian_of
+from bioecon.dynamics.msy import is_allowed, maximum_yield
 from bioecon.dynamics.production import Production
 from bioecon.dynamics.scales import Scales
 from bioecon.model.model import Model
@@ -30,8 +31,13 @@ def find_equilibria(model: Model) -> list[Equilibrium]:
         roots, size = eigenvalues(model, point, production.scales), float(model.abundance_at(point))
         return Equilibrium("msy" if harvest else "no harvest", point, size, harvest, roots)
 
-    found = [at(states, nothing, 0.0) for states in production.all_unharvested().T]
-    if (best := production.maximum()).harvest[0] > 0:
+    rests = [
+        x
+        for x in production.all_unharvested().T
+        if not model.is_signed or is_allowed(production, [*x, *nothing])
+    ]
+    found = [at(states, nothing, 0.0) for states in rests]
+    if best := maximum_yield(production):
         found.append(at(best.states[:, 0], best.controls[:, 0], best.harvest[0]))
     return found
 

@@ -77,6 +77,7 @@ def scales_of(model: Model) -> Scales:
     resting = _resting(model, initial)
     states = np.maximum(np.abs(initial), np.abs(resting))
     states = np.where(states > 0, states, states.max() or 1.0)
+    states = np.where((filled := _filled(model, states)) > 2 * states, filled, states)
     controls = np.array([_control_scale(model, states, k) for k in range(len(equations.controls))])
     return Scales(states, controls, _payoff_scale(model, states, controls), resting)
 
@@ -103,6 +104,22 @@ def _resting(model: Model, initial: np.ndarray) -> np.ndarray:
         level &= np.abs(late) > tolerances.ROUNDING * np.abs(states).max(axis=1)
     best = int(level.sum(axis=0).argmax())
     return np.where(level[:, best], late[:, best], initial)
+
+
+def _filled(model: Model, states: np.ndarray) -> np.ndarray:
+    """Where each state levels off under the largest controls, if they add to it, as to a lake."""
+    controls = model.equations.controls
+    amounts = [
+        1e300 if c.upper is not None else _control_scale(model, states, k)
+        for k, c in enumerate(controls)
+    ]
+    runs = trial_runs(model, np.tile(np.c_[amounts][:, :, None], (1, 300, 1)), frozen=True)
+    early, late = np.abs(runs[: len(states), 100:, 0]).reshape(len(states), 2, -1).max(axis=2).T
+    return np.where(
+        (late < 1.1 * early) & (late < 1e100) & [s.lower == 0 for s in model.equations.states],
+        late,
+        0,
+    )
 
 
 def _control_scale(model: Model, states: np.ndarray, index: int) -> float:

@@ -6,7 +6,9 @@ at once if the harvest is linear in h, and otherwise by bisection on log h.
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 
+import numpy as np
 import sympy as sp
 
 from bioecon.compile.functions import IfLess
@@ -18,7 +20,7 @@ from bioecon.numerics import tolerances
 from bioecon.numerics.roots import bisect
 
 PRESSURE = internal("pressure")
-BISECTIONS = 50
+BISECTIONS, SCANNED = 50, 60
 LOG_SPAN = 70  # of the pressures that are searched
 
 
@@ -62,3 +64,17 @@ def largest(year: Year, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: 
         return named(IfLess(0, tested, yes, no))
 
     return bisect(lambda middle: test(named(middle)), named(low), named(high), BISECTIONS, where)
+
+
+def last_positive(
+    year: Year, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: sp.Expr
+) -> sp.Expr:
+    """As `largest`, for a `test` that may be negative at first. It is `low` if none is found."""
+    start, span = low, year.let(internal(f"step {len(year.steps)}"), high - low)
+    end = low
+    for share, following in pairwise([*np.geomspace(1e-3, 1, SCANNED), 1.0]):
+        name, level = f"scan {len(year.steps)}", low + share * span
+        holds = year.let(internal(name), test(year.let(internal(f"{name} level"), level)))
+        start = year.let(internal(f"{name} start"), IfLess(0, holds, level, start))
+        end = year.let(internal(f"{name} end"), IfLess(0, holds, low + following * span, end))
+    return largest(year, test, start, end)

@@ -23,7 +23,7 @@ from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec
 from bioecon.model.time import Time
 from bioecon.model.values import Values
-from bioecon.model.variables import every_lag, names_in, read_key, without_lags
+from bioecon.model.variables import bases_in, every_lag, names_in, read_key, without_lags
 from bioecon.output.files import reading
 from bioecon.tables.text import log
 
@@ -238,6 +238,17 @@ class Model:
     def abundance_at(self, point: Mapping[str, Any] | pd.DataFrame) -> Any:
         values = {name: point.get(name, 0.0) for name in self.equations.variable_names}
         return evaluate(without_lags(self.equations.abundance), self.held_at(values))
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether the abundance may be negative, so that it is no stock to harvest or to lose."""
+        counted, values = (
+            bases_in(self.equations.abundance),
+            self.held_at(dict.fromkeys(self.equations.variable_names, 0.0)),
+        )
+        return any(
+            evaluate(s.lower, values) < 0 for s in self.equations.states if s.name in counted
+        )
 
     def time(self, rate: Any = 0.0) -> Time:
         return self.equations.time(rate)

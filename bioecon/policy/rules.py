@@ -12,7 +12,8 @@ A named rule sets a total harvest from the abundance N, which the controls divid
                                   a rate that rises from 0 at the limit to `rate` at the trigger
     forty_ten(rate)               the same, with 10% and 40% of the unfished size
     open_access                   each control grows while its last unit pays, and while the
-                                  stock that it leaves would still repay a first unit
+                                  stock that it leaves would still repay a first unit. Where returns
+                                  increase, it grows while it profits on average in both years
 """
 
 import re
@@ -23,15 +24,17 @@ from functools import cached_property, partial
 import sympy as sp
 
 from bioecon.compile.functions import Greatest, IfLess, Least
+from bioecon.compile.tape import evaluate
+from bioecon.dynamics.msy import maximum_yield
 from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.scales import scales_of
-from bioecon.dynamics.taking import controls_for, largest
+from bioecon.dynamics.taking import controls_for, largest, last_positive
 from bioecon.dynamics.year import Year, ceiling
 from bioecon.errors import InputError, located, unknown
 from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.expression import Text, forms_of, parse, parse_call
 from bioecon.model.model import Model
-from bioecon.model.variables import Control, internal, names_in
+from bioecon.model.variables import Control, internal, names_in, without_lags
 from bioecon.numerics import tolerances
 from bioecon.optimum.smooth import smooth
 from bioecon.policy.protocol import Rule, Seen
@@ -83,17 +86,13 @@ class Manager:
         if not self.model.equations.harvest_known:
             raise InputError(UNCLEAR_HARVEST)
         production = Production(self.model)
-        best, curve = production.maximum(), production.curve(2)
-        found = {
-            "msy": best.harvest[0],
-            "bmsy": best.abundance[0],
-            "fmsy": best.harvest[0] / best.abundance[0],
-        }
-        if not found["msy"] > 0:
+        if (best := maximum_yield(production)) is None:
             raise InputError(
                 "the model has no maximum sustainable yield. Give the rule a rate of its own."
             )
-        return found | {"growth": curve.harvest[0] / curve.abundance[0]}
+        (msy,), (size,), curve = best.harvest, best.abundance, production.curve(2)
+        growth = curve.harvest[0] / curve.abundance[0]
+        return {"msy": msy, "bmsy": size, "fmsy": msy / size, "growth": growth}
 
     def believed(self, expression: sp.Expr) -> sp.Expr:
         """`expression` with numbers in place of parameters and landmarks."""
@@ -161,6 +160,7 @@ class Manager:
         model, equations = self.model, self.model.equations
         (payoff,) = smooth(model, model.need_payoff())
         scales = scales_of(model)
+        typical = model.held_at(dict(zip(equations.variable_names, scales.variables / 2)))
 
         def pays(
             control: Control, unit: float, chosen: Mapping[sp.Symbol, sp.Expr], level: sp.Expr
@@ -174,12 +174,29 @@ class Manager:
                 + tolerances.EXACT * scales.payoff / unit
             )
 
+        def profits(
+            control: Control, chosen: Mapping[sp.Symbol, sp.Expr], level: sp.Expr
+        ) -> sp.Expr:
+            """Positive if this much earns more than none, now and from the stock that it leaves."""
+            now = {**chosen, control.symbol: level}
+            rent = payoff.xreplace(now) - payoff.xreplace(chosen)
+            following = {state.symbol: state.next.xreplace(now) for state in equations.states}
+            later = payoff.xreplace(now | following) - payoff.xreplace(dict(chosen) | following)
+            return IfLess(0, later, rent, -1)
+
         def rule(year: Year, _: Seen) -> dict[str, sp.Expr]:
             chosen = {control.symbol: sp.S.Zero for control in equations.controls}
             for control, unit in zip(equations.controls, scales.controls):
                 top = Least(ceiling(equations, control).xreplace(chosen), sp.Float(1e3 * unit))
-                test = partial(pays, control, unit, chosen)
-                chosen[control.symbol] = largest(year, test, control.lower.xreplace(chosen), top)
+                low, bend = (
+                    control.lower.xreplace(chosen),
+                    without_lags(payoff.diff(control.symbol, 2)),
+                )
+                if evaluate(bend, typical) * unit**2 > tolerances.ZERO * scales.payoff:
+                    level = last_positive(year, partial(profits, control, chosen), low, top)
+                else:
+                    level = largest(year, partial(pays, control, unit, chosen), low, top)
+                chosen[control.symbol] = level
             return {symbol.name: value for symbol, value in chosen.items()}
 
         return rule

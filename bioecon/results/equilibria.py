@@ -54,7 +54,7 @@ def equilibria(model: Model) -> Equilibria:
     if len(notes) > 6:
         notes = [f"There are {len(notes)} or more equilibria without harvest."]
     notes = notes or ["Without harvest the stock has no equilibrium above zero."]
-    if not model.equations.harvest_known:
+    if not (model.equations.harvest_known or model.is_signed):
         notes.append(f"For MSY, {UNCLEAR_HARVEST}")
     columns = ["kind", "abundance", "harvest", *model.equations.variable_names, "stable"]
     return Equilibria(
