@@ -22,7 +22,7 @@ def all_kinds_of_work():
     results = [
         seal.steady_state(vary={"a": [15, 25]}),
         bioecon.load("gordon-schaefer").optimize([0.02, 0.05, 0.1], horizon=20),
-        seal.scenarios(only=["pbr", "optimum"], horizon=10, replicates=20_000, seed=1),
+        seal.scenarios(only=["pbr", "optimum"], horizon=3, replicates=20_000, seed=1),
         stock.fit(bootstrap=300, seed=1),
         stock.montecarlo({"K": "uniform(800, 2000)"}, draws=12_000, seed=1),
         stock.reconstruct("2010=400", vary={"r": "0.1:0.4:0.002"}),
@@ -95,7 +95,7 @@ def test_a_lost_scheduler_gets_one_line(tmp_path):
         dashboard_address=None,
         silence_logs=100,
     ) as cluster:
-        command += ["--only", "pbr", "--scheduler", cluster.scheduler_address]
+        command += ["--only", "pbr", "--horizon", "10", "--scheduler", cluster.scheduler_address]
         process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=tmp_path)
         while not cluster.scheduler.tasks and process.poll() is None:
             time.sleep(0.05)

@@ -59,6 +59,7 @@ def overview(
 @command(payoff)
 def steady(
     problem: Problem,
+    initial: shared.Initial = None,
     discount: shared.Rates = None,
     vary: shared.Vary = None,
     elasticities: Annotated[
@@ -67,6 +68,7 @@ def steady(
     ] = False,
 ) -> Result:
     """Every steady state, and whether it is optimal."""
+    problem = problem.with_initial(**pairs(initial, "--initial")) if initial else problem
     return problem.steady_state(discount, vary=pairs(vary, "--vary"), elasticities=elasticities)
 
 

@@ -6,16 +6,19 @@ from dataclasses import dataclass, replace
 import pandas as pd
 import sympy as sp
 
+from bioecon.compile.functions import factored
 from bioecon.model.model import Model
 from bioecon.model.time import Time
-from bioecon.model.variables import Lag, internal
+from bioecon.model.variables import dated, internal, lagged
 from bioecon.optimum.conditions import RHO, Conditions, conditions_of, shadow
 from bioecon.optimum.steady.closed_form import (
+    WORK,
+    Budget,
     ClosedForm,
+    OutOfWork,
     closed_forms,
     explicit,
     unharvested_forms,
-    within,
 )
 from bioecon.output import terminal
 from bioecon.output.terminal import Spelling
@@ -23,7 +26,7 @@ from bioecon.results.result import Result
 from bioecon.results.typeset import Line, model_lines, typeset
 
 DISCOUNT = internal("discount")
-TIDY_SECONDS = 2.0
+TIDYING = 5 * WORK  # for each expression
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -80,11 +83,11 @@ def _length(expression: sp.Expr) -> int:
 def _tidy(expression: sp.Expr) -> sp.Expr:
     """In terms of the discount rate, and in the shortest of a few forms."""
     plain = expression.xreplace({RHO: Time(DISCOUNT).factor})
-    return min(
-        within(TIDY_SECONDS, lambda: _gathered(sp.factor(plain, deep=True)), plain),
-        sp.signsimp(plain),
-        key=_length,
-    )
+    try:
+        factored = _gathered(Budget(TIDYING).factor(plain, deep=True))
+    except OutOfWork:
+        factored = plain
+    return min(factored, sp.signsimp(plain), key=_length)
 
 
 def _gathered(expression: sp.Expr) -> sp.Expr:
@@ -96,7 +99,7 @@ def _gathered(expression: sp.Expr) -> sp.Expr:
     if len(expression.args) < 4:
         return expression
     forms = [
-        sp.collect(expression, symbol, sp.factor) for symbol in sp.ordered(expression.free_symbols)
+        sp.collect(expression, symbol, factored) for symbol in sp.ordered(expression.free_symbols)
     ]
     best = min(expression, *forms, key=sp.count_ops)
     return best if best == expression else best.func(*map(_gathered, best.args))
@@ -123,6 +126,24 @@ def _branch_lines(conditions: Conditions, solution: ClosedForm) -> list[Line]:
     return lines
 
 
+def _yearly(conditions: Conditions) -> list[Line]:
+    """A variable that is felt k years later has a term from that year, discounted by rho^k."""
+    equations, released = conditions.equations, dict.fromkeys(conditions.multipliers, 0)
+    sums = dict.fromkeys(equations.variable_names, sp.S.Zero)
+    for symbol, derivative in conditions.gradient.items():
+        name, lag = dated(symbol)
+        ahead = {shadow(n): internal(f"shadow {n}[t+{lag + 1}]") for n in equations.state_names}
+        for other in conditions.gradient:
+            base, years = dated(other)
+            ahead[other] = (
+                lagged(base, years - lag)
+                if years >= lag
+                else internal(f"next {base}[t+{lag - years}]")
+            )
+        sums[name] += RHO**lag * derivative.xreplace(released | ahead)
+    return [(shadow(n) if n in equations.state_names else sp.S.Zero, v) for n, v in sums.items()]
+
+
 def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
     states = model.equations.states
     yield "Model", model_lines(model)
@@ -143,22 +164,15 @@ def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[
         "Current-value Lagrangian: the sum over t of rho^t L, with bounds left aside",
         [(RHO, model.time(DISCOUNT).factor), (internal("L"), term)],
     )
-    released = dict.fromkeys(conditions.multipliers, 0)
-    if not any(isinstance(symbol, Lag) for symbol in conditions.gradient):
-        ahead = released | {shadow(s.name): internal(f"shadow {s.name}[t+1]") for s in states}
-        prices = {s.symbol: shadow(s.name) for s in states}
-        yield (
-            "First-order conditions in year t, for each state and then each control",
-            [
-                (prices.get(symbol, sp.S.Zero), derivative.xreplace(ahead))
-                for symbol, derivative in conditions.gradient.items()
-            ],
-        )
+    yield (
+        "First-order conditions in year t, for each state and then each control",
+        _yearly(conditions),
+    )
     yield (
         "Conditions for a steady state in which no bound binds",
         [(condition, sp.S.Zero) for condition in conditions.interior],
     )
-    for number, solution in enumerate(closed_forms(conditions), 1):
+    for number, solution in enumerate(closed_forms(conditions).solutions, 1):
         satiated = all(solution[price] == 0 for price in conditions.shadows)
         yield (
             f"Closed form {number}: {'satiated' if satiated else 'interior'}",
@@ -185,16 +199,16 @@ def derive(model: Model) -> Derivation:
             name: explicit(solution)[unknown].xreplace(public)
             for name, unknown in zip(names, conditions.unknowns)
         }
-        for solution in closed_forms(conditions)
+        for solution in closed_forms(conditions).solutions
     ]
-    note = (
-        (
+    note = "No closed form was found. `steady` solves these conditions numerically."
+    if solutions:
+        note = (
             "A closed form satisfies the conditions. Whether it is feasible and optimal depends "
             "on the parameters: `steady` tells."
         )
-        if solutions
-        else "No closed form was found. `steady` solves these conditions numerically."
-    )
+    if closed_forms(conditions).ran_out:
+        note += " The search reached its limit of work, so it may have missed some."
     return Derivation(
         title=f"{model.title}: derivation",
         _table=pd.DataFrame(rows, columns=["section", "text", "latex"]),

@@ -46,7 +46,7 @@ class Optimum(Result):
         summary, hidden = self._details["summary"], hidden_states(self._model)
         if len(summary) > 1:
             shown = summary.drop(
-                columns=["starts", "failed_starts", *(f"final_{n}" for n in hidden)]
+                columns=["starts", "failed_starts", "optimum", *(f"final_{n}" for n in hidden)]
             )
             shown = shown.rename(columns={"residual": "residual_error"})
             caption = "One row for each path; `.table` gives every year."
@@ -107,8 +107,9 @@ def optimum_of(
         {
             "npv": one.path.npv,
             **{f"final_{name}": one.path.values[name][-1] for name in states},
-            "optimum": "global" if one.path.is_global else "local",
+            "optimum": "global" if one.path.is_global and not one.ending else "local",
             **{name: getattr(one.path, name) for name in ("residual", "starts", "failed_starts")},
+            "grounds": "proved" if one.path.is_global and not one.ending else "evidence",
             **({"years": one.ending.years, "period": one.ending.period} if one.ending else {}),
             **(dict(zip(("npv_lower", "npv_upper"), one.spread.npv)) if one.spread else {}),
         }
@@ -159,7 +160,8 @@ def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
     if solved[0].ending and model.equations.scrap is not None:
         yield "The scrap value is not used, as the path has no end."
     residual = max(path.residual for path in paths)
-    yield f"{_quality(paths)} Largest residual of the current-value conditions: {residual:.1e}."
+    quality = _quality(paths, bool(solved[0].ending))
+    yield f"{quality} Largest residual of the current-value conditions: {residual:.1e}."
     yield from list(dict.fromkeys(note for one in solved for note in _conditions(model, one)))[:6]
     if spreads:
         yield (
@@ -178,15 +180,18 @@ def _after(path: Path, ending: Ending) -> str:
     )
 
 
-def _quality(paths: Sequence[Path]) -> str:
+def _quality(paths: Sequence[Path], endless: bool) -> str:
     local = [path for path in paths if not path.is_global]
+    if not local and endless:
+        return "Evidence: the path is cut from a long program whose optimum is proved."
     if not local:
-        return "The program is concave at these shadow prices, so the optimum is global."
+        return "The program is proved concave at these shadow prices, so the optimum is global."
     where = f" for {len(local)} of the {len(paths)} paths" * (len(local) < len(paths))
+    grid = ", one from a search over a grid of all stocks" * all(path.by_grid for path in local)
     failed = sum(path.failed_starts for path in local)
     return (
-        f"The program is not concave{where}, so the optimum is local: the best of "
-        f"{max(path.starts for path in local)} starts."
+        f"The program is not proved concave{where}, so this is evidence, not proof: the best "
+        f"local optimum from {max(path.starts for path in local)} starts{grid}."
     ) + f" Ipopt did not converge from {failed} of them." * bool(failed)
 
 

@@ -50,7 +50,7 @@ class Program:
             The path, as `optimize` gives it.
 
         Raises:
-            InputError: The model uses a variable or a function that Ipopt cannot take.
+            InputError: The model has a component or a function that Ipopt cannot take.
             SolveError: No optimal path was found.
 
         Example:
@@ -65,4 +65,9 @@ class Program:
         path = planner.solve(source, source.rates(self.model.discount.value)[0], update=False)
         for variable, value in zip(planner.nlp.bridge.variables, planner.solution.x):
             variable.set_value(float(value), skip_validation=True)
+        for suffix in self.model.component_objects(pyo.Suffix, active=True):
+            if suffix.name != "dual" and suffix.import_enabled():
+                raise InputError(f"the Suffix {suffix.name} cannot be filled. Only dual can.")
+            if suffix.import_enabled():
+                suffix.update(zip(planner.nlp.bridge.constraints, planner.duals().tolist()))
         return optimum_of(source, [Solved(path)], [{}])._after(source.warnings)

@@ -11,7 +11,7 @@ from bioecon.model.model import Model
 from bioecon.model.shocks import read_risk
 from bioecon.output.terminal import View, number
 from bioecon.policy.scenarios import STANDARD, Trial
-from bioecon.results.result import Figure, Result
+from bioecon.results.result import Caution, Figure, Result
 
 _GROUPS = {
     "What each earns": "npv value_lost first_harvest mean_harvest harvest_cv cuts",
@@ -80,7 +80,7 @@ def _exceptions(study: Trial) -> Iterator[str]:
             year = study.model.first_year + late.since
             yield f"In {name}, {late.text} applies from {year}, the first year in which it can."
         if not plan.path.is_global:
-            yield "The program is not concave, so an optimum here is the best local one found."
+            yield "The program is not proved concave, so an optimum is the best that was found."
     yield from (f"Left out ({listing(names)}): {why}" for why, names in study.left_out.items())
     yield from (f"There is no optimum to give the value lost: {why}" for why in study.no_yardstick)
     yield from (f"{name} failed: {why}" for name, why in study.failures.items())
@@ -131,9 +131,21 @@ def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
             "healthy in every year."
         )
         notes += _under_risk(study, rows)
-    elif read_risk(study.model).exists:
+    elif winners := _winners(rows)[0] * (not study.is_endless):
+        notes.append(
+            Caution(
+                f"{listing(winners)} beats the optimum that was found, so that is not the best."
+            )
+        )
+    if not study.replicates and read_risk(study.model).exists:
         notes.append("This run has no uncertainty in it. Add `replicates=1000` for the risks.")
     return notes
+
+
+def _winners(rows: pd.DataFrame) -> tuple[list[str], float]:
+    """The scenarios that beat the optimum, and the largest share by which one does."""
+    gain = -rows["value_lost"] / (rows["npv"] + rows["value_lost"]).abs()
+    return list(rows.index[gain > CLOSE]), gain.max()
 
 
 def _under_risk(study: Trial, rows: pd.DataFrame) -> Iterator[str]:
@@ -143,8 +155,8 @@ def _under_risk(study: Trial, rows: pd.DataFrame) -> Iterator[str]:
             yield f"Under uncertainty an optimal scenario ({listing(names)}) {words}."
     for why in dict.fromkeys(study.no_feedback.values()):
         yield f"The optimum follows a plan, as no feedback policy could be computed: {why}"
-    gain = -rows["value_lost"] / (rows["npv"] + rows["value_lost"]).abs()
-    if winners := list(rows.index[gain > CLOSE]):
+    winners, gain = _winners(rows)
+    if winners:
         risk = read_risk(study.model)
         if study.no_feedback:
             cause = "a plan is not the best answer to shocks"
@@ -154,4 +166,4 @@ def _under_risk(study: Trial, rows: pd.DataFrame) -> Iterator[str]:
             cause = "the optimum also values the years after these"
         else:
             cause = "the optimum is best only on average, and these replicates are a sample"
-        yield f"The optimum is beaten by {listing(winners)}, by up to {gain.max():.1%}: {cause}."
+        yield f"The optimum is beaten by {listing(winners)}, by up to {gain:.1%}: {cause}."

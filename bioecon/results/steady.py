@@ -7,9 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from bioecon.compile.tape import evaluate
 from bioecon.errors import SolveError, listing
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
+from bioecon.model.variables import without_lags
+from bioecon.optimum.conditions import conditions_of
+from bioecon.optimum.steady.search import Point
 from bioecon.optimum.steady.study import SteadyState, Study, studies
 from bioecon.output.terminal import View, number
 from bioecon.results.equilibria import equilibria
@@ -49,7 +53,9 @@ class SteadyStates(Result):
     def _draw(self) -> Figure:
         from bioecon.results.plots import optimum as plots
 
-        return plots.steady_states(self._model, self._table, self._varied)
+        return plots.steady_states(
+            self._model, self._table, self._varied, self._details.get("thresholds")
+        )
 
 
 def _by_kind(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> pd.DataFrame:
@@ -88,12 +94,18 @@ def steady_states(
     rates, cases = model.sweep(discount, vary)
     rows, remarks = [], dict[str, list[str]]()
     details: dict[str, list[dict[str, Any]]] = {"elasticities": [], "intervals": []}
+    divides = []
     for case, study in studies(model, rates, cases, elasticities):
         head = {"discount": study.rate, **case}
         for state in study.states:
-            rows.append(head | _row(state))
+            rows.append(head | _row(model, state))
             for name, more in details.items():
                 more += [head | {"kind": state.point.kind} | row for row in getattr(state, name)]
+        if not isinstance(study.thresholds, str):
+            divides += [
+                head | {"threshold": one.stock, "below": one.below, "above": one.above}
+                for one in study.thresholds
+            ]
         label = " ".join([f"{study.rate:g}", *(f"{n}={value:g}" for n, value in case.items())])
         for remark in dict.fromkeys(_remarks(model, study)):
             remarks.setdefault(remark, []).append(label)
@@ -109,25 +121,41 @@ def steady_states(
         for remark, labels in list(remarks.items())[:8]
     ]
     how = " and ".join(words for name, words in _METHODS.items() if name in set(table["method"]))
-    notes.append(f"Solved {how}." + ("" if varied else f" {equilibria(model).notes[0]}"))
+    notes.append(
+        f"Solved {how}. The list is not proved complete."
+        + ("" if varied else f" {equilibria(model).notes[0]}")
+    )
     return SteadyStates(
         title=f"{model.title}: steady states",
         _table=table,
         notes=tuple(notes),
-        _details={name: pd.DataFrame(more) for name, more in details.items() if more},
+        _details={
+            name: pd.DataFrame(more)
+            for name, more in (details | {"thresholds": divides}).items()
+            if more
+        },
         _model=model,
         _varied=tuple(varied),
     )
 
 
-def _row(state: SteadyState) -> dict[str, Any]:
+def _row(model: Model, state: SteadyState) -> dict[str, Any]:
     point, verdict = state.point, state.verdict
     binds = f" Binding: {listing(point.binding, 4)}." if point.binding and point.is_alive else ""
+    why = reason(point, verdict, _is_valued(model, point)) + binds
     ends = {f"{r['name']}_{end}": r[end] for r in state.intervals for end in ("lower", "upper")}
     return {
         **point.quantities, "kind": point.kind, "verdict": verdict.word, "method": point.method,
-        "value_lost": verdict.value_lost, "reason": reason(point, verdict) + binds, **ends,
+        "value_lost": verdict.value_lost, "reason": why, **ends, "grounds": verdict.grounds,
     }  # fmt: skip
+
+
+def _is_valued(model: Model, point: Point) -> bool:
+    """Whether no state does harm by itself, as a pollutant or a pest does."""
+    payoff, values = without_lags(conditions_of(model).payoff), model.held_at(point.values)
+    return not any(
+        evaluate(payoff.diff(state.symbol), values) < 0 for state in model.equations.states
+    )
 
 
 def _remarks(model: Model, study: Study) -> Iterator[str]:
@@ -138,6 +166,14 @@ def _remarks(model: Model, study: Study) -> Iterator[str]:
             yield (
                 f"{state.lost_draws} of {study.draws} draws have no {state.point.kind} steady "
                 "state like this one, and are left out of its intervals."
+            )
+    if isinstance(study.thresholds, str):
+        yield f"The thresholds between the optimal steady states were not found: {study.thresholds}"
+    else:
+        for one in study.thresholds:
+            yield (
+                f"The optimum goes to {number(one.below)} from below a threshold (a Skiba point) "
+                f"of about {number(one.stock, 3)}, and to {number(one.above)} from above it."
             )
     if study.failure:
         yield f"The optimal path from the initial stock was not found: {study.failure}"

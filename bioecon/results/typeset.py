@@ -29,9 +29,8 @@ class _Words:
         kind, _, rest = name[1:].partition(" ")
         state, _, when = rest.partition("[")
         word = {"shadow": f"lambda_{state}", "discount": "delta", "next": state}.get(kind, kind)
-        return (word if kind == "next" else self._free(word)) + (
-            "[t+1]" if kind == "next" or when else ""
-        )
+        when = when or "t+1]" * (kind == "next")
+        return (word if kind == "next" else self._free(word)) + f"[{when}" * bool(when)
 
     def latex(self, name: str) -> str:
         base, _, when = self.text(name).partition("[")

@@ -7,13 +7,14 @@ from bioecon.optimum.steady.verdict import Verdict
 from bioecon.output.terminal import number
 
 _PLAIN = {
-    "trapped": "The stock is extinct, and no other path is possible from there.",
-    "peak": "The payoff is at its peak, so a larger stock would add nothing and its shadow price "
-    "is 0.",
-    "concave": "The Hamiltonian is concave at these shadow prices, which is sufficient "
-    "(Mangasarian).",
-    "unbeaten": "The second-order condition holds, and a search from several starts found no "
-    "better path (numerical evidence).",
+    "trapped": "The stock is extinct, and no control that was tried moves it.",
+    "peak": "Proved: the payoff is at its peak, so a larger stock would add nothing and its "
+    "shadow price is 0.",
+    "concave": "Proved: at these shadow prices the Hamiltonian is concave over every feasible "
+    "path, and transversality holds (Mangasarian).",
+    "policy": "The best policy on a grid of all stocks leaves it, and earns more.",
+    "unbeaten": "Evidence, not proof: the second-order condition holds, and a search from several "
+    "starts found no better path.",
     "limit": "The optimal path tends to extinction, where shadow prices are undefined (numerical "
     "evidence).",
     "failed": "No sufficient condition holds, and the search for a better path failed.",
@@ -52,12 +53,16 @@ def _cycle(cycle: Cycle) -> str:
     return f"a {cycle.period}-year cycle of {name} (stock {shown}{ending})"
 
 
-def reason(point: Point, verdict: Verdict) -> str:
+def reason(point: Point, verdict: Verdict, harvested: bool = True) -> str:
+    """A negative price is odd only for a stock that is `harvested`, and not for a pest."""
     if verdict.test == "limit" and point.is_alive:
         return _PLAIN["limit"] + _ROUGH
     if verdict.test in _PLAIN:
-        return _PLAIN[verdict.test]
-    negative = [name for name, price in point.shadows.items() if price < 0]
+        return (
+            _PLAIN[verdict.test]
+            + " Nor did the best policy on a grid of all stocks." * verdict.by_grid
+        )
+    negative = [name for name, price in point.shadows.items() if price < 0 and harvested]
     cause = f"The shadow price of {negative[0]} is negative. " if negative else ""
     if rival := verdict.rival:
         if rival.kind == "satiated" and negative:

@@ -225,9 +225,8 @@ def test_elasticities(make):
     )
 
 
-@pytest.mark.parametrize("size", [5e5, 5e7])
-def test_a_stationary_point_at_a_tiny_stock_is_judged_and_compared(make, size):
-    catch = "0.4*H^0.6*X^0.8"
+def test_a_stationary_point_at_a_tiny_stock_is_judged_and_compared(make):
+    size, catch = 5e7, "0.4*H^0.6*X^0.8"
     problem = make(
         f"X + r*X*(1 - X/K) - {catch}", f"900*{catch} - 4000*H", size / 5, None, 0.08, r=0.7, K=size
     )

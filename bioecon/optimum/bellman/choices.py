@@ -35,6 +35,7 @@ from bioecon.numerics import tolerances
 from bioecon.numerics.roots import bisect
 
 WIDEST = 1e4  # times its scale: the range of a control with no bound
+NEAR_ENDS = np.array([0.001, 0.003, 0.006, 0.011, 0.017])
 SCANS = {1: 41, 2: 9, 3: 5}  # values tried for each of so many continuous controls; or else 3
 
 
@@ -66,6 +67,8 @@ class Choices:
             )
         self.free = np.array([k for k, one in enumerate(self._ranges) if not len(one.values)], int)
         even = np.linspace(0, 1, SCANS.get(len(self.free), 3))
+        if len(self.free) == 1:  # a log or a root can put a narrow peak beside a bound
+            even = np.union1d(even, np.append(NEAR_ENDS, 1 - NEAR_ENDS))
         self.scan = [
             np.linspace(0, 1, len(r.values)) if len(r.values) else even for r in self._ranges
         ]

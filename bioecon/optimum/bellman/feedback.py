@@ -11,7 +11,8 @@ from bioecon.optimum.bellman.grid import Surface
 from bioecon.optimum.bellman.operator import PENALTY, Operator, Solved
 from bioecon.optimum.bellman.stage import Stage
 
-LEAP = 0.1  # choices that differ by more within one cell may be on different peaks
+# By the number of states: choices that differ by more within one cell may be on different peaks.
+LEAPS = {1: 0.02, 2: 0.1, 3: 0.1}
 
 
 class Decision(NamedTuple):
@@ -52,7 +53,7 @@ class Feedback:
         t, spread = (around * weights).sum(axis=1), np.ptp(around, axis=1)
         wanted = (self.solved.controls[stored][:, corners] * weights).sum(axis=1)
         stage.choices.at(stage.known(x, year), t, wanted)
-        spread[stage.choices.free] -= LEAP
+        spread[stage.choices.free] -= LEAPS[len(x)]
         if len(leaps := np.flatnonzero((spread > 0).any(axis=0))):
             trials = np.hstack([t[:, None, leaps], around[:, :, leaps]])
             states, flat = np.tile(x[:, leaps], trials.shape[1]), trials.reshape(len(t), -1)

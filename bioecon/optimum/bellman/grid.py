@@ -141,7 +141,20 @@ class Surface:
         return table
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """At x [dimension, ...]."""
+        """At x [dimension, ...]. Above the grid, a function that is falling goes on falling."""
+        found = self._interpolated(x)
+        for k, axis in enumerate(self.grid.axes):
+            last = axis.nodes[-1] - axis.nodes[-2]
+            beyond = (x[k] - axis.nodes[-1]) / last - REACH * axis.curved
+            if (far := beyond > 0).any():
+                ends = np.repeat(x[:, None, far], 2, axis=1)
+                ends[k] = axis.nodes[-2:, None]
+                found[far] += (
+                    np.minimum(np.diff(self._interpolated(ends), axis=0)[0], 0) * beyond[far]
+                )
+        return found
+
+    def _interpolated(self, x: np.ndarray) -> np.ndarray:
         cells, weights = zip(*(a.weights(row.ravel()) for a, row in zip(self.grid.axes, x)))
         blocks = sliding_window_view(self.table, (4,) * len(x))[tuple(2 * cell for cell in cells)]
         for own in reversed(weights):

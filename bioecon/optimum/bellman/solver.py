@@ -114,6 +114,13 @@ def solve(stage: Stage, points: np.ndarray | None = None, controls_matter: bool 
     return found
 
 
+def rough(stage: Stage, starts: np.ndarray | None = None) -> Feedback:
+    """On the first two grids, with no measure of its error. It gives good paths to try."""
+    count, starts = len(stage.names), stage.start[:, None] if starts is None else starts
+    coarse, ranges, _ = _first(stage, starts, SIZES[count][0])
+    return _on(stage, ranges, SIZES[count][1], coarse, AIMS[3])
+
+
 def _check(stage: Stage) -> None:
     name = stage.model.name
     if stage.horizon is None and not stage.time.rate:

@@ -10,7 +10,22 @@ from functools import lru_cache
 
 import numpy as np
 import sympy as sp
-from pyomo.core import ConcreteModel, Constraint, NumericValue, Objective, Var, maximize, value
+from pyomo.core import (
+    Block,
+    ConcreteModel,
+    Constraint,
+    Expression,
+    NumericValue,
+    Objective,
+    Param,
+    RangeSet,
+    Set,
+    SetOf,
+    Suffix,
+    Var,
+    maximize,
+    value,
+)
 from pyomo.core.expr import numeric_expr as pe
 
 from bioecon.compile.functions import UNARY
@@ -20,6 +35,7 @@ from bioecon.errors import InputError
 Key = str | float | tuple  # a shape: an argument's name, an exponent, or (operation, *shapes)
 _FUNCTIONS = {name: function for name, (function, _) in UNARY.items()}
 _FUNCTIONS["log10"] = lambda x: sp.log(x) / sp.log(10)
+_UNDERSTOOD = (Block, Constraint, Expression, Objective, Param, RangeSet, Set, SetOf, Suffix, Var)
 _KINDS = {
     pe.SumExpression: "+",
     pe.ProductExpression: "*",
@@ -34,6 +50,7 @@ _KINDS = {
 class Shape:
     """An expression in variables v0, v1, ... and constants c0, c1, ..., with its derivatives."""
 
+    expression: sp.Expr
     value: Tape
     first: Tape
     second: Tape
@@ -67,7 +84,7 @@ def _shape(key: Key, count: int) -> Shape:
         if first[i].has(variables[j])
     }
     second = {pair: derivative for pair, derivative in second.items() if derivative != 0}
-    return Shape(Tape([expression]), Tape(first), Tape(second.values()), list(second))
+    return Shape(expression, Tape([expression]), Tape(first), Tape(second.values()), list(second))
 
 
 def _expression(key: Key) -> sp.Expr:
@@ -97,6 +114,12 @@ class Bridge:
     """Rows are the constraints, then the terms of an objective that is to be maximised."""
 
     def __init__(self, model: ConcreteModel) -> None:
+        for part in model.component_objects(active=True):
+            if part.ctype not in _UNDERSTOOD or getattr(part, "export_enabled", bool)():
+                raise InputError(
+                    f"the Pyomo model's {part.name} is a {part.ctype.__name__}, which Ipopt cannot "
+                    "honour. Write it with smooth constraints, or deactivate it."
+                )
         self.variables = list(model.component_data_objects(Var))
         if any(not variable.is_continuous() and not variable.fixed for variable in self.variables):
             raise InputError(

@@ -1,38 +1,54 @@
-"""Whether a program is concave, so that the optimum found is the global one."""
+"""Whether a program is proved concave, so that the optimum found is the global one.
+
+Mangasarian: a path that meets the KKT conditions is best if, at its multipliers, the Lagrangian is
+concave on a convex set that holds every feasible path. That set is the variables' own bounds.
+"""
 
 import numpy as np
+import sympy as sp
 
+from bioecon.compile.curvature import curvature
 from bioecon.numerics import tolerances
-from bioecon.numerics.concavity import curves, fractions
+from bioecon.optimum.path.bridge import Bridge, Group
 from bioecon.optimum.path.nlp import NLP
 
 
-def curvature(nlp: NLP, units: np.ndarray) -> np.ndarray:
-    """For each row: 0 if linear, 1 if convex, -1 if concave and NaN if neither.
-
-    Each shape is tested at a thousand or more points, up to three times the variables' `units`.
-    """
-    bridge, random = nlp.bridge, np.random.default_rng(0)
-    low = np.where(np.isfinite(bridge.lower), bridge.lower, np.where(nlp.stages > 0, -3, 0) * units)
-    span = np.minimum(bridge.upper - low, 3 * units - np.minimum(low, 0))
-    signs = np.zeros(bridge.row_count)
+def curvatures(nlp: NLP) -> np.ndarray:
+    """For each row: 0 if linear, 1 if convex, -1 if concave and NaN if neither is proved."""
+    bridge, signs = nlp.bridge, np.zeros(nlp.bridge.row_count)
+    ordered = _orderings(bridge)
     for group in (group for group in bridge.groups if group.shape.pairs):
-        group = group.only(np.resize(np.arange(len(group.rows)), max(1000, len(group.rows))))
-        where = group.variables
-        sample = low[where] + span[where] * fractions(random, where.shape, skew=4)
-        arguments = group.arguments(low, bridge.constants)
-        arguments |= {f"v{k}": row for k, row in enumerate(sample)}
-        hessians = np.zeros((len(group.rows), len(where), len(where)))
-        for (i, j), entries in zip(group.shape.pairs, group.shape.second(arguments)):
-            hessians[:, i, j] = entries * units[where[i]] * units[where[j]]
-        hessians = hessians[np.isfinite(hessians).all(axis=(1, 2))]
-        up, down = curves(hessians)
-        signs[group.rows] = np.nan if (up and down) or not len(hessians) else up - down
+        variables = sp.symbols(f"v:{len(group.variables)}")
+        lows = group.arguments(bridge.lower, bridge.constants)
+        highs = group.arguments(bridge.upper, bridge.constants)
+        box = {name: (lows[name].min(), highs[name].max()) for name in lows}
+        known = [
+            (a, b)
+            for a, above in zip(variables, group.variables)
+            for b, below in zip(variables, group.variables)
+            if ordered.issuperset(zip(above.tolist(), below.tolist()))
+        ]
+        signs[group.rows] = curvature(group.shape.expression, box, variables, known)
     return signs
 
 
+def _orderings(bridge: Bridge) -> set[tuple[int, int]]:
+    """The pairs of variables for which a row says a >= b, like a stock and its harvest."""
+    found: set[tuple[int, int]] = set()
+    for whole in (g for g in bridge.groups if len(g.variables) == 2 and not g.shape.pairs):
+        group: Group = whole.only(whole.rows < len(bridge.constraints))
+        at_zero = group.arguments(np.zeros(len(bridge.variables)), bridge.constants)
+        (level,) = group.shape.value.stacked(at_zero, group.rows.shape)
+        first, second = group.shape.first.stacked(at_zero, group.rows.shape)
+        rising = np.where(first > 0, group.variables, group.variables[::-1])
+        alike = (first == -second) & (first != 0)
+        found.update(zip(*rising[:, alike & (bridge.row_lower[group.rows] >= level)].tolist()))
+        found.update(zip(*rising[::-1, alike & (bridge.row_upper[group.rows] <= level)].tolist()))
+    return found
+
+
 def is_global(nlp: NLP, signs: np.ndarray, y: np.ndarray) -> bool:
-    """Mangasarian's condition: with these multipliers, the Lagrangian is concave."""
+    """Whether the Lagrangian is concave at the multipliers `y`."""
     terms = np.full(len(signs) - len(y), -nlp.bridge.sense)
     weights = np.concatenate([np.where(np.abs(y) > tolerances.ZERO, y, 0), terms])
     return bool(np.all((weights == 0) | (weights * signs >= 0)))

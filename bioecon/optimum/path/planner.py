@@ -18,17 +18,23 @@ from bioecon.model.equations import Constraint
 from bioecon.model.model import Model, check_discount
 from bioecon.model.time import Time
 from bioecon.numerics import tolerances
-from bioecon.optimum.path.concavity import curvature, is_global
+from bioecon.optimum.path.concavity import curvatures, is_global
 from bioecon.optimum.path.form import form_of
 from bioecon.optimum.path.nlp import Scaling, Solution
 from bioecon.optimum.path.solver import Solver
-from bioecon.optimum.path.starts import other_guesses, programmed_guess, steady_guess
+from bioecon.optimum.path.starts import (
+    feedback_guess,
+    other_guesses,
+    programmed_guess,
+    steady_guess,
+)
 from bioecon.optimum.path.transcription import Transcription
 from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.optimum.path.windows import Start
 
 # Ipopt's first barrier: for a rough guess, for one whose pattern matters, and for a near optimum.
-LOOSE, CLOSE, TIGHT = 1e-2, 1e-3, 1e-7
+LOOSE, CLOSE, TIGHT, TIGHTEST = 1e-2, 1e-3, 1e-7, 1e-10
+SHORTFALL = 1e-4  # of its value: a path that earns this much less than another is not the best
 WARM = 10 * tolerances.EXACT  # the residual at which a neighbour's path has led to this one's
 
 
@@ -41,7 +47,8 @@ class Path:
     shadows: Mapping[str, np.ndarray]
     npv: float
     residual: float
-    is_global: bool
+    is_global: bool  # proved
+    by_grid: bool  # whether one start was the best path on a grid of all stocks
     starts: int
     failed_starts: int
 
@@ -88,7 +95,8 @@ class Planner:
         form = form_of(model, constraints)
         self.transcription = Transcription(model, form, horizon, terminal, scrap)
         self.follows_local = False  # whether a local optimum, too, may start the next solve
-        self._connected = False
+        self._connected = self._by_grid = False
+        self._is_cut = not scrap and terminal is None  # whether it stands for a longer path
 
     def fits(self, model: Model) -> bool:
         """Whether `model` differs from this planner's in its numbers only."""
@@ -109,6 +117,8 @@ class Planner:
         if update:
             self.transcription.update(model, check_discount(rate))
         if not self._connected:
+            if self._is_cut:
+                self.transcription.cap_last_year((self._given_scales or scales_of(model)).controls)
             self.connect()
         self.nlp.bridge.refresh()
         scaling = self._scaling(model, model.time(rate))
@@ -125,7 +135,7 @@ class Planner:
         shadows = dict(zip(model.equations.state_names, self._solver.costates.along(solution)))
         return Path(
             rate, model.first_year, values, payoff, shadows,
-            solution.value, solution.residual, concave, starts, failed,
+            solution.value, solution.residual, concave, self._by_grid, starts, failed,
         )  # fmt: skip
 
     def _scaling(self, model: Model, time: Time) -> Scaling:
@@ -134,7 +144,7 @@ class Planner:
             self.model, self._scales = model, self._given_scales or scales_of(model)
             units = self.unknowns.units(model, self._scales)
             self._usual = Scaling.of(self.nlp, time, self._scales.payoff, units)
-            self._curvature = curvature(self.nlp, units)
+            self._curvature = curvatures(self.nlp)
         return replace(self._usual, time=time)
 
     def _is_global(self, solution: Solution) -> bool:
@@ -146,7 +156,7 @@ class Planner:
         def start(guess: np.ndarray, barrier: float = LOOSE) -> Start:
             return Start(self.unknowns.vector(self.model, guess, scaling.usual), barrier)
 
-        problem = (self.model, self._scales, self.horizon, scaling.time)
+        problem, self._by_grid = (self.model, self._scales, self.horizon, scaling.time), False
         if guesses:
             starts = [start(guess) for guess in guesses]
         elif near := self._from_neighbour(scaling):
@@ -154,11 +164,68 @@ class Planner:
         elif single := self._if_concave(plain := start(steady_guess(*problem)), scaling):
             return single, 1, 0
         elif (best := programmed_guess(*problem, self.constraints, self.terminal)) is not None:
-            starts = [start(best, TIGHT), plain]
+            starts, self._by_grid = [start(best, TIGHT), plain], True
         else:
             starts = [plain, *(start(other, CLOSE) for other in other_guesses(*problem))]
-        solution, failed = self._solver.solve(starts, scaling, concave=bool(guesses))
+            best = (
+                None
+                if self.terminal
+                else feedback_guess(self.model, self.horizon, scaling.time, self.constraints)
+            )
+            if best is not None:
+                starts, self._by_grid = [start(best, TIGHT), *starts], True
+        if guesses:
+            solution, failed = self._solver.solve(starts, scaling)
+        else:
+            solution, failed = self._no_worse(starts, scaling)
         return solution, len(starts), failed
+
+    def _no_worse(self, starts: Sequence[Start], scaling: Scaling) -> tuple[Solution, int]:
+        """Ipopt can leave a good start for a worse optimum, so a feasible start sets a floor."""
+        worths = [self._worth(one.x, scaling) for one in starts]
+        floor, best = max(worths), starts[int(np.argmax(worths))]
+        floor -= SHORTFALL * max(abs(floor), scaling.payoff)
+        for tried in (starts, [replace(best, barrier=TIGHTEST)]):
+            try:
+                solution, failed = self._solver.solve(tried, scaling, concave=False)
+            except SolveError as error:
+                if floor == -np.inf:
+                    raise
+                reason = str(error)
+                if reason.startswith("no feasible"):
+                    reason = "Ipopt did not converge, though a feasible path exists. Try `policy`."
+                continue
+            if not self.nlp.bridge.sense * solution.value < floor:
+                return solution, failed
+            reason = "Ipopt's best path earns less than one that was simulated. Try `policy`."
+        raise SolveError(reason)
+
+    def _worth(self, x: np.ndarray, scaling: Scaling) -> float:
+        """The objective at `x`, or minus infinity if that is not feasible."""
+        bridge, rows = self.nlp.bridge, np.zeros(self.nlp.bridge.row_count)
+        for group in bridge.groups:
+            rows[group.rows] = group.shape.value(group.arguments(x, bridge.constants))[0]
+        bodies, terms = np.split(rows, [self.nlp.count])
+        with np.errstate(all="ignore"):
+            breaches = np.append(
+                np.maximum(bridge.row_lower - bodies, bodies - bridge.row_upper)
+                / scaling.rows[: len(bodies)],
+                np.maximum(bridge.lower - x, x - bridge.upper) / scaling.units,
+            )
+        sound = breaches.max() < tolerances.TRACE and np.isfinite(terms).all()
+        return float(bridge.sense * terms.sum()) if sound else -np.inf
+
+    def duals(self) -> np.ndarray:
+        """For the last solution: how much the objective rises with each constraint's bound."""
+        scaling, count = self.solution.scaling, self.nlp.count
+        weights = scaling.weights(self.nlp.row_weight_stages[:count]) * scaling.levels[0]
+        return (
+            self.nlp.bridge.sense
+            * self.solution.y
+            * weights
+            * scaling.payoff
+            / scaling.rows[:count]
+        )
 
     def _from_neighbour(self, scaling: Scaling) -> Solution | None:
         """The optimum of a neighbouring problem is a few Newton steps away."""

@@ -8,17 +8,23 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy as sp
 
-from bioecon.compile.tape import tape_of
+from bioecon.compile.tape import evaluate, tape_of
 from bioecon.dynamics.scales import Scales, trial_runs
 from bioecon.dynamics.year import ceiling, yearly_payoff
+from bioecon.errors import BioeconError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
+from bioecon.model.shocks import certain
 from bioecon.model.time import Time
 from bioecon.model.variables import longest_lags, names_in
 from bioecon.numerics import tolerances
+from bioecon.optimum.bellman.solver import rough
+from bioecon.optimum.bellman.stage import Stage
 
 PULSE_PERIODS = (2, 3, 4, 6, 9, 14, 22)
-STOCKS, HARVESTS = 401, 161  # the grid of the dynamic programme
+HARVESTS = 161  # in the dynamic programme. Its stocks crowd towards the lowest.
+_SHARES = np.concatenate([[0], np.geomspace(1e-7, 0.03, 120)[:-1], np.linspace(0.03, 1, 390)])
+FEEDBACK_YEARS = 30  # that Bellman's equation looks ahead, for a start
 _WORST = -1e30
 
 
@@ -43,7 +49,7 @@ def steady_guess(model: Model, scales: Scales, horizon: int, time: Time) -> np.n
 
 
 def other_guesses(model: Model, scales: Scales, horizon: int, time: Time) -> list[np.ndarray]:
-    """The best two pulse patterns, a run that mines the stock, a random one, and standing still."""
+    """Standing still, the best two pulse patterns, mining, a random run, and either bound."""
     years = np.arange(horizon + 1)[:, None]
     shapes = [
         (period, phase, depth)
@@ -53,10 +59,11 @@ def other_guesses(model: Model, scales: Scales, horizon: int, time: Time) -> lis
     ]
     period, phase, depth = np.array(shapes).T
     random = np.random.default_rng(0)
-    extra = np.column_stack([np.full(horizon + 1, 0.8), 0.6 * random.random(horizon + 1) ** 4])
+    extra = np.tile([0.8, 0.0, 1e-6, 1 - tolerances.TRACE], (horizon + 1, 1))
+    extra[:, 1] = 0.6 * random.random(horizon + 1) ** 4
     fractions = np.hstack([np.where(years % period == phase, depth, 1e-3), extra])
     runs = trial_runs(model, 20 * scales.controls[:, None, None] * fractions, fractions)
-    chosen = [*_ranked(runs[:, :, :-2], time)[:2], -2, -1]
+    chosen = [*_ranked(runs[:, :, :-4], time)[:2], -4, -3, -2, -1]
     still = np.concatenate([runs[: len(scales.states), 0, 0], 0.5 * scales.controls])
     return [np.tile(still[:, None], horizon + 1), *(runs[:-1, :, k] for k in chosen)]
 
@@ -86,7 +93,10 @@ def programmed_guess(
     outcome, values = tape_of(*outputs), model.values()
     yearly = model.yearly(horizon + 1, needed=horizon)
     changes = bool(names_in(*outputs, control.lower, ceiling(equations, control)) & yearly.keys())
-    stocks = np.linspace(0, 1.5 * scales.states[0], STOCKS)
+    first = model.starting_values(values, {})[state.name]
+    floor = float(evaluate(state.lower, values.plus(model.present | {state.name: first})))
+    floor = max(floor, -4 * scales.states[0])
+    stocks = floor + _SHARES * (1.5 * scales.states[0] - floor)
 
     def options(stock: np.ndarray, t: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Harvests, their payoffs and the next stocks, as [stock, harvest]."""
@@ -102,7 +112,9 @@ def programmed_guess(
         return harvest, np.where(allowed, payoff - breaches, _WORST), np.nan_to_num(next_stock)
 
     # Overcompensation can carry the stock far above where it rests.
-    stocks *= np.clip(options(stocks, 0, 9)[2].max() / stocks[-1], 1, 5)
+    stocks = floor + (stocks - floor) * np.clip(
+        (options(stocks, 0, 9)[2].max() - floor) / (stocks[-1] - floor), 1, 5
+    )
     ends = values.plus({name: series[-1] for name, series in yearly.items()} | {state.name: stocks})
     value = np.nan_to_num(
         tape_of(equations.scrap or sp.S.Zero).stacked(ends, stocks.shape)[0],
@@ -117,7 +129,7 @@ def programmed_guess(
     for t in reversed(range(horizon)):
         if changes or t == horizon - 1:
             _, payoff, next_stock = options(stocks, t, HARVESTS)
-            place = np.clip(next_stock / stocks[1], 0, STOCKS - 1.000001)
+            place = np.interp(next_stock, stocks, np.arange(len(stocks)) * (1 - tolerances.ZERO))
             below, beyond = place.astype(int), place % 1
         elif _change(*later_values[-2:]) < tolerances.TRACE * scales.payoff:
             later_values.append(later_values[-1])  # the policy has stopped changing
@@ -125,7 +137,7 @@ def programmed_guess(
         later = later_values[-1][below] + beyond * np.diff(later_values[-1])[below]
         later_values.append((payoff + time.factor * later).max(axis=1))
     path = np.zeros((2, horizon + 1))
-    path[0, 0] = model.starting_values(values, {})[state.name]
+    path[0, 0] = first
     for t in range(horizon):
         harvest, payoff, next_stock = options(path[0, t : t + 1], t, 4 * HARVESTS)
         best = (
@@ -133,6 +145,34 @@ def programmed_guess(
         ).argmax()
         path[1, t], path[0, t + 1] = harvest[0, best], next_stock[0, best]
     return path
+
+
+def feedback_guess(
+    model: Model, horizon: int, time: Time, constraints: Sequence[Constraint]
+) -> np.ndarray | None:
+    """The path of a rough solution of Bellman's equation, for up to two states."""
+    stated = [*model.equations.constraints, *constraints]
+    try:
+        stage = Stage(certain(model), time.rate, horizon, constraints)
+        if len(stage.names) > 2 or any(c.equality for c in stated):
+            return None
+        long = horizon > 2 * FEEDBACK_YEARS and time.rate > 0 and not stage.clocks
+        early = rough(Stage(certain(model), time.rate, None, constraints)) if long else None
+        late = rough(
+            Stage(certain(model), time.rate, FEEDBACK_YEARS, constraints) if long else stage
+        )
+    except BioeconError:
+        return None
+    # Far from the end, the policy is the one for ever.
+    parts = [early.paths(stage.start[:, None], horizon - FEEDBACK_YEARS)] if early else []
+    parts += [
+        late.paths(
+            parts[0].states[:, -1] if parts else stage.start[:, None], late.stage.horizon or 0
+        )
+    ]
+    states = np.hstack([*(part.states[:, :-1, 0] for part in parts), parts[-1].states[:, -1]])
+    controls = np.hstack([part.controls[:, :, 0] for part in parts])
+    return np.vstack([states[: len(model.equations.states)], np.pad(controls, ((0, 0), (0, 1)))])
 
 
 def _change(later: np.ndarray, earlier: np.ndarray) -> float:

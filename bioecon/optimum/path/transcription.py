@@ -20,6 +20,7 @@ from bioecon.model.variables import Lag, dated, names_in, symbols_in
 from bioecon.optimum.conditions import bounds
 from bioecon.optimum.path.form import Form
 
+LAST_YEAR = 1e3  # times its scale
 _PYOMO = {**ARITHMETIC, "number": float, **{name: getattr(pyo, name) for name in UNARY}}
 
 
@@ -64,6 +65,7 @@ class Transcription:
         starting = list(source.starting_values(source.values(), form.lags))
         self.start = self._add("@initial", pyo.Param(starting, mutable=True, initialize=0.0))
         self.links = self._add("@domain", pyo.ConstraintList(doc=""))
+        self._edited: dict[str, float] = {}  # starting values that a user has set
         self.update(source, 0.0)
         self._add_dynamics()
         self._add_limits()
@@ -91,8 +93,10 @@ class Transcription:
         self.model.discount.set_value(rate)
         for name in self.constants:
             self.parts[name].set_value(float(values[name]))
+        self._derived = {name: self.parts[name].value for name in self.constants}
         for name, value in source.starting_values(values, self.form.lags).items():
             self.start[name].set_value(float(value))
+        self._started = self.start.extract_values()
         if self.form.inputs:
             yearly = source.yearly(self.horizon + 1, needed=self.horizon)
             columns = tape_of(*self.form.inputs.values()).stacked(
@@ -108,17 +112,29 @@ class Transcription:
                 self.parts[name].store_values(dict(enumerate(column.tolist())), check=False)
 
     def current(self, source: Model) -> Model:
-        """`source` with whatever values a user has since given to the Pyomo model's Params."""
+        """`source` with the values that a user has since given to the Pyomo model's Params."""
         parameters = {
             name: self.parts[name].value if name in self.constants else value
             for name, value in source.parameters.items()
         }
-        starting = {
-            name: self.start[name].value
-            for name in self.start
-            if name in self.states or name in source.given
+        edited = {
+            name: value
+            for name, value in self.start.extract_values().items()
+            if value != self._started[name]
         }
-        return replace(source, parameters=parameters, given=starting)
+        self._edited |= edited
+        for name in self.constants:
+            if name not in parameters and self.parts[name].value != self._derived[name]:
+                raise InputError(f"{name} follows from the parameters. Change those instead.")
+        changed = replace(source, parameters=parameters, given={**source.given, **self._edited})
+        self.update(changed, self.model.discount.value)  # the initial stock may follow from them
+        return changed
+
+    def cap_last_year(self, sizes: np.ndarray) -> None:
+        """With no year to follow, a control whose only cost comes later would have no limit."""
+        for control, size in zip(self.equations.controls, sizes):
+            if control.upper is None and not self.equations.varies(control.lower):
+                self.parts[control.name][self.horizon - 1].setub(LAST_YEAR * size)
 
     def at(self, expression: sp.Expr, t: int) -> pyo.NumericValue:
         tape = tape_of(expression)

@@ -33,12 +33,16 @@ class Unknowns:
             self._places[name] = years, where
             stages[where] = np.clip(years - (name in states), 0, self.horizon - 1)
             positive[where] = name in self.form.positive
+        _date_added(bridge, stages, np.concatenate([w for _, w in self._places.values()]))
         series, reach = [w for _, w in self._places.values()], max([0, *self.form.lags.values()])
         self.nlp = NLP(bridge, stages, positive, series, len(states), reach)
         row = {id(constraint): k for k, constraint in enumerate(bridge.constraints)}
         dynamics, years = transcription.model.dynamics, np.arange(self.horizon)
         self.equations = np.array(
-            [[row.get(id(dynamics[n, t]), -1) for t in years] for n in states]
+            [
+                [row.get(id(dynamics[n, t]), -1) if (n, t) in dynamics else -1 for t in years]
+                for n in states
+            ]
         )
         # Variables that a user added keep their own values, as their guess and their unit.
         self._own = np.array([variable.value or 0.0 for variable in bridge.variables], dtype=float)
@@ -52,7 +56,23 @@ class Unknowns:
             if name not in sizes:
                 sizes[name] = np.nanpercentile(np.abs(np.append(sample[name], 0)), 90) or 1.0
             units[where] = sizes[name]
-        return units
+        return self._sized(units)
+
+    def _sized(self, units: np.ndarray) -> np.ndarray:
+        """An added variable with no value gets the unit that balances the rows that it is in."""
+        bridge, unsized = self.nlp.bridge, self._own == 0
+        unsized[np.concatenate([where for _, where in self._places.values()])] = False
+        found = np.full(len(units), np.inf)
+        for group in (group for group in bridge.groups if unsized[group.variables].any()):
+            slopes = np.abs(
+                group.shape.first.stacked(
+                    group.arguments(units / 2, bridge.constants), group.rows.shape
+                )
+            )
+            moves = (slopes * np.where(unsized, 0, units)[group.variables]).max(axis=0)
+            with np.errstate(all="ignore"):
+                np.fmin.at(found, group.variables, np.where(moves > 0, moves / slopes, np.nan))
+        return np.where(unsized & np.isfinite(found), found, units)
 
     def vector(self, model: Model, guess: np.ndarray, units: np.ndarray) -> np.ndarray:
         """x for a `guess` [variable, year]."""
@@ -88,3 +108,17 @@ class Unknowns:
         for name, expression in {**form.inputs, **form.lifted}.items():
             series[name] = tape_of(expression).stacked(values.plus(series), (self.horizon + 1,))[0]
         return series
+
+
+def _date_added(bridge: Bridge, stages: np.ndarray, own: np.ndarray) -> None:
+    """A user's own variable belongs to the first year of a row that ties it to dated ones."""
+    dated = np.isin(np.arange(len(stages)), own)
+    while not dated.all():
+        found = np.full(len(stages), np.inf)
+        for group in (group for group in bridge.groups if len(group.variables)):
+            latest = np.where(dated, stages, -1)[group.variables].max(axis=0)
+            rows = np.broadcast_to(np.where(latest < 0, np.inf, latest), group.variables.shape)
+            np.minimum.at(found, group.variables, rows)
+        if not (fresh := ~dated & np.isfinite(found)).any():
+            break
+        stages[fresh], dated = found[fresh], dated | fresh

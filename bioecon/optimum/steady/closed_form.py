@@ -2,66 +2,77 @@
 
 Each step solves one condition for one unknown and substitutes it into the rest. A condition that
 factors splits the search, so no branch is lost by dividing by a shadow price. `sympy.solve` on
-the whole system can run for hours; this search gives up as soon as no step is simple.
+the whole system can run for hours; this search gives up as soon as no step is simple, or its
+budget of work is spent.
 """
 
-import ctypes
 import math
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from bioecon.compile.functions import nodes
+from bioecon.compile.functions import factored, nodes
 from bioecon.compile.tape import Tape
 from bioecon.model.variables import internal
 from bioecon.numerics import tolerances
 from bioecon.optimum.conditions import Conditions
 
-T = TypeVar("T")
 ClosedForm = dict[sp.Symbol, sp.Expr]
 MOST_UNKNOWNS = 12
 MOST_NODES = 400
 MOST_TERMS = 5000  # of a condition multiplied out
-SECONDS = 2.0
+WORK, STEP = 8000, 40  # for a whole search, and the charge for each step of it
 
 
-class _OutOfTime(BaseException):
-    """Not an Exception, so that no handler inside SymPy swallows it."""
+class OutOfWork(Exception):
+    pass
 
 
-def within(seconds: float, work: Callable[[], T], otherwise: T) -> T:
-    """`work()`, abandoned after `seconds`. A signal would not do on Windows or in a thread."""
-    thread, lock, running = ctypes.c_ulong(threading.get_ident()), threading.Lock(), [True]
+@dataclass
+class Budget:
+    """Counts work, not time, so that a busy machine gets the same answer."""
 
-    def interrupt() -> None:
-        with lock:
-            if running:
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(_OutOfTime))
+    left: float = WORK
+    skipped: bool = False  # whether a branch was too large to try
 
-    timer = threading.Timer(seconds, interrupt)
+    def spend(self, work: float) -> None:
+        if work > self.left:
+            raise OutOfWork
+        self.left -= work
+
+    def factor(self, expression: sp.Expr, deep: bool = False) -> sp.Expr:
+        """Its cost grows with the terms, the symbols and the degree."""
+        powers = [abs(n.exp) for n in nodes([expression]) if n.is_Pow and n.exp.is_Integer]
+        degree = float(max([2, *powers])) / 2
+        self.spend(_terms(expression) * len(expression.free_symbols) * degree)
+        return factored(expression, deep)
+
+
+class Forms(NamedTuple):
+    solutions: list[ClosedForm]
+    ran_out: bool  # of work, so that there may be more
+
+
+def _collected(conditions: Conditions, search: Iterator[ClosedForm]) -> Forms:
+    found: list[ClosedForm] = []
+    if len(conditions.unknowns) > MOST_UNKNOWNS:
+        return Forms(found, True)
     try:
-        try:
-            timer.start()
-            return work()
-        finally:
-            with lock:
-                running.clear()
-            timer.cancel()
-    except _OutOfTime:
-        return otherwise
+        found.extend(search)
+    except OutOfWork:
+        return Forms(found, True)
+    return Forms(found, False)
 
 
 @lru_cache(maxsize=64)
-def closed_forms(conditions: Conditions) -> list[ClosedForm]:
+def closed_forms(conditions: Conditions) -> Forms:
     """Each solution lists the unknowns so that each is in the parameters and those before it."""
-    found: list[ClosedForm] = []
-    if len(conditions.unknowns) <= MOST_UNKNOWNS:
-        within(SECONDS, lambda: found.extend(_solutions(conditions)), None)
-    return found
+    found = _collected(conditions, _solutions(conditions, budget := Budget()))
+    return Forms(found.solutions, found.ran_out or budget.skipped)
 
 
 def unharvested_forms(conditions: Conditions) -> list[ClosedForm]:
@@ -69,9 +80,7 @@ def unharvested_forms(conditions: Conditions) -> list[ClosedForm]:
     states = [state.symbol for state in conditions.equations.states]
     nothing = {control.symbol: sp.S.Zero for control in conditions.equations.controls}
     balance = [equation.xreplace(nothing) for equation in conditions.balance]
-    found: list[ClosedForm] = []
-    if len(conditions.unknowns) <= MOST_UNKNOWNS:
-        within(SECONDS, lambda: found.extend(map(explicit, _eliminate(balance, states))), None)
+    found = _collected(conditions, map(explicit, _eliminate(balance, states, Budget()))).solutions
     return [
         {state: solution[state] for state in states}
         for solution in found
@@ -79,7 +88,7 @@ def unharvested_forms(conditions: Conditions) -> list[ClosedForm]:
     ]
 
 
-def _solutions(conditions: Conditions) -> Iterator[ClosedForm]:
+def _solutions(conditions: Conditions, budget: Budget) -> Iterator[ClosedForm]:
     """Where a sum like X - H stands under a power or a log, solve for that sum instead of H."""
     equations, unknowns = conditions.interior, list(conditions.unknowns)
     recovered: ClosedForm = {}
@@ -92,12 +101,12 @@ def _solutions(conditions: Conditions) -> Iterator[ClosedForm]:
             equations = [e.xreplace({total: left}).xreplace(recovered) for e in equations]
             unknowns = [left, *(unknown for unknown in unknowns if unknown != control)]
     free: ClosedForm = dict.fromkeys(conditions.shadows, sp.S.Zero)
-    for solution in _eliminate(equations, unknowns):
+    for solution in _eliminate(equations, unknowns, budget):
         if not _is_satiated(solution, conditions):
             yield solution | recovered
     # With no shadow prices, the same branches come out in much shorter forms.
     rest = [unknown for unknown in unknowns if unknown not in free]
-    for solution in _eliminate([equation.xreplace(free) for equation in equations], rest):
+    for solution in _eliminate([equation.xreplace(free) for equation in equations], rest, budget):
         yield free | solution | recovered
 
 
@@ -116,24 +125,30 @@ def explicit(solution: ClosedForm) -> ClosedForm:
     return written
 
 
-def _eliminate(equations: list[sp.Expr], unknowns: list[sp.Symbol]) -> Iterator[ClosedForm]:
+def _eliminate(
+    equations: list[sp.Expr], unknowns: list[sp.Symbol], budget: Budget
+) -> Iterator[ClosedForm]:
+    budget.spend(STEP)
     equations = [equation for equation in equations if equation != 0]
     if not unknowns:
-        if all(sp.cancel(equation) == 0 for equation in equations):
+        if all(budget.factor(equation) == 0 for equation in equations):
             yield {}
         return
-    if any(len(nodes([e])) > MOST_NODES or e.has(sp.zoo, sp.nan) for e in equations):
+    if any(e.has(sp.zoo, sp.nan) for e in equations):
         return
-    for position, unknown, value in _steps(equations, unknowns):
+    if any(len(nodes([e])) > MOST_NODES for e in equations):
+        budget.skipped = True
+        return
+    for position, unknown, value in _steps(equations, unknowns, budget):
         rest = [e.xreplace({unknown: value}) for k, e in enumerate(equations) if k != position]
-        for solution in _eliminate(rest, [other for other in unknowns if other != unknown]):
+        for solution in _eliminate(rest, [other for other in unknowns if other != unknown], budget):
             solved = {**solution, unknown: value}
             if not any(v.has(sp.zoo, sp.nan) for v in explicit(solved).values()):
                 yield solved
 
 
 def _steps(
-    equations: list[sp.Expr], unknowns: list[sp.Symbol]
+    equations: list[sp.Expr], unknowns: list[sp.Symbol], budget: Budget
 ) -> list[tuple[int, sp.Symbol, sp.Expr]]:
     """The branches of the simplest step: (which equation, unknown, its value)."""
     order = sorted(
@@ -145,24 +160,32 @@ def _steps(
     for unknown in backwards:
         for k in order:
             slope = equations[k].diff(unknown) if equations[k].has(unknown) else sp.S.Zero
-            if slope != 0 and not slope.has(*unknowns) and sp.expand(slope) != 0:
+            if slope != 0 and not slope.has(*unknowns) and _is_nonzero(slope, budget):
                 return [(k, unknown, -equations[k].xreplace({unknown: 0}) / slope)]
     for k in order:
         numerator = sp.together(equations[k]).as_numer_denom()[0]
         if _terms(numerator) > MOST_TERMS:
+            budget.skipped = True
             continue
         if _is_long_quadratic(numerator, unknowns):
-            return [(k, *root) for root in _roots(numerator, backwards)]
+            return [(k, *root) for root in _roots(numerator, backwards, budget)]
         factors = [
             f.base if f.is_Pow and f.exp.is_positive else f
-            for f in sp.Mul.make_args(sp.factor(numerator))
+            for f in sp.Mul.make_args(budget.factor(numerator))
         ]
         branches = [
-            _roots(f, backwards) for f in factors if f.has(*unknowns) and not isinstance(f, sp.exp)
+            _roots(f, backwards, budget)
+            for f in factors
+            if f.has(*unknowns) and not isinstance(f, sp.exp)
         ]
         if any(branches):
             return [(k, unknown, value) for roots in branches for unknown, value in roots]
     return []
+
+
+def _is_nonzero(expression: sp.Expr, budget: Budget) -> bool:
+    budget.spend(_terms(expression))
+    return sp.expand(expression) != 0
 
 
 def _is_long_quadratic(numerator: sp.Expr, unknowns: list[sp.Symbol]) -> bool:
@@ -172,14 +195,16 @@ def _is_long_quadratic(numerator: sp.Expr, unknowns: list[sp.Symbol]) -> bool:
     return polynomial is not None and polynomial.degree() == 2 and _terms(polynomial.TC()) > 3
 
 
-def _roots(factor: sp.Expr, unknowns: list[sp.Symbol]) -> list[tuple[sp.Symbol, sp.Expr]]:
+def _roots(
+    factor: sp.Expr, unknowns: list[sp.Symbol], budget: Budget
+) -> list[tuple[sp.Symbol, sp.Expr]]:
     present = [unknown for unknown in unknowns if factor.has(unknown)]
     for unknown in present:
         polynomial = factor.as_poly(unknown)
         degree = polynomial.degree() if polynomial is not None else 0
         if degree == 1 or (degree == 2 and len(present) == 1):
             *higher, b, c = map(
-                sp.factor if degree == 1 else sp.factor_terms, polynomial.all_coeffs()
+                budget.factor if degree == 1 else sp.factor_terms, polynomial.all_coeffs()
             )
             if not higher:
                 return [(unknown, -c / b)]
@@ -187,7 +212,7 @@ def _roots(factor: sp.Expr, unknowns: list[sp.Symbol]) -> list[tuple[sp.Symbol, 
             return [(unknown, (-b + sign * root) / (2 * higher[0])) for sign in (1, -1)]
     if len(present) > 1:
         return []
-    return _inverted(factor, present[0]) or _two_powers(factor, present[0])
+    return _inverted(factor, present[0], budget) or _two_powers(factor, present[0], budget)
 
 
 def _terms(expression: sp.Expr) -> float:
@@ -203,7 +228,9 @@ def _terms(expression: sp.Expr) -> float:
     return counts[expression]
 
 
-def _two_powers(factor: sp.Expr, unknown: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]]:
+def _two_powers(
+    factor: sp.Expr, unknown: sp.Symbol, budget: Budget
+) -> list[tuple[sp.Symbol, sp.Expr]]:
     """Solve a x^p + b x^q = 0."""
     coefficients: dict[sp.Expr, sp.Expr] = {}
     for term in sp.Add.make_args(sp.expand(factor)):
@@ -215,10 +242,12 @@ def _two_powers(factor: sp.Expr, unknown: sp.Symbol) -> list[tuple[sp.Symbol, sp
     if len(coefficients) != 2:
         return []
     (p, a), (q, b) = coefficients.items()
-    return [(unknown, sp.factor(-b / a) ** (1 / (p - q)))]
+    return [(unknown, budget.factor(-b / a) ** (1 / (p - q)))]
 
 
-def _inverted(factor: sp.Expr, unknown: sp.Symbol) -> list[tuple[sp.Symbol, sp.Expr]]:
+def _inverted(
+    factor: sp.Expr, unknown: sp.Symbol, budget: Budget
+) -> list[tuple[sp.Symbol, sp.Expr]]:
     """Solve an equation in which the unknown sits inside a single power, log or exp."""
     inner = [
         n
@@ -229,7 +258,7 @@ def _inverted(factor: sp.Expr, unknown: sp.Symbol) -> list[tuple[sp.Symbol, sp.E
     if len(inner) != 1 or factor.xreplace({inner[0]: stand_in}).has(unknown):
         return []
     node, found = inner[0], []
-    for _, value in _roots(factor.xreplace({node: stand_in}), [stand_in]):
+    for _, value in _roots(factor.xreplace({node: stand_in}), [stand_in], budget):
         if node.is_Pow and node.exp.has(unknown):
             continue
         inverse = (
@@ -239,6 +268,6 @@ def _inverted(factor: sp.Expr, unknown: sp.Symbol) -> list[tuple[sp.Symbol, sp.E
             if isinstance(node, sp.log)
             else sp.log(value)
         )
-        found += _roots(sp.together(node.args[0] - stand_in).as_numer_denom()[0], [unknown])
+        found += _roots(sp.together(node.args[0] - stand_in).as_numer_denom()[0], [unknown], budget)
         found = [(name, root.xreplace({stand_in: inverse})) for name, root in found]
     return found

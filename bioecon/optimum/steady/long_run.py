@@ -55,6 +55,13 @@ def free_run(
         return path, destination(model, path, points, units)
 
     path, goes = run(SHORT_RUN)
+    stocks = np.array([*path.decided.values()])[:states, goes.index - 3 : goes.index + 1]
+    if (
+        not points
+        and (np.ptp(stocks, axis=1) < tolerances.ZERO * units[:states]).all()
+        and stocks.all(axis=1).any()
+    ):
+        return path, goes  # it rests at a state that the search missed
     if goes.kind == "unsettled" or (precise and goes.kind == "steady"):
         middle = (
             np.array([series[goes.index] for series in path.values.values()])[:states]
@@ -107,7 +114,8 @@ def destination(
     scaled = np.array([*path.decided.values()]) / units[:, None]
     middle = slice(horizon // 3, 3 * horizon // 4)
     stock = model.abundance_at(path.decided)
-    if stock[middle][-1] < (least := tolerances.EXTINCT * stock.max()):
+    # A state that may be negative, like a debt, does not die out.
+    if not model.is_signed and stock[middle][-1] < (least := tolerances.EXTINCT * stock.max()):
         gone = next((point for point in points if model.abundance_at(point.values) < least), None)
         year = path.first_year + int((stock < least).argmax())
         return Destination("extinction", middle.stop, gone, year=year)

@@ -24,6 +24,7 @@ from bioecon.optimum.conditions import RHO, conditions_of
 from bioecon.optimum.steady.closed_form import closed_forms
 
 INTERIOR_STARTS, CORNER_STARTS, MOST_CORNERS = 64, 10, 60
+WIDE_STARTS = 48
 EXAMPLES = 2  # of each kind, from a continuum of steady states
 SEARCH_SPACING = 0.05  # rates closer than this to a searched rate start from its solutions
 
@@ -160,12 +161,63 @@ class System:
         ]
         z[:states] = shape * level * 5.0**-jitter
         z[states : self.primal] = level * 10 ** random.uniform(-1.3, 0.8, (controls, len(guesses)))
-        return z, binding
+        if states > 2:
+            return z, binding
+        # Stocks of every size, lest the search depend on the scales, each with no bound binding
+        # and with each one.
+        sizes = np.concatenate(
+            [np.geomspace(1e-3, 1e3, WIDE_STARTS), np.linspace(0.05, 1.5, WIDE_STARTS)]
+        )
+        held = np.column_stack(
+            [self.equalities, *(self.equalities | (np.arange(len(limits)) == k) for k in optional)]
+        )
+        sizes = np.concatenate([sizes, *[sizes[::6]] * len(optional)])
+        wide = np.zeros((len(z), len(sizes)))
+        wide[: self.primal] = sizes
+        wide[1:states] *= 10 ** random.uniform(-0.7, 0.7, (states - 1, len(sizes)))
+        wide[states : self.primal] = self._sustaining(wide)
+        repeats = [2 * WIDE_STARTS, *[WIDE_STARTS // 3] * len(optional)]
+        return np.hstack([z, wide]), np.hstack([binding, held.repeat(repeats, axis=1)])
+
+    def _sustaining(self, z: np.ndarray) -> np.ndarray:
+        """Controls that come near to holding the states of `z` still, by Gauss-Newton."""
+        states, z = len(self.scales.states), z.copy()
+        z[states : self.primal] = 0.3 * np.minimum(z[0], 1)
+
+        def balance(trial: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return self.outputs(trial, {RHO.name: 1.0})[self.primal : self.interior]
+
+        with np.errstate(all="ignore"):
+            for _ in range(6):
+                controls = z[states : self.primal]
+                slopes = np.nan_to_num(
+                    jacobian(balance, z, z)[:, :, states : self.primal], posinf=0, neginf=0
+                )
+                step = (
+                    np.linalg.pinv(slopes)
+                    @ np.nan_to_num(balance(z, z), posinf=0, neginf=0).T[:, :, None]
+                )[:, :, 0].T
+                z[states : self.primal] = np.clip(controls - step, controls / 5, controls * 5)
+        return z[states : self.primal]
+
+    def near(self, rate: float, values: np.ndarray) -> list[Point]:
+        """The steady state beside these states and controls, at the bounds that they touch."""
+        z, rho = np.zeros(len(self.units)), {RHO.name: self.model.time(rate).factor}
+        z[: self.primal] = values / self.scales.variables
+        touching = self.outputs(z[:, None], rho)[self.interior :] < tolerances.RESIDUAL
+        supported = self._least_prices(z, touching[:, 0], rho)
+        if (
+            supported is not None
+            and np.abs(self.outputs(supported[:, None], rho)[: self.interior]).max()
+            < tolerances.TRACE
+        ):
+            return [self._point(rate, supported, touching[:, 0], "numeric")]
+        return self._supported(rate, *self._roots(rate, z[:, None], touching))
 
     def _closed(self, rate: float) -> np.ndarray:
         """The closed forms' values, scaled, as [unknown, solution]."""
         columns = []
-        for solution in closed_forms(self.conditions):
+        for solution in closed_forms(self.conditions).solutions:
             values = self.values.plus({RHO.name: np.float64(self.model.time(rate).factor)})
             columns.append(
                 _closed_tape(tuple(solution.items()), tuple(self.conditions.unknowns))(values)

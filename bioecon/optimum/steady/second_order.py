@@ -1,9 +1,9 @@
-"""Second-order conditions at a steady state.
+"""The second-order condition that an optimal steady state must meet: no small wave gains.
 
-Sufficient (Mangasarian): at the state's prices, the Hamiltonian H is concave everywhere.
+H is the Hamiltonian at the state's prices. Along a wave v[t] = Re(a z^t) with |z| = rho^(-1/2), a
+lag of k years is a factor z^-k.
 
-Necessary: no small wave gains. Along a wave v[t] = Re(a z^t) with |z| = rho^(-1/2), a lag of k
-years is a factor z^-k. The wave must keep to the linearised dynamics and binding limits,
+The wave must keep to the linearised dynamics and binding limits,
 C(z) a = 0, and then changes the value in proportion to a* Q(z) a, where Q is the Hessian of H
 with those factors. So Q must be negative semidefinite on the null space of C at every frequency.
 """
@@ -16,14 +16,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from bioecon.compile.derivatives import jacobian_of
-from bioecon.compile.tape import tape_of
 from bioecon.model.variables import dated
 from bioecon.numerics import tolerances
-from bioecon.numerics.concavity import curves, fractions
 from bioecon.optimum.conditions import RHO
 from bioecon.optimum.steady.search import Point, System
-
-SAMPLES = 2000
 
 
 class Neighbourhood:
@@ -68,24 +64,6 @@ class Neighbourhood:
         ]
         sizes = np.concatenate([system.scales.states, system.slack_units[touching]])
         return jacobian_of(rows, system.model.held_at(self.given), self.units)[0] / sizes[:, None]
-
-    def is_concave(self) -> bool:
-        """Tested at feasible points up to three times each variable's scale."""
-        random = np.random.default_rng(0)
-        count = min(SAMPLES, 400_000 // len(self.units) ** 2 + 50)
-        sample = {
-            name: 3 * unit * fractions(random, count, skew=3) for name, unit in self.units.items()
-        }
-        values = self.system.values.plus(self.given | sample)
-        limits = [limit.expression for limit in self.conditions.limits if not limit.equality]
-        real = tape_of(*limits, *self.conditions.transition, self.conditions.payoff).stacked(
-            values, (count,)
-        )
-        inside = (real[: len(limits)] >= 0).all(axis=0) & np.isfinite(real).all(axis=0)
-        hessians = np.concatenate([self._hessians(values, count)[inside], self.hessian[None]])
-        if inside.sum() < 20 or not np.isfinite(hessians).all():
-            return False
-        return not curves(hessians, floor=tolerances.ROUNDING)[0]
 
     def _lag_factors(self, z: complex) -> np.ndarray:
         factors = np.zeros((len(self.bases), self.system.primal), dtype=complex)

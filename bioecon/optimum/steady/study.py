@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bioecon.errors import SolveError
+from bioecon.errors import BioeconError, SolveError
 from bioecon.model.model import Model
 from bioecon.optimum.conditions import RHO
+from bioecon.optimum.steady.basins import Threshold, thresholds
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.search import Point, System
-from bioecon.optimum.steady.verdict import Judged, Verdict, judged_points
+from bioecon.optimum.steady.verdict import Judged, Verdict, judge, judged_points
 from bioecon.workers import spread
 
 RATES_PER_TASK = 12
@@ -37,6 +38,7 @@ class Study:
     draws: int
     destination: Destination | None = None
     failure: str = ""  # of that path
+    thresholds: Sequence[Threshold] | str = ()  # or why they were not found
 
 
 def studies(
@@ -62,8 +64,27 @@ def _studies(model: Model, rates: Sequence[float], elasticities: bool) -> list[S
             for point, verdict in judged
         ]
         study = Study(rate, states, 0 if draws is None else len(draws))
-        found.append(_with_path(system, study) if _needs_a_path(judged) else study)
+        study = _with_path(system, study) if _needs_a_path(judged) else study
+        found.append(_with_thresholds(model, study))
     return found
+
+
+def _with_thresholds(model: Model, study: Study) -> Study:
+    """A concave problem has none, and its several steady states lie on one smooth policy."""
+    optimal = [state for state in study.states if state.verdict.word == "optimal"]
+    alive = [state for state in optimal if state.point.is_alive]
+    simple = len(model.equations.states) == 1 and not model.equations.lags and study.rate > 0
+    if (
+        not simple
+        or len(optimal) < 2
+        or all(s.verdict.grounds == "proved" for s in alive)
+        or not all(s.point.isolated for s in alive)
+    ):
+        return study
+    try:
+        return replace(study, thresholds=thresholds(model, [state.point for state in optimal]))
+    except BioeconError as error:
+        return replace(study, thresholds=str(error).removeprefix(f"{model.name}: "))
 
 
 def _needs_a_path(judged: Sequence[Judged]) -> bool:
@@ -76,7 +97,7 @@ def _needs_a_path(judged: Sequence[Judged]) -> bool:
 
 def _with_path(system: System, study: Study) -> Study:
     """Also with a state for extinction, if the conditions are undefined there."""
-    from bioecon.optimum.steady.long_run import extinct_limit, free_run
+    from bioecon.optimum.steady.long_run import destination, extinct_limit, free_run
 
     try:
         path, goes = free_run(system, study.rate, [state.point for state in study.states])
@@ -84,6 +105,12 @@ def _with_path(system: System, study: Study) -> Study:
         return replace(study, failure=str(error).split(": ", 1)[1])
     limit = extinct_limit(system, path, goes)
     extra = [SteadyState(limit, Verdict("optimal", "limit"))] if limit else []
+    if goes.kind == "unsettled":  # perhaps at a state that the search missed
+        known = [state.point for state in study.states]
+        rest = np.array([series[goes.index] for series in path.values.values()])
+        for point in system.near(study.rate, rest):
+            if (there := destination(system.model, path, [point], system.scales.variables)).point:
+                extra, goes = [SteadyState(point, judge(system, point, known))], there
     return replace(study, states=[*study.states, *extra], destination=goes)
 
 

@@ -1,7 +1,8 @@
 """Whether staying at a steady state forever is the best that can be done from it.
 
-`optimal` needs a sufficient condition, or a search that finds nothing better. `not optimal`
-needs a feasible path that earns more, or a failed necessary condition. All else is `undetermined`.
+`optimal` is proved by a sufficient condition. Otherwise it is evidence: a search found nothing
+better. `not optimal` is proved by a feasible path that earns more, or by a failed necessary
+condition. All else is `undetermined`.
 """
 
 import math
@@ -17,7 +18,9 @@ from bioecon.errors import SolveError
 from bioecon.model.model import Model
 from bioecon.model.variables import dated, every_lag
 from bioecon.numerics import tolerances
+from bioecon.optimum.steady.basins import earnings
 from bioecon.optimum.steady.destination import Destination
+from bioecon.optimum.steady.proof import is_proved
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
 
@@ -28,12 +31,26 @@ TRIAL_YEARS = 1000
 class Verdict:
     word: Literal["optimal", "not optimal", "undetermined"]
     test: Literal[
-        "trapped", "peak", "concave", "unbeaten", "limit", "switch", "path", "wave", "failed"
+        "trapped",
+        "peak",
+        "concave",
+        "unbeaten",
+        "limit",
+        "switch",
+        "path",
+        "policy",
+        "wave",
+        "failed",
     ]
     value_lost: float = 0.0  # by staying, against the best path found; infinite with no discounting
     rival: Point | None = None  # a steady state whose harvests earn more
     wave: float | None = None  # the period of a small wave that gains
     destination: Destination | None = None  # of a path that earns more
+    by_grid: bool = False  # whether the search included the best policy on a grid of all stocks
+
+    @property
+    def grounds(self) -> Literal["proved", "evidence"]:
+        return "evidence" if self.test in ("trapped", "unbeaten", "limit", "failed") else "proved"
 
 
 Judged = tuple[Point, Verdict]
@@ -54,17 +71,35 @@ def placed_at(model: Model, point: Point) -> Model:
 
 def judged_points(system: System, rates: Sequence[float]) -> dict[float, list[Judged]]:
     return {
-        rate: [(point, judge(system, point, points)) for point in points]
+        rate: _globally(system, [(point, judge(system, point, points)) for point in points])
         for rate, points in system.points(rates).items()
     }
 
 
+def _globally(system: System, judged: list[Judged]) -> list[Judged]:
+    """Where local searches found nothing better, try the best policy on a grid."""
+    from_grid = [
+        k for k, (_, verdict) in enumerate(judged) if verdict.test in ("unbeaten", "failed")
+    ]
+    earned = earnings(system.model, [judged[k][0] for k in from_grid]) if from_grid else None
+    for k, value in zip(from_grid, () if earned is None else earned):
+        point, verdict = judged[k]
+        forever = 1 + system.model.time(point.discount).perpetuity
+        gain = value - point.payoff * forever
+        if gain > tolerances.RESIDUAL * system.scales.payoff * forever:
+            verdict = Verdict("not optimal", "policy", float(gain))
+        elif np.isfinite(value):
+            verdict = Verdict("optimal", "unbeaten", by_grid=True)
+        judged[k] = point, verdict
+    return judged
+
+
 def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
     near = Neighbourhood(system, point)
+    if is_proved(system, point):
+        return Verdict("optimal", "peak" if point.kind == "satiated" else "concave")
     if _is_trapped(system, point):
         return Verdict("optimal", "trapped")
-    if near.is_concave():
-        return Verdict("optimal", "peak" if point.kind == "satiated" else "concave")
     for other in others:
         if gain := _gain_from_switching(system, point, other):
             return Verdict("not optimal", "switch", gain, rival=other)
@@ -95,7 +130,10 @@ def _gain(system: System, point: Point, payoffs: np.ndarray) -> float:
     time = system.model.time(point.discount)
     extra, margin = payoffs - point.payoff, tolerances.RESIDUAL * system.scales.payoff
     if point.discount == 0:
-        return math.inf if extra[-50:].min() > margin else 0.0
+        if (lasting := extra[-50:].min()) > margin:
+            return math.inf
+        is_level = lasting > -tolerances.ROUNDING * system.scales.payoff
+        return float(extra.sum()) if is_level and extra.sum() > 10 * margin else 0.0
     weights = time.weights(len(extra))
     with np.errstate(all="ignore"):
         gain = extra @ weights + extra[-50:].min() * weights[-1] * time.perpetuity
@@ -138,7 +176,8 @@ def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[f
     horizon = int(np.clip(model.time(rate).years_until(1e-3), 60, 160))
     weights = model.time(rate).weights(horizon)
     found, failure = [], None
-    for terminal in (resting_values(model, point), None)[: 1 + (rate > 0)]:
+    # With no discounting, leaving for good can gain only if staying earns nothing.
+    for terminal in (resting_values(model, point), None)[: 1 + (rate > 0 or point.payoff <= 0)]:
         try:
             path = Planner(model, horizon, terminal=terminal, scrap=False).solve(model, rate)
         except SolveError as error:

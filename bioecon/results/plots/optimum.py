@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -40,7 +41,9 @@ def _mark_states(axes: Axes, table: pd.DataFrame, x: pd.Series, y: pd.Series) ->
         )
 
 
-def steady_states(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> Figure:
+def steady_states(
+    model: Model, table: pd.DataFrame, varied: Sequence[str], thresholds: pd.DataFrame | None = None
+) -> Figure:
     """Against the discount rate or a varied parameter, and on the production curve."""
     table, labels = with_totals(model, table)
     along = max(["discount", *varied], key=lambda name: table[name].nunique())
@@ -66,6 +69,12 @@ def steady_states(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> F
         harvest = evaluate(without_lags(model.equations.harvest), model.held_at(point))
         _mark_states(panels[-1], table, model.abundance_at(table), harvest)
         panels[-1].set_ylim(top=max(panels[-1].get_ylim()[1], 1.1 * harvest.max()))
+    if thresholds is not None:
+        style: Any = {"color": figures.PURPLE, "linestyle": ":", "label": "Threshold (Skiba point)"}
+        if shown:
+            panels[0].plot(thresholds[along], thresholds["threshold"], marker="_", **style)
+        for stock in () if shown else thresholds["threshold"]:
+            panels[0].axvline(stock, **style)
     figures.legend(figure, panels)
     return figure
 

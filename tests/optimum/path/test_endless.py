@@ -30,10 +30,9 @@ def test_a_path_that_never_settles_has_no_end_effect(make):
 
 
 def test_a_rest_before_a_change_is_not_taken_for_the_end(make):
-    result = make("2*S/(1 + S)", "where(t < 200, 1, 1000)*H", 1).optimize(horizon="inf")
-    assert result.npv == pytest.approx(
-        make("2*S/(1 + S)", "where(t < 200, 1, 1000)*H", 1).optimize(horizon=900).npv, rel=1e-7
-    )
+    resting = make("S^0.6", "log(H) + where(t < 150, 0, 1e6)", 1).optimize(0.1, horizon="inf")
+    plain = make("S^0.6", "log(H)", 1).optimize(0.1, horizon="inf")
+    assert resting.npv - plain.npv == pytest.approx(1e6 * 1.1**-150 * 11, rel=1e-5)
 
 
 def test_many_states_and_rates_from_the_file_s_horizon():

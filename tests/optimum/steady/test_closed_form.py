@@ -1,13 +1,24 @@
-from bioecon.optimum.steady.closed_form import within
+import time
+
+from bioecon.optimum.steady import closed_form
 
 
-def test_work_past_its_deadline_is_abandoned():
-    def forever():
-        while True:
-            sum(range(100))
+def test_closed_forms_do_not_depend_on_the_clock(make, monkeypatch):
+    factor = closed_form.Budget.factor
 
-    assert within(0.05, forever, "gave up") == "gave up"
-    assert within(5, lambda: "done", "gave up") == "done"
+    def slowly(*arguments, **settings):
+        time.sleep(2.1 * (not calls))
+        calls.append(1)
+        return factor(*arguments, **settings)
+
+    calls = []
+    monkeypatch.setattr(closed_form.Budget, "factor", slowly)
+    assert len(make(payoff="p*H - H^2/1234").derive().closed_forms) == 3 and calls
+
+
+def test_a_search_that_runs_out_of_work_says_so(make):
+    problem = make("X + r*X*(1 - (X/K)^400)*(1 + X/c)^3 - H", "log(H)")
+    assert "limit of work" in problem.derive().notes[0]
 
 
 def test_the_search_for_closed_forms_gives_up(make):

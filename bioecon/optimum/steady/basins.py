@@ -1,0 +1,75 @@
+"""Bellman's policy for few states: whether it leaves a steady state, and where basins meet."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from bioecon.errors import BioeconError
+from bioecon.model.model import Model
+from bioecon.model.shocks import certain
+from bioecon.model.variables import dated
+from bioecon.numerics import tolerances
+from bioecon.optimum.bellman.feedback import Feedback, Paths
+from bioecon.optimum.bellman.solver import rough, solve
+from bioecon.optimum.bellman.stage import Stage
+from bioecon.optimum.steady.search import Point
+
+LONGEST, SCANNED = 500, 41  # years that are simulated, and stocks in each scan for a threshold
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A Skiba point: from either side of it the optimum goes to another steady state."""
+
+    stock: float
+    below: float
+    above: float
+
+
+def _followed(feedback: Feedback, starts: np.ndarray) -> Paths:
+    years = int(min(feedback.stage.time.years_until(tolerances.RESIDUAL), LONGEST))
+    return feedback.paths(starts, max(years, 100))
+
+
+def earnings(model: Model, points: Sequence[Point]) -> np.ndarray | None:
+    """What the best policy on a grid earns from each point in simulation, if there is one."""
+    try:
+        stage = Stage(certain(model), points[0].discount, None)
+        if len(stage.names) > 2 or not stage.time.rate:
+            return None
+        starts = np.array([[p.values[dated(s)[0]] for p in points] for s in stage.symbols])
+        stage.start = starts[:, 0]
+        feedback = rough(stage, starts)
+    except BioeconError:
+        return None
+    paths = _followed(feedback, starts)
+    # What is left after the simulated years is taken at its worst, not from the grid.
+    weights = stage.time.weights(len(paths.payoff))
+    with np.errstate(all="ignore"):
+        earned = weights @ paths.payoff + weights[-1] * stage.time.perpetuity * paths.payoff[
+            -60:
+        ].min(axis=0)
+    return np.where((paths.breach == 0).all(axis=0) & (earned < np.inf), earned, -np.inf)
+
+
+def thresholds(model: Model, optimal: Sequence[Point]) -> list[Threshold]:
+    """Between the `optimal` steady states of a model with one state."""
+    stage = Stage(certain(model), optimal[0].discount, None)
+    rests = np.sort([point.values[stage.names[0]] for point in optimal])
+    stage.start = rests[-1:]
+    inside = np.concatenate([np.linspace(*pair, 9)[1:-1] for pair in pairwise(rests)])
+    feedback, found = solve(stage, inside[None]).feedback, []
+    for below, above in pairwise(rests):
+        low, high = below, above
+        for _ in range(3):
+            stocks = np.linspace(low, high, SCANNED)
+            ends = _followed(feedback, stocks[None, 1:-1]).states[0, -1]
+            # A slow path is judged by the way that it moves.
+            rises = np.append(ends > stocks[1:-1], True)
+            low, high = stocks[rises.argmax() : rises.argmax() + 2]
+        # Otherwise one of the two attracts nothing, and is itself the divide.
+        if below < low and high < above:
+            found.append(Threshold(float(low + high) / 2, below, above))
+    return found

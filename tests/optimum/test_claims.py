@@ -1,0 +1,119 @@
+"""Problems on which a local search, or a sample of the curvature, says too much."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from battery import faults, random_case
+
+import bioecon
+
+
+def load(name, **parameters):
+    return bioecon.load(Path(__file__).parents[1] / f"cases/models/{name}.toml").with_parameters(
+        **parameters
+    )
+
+
+def verdicts(result):
+    table = result.table.sort_values("x")
+    return dict(zip(table["x"].round(3), table["verdict"] == "optimal"))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 5, 14])
+def test_random_problems_against_brute_force(seed):
+    assert faults(random_case(seed))[0] == []
+
+
+def test_a_lake_that_is_concave_only_near_its_start():
+    lake = load("bounded-lake")
+    result, polluted = lake.optimize(), lake.scenarios({"most": {"u": 2}}).table["npv"][0]
+    assert result.npv >= polluted - 1e-6 and result.details["summary"]["grounds"][0] == "evidence"
+    assert "global" not in " ".join(result.notes)
+    found = lake.steady_state()
+    assert verdicts(found) == {0.712: False, 1.315: False, 4.0: True}
+    assert "Mangasarian" not in (notes := " ".join(found.notes)) and "is negative" not in notes
+
+
+@pytest.mark.parametrize("start", [1e-4, 30])
+def test_verdicts_do_not_depend_on_the_initial_stock(start):
+    found = load("shallow-lake").with_initial(x=start).steady_state()
+    assert verdicts(found) == {0.354: False, 0.899: False, 2.0: True}
+
+
+def test_two_optimal_states_and_the_threshold_between_them():
+    lake = load("lake-unbounded")
+    found = lake.steady_state()
+    assert verdicts(found) == {0.32: True, 0.937: False, 1.871: True}
+    (divide,) = found.details["thresholds"]["threshold"]
+    for side, end in ((-0.01, 0.31987), (0.01, 1.87134)):
+        path = lake.optimize(horizon="inf", initial={"x": divide + side}).table
+        assert path["x"].iloc[-1] == pytest.approx(end, abs=1e-3)
+    assert "Threshold (Skiba point)" in [line.get_label() for line in found.plot().axes[0].lines]
+
+
+def test_the_policy_finds_a_narrow_peak_beside_a_bound():
+    lake = load("lake-unbounded").with_initial(x=0.73)
+    value = lake.policy({"x": 0.73}, horizon="inf").table["value"][0]
+    assert value == pytest.approx(lake.optimize(horizon="inf").npv, rel=1e-4)
+
+
+def test_a_lake_that_is_always_feasible_is_not_called_infeasible():
+    assert load("shallow-lake", b=0.52, c=0.38).optimize().npv == pytest.approx(-88.496, abs=0.01)
+
+
+def test_leaving_a_mine_unworked_fails_transversality():
+    assert set(load("mine").steady_state().table["verdict"]) == {"not optimal"}
+
+
+def test_a_normal_forest_has_a_conserved_area():
+    row = load("normal-forest").steady_state().table.iloc[0]
+    np.testing.assert_allclose(
+        row[["A1", "A5", "h5", "payoff"]].astype(float), [0.2, 0.2, 0.2, 42**0.5]
+    )
+
+
+def test_a_longer_horizon_earns_no_less():
+    # Buy the fleet that takes the whole stock in one year: 1/q boats, at 10,000 each.
+    boats = 1 / 1.3e-5
+    assert (
+        load("capital").optimize(horizon=160).npv >= (2.8e9 - 5000 * boats) / 1.1 - 1e4 * boats - 1
+    )
+
+
+@pytest.mark.parametrize("name", ["harp-seal", "log-utility", "miranda-fackler"])
+def test_concave_problems_are_proved(name):
+    problem = bioecon.load(name)
+    assert set(problem.steady_state().table["grounds"]) == {"proved"}
+    assert problem.optimize(horizon=20).details["summary"]["grounds"][0] == "proved"
+
+
+def test_msy_lies_past_the_loss_of_a_weak_species():
+    row = load("bycatch").equilibria().table.iloc[-1]
+    np.testing.assert_allclose(
+        row[["harvest", "E", "X", "Y"]].astype(float), [20, 40, 50, 0], rtol=1e-5
+    )
+
+
+def test_msy_keeps_every_bound(make):
+    row = load("seasonal-capital").equilibria().table.iloc[-1]
+    assert (row["harvest"], row["K"], row["I"]) == pytest.approx((5000, row["E"], 0.15 * row["E"]))
+    assert make(most=3).equilibria().table["harvest"].max() == pytest.approx(3)
+
+
+def test_with_increasing_returns_boats_enter_while_they_profit():
+    first = load("herring").scenarios({"open": "open_access"}, horizon=1).details["paths"].iloc[0]
+    assert first["K"] > 390 and first["payoff"] > 0
+
+
+def test_a_debt_neither_dies_out_nor_has_a_yield():
+    savings = load("negative-assets")
+    result = savings.optimize()
+    assert result.npv == pytest.approx(-20.034333) and "extinction" not in " ".join(result.notes)
+    assert savings.equilibria().table.empty
+
+
+def test_a_lagged_control_keeps_its_yearly_conditions(make):
+    table = make(payoff="p*H - c*(H - H[t-1])^2").derive().table
+    yearly = table.loc[table["section"].str.startswith("First-order"), "text"].tolist()
+    assert len(yearly) == 2 and "H[t+1]" in yearly[1] and "H[t-1]" in yearly[1]
