@@ -11,6 +11,7 @@ import numpy as np
 
 from bioecon.errors import SolveError
 from bioecon.model.time import Time
+from bioecon.numerics import tolerances
 from bioecon.optimum.path.bridge import Bridge
 
 
@@ -102,3 +103,19 @@ class Failure(SolveError):
     def __init__(self, reason: str, scaling: Scaling, refused: bool = False) -> None:
         super().__init__(reason)
         self.was_fading, self.refused = scaling.is_shrunk, refused
+
+
+def worth(nlp: NLP, x: np.ndarray, scaling: Scaling) -> float:
+    """The objective at `x`, or minus infinity if that is not feasible."""
+    bridge, rows = nlp.bridge, np.zeros(nlp.bridge.row_count)
+    for group in bridge.groups:
+        rows[group.rows] = group.shape.value(group.arguments(x, bridge.constants))[0]
+    bodies, terms = np.split(rows, [nlp.count])
+    with np.errstate(all="ignore"):
+        breaches = np.append(
+            np.maximum(bridge.row_lower - bodies, bodies - bridge.row_upper)
+            / scaling.rows[: len(bodies)],
+            np.maximum(bridge.lower - x, x - bridge.upper) / scaling.units,
+        )
+    sound = breaches.max() < tolerances.TRACE and np.isfinite(terms).all()
+    return float(bridge.sense * terms.sum()) if sound else -np.inf

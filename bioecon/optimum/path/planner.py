@@ -20,7 +20,7 @@ from bioecon.model.time import Time
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.concavity import curvatures, is_global
 from bioecon.optimum.path.form import form_of
-from bioecon.optimum.path.nlp import Scaling, Solution
+from bioecon.optimum.path.nlp import Scaling, Solution, worth
 from bioecon.optimum.path.solver import Solver
 from bioecon.optimum.path.starts import (
     feedback_guess,
@@ -182,7 +182,7 @@ class Planner:
 
     def _no_worse(self, starts: Sequence[Start], scaling: Scaling) -> tuple[Solution, int]:
         """Ipopt can leave a good start for a worse optimum, so a feasible start sets a floor."""
-        worths = [self._worth(one.x, scaling) for one in starts]
+        worths = [worth(self.nlp, one.x, scaling) for one in starts]
         floor, best = max(worths), starts[int(np.argmax(worths))]
         floor -= SHORTFALL * max(abs(floor), scaling.payoff)
         for tried in (starts, [replace(best, barrier=TIGHTEST)]):
@@ -199,21 +199,6 @@ class Planner:
                 return solution, failed
             reason = "Ipopt's best path earns less than one that was simulated. Try `policy`."
         raise SolveError(reason)
-
-    def _worth(self, x: np.ndarray, scaling: Scaling) -> float:
-        """The objective at `x`, or minus infinity if that is not feasible."""
-        bridge, rows = self.nlp.bridge, np.zeros(self.nlp.bridge.row_count)
-        for group in bridge.groups:
-            rows[group.rows] = group.shape.value(group.arguments(x, bridge.constants))[0]
-        bodies, terms = np.split(rows, [self.nlp.count])
-        with np.errstate(all="ignore"):
-            breaches = np.append(
-                np.maximum(bridge.row_lower - bodies, bodies - bridge.row_upper)
-                / scaling.rows[: len(bodies)],
-                np.maximum(bridge.lower - x, x - bridge.upper) / scaling.units,
-            )
-        sound = breaches.max() < tolerances.TRACE and np.isfinite(terms).all()
-        return float(bridge.sense * terms.sum()) if sound else -np.inf
 
     def duals(self) -> np.ndarray:
         """For the last solution: how much the objective rises with each constraint's bound."""

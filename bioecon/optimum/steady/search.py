@@ -5,7 +5,6 @@ is feasible and some non-negative multipliers support it. Closed forms, where th
 among the starts and label the points that they give.
 """
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -22,9 +21,8 @@ from bioecon.numerics.multipliers import least_multipliers
 from bioecon.numerics.newton import jacobian, newton
 from bioecon.optimum.conditions import RHO, conditions_of
 from bioecon.optimum.steady.closed_form import closed_forms
+from bioecon.optimum.steady.starts import starts_for
 
-INTERIOR_STARTS, CORNER_STARTS, MOST_CORNERS = 64, 10, 60
-WIDE_STARTS = 48
 EXAMPLES = 2  # of each kind, from a continuum of steady states
 SEARCH_SPACING = 0.05  # rates closer than this to a searched rate start from its solutions
 
@@ -85,6 +83,9 @@ class System:
         outputs = self.tape.stacked(self.values.plus({**given, **unknowns}), z.shape[1:])
         return (outputs.T / self.residual_units).T
 
+    def _balance(self, z: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return self.outputs(z, {RHO.name: 1.0})[self.primal : self.interior]
+
     def prices(self, z: np.ndarray, given: Mapping[str, Any] | None = None) -> np.ndarray:
         """The shadow prices, in the model's units."""
         unknowns = {name: row * unit for name, row, unit in zip(self.names, z, self.units)}
@@ -120,85 +121,13 @@ class System:
                 or rate == max(rates)
             ):
                 searched.append(rate)
-        starts, binding = self._starts()
+        starts, binding = starts_for(self.conditions, self.scales, self._balance)
         roots = {rate: self._roots(rate, starts, binding) for rate in searched}
         for rate in set(rates) - set(searched):
             at = int(np.searchsorted(searched, rate))
             near = [roots[other] for other in searched[at - 1 : at + 1]]
             roots[rate] = self._roots(rate, *(np.hstack(part) for part in zip(*near)))
         return {rate: self._supported(rate, *roots[rate]) for rate in rates}
-
-    def _starts(self) -> tuple[np.ndarray, np.ndarray]:
-        limits, random = self.conditions.limits, np.random.default_rng(0)
-        states, controls = len(self.scales.states), len(self.scales.controls)
-        # A state at zero is also found with its harvest at zero, so a large model skips those.
-        skipped = {state.symbol for state in self.model.equations.states} if states > 3 else set()
-        optional = [
-            k for k, c in enumerate(limits) if not c.equality and c.expression not in skipped
-        ]
-        subsets = itertools.chain.from_iterable(
-            itertools.combinations(optional, n) for n in range(1, controls + 1)
-        )
-        guesses = [()] * INTERIOR_STARTS + list(
-            itertools.islice(subsets, MOST_CORNERS)
-        ) * CORNER_STARTS * min(states, 2)
-        binding = np.tile(self.equalities[:, None], len(guesses))
-        for column, subset in enumerate(guesses):
-            binding[list(subset), column] = True
-        z = np.zeros((len(self.units), len(guesses)))
-        level = np.where(
-            random.random(len(guesses)) < 0.75,
-            random.uniform(0.03, 1.2, len(guesses)),
-            10 ** random.uniform(-3, -1, len(guesses)),
-        )
-        jitter = (
-            random.random((states, len(guesses)))
-            * (random.random(len(guesses)) < 0.5)
-            * (states <= 6)
-        )
-        shape = np.where(self.scales.resting > 0, self.scales.resting / self.scales.states, 1.0)[
-            :, None
-        ]
-        z[:states] = shape * level * 5.0**-jitter
-        z[states : self.primal] = level * 10 ** random.uniform(-1.3, 0.8, (controls, len(guesses)))
-        if states > 2:
-            return z, binding
-        # Stocks of every size, lest the search depend on the scales, each with no bound binding
-        # and with each one.
-        sizes = np.concatenate(
-            [np.geomspace(1e-3, 1e3, WIDE_STARTS), np.linspace(0.05, 1.5, WIDE_STARTS)]
-        )
-        held = np.column_stack(
-            [self.equalities, *(self.equalities | (np.arange(len(limits)) == k) for k in optional)]
-        )
-        sizes = np.concatenate([sizes, *[sizes[::6]] * len(optional)])
-        wide = np.zeros((len(z), len(sizes)))
-        wide[: self.primal] = sizes
-        wide[1:states] *= 10 ** random.uniform(-0.7, 0.7, (states - 1, len(sizes)))
-        wide[states : self.primal] = self._sustaining(wide)
-        repeats = [2 * WIDE_STARTS, *[WIDE_STARTS // 3] * len(optional)]
-        return np.hstack([z, wide]), np.hstack([binding, held.repeat(repeats, axis=1)])
-
-    def _sustaining(self, z: np.ndarray) -> np.ndarray:
-        """Controls that come near to holding the states of `z` still, by Gauss-Newton."""
-        states, z = len(self.scales.states), z.copy()
-        z[states : self.primal] = 0.3 * np.minimum(z[0], 1)
-
-        def balance(trial: np.ndarray, _: np.ndarray) -> np.ndarray:
-            return self.outputs(trial, {RHO.name: 1.0})[self.primal : self.interior]
-
-        with np.errstate(all="ignore"):
-            for _ in range(6):
-                controls = z[states : self.primal]
-                slopes = np.nan_to_num(
-                    jacobian(balance, z, z)[:, :, states : self.primal], posinf=0, neginf=0
-                )
-                step = (
-                    np.linalg.pinv(slopes)
-                    @ np.nan_to_num(balance(z, z), posinf=0, neginf=0).T[:, :, None]
-                )[:, :, 0].T
-                z[states : self.primal] = np.clip(controls - step, controls / 5, controls * 5)
-        return z[states : self.primal]
 
     def near(self, rate: float, values: np.ndarray) -> list[Point]:
         """The steady state beside these states and controls, at the bounds that they touch."""

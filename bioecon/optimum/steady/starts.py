@@ -1,0 +1,78 @@
+"""Where the search for steady states starts: stocks of every size, and guesses at what binds."""
+
+import itertools
+
+import numpy as np
+
+from bioecon.dynamics.scales import Scales
+from bioecon.numerics.newton import Residual, jacobian
+from bioecon.optimum.conditions import Conditions
+
+INTERIOR_STARTS, CORNER_STARTS, MOST_CORNERS = 64, 10, 60
+WIDE_STARTS = 48
+
+
+def starts_for(
+    conditions: Conditions, scales: Scales, balance: Residual
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scaled unknowns [unknown, start], and the limits [limit, start] that are held to bind."""
+    equalities, primal = np.array([c.equality for c in conditions.limits]), len(scales.variables)
+    limits, random = conditions.limits, np.random.default_rng(0)
+    states, controls = len(scales.states), len(scales.controls)
+    # A state at zero is also found with its harvest at zero, so a large model skips those.
+    skipped = {state.symbol for state in conditions.equations.states} if states > 3 else set()
+    optional = [k for k, c in enumerate(limits) if not c.equality and c.expression not in skipped]
+    subsets = itertools.chain.from_iterable(
+        itertools.combinations(optional, n) for n in range(1, controls + 1)
+    )
+    guesses = [()] * INTERIOR_STARTS + list(
+        itertools.islice(subsets, MOST_CORNERS)
+    ) * CORNER_STARTS * min(states, 2)
+    binding = np.tile(equalities[:, None], len(guesses))
+    for column, subset in enumerate(guesses):
+        binding[list(subset), column] = True
+    z = np.zeros((len(conditions.unknowns) + len(limits), len(guesses)))
+    level = np.where(
+        random.random(len(guesses)) < 0.75,
+        random.uniform(0.03, 1.2, len(guesses)),
+        10 ** random.uniform(-3, -1, len(guesses)),
+    )
+    jitter = (
+        random.random((states, len(guesses))) * (random.random(len(guesses)) < 0.5) * (states <= 6)
+    )
+    shape = np.where(scales.resting > 0, scales.resting / scales.states, 1.0)[:, None]
+    z[:states] = shape * level * 5.0**-jitter
+    z[states:primal] = level * 10 ** random.uniform(-1.3, 0.8, (controls, len(guesses)))
+    if states > 2:
+        return z, binding
+    # Stocks of every size, lest the search depend on the scales, each with no bound binding
+    # and with each one.
+    sizes = np.concatenate(
+        [np.geomspace(1e-3, 1e3, WIDE_STARTS), np.linspace(0.05, 1.5, WIDE_STARTS)]
+    )
+    held = np.column_stack(
+        [equalities, *(equalities | (np.arange(len(limits)) == k) for k in optional)]
+    )
+    sizes = np.concatenate([sizes, *[sizes[::6]] * len(optional)])
+    wide = np.zeros((len(z), len(sizes)))
+    wide[:primal] = sizes
+    wide[1:states] *= 10 ** random.uniform(-0.7, 0.7, (states - 1, len(sizes)))
+    wide[states:primal] = _sustaining(balance, wide, states, primal)
+    repeats = [2 * WIDE_STARTS, *[WIDE_STARTS // 3] * len(optional)]
+    return np.hstack([z, wide]), np.hstack([binding, held.repeat(repeats, axis=1)])
+
+
+def _sustaining(balance: Residual, z: np.ndarray, states: int, primal: int) -> np.ndarray:
+    """Controls that come near to holding the states of `z` still, by Gauss-Newton."""
+    z = z.copy()
+    z[states:primal] = 0.3 * np.minimum(z[0], 1)
+    with np.errstate(all="ignore"):
+        for _ in range(6):
+            controls = z[states:primal]
+            slopes = np.nan_to_num(jacobian(balance, z, z)[:, :, states:primal], posinf=0, neginf=0)
+            step = (
+                np.linalg.pinv(slopes)
+                @ np.nan_to_num(balance(z, z), posinf=0, neginf=0).T[:, :, None]
+            )[:, :, 0].T
+            z[states:primal] = np.clip(controls - step, controls / 5, controls * 5)
+    return z[states:primal]
