@@ -29,6 +29,7 @@ _FOLLOWS = {
     "harvest": "is not solved again: it takes the plan's harvests whatever happens, so a rule can "
     "beat it",
 }
+_UNBOUND = "the problem's constraints bind the optimum, and not a rule"
 CLOSE = 1e-3  # of the optimum's value: a rule that gains less has not beaten it
 _DECIMALS = dict.fromkeys(["harvest_cv", "healthy", "cautious", "critical"], 2)
 _DECIMALS |= {"cuts": 1, "years_to_recover": 1}
@@ -131,12 +132,12 @@ def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
             "healthy in every year."
         )
         notes += _under_risk(study, rows)
-    elif winners := _winners(rows)[0] * (not study.is_endless):
-        notes.append(
-            Caution(
-                f"{listing(winners)} beats the optimum that was found, so that is not the best."
-            )
-        )
+    elif (winners := _winners(rows)[0]) and not study.is_endless:
+        beaten = f"The optimum is beaten by {listing(winners)}"
+        if study.model.equations.constraints:
+            notes.append(f"{beaten}: {_UNBOUND}.")
+        else:
+            notes.append(Caution(f"t{beaten[1:]}, so the search missed the best path."))
     if not study.replicates and read_risk(study.model).exists:
         notes.append("This run has no uncertainty in it. Add `replicates=1000` for the risks.")
     return notes
@@ -158,7 +159,9 @@ def _under_risk(study: Trial, rows: pd.DataFrame) -> Iterator[str]:
     winners, gain = _winners(rows)
     if winners:
         risk = read_risk(study.model)
-        if study.no_feedback:
+        if study.model.equations.constraints:
+            cause = _UNBOUND
+        elif study.no_feedback:
             cause = "a plan is not the best answer to shocks"
         elif risk.parameters or risk.observation_sd or study.model.saved_draws() is not None:
             cause = "the optimum takes the stock that it sees, and the stated parameters, as true"

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from bioecon.policy.plans import optimal_plan
+
 SHOCKS = {"shocks": {"X": "lognormal(0.95, 0.3)"}}
 WAYS = {way: {"optimal": True, "follow": way} for way in ("feedback", "rate", "harvest")}
 
@@ -47,3 +49,12 @@ def test_feedback_remembers_the_harvest_that_a_constraint_needs(make):
     np.testing.assert_allclose(
         result.details["paths"]["H"][:4], [0.06, 0.07, 0.08, 0.09], rtol=1e-3
     )
+
+
+def test_a_rule_that_beats_the_optimum_without_risk_does_not_go_unnoticed(make, monkeypatch):
+    capped = make(sections={"economics": {"constraints": ["H <= 1"]}})
+    result = capped.scenarios({"it": "msy"}, horizon=10)
+    assert not result.warnings and "constraints bind the optimum" in " ".join(result.notes)
+    poor = optimal_plan(capped._model, 0.05, 10, [])
+    monkeypatch.setattr("bioecon.policy.scenarios.optimal_plan", lambda *_: poor)
+    assert "missed the best path" in make().scenarios({"it": "msy"}, horizon=10).warnings[0]
