@@ -139,6 +139,8 @@ def _control_scale(model: Model, states: np.ndarray, index: int) -> float:
     felt = ~(moved.max(axis=0) < 0.1) & np.isfinite(moved[:, 1]).all()
     best = int(np.nan_to_num(payoff, nan=-np.inf).argmax())
     peaks = best > 0 and payoff[best] > payoff[best - 1] and (payoff[best:] < payoff[best]).any()
+    # A control too small to move the stock at all can seem to pay, by rounding error alone.
+    peaks &= not (felt.any() and moved[:, best].max() < tolerances.ROUNDING)
     found = [*sizes[felt][:1], most[0], sizes[best] if peaks else 0]
     return float(min((size for size in found if 0 < size < UNLIMITED), default=1.0))
 

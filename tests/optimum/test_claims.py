@@ -117,3 +117,9 @@ def test_a_lagged_control_keeps_its_yearly_conditions(make):
     table = make(payoff="p*H - c*(H - H[t-1])^2").derive().table
     yearly = table.loc[table["section"].str.startswith("First-order"), "text"].tolist()
     assert len(yearly) == 2 and "H[t+1]" in yearly[1] and "H[t-1]" in yearly[1]
+
+
+def test_a_stock_not_worth_taking_beside_one_that_does_not_matter(make):
+    other = {"states": {"Z": {"initial": 30, "next": "Z + 0.3*Z*(1 - Z/K - 0.4*X/K)"}}}
+    problem = make("S", "p*H - c*log(X/S)", 5, discount=0, sections=other)
+    assert problem.optimize(horizon=250).npv == pytest.approx(0, abs=1e-6)

@@ -118,4 +118,6 @@ def worth(nlp: NLP, x: np.ndarray, scaling: Scaling) -> float:
             np.maximum(bridge.lower - x, x - bridge.upper) / scaling.units,
         )
     sound = breaches.max() < tolerances.TRACE and np.isfinite(terms).all()
+    # Near zero, a breach too small to see can be worth any amount under a log or in a divisor.
+    sound &= (x > tolerances.RESIDUAL * scaling.units)[nlp.positive].all()
     return float(bridge.sense * terms.sum()) if sound else -np.inf
