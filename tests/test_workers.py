@@ -30,6 +30,7 @@ def all_kinds_of_work():
     return [result.table for result in results]
 
 
+@pytest.mark.slow
 def test_results_are_identical_on_one_core_two_cores_and_a_cluster():
     alone = all_kinds_of_work()
     with bioecon.parallel(jobs=2):
@@ -86,6 +87,7 @@ def test_a_killed_worker_is_an_error():
         list(spread(os._exit, [(1,), (1,)], "Dying"))
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_gets_one_line(tmp_path):
     command = [sys.executable, "-m", "bioecon", "scenarios", "harp-seal", "--replicates", "5000000"]
     with LocalCluster(

@@ -21,6 +21,7 @@ def verdicts(result):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3, 5, 14])
+@pytest.mark.slow
 def test_random_problems_against_brute_force(seed):
     assert faults(random_case(seed))[0] == []
 
@@ -73,6 +74,7 @@ def test_a_normal_forest_has_a_conserved_area():
     )
 
 
+@pytest.mark.slow
 def test_a_longer_horizon_earns_no_less():
     # Buy the fleet that takes the whole stock in one year: 1/q boats, at 10,000 each.
     boats = 1 / 1.3e-5

@@ -225,6 +225,7 @@ def test_elasticities(make):
     )
 
 
+@pytest.mark.slow
 def test_a_stationary_point_at_a_tiny_stock_is_judged_and_compared(make):
     size, catch = 5e7, "0.4*H^0.6*X^0.8"
     problem = make(

@@ -23,6 +23,7 @@ def test_a_slow_decline_is_reported_as_extinction(make, payoff, discount):
 
 
 @pytest.mark.parametrize("growth", ["X + r*X*(1 - X/K)", "(1 + r)*X/(1 + r*X/K)"])
+@pytest.mark.slow
 def test_a_discount_rate_equal_to_the_growth_rate_leaves_no_false_steady_states(make, growth):
     problem = make(f"{growth} - H*X", "p*H*X", most="1", discount=0.1, r=0.1)
     assert not problem.steady_state().table["X"].any()
