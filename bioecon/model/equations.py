@@ -162,6 +162,11 @@ class Names:
                 f"this cannot depend on {listing(sorted(stray))}. Write it in the {what}."
             )
 
+    @property
+    def clocks(self) -> set[str]:
+        """`t`, `year` and the series."""
+        return self.inputs - self.constants
+
 
 @dataclass(frozen=True, eq=False)
 class Equations:

@@ -139,7 +139,7 @@ def conditions_of(model: Model) -> Conditions:
         *(s.next for s in equations.states),
         *(c.expression for c in limits),
     )
-    clocks = equations.names.inputs - equations.names.constants
+    clocks = equations.names.clocks
     if names_in(*expressions) & clocks:
         expressions = tuple(_timeless(model, expression, clocks) for expression in expressions)
     return _conditions(equations, expressions, tuple(limits))

@@ -81,7 +81,7 @@ def is_timed(model: Model, constraints: Sequence[Constraint]) -> bool:
     parts = [equations.payoff, *(state.next for state in equations.states)]
     parts += [bound for v in equations.variables for bound in (v.lower, v.upper)]
     parts += [c.expression for c in (*equations.constraints, *constraints)]
-    clocks = equations.names.inputs - equations.names.constants
+    clocks = equations.names.clocks
     return bool(names_in(*(part for part in parts if part is not None)) & clocks)
 
 

@@ -111,7 +111,7 @@ def _form(
     positive = {
         dated(f)[0] for f in _domain_factors(equations, expressions, divisors=True) if f.is_Symbol
     }
-    clocks = equations.names.inputs - equations.names.constants
+    clocks = equations.names.clocks
     lifted = dict(rates)
     inputs: dict[str, sp.Expr] = {}
     rewritten: dict[sp.Expr, sp.Expr] = {}

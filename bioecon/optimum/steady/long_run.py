@@ -11,12 +11,13 @@ from bioecon.dynamics.year import yearly_payoff
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.numerics import tolerances
+from bioecon.optimum.path.endless import LONGEST_CYCLE
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.steady.destination import Cycle, Destination
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
 
-SHORT_RUN, LONG_RUN, LONGEST_CYCLE = 160, 1200, 60  # years
+SHORT_RUN, LONG_RUN = 160, 1200  # years
 # In scaled units: the move of a path at rest, the rise to a peak, and the gap between two cycles.
 STILL, PEAK, REPEAT = 2e-5, 1e-4, 2e-2
 

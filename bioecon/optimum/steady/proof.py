@@ -51,18 +51,18 @@ def _bounded(system: System, states: dict[str, Interval]) -> dict[str, Interval]
     box |= dict.fromkeys(
         [*equations.control_names, *(equations.names.inputs - box.keys())], (-math.inf, math.inf)
     )
-    lags = [s for s in system.conditions.gradient if dated(s)[1]]
+
+    def of_lags() -> dict[str, Interval]:
+        ranges = {s.name: box[dated(s)[0]] for s in system.conditions.gradient if dated(s)[1]}
+        return {name: (np.min(low), np.max(high)) for name, (low, high) in ranges.items()}
+
     for control in equations.controls:
-        box |= {
-            lag.name: (np.min(box[dated(lag)[0]][0]), np.max(box[dated(lag)[0]][1])) for lag in lags
-        }
+        box |= of_lags()
         box[control.name] = (
             enclosure(control.lower, box)[0],
             enclosure(sp.oo if control.upper is None else control.upper, box)[1],
         )
-    return box | {
-        lag.name: (np.min(box[dated(lag)[0]][0]), np.max(box[dated(lag)[0]][1])) for lag in lags
-    }
+    return box | of_lags()
 
 
 def _reachable(system: System, point: Point) -> dict[str, Interval]:
