@@ -125,3 +125,8 @@ def test_a_stock_not_worth_taking_beside_one_that_does_not_matter(make):
     other = {"states": {"Z": {"initial": 30, "next": "Z + 0.3*Z*(1 - Z/K - 0.4*X/K)"}}}
     problem = make("S", "p*H - c*log(X/S)", 5, discount=0, sections=other)
     assert problem.optimize(horizon=250).npv == pytest.approx(0, abs=1e-6)
+
+
+def test_concavity_is_no_proof_where_transversality_is_open():
+    table = bioecon.load("log-utility").steady_state([0, 0.1]).table
+    assert table["grounds"].tolist() == ["evidence", "proved"]
