@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bioecon.compile.tape import evaluate
@@ -94,8 +95,8 @@ def steady_states(
     rates, cases = model.sweep(discount, vary)
     rows, remarks = [], dict[str, list[str]]()
     details: dict[str, list[dict[str, Any]]] = {"elasticities": [], "intervals": []}
-    divides = []
-    for case, study in studies(model, rates, cases, elasticities):
+    divides, found = [], studies(model, rates, cases, elasticities)
+    for case, study in found:
         head = {"discount": study.rate, **case}
         for state in study.states:
             rows.append(head | _row(model, state))
@@ -122,7 +123,7 @@ def steady_states(
     ]
     how = " and ".join(words for name, words in _METHODS.items() if name in set(table["method"]))
     notes.append(
-        f"Solved {how}. The list is not proved complete."
+        f"Solved {how}. {_completeness(model, [study for _, study in found])}"
         + ("" if varied else f" {equilibria(model).notes[0]}")
     )
     return SteadyStates(
@@ -136,6 +137,18 @@ def steady_states(
         },
         _model=model,
         _varied=tuple(varied),
+    )
+
+
+def _completeness(model: Model, found: Sequence[Study]) -> str:
+    ranges = [study.complete_within for study in found if study.complete_within is not None]
+    if len(ranges) < len(found):
+        return "The list is not proved complete."
+    (low, _), (high, most) = np.max(ranges, axis=0)[0], np.min(ranges, axis=0)[1]
+    state, control = model.equations.variable_names
+    return (
+        f"The list is proved complete for {state} from {number(low, 2)} to {number(high, 2)}, "
+        f"with {control} up to {number(most, 2)}."
     )
 
 

@@ -7,6 +7,8 @@ import pytest
 from battery import faults, random_case
 
 import bioecon
+from bioecon.optimum.steady.completeness import is_complete
+from bioecon.optimum.steady.search import System
 
 
 def load(name, **parameters):
@@ -130,3 +132,17 @@ def test_a_stock_not_worth_taking_beside_one_that_does_not_matter(make):
 def test_concavity_is_no_proof_where_transversality_is_open():
     table = bioecon.load("log-utility").steady_state([0, 0.1]).table
     assert table["grounds"].tolist() == ["evidence", "proved"]
+
+
+@pytest.mark.parametrize("name", ["lake-unbounded", "shallow-lake"])
+def test_a_list_is_proved_complete_only_when_it_is(name):
+    system = System(load(name)._model)
+    rate = system.model.discount
+    points = system.points([rate])[rate]
+    assert len(points) == 3 and is_complete(system, rate, points)
+    assert not any(is_complete(system, rate, points[:k] + points[k + 1 :]) for k in range(3))
+
+
+def test_the_note_says_whether_the_list_is_proved_complete(make, seal):
+    assert "is proved complete for X" in make().steady_state().notes[-1]
+    assert "not proved complete" in seal.steady_state().notes[-1]

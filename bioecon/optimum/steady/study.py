@@ -11,6 +11,7 @@ from bioecon.errors import BioeconError, SolveError
 from bioecon.model.model import Model
 from bioecon.optimum.conditions import RHO
 from bioecon.optimum.steady.basins import Threshold, thresholds
+from bioecon.optimum.steady.completeness import is_complete, searched_range
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.verdict import Judged, Verdict, judge, judged_points
@@ -39,6 +40,7 @@ class Study:
     destination: Destination | None = None
     failure: str = ""  # of that path
     thresholds: Sequence[Threshold] | str = ()  # or why they were not found
+    complete_within: np.ndarray | None = None  # the range in which the list is proved complete
 
 
 def studies(
@@ -65,6 +67,9 @@ def _studies(model: Model, rates: Sequence[float], elasticities: bool) -> list[S
         ]
         study = Study(rate, states, 0 if draws is None else len(draws))
         study = _with_path(system, study) if _needs_a_path(judged) else study
+        proving = not found or found[-1].complete_within is not None  # it is all or nothing
+        if proving and is_complete(system, rate, [state.point for state in study.states]):
+            study = replace(study, complete_within=searched_range(system))
         found.append(_with_thresholds(model, study))
     return found
 
