@@ -15,6 +15,7 @@ from bioecon.optimum.path.endless import Ending, endless, head, is_timed
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.request import Terminal, initial_breaches, stated_constraints, terminal_values
 from bioecon.optimum.steady.long_run import own_destination
+from bioecon.optimum.steady.search import steady_starts
 from bioecon.optimum.steady.verdict import Judged
 from bioecon.workers import progress, spread
 
@@ -68,7 +69,7 @@ class Chain:
             if not (planner and alike and planner.fits(model)):
                 scrap = self.horizon is not None
                 planner = self.planner = Planner(model, horizon, constraints, terminal, scrap)
-            planner.follows_local = self.follows_local
+            planner.follows_local, planner.rests = self.follows_local, steady_starts
             return planner.solve(model, rate)
 
         if self.horizon is not None:

@@ -6,11 +6,12 @@ get smaller units.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from bioecon.numerics import tolerances
-from bioecon.optimum.path.nlp import NLP, Scaling
+from bioecon.optimum.path.nlp import NLP, Scaling, Solution, objective_at
 
 STEEPEST = 0.02  # a fall to less than this share in one year is extinction, not fading
 SMALLEST = 1e-120  # of the usual unit; the square of this must not underflow
@@ -52,3 +53,13 @@ def years_in_sight(scaling: Scaling, first: int, end: int) -> int:
     """A payoff that fades with the stock makes later years weigh less, at the pace it has had."""
     pace = math.log(scaling.weights(end, first)) / (end - first)
     return 20 + int(math.log(tolerances.ZERO) / min(pace, -tolerances.ZERO))
+
+
+def spent(nlp: NLP, path: Solution, end: int) -> Solution | None:
+    """With nothing after the stage `end`, if all stocks have faded by then."""
+    stocks = path.x[np.array(nlp.stocks)[:, : end + 1]]
+    if (np.abs(stocks[:, -1]) > tolerances.EXTINCT * stocks.max(axis=1)).any():
+        return None
+    x = np.where(nlp.stages < end, path.x, 0.0)
+    value = objective_at(nlp, x)
+    return replace(path, x=x, value=value) if np.isfinite(value) and not nlp.reach else None

@@ -30,7 +30,7 @@ class NLP:
         Each of `series` has one quantity's positions through time. The first `states` are stocks.
         """
         self.bridge, self.stages, self.positive = bridge, stages, positive
-        self.series, self.stocks = series, series[:states]
+        self.series, self.stocks, self.reach = series, series[:states], reach
         self.count, self.horizon = len(bridge.constraints), int(stages.max()) + 1
         firsts, self.row_stages = np.zeros((2, bridge.row_count), dtype=int)
         for group in bridge.groups:
@@ -105,12 +105,21 @@ class Failure(SolveError):
         self.was_fading, self.refused = scaling.is_shrunk, refused
 
 
+def _rows_at(nlp: NLP, x: np.ndarray) -> list[np.ndarray]:
+    """The constraints' bodies, and the objective's terms."""
+    rows = np.zeros(nlp.bridge.row_count)
+    for group in nlp.bridge.groups:
+        rows[group.rows] = group.shape.value(group.arguments(x, nlp.bridge.constants))[0]
+    return np.split(rows, [nlp.count])
+
+
+def objective_at(nlp: NLP, x: np.ndarray) -> float:
+    return float(_rows_at(nlp, x)[1].sum())
+
+
 def worth(nlp: NLP, x: np.ndarray, scaling: Scaling) -> float:
     """The objective at `x`, or minus infinity if that is not feasible."""
-    bridge, rows = nlp.bridge, np.zeros(nlp.bridge.row_count)
-    for group in bridge.groups:
-        rows[group.rows] = group.shape.value(group.arguments(x, bridge.constants))[0]
-    bodies, terms = np.split(rows, [nlp.count])
+    bridge, (bodies, terms) = nlp.bridge, _rows_at(nlp, x)
     with np.errstate(all="ignore"):
         breaches = np.append(
             np.maximum(bridge.row_lower - bodies, bodies - bridge.row_upper)

@@ -4,7 +4,7 @@
 The planner scales the program and chooses where to start; `Solver` does the rest.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -95,6 +95,8 @@ class Planner:
         form = form_of(model, constraints)
         self.transcription = Transcription(model, form, horizon, terminal, scrap)
         self.follows_local = False  # whether a local optimum, too, may start the next solve
+        self.until_spent = False  # see `Solver`
+        self.rests: Callable[[Model, float], Sequence[np.ndarray]] = lambda *_: ()  # steady states
         self._connected = self._by_grid = False
         self._is_cut = not scrap and terminal is None  # whether it stands for a longer path
 
@@ -106,7 +108,7 @@ class Planner:
         """Read the Pyomo model as it now stands."""
         self.unknowns = Unknowns(self.transcription)
         self.nlp, self._connected = self.unknowns.nlp, True
-        self._solver = Solver(self.nlp, self.unknowns.equations)
+        self._solver = Solver(self.nlp, self.unknowns.equations, self.until_spent)
         self._neighbour: Solution | None = None  # the last optimum, if the next may start from it
         self._usual: Scaling | None = None
 
@@ -174,6 +176,9 @@ class Planner:
             )
             if best is not None:
                 starts, self._by_grid = [start(best, TIGHT), *starts], True
+            else:
+                rests = self.rests(self.model, scaling.time.rate)
+                starts += [start(np.tile(x[:, None], self.horizon + 1), CLOSE) for x in rests]
         if guesses:
             solution, failed = self._solver.solve(starts, scaling)
         else:

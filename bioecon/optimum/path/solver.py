@@ -16,15 +16,19 @@ import numpy as np
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.costates import Costates
 from bioecon.optimum.path.extinction import emptied, grows_back
+from bioecon.optimum.path.fading import spent
 from bioecon.optimum.path.kkt import KKT
 from bioecon.optimum.path.nlp import NLP, Failure, Scaling, Solution
 from bioecon.optimum.path.windows import Progress, Schedule, Start, receding, schedules, stretched
 
 
 class Solver:
-    def __init__(self, nlp: NLP, equations: np.ndarray) -> None:
-        """`equations` [state, year] are the rows that give the stocks, or else -1."""
-        self.nlp, self.kkt = nlp, KKT(nlp)
+    def __init__(self, nlp: NLP, equations: np.ndarray, until_spent: bool = False) -> None:
+        """`equations` [state, year] are the rows that give the stocks, or else -1.
+
+        A path that only has to show where it goes is followed `until_spent`, and no further.
+        """
+        self.nlp, self.kkt, self._until_spent = nlp, KKT(nlp), until_spent
         self.costates = Costates(self.kkt, equations)
 
     def solve(
@@ -36,7 +40,9 @@ class Solver:
             if not (schedule.follows_fading or failures[-1].was_fading):
                 break
             try:
-                rough, failed_starts = self._by_windows(starts, scaling, schedule)
+                rough, failed_starts, is_cut = self._by_windows(starts, scaling, schedule)
+                if is_cut:
+                    return rough, failed_starts
                 joined = self.kkt.newton(rough)
                 priced = self.costates.least(joined)
                 return self._checked(priced), failed_starts
@@ -47,14 +53,21 @@ class Solver:
 
     def _by_windows(
         self, starts: Sequence[Start], scaling: Scaling, schedule: Schedule
-    ) -> tuple[Solution, int]:
+    ) -> tuple[Solution, int, bool]:
         for progress in receding(self.nlp, starts, scaling, schedule):
+            early = self._until_spent and progress.end < self.nlp.horizon
+            if early and (cut := spent(self.nlp, progress.solution, progress.end)):
+                return (
+                    cut,
+                    progress.failed_starts,
+                    True,
+                )
             finished = self._extinct(progress)
             if finished is None and len(starts) == 1:
                 finished = self._on_turnpike(progress, schedule)
             if finished is not None:
                 break
-        return finished or progress.solution, progress.failed_starts
+        return finished or progress.solution, progress.failed_starts, False
 
     def _extinct(self, progress: Progress) -> Solution | None:
         """The path with nothing left once every stock is gone, if that meets the conditions."""

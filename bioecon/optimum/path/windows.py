@@ -93,15 +93,19 @@ def receding(
 def _attempts(
     window: Window, x: np.ndarray, scaling: Scaling, starts: Mapping[int, Start]
 ) -> dict[int, Attempt]:
-    """Every start is tried in the first window. In later ones, the first to succeed is enough."""
+    """Every start is tried in the first window.
+
+    In later ones it is enough that one succeeds, or that two stall at the same value.
+    """
     attempts: dict[int, Attempt] = {}
     for k, start in starts.items():
+        costs = np.sort([one.objective for one in attempts.values() if one.is_usable])
         solved = any(one.is_solved for one in attempts.values())
-        if window.first and solved:
+        if window.first and (solved or (np.diff(costs[:2]) < tolerances.RESIDUAL).any()):
             break
         guess = start.x * scaling.units / scaling.usual
         part = Subproblem(window, np.where(window.nlp.stages < window.first, x, guess), scaling)
-        attempts[k] = attempt(part, start.barrier, RIVAL_ITERATIONS if solved else ITERATIONS)
+        attempts[k] = attempt(part, start.barrier, RIVAL_ITERATIONS if len(costs) else ITERATIONS)
     return attempts
 
 

@@ -14,7 +14,7 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.path.endless import LONGEST_CYCLE
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.steady.destination import Cycle, Destination
-from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.steady.search import Point, System, as_starts
 from bioecon.optimum.steady.second_order import Neighbourhood
 
 SHORT_RUN, LONG_RUN = 160, 1200  # years
@@ -50,9 +50,9 @@ def free_run(
     model, units, states = system.model, system.scales.variables, len(system.scales.states)
 
     def run(years: float) -> tuple[Path, Destination]:
-        path = Planner(model, int(min(years, model.time(rate).longest_horizon)), scrap=False).solve(
-            model, rate
-        )
+        planner = Planner(model, int(min(years, model.time(rate).longest_horizon)), scrap=False)
+        planner.until_spent, planner.rests = not precise, lambda *_: as_starts(points)
+        path = planner.solve(model, rate)
         return path, destination(model, path, points, units)
 
     path, goes = run(SHORT_RUN)

@@ -14,6 +14,7 @@ import numpy as np
 
 from bioecon.compile.tape import Tape, tape_of
 from bioecon.dynamics.scales import Scales, scales_of
+from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.numerics import tolerances
@@ -24,6 +25,7 @@ from bioecon.optimum.steady.closed_form import closed_forms
 from bioecon.optimum.steady.starts import starts_for
 
 EXAMPLES = 2  # of each kind, from a continuum of steady states
+MOST_STARTS = 4  # of a path, from steady states
 SEARCH_SPACING = 0.05  # rates closer than this to a searched rate start from its solutions
 
 
@@ -330,6 +332,18 @@ class System:
             for s, row in zip(self.model.equations.states, self.prices(z, batch))
         }
         return {**values, "payoff": payoff + np.zeros(size), **shadows}
+
+
+def as_starts(points: Sequence[Point]) -> list[np.ndarray]:
+    """The states and controls of the first few that are not extinct."""
+    return [np.array([*p.values.values()]) for p in points if p.is_alive][:MOST_STARTS]
+
+
+def steady_starts(model: Model, rate: float) -> list[np.ndarray]:
+    try:
+        return as_starts(System(model).points([rate])[rate])
+    except InputError:  # it changes with time
+        return []
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:

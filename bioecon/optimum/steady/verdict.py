@@ -21,7 +21,7 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.steady.basins import earnings
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.proof import is_proved
-from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.steady.search import Point, System, as_starts
 from bioecon.optimum.steady.second_order import Neighbourhood
 
 TRIAL_YEARS = 1000
@@ -179,7 +179,9 @@ def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[f
     # With no discounting, leaving for good can gain only if staying earns nothing.
     for terminal in (resting_values(model, point), None)[: 1 + (rate > 0 or point.payoff <= 0)]:
         try:
-            path = Planner(model, horizon, terminal=terminal, scrap=False).solve(model, rate)
+            planner = Planner(model, horizon, terminal=terminal, scrap=False)
+            planner.until_spent, planner.rests = not terminal, lambda *_: as_starts(others)
+            path = planner.solve(model, rate)
         except SolveError as error:
             failure = error
             continue
