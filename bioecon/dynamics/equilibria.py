@@ -47,7 +47,7 @@ def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.
     states, sizes = model.equations.states, dict(zip(model.equations.state_names, scales.states))
     lags = [lag for lag in every_lag(model.equations.lags) if lag.variable in sizes]
     symbols = [*(state.symbol for state in states), *lags]
-    motion = [*(state.next for state in states), *(lagged(s.variable, s.years - 1) for s in lags)]
+    motion = [*(state.motion for state in states), *(lagged(s.variable, s.years - 1) for s in lags)]
     units = {symbol.name: sizes[dated(symbol)[0]] for symbol in symbols}
     matrix = jacobian_of(motion, model.held_at(point), units)[0] / np.c_[[*units.values()]]
     if not np.isfinite(matrix).all():

@@ -64,7 +64,7 @@ def _by_search(production: Production) -> Sustained | None:
     )
     outputs = [equations.harvest, equations.abundance, *(c.symbol for c in equations.controls)]
     outputs += [
-        equations.time.drift(s.next, s.symbol) / size
+        equations.time.drift(s.motion, s.symbol) / size
         for s, size in zip(equations.states, scales.states.tolist())
     ]
     steps = [(sp.Symbol(name), without_lags(v)) for name, v in shares.items() if name not in names]

@@ -38,7 +38,7 @@ def _sustained(equations: Equations) -> Tape:
         sp.Symbol(name): without_lags(value) for name, value in divided(equations, PRESSURE).items()
     }
     outputs = [
-        *(s.next for s in equations.states),
+        *(s.motion for s in equations.states),
         equations.abundance,
         equations.harvest,
         *controls,

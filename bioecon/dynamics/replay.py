@@ -83,7 +83,7 @@ class Replay:
             column_symbol(name).name: column.to_numpy()[rows]
             for name, column in history.data.items()
         }
-        self._yearly = model.yearly(len(self.years), needed=len(self.years) - 1) | self._columns
+        self._yearly = model.inputs(len(self.years), needed=len(self.years) - 1) | self._columns
         self._yearly[_LIVE.name] = (self.years <= last).astype(float)
         self.catches = tuple(history.expressions(model.equations.names).items())
         # The abundance comes first. Users of one replay add theirs, and share one compiled loop.

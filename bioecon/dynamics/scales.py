@@ -64,9 +64,9 @@ def trial_runs(
     inputs = {f"@amount {c.name}": amount for c, amount in zip(model.equations.controls, amounts)}
     inputs["@fraction"] = np.broadcast_to(fraction, (years, runs))
     if frozen:
-        inputs |= {name: np.repeat(series, years) for name, series in model.yearly(1).items()}
+        inputs |= {name: np.repeat(series, years) for name, series in model.inputs(1).items()}
     else:
-        inputs |= model.yearly(years, needed=max(1, years - 1))
+        inputs |= model.inputs(years, needed=max(1, years - 1))
     inputs |= model.starting_values(values, lags_of(recurrence))
     return recurrence.run(values.plus(inputs), years, runs, np.arange(years))[1]
 
@@ -132,7 +132,7 @@ def _control_scale(model: Model, states: np.ndarray, index: int) -> float:
     )
     values = model.values().plus(model.present | point | {control.name: sizes})
     upper = UNLIMITED if control.upper is None else control.upper
-    outputs = [*(s.next for s in equations.states), upper, equations.payoff or sp.S.Zero]
+    outputs = [*(s.motion for s in equations.states), upper, equations.payoff or sp.S.Zero]
     *following, most, payoff = tape_of(*map(without_lags, outputs)).stacked(values, sizes.shape)
     with np.errstate(all="ignore"):
         moved = np.abs(np.array(following) - np.array(following)[:, :1]) / states[:, None]

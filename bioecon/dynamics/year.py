@@ -59,12 +59,12 @@ def _remainders(equations: Equations, control: Control) -> list[sp.Expr]:
     """Quantities that a harvest must not make negative: next year's stock, and sums like X - H."""
     found = []
     for state in equations.states:
-        if not state.next.has(control.symbol):
+        if not state.motion.has(control.symbol):
             continue
-        found.append(state.next - state.lower)
-        exponents = set(nodes(n.args[0] for n in nodes([state.next]) if isinstance(n, sp.exp)))
+        found.append(state.motion - state.lower)
+        exponents = set(nodes(n.args[0] for n in nodes([state.motion]) if isinstance(n, sp.exp)))
         stock_names = {s.name for s in equations.states if s.lower == 0}
-        for node in nodes([state.next]):
+        for node in nodes([state.motion]):
             if (
                 node.is_Add
                 and node not in exponents
@@ -110,14 +110,14 @@ class Year:
         totals = []
         for state in self.equations.states:
             value = self.let(
-                internal(f"next {state.name}"), state.next * (shocks or {}).get(state.name, 1)
+                internal(f"next {state.name}"), state.motion * (shocks or {}).get(state.name, 1)
             )
             totals.append(value)
             if state.upper is not None:
                 value = Least(value, state.upper)
             floor = (
                 state.lower + tolerances.ROUNDING * (state.symbol - state.lower)
-                if state.next.has(*self._controls) and state.lower == 0
+                if state.motion.has(*self._controls) and state.lower == 0
                 else state.lower
             )
             value = IfLess(floor, value, value, state.lower)

@@ -173,7 +173,7 @@ class Likelihood:
     def error_parameters(self) -> set[str]:
         """Those that set errors, and nothing about the stock."""
         equations = self.replay.model.equations
-        stock = [part for state in equations.states for part in (state.initial, state.next)]
+        stock = [part for state in equations.states for part in (state.initial, state.motion)]
         stock += [root.equation for root in equations.roots.values()]
         sds = [formula.expression for formula in self._formulas if formula.what == "sd"]
         return names_in(*sds) - names_in(*stock, *dict(self.replay.catches).values())

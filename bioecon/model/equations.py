@@ -200,7 +200,7 @@ class Equations:
         ]
         return longest_lags(
             [
-                *(s.next for s in self.states),
+                *(s.motion for s in self.states),
                 *bounds,
                 *others,
                 *(c.expression for c in self.constraints),
@@ -224,7 +224,7 @@ class Equations:
     @cached_property
     def kill(self) -> sp.Expr:
         """What the harvest removes from the abundance, animals that are lost included."""
-        transitions, stocks = [state.next for state in self.states], set(self.state_names)
+        transitions, stocks = [state.motion for state in self.states], set(self.state_names)
         taken = harvest_in(transitions, stocks, [control.symbol for control in self.controls])
         if taken is None or (self.names.spec.harvest and not self.abundance.is_Symbol):
             return self.harvest
@@ -280,7 +280,7 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
             name=name,
             label=state.label or name,
             initial=names.read(f"states.{name}.initial", state.initial, names.constants),
-            next=names.read(f"states.{name}.next", state.next),
+            motion=names.read(f"states.{name}.next", state.next),
             lower=names.read(f"states.{name}.min", state.min, names.inputs),
             upper=optional(f"states.{name}.max", state.max, names.inputs),
             absorbing=state.absorbing,
@@ -290,7 +290,7 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
     symbols = [sp.Symbol(name) for name in spec.controls]
     harvest = optional("harvest", spec.harvest)
     if harvest is None:
-        harvest = harvest_in([state.next for state in states], set(spec.states), symbols)
+        harvest = harvest_in([state.motion for state in states], set(spec.states), symbols)
     takers = (set() if harvest is None else bases_in(harvest)) & spec.controls.keys()
     if harvest is not None and not takers:
         raise InputError(f"harvest: it must depend on a control: {listing(spec.controls)}.")

@@ -205,7 +205,7 @@ class Model:
             before[lag.variable] = found[lag.name] = known.get(lag.name, before[lag.variable])
         return found
 
-    def yearly(self, count: int, needed: int | None = None) -> dict[str, np.ndarray]:
+    def inputs(self, count: int, needed: int | None = None) -> dict[str, np.ndarray]:
         """`t`, `year` and each series for `count` years. The first `needed` must be known."""
         t = self.elapsed + np.arange(count)
         years = self.start + t
@@ -228,7 +228,7 @@ class Model:
     @cached_property
     def present(self) -> dict[str, float]:
         """`t`, `year` and the series in the first year."""
-        return {name: float(series[0]) for name, series in self.yearly(1).items()}
+        return {name: float(series[0]) for name, series in self.inputs(1).items()}
 
     def held_at(self, point: Mapping[str, Any]) -> Mapping[str, Any]:
         """The parameters, with every variable and its lags at its value in `point`."""

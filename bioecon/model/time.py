@@ -38,14 +38,14 @@ class Time:
         """What 1 a year is worth, from next year on for ever."""
         return 1 / self.rate
 
-    def years_until(self, weight: float) -> float:
+    def periods_until(self, weight: float) -> float:
         """How long the discount weight takes to fall to `weight`."""
         return -math.log(weight) / math.log1p(self.rate) if self.rate and weight else math.inf
 
     @property
     def longest_horizon(self) -> float:
         """Beyond this, a year's weight is too small for floating point."""
-        return self.years_until(limits.SMALLEST_WEIGHT)
+        return self.periods_until(limits.SMALLEST_WEIGHT)
 
     def wave(self, frequency: float) -> complex:
         """The yearly growth factor of a wave whose discounted square stays constant."""

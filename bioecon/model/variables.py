@@ -31,7 +31,7 @@ class Variable:
 @dataclass(frozen=True, kw_only=True)
 class State(Variable):
     initial: sp.Expr
-    next: sp.Expr
+    motion: sp.Expr  # its next value, or in continuous time its rate of change
     absorbing: bool
 
 

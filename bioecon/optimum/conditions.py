@@ -136,7 +136,7 @@ def conditions_of(model: Model) -> Conditions:
     expressions = smooth(
         model,
         model.need_payoff(),
-        *(s.next for s in equations.states),
+        *(s.motion for s in equations.states),
         *(c.expression for c in limits),
     )
     clocks = equations.names.clocks

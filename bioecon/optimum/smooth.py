@@ -82,7 +82,7 @@ def _settled(
 def is_smooth(model: Model) -> bool:
     """Whether the payoff and the transitions have the derivatives that Ipopt needs."""
     try:
-        smooth(model, model.need_payoff(), *(state.next for state in model.equations.states))
+        smooth(model, model.need_payoff(), *(state.motion for state in model.equations.states))
     except InputError:
         return False
     return True

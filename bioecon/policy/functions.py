@@ -122,7 +122,7 @@ class Followed:
 def followed(found: Bellman, seed: int) -> Followed:
     feedback, stage = found.feedback, found.feedback.stage
     model, runs = stage.model, RUNS if stage.is_random else 1
-    years = stage.horizon or int(np.clip(stage.time.years_until(1e-3), WATCHED, LONGEST))
+    years = stage.horizon or int(np.clip(stage.time.periods_until(1e-3), WATCHED, LONGEST))
     paths = feedback.paths(np.repeat(stage.start[:, None], runs, axis=1), years, seed)
     earned, (value,) = feedback.earned(paths), feedback.decision(stage.start[:, None]).value
     error = earned.std() / math.sqrt(runs)

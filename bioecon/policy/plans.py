@@ -40,7 +40,7 @@ def _once_reachable(model: Model, horizon: int, constraint: Constraint) -> Const
         return constraint
     states = trial_runs(model, np.zeros((len(equations.controls), horizon + 1, 1)))[:, :, 0]
     values = model.values().plus(
-        model.yearly(horizon + 1, needed=horizon) | dict(zip(equations.variable_names, states))
+        model.inputs(horizon + 1, needed=horizon) | dict(zip(equations.variable_names, states))
     )
     met = tape_of(constraint.expression).stacked(values, (horizon + 1,))[0] >= 0
     return replace(constraint, since=int(met.argmax()))

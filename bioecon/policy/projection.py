@@ -131,7 +131,7 @@ def project(
     }
     recorded = [size, harvest, payoff, *(variable.symbol for variable in equations.variables)]
     noisy = [OBSERVATION.name, IMPLEMENTATION.name, *(shock_noise(name).name for name in shocks)]
-    inputs = {**yearly, **model.yearly(horizon + 1, needed=horizon), **errors.starts}
+    inputs = {**yearly, **model.inputs(horizon + 1, needed=horizon), **errors.starts}
     inputs |= {symbol.name: _STARTS.get(name, 0.0) for name, symbol in tally.items()}
     solves = (
         equations.reference is None

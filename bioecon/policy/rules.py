@@ -168,7 +168,7 @@ class Manager:
             """Positive if the last unit pays now, and a first unit would pay next year."""
             margin, now = payoff.diff(control.symbol), {**chosen, control.symbol: level}
             idle = dict.fromkeys(chosen, sp.Float(tolerances.ROUNDING * unit))
-            following = {state.symbol: state.next.xreplace(now) for state in equations.states}
+            following = {state.symbol: state.motion.xreplace(now) for state in equations.states}
             return (
                 Least(margin.xreplace(now), margin.xreplace(idle | following))
                 + tolerances.EXACT * scales.payoff / unit
@@ -180,7 +180,7 @@ class Manager:
             """Positive if this much earns more than none, now and from the stock that it leaves."""
             now = {**chosen, control.symbol: level}
             rent = payoff.xreplace(now) - payoff.xreplace(chosen)
-            following = {state.symbol: state.next.xreplace(now) for state in equations.states}
+            following = {state.symbol: state.motion.xreplace(now) for state in equations.states}
             later = payoff.xreplace(now | following) - payoff.xreplace(dict(chosen) | following)
             return IfLess(0, later, rent, -1)
 

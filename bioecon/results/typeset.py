@@ -83,5 +83,5 @@ def typeset(model: Model, lines: list[Line]) -> list[tuple[str, str]]:
 def model_lines(model: Model) -> list[Line]:
     """The dynamics and the payoff."""
     equations = model.equations
-    lines = [(internal(f"next {state.name}"), state.next) for state in equations.states]
+    lines = [(internal(f"next {state.name}"), state.motion) for state in equations.states]
     return lines if equations.payoff is None else [*lines, (internal("payoff"), equations.payoff)]

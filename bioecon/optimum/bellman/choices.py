@@ -173,7 +173,7 @@ def _slacks(model: Model, constraints: Sequence[Constraint], scales: Scales) -> 
         if names_in(g).isdisjoint(controls):
             ahead = {lag: lagged(lag.variable, lag.years - 1) for lag in every_lag(lags)}
             g = g.xreplace(
-                ahead | {s.symbol: s.next for s in equations.states} | {T: T + 1, YEAR: YEAR + 1}
+                ahead | {s.symbol: s.motion for s in equations.states} | {T: T + 1, YEAR: YEAR + 1}
             )
         found += [g / size, -g / size][: 1 + limit.equality]
     return found

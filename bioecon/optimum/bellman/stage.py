@@ -93,7 +93,7 @@ class Stage:
         bounds = [b for v in equations.variables for b in (v.lower, v.upper) if b is not None]
         used = {*self._tape.inputs, *names_in(*stated, *bounds)}
         self.clocks = sorted(used & equations.names.clocks)
-        self._yearly = model.yearly(horizon + 1, needed=horizon) if horizon else model.yearly(1)
+        self._yearly = model.inputs(horizon + 1, needed=horizon) if horizon else model.inputs(1)
         constants = (used | names_in(equations.scrap or sp.S.Zero)) & equations.names.constants
         self._constants = {name: model.values()[name] for name in constants | {*model.parameters}}
 

@@ -64,7 +64,7 @@ def endless(
             npv = worth[:start].sum() + worth[start:end].sum() / (1 - weights[ending.period])
             return replace(head(path, max(end, ending.years)), npv=npv), ending
         if np.abs(worth[half:]).sum() <= tolerances.TRACE * np.abs(worth).sum():
-            npv, years = worth.sum(), min(half, int(time.years_until(tolerances.FADED)) + 1)
+            npv, years = worth.sum(), min(half, int(time.periods_until(tolerances.FADED)) + 1)
             return replace(head(path, half), npv=npv), Ending(years, 0)
         if horizon >= longest:
             raise SolveError(
@@ -78,7 +78,7 @@ def endless(
 def is_timed(model: Model, constraints: Sequence[Constraint]) -> bool:
     """Whether the problem involves `t`, `year` or a series."""
     equations = model.equations
-    parts = [equations.payoff, *(state.next for state in equations.states)]
+    parts = [equations.payoff, *(state.motion for state in equations.states)]
     parts += [bound for v in equations.variables for bound in (v.lower, v.upper)]
     parts += [c.expression for c in (*equations.constraints, *constraints)]
     clocks = equations.names.clocks

@@ -40,7 +40,11 @@ class Form:
 def form_of(model: Model, constraints: Sequence[Constraint]) -> Form:
     equations = model.equations
     limits = (*bounds(equations), *equations.constraints, *constraints)
-    parts = [model.need_payoff(), equations.scrap or sp.S.Zero, *(s.next for s in equations.states)]
+    parts = [
+        model.need_payoff(),
+        equations.scrap or sp.S.Zero,
+        *(s.motion for s in equations.states),
+    ]
     expressions = smooth(model, *parts, *(limit.expression for limit in limits), whole_powers=True)
     sums = _domain_sums(equations, expressions)
     lags = longest_lags(expressions)
@@ -48,7 +52,7 @@ def form_of(model: Model, constraints: Sequence[Constraint]) -> Form:
     start = {
         **dict.fromkeys(equations.variable_names, 0.0),
         **model.starting_values(values, lags),
-        **model.yearly(1),
+        **model.inputs(1),
     }
     negative = tuple(bool(np.all(value < 0)) for value in tape_of(*sums)(values.plus(start)))
     return _form(equations, expressions, limits, negative)

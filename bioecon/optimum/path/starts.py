@@ -88,10 +88,10 @@ def programmed_guess(
         return None
     (state,), (control,) = equations.states, equations.controls
     reach = tape_of(control.lower, ceiling(equations, control))
-    outputs = [yearly_payoff(equations), state.next, state.lower, state.upper or sp.oo]
+    outputs = [yearly_payoff(equations), state.motion, state.lower, state.upper or sp.oo]
     outputs += [limit.expression for limit in limits]
     outcome, values = tape_of(*outputs), model.values()
-    yearly = model.yearly(horizon + 1, needed=horizon)
+    yearly = model.inputs(horizon + 1, needed=horizon)
     changes = bool(names_in(*outputs, control.lower, ceiling(equations, control)) & yearly.keys())
     first = model.starting_values(values, {})[state.name]
     floor = float(evaluate(state.lower, values.plus(model.present | {state.name: first})))

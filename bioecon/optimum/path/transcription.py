@@ -98,7 +98,7 @@ class Transcription:
             self.start[name].set_value(float(value))
         self._started = self.start.extract_values()
         if self.form.inputs:
-            yearly = source.yearly(self.horizon + 1, needed=self.horizon)
+            yearly = source.inputs(self.horizon + 1, needed=self.horizon)
             columns = tape_of(*self.form.inputs.values()).stacked(
                 values.plus(yearly), (self.horizon + 1,)
             )

@@ -101,7 +101,7 @@ class Unknowns:
         """`paths`, each with an entry for every year and one more, and what follows from them."""
         form, values = self.form, model.values()
         before = model.starting_values(values, form.lags)
-        series = {**paths, **model.yearly(self.horizon + 1, needed=self.horizon)}
+        series = {**paths, **model.inputs(self.horizon + 1, needed=self.horizon)}
         for lag in every_lag(form.lags):
             later = series[lagged(lag.variable, lag.years - 1).name]
             series[lag.name] = np.append(before[lag.name], later[: self.horizon])

@@ -55,7 +55,7 @@ def schedules(nlp: NLP, time: Time, concave: bool) -> list[Schedule]:
     """
     spans = [] if nlp.sweeping.any() else [LONG, SHORT] if concave else [SHORT, LONG]
     lengths = dict.fromkeys(
-        tuple(math.ceil(min(nlp.horizon, time.years_until(weight))) for weight in span)
+        tuple(math.ceil(min(nlp.horizon, time.periods_until(weight))) for weight in span)
         for span in [*spans, TO_THE_END]
     )
     found = [Schedule(kept, seen) for kept, seen in lengths]

@@ -29,7 +29,7 @@ class Threshold:
 
 
 def _followed(feedback: Feedback, starts: np.ndarray) -> Paths:
-    years = int(min(feedback.stage.time.years_until(tolerances.RESIDUAL), LONGEST))
+    years = int(min(feedback.stage.time.periods_until(tolerances.RESIDUAL), LONGEST))
     return feedback.paths(starts, max(years, 100))
 
 

@@ -173,7 +173,7 @@ def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[f
     from bioecon.optimum.steady.long_run import destination
 
     model, rate = placed_at(system.model, point), point.discount
-    horizon = int(np.clip(model.time(rate).years_until(1e-3), 60, 160))
+    horizon = int(np.clip(model.time(rate).periods_until(1e-3), 60, 160))
     weights = model.time(rate).weights(horizon)
     found, failure = [], None
     # With no discounting, leaving for good can gain only if staying earns nothing.
