@@ -20,6 +20,7 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
+from bioecon.compile.derivatives import derivative, gradient_of
 from bioecon.compile.functions import PIECEWISE, factored, nodes
 from bioecon.compile.intervals import Interval, enclosure
 from bioecon.numerics import tolerances
@@ -54,7 +55,8 @@ def _together(curvatures: Iterable[float]) -> float:
 
 @lru_cache(maxsize=512)
 def _hessian(expression: sp.Expr, variables: tuple[sp.Symbol, ...]) -> list[list[sp.Expr]]:
-    return [[expression.diff(a).diff(b) for b in variables] for a in variables]
+    rows = [gradient_of(derivative(expression, a), variables.__contains__) for a in variables]
+    return [[row.get(b, sp.S.Zero) for b in variables] for row in rows]
 
 
 @lru_cache(maxsize=512)

@@ -5,6 +5,7 @@ table of operations that it is given. No source text is generated.
 """
 
 import operator
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -67,6 +68,15 @@ class Tape:
         """The outputs as one array, broadcast against each other and `shape`."""
         return np.array(np.broadcast_arrays(*self(values), np.empty(shape))[:-1])
 
+    def pattern(self, names: Sequence[str]) -> np.ndarray:
+        """Whether each output depends on each of `names`."""
+        union = defaultdict(lambda: frozenset[int]().union, number=lambda _: frozenset[int]())
+        own = defaultdict(frozenset, {name: frozenset([k]) for k, name in enumerate(names)})
+        found = np.zeros((len(self._outputs), len(names)), dtype=bool)
+        for row, used in zip(found, self.run(union, own)):
+            row[list(used)] = True
+        return found
+
     def run(self, operations: Operations, values: Mapping[str, Any]) -> list[Any]:
         slots: list[Any] = [None] * self._size
         for slot, symbol in self._inputs:
@@ -86,6 +96,18 @@ class Tape:
         self._inputs = [item for item in self._inputs if item[0] in needed]
         self._numbers = [item for item in self._numbers if item[0] in needed]
         self._slots = {}
+        self._reuse_slots()
+
+    def _reuse_slots(self) -> None:
+        """A result takes the place of one that is no longer needed, which frees its memory."""
+        last_use = {a: k for k, (_, _, arguments) in enumerate(self._program) for a in arguments}
+        last_use |= dict.fromkeys(self._outputs, -1)
+        home, spare = dict[int, int](), list[int]()
+        for k, (slot, operation, arguments) in enumerate(self._program):
+            spare += [home[a] for a in dict.fromkeys(arguments) if a in home and last_use[a] == k]
+            home[slot] = spare.pop() if spare else slot
+            self._program[k] = home[slot], operation, tuple(home.get(a, a) for a in arguments)
+        self._outputs = [home.get(slot, slot) for slot in self._outputs]
 
     def _new(self) -> int:
         self._size += 1

@@ -26,7 +26,7 @@ from bioecon.model.equations import Equations
 from bioecon.model.model import Model
 from bioecon.model.variables import bases_in, without_lags
 from bioecon.numerics import tolerances
-from bioecon.numerics.newton import newton
+from bioecon.numerics.newton import Sparsity, newton
 
 SLIGHT = 1e-5  # a pressure that shows which way the equilibrium first moves
 
@@ -112,8 +112,11 @@ class Production:
         )
 
     def _unharvested_from(self, starts: np.ndarray, members: np.ndarray) -> np.ndarray:
+        pattern = self._tape.pattern(self.names)[: len(starts)] | np.eye(len(starts), dtype=bool)
         z, found = newton(
-            lambda z, which: self._drift(self._outputs(z, 0.0, members[which]), z), starts
+            lambda z, which: self._drift(self._outputs(z, 0.0, members[which]), z),
+            starts,
+            sparsity=Sparsity(pattern),
         )
         return np.where(found, z, np.nan)
 

@@ -12,7 +12,7 @@ import sympy as sp
 
 from bioecon.compile.functions import Least
 from bioecon.compile.kernel import Recurrence
-from bioecon.compile.tape import tape_of
+from bioecon.compile.tape import Tape, tape_of
 from bioecon.dynamics.year import UNLIMITED, Year, available, lags_of, yearly_payoff
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
@@ -122,6 +122,14 @@ def _filled(model: Model, states: np.ndarray) -> np.ndarray:
     )
 
 
+@lru_cache(maxsize=64)
+def _timeless(equations: Equations) -> tuple[list[sp.Expr], sp.Expr, np.ndarray]:
+    """Each state's motion and the payoff, without lags, and which controls move which states."""
+    motion = [without_lags(state.motion) for state in equations.states]
+    moves = Tape(motion).pattern(equations.control_names)
+    return motion, without_lags(equations.payoff or sp.S.Zero), moves
+
+
 def _control_scale(model: Model, states: np.ndarray, index: int) -> float:
     """The least of: its bound, the size that pays best, and that which moves a state by a tenth."""
     equations = model.equations
@@ -132,10 +140,14 @@ def _control_scale(model: Model, states: np.ndarray, index: int) -> float:
     )
     values = model.values().plus(model.present | point | {control.name: sizes})
     upper = UNLIMITED if control.upper is None else control.upper
-    outputs = [*(s.motion for s in equations.states), upper, equations.payoff or sp.S.Zero]
-    *following, most, payoff = tape_of(*map(without_lags, outputs)).stacked(values, sizes.shape)
+    motion, earnings, moves = _timeless(equations)
+    own = np.flatnonzero(moves[:, index]) if moves[:, index].any() else np.arange(1)
+    following = tape_of(*(motion[k] for k in own)).stacked(values, sizes.shape)
+    (most,), (payoff,) = (
+        tape_of(e).stacked(values, sizes.shape) for e in (without_lags(upper), earnings)
+    )
     with np.errstate(all="ignore"):
-        moved = np.abs(np.array(following) - np.array(following)[:, :1]) / states[:, None]
+        moved = np.abs(following - following[:, :1]) / states[own, None]
     felt = ~(moved.max(axis=0) < 0.1) & np.isfinite(moved[:, 1]).all()
     best = int(np.nan_to_num(payoff, nan=-np.inf).argmax())
     peaks = best > 0 and payoff[best] > payoff[best - 1] and (payoff[best:] < payoff[best]).any()

@@ -11,6 +11,7 @@ from functools import lru_cache, reduce
 
 import sympy as sp
 
+from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import Greatest, IfLess, Least, nodes
 from bioecon.compile.kernel import Recurrence
 from bioecon.model.equations import Equations
@@ -48,18 +49,23 @@ def ceiling(equations: Equations, control: Control) -> sp.Expr:
         later = equations.controls[equations.controls.index(control) :]
         unspent = {c.symbol: sp.S.Zero for c in later}
         for remainder in _remainders(equations, control):
-            slope = remainder.diff(control.symbol)
+            slope = derivative(remainder, control.symbol)
             if slope != 0 and not slope.has(control.symbol):
                 slope, rest = slope.xreplace(unspent), remainder.xreplace(unspent)
                 caps.append(IfLess(slope, 0, -rest / slope, UNLIMITED))
     return reduce(Least, dict.fromkeys(caps)) if caps else UNLIMITED
 
 
+@lru_cache(maxsize=1024)
+def _symbols(expression: sp.Expr) -> set[sp.Symbol]:
+    return {*symbols_in(expression)}
+
+
 def _remainders(equations: Equations, control: Control) -> list[sp.Expr]:
     """Quantities that a harvest must not make negative: next year's stock, and sums like X - H."""
     found = []
     for state in equations.states:
-        if not state.motion.has(control.symbol):
+        if control.symbol not in _symbols(state.motion):
             continue
         found.append(state.motion - state.lower)
         exponents = set(nodes(n.args[0] for n in nodes([state.motion]) if isinstance(n, sp.exp)))
@@ -117,7 +123,7 @@ class Year:
                 value = Least(value, state.upper)
             floor = (
                 state.lower + tolerances.ROUNDING * (state.symbol - state.lower)
-                if state.motion.has(*self._controls) and state.lower == 0
+                if names_in(state.motion) & {*self.equations.control_names} and state.lower == 0
                 else state.lower
             )
             value = IfLess(floor, value, value, state.lower)
@@ -138,10 +144,6 @@ class Year:
             below = IfLess(taken, value - tolerances.ZERO * abs(value), chosen, value)
             chosen = self.let(internal(f"listed {control.name} {k}"), below)
         return chosen
-
-    @property
-    def _controls(self) -> list[sp.Symbol]:
-        return [control.symbol for control in self.equations.controls]
 
     def lags(self, recorded: Iterable[sp.Expr] = ()) -> dict[str, int]:
         used = [value for _, value in [*self.steps, *self.carried]]

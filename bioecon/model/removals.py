@@ -22,8 +22,9 @@ def harvest_in(
     """The total that the controls take in a year. None if the equations leave it open."""
     following = [without_lags(equation) for equation in following]
     parts: list[sp.Expr | None] = []
+    used = [names_in(equation) for equation in following]
     for control in controls:
-        moved = [equation for equation in following if control.name in names_in(equation)]
+        moved = [equation for equation, names in zip(following, used) if control.name in names]
         if all(_only_adds(equation, control, stocks) for equation in moved):
             continue
         products = [_products(equation, control, stocks) for equation in moved]

@@ -14,26 +14,39 @@ Residual = Callable[[np.ndarray, np.ndarray], np.ndarray]
 STEP = 1e-40
 
 
-def jacobian(residual: Residual, z: np.ndarray, which: np.ndarray) -> np.ndarray:
+class Sparsity:
+    """Unknowns that share no equation get one colour, and are stepped together."""
+
+    def __init__(self, pattern: np.ndarray) -> None:
+        self.pattern, self.colours = pattern, np.zeros(pattern.shape[1], dtype=int)
+        taken = np.zeros(pattern.shape, dtype=bool)  # [equation, colour]
+        for k, column in enumerate(pattern.T):
+            self.colours[k] = taken[column].any(axis=0).argmin()
+            taken[column, self.colours[k]] = True
+
+
+def jacobian(
+    residual: Residual, z: np.ndarray, which: np.ndarray, sparsity: Sparsity | None = None
+) -> np.ndarray:
     """Derivatives as [system, equation, unknown]."""
-    shifted = z[:, None, :] + 1j * STEP * np.eye(len(z))[:, :, None]
-    return residual(shifted, which).imag.transpose(2, 0, 1) / STEP
+    colours = sparsity.colours if sparsity else np.arange(len(z))
+    steps = 1j * STEP * (colours[:, None] == np.arange(colours.max(initial=-1) + 1))
+    found = residual(z[:, None, :] + steps[:, :, None], which).imag.transpose(2, 0, 1) / STEP
+    return np.where(sparsity.pattern, found[:, :, colours], 0.0) if sparsity else found
 
 
 def newton(
-    residual: Residual, start: np.ndarray, iterations: int = 50
+    residual: Residual, start: np.ndarray, iterations: int = 50, sparsity: Sparsity | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The roots from `start` [unknown, system], all of order 1, and which converged."""
     z = np.array(start, dtype=float)
     converged = np.zeros(z.shape[1], dtype=bool)
     which = np.arange(z.shape[1])
-    ridge = np.diag(
-        tolerances.STALLED * np.linspace(1, 2, len(z))
-    )  # gives a singular system some step
+    ridge = np.diag(tolerances.STALLED * np.linspace(1, 2, len(z)))  # for a singular system
     with np.errstate(all="ignore"):
         value = residual(z, which)
         for _ in range(iterations):
-            matrix = jacobian(residual, z[:, which], which)
+            matrix = jacobian(residual, z[:, which], which, sparsity)
             usable = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(value).all(axis=0)
             which, value, matrix = which[usable], value[:, usable], matrix[usable]
             try:

@@ -18,11 +18,12 @@ from functools import cached_property, lru_cache
 
 import sympy as sp
 
+from bioecon.compile.derivatives import gradient_of
 from bioecon.compile.functions import Greatest, Least
 from bioecon.errors import InputError, listing
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import dated, internal, names_in, symbols_in, without_lags
+from bioecon.model.variables import dated, internal, names_in, without_lags
 from bioecon.optimum.smooth import smooth
 
 RHO = internal("rho")
@@ -70,16 +71,17 @@ class Conditions:
     @cached_property
     def prices(self) -> list[sp.Expr]:
         """The shadow prices as they are reported."""
-        controls = [control.symbol for control in self.equations.controls]
+        controls = {control.symbol for control in self.equations.controls}
         earlier = sp.Add(
             *(
                 weight * limit.expression
                 for weight, limit in zip(self.multipliers, self.limits)
-                if not limit.expression.has(*controls)
+                if controls.isdisjoint(limit.expression.free_symbols)
             )
         )
+        slopes = gradient_of(earlier, self.equations.varies)
         return [
-            shadow(state.name) - without_lags(earlier.diff(state.symbol))
+            shadow(state.name) - without_lags(slopes.get(state.symbol, sp.S.Zero))
             for state in self.equations.states
         ]
 
@@ -93,8 +95,9 @@ class Conditions:
         ]
         gradient = {variable.symbol: sp.S.Zero for variable in self.equations.variables}
         for weight, term in terms:
-            for symbol in filter(self.equations.varies, symbols_in(term)):
-                gradient[symbol] = gradient.get(symbol, 0) + weight * term.diff(symbol)
+            slopes = gradient_of(term, self.equations.varies)
+            for symbol in sorted(slopes, key=lambda symbol: symbol.name):
+                gradient[symbol] = gradient.get(symbol, 0) + weight * slopes[symbol]
         return gradient
 
     @cached_property

@@ -28,6 +28,7 @@ from pyomo.core import (
 )
 from pyomo.core.expr import numeric_expr as pe
 
+from bioecon.compile.derivatives import gradient_of
 from bioecon.compile.functions import UNARY
 from bioecon.compile.tape import Tape
 from bioecon.errors import InputError
@@ -76,14 +77,15 @@ class Group:
 def _shape(key: Key, count: int) -> Shape:
     expression = _expression(key)
     variables = sp.symbols(f"v:{count}")
-    first = [expression.diff(v) for v in variables]
+    place = {variable: k for k, variable in enumerate(variables)}
+    slopes = gradient_of(expression, place.__contains__)
+    first = [slopes.get(variable, sp.S.Zero) for variable in variables]
     second = {
-        (i, j): first[i].diff(variables[j])
-        for i in range(count)
-        for j in range(i + 1)
-        if first[i].has(variables[j])
+        (i, place[variable]): derivative
+        for i, slope in enumerate(first)
+        for variable, derivative in gradient_of(slope, {*variables[: i + 1]}.__contains__).items()
+        if derivative != 0
     }
-    second = {pair: derivative for pair, derivative in second.items() if derivative != 0}
     return Shape(expression, Tape([expression]), Tape(first), Tape(second.values()), list(second))
 
 

@@ -6,26 +6,31 @@ rate Y/X in the payoff gets a variable u with Y = u X, which still has a value a
 Whatever depends on time but on no variable becomes a number for each year.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy as sp
+from scipy.sparse.csgraph import connected_components
 
 from bioecon.compile.functions import PIECEWISE, nodes
-from bioecon.compile.tape import tape_of
+from bioecon.compile.tape import Tape, tape_of
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
 from bioecon.model.variables import dated, internal, longest_lags, names_in
 from bioecon.optimum.conditions import bounds
 from bioecon.optimum.smooth import smooth
 
+MOST_TERMS = 12  # of a payoff that is kept whole
+
 
 @dataclass(frozen=True, eq=False)
 class Form:
     """A problem's expressions, rewritten for the program. Equal problems share one form."""
 
+    variables: tuple[str, ...]
     payoff: sp.Expr
     scrap: sp.Expr
     transition: tuple[sp.Expr, ...]
@@ -35,6 +40,16 @@ class Form:
     positive: frozenset[str]  # variables that must stay off zero
     inputs: Mapping[str, sp.Expr]  # parts known in advance for each year
     lags: Mapping[str, int]
+
+    @cached_property
+    def earnings(self) -> list[sp.Expr]:
+        """A long payoff as parts that share no variable. Alike parts are differentiated once."""
+        terms = sp.Add.make_args(self.payoff)
+        if len(terms) <= MOST_TERMS:
+            return [self.payoff]
+        shared = Tape(terms).pattern([*self.variables, *self.lifted])
+        count, labels = connected_components(shared @ shared.T)
+        return [sp.Add(*itertools.compress(terms, labels == k)) for k in range(count)]
 
 
 def form_of(model: Model, constraints: Sequence[Constraint]) -> Form:
@@ -135,6 +150,7 @@ def _form(
     written = [rewrite(g) for g in expressions[2 + len(equations.states) :]]
     limits = tuple(replace(limit, expression=g) for limit, g in zip(limits, written))
     return Form(
+        tuple(equations.variable_names),
         payoff,
         scrap,
         tuple(rest),

@@ -72,7 +72,9 @@ class Transcription:
         if terminal is not None:
             self._add_terminal(terminal)
         time = source.time(model.discount)
-        terms = [self.at(form.payoff, t) * time.weight(t) for t in range(horizon)]
+        terms = [
+            self.at(part, t) * time.weight(t) for t in range(horizon) for part in form.earnings
+        ]
         if scrap and form.scrap != 0:
             terms.append(self.at(form.scrap, horizon) * time.weight(horizon))
         self._add("@present_value", pyo.Objective(expr=pyo.quicksum(terms), sense=pyo.maximize))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import factored, nodes
 from bioecon.compile.tape import Tape
 from bioecon.model.variables import internal
@@ -159,7 +160,7 @@ def _steps(
     backwards = unknowns[::-1]
     for unknown in backwards:
         for k in order:
-            slope = equations[k].diff(unknown) if equations[k].has(unknown) else sp.S.Zero
+            slope = derivative(equations[k], unknown)
             if slope != 0 and not slope.has(*unknowns) and _is_nonzero(slope, budget):
                 return [(k, unknown, -equations[k].xreplace({unknown: 0}) / slope)]
     for k in order:

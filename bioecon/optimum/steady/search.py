@@ -19,12 +19,13 @@ from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.numerics import tolerances
 from bioecon.numerics.multipliers import least_multipliers
-from bioecon.numerics.newton import jacobian, newton
+from bioecon.numerics.newton import Sparsity, jacobian, newton
 from bioecon.optimum.conditions import RHO, conditions_of
 from bioecon.optimum.steady.closed_form import closed_forms
-from bioecon.optimum.steady.starts import starts_for
+from bioecon.optimum.steady.starts import has_many_corners, starts_for
 
 EXAMPLES = 2  # of each kind, from a continuum of steady states
+CORRECTIONS = 12  # of a guess at which limits bind
 MOST_STARTS = 4  # of a path, from steady states
 SEARCH_SPACING = 0.05  # rates closer than this to a searched rate start from its solutions
 
@@ -77,7 +78,9 @@ class System:
         self.residual_units = np.concatenate(
             [scales.payoff / scales.variables, scales.states, self.slack_units]
         )
-        self.equalities = np.array([limit.equality for limit in conditions.limits])
+        self.equalities = np.array([limit.equality for limit in conditions.limits], dtype=bool)
+        pattern = self.tape.pattern(self.names) | np.eye(len(self.names), dtype=bool)
+        self.sparsity = Sparsity(pattern)
 
     def outputs(self, z: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:
         """Stationarity, balance and slacks, scaled. `given` has rho and any changed parameters."""
@@ -105,7 +108,7 @@ class System:
             outputs[self.interior :] = np.where(held, outputs[self.interior :], z[self.interior :])
             return outputs
 
-        return newton(residual, starts, iterations=40)
+        return newton(residual, starts, 40, self.sparsity)
 
     def admissible(self, z: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:
         """Whether solutions are feasible, with multipliers of the right sign."""
@@ -184,11 +187,32 @@ class System:
         starts = np.hstack([closed, starts])
         binding = np.hstack([np.tile(self.equalities[:, None], closed.shape[1]), binding])
         z, found = self.solve(starts, binding, {RHO.name: np.full(starts.shape[1], rho[RHO.name])})
-        z, binding = np.where(np.abs(z) < tolerances.EXACT, 0.0, z)[:, found], binding[:, found]
-        _, first = np.unique(
-            np.vstack([z[: self.primal].round(7) + 0.0, binding]), axis=1, return_index=True
+        z, binding = self._distinct(z[:, found], binding[:, found])
+        return (
+            self._corrected(z, binding, rho) if has_many_corners(self.conditions) else (z, binding)
         )
-        return z[:, np.sort(first)], binding[:, np.sort(first)]
+
+    def _distinct(self, z: np.ndarray, binding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z = np.where(np.abs(z) < tolerances.EXACT, 0.0, z)
+        keys = np.vstack([z[: self.primal].round(7) + 0.0, binding])
+        first = np.sort(np.unique(keys, axis=1, return_index=True)[1])
+        return z[:, first], binding[:, first]
+
+    def _corrected(
+        self, z: np.ndarray, binding: np.ndarray, rho: Mapping[str, float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Too many limits to guess at: bind those that are broken, and free those that pull."""
+        for _ in range(CORRECTIONS):
+            broken = self.outputs(z, rho)[self.interior :] < -tolerances.ZERO
+            wanted = np.where(binding, z[self.interior :] > -tolerances.ZERO, broken)
+            wanted |= self.equalities[:, None]
+            if not (wrong := (wanted != binding).any(axis=0)).any():
+                break
+            given = {name: np.full(wrong.sum(), value) for name, value in rho.items()}
+            z[:, wrong], found = self.solve(z[:, wrong], wanted[:, wrong], given)
+            wrong[wrong] = ~found
+            z, binding = self._distinct(z[:, ~wrong], wanted[:, ~wrong])
+        return z, binding
 
     def _price_equations(
         self, z: np.ndarray, rho: Mapping[str, float]
@@ -272,7 +296,9 @@ class System:
         at_bound = touching & ~self.equalities
         priced = np.abs(shadows).max() > tolerances.ZERO
         rho = {RHO.name: self.model.time(rate).factor}
-        matrix = jacobian(lambda z, _: self.outputs(z, rho), z[:, None], np.zeros(1, dtype=int))[0]
+        matrix = jacobian(
+            lambda z, _: self.outputs(z, rho), z[:, None], np.zeros(1, dtype=int), self.sparsity
+        )[0]
         kept = np.concatenate([np.ones(self.interior, dtype=bool), touching])
         matrix = np.nan_to_num(matrix[np.ix_(kept, kept)])
         _, sizes, directions = np.linalg.svd(matrix)

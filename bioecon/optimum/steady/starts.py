@@ -10,13 +10,21 @@ from bioecon.optimum.conditions import Conditions
 
 INTERIOR_STARTS, CORNER_STARTS, MOST_CORNERS = 64, 10, 60
 WIDE_STARTS = 48
+FEW_INTERIOR, FEW_CORNERS = 16, 8  # for a model with many corners, whose guesses are corrected
+
+
+def has_many_corners(conditions: Conditions) -> bool:
+    return len(conditions.equations.controls) > 3 or len(conditions.equations.states) > 30
 
 
 def starts_for(
     conditions: Conditions, scales: Scales, balance: Residual
 ) -> tuple[np.ndarray, np.ndarray]:
     """Scaled unknowns [unknown, start], and the limits [limit, start] that are held to bind."""
-    equalities, primal = np.array([c.equality for c in conditions.limits]), len(scales.variables)
+    equalities, primal = (
+        np.array([c.equality for c in conditions.limits], bool),
+        len(scales.variables),
+    )
     limits, random = conditions.limits, np.random.default_rng(0)
     states, controls = len(scales.states), len(scales.controls)
     # A state at zero is also found with its harvest at zero, so a large model skips those.
@@ -28,6 +36,9 @@ def starts_for(
     guesses = [()] * INTERIOR_STARTS + list(
         itertools.islice(subsets, MOST_CORNERS)
     ) * CORNER_STARTS * min(states, 2)
+    if has_many_corners(conditions):
+        singles = [(k,) for k in optional[:FEW_CORNERS] if controls <= 3]
+        guesses = [*guesses[:FEW_INTERIOR], *singles, *singles]
     binding = np.tile(equalities[:, None], len(guesses))
     for column, subset in enumerate(guesses):
         binding[list(subset), column] = True

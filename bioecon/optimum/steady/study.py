@@ -54,7 +54,7 @@ def studies(
 
 
 def _studies(model: Model, rates: Sequence[float], elasticities: bool) -> list[Study]:
-    system, draws, found = System(model), model.saved_draws(), []
+    system, draws, found = System(model), model.saved_draws(), list[Study]()
     for rate, judged in judged_points(system, rates).items():
         states = [
             SteadyState(

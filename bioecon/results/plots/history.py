@@ -132,7 +132,9 @@ def montecarlo(design: Design, details: Mapping[str, pd.DataFrame]) -> Figure:
         ends = np.quantile(
             known[name], [0.001, 0.999], weights=known["weight"], method="inverted_cdf"
         )
-        axes.hist(known[name], 40, range=ends, weights=known["weight"], color=figures.SKY)
+        axes.hist(
+            known[name], 40, range=(ends[0], ends[1]), weights=known["weight"], color=figures.SKY
+        )
         figures.name_axes(axes, name, "Share of the draws")
     figures.legend(figure, [stock])
     return figure
