@@ -77,7 +77,9 @@ def pairs(texts: Texts, flag: str) -> dict[str, Any]:
 
 def rule(text: str, controls: Sequence[str]) -> str | dict[str, Any]:
     """A named rule, or an expression for each control."""
-    return pairs(text.split(";"), "--rule") if text.partition("=")[0].strip() in controls else text
+    first = text.partition("=")[0].partition("[")[0].strip()
+    named = "=" in text and any(name == first or name.startswith(f"{first}_") for name in controls)
+    return pairs(text.split(";"), "--rule") if named else text
 
 
 def losses(texts: Texts) -> Any:

@@ -44,6 +44,8 @@ class Statistics:
             inner.name,
             lambda name, year: self._part("mean", [inner.name(name), year, year]),
             functions,
+            inner.indexing,
+            inner.whole,
         )
         self.expressions = {}
         for name, text in model.spec.statistics.items():

@@ -38,6 +38,7 @@ class Sample:
 
 
 def _distributions(model: Model, texts: Mapping[str, str]) -> dict[str, Distribution]:
+    texts = model.spread(texts)
     model.need_free(texts, "drawn")
     found = {}
     for name, text in texts.items():

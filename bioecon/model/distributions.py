@@ -16,6 +16,7 @@ from bioecon.compile.functions import IfLess
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, quote
 from bioecon.model.expression import forms_of, parse_call
+from bioecon.model.indexing import bound
 from bioecon.model.model import Model
 
 FAMILIES: dict[str, Callable[..., sp.Expr]] = {
@@ -77,7 +78,9 @@ class Distribution:
 def read_distribution(text: str, model: Model) -> Distribution:
     """Read text like uniform(0.03, 0.05), whose arguments may use the parameters."""
     plain, forms = re.sub("log-(?=uniform|normal)", "log", str(text)), forms_of(FAMILIES)
-    family, arguments = parse_call(plain, model.scope(), forms, "distribution")
+    family, arguments = parse_call(
+        bound(plain, getattr(text, "at", {})), model.scope(), forms, "distribution"
+    )
     given = {name: model.constant(arguments[name]) for name in forms[family]}
     if given.get("low", 0) > given.get("high", 0):
         raise InputError(f"in {quote(text)}: the low end is above the high end. Swap them.")

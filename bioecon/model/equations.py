@@ -3,6 +3,8 @@
 x[t+1] = next(x[t], u[t], lags, t),    min <= x <= max,    min <= u <= max
 """
 
+import itertools
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +16,7 @@ from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import age_structure, schema
 from bioecon.model.expression import Scope, Text, is_name, parse, parse_constraint
+from bioecon.model.indexing import Bound
 from bioecon.model.removals import harvest_in, kill_factor
 from bioecon.model.schema import Spec
 from bioecon.model.time import Time
@@ -83,17 +86,24 @@ class Names:
 
     def scope(self, extra: Mapping[str, sp.Expr] | None = None) -> Scope:
         """`extra` supplies names that the problem does not itself define."""
-        return Scope(lambda name: self.resolve(name, extra or {}), self._lagged)
+        return Scope(
+            lambda name: self.resolve(name, extra or {}),
+            self._lagged,
+            {},
+            self.spec._indexing,
+            self.whole,
+        )
 
     def resolve(self, name: str, extra: Mapping[str, sp.Expr]) -> sp.Expr:
         if name in self.spec.definitions:
             return self._definition(name)
-        known = {*self.observed, *self.spec.controls}
-        if name in known:
+        spec = self.spec
+        known = (spec.parameters, spec.roots, spec.series, TIME, spec.states, spec.controls)
+        if any(name in names for names in known):
             return sp.Symbol(name)
         if name in extra:
             return extra[name]
-        raise unknown("name", name, sorted({*known, *self.spec.definitions, *extra}))
+        raise unknown("name", name, sorted({*itertools.chain(*known), *spec.definitions, *extra}))
 
     def _definition(self, name: str) -> sp.Expr:
         if name not in self._defined:
@@ -103,7 +113,7 @@ class Names:
             if len(self._open) > limits.EXPRESSION_DEPTH // 2:
                 raise InputError("definitions nest too deeply. Put each after those that it uses.")
             self._open.append(name)
-            with located(f"definitions.{name}"):
+            with located(f"definitions.{getattr(self.spec.definitions[name], 'key', name)}"):
                 self._defined[name] = parse(self.spec.definitions[name], self.scope())
             self._open.pop()
         return self._defined[name]
@@ -139,12 +149,17 @@ class Names:
         value = float(evaluate(expression, self.values))
         if not value.is_integer():
             raise InputError(
-                f"{quote(expression)} counts years, so it must be a whole number, not {value:g}."
+                f"{quote(expression)} counts years or members, so it must be a whole number, not "
+                f"{value:g}."
             )
         return int(value)
 
     def read(self, place: str, text: Text, allowed: Iterable[str] | None = None) -> sp.Expr:
         """Parse `text`, which may use only the `allowed` names, and lags if any state is."""
+        if isinstance(text, Bound):
+            place = re.sub(r"(?<=\.)\w+(?=\.)", lambda _: text.key, place)
+        if text is None:
+            raise InputError(f"{place} is missing. Add it.")
         with located(place):
             expression = parse(text, self.scope())
             if allowed is not None:
@@ -209,7 +224,7 @@ class Equations:
 
     @cached_property
     def abundance_name(self) -> str:
-        stated = self.names.spec.abundance or self.states[0].name
+        stated = self.names.spec.abundance or _first_total(self.names.spec)
         return stated if is_name(stated) else "abundance"
 
     @cached_property
@@ -244,14 +259,25 @@ class Equations:
         """The controls that take only listed values."""
         return [control.name for control in self.controls if control.values]
 
+    @cached_property
+    def families(self) -> dict[str, dict[str, tuple[str, ...]]]:
+        """The members of each indexed state and control."""
+        indexing = self.names.spec._indexing
+        every = {family: indexing.members(family) for family in indexing.families}
+        return {f: names for f, names in every.items() if next(iter(names)) in self.variable_names}
+
     @property
     def is_large(self) -> bool:
         """Whether there are so many states that their total says more than they do."""
         return len(self.states) > 6
 
+    @cached_property
+    def _varying(self) -> frozenset[str]:
+        return frozenset(self.variable_names)
+
     def varies(self, expression: sp.Expr) -> bool:
         """Whether `expression` involves a state or a control."""
-        return not bases_in(expression).isdisjoint(self.variable_names)
+        return not self._varying.isdisjoint(bases_in(expression))
 
 
 def read_constraints(texts: Iterable[str], scope: Scope) -> tuple[Constraint, ...]:
@@ -278,7 +304,7 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
     states = tuple(
         State(
             name=name,
-            label=state.label or name,
+            label=_label(name, state.label, spec),
             initial=names.read(f"states.{name}.initial", state.initial, names.constants),
             motion=names.read(f"states.{name}.next", state.next),
             lower=names.read(f"states.{name}.min", state.min, names.inputs),
@@ -294,14 +320,14 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
     takers = (set() if harvest is None else bases_in(harvest)) & spec.controls.keys()
     if harvest is not None and not takers:
         raise InputError(f"harvest: it must depend on a control: {listing(spec.controls)}.")
-    abundance = names.read("abundance", spec.abundance or states[0].name, names.observed)
+    abundance = names.read("abundance", spec.abundance or _first_total(spec), names.observed)
     if bases_in(abundance).isdisjoint(spec.states):
         raise InputError(f"abundance: it must depend on a state: {listing(spec.states)}.")
     shares = {name: int(name in takers or not takers) for name in spec.controls}
     controls = tuple(
         Control(
             name=name,
-            label=control.label or name,
+            label=_label(name, control.label, spec),
             lower=names.read(f"controls.{name}.min", _least(control), _known_before(name, names)),
             upper=optional(f"controls.{name}.max", _most(control), _known_before(name, names)),
             share=names.read(
@@ -327,6 +353,27 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         scrap=optional("economics.scrap", spec.economics.scrap, names.observed),
         constraints=constraints,
     )
+
+
+def _family_of(name: str, spec: Spec) -> str | None:
+    indexing = spec._indexing
+    return next(
+        (f for f in indexing.families if name.startswith(f) and name in indexing.members(f)), None
+    )
+
+
+def _label(name: str, label: str | None, spec: Spec) -> str:
+    family = _family_of(name, spec)
+    return f"{label} {name[len(family) + 1 :]}" if label and family else label or name
+
+
+def _first_total(spec: Spec) -> str:
+    """The first state, or the sum of its family."""
+    first = next(iter(spec.states))
+    if (family := _family_of(first, spec)) is None:
+        return first
+    sets = ", ".join(spec._indexing.families[family])
+    return f"sum({family}[{sets}], {sets})"
 
 
 def _least(control: schema.Control) -> Text:

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import itertools
 import keyword
 import math
 import operator
@@ -18,7 +19,9 @@ import sympy as sp
 
 from bioecon import limits
 from bioecon.compile.functions import UNARY, Greatest, IfLess, Least, nodes
-from bioecon.errors import InputError, quote, unknown
+from bioecon.compile.tape import evaluate
+from bioecon.errors import InputError, listing, quote, unknown
+from bioecon.model.indexing import Indexing, OutOfRange, bound, member_name
 
 Text = str | float | int
 
@@ -50,6 +53,12 @@ class Scope:
     name: Callable[[str], sp.Expr]
     index: Callable[[str, sp.Expr], sp.Expr] | None = None  # NAME[...]
     functions: Mapping[str, Callable[[list[sp.Expr]], sp.Expr]] = field(default_factory=dict)
+    indexing: Indexing = field(default_factory=Indexing)
+    whole: Callable[[sp.Expr], int] = int  # evaluates an index
+
+
+class _FreeIndex(InputError):
+    index = ""
 
 
 def plain_signs(text: str) -> str:
@@ -69,8 +78,19 @@ def parse(text: Text, scope: Scope) -> sp.Expr:
 
 
 def parse_constraint(text: str, scope: Scope) -> list[tuple[sp.Expr, bool]]:
-    """Each comparison as (g, is_equality), meaning g >= 0 or g = 0."""
-    reader = _Reader(re.sub(r"(?<![<>=!])=(?!=)", "==", text), scope)
+    """Each comparison as (g, is_equality), meaning g >= 0 or g = 0, for every member."""
+    try:
+        return _comparisons(text, scope)
+    except _FreeIndex as free:
+        at, members = getattr(text, "at", {}), scope.indexing.sets[free.index]
+        texts = [bound(text, {**at, free.index: member}) for member in members]
+    return [part for one in texts for part in parse_constraint(one, scope)]
+
+
+def _comparisons(text: str, scope: Scope) -> list[tuple[sp.Expr, bool]]:
+    reader = _Reader(
+        bound(re.sub(r"(?<![<>=!])=(?!=)", "==", text), getattr(text, "at", {})), scope
+    )
     if not isinstance(reader.tree, ast.Compare):
         raise InputError(f'{quote(text)} compares nothing. Write it like "X >= 2e6".')
     sides = [reader.checked(side) for side in [reader.tree.left, *reader.tree.comparators]]
@@ -129,9 +149,12 @@ def exact(value: float) -> sp.Expr:
 
 
 class _Reader:
+    _summed = 1  # terms in the sums that are open
+
     def __init__(self, text: Text, scope: Scope) -> None:
         self.text, self.scope = str(text), scope
         self.names: dict[str, str] = {}
+        self.indexing, self.at = scope.indexing, dict[str, str](getattr(text, "at", {}))
         if isinstance(text, bool) or not isinstance(text, str | int | float):
             self.refuse("expected a number or an expression in quotes.")
         if len(self.text) > limits.EXPRESSION_CHARACTERS:
@@ -205,7 +228,7 @@ class _Reader:
             case ast.Constant(value=int() | float() as value):
                 return exact(value)
             case ast.Name(id=placeholder):
-                return self.scope.name(self.names[placeholder])
+                return self._name(self.names[placeholder])
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 return self._read(operand, depth + 1) * (-1 if isinstance(sign, ast.USub) else 1)
             case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
@@ -220,12 +243,98 @@ class _Reader:
                     value = _ARITHMETIC[type(link.op)](value, self._read(link.right, depth + 1))
                 return value
             case ast.Subscript(value=ast.Name(id=placeholder), slice=index) if self.scope.index:
-                return self.scope.index(self.names[placeholder], self._read(index, depth + 1))
+                name, rest = self._member_of(self.names[placeholder], index, depth + 1)
+                return (
+                    self.scope.index(name, self._read(rest, depth + 1))
+                    if rest
+                    else self.scope.name(name)
+                )
             case ast.Call(func=ast.Name(id=placeholder), args=arguments, keywords=[]):
                 return self._call(self.names[placeholder], arguments, depth + 1)
             case ast.Tuple():
                 self.refuse("write numbers with a decimal point and no thousands marks.")
         return self.refuse(f"this is not arithmetic, and Python is not run. {_GRAMMAR}")
+
+    def _name(self, name: str) -> sp.Expr:
+        indexing = self.indexing
+        if name in self.at:
+            return sp.Integer(indexing.number(name, self.at[name]))
+        if name in indexing.sets:
+            error = _FreeIndex(
+                f"in {quote(self.text)}: {name} has no value here. Add over it, like "
+                f"sum(..., {name}), or name one member."
+            )
+            error.index = name
+            raise error
+        if name in indexing.families:
+            sets = ", ".join(indexing.families[name])
+            self.refuse(
+                f"{name} needs its index, like {name}[{sets}] or sum({name}[{sets}], {sets})."
+            )
+        try:
+            return self.scope.name(name)
+        except InputError:
+            for index in (index for index, members in indexing.sets.items() if name in members):
+                return sp.Integer(indexing.number(index, name))
+            raise
+
+    def _member_of(self, name: str, index: ast.expr, depth: int) -> tuple[str, ast.expr | None]:
+        """The plain name that NAME[...] means, and any date after its indices."""
+        if not (sets := self.indexing.families.get(name, ())):
+            return name, index
+        parts = index.elts if isinstance(index, ast.Tuple) else [index]
+        dated = any(
+            isinstance(n, ast.Name) and self.names[n.id] == "t"
+            for part in parts[: len(sets)]
+            for n in ast.walk(part)
+        )
+        if len(parts) - len(sets) not in (0, 1) or dated:
+            self.refuse(
+                f"write it like {name}[{', '.join(sets)}], or {name}[{', '.join(sets)}, t-1]."
+            )
+        members = [self._member(part, over, name, depth) for part, over in zip(parts, sets)]
+        return member_name(name, members), parts[-1] if len(parts) > len(sets) else None
+
+    def _member(self, node: ast.expr, over: str, family: str, depth: int) -> str:
+        members, word = (
+            self.indexing.sets[over],
+            self.names[node.id] if isinstance(node, ast.Name) else "",
+        )
+        if word in self.at or word in members:
+            member = self.at.get(word, word)
+        else:
+            number = self.scope.whole(self._read(node, depth))
+            by_place = not members[0].isdecimal() and 1 <= number <= len(members)
+            member = members[number - 1] if by_place else str(number)
+        if member not in members:
+            place = " and ".join(f"{index} = {value}" for index, value in self.at.items())
+            fix = "Use one of those."
+            for own in [*self.at.values()][:1]:
+                table = f'{{ {own} = "...", else = "..." }}'
+                fix = f"Give that member its own expression, like {table}, or use where()."
+            error = OutOfRange(
+                f"in {quote(self.text)}: {f'for {place}, ' * bool(place)}there is no "
+                f"{family}[{member}], as {over} is {self.indexing.span(over)}. {fix}"
+            )
+            error.text = self.text
+            raise error
+        return member
+
+    def _sum(self, arguments: list[ast.expr], depth: int) -> sp.Expr:
+        over = [self.names[a.id] if isinstance(a, ast.Name) else "" for a in arguments[1:]]
+        if not over or not {*over} <= self.indexing.sets.keys():
+            self.refuse(
+                f"write it like sum(EXPR, SET), with a set from: {listing(self.indexing.sets)}."
+            )
+        self._summed *= (count := math.prod(len(self.indexing.sets[name]) for name in over))
+        if self._summed > limits.EXPRESSION_NODES:
+            self._too_large()
+        outer, terms = self.at, []
+        for members in itertools.product(*(self.indexing.sets[name] for name in over)):
+            self.at = outer | dict(zip(over, members))
+            terms.append(self._read(arguments[0], depth))
+        self.at, self._summed = outer, self._summed // count
+        return sp.Add(*terms)
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         if exponent.is_Number:
@@ -243,9 +352,9 @@ class _Reader:
         if name == "where":
             if len(arguments) != 3 or not isinstance(arguments[0], ast.Compare):
                 self.refuse("write it like where(year < 1900, a, b).")
-            return self._where(
-                arguments[0], *(self._read(a, depth) for a in arguments[1:]), depth=depth
-            )
+            return self._where(arguments[0], *arguments[1:], depth=depth)
+        if name == "sum" and self.indexing.sets:
+            return self._sum(arguments, depth)
         known = [*_ONE_ARGUMENT, "min", "max", "where", *self.scope.functions]
         if name not in known:
             self.refuse(f"{unknown('function', name, known)} For a product, write {name}*(...).")
@@ -266,15 +375,25 @@ class _Reader:
                 self.refuse("a number in it is too large.")
         return _ONE_ARGUMENT[name](values[0])
 
-    def _where(self, test: ast.Compare, yes: sp.Expr, no: sp.Expr, *, depth: int) -> sp.Expr:
+    def _where(self, test: ast.Compare, *branches: ast.expr, depth: int) -> sp.Expr:
+        """A test of indices alone is settled first, since the other branch may be out of range."""
         sides = [self._read(side, depth) for side in [test.left, *test.comparators]]
-        for sign, (a, b) in zip(test.ops, pairwise(sides)):
-            if isinstance(sign, ast.Gt | ast.GtE):
-                a, b = b, a
-            if isinstance(sign, ast.Lt | ast.Gt):
-                yes = IfLess(a, b, yes, no)
-            elif isinstance(sign, ast.LtE | ast.GtE):
-                yes = IfLess(b, a, no, yes)
-            else:
-                yes = IfLess(a, b, no, IfLess(b, a, no, yes))
-        return yes
+
+        def choice(yes: sp.Expr, no: sp.Expr) -> sp.Expr:
+            for sign, (a, b) in zip(test.ops, pairwise(sides)):
+                if isinstance(sign, ast.Gt | ast.GtE):
+                    a, b = b, a
+                if isinstance(sign, ast.Lt | ast.Gt):
+                    yes = IfLess(a, b, yes, no)
+                elif isinstance(sign, ast.LtE | ast.GtE):
+                    yes = IfLess(b, a, no, yes)
+                else:
+                    yes = IfLess(a, b, no, IfLess(b, a, no, yes))
+            return yes
+
+        if self.at and {s.name for side in sides for s in side.free_symbols} <= {
+            *self.indexing.sizes
+        }:
+            holds = evaluate(choice(sp.S.One, sp.S.Zero), self.indexing.sizes)
+            return self._read(branches[0 if holds else 1], depth)
+        return choice(*(self._read(branch, depth) for branch in branches))

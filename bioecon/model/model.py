@@ -17,8 +17,10 @@ from bioecon.errors import InputError, listing, located, unknown
 from bioecon.model import records
 from bioecon.model.equations import Constraint, Equations, Names, build, read_constraints
 from bioecon.model.expression import Scope, parse
+from bioecon.model.flatten import flatten
+from bioecon.model.indexing import OutOfRange
 from bioecon.model.lists import Numbers, grid, pair, to_float, to_list
-from bioecon.model.problem_file import bundled_problems, find, read_spec, spec_from
+from bioecon.model.problem_file import bundled_problems, find, line_of, read_spec, spec_from
 from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec
 from bioecon.model.time import Time
@@ -166,7 +168,7 @@ class Model:
         """Parameters that set a lag, an age or the start, and so cannot vary within a batch."""
         names = Names(self.equations.names.spec, self.parameters)
         names.whole(parse(self.spec.start or 0, names.scope()))
-        return {*self.equations.names.structural, *names.structural}
+        return {*self.equations.names.structural, *names.structural, *self.spec._indexing.sizes}
 
     def values(self, batch: Mapping[str, Any] | None = None) -> Values:
         """The parameters, with those in `batch` replaced."""
@@ -303,12 +305,19 @@ class Model:
                 raise InputError(f"{self.name}: {unknown('parameter', name, self.parameters)}")
             if name in self.structural:
                 raise InputError(
-                    f"{name} counts years, so it cannot be {purpose}. Try values with "
+                    f"{name} counts years or members, so it cannot be {purpose}. Try values with "
                     "`with_parameters()` or `vary`."
                 )
 
     def with_parameters(self, changes: Mapping[str, Any]) -> "Model":
         """`discount` is accepted too, unless a parameter has that name."""
+        changes = self.spread(changes)
+        if resized := {
+            n: to_float(v) for n, v in changes.items() if n in self.spec._indexing.sizes
+        }:
+            return self._resized(resized).with_parameters(
+                {n: changes[n] for n in changes.keys() - resized}
+            )
         parameters, discount = dict(self.parameters), self.discount
         for name, value in changes.items():
             if name in self.equations.variable_names:
@@ -327,8 +336,23 @@ class Model:
             self, parameters=parameters, discount=discount, fixed=self.fixed | set(changes)
         ).checked()
 
+    def spread(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """With keys like N[a], N[2] or N as plain names."""
+        return self.spec._indexing.spread(values)
+
+    def _resized(self, sizes: dict[str, float]) -> "Model":
+        """With other ends to its sets, and so other members."""
+        written = self.spec._written
+        assert written is not None
+        update = {"parameters": written.parameters | sizes, "economics": self.spec.economics}
+        with located(self.name):
+            spec = flatten(written.model_copy(update=update))
+        kept = {name: self.parameters[name] for name in self.fixed & spec.parameters.keys()}
+        parameters = spec.parameters | kept | sizes
+        return replace(self, file=ProblemFile(spec, self.name), parameters=parameters)
+
     def with_initial(self, changes: Mapping[str, Any]) -> "Model":
-        states = self.equations.state_names
+        states, changes = self.equations.state_names, self.spread(changes)
         given = {
             name: value for name, value in self.given.items() if read_key(name)[0] not in changes
         }
@@ -409,10 +433,17 @@ def load_model(problem: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
         else:
             spec, name = read_spec(path := find(problem)), str(path)
             name = path.stem if path in bundled_problems().values() else name
-    return replace(model_of(spec, name), sources=frozenset(read))
+        try:
+            model = model_of(spec, name)
+        except OutOfRange as error:
+            line = None if isinstance(problem, Mapping) else line_of(path, error.text)
+            raise InputError(str(error).replace(": ", f": line {line}, ", bool(line))) from None
+    return replace(model, sources=frozenset(read))
 
 
 def model_of(spec: Spec, name: str) -> Model:
+    with located(name):
+        spec = flatten(spec)
     if spec.economics.discount is not None:
         with located(f"{name}: economics.discount"):
             check_discount(spec.economics.discount)

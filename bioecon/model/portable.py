@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
+from bioecon.model.flatten import as_written
 from bioecon.model.model import SAVED, Model
 from bioecon.model.records import Survey
 from bioecon.model.schema import FORMAT
@@ -35,10 +36,10 @@ def _columns(frame: pd.DataFrame) -> dict[str, list[float]]:
 
 
 def document_of(model: Model) -> dict[str, Any]:
-    document = {"format": FORMAT, "start": model.start} | model.spec.model_dump(
-        exclude_defaults=True
-    )
-    document |= {"start": model.start, "parameters": dict(model.parameters)}
+    written = as_written(model.spec, model.parameters)
+    document: dict[str, Any] = {"format": FORMAT, "start": model.start}
+    document |= written.model_dump(exclude_defaults=True)
+    document |= {"start": model.start, "parameters": written.parameters}
     if model.discount is not None:
         document.setdefault("economics", {})["discount"] = model.discount
     for name, series in model.file.series.items():

@@ -41,6 +41,15 @@ def read_spec(path: Path) -> Spec:
         return validate(_document(path, LONGEST_CHAIN))
 
 
+def line_of(path: Path, text: str) -> int | None:
+    """The first line that holds this expression."""
+    lines = decode(read_bytes(path)).split("\n")
+    return next(
+        (k for k, line in enumerate(lines, 1) if text.strip().split("\n")[0] in line.split("#")[0]),
+        None,
+    )
+
+
 def spec_from(document: Mapping[str, Any], name: str) -> Spec:
     """From a mapping with the keys of a problem file. Its files are in the working folder."""
     with located(name):
@@ -91,7 +100,7 @@ def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
 
 def _anchor_files(document: dict[str, Any], folder: Path) -> None:
     """Data files are named relative to the problem file, with either kind of slash."""
-    groups = [document.get(name) for name in ("series", "surveys")]
+    groups = [document.get(name) for name in ("series", "surveys", "parameters")]
     sections = [
         document.get("history"),
         *(s for g in groups if isinstance(g, dict) for s in g.values()),

@@ -2,15 +2,18 @@
 
 import math
 import re
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, ValidationError
 
 from bioecon import limits
 from bioecon.errors import InputError, quote, unknown
 from bioecon.model.expression import plain_signs
+from bioecon.model.indexing import Indexing
 
 FORMAT = 1
+_UNION_TAG = re.compile(r"(str$|(list|dict|literal|function-\w+)\[|\[)")  # in the place of an error
 
 
 def _number(value: Any) -> float:
@@ -41,6 +44,26 @@ def _horizon(value: Any) -> Any:
     return value
 
 
+def _each(read: Callable[[Any], Any], value: Any, depth: int = 2) -> Any:
+    """One value, or lists or tables of them for the members of up to two sets."""
+    if isinstance(value, list) and depth:
+        return [_each(read, part, depth - 1) for part in value]
+    if isinstance(value, dict) and depth:
+        return {str(name): _each(read, part, depth - 1) for name, part in value.items()}
+    return read(value)
+
+
+def _values(value: Any) -> Any:
+    if not (isinstance(value, dict) and "file" in value):
+        return _each(_number, value)
+    for key in value.keys() - {*ARRAY_KEYS}:
+        raise ValueError(str(unknown("key", key, ARRAY_KEYS)).rstrip("."))
+    return {key: _text(part) for key, part in value.items()}
+
+
+ARRAY_KEYS = ("file", "column", "sheet", "decimal")
+Numbers = Annotated[Any, BeforeValidator(_values)]
+Expressions = Annotated[Any, BeforeValidator(lambda value: _each(_text, value))]
 Number = Annotated[float, BeforeValidator(_number)]
 Expression = Annotated[str, BeforeValidator(_text)]
 
@@ -51,19 +74,19 @@ class Section(BaseModel):
 
 class State(Section):
     label: str | None = None
-    initial: Expression
-    next: Expression
-    min: Expression = "0"
-    max: Expression | None = None
+    initial: Expressions = None
+    next: Expressions = None
+    min: Expressions = "0"
+    max: Expressions = None
     absorbing: bool = False
 
 
 class Control(Section):
     label: str | None = None
-    min: Expression = "0"
-    max: Expression | None = None
-    share: Expression | None = None
-    previous: Expression | None = None
+    min: Expressions = "0"
+    max: Expressions = None
+    share: Expressions = None
+    previous: Expressions = None
     values: Annotated[list[Number], Field(min_length=1, max_length=limits.LISTED_VALUES)] | None = (
         None
     )
@@ -190,11 +213,12 @@ class Spec(Section):
     abundance: Expression | None = None
     harvest: Expression | None = None
     reference: Expression | None = None
-    parameters: dict[str, Number] = {}
+    sets: dict[str, str | list[Expression]] = {}
+    parameters: dict[str, Numbers] = {}
     ranges: dict[str, tuple[Number, Number]] = {}
     roots: dict[str, Root] = {}
     series: dict[str, Series] = {}
-    definitions: dict[str, Expression] = {}
+    definitions: dict[str, Expressions] = {}
     age_structure: AgeStructure | None = None
     states: dict[str, State] = {}
     controls: dict[str, Control] = {}
@@ -208,6 +232,9 @@ class Spec(Section):
     fit: Fit = Field(default_factory=Fit)
     montecarlo: MonteCarlo = Field(default_factory=MonteCarlo)
     estimates: Estimates | None = None
+    # Set by `flatten`.
+    _indexing: Indexing = PrivateAttr(default_factory=Indexing)
+    _written: "Spec | None" = PrivateAttr(default=None)
 
 
 def validate(document: dict[str, Any]) -> Spec:
@@ -222,7 +249,7 @@ def validate(document: dict[str, Any]) -> Spec:
     except ValidationError as failure:
         # A misspelt key is also a missing one; the spelling is the better clue.
         error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
-    path = [str(part) for part in error["loc"] if "[" not in str(part) and part != "str"]
+    path = [str(part) for part in error["loc"] if not _UNION_TAG.match(str(part))]
     place = ".".join(path)
     if error["type"] == "extra_forbidden":
         raise InputError(f"{place}: {unknown('key', path[-1], _keys_at(path[:-1]))}")

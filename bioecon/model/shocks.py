@@ -95,7 +95,9 @@ def read_risk(model: Model) -> Risk:
     stated, states = model.spec.risk, model.equations.state_names
     found: dict[str, dict[str, Distribution]] = {"parameters": {}, "shocks": {}}
     for kind, distributions in found.items():
-        for name, text in getattr(stated, kind).items():
+        with located(f"{model.name}: risk.{kind}"):
+            texts = model.spread(getattr(stated, kind))
+        for name, text in texts.items():
             with located(f"{model.name}: risk.{kind}.{name}"):
                 known = [*model.parameters, *(states if kind == "shocks" else [])]
                 if name not in known:

@@ -61,6 +61,7 @@ def terminal_values(
     """The values that the end is pinned to, and their steady state if they are one."""
     states = model.equations.state_names
     if not isinstance(terminal, str):
+        terminal = model.spread(terminal)
         for name in terminal.keys() - set(states):
             raise InputError(f"`terminal`: {unknown('state', name, states)}")
         return {sp.Symbol(name): to_float(value) for name, value in terminal.items()}, None

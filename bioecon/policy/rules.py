@@ -139,6 +139,7 @@ class Manager:
             lossy = name == "escapement" and equations.kill != equations.harvest
             measure = self.believed(equations.kill) if lossy else None
             return lambda year, seen: self.controls_for(year, seen(total), measure)
+        rule = model.spread(rule)
         for name in rule.keys() - set(controls):
             raise unknown("control", name, controls)
         wanted = {}

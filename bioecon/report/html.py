@@ -37,14 +37,19 @@ def _formula(text: str, latex: str) -> Markup:
 
 def _equations(model: Model) -> dict[str, list[Markup]]:
     """The derivation if the problem has one; else its dynamics."""
-    if model.equations.payoff is not None and not model.equations.is_large:
+    if model.equations.payoff is not None and (model.spec.sets or not model.equations.is_large):
         with suppress(InputError):
             groups = derive(model).table.groupby("section", sort=False)
             return {
                 section: list(map(_formula, rows["text"], rows["latex"]))
                 for section, rows in groups
             }
-    return {"Model": [_formula(*forms) for forms in typeset(model, model_lines(model))]}
+    return {
+        "Model": [
+            _formula(*forms)
+            for forms in typeset(model, model_lines(model), model.equations.state_names)
+        ]
+    }
 
 
 def _shown(section: Section, spell: Spelling) -> dict[str, Any]:
@@ -103,7 +108,7 @@ def write_report(
             warnings=[spell(Caution(doubt)) for doubt in model.warnings],
             sections=[_shown(section, spell) for section in sections],
             equations=_equations(model),
-            variables=[v for v in model.equations.variables if v.label != v.name],
+            variables=[v for v in model.equations.variables if v.label != v.name][:12],
             parameters=Markup(html_table(View(parameters, mixed=True))) if len(parameters) else "",
             problem=_problem_text(model),
             versions={

@@ -27,7 +27,7 @@ from bioecon.results.result import Result
 from bioecon.results.scenarios import scenarios
 from bioecon.results.steady import steady_states
 from bioecon.results.trajectory import simulate
-from bioecon.results.wording import describe
+from bioecon.results.wording import MOST_SHOWN, describe
 
 R = TypeVar("R", bound=Result)
 RATES = "0:0.1:0.02"
@@ -210,8 +210,8 @@ def _fitted(said: Sequence[str], result: Fit) -> str:
 def _controls(model: Model, row: pd.Series) -> str:
     return " and ".join(
         f"{control.name} = {_with_interval(row, control.name)}"
-        for control in model.equations.controls
-    )
+        for control in model.equations.controls[:MOST_SHOWN]
+    ) + " and so on" * (len(model.equations.controls) > MOST_SHOWN)
 
 
 def _steady(model: Model, result: Result) -> str:

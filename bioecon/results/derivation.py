@@ -1,6 +1,6 @@
 """The `derive` result: a model's Lagrangian, its conditions and their closed forms."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -22,8 +22,9 @@ from bioecon.optimum.steady.closed_form import (
 )
 from bioecon.output import terminal
 from bioecon.output.terminal import Spelling
+from bioecon.results.folding import Line, Over
 from bioecon.results.result import Result
-from bioecon.results.typeset import Line, model_lines, typeset
+from bioecon.results.typeset import model_lines, typeset
 
 DISCOUNT = internal("discount")
 TIDYING = 5 * WORK  # for each expression
@@ -133,7 +134,7 @@ def _yearly(conditions: Conditions) -> list[Line]:
     for symbol, derivative in conditions.gradient.items():
         name, lag = dated(symbol)
         ahead = {shadow(n): internal(f"shadow {n}[t+{lag + 1}]") for n in equations.state_names}
-        for other in conditions.gradient:
+        for other in conditions.gradient.keys() & derivative.free_symbols:
             base, years = dated(other)
             ahead[other] = (
                 lagged(base, years - lag)
@@ -155,6 +156,9 @@ def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[
         )
         for s, following in zip(states, conditions.transition)
     ]
+    if model.equations.is_large:  # one term stands for all
+        gap = internal("shadow x[t+1]") * (sp.Function("next")(sp.Symbol("x")) - internal("next x"))
+        gaps = [Over(gap, sp.Symbol("x"))]
     term = sp.Add(
         internal("payoff"),
         sp.Mul(RHO, sp.Add(*gaps, evaluate=False), evaluate=False),
@@ -180,6 +184,15 @@ def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[
         )
 
 
+def _owners(model: Model, lines: Sequence[Line]) -> list[str]:
+    """Long sections have a line for each state, then for each control, then for each state."""
+    equations = model.equations
+    order = [*equations.variable_names, *equations.state_names]
+    if len(lines) in (len(equations.variables), len(order)) and lines[-1][0] != internal("payoff"):
+        return order[: len(lines)]
+    return equations.state_names if len(lines) == len(equations.states) + 1 else []
+
+
 def derive(model: Model) -> Derivation:
     conditions = conditions_of(model)
     sections = list(_sections(model, conditions))
@@ -187,7 +200,11 @@ def derive(model: Model) -> Derivation:
         (f"Equilibrium {k} without harvest", [(n, _tidy(v)) for n, v in found.items()])
         for k, found in enumerate(unharvested_forms(conditions), 1)
     ]
-    rows = [(section, *forms) for section, lines in sections for forms in typeset(model, lines)]
+    rows = [
+        (section, *forms)
+        for section, lines in sections
+        for forms in typeset(model, lines, _owners(model, lines))
+    ]
     rate = sp.Symbol("discount_" if "discount" in model.parameters else "discount")
     public = {RHO: model.time(rate).factor}
     names = [

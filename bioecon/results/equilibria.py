@@ -9,7 +9,7 @@ from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, number
 from bioecon.results.result import Figure, Result
-from bioecon.results.wording import describe, hidden_states
+from bioecon.results.wording import abridged, describe
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -19,7 +19,7 @@ class Equilibria(Result):
     _model: Model
 
     def _views(self) -> list[View]:
-        return [View(self._table.drop(columns=hidden_states(self._model)))]
+        return [View(abridged(self._model, self._table))]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import dynamics as plots

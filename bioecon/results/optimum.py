@@ -17,7 +17,7 @@ from bioecon.optimum.sweep import Chain, Solved, sweep
 from bioecon.output.terminal import View, number, selected
 from bioecon.results.result import Figure, Result
 from bioecon.results.verdicts import course
-from bioecon.results.wording import describe, hidden_states
+from bioecon.results.wording import abridged, describe
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -43,19 +43,14 @@ class Optimum(Result):
         return float(self._details["summary"]["residual"].max())
 
     def _views(self) -> list[View]:
-        summary, hidden = self._details["summary"], hidden_states(self._model)
+        summary = self._details["summary"]
         if len(summary) > 1:
-            shown = summary.drop(
-                columns=["starts", "failed_starts", "optimum", *(f"final_{n}" for n in hidden)]
-            )
-            shown = shown.rename(columns={"residual": "residual_error"})
+            shown = summary.drop(columns=["starts", "failed_starts", "optimum"])
+            shown = abridged(self._model, shown.rename(columns={"residual": "residual_error"}))
             caption = "One row for each path; `.table` gives every year."
             return [View(shown, caption, keys=1 + len(self._varied))]
         table = self._table.drop(columns=["discount", *self._varied])
-        if hidden:
-            table.insert(1, "abundance", self._model.abundance_at(table))
-        spared = [c for n in hidden for c in (n, f"shadow_{n}", f"{n}_lower", f"{n}_upper")]
-        return [selected(table.drop(columns=spared, errors="ignore"))]
+        return [selected(abridged(self._model, table))]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import optimum as plots

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bioecon.compile.derivatives import gradient_of
 from bioecon.compile.tape import evaluate
 from bioecon.errors import SolveError, listing
 from bioecon.model.lists import Numbers
@@ -20,7 +21,7 @@ from bioecon.output.terminal import View, number
 from bioecon.results.equilibria import equilibria
 from bioecon.results.result import Figure, Result
 from bioecon.results.verdicts import course, reason
-from bioecon.results.wording import describe, hidden_states
+from bioecon.results.wording import abridged, describe, hidden_states
 
 _METHODS = {
     "closed form": "from closed forms (see `derive`)",
@@ -36,7 +37,7 @@ class SteadyStates(Result):
     _varied: tuple[str, ...]
 
     def _views(self) -> list[View]:
-        views = [View(_by_kind(self._model, self._table, self._varied), keys=1 + len(self._varied))]
+        views = [View(_by_kind(self._model, self._table), keys=1 + len(self._varied))]
         captions = {
             "intervals": "95% intervals over the saved draws",
             "elasticities": "Elasticities: the % change for a 1% rise in each parameter",
@@ -59,18 +60,10 @@ class SteadyStates(Result):
         )
 
 
-def _by_kind(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> pd.DataFrame:
+def _by_kind(model: Model, table: pd.DataFrame) -> pd.DataFrame:
     """Rows under a heading for each kind. A state that no rate changes is shown once."""
-    hidden = hidden_states(model)
-    columns = [
-        c
-        for c in table.columns[: table.columns.get_loc("kind")]
-        if c.removeprefix("shadow_") not in hidden
-    ]
-    if hidden:
-        table = table.assign(abundance=model.abundance_at(table))
-        columns.insert(1 + len(varied), "abundance")
-    columns.append("verdict")
+    table = abridged(model, table)
+    columns = [*table.columns[: table.columns.get_loc("kind")], "verdict"]
     rates, parts = table["discount"].nunique(), []
     for kind in ("interior", "satiated", "corner"):
         rows = table.loc[table["kind"] == kind, columns].astype({"discount": object})
@@ -166,9 +159,8 @@ def _row(model: Model, state: SteadyState) -> dict[str, Any]:
 def _is_valued(model: Model, point: Point) -> bool:
     """Whether no state does harm by itself, as a pollutant or a pest does."""
     payoff, values = without_lags(conditions_of(model).payoff), model.held_at(point.values)
-    return not any(
-        evaluate(payoff.diff(state.symbol), values) < 0 for state in model.equations.states
-    )
+    slopes = gradient_of(payoff, lambda symbol: symbol.name in model.equations.state_names)
+    return not any(evaluate(slope, values) < 0 for slope in slopes.values())
 
 
 def _remarks(model: Model, study: Study) -> Iterator[str]:

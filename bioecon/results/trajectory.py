@@ -9,7 +9,7 @@ from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, number, selected
 from bioecon.results.result import Figure, Result
-from bioecon.results.wording import hidden_states
+from bioecon.results.wording import abridged
 from bioecon.tables.text import log
 
 
@@ -24,7 +24,7 @@ class Trajectory(Result):
         if self._keys:
             caption = "One row for each trajectory; `.table` gives every year."
             return [View(self._details["summary"], caption, len(self._keys))]
-        return [selected(self._table.drop(columns=hidden_states(self._model)), most=60)]
+        return [selected(abridged(self._model, self._table), most=60)]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import dynamics as plots

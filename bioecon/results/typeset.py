@@ -1,6 +1,7 @@
 """Equations as plain text and as LaTeX."""
 
 import re
+from collections.abc import Sequence
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
@@ -8,9 +9,9 @@ from sympy.printing.str import StrPrinter
 
 from bioecon.model.model import Model
 from bioecon.model.variables import internal
+from bioecon.results.folding import Folder, Line
 
 _GREEK = {*greek_letters_set, "Gamma", "Delta", "Theta", "Lambda", "Phi", "Omega"} - {"omicron"}
-Line = tuple[sp.Expr, sp.Expr]
 
 
 class _Words:
@@ -39,7 +40,11 @@ class _Words:
             head, tail = digits[1], digits[2] + ("_" + tail if tail else "")
         if len(head) > 1:
             head = f"\\{head}" if head in _GREEK else rf"\mathrm{{{head}}}"
-        below = ",".join(part for part in (tail.replace("_", r"\_"), when.rstrip("]")) if part)
+        below = ",".join(
+            part
+            for part in (tail.strip("{}").replace("_{", ",").replace("_", r"\_"), when.rstrip("]"))
+            if part
+        )
         return (
             head
             + ("'" if base.endswith("_") and not tail else "")
@@ -67,16 +72,22 @@ class _Latex(_Printing, LatexPrinter):
         return "{" + self.words.latex(symbol.name) + "}"
 
 
-def typeset(model: Model, lines: list[Line]) -> list[tuple[str, str]]:
-    """Each equation as (text, LaTeX)."""
+def typeset(model: Model, lines: list[Line], owners: Sequence[str] = ()) -> list[tuple[str, str]]:
+    """Each equation as (text, LaTeX). Those that `owners` of one family have are folded."""
     text, latex = _Text({"full_prec": False}), _Latex({"mul_symbol": r"\,"})
     text.words = latex.words = _Words(model)
+    kept = [(line, "") for line in lines]
+    if model.spec.sets:
+        others = [f"@{k}" for k in range(len(lines) - len(owners))]
+        kept = Folder(model.spec._indexing).folded(lines, [*owners, *others])
     return [
         (
-            f"{text.doprint(left)} = {text.doprint(right)}".replace("**", "^"),
-            f"{latex.doprint(left)} = {latex.doprint(right)}",
+            f"{text.doprint(left)} = {text.doprint(right)}".replace("**", "^")
+            + f", {span}" * bool(span),
+            f"{latex.doprint(left)} = {latex.doprint(right)}"
+            + (r",\quad\text{{{}}}".format(span.replace("_", r"\_")) if span else ""),
         )
-        for left, right in lines
+        for (left, right), span in kept
     ]
 
 

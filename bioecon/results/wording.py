@@ -1,14 +1,39 @@
-"""Phrases that several results share."""
+"""Phrases and abridged tables that several results share."""
 
 from collections.abc import Mapping
 
+import pandas as pd
+
 from bioecon.model.model import Model
 from bioecon.output.terminal import number
+
+MOST_SHOWN = 6  # members of a family of controls
 
 
 def hidden_states(model: Model) -> list[str]:
     """The states that a reader is spared."""
     return model.equations.state_names if model.equations.is_large else []
+
+
+def abridged(model: Model, table: pd.DataFrame) -> pd.DataFrame:
+    """With totals in place of many states, or of a large family of controls."""
+    equations, table = model.equations, table.copy()
+    groups = {"abundance": hidden_states(model)} | {
+        f"{family} total": [*members]
+        for family, members in equations.families.items()
+        if len(members) > MOST_SHOWN and members.keys() <= {*equations.control_names}
+    }
+    for total, names in groups.items():
+        if names and {*names} <= {*table} and total not in table:
+            counted = total == "abundance"
+            if not (counted and equations.abundance_name in {*table} - {*names}):
+                sums = (
+                    model.abundance_at(table) if counted else table[names].sum(axis=1, min_count=1)
+                )
+                table.insert(table.columns.get_loc(names[0]), total, sums)
+    forms = ("{}", "shadow_{}", "final_{}", "{}_lower", "{}_upper")
+    spared = [form.format(name) for names in groups.values() for name in names for form in forms]
+    return table.drop(columns=spared, errors="ignore")
 
 
 def describe(model: Model, point: Mapping[str, float]) -> str:

@@ -11,10 +11,11 @@ from bioecon.tables import workbook
 from bioecon.tables.grid import Grid, from_frame, from_text, is_data, stock_synthesis_blocks
 from bioecon.tables.layout import Unmatched
 from bioecon.tables.names import key
+from bioecon.tables.numbers import looks_numeric
 from bioecon.tables.text import decode, read_bytes
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
-Purpose = Literal["catch", "index"]  # also the names of a Stock Synthesis file's blocks
+Purpose = Literal["catch", "index", "array"]  # also the names of a Stock Synthesis file's blocks
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Book:
         if not names:
             raise Unmatched(unknown("sheet", str(sheet), sheets), "sheet", str(sheet))
         grids = {name: sheets[name]() for name in [n for n in names if n == sheet] or names}
-        with_data = [name for name, grid in grids.items() if _holds_a_table(grid)]
+        with_data = [name for name, grid in grids.items() if _holds_a_table(grid, purpose)]
         if len(with_data) > 1:
             raise InputError(
                 f"several sheets hold numbers: {listing(with_data)}. Pick one with `sheet`."
@@ -43,7 +44,9 @@ class Book:
         return grids[(with_data or [*grids])[0]]
 
 
-def _holds_a_table(grid: Grid) -> bool:
+def _holds_a_table(grid: Grid, purpose: Purpose) -> bool:
+    if purpose == "array":  # which has no years
+        return any(looks_numeric(cell) for _, row in grid.rows for cell in row)
     return sum(is_data(row) for _, row in grid.rows) > 1
 
 

@@ -1,5 +1,6 @@
 """Pictures of trajectories and of the production curve."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,16 +18,39 @@ from bioecon.results.wording import hidden_states
 
 
 def with_totals(model: Model, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The table, and the columns to draw with their labels: for many states, only their total."""
-    equations = model.equations
-    labels = {v.name: v.label for v in equations.variables if v.name not in hidden_states(model)}
-    if not hidden_states(model):
-        return table, labels
-    name = equations.abundance_name
-    return table if name in table else table.assign(**{name: model.abundance_at(table)}), {
-        name: equations.abundance_label,
-        **labels,
-    }
+    """The table, and the columns to draw with their labels. A family, or many states, is one."""
+    equations, labels, totals = model.equations, {}, {}
+    family_of = {name: family for family, members in equations.families.items() for name in members}
+    for variable in equations.variables:
+        if family := family_of.get(variable.name):
+            member = variable.name.removeprefix(family)[1:]
+            labels[family] = f"{variable.label.removesuffix(member)[:-1]} (total)"
+            totals[family] = table[[*equations.families[family]]].sum(axis=1, min_count=1)
+        elif variable.name in hidden_states(model) and not equations.families:
+            labels[equations.abundance_name] = equations.abundance_label
+        else:
+            labels[variable.name] = variable.label
+    if equations.abundance_name in labels.keys() - {*table}:
+        totals[equations.abundance_name] = model.abundance_at(table)
+    return table.assign(**totals), labels
+
+
+def draw_family(axes: Axes, model: Model, family: str, label: str, table: pd.DataFrame) -> None:
+    """Through the years: a line for each member, or a heat map of many."""
+    members, label = model.equations.families[family], label.removesuffix(" (total)")
+    ticks = [figures.label(", ".join(indices)) for indices in members.values()]
+    sets = ", ".join(model.spec._indexing.families[family])
+    if len(members) <= len(figures.COLOURS):
+        lines = axes.plot(table["year"], table[[*members]])
+        axes.legend(lines, ticks, title=sets, loc="upper left", bbox_to_anchor=(1, 1))
+        figures.name_axes(axes, "Year", label)
+        from_zero(axes)
+        return
+    rows, shown = np.arange(len(members)), slice(None, None, math.ceil(len(members) / 8))
+    image = axes.pcolormesh(table["year"], rows, table[[*members]].T, rasterized=True)
+    axes.figure.colorbar(image, ax=axes)
+    figures.name_axes(axes, "Year", sets, label)
+    axes.set_yticks(rows[shown], ticks[shown])
 
 
 def lines_by(table: pd.DataFrame, keys: Sequence[str]) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
@@ -65,6 +89,9 @@ def trajectories(
     figure, panels = figures.panels(len(labels), model.title)
     lines = lines_by(table, keys)
     for axes, (name, label) in zip(panels, labels.items()):
+        if name in model.equations.families and len(lines) == 1:
+            draw_family(axes, model, name, label, table)
+            continue
         for rows, style in lines:
             if name in controls and len(lines) == 1:
                 figures.steps(axes, rows["year"], rows[name])

@@ -1,6 +1,7 @@
 """Pictures of steady states and optimal paths."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +15,13 @@ from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.optimum.steady.search import System
 from bioecon.results.plots import figures
-from bioecon.results.plots.dynamics import draw_production, from_zero, lines_by, with_totals
+from bioecon.results.plots.dynamics import (
+    draw_family,
+    draw_production,
+    from_zero,
+    lines_by,
+    with_totals,
+)
 
 _KINDS = {
     "interior": (figures.BLUE, "o"),
@@ -55,6 +62,8 @@ def steady_states(
             "payoff": "Payoff a year",
             f"shadow_{state.name}": f"Shadow price of {state.name}",
         }
+    elif model.equations.families:
+        return _profiles(model, table, labels)
     figure, panels = figures.panels(
         len(shown) + (not shown or (not varied and len(shown) % 2)), f"{model.title}: steady states"
     )
@@ -75,6 +84,25 @@ def steady_states(
             panels[0].plot(thresholds[along], thresholds["threshold"], marker="_", **style)
         for stock in () if shown else thresholds["threshold"]:
             panels[0].axvline(stock, **style)
+    figures.legend(figure, panels)
+    return figure
+
+
+def _profiles(model: Model, table: pd.DataFrame, labels: Mapping[str, str]) -> Figure:
+    """Each family across its members, with a line for each steady state."""
+    families = model.equations.families
+    figure, panels = figures.panels(len(families), f"{model.title}: steady states")
+    for axes, (family, members) in zip(panels, families.items()):
+        for _, row in table.iterrows():
+            colour, marker = _KINDS[row["kind"]]
+            dashes = "-" if row["verdict"] == "optimal" else ":"
+            name = f"{row['kind'].title()}, {row['verdict']}"
+            axes.plot([*row[[*members]]], marker + dashes, color=colour, markersize=3, label=name)
+        sets, shown = model.spec._indexing.families[family], math.ceil(len(members) / 8)
+        figures.name_axes(axes, ", ".join(sets), labels[family].removesuffix(" (total)"))
+        ticks = [figures.label(", ".join(indices)) for indices in members.values()]
+        axes.set_xticks(range(0, len(members), shown), ticks[::shown])
+        from_zero(axes)
     figures.legend(figure, panels)
     return figure
 
@@ -109,6 +137,9 @@ def paths(
     extra = {price: f"Shadow price of {names[0]}"} if price in table and len(names) % 2 == 0 else {}
     figure, panels = figures.panels(len(names) + len(extra) + 1, f"{model.title}: {title}")
     for axes, (name, label) in zip(panels, ({n: labels[n] for n in names} | extra).items()):
+        if name in model.equations.families and len(lines) == 1:
+            draw_family(axes, model, name, label, table)
+            continue
         for rows, style in lines:
             axes.plot(rows["year"], rows[name], **style)
             if f"{name}_lower" in rows:
