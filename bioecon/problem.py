@@ -257,11 +257,13 @@ class Problem:
 
         return Problem(after_history(self._model))
 
-    def simulate(self, *, vary: Vary = None) -> Trajectory:
-        """Run the stock through its recorded catches.
+    def simulate(self, *, vary: Vary = None, horizon: int | None = None) -> Trajectory:
+        """Run the stock through its recorded catches, or leave it alone.
 
         Args:
-            vary: Values to try for each parameter, like `{"r": [0.3, 0.4]}`. Several give a grid.
+            vary: Values of parameters or initial stocks, like `{"r": [0.3, 0.4]}`, as a grid.
+            horizon: Years to run with nothing taken, in place of the catches. A problem with no
+                control runs for its own horizon, or 100.
 
         Returns:
             A row for each year, and a `summary` of each run.
@@ -276,7 +278,7 @@ class Problem:
         """
         from bioecon.results.trajectory import simulate
 
-        return simulate(self._model, vary)._after(self._model.warnings)
+        return simulate(self._model, vary, horizon)._after(self._model.warnings)
 
     def equilibria(self) -> Equilibria:
         """Find the equilibria without harvest, their stability, and the maximum sustainable yield.
@@ -320,7 +322,7 @@ class Problem:
         Args:
             discount: A yearly rate like 0.05, several, or text like `"0:0.1:0.02"`. By default the
                 problem's own.
-            vary: Values to try for each parameter, like `{"r": [0.3, 0.4]}`. Several give a grid.
+            vary: Values of parameters or initial stocks, like `{"r": [0.3, 0.4]}`, as a grid.
             elasticities: Whether to add a table of each parameter's effect.
 
         Returns:
@@ -356,9 +358,10 @@ class Problem:
                 problem's own.
             horizon: Years with a decision, or `"inf"`. By default the problem's own, or 100.
             initial: Starting stocks in place of the problem's, like `{"X": 2e6}`.
-            terminal: Where the path must end: `"free"`, `"steady"`, or stocks like `{"X": 2e6}`.
+            terminal: Where the path must end: `"free"`, `"steady"`, stocks like `{"X": 2e6}`, or
+                limits like `"X >= 2e6"`.
             constraints: One or more like `"X >= 2e6"`, beside the problem's own.
-            vary: Values to try for each parameter, like `{"r": [0.3, 0.4]}`. Several give a grid.
+            vary: Values of parameters or initial stocks, like `{"r": [0.3, 0.4]}`, as a grid.
 
         Returns:
             A row for each year of each path, and their `npv`.
@@ -397,7 +400,8 @@ class Problem:
             discount: One yearly rate. By default the problem's own.
             horizon: Years with a decision. By default the problem's own, or 100.
             initial: Starting stocks in place of the problem's, like `{"X": 2e6}`.
-            terminal: Where the path must end: `"free"`, `"steady"`, or stocks like `{"X": 2e6}`.
+            terminal: Where the path must end: `"free"`, `"steady"`, stocks like `{"X": 2e6}`, or
+                limits like `"X >= 2e6"`.
             constraints: One or more like `"X >= 2e6"`, beside the problem's own.
 
         Returns:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -81,13 +82,14 @@ def optimize(
         str | None, option("--horizon", "N|inf", "Years. Default: the problem's, or 100.")
     ] = None,
     terminal: Annotated[
-        str, option("--terminal", "free|steady|X=1,P=2", "Where the path must end. Default: free.")
+        str, option("--terminal", "free|steady|X=1,P>=2", "Where the path must end. Default: free.")
     ] = "free",
     constraint: shared.Constraints = None,
     vary: shared.Vary = None,
 ) -> Result:
     """The path of greatest present value."""
-    end = pairs(terminal.split(","), "--terminal") if "=" in terminal else terminal
+    pinned = re.fullmatch(r"[\w\s\[\]]+=[-+\d\s.eE]+(,[\w\s\[\]]+=[-+\d\s.eE]+)*", terminal)
+    end = pairs(terminal.split(","), "--terminal") if pinned else terminal
     return problem.optimize(
         discount,
         horizon=horizon,
@@ -127,9 +129,13 @@ def simulate(
     problem: Problem,
     initial: shared.Initial = None,
     vary: shared.Vary = None,
+    horizon: Annotated[
+        int | None, option("--horizon", "N", "Run for so many years, with no catches.")
+    ] = None,
 ) -> Result:
-    """The stock under its recorded catches."""
-    return problem.with_initial(**pairs(initial, "--initial")).simulate(vary=pairs(vary, "--vary"))
+    """The stock under its recorded catches, or left alone."""
+    started = problem.with_initial(**pairs(initial, "--initial"))
+    return started.simulate(vary=pairs(vary, "--vary"), horizon=horizon)
 
 
 @app.command()

@@ -25,9 +25,10 @@ THRIFT = 1e-6  # the weight, against the harvest, of a control that takes nothin
 
 
 def maximum_yield(production: Production) -> Sustained | None:
-    equations, peak = production.model.equations, production.maximum()
-    if production.model.is_signed or not equations.harvest_known:
+    equations = production.model.equations
+    if not (production.model.is_harvest and equations.harvest_known):
         return None
+    peak = production.maximum()
     found = peak.harvest[0] > 0 and is_allowed(
         production, [*peak.states[:, 0], *peak.controls[:, 0]]
     )
@@ -42,7 +43,7 @@ def maximum_yield(production: Production) -> Sustained | None:
 def _slacks(production: Production) -> list[sp.Expr]:
     """Of each bound, in scaled units."""
     pairs = [*zip(production.model.equations.variables, production.scales.variables.tolist())]
-    slacks = [(v.symbol - v.lower) / size for v, size in pairs]
+    slacks = [(v.symbol - v.lower) / size for v, size in pairs if v.lower != -sp.oo]
     slacks += [(v.upper - v.symbol) / size for v, size in pairs if v.upper is not None]
     return [without_lags(slack) for slack in slacks]
 
@@ -51,7 +52,7 @@ def is_allowed(production: Production, values: Sequence[float]) -> bool:
     """Whether these states and controls are within their bounds."""
     model = production.model
     point = model.held_at(dict(zip(model.equations.variable_names, values)))
-    return min(Tape(_slacks(production))(point)) > -tolerances.TRACE
+    return min(Tape(_slacks(production))(point), default=0) > -tolerances.TRACE
 
 
 def _by_search(production: Production) -> Sustained | None:

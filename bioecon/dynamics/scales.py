@@ -37,9 +37,10 @@ def _trial_recurrence(equations: Equations) -> Recurrence:
     year = Year(equations)
     wanted = {
         c.name: Least(
-            internal(f"amount {c.name}"), c.lower + internal("fraction") * (available(c) - c.lower)
+            internal(f"amount {c.name}"), low + internal("fraction") * (available(c) - low)
         )
         for c in equations.controls
+        for low in [sp.S.Zero if c.lower == -sp.oo else c.lower]
     }
     year.harvest(wanted)
     recorded = [*(variable.symbol for variable in equations.variables), yearly_payoff(equations)]
@@ -113,7 +114,7 @@ def _filled(model: Model, states: np.ndarray) -> np.ndarray:
         1e300 if c.upper is not None else _control_scale(model, states, k)
         for k, c in enumerate(controls)
     ]
-    runs = trial_runs(model, np.tile(np.c_[amounts][:, :, None], (1, 300, 1)), frozen=True)
+    runs = trial_runs(model, np.tile(np.reshape(amounts, (-1, 1, 1)), (1, 300, 1)), frozen=True)
     early, late = np.abs(runs[: len(states), 100:, 0]).reshape(len(states), 2, -1).max(axis=2).T
     return np.where(
         (late < 1.1 * early) & (late < 1e100) & [s.lower == 0 for s in model.equations.states],

@@ -1,4 +1,4 @@
-"""The stock under its recorded catches, year by year."""
+"""The stock year by year: under its recorded catches, or left alone."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,12 +7,18 @@ import numpy as np
 import pandas as pd
 
 from bioecon.dynamics.replay import NEVER, Replay
+from bioecon.dynamics.scales import trial_runs
 from bioecon.dynamics.statistics import Statistics
 from bioecon.dynamics.year import CUT
 from bioecon.errors import SolveError
-from bioecon.model.lists import Numbers, grid
+from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.workers import progress
+
+_UNDEFINED = (
+    "{}: an equation has no value in {:.0f}. Look for a log, a root or a division of zero or less, "
+    "or for growth without limit."
+)
 
 
 def yearly_table(model: Model) -> tuple[pd.DataFrame, list[int]]:
@@ -23,27 +29,49 @@ def yearly_table(model: Model) -> tuple[pd.DataFrame, list[int]]:
         columns[equations.abundance_name] = equations.abundance
     runs = replay.run(recorded=[*columns.values(), CUT])
     if runs.undefined[0] < min(NEVER, runs.failed[0]):
-        raise SolveError(
-            f"{model.name}: an equation has no value in {runs.undefined[0]:.0f}. Look for a log, "
-            "a root or a division of zero or less, or for growth without limit."
-        )
+        raise SolveError(_UNDEFINED.format(model.name, runs.undefined[0]))
     table = pd.DataFrame({"year": replay.years, **dict(zip(columns, runs.records[:-1, :, 0]))})
     table.loc[table.index[-1], equations.control_names] = np.nan
     return table, replay.years[:-1][runs.records[-1, :-1, 0] > 0].tolist()
 
 
+def free_table(model: Model, horizon: int) -> pd.DataFrame:
+    """With every control as near to zero as it can be."""
+    equations = model.equations
+    runs = trial_runs(model, np.zeros((len(equations.controls), horizon + 1, 1)))[:, :, 0]
+    table = pd.DataFrame(
+        {
+            "year": model.first_year + np.arange(horizon + 1),
+            **dict(zip(equations.variable_names, runs)),
+        }
+    )
+    if not (sound := (np.abs(runs[:-1]) < 1e299).all(axis=0)).all():
+        raise SolveError(_UNDEFINED.format(model.name, table["year"][sound.argmin() - 1]))
+    if not equations.abundance.is_Symbol:
+        table[equations.abundance_name] = model.abundance_at(table)
+    if equations.payoff is not None:
+        table["payoff"] = runs[-1]
+    table.loc[horizon, [*equations.control_names, *{"payoff"} & {*table}]] = np.nan
+    return table
+
+
 def trajectories(
-    model: Model, vary: Mapping[str, Numbers] | None
+    model: Model, vary: Mapping[str, Numbers] | None, horizon: int | None = None
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[int]]:
     """Every year of each case, a summary of each, and the years that were cut in the last."""
-    cases, tables, rows = grid(vary), [], []
+    cases, tables, rows, cut = model.cases(vary), [], [], list[int]()
     for case in progress(cases, len(cases), "Simulating"):
-        changed = model.with_parameters(case)
-        table, cut = yearly_table(changed)
+        changed = (model if horizon else model.from_start()).varied(case)
+        if horizon:
+            table = free_table(changed, horizon)
+            found = {f"final_{name}": table[name].iloc[-1] for name in model.equations.state_names}
+        else:
+            table, cut = yearly_table(changed)
+            found = {n: v[0] for n, v in Statistics(Replay(changed))().items() if n[0] != "@"}
+            found |= {"nadir_year": int(found["nadir_year"]), "years_cut": len(cut)}
         tables.append(pd.concat([pd.DataFrame(case, index=table.index), table], axis=1))
-        found = {n: v[0] for n, v in Statistics(Replay(changed))().items() if not n.startswith("@")}
-        rows.append({**case, **found, "years_cut": len(cut)})
-    return pd.concat(tables, ignore_index=True), pd.DataFrame(rows).astype({"nadir_year": int}), cut
+        rows.append({**case, **found})
+    return pd.concat(tables, ignore_index=True), pd.DataFrame(rows), cut
 
 
 def after_history(model: Model) -> Model:

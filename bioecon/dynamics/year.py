@@ -67,7 +67,7 @@ def _remainders(equations: Equations, control: Control) -> list[sp.Expr]:
     for state in equations.states:
         if control.symbol not in _symbols(state.motion):
             continue
-        found.append(state.motion - state.lower)
+        found += [state.motion - state.lower] * (state.lower != -sp.oo)
         exponents = set(nodes(n.args[0] for n in nodes([state.motion]) if isinstance(n, sp.exp)))
         stock_names = {s.name for s in equations.states if s.lower == 0}
         for node in nodes([state.motion]):
@@ -103,7 +103,7 @@ class Year:
         self, wanted: Mapping[str, sp.Expr], shocks: Mapping[str, sp.Expr] | None = None
     ) -> None:
         """Take the `wanted` controls and advance the states, each times its entry in `shocks`."""
-        cuts = [*self.shortfalls]
+        cuts = [*self.shortfalls, sp.S.Zero]
         for control in self.equations.controls:
             most = self.let(
                 available(control), Greatest(ceiling(self.equations, control), control.lower)
@@ -126,16 +126,16 @@ class Year:
                 if names_in(state.motion) & {*self.equations.control_names} and state.lower == 0
                 else state.lower
             )
-            value = IfLess(floor, value, value, state.lower)
+            value = value if floor == -sp.oo else IfLess(floor, value, value, state.lower)
             self.carry(
                 state.symbol,
                 IfLess(state.lower, state.symbol, value, state.lower) if state.absorbing else value,
             )
         # 0*log(0) and the like are expected once a stock is gone, and count as 0.
         present = reduce(Least, [state.symbol - state.lower for state in self.equations.states])
-        left = reduce(Least, [available(c) - c.symbol for c in self.equations.controls])
+        left = reduce(Least, [available(c) - c.symbol for c in self.equations.controls], present)
         undefined = IfLess(sp.Add(*totals), UNLIMITED, 0, 1)
-        self.let(UNDEFINED, IfLess(0, Least(present, left), undefined, 0))
+        self.let(UNDEFINED, IfLess(0, left, undefined, 0))
 
     def _listed(self, control: Control, taken: sp.Expr) -> sp.Expr:
         """The largest of the control's values that is not above `taken`."""

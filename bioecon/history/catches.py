@@ -26,6 +26,7 @@ def with_catches(
     answers: Mapping[str, Any],
 ) -> Model:
     """With no `source`, the model's own table is read again with these `answers`."""
+    model.need_control()
     stated, chosen = model.spec.history, _by_control(model, column)
     if source is None:
         history = model.need_history()

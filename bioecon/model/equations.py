@@ -17,7 +17,7 @@ from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import age_structure, schema
 from bioecon.model.expression import Scope, Text, is_name, parse, parse_constraint
 from bioecon.model.indexing import Bound
-from bioecon.model.removals import harvest_in, kill_factor
+from bioecon.model.removals import harvest_in, kill_factor, takes_nothing
 from bioecon.model.schema import Spec
 from bioecon.model.time import Time
 from bioecon.model.variables import (
@@ -49,7 +49,8 @@ class Constraint:
     text: str
     expression: sp.Expr
     equality: bool = False
-    since: int = 0  # the first year of a path in which it applies
+    since: int = 0  # the first period of a path in which it applies
+    final: bool = False  # whether it applies only at the end
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,8 @@ class Names:
             return sp.Symbol(name)
         if name in extra:
             return extra[name]
-        raise unknown("name", name, sorted({*itertools.chain(*known), *spec.definitions, *extra}))
+        error = unknown("name", name, sorted({*itertools.chain(*known), *spec.definitions, *extra}))
+        raise error if spec.controls else InputError(f"{error} A control needs a [controls.NAME].")
 
     def _definition(self, name: str) -> sp.Expr:
         if name not in self._defined:
@@ -154,7 +156,7 @@ class Names:
             )
         return int(value)
 
-    def read(self, place: str, text: Text, allowed: Iterable[str] | None = None) -> sp.Expr:
+    def read(self, place: str, text: Text | None, allowed: Iterable[str] | None = None) -> sp.Expr:
         """Parse `text`, which may use only the `allowed` names, and lags if any state is."""
         if isinstance(text, Bound):
             place = re.sub(r"(?<=\.)\w+(?=\.)", lambda _: text.key, place)
@@ -192,6 +194,7 @@ class Equations:
     abundance: sp.Expr  # the total that targets, surveys and rules refer to
     harvest: sp.Expr  # the total that counts as yield
     harvest_known: bool  # if not, `harvest` is just the sum of the controls
+    is_harvested: bool  # whether the controls may take something that counts as a yield
     reference: sp.Expr | None
     payoff: sp.Expr | None
     scrap: sp.Expr | None
@@ -271,6 +274,11 @@ class Equations:
         """Whether there are so many states that their total says more than they do."""
         return len(self.states) > 6
 
+    @property
+    def minimises(self) -> bool:
+        """Whether the payoff is minus a stated cost."""
+        return self.names.spec.economics.cost is not None
+
     @cached_property
     def _varying(self) -> frozenset[str]:
         return frozenset(self.variable_names)
@@ -301,22 +309,39 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
     def optional(place: str, text: str | None, allowed: set[str] | None = None) -> sp.Expr | None:
         return None if text is None else names.read(place, text, allowed)
 
+    def limit(place: str, text: Text | None, allowed: set[str]) -> sp.Expr | None:
+        """None for a max that is left out or infinite."""
+        word = str(text).strip().lower().replace("\u2212", "-")
+        if place.endswith("max") and (text is None or word in ("inf", "+inf")):
+            return None
+        return (
+            -sp.oo if place.endswith("min") and word == "-inf" else names.read(place, text, allowed)
+        )
+
     states = tuple(
         State(
             name=name,
             label=_label(name, state.label, spec),
             initial=names.read(f"states.{name}.initial", state.initial, names.constants),
             motion=names.read(f"states.{name}.next", state.next),
-            lower=names.read(f"states.{name}.min", state.min, names.inputs),
-            upper=optional(f"states.{name}.max", state.max, names.inputs),
+            lower=limit(f"states.{name}.min", state.min, names.inputs),
+            upper=limit(f"states.{name}.max", state.max, names.inputs),
             absorbing=state.absorbing,
         )
         for name, state in spec.states.items()
     )
     symbols = [sp.Symbol(name) for name in spec.controls]
-    harvest = optional("harvest", spec.harvest)
-    if harvest is None:
-        harvest = harvest_in([state.motion for state in states], set(spec.states), symbols)
+    harvest, motion = optional("harvest", spec.harvest or None), [s.motion for s in states]
+    is_harvested = harvest is not None or not (
+        spec.harvest is False
+        or spec.economics.cost
+        or takes_nothing(motion, {*spec.states}, symbols)
+    )
+    if harvest is None and spec.harvest is not False:
+        harvest = harvest_in(motion, set(spec.states), symbols)
+    if spec.economics.payoff and spec.economics.cost:
+        raise InputError("economics: give a `payoff` or a `cost`, not both.")
+    cost = optional("economics.cost", spec.economics.cost)
     takers = (set() if harvest is None else bases_in(harvest)) & spec.controls.keys()
     if harvest is not None and not takers:
         raise InputError(f"harvest: it must depend on a control: {listing(spec.controls)}.")
@@ -328,8 +353,8 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         Control(
             name=name,
             label=_label(name, control.label, spec),
-            lower=names.read(f"controls.{name}.min", _least(control), _known_before(name, names)),
-            upper=optional(f"controls.{name}.max", _most(control), _known_before(name, names)),
+            lower=limit(f"controls.{name}.min", _least(control), _known_before(name, names)),
+            upper=limit(f"controls.{name}.max", _most(control), _known_before(name, names)),
             share=names.read(
                 f"controls.{name}.share", control.share or shares[name], names.observed
             ),
@@ -348,8 +373,9 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         abundance=abundance,
         harvest=sp.Add(*symbols) if harvest is None else harvest,
         harvest_known=harvest is not None,
+        is_harvested=is_harvested,
         reference=optional("reference", spec.reference, names.constants),
-        payoff=optional("economics.payoff", spec.economics.payoff),
+        payoff=optional("economics.payoff", spec.economics.payoff) if cost is None else -cost,
         scrap=optional("economics.scrap", spec.economics.scrap, names.observed),
         constraints=constraints,
     )
@@ -401,14 +427,12 @@ def _roots(spec: Spec, read: Callable[[str, str, Iterable[str]], sp.Expr]) -> di
 
 
 def _check_names(spec: Spec) -> None:
-    for kind, section, most in (
-        ("states", spec.states, limits.STATES),
-        ("controls", spec.controls, limits.CONTROLS),
-    ):
-        if not 1 <= len(section) <= most:
-            raise InputError(
-                f"a problem needs from 1 to {most} [{kind}.NAME] tables. `bioecon new` shows one."
-            )
+    if not 1 <= len(spec.states) <= limits.STATES:
+        raise InputError(
+            f"a problem needs from 1 to {limits.STATES} [states.NAME] tables. `bioecon new` "
+            "shows one."
+        )
+    limits.count("the number of controls", len(spec.controls), limits.CONTROLS, least=0)
     seen: dict[str, str] = {}
     for kind in ("parameters", "roots", "series", "definitions", "states", "controls"):
         for name in getattr(spec, kind):

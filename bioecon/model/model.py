@@ -252,6 +252,11 @@ class Model:
             evaluate(s.lower, values) < 0 for s in self.equations.states if s.name in counted
         )
 
+    @property
+    def is_harvest(self) -> bool:
+        """Whether MSY, extinction and a healthy stock mean anything here."""
+        return self.equations.is_harvested and not self.is_signed
+
     def time(self, rate: Any = 0.0) -> Time:
         return self.equations.time(rate)
 
@@ -272,15 +277,47 @@ class Model:
         """The rates and the cases of an optimum. Varying `discount` gives a list of rates."""
         self.need_payoff()
         vary = dict(vary or {})
+        if "discount_factor" in vary.keys() - self.parameters.keys():
+            if "discount" in vary:
+                raise InputError("give the discount rates once, with `discount`.")
+            vary["discount"] = [*map(self.rate_of, to_list(vary.pop("discount_factor")))]
         if "discount" in vary and (discount is not None or "discount" in self.parameters):
             raise InputError("give the discount rates once, with `discount`.")
-        rates, cases = self.rates(vary.pop("discount", discount)), grid(vary)
+        rates, cases = self.rates(vary.pop("discount", discount)), self.cases(vary)
         limits.count(
             "the number of rates times parameter values", len(rates) * len(cases), limits.GRID
         )
         return rates, cases
 
+    def rate_of(self, factor: float) -> float:
+        """The discount rate under which next year weighs `factor`."""
+        if not 0 < factor <= 1:
+            raise InputError(f"the discount factor is {factor:g}. Give one like 0.95, up to 1.")
+        return check_discount(self.equations.time.rate_of(factor))
+
+    def cases(self, vary: Mapping[str, Numbers] | None) -> list[dict[str, float]]:
+        """A grid of changes, for `varied`. A state X is varied as initial_X."""
+        named = {}
+        for key, values in (vary or {}).items():
+            first, *others = self.spread({key: 0})
+            name = key if others else first
+            named[f"initial_{name}" if first in self.equations.state_names else name] = values
+        return grid(named)
+
+    def varied(self, case: Mapping[str, float]) -> "Model":
+        starts = {n for n in case if n.startswith("initial_") and n not in self.parameters}
+        changed = self.with_parameters({n: v for n, v in case.items() if n not in starts})
+        return changed.with_initial({n.removeprefix("initial_"): case[n] for n in starts})
+
+    def need_control(self) -> None:
+        if not self.equations.controls:
+            raise InputError(
+                f"{self.name}: there is no control, so nothing to choose or to take. Use "
+                "`simulate` with a `horizon`, or add a [controls.NAME] table."
+            )
+
     def need_payoff(self) -> sp.Expr:
+        self.need_control()
         if self.equations.payoff is None:
             control = self.equations.controls[0].name
             raise InputError(
@@ -289,13 +326,17 @@ class Model:
             )
         return self.equations.payoff
 
+    def no_catches(self, other_fix: str = "") -> InputError:
+        where = self.spec.history.unavailable if self.spec.history else None
+        return InputError(
+            f"{self.name}: there are no catches. Give a file with `with_catches()`{other_fix}."
+            + (f" {where}" if where else "")
+        )
+
     def need_history(self) -> History:
+        self.need_control()
         if self.history is None:
-            where = self.spec.history.unavailable if self.spec.history else None
-            raise InputError(
-                f"{self.name}: there are no catches. Give a file with `with_catches()`."
-                + (f" {where}" if where else "")
-            )
+            raise self.no_catches()
         return self.history
 
     def need_free(self, names: Iterable[str], purpose: str) -> None:
@@ -310,7 +351,7 @@ class Model:
                 )
 
     def with_parameters(self, changes: Mapping[str, Any]) -> "Model":
-        """`discount` is accepted too, unless a parameter has that name."""
+        """`discount` and `discount_factor` are accepted too, unless a parameter has that name."""
         changes = self.spread(changes)
         if resized := {
             n: to_float(v) for n, v in changes.items() if n in self.spec._indexing.sizes
@@ -325,13 +366,14 @@ class Model:
                     f"{name} is not a parameter. Set a starting stock with "
                     f"`with_initial({name}=VALUE)`."
                 )
-            if name not in parameters and name != "discount":
+            if name not in (*parameters, "discount", "discount_factor"):
                 raise InputError(f"{self.name}: {unknown('parameter', name, parameters)}")
             with located(name):
                 if name in parameters:
                     parameters[name] = to_float(value)
                 else:
-                    discount = check_discount(to_float(value))
+                    rate = self.rate_of if name == "discount_factor" else check_discount
+                    discount = rate(to_float(value))
         return replace(
             self, parameters=parameters, discount=discount, fixed=self.fixed | set(changes)
         ).checked()
@@ -364,7 +406,7 @@ class Model:
         return replace(self, given=given, fixed=self.fixed | set(changes)).checked()
 
     def with_payoff(self, payoff: str) -> "Model":
-        economics = self.spec.economics.model_copy(update={"payoff": payoff})
+        economics = self.spec.economics.model_copy(update={"payoff": payoff, "cost": None})
         file = ProblemFile(self.spec.model_copy(update={"economics": economics}), self.name)
         return replace(self, file=file).checked()
 
@@ -448,6 +490,11 @@ def model_of(spec: Spec, name: str) -> Model:
         with located(f"{name}: economics.discount"):
             check_discount(spec.economics.discount)
     model = Model(ProblemFile(spec, name), dict(spec.parameters), spec.economics.discount).checked()
+    if (factor := spec.economics.discount_factor) is not None:
+        with located(f"{name}: economics.discount_factor"):
+            if model.discount is not None:
+                raise InputError("give this or `discount`, not both.")
+            model = replace(model, discount=model.rate_of(factor))
     return model if spec.estimates is None else _at_estimates(model)
 
 

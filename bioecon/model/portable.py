@@ -42,6 +42,7 @@ def document_of(model: Model) -> dict[str, Any]:
     document |= {"start": model.start, "parameters": written.parameters}
     if model.discount is not None:
         document.setdefault("economics", {})["discount"] = model.discount
+        document["economics"].pop("discount_factor", None)
     for name, series in model.file.series.items():
         document["series"][name] = {
             "after": model.spec.series[name].after,

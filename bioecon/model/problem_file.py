@@ -16,6 +16,7 @@ from bioecon.tables.text import decode, read_bytes
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries problems/ and data/ inside the package; a checkout has them beside it.
 BUNDLED = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
+_ALTERNATIVES = [("payoff", "cost"), ("discount", "discount_factor"), ("next", "rate")]
 LONGEST_CHAIN = 10  # of files that extend one another
 
 
@@ -90,11 +91,16 @@ def _extended(document: dict[str, Any], path: Path, links_left: int) -> dict[str
     return _merged(inherited, document)
 
 
-def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
+def _merged(
+    base: dict[str, Any], changes: dict[str, Any], path: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    """A key also replaces the one that it is an alternative to."""
+    has_pairs = path == ("economics",) or (len(path) == 2 and path[0] == "states")
+    replaced = {b for pair in _ALTERNATIVES for a, b in (pair, pair[::-1]) if a in changes}
+    merged = {name: value for name, value in base.items() if not (has_pairs and name in replaced)}
     for name, value in changes.items():
         both_tables = isinstance(value, dict) and isinstance(base.get(name), dict)
-        merged[name] = _merged(base[name], value) if both_tables else value
+        merged[name] = _merged(base[name], value, (*path, name)) if both_tables else value
     return merged
 
 

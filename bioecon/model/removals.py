@@ -37,6 +37,16 @@ def harvest_in(
     return None if not parts or None in parts else sp.Add(*dict.fromkeys(parts))
 
 
+def takes_nothing(
+    following: Sequence[sp.Expr], stocks: set[str], controls: Sequence[sp.Symbol]
+) -> bool:
+    return all(
+        _only_adds(one, control, stocks)
+        for one in following
+        for control in one.free_symbols & {*controls}
+    )
+
+
 def _only_adds(equation: sp.Expr, control: sp.Symbol, stocks: set[str]) -> bool:
     terms = [term for term in sp.Add.make_args(equation) if term.has(control)]
     return not any(

@@ -31,9 +31,13 @@ def _number(value: Any) -> float:
 def _text(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError("expected a number, or an expression in quotes")
-    if not isinstance(value, str):
+    if not isinstance(value, str) and abs(value) != math.inf:  # a bound may be infinite
         _number(value)
     return str(value)
+
+
+def _harvest(value: Any) -> Any:
+    return value if value is False or value is None else _text(value)
 
 
 def _horizon(value: Any) -> Any:
@@ -111,7 +115,9 @@ class AgeStructure(Section):
 
 class Economics(Section):
     payoff: Expression | None = None
+    cost: Expression | None = None
     discount: Number | None = None
+    discount_factor: Number | None = None
     scrap: Expression | None = None
     constraints: list[str] = []
     horizon: Annotated[int | Literal["inf"] | None, BeforeValidator(_horizon)] = None
@@ -211,7 +217,7 @@ class Spec(Section):
     source: str | None = None
     start: Expression | None = None
     abundance: Expression | None = None
-    harvest: Expression | None = None
+    harvest: Annotated[Literal[False] | str | None, BeforeValidator(_harvest)] = None
     reference: Expression | None = None
     sets: dict[str, str | list[Expression]] = {}
     parameters: dict[str, Numbers] = {}

@@ -27,6 +27,10 @@ class Time:
     def factor(self) -> Any:
         return 1 / (1 + self.rate)
 
+    @staticmethod
+    def rate_of(factor: float) -> float:
+        return 1 / factor - 1
+
     def weight(self, years: int | np.ndarray) -> Any:
         return (1 + self.rate) ** -years
 
@@ -57,8 +61,16 @@ class Time:
         return transition - state
 
     @staticmethod
-    def stability(eigenvalue: complex) -> Stability:
-        growth = abs(eigenvalue) - 1
+    def size(eigenvalue: Any) -> Any:
+        """What decides its stability."""
+        return np.abs(eigenvalue)
+
+    def period_of(self, eigenvalue: complex) -> float:
+        """In years, of the cycle that a complex eigenvalue gives."""
+        return 2 * math.pi / abs(np.angle(eigenvalue))
+
+    def stability(self, eigenvalue: complex) -> Stability:
+        growth = self.size(eigenvalue) - 1
         if abs(growth) <= tolerances.NEUTRAL:
             return "neutral"
         return "stable" if growth < 0 else "unstable"

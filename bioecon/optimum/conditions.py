@@ -46,7 +46,7 @@ def bounds(equations: Equations) -> list[Constraint]:
 
 def _each(bound: sp.Expr | None, tightest: type, equations: Equations) -> list[sp.Expr]:
     """A bound like min(X, 400) is two bounds, neither with a kink."""
-    if bound is None:
+    if bound is None or bound == -sp.oo:
         return []
     if bound.func is tightest and equations.varies(bound):
         return [part for side in bound.args for part in _each(side, tightest, equations)]

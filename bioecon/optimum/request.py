@@ -1,5 +1,6 @@
 """What a user asks of a path, made exact: its horizon, its constraints and its end."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -9,8 +10,8 @@ import sympy as sp
 from bioecon import limits
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.production import unfished
-from bioecon.errors import InputError, SolveError, quote, unknown
-from bioecon.model.equations import Constraint
+from bioecon.errors import InputError, SolveError, located, quote, unknown
+from bioecon.model.equations import Constraint, read_constraints
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
@@ -24,10 +25,23 @@ DEFAULT_HORIZON = 100
 TYPED = 1e-4  # an initial stock this near a steady state was meant to be it
 
 
-def stated_constraints(model: Model, texts: Sequence[str]) -> tuple[Constraint, ...]:
+def _compares(terminal: Terminal) -> bool:
+    return isinstance(terminal, str) and not {*"<>=\u2264\u2265"}.isdisjoint(terminal)
+
+
+def stated_constraints(
+    model: Model, texts: Sequence[str], terminal: Terminal = "free"
+) -> tuple[Constraint, ...]:
     """Users' constraints, in which `unfished` stands for the reference size."""
     size = sp.Dummy("unfished")
     found = model.constraints(texts, {"unfished": size})
+    if _compares(terminal):
+        with located("`terminal`"):
+            parts = re.split(r",(?![^(\[]*[)\]])", str(terminal))
+            for limit in read_constraints(parts, model.scope({"unfished": size})):
+                if names_in(limit.expression) & {*model.equations.control_names}:
+                    raise InputError("no control is chosen at the end. Write it in the states.")
+                found += (replace(limit, final=True),)
     if not any(c.expression.has(size) for c in found):
         return found
     value = sp.Float(unfished(model), 17)
@@ -65,11 +79,11 @@ def terminal_values(
         for name in terminal.keys() - set(states):
             raise InputError(f"`terminal`: {unknown('state', name, states)}")
         return {sp.Symbol(name): to_float(value) for name, value in terminal.items()}, None
-    if terminal == "free":
+    if terminal == "free" or _compares(terminal):
         return None, None
     if terminal != "steady":
         raise InputError(
-            f"`terminal` is {quote(terminal)}. Give free, steady, or stocks like "
+            f"`terminal` is {quote(terminal)}. Give free, steady, a limit, or stocks like "
             f'`terminal={{"{states[0]}": 1000}}`.'
         )
     system = System(model)
@@ -94,5 +108,5 @@ def terminal_values(
 def initial_breaches(model: Model, constraints: Sequence[Constraint]) -> list[Constraint]:
     start = model.values().plus({**model.starting_values(model.values(), {}), **model.present})
     known = {*start, *model.equations.names.constants}
-    checked = [c for c in constraints if names_in(c.expression) <= known]
+    checked = [c for c in constraints if names_in(c.expression) <= known and not c.final]
     return [constraint for constraint in checked if evaluate(constraint.expression, start) < 0]

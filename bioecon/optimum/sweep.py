@@ -58,7 +58,9 @@ class Chain:
         planner = self.planner
         same = planner is not None and planner.model is model
         constraints = (
-            planner.constraints if planner and same else stated_constraints(model, self.texts)
+            planner.constraints
+            if planner and same
+            else stated_constraints(model, self.texts, self.terminal)
         )
         terminal, end = terminal_values(model, self.terminal, rate)
         breaches = [] if same else initial_breaches(model, constraints)
@@ -99,7 +101,7 @@ class Chain:
 def sweep(
     model: Model, rates: Sequence[float], changes: Sequence[dict[str, float]], chain: Chain
 ) -> list[Solved]:
-    models = [model.with_parameters(change) if change else model for change in changes]
+    models = [model.varied(change) if change else model for change in changes]
     cases = [(one, rate) for one in models for rate in rates]
     solved = [chain.solve(*cases[0])]
     size = CHAIN if solved[0].path.is_global and chain.terminal != "steady" else 1

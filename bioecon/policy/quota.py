@@ -63,6 +63,7 @@ def largest_safe_quota(
     model: Model, probability: float, above: Text, horizon: int, replicates: int | None, seed: int
 ) -> tuple[dict[str, float], pd.DataFrame]:
     """The quota with its error, and the quotas at other probabilities."""
+    model.need_control()
     horizon, seed = limits.count("the horizon", horizon, limits.YEARS), limits.seed(seed)
     if not 0 < to_float(probability) < 1:
         raise InputError(

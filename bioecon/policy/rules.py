@@ -117,6 +117,7 @@ class Manager:
         return True
 
     def read(self, rule: str | Mapping[str, Text]) -> Rule:
+        self.model.need_control()
         names = _LANDMARKS | {name: free_value(name) for name in self.free}
         model, scope = self.model, self.model.scope(names)
         controls = model.equations.control_names

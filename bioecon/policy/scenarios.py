@@ -47,7 +47,11 @@ def _chosen(model: Model, policies: Policies | None, only: Sequence[str]) -> dic
     standard = {
         name: s
         for name, s in STANDARD.items()
-        if not s.optimal or model.equations.payoff is not None
+        if (
+            model.equations.payoff is not None
+            if s.optimal
+            else model.is_harvest or name == "moratorium"
+        )
     }
     known = standard | model.spec.scenarios
     for name in only:
@@ -57,9 +61,9 @@ def _chosen(model: Model, policies: Policies | None, only: Sequence[str]) -> dic
 
 
 def reference_size(model: Model) -> float:
-    """NaN for a model that has none."""
+    """NaN for a model that has none, or that is no harvest."""
     try:
-        return float(unfished(model))
+        return float(unfished(model)) if model.is_harvest else np.nan
     except InputError:
         return np.nan
 
@@ -90,6 +94,7 @@ class Trial:
         seed: int = 0,
         collapse: float = 0.1,
     ) -> None:
+        model.need_control()
         self.model, self.reference = model, reference_size(model)
         self.collapse = check_collapse(collapse)
         self.horizon = default_horizon(model, horizon)

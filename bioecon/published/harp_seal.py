@@ -128,7 +128,7 @@ def _table_6(model: Model) -> Iterator[Check]:
                 if way == "turnpike"
                 else (
                     f"This row of Table 6 is a stationary point, but {verdict.word}. "
-                    f"{reason(point, verdict)}"
+                    f"{reason(model, point, verdict)}"
                 )
                 if point and verdict and verdict.word != "optimal"
                 else ""

@@ -78,11 +78,19 @@ class Analyses:
             self._past()
         model = self.model
         self._add(
-            "Equilibria and MSY",
+            "Equilibria" + " and MSY" * model.is_harvest,
             "equilibria FILE",
             lambda: equilibria(model),
             None if model.elapsed else _first_note,
         )
+        if not model.equations.controls:
+            self._add(
+                "Path",
+                f"simulate FILE{self._years}",
+                lambda: simulate(model, None, self.horizon),
+                _first_note,
+            )
+            return
         if model.equations.payoff is not None:
             model.rates(None)
             self._optimum()
@@ -162,7 +170,7 @@ class Analyses:
             lambda: scenarios(Trial(model, None, (), self.horizon, count, self.seed)),
             _policies,
         )
-        if count:  # that no quota is safe is an answer too
+        if count and model.is_harvest:  # that no quota is safe is an answer too
             run = partial(quota, model, replicates=count, seed=self.seed)
             self._add(
                 "Largest safe quota", f"quota FILE{chance}", run, _first_note, must_succeed=False
@@ -226,7 +234,8 @@ def _steady(model: Model, result: Result) -> str:
         )
         sentences.append(
             f"At a discount rate of {row['discount']:g}, it is optimal in the long run to hold "
-            f"the stock at {stock}, taking {_controls(model, row)} a year."
+            f"the stock at {stock}, {'taking' if model.is_harvest else 'with'} "
+            f"{_controls(model, row)} a year."
         )
     for _, row in table[table["verdict"] != "optimal"].head(2).iterrows():
         sentences.append(

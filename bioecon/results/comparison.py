@@ -101,7 +101,7 @@ def compare(model: Model, discount: Numbers | None = None) -> Comparison:
     ends: dict[str, list[float]] = {}
     for rate, goes in zip(rates, (part.goes for part in parts)):
         place = f" {describe(model, goes.point.values)}" if goes.point else ""
-        ends.setdefault(course(goes) + place * (goes.kind == "steady"), []).append(rate)
+        ends.setdefault(course(model, goes) + place * (goes.kind == "steady"), []).append(rate)
     if len(ends) > 3 and (table.loc[table["check"] == "free", "status"] == "agrees").all():
         notes.append("From the initial stock the optimum settles at the steady states in (b).")
     else:

@@ -197,7 +197,10 @@ def derive(model: Model) -> Derivation:
     conditions = conditions_of(model)
     sections = list(_sections(model, conditions))
     sections += [
-        (f"Equilibrium {k} without harvest", [(n, _tidy(v)) for n, v in found.items()])
+        (
+            f"Equilibrium {k} {'without harvest' if model.is_harvest else 'left alone'}",
+            [(n, _tidy(v)) for n, v in found.items()],
+        )
         for k, found in enumerate(unharvested_forms(conditions), 1)
     ]
     rows = [

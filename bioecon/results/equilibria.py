@@ -19,7 +19,12 @@ class Equilibria(Result):
     _model: Model
 
     def _views(self) -> list[View]:
-        return [View(abridged(self._model, self._table))]
+        table = self._table
+        if not self._model.is_harvest:
+            table = table.drop(
+                columns={"kind", "abundance", "harvest"} - {*self._model.equations.variable_names}
+            )
+        return [View(abridged(self._model, table))]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import dynamics as plots
@@ -39,22 +44,30 @@ def _terms(model: Model) -> str:
 
 
 def equilibria(model: Model) -> Equilibria:
-    rows, notes = [], []
+    rows, notes, time = [], [], model.time()
+    idle = "Without harvest" if model.is_harvest else "Left alone"
     for one in find_equilibria(model):
-        largest, where = float(abs(one.eigenvalues[0])), describe(model, one.values)
-        stability = model.time().stability(largest)
+        first, where = one.eigenvalues[0], describe(model, one.values)
+        stability = time.stability(first)
         row = {"kind": one.kind, "abundance": one.abundance, "harvest": one.harvest, **one.values}
-        rows.append(row | {"stable": stability == "stable", "eigenvalue": largest})
+        rows.append(row | {"stable": stability == "stable", "eigenvalue": time.size(first)})
         if one.kind == "msy":
             notes.append(f"MSY is {number(one.harvest)} a year at {where}{_terms(model)}.")
-        elif all(one.values[name] for name in model.equations.state_names):
+        elif all(one.values[name] for name in model.equations.state_names) or model.is_signed:
             roots = ", ".join(f"{z if z.imag else z.real:.4f}" for z in one.eigenvalues[:3])
-            roots = roots.replace("j", "i")
-            notes.append(f"Without harvest: {where}, {stability} (eigenvalues {roots}).")
+            spiral = (
+                f", a spiral of about {number(time.period_of(first), 3)} years"
+                if first.imag
+                else ""
+            )
+            notes.append(
+                f"{idle}: {where}, {stability}{spiral} (eigenvalues {roots.replace('j', 'i')})."
+            )
     if len(notes) > 6:
-        notes = [f"There are {len(notes)} or more equilibria without harvest."]
-    notes = notes or ["Without harvest the stock has no equilibrium above zero."]
-    if not (model.equations.harvest_known or model.is_signed):
+        notes = [f"{idle} there are {len(notes)} or more equilibria."]
+    what = "the stock has" if model.is_harvest else "there is"
+    notes = notes or [f"{idle} {what} no equilibrium above zero."]
+    if model.is_harvest and not model.equations.harvest_known:
         notes.append(f"For MSY, {UNCLEAR_HARVEST}")
     columns = ["kind", "abundance", "harvest", *model.equations.variable_names, "stable"]
     return Equilibria(

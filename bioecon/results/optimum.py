@@ -111,6 +111,9 @@ def optimum_of(
         for one in solved
     ]
     summary = pd.concat([pd.DataFrame(keys), pd.DataFrame(rows)], axis=1)
+    if model.equations.minimises:
+        table.setdefault("cost", 0 - table["payoff"])
+        summary["present_cost"] = 0 - summary["npv"]
     return Optimum(
         title=f"{model.title}: optimal path "
         + ("for ever" if solved[0].ending else f"over {lengths[0]:,} years"),
@@ -139,13 +142,18 @@ def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
     paths, spreads = [one.path for one in solved], [one.spread for one in solved if one.spread]
     if len(paths) == 1:
         path, goes = paths[0], own_destination(model, paths[0])
-        note = f"Present value {number(path.npv, 8)} at a discount rate of {path.discount:g}."
+        word, sign = ("cost", -1) if model.equations.minimises else ("value", 1)
+        note = (
+            f"Present {word} {number(sign * path.npv, 8)} at a discount rate of {path.discount:g}."
+        )
         if ending := solved[0].ending:
             note += f" {_after(path, ending)}"
         elif goes and goes.kind in ("cycle", "extinction"):
-            note += f" The optimum {course(goes)}."
+            note += f" The optimum {course(model, goes)}."
         if spreads:
-            note += " Its 95% interval is {} to {}.".format(*map(number, spreads[0].npv))
+            note += " Its 95% interval is {} to {}.".format(
+                *map(number, sorted(sign * spreads[0].npv))
+            )
         yield note
     elif solved[0].ending:
         yield (

@@ -33,7 +33,7 @@ class Program:
         self._planner = Planner(
             source,
             horizon,
-            stated_constraints(source, constraints),
+            stated_constraints(source, constraints, terminal),
             terminal_values(source, terminal, rates[0])[0],
         )
         self._planner.transcription.update(source, rates[0])

@@ -44,6 +44,8 @@ class Scenarios(Result):
 
     def _views(self) -> list[View]:
         table = self._table.dropna(axis=1, how="all").round(_DECIMALS)
+        if not self._model.is_harvest:
+            table = table.drop(columns=["first_harvest", "mean_harvest", "harvest_cv", "cuts"])
         chosen = {
             title: [c for c in names.split() if c in table] for title, names in _GROUPS.items()
         }
@@ -110,7 +112,11 @@ def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
             f"The problem's horizon is infinite. Values count these {study.horizon:,} years, and "
             "an optimum plans for long after them."
         )
-    elif any(not s.beyond for s in optimal.values()) and study.model.equations.scrap is None:
+    elif (
+        any(not s.beyond for s in optimal.values())
+        and study.model.equations.scrap is None
+        and study.model.is_harvest
+    ):
         lasting = [name for name, s in optimal.items() if s.beyond]
         notes.append(
             (

@@ -148,11 +148,12 @@ def _completeness(model: Model, found: Sequence[Study]) -> str:
 def _row(model: Model, state: SteadyState) -> dict[str, Any]:
     point, verdict = state.point, state.verdict
     binds = f" Binding: {listing(point.binding, 4)}." if point.binding and point.is_alive else ""
-    why = reason(point, verdict, _is_valued(model, point)) + binds
+    why = reason(model, point, verdict, model.is_harvest and _is_valued(model, point)) + binds
     ends = {f"{r['name']}_{end}": r[end] for r in state.intervals for end in ("lower", "upper")}
     return {
         **point.quantities, "kind": point.kind, "verdict": verdict.word, "method": point.method,
         "value_lost": verdict.value_lost, "reason": why, **ends, "grounds": verdict.grounds,
+        **({"cost": 0 - point.payoff} if model.equations.minimises else {}),
     }  # fmt: skip
 
 
@@ -184,7 +185,10 @@ def _remarks(model: Model, study: Study) -> Iterator[str]:
         yield f"The optimal path from the initial stock was not found: {study.failure}"
     if goes := study.destination:
         place = f" ({describe(model, goes.point.values)})" if goes.point else ""
-        yield f"From the initial stock the optimum {course(goes)}{place * (goes.kind == 'steady')}."
+        yield (
+            "From the initial stock the optimum "
+            f"{course(model, goes)}{place * (goes.kind == 'steady')}."
+        )
 
 
 def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:

@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import pandas as pd
+
 from bioecon.dynamics.simulate import trajectories
 from bioecon.errors import listing
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
+from bioecon.optimum.request import default_horizon
 from bioecon.output.terminal import View, number, selected
 from bioecon.results.result import Figure, Result
-from bioecon.results.wording import abridged
+from bioecon.results.wording import abridged, describe
 from bioecon.tables.text import log
 
 
@@ -32,7 +35,13 @@ class Trajectory(Result):
         return plots.trajectories(self._model, self._table, self._keys)
 
 
-def simulate(model: Model, vary: Mapping[str, Numbers] | None = None) -> Trajectory:
+def simulate(
+    model: Model, vary: Mapping[str, Numbers] | None = None, horizon: int | None = None
+) -> Trajectory:
+    if horizon is not None or not model.equations.controls:
+        return _left_alone(model, vary, default_horizon(model, horizon))
+    if model.history is None:
+        raise model.no_catches(", or a `horizon` to run without any")
     if model.elapsed and model.fixed & {*model.equations.state_names}:
         log.info(
             "The stock that was set is that of %d. A history starts before it.", model.first_year
@@ -51,11 +60,25 @@ def simulate(model: Model, vary: Mapping[str, Numbers] | None = None) -> Traject
             f"The stock is lowest in {summary['nadir_year'][0]}, at "
             f"{number(summary['nadir'][0])}, and ends at {number(summary['final'][0])}."
         )
+    return _result(model, "simulated history", table, summary, [note])
+
+
+def _left_alone(model: Model, vary: Mapping[str, Numbers] | None, horizon: int) -> Trajectory:
+    table, summary, _ = trajectories(model, vary, horizon)
+    notes = [] if vary else [f"It ends at {describe(model, table.iloc[-1])}."]
+    if model.equations.controls:
+        notes.append("With a `horizon`, no catches are used and every control rests at zero.")
+    return _result(model, f"{horizon:,} years left alone", table, summary, notes)
+
+
+def _result(
+    model: Model, title: str, table: pd.DataFrame, summary: pd.DataFrame, notes: list[str]
+) -> Trajectory:
     return Trajectory(
-        title=f"{model.title}: simulated history",
+        title=f"{model.title}: {title}",
         _table=table,
-        notes=(note,),
+        notes=tuple(notes),
         _details={"summary": summary},
         _model=model,
-        _keys=tuple(vary or ()),
+        _keys=tuple(table.columns[: table.columns.get_loc("year")]),
     )

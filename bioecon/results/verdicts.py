@@ -1,5 +1,6 @@
 """In words: where an optimal path goes, and why a steady state is optimal or not."""
 
+from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.steady.destination import Cycle, Destination
 from bioecon.optimum.steady.search import Point
@@ -19,6 +20,11 @@ _PLAIN = {
     "evidence).",
     "failed": "No sufficient condition holds, and the search for a better path failed.",
 }
+_NEUTRAL = {
+    "extinction": "zero",
+    "extinct": "gone",
+    "harvests": "controls",
+}  # for what is no harvest
 _ROUGH = " The other stocks are read from that path, to about three digits."
 _DEPARTURES = {
     "steady": "moves to another steady state",
@@ -27,33 +33,45 @@ _DEPARTURES = {
 }
 
 
-def course(goes: Destination) -> str:
+def course(model: Model, goes: Destination) -> str:
     """Follows "the optimum"."""
     if goes.cycle:
-        return f"follows {_cycle(goes.cycle)}"
+        return f"follows {_cycle(goes.cycle, model.is_harvest)}"
     if goes.kind == "steady" and goes.point:
         return f"settles at the {goes.point.kind} steady state"
     if goes.kind == "unsettled":
         return f"has not settled after {goes.index} years"
     if goes.left is None:
-        how = f"drives the stock to extinction: under {tolerances.EXTINCT:.2%}"
+        how = f"drives the stock to {_end(model)}: under {tolerances.EXTINCT:.2%}"
     else:
-        how = f"draws the stock slowly towards extinction: {goes.left:.1%}"
+        how = f"draws the stock slowly towards {_end(model)}: {goes.left:.1%}"
     return f"{how} is left by year {goes.year}"
 
 
-def _cycle(cycle: Cycle) -> str:
+def _end(model: Model) -> str:
+    return "extinction" if model.is_harvest else "zero"
+
+
+def _cycle(cycle: Cycle, harvested: bool) -> str:
     name, sizes = "pulse fishing" if cycle.rests else "uneven harvests", cycle.stocks
+    name = name if harvested else "pulses" if cycle.rests else "waves"
     if sizes is None:
         return f"{name}, with a peak about every {cycle.period} years"
     shown = ", ".join(number(size, 3) for size in sizes)
     if cycle.period > 6:
         shown = f"{number(sizes.min(), 3)} to {number(sizes.max(), 3)}"
-    ending = ", then one large harvest" * cycle.single
+    ending = ", then one large harvest" * (cycle.single and harvested)
     return f"a {cycle.period}-year cycle of {name} (stock {shown}{ending})"
 
 
-def reason(point: Point, verdict: Verdict, harvested: bool = True) -> str:
+def reason(model: Model, point: Point, verdict: Verdict, harvested: bool = True) -> str:
+    words = _reason(model, point, verdict, harvested)
+    for own, plain in () if model.is_harvest else _NEUTRAL.items():
+        words = words.replace(own, plain)
+    return words
+
+
+def _reason(model: Model, point: Point, verdict: Verdict, harvested: bool) -> str:
     """A negative price is odd only for a stock that is `harvested`, and not for a pest."""
     if verdict.test == "limit" and point.is_alive:
         return _PLAIN["limit"] + _ROUGH
@@ -75,5 +93,5 @@ def reason(point: Point, verdict: Verdict, harvested: bool = True) -> str:
         return f"{cause}It gains from {wave}."
     better = "rests the stock, then takes another state's harvests,"
     if goes := verdict.destination:
-        better = _DEPARTURES.get(goes.kind) or course(goes)
+        better = _DEPARTURES.get(goes.kind) or course(model, goes)
     return f"{cause}A path that {better} earns more."

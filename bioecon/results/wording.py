@@ -7,6 +7,7 @@ import pandas as pd
 from bioecon.model.model import Model
 from bioecon.output.terminal import number
 
+_COSTS = {"payoff": "cost", "npv": "present_cost"}
 MOST_SHOWN = 6  # members of a family of controls
 
 
@@ -16,7 +17,7 @@ def hidden_states(model: Model) -> list[str]:
 
 
 def abridged(model: Model, table: pd.DataFrame) -> pd.DataFrame:
-    """With totals in place of many states, or of a large family of controls."""
+    """With totals in place of many states, or of a large family of controls, and costs as costs."""
     equations, table = model.equations, table.copy()
     groups = {"abundance": hidden_states(model)} | {
         f"{family} total": [*members]
@@ -31,6 +32,10 @@ def abridged(model: Model, table: pd.DataFrame) -> pd.DataFrame:
                     model.abundance_at(table) if counted else table[names].sum(axis=1, min_count=1)
                 )
                 table.insert(table.columns.get_loc(names[0]), total, sums)
+    if equations.minimises:
+        costs = {name: cost for name, cost in _COSTS.items() if name in table}
+        table[[*costs]] = 0 - table[[*costs]]
+        table = table.drop(columns=[*costs.values()], errors="ignore").rename(columns=costs)
     forms = ("{}", "shadow_{}", "final_{}", "{}_lower", "{}_upper")
     spared = [form.format(name) for names in groups.values() for name in names for form in forms]
     return table.drop(columns=spared, errors="ignore")

@@ -52,7 +52,7 @@ class Choices:
     def __init__(self, model: Model, constraints: Sequence[Constraint], scales: Scales) -> None:
         equations, self._ranges = model.equations, list[_Range]()
         stated = _slacks(model, [*equations.constraints, *constraints], scales)
-        bounds = [state.symbol - state.lower for state in equations.states]
+        bounds = [s.symbol - s.lower for s in equations.states if s.lower != -sp.oo]
         bounds += [
             state.upper - state.symbol for state in equations.states if state.upper is not None
         ]

@@ -89,7 +89,7 @@ def programmed_guess(
     (state,), (control,) = equations.states, equations.controls
     reach = tape_of(control.lower, ceiling(equations, control))
     outputs = [yearly_payoff(equations), state.motion, state.lower, state.upper or sp.oo]
-    outputs += [limit.expression for limit in limits]
+    outputs += [limit.expression for limit in limits if not limit.final]
     outcome, values = tape_of(*outputs), model.values()
     yearly = model.inputs(horizon + 1, needed=horizon)
     changes = bool(names_in(*outputs, control.lower, ceiling(equations, control)) & yearly.keys())
@@ -102,6 +102,7 @@ def programmed_guess(
         """Harvests, their payoffs and the next stocks, as [stock, harvest]."""
         now = {name: series[t] for name, series in yearly.items()} | {state.name: stock[:, None]}
         low, high = reach.stacked(values.plus(now), (len(stock), 1))
+        low = np.maximum(low, -15 * scales.controls[0])
         span = np.clip(high - low, 0, 30 * scales.controls[0])
         harvest = low + span * np.linspace(0, 1, count) ** 1.5 * (1 - tolerances.TRACE)
         payoff, next_stock, lowest, highest, *slacks = outcome.stacked(
@@ -125,6 +126,8 @@ def programmed_guess(
         value = (
             value - 100 * scales.payoff * np.abs(stocks - terminal[state.symbol]) / scales.states[0]
         )
+    for limit in (limit for limit in limits if limit.final):
+        value = value - 1e3 * scales.payoff * (evaluate(limit.expression, ends) < 0)
     later_values = [value]
     for t in reversed(range(horizon)):
         if changes or t == horizon - 1:
@@ -154,7 +157,7 @@ def feedback_guess(
     stated = [*model.equations.constraints, *constraints]
     try:
         stage = Stage(certain(model), time.rate, horizon, constraints)
-        if len(stage.names) > 2 or any(c.equality for c in stated):
+        if len(stage.names) > 2 or any(c.equality or c.final for c in stated):
             return None
         long = horizon > 2 * FEEDBACK_YEARS and time.rate > 0 and not stage.clocks
         early = rough(Stage(certain(model), time.rate, None, constraints)) if long else None

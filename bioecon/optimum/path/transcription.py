@@ -219,7 +219,7 @@ class Transcription:
             and controls[name].previous is None
             and Lag(name, 1).name not in self.source.given
         ]
-        first = max([limit.since, *unknown])
+        first = self.horizon if limit.final else max([limit.since, *unknown])
         if any(name in controls and lag == 0 for name, lag in used):
             return range(first, self.horizon)
         return range(max(first, 1), self.horizon + 1)

@@ -67,8 +67,10 @@ class System:
         sample = scales.variables[:, None] * np.random.default_rng(0).uniform(
             0.1, 1, (self.primal, 16)
         )
-        slacks = tape_of(*conditions.slacks).stacked(
-            self.values.plus(dict(zip(self.names, sample)))
+        slacks = (
+            tape_of(*conditions.slacks)
+            .stacked(self.values.plus(dict(zip(self.names, sample))), (16,))
+            .reshape(-1, 16)
         )
         spread = np.ptp(np.nan_to_num(slacks), axis=1)
         self.slack_units = np.where(spread > 0, spread, 1.0)

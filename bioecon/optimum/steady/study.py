@@ -48,7 +48,7 @@ def studies(
 ) -> list[tuple[dict[str, float], Study]]:
     chunks = [rates[k : k + RATES_PER_TASK] for k in range(0, len(rates), RATES_PER_TASK)]
     work = [(case, chunk) for case in cases for chunk in chunks]
-    tasks = [(model.with_parameters(case), chunk, elasticities) for case, chunk in work]
+    tasks = [(model.varied(case), chunk, elasticities) for case, chunk in work]
     done = spread(_studies, tasks, "Steady states")
     return [(case, study) for (case, _), found in zip(work, done) for study in found]
 

@@ -112,6 +112,8 @@ def trajectories(
 
 def draw_production(axes: Axes, model: Model) -> bool:
     """The production curve with MSY on it; false if the model has none."""
+    if not model.is_harvest:
+        return False
     production = Production(model)
     curve, best = production.curve(), production.maximum()
     figures.name_axes(
@@ -138,11 +140,16 @@ def draw_production(axes: Axes, model: Model) -> bool:
 def production(model: Model, equilibria: pd.DataFrame) -> Figure:
     figure, (axes,) = figures.panels(1, model.title)
     draw_production(axes, model)
+    across, up = "abundance", "harvest"
+    if not model.is_harvest:
+        labels = {state.name: state.label for state in model.equations.states}
+        across, up = [*labels, "eigenvalue"][:2]
+        figures.name_axes(axes, labels[across], labels.get(up, "Eigenvalue"))
     for stable, rows in equilibria[equilibria["kind"] == "no harvest"].groupby("stable"):
-        label = f"{'Stable' if stable else 'Unstable'} without harvest"
+        label = f"{'Stable' if stable else 'Unstable'}" + " without harvest" * model.is_harvest
         axes.plot(
-            rows["abundance"],
-            rows["harvest"],
+            rows[across],
+            rows[up],
             "o",
             color=figures.RED,
             markerfacecolor=figures.RED if stable else "white",

@@ -72,7 +72,11 @@ def steady_states(
         figures.name_axes(axes, "Discount rate" if along == "discount" else along, label)
         if name in labels:
             from_zero(axes)
-    if len(panels) > len(shown):
+    if len(panels) > len(shown) and not model.is_harvest:
+        across, up = model.equations.states[0], model.equations.controls[0]
+        _mark_states(panels[-1], table, table[across.name], table[up.name])
+        figures.name_axes(panels[-1], across.label, up.label)
+    elif len(panels) > len(shown):
         draw_production(panels[-1], model)
         point = {name: table[name] for name in model.equations.variable_names}
         harvest = evaluate(without_lags(model.equations.harvest), model.held_at(point))

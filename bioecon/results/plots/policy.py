@@ -68,7 +68,8 @@ def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, reference:
         )
     median = " (median)" if "lower" in paths else ""
     figures.name_axes(stock, "Year", model.equations.abundance_label, "Stock" + median)
-    figures.name_axes(harvest, "Year", "Harvest", "Harvest" + median)
+    taken = "Harvest" if model.is_harvest else "Controls"
+    figures.name_axes(harvest, "Year", taken, taken + median)
     figures.name_axes(bars, value_label, "Scenario", "Value")
     figures.name_axes(
         frontier,
