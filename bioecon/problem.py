@@ -11,15 +11,13 @@ from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
 from bioecon.history.catches import with_catches, with_surveys
 from bioecon.history.losses import Loss
 from bioecon.history.saved import checked_for_edits
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model, load_model
-from bioecon.model.problem_file import bundled_problems, read_spec
 from bioecon.output.files import PathLike, reading
+from bioecon.results.library import library
 from bioecon.results.result import Result
 from bioecon.tables.book import Source
 from bioecon.tables.layout import Where
@@ -257,13 +255,16 @@ class Problem:
 
         return Problem(after_history(self._model))
 
-    def simulate(self, *, vary: Vary = None, horizon: int | None = None) -> Trajectory:
+    def simulate(
+        self, *, vary: Vary = None, horizon: int | None = None, step: float | str | None = None
+    ) -> Trajectory:
         """Run the stock through its recorded catches, or leave it alone.
 
         Args:
             vary: Values of parameters or initial stocks, like `{"r": [0.3, 0.4]}`, as a grid.
             horizon: Years to run with nothing taken, in place of the catches. A problem with no
                 control runs for its own horizon, or 100.
+            step: Years between the rows of such a run, in continuous time. By default 1.
 
         Returns:
             A row for each year, and a `summary` of each run.
@@ -278,7 +279,7 @@ class Problem:
         """
         from bioecon.results.trajectory import simulate
 
-        return simulate(self._model, vary, horizon)._after(self._model.warnings)
+        return simulate(self._model, vary, horizon, step)._after(self._model.warnings)
 
     def equilibria(self) -> Equilibria:
         """Find the equilibria without harvest, their stability, and the maximum sustainable yield.
@@ -350,6 +351,7 @@ class Problem:
         terminal: Terminal = "free",
         constraints: Names = (),
         vary: Vary = None,
+        step: float | str | None = None,
     ) -> Optimum:
         """Find the path of greatest present value.
 
@@ -362,6 +364,7 @@ class Problem:
                 limits like `"X >= 2e6"`.
             constraints: One or more like `"X >= 2e6"`, beside the problem's own.
             vary: Values of parameters or initial stocks, like `{"r": [0.3, 0.4]}`, as a grid.
+            step: Years between the rows, in continuous time. By default 1.
 
         Returns:
             A row for each year of each path, and their `npv`.
@@ -383,6 +386,7 @@ class Problem:
             terminal,
             _several(constraints),
             vary,
+            step,
         )._after(self._model.warnings)
 
     def program(
@@ -797,7 +801,7 @@ def problems() -> Result:
     """List the bundled problems.
 
     Returns:
-        A row for each, with its `name` and `title`.
+        A row for each, with its `name`, `title`, `group` and `summary`.
 
     Raises:
         InputError: The installed files are damaged.
@@ -806,9 +810,7 @@ def problems() -> Result:
         >>> "harp-seal" in bioecon.problems().table["name"].tolist()
         True
     """
-    specs = {name: read_spec(path) for name, path in bundled_problems().items()}
-    table = pd.DataFrame({"name": list(specs), "title": [spec.title for spec in specs.values()]})
-    return Result(title="Bundled problems", _table=table)
+    return library()
 
 
 def verify(name: str | None = None, parameters: Mapping[str, float] | None = None) -> Verification:

@@ -7,10 +7,12 @@ import bioecon
 
 ALL = {name: bioecon.load(name) for name in bioecon.problems().table["name"]}
 EQUATIONS = {name: problem._model.equations for name, problem in ALL.items()}
-PRICED = [name for name, one in EQUATIONS.items() if one.payoff is not None and not one.listed]
+SMOOTH = [name for name, one in EQUATIONS.items() if one.payoff is not None and not one.listed]
+TAUGHT = [name for name in SMOOTH if EQUATIONS[name].time.is_continuous or EQUATIONS[name].families]
+PRICED = [name for name in SMOOTH if name not in TAUGHT]  # test_library.py has the others' answers
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", [name for name in ALL if ALL[name].controls])
 def test_it_names_its_source_and_can_be_projected(name):
     assert ALL[name]._model.spec.source
     row = ALL[name].scenarios({"none": "moratorium"}, horizon=20).table.iloc[0]
@@ -77,3 +79,9 @@ def test_no_rule_beats_the_optimum(name):
     )
     assert table["npv"]["best"] == pytest.approx(ALL[name].optimize(horizon=25).npv, rel=1e-9)
     assert (table["value_lost"] >= 0).all()
+
+
+@pytest.mark.parametrize("name", ["fin-whale", "hotelling", "stock-pollutant", "two-patch-reserve"])
+@pytest.mark.slow
+def test_the_library_passes_its_own_checks(name):
+    assert name in TAUGHT and ALL[name].compare().passed

@@ -86,6 +86,7 @@ def optimize(
     ] = "free",
     constraint: shared.Constraints = None,
     vary: shared.Vary = None,
+    step: shared.Step = None,
 ) -> Result:
     """The path of greatest present value."""
     pinned = re.fullmatch(r"[\w\s\[\]]+=[-+\d\s.eE]+(,[\w\s\[\]]+=[-+\d\s.eE]+)*", terminal)
@@ -96,6 +97,7 @@ def optimize(
         terminal=end,
         constraints=constraint or (),
         vary=pairs(vary, "--vary"),
+        step=step,
     )
 
 
@@ -132,10 +134,11 @@ def simulate(
     horizon: Annotated[
         int | None, option("--horizon", "N", "Run for so many years, with no catches.")
     ] = None,
+    step: shared.Step = None,
 ) -> Result:
     """The stock under its recorded catches, or left alone."""
     started = problem.with_initial(**pairs(initial, "--initial"))
-    return started.simulate(vary=pairs(vary, "--vary"), horizon=horizon)
+    return started.simulate(vary=pairs(vary, "--vary"), horizon=horizon, step=step)
 
 
 @app.command()
@@ -421,9 +424,15 @@ def new(
         Path | None, typer.Argument(help="Default: standard output.", show_default=False)
     ] = None,
     output: Annotated[Path | None, option("--output", "FILE", "The same as FILE.")] = None,
+    source: Annotated[str | None, option("--from", "NAME", "Copy this bundled problem.")] = None,
 ) -> None:
     """A commented problem file to start from."""
     file = file or output
     if file is not None and os.path.lexists(file):
         raise InputError(f"{file}: the file exists. Choose another name.")
-    deliver(Path(__file__).with_name("template.toml").read_text(encoding="utf-8"), file)
+    from bioecon.model.portable import copy_of
+
+    template = Path(__file__).with_name("template.toml")
+    deliver(
+        copy_of(source) if source else template.read_text(encoding="utf-8"), file, for_people=False
+    )

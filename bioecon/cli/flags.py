@@ -8,7 +8,7 @@ import re
 
 _SAME = """above at bootstrap collapse decimal discount draw draws estimate free horizon initial
 jobs loss loss_basis mean_catch missing peak_catch probability r repeated replicates require
-residual rule scheduler sheet solve span stock target terminal vary where year_column years"""
+residual rule scheduler sheet solve span step stock target terminal vary where year_column years"""
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     ".table": "--format csv",
     "catches": "--catch",

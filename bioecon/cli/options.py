@@ -36,6 +36,9 @@ Payoff = Annotated[
 ]
 Vary = Annotated[Texts, option("--vary", "NAME=LIST", "Run for each value. Several give a grid.")]
 Horizon = Annotated[int | None, option("--horizon", "N", "Years. Default: the problem's, or 100.")]
+Step = Annotated[
+    str | None, option("--step", "YEARS", "Between rows, in continuous time. Default: 1.")
+]
 Constraints = Annotated[
     Texts, option("--constraint", "EXPR", 'Like "X >= 2e6" or "H <= 1.15*H[t-1]". Repeatable.')
 ]

@@ -11,6 +11,8 @@ UNARY: dict[str, tuple[Callable[[sp.Expr], sp.Expr], np.ufunc]] = {
     "exp": (sp.exp, np.exp),
     "log": (sp.log, np.log),
     "sqrt": (sp.sqrt, np.sqrt),
+    "sin": (sp.sin, np.sin),
+    "cos": (sp.cos, np.cos),
 }
 
 
@@ -62,6 +64,16 @@ class Greatest(_Piecewise):
     word = "max"
 
 
+class Magnitude(_Piecewise):
+    word = "abs"
+
+
+class Remainder(_Piecewise):
+    """Remainder(a, b) has the sign of b. Within rounding error of a multiple of b, it is zero."""
+
+    word = "mod"
+
+
 class IfLess(_Piecewise):
     """IfLess(a, b, x, y) is x where a < b, and y elsewhere, also where a or b is NaN."""
 
@@ -73,4 +85,4 @@ class IfLess(_Piecewise):
         return text.format(*map(printer._print, self.args)) + (f"^{{{exp}}}" if exp else "")
 
 
-PIECEWISE = (Least, Greatest, IfLess)
+PIECEWISE = (Least, Greatest, Magnitude, Remainder, IfLess)

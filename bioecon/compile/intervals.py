@@ -64,6 +64,7 @@ INTERVALS: Operations = {
     "sqrt": lambda a: _power(a, (0.5, 0.5)),
     "exp": lambda a: (np.exp(a[0]), np.exp(a[1])),
     "log": _log,
+    **dict.fromkeys(("sin", "cos"), lambda _: (np.float64(-1), np.float64(1))),
     "min": lambda a, b: (np.minimum(a[0], b[0]), np.minimum(a[1], b[1])),
     "max": lambda a, b: (np.maximum(a[0], b[0]), np.maximum(a[1], b[1])),
     "if_less": lambda _a, _b, x, y: _hull(*x, *y),

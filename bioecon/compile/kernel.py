@@ -7,7 +7,8 @@ NumPy pays a fixed cost for each operation in each year, which dominates a root 
 import ctypes
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import cache, cached_property, lru_cache
 from typing import Any
 
@@ -18,6 +19,8 @@ from bioecon.compile.functions import UNARY
 from bioecon.compile.tape import Tape
 
 LANES = 8
+SCRATCH = "@within"  # a carried value so named needs no start
+_INTRINSICS = (*UNARY, "floor")
 Assignments = tuple[tuple[sp.Symbol, sp.Expr], ...]
 
 
@@ -27,6 +30,9 @@ class Recurrence:
 
     Symbols named in `yearly` have a value for each year, those in `noisy` for each year and run,
     and all other inputs for each run.
+
+    With a `cycle`, a year is several such ticks, and the symbols that it names have a value for
+    each. The last tick's record is kept. Noise is drawn `draws` times a year.
     """
 
     steps: Assignments
@@ -34,6 +40,23 @@ class Recurrence:
     recorded: tuple[sp.Expr, ...]
     yearly: frozenset[str]
     noisy: frozenset[str] = frozenset()
+    cycle: Mapping[str, np.ndarray] = field(default_factory=dict, compare=False)
+    draws: int = field(default=1, compare=False)
+
+    @property
+    def ticks(self) -> int:
+        return max(map(len, self.cycle.values()), default=1)
+
+    def series(self, values: Mapping[str, Any], name: str, ticks: np.ndarray) -> Any:
+        """A yearly input at these ticks. It may be one number, or an array [year, tick]."""
+        if name in self.cycle:
+            return self.cycle[name][ticks % self.ticks]
+        given = np.asarray(values[name])
+        return (
+            given.ravel()[ticks if given.ndim == 2 else ticks // self.ticks]
+            if given.ndim
+            else given
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -45,44 +68,50 @@ class Recurrence:
     def run(
         self,
         values: Mapping[str, Any],
-        years: int,
+        years: int | Fraction,
         runs: int,
         keep: Sequence[int] | np.ndarray = (),
-        first: int = 0,
+        first: int | Fraction = 0,
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The carried values at the end, and records [what, year, run] of the years `keep`.
 
         To resume a run, put its carried values in `values`, and give the year to go on from.
         """
-        kernel, span = self._kernel, slice(first, first + years)
+        kernel, each = self._kernel, self.ticks
+        ticks = np.arange(int(first * each), int((first + years) * each))
+        span = slice(int(first * self.draws), int((first + years) * self.draws))
         width = -(-runs // LANES) * LANES
 
         def by_run(names: Sequence[str]) -> np.ndarray:
             array = np.empty((len(names), width))
             for row, name in zip(array, names):
-                row[:runs] = values[name]
+                row[:runs] = values.get(name, 0.0) if name.startswith(SCRATCH) else values[name]
             array[:, runs:] = array[:, :1]
             return array
 
         carried_names = [symbol.name for symbol, _ in self.carried]
         constants, carried = by_run(kernel.constants), by_run(carried_names)
-        series = np.empty((years, len(kernel.yearly)))
+        series = np.empty((len(ticks), len(kernel.yearly)))
         for column, name in enumerate(kernel.yearly):
-            series[:, column] = values[name][span]
+            series[:, column] = self.series(values, name, ticks)
         noise = [
             np.ascontiguousarray(values[name][span, :runs], dtype=float) for name in kernel.noisy
         ]
-        if any(array.shape != (years, runs) for array in noise):
+        if any(array.shape != (years * self.draws, runs) for array in noise):
             raise ValueError("noise needs a value for each year and run")
         if width > runs:
             noise = [np.pad(array, ((0, 0), (0, width - runs))) for array in noise]
         addresses = np.array([array.ctypes.data for array in noise], dtype=np.uintp)
-        rows = np.full(years, len(keep), dtype=np.int64)  # unwanted years go to a spare row
-        rows[np.asarray(keep, dtype=int)] = np.arange(len(keep))
+        rows = np.full(len(ticks), len(keep), dtype=np.int64)  # unwanted years go to a spare row
+        rows[np.minimum((np.asarray(keep, dtype=int) + 1) * each, len(ticks)) - 1] = np.arange(
+            len(keep)
+        )
         records = np.empty((len(keep) + 1, len(self.recorded), width))
         if runs and years:
             arrays = (constants, carried, series, addresses, rows, records)
-            kernel.function(width, years, *(array.ctypes.data for array in arrays))
+            kernel.function(
+                width, len(ticks), each // self.draws, *(array.ctypes.data for array in arrays)
+            )
         return dict(zip(carried_names, carried[:, :runs])), records[:-1, :, :runs].swapaxes(0, 1)
 
 
@@ -102,7 +131,7 @@ def _llvm() -> Any:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     maths = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-    for name in (*UNARY, "pow"):
+    for name in (*_INTRINSICS, "pow"):
         binding.add_symbol(name, ctypes.cast(getattr(maths, name), ctypes.c_void_p).value)
     return binding
 
@@ -126,7 +155,7 @@ def _compile(recurrence: Recurrence) -> _Kernel:
     )
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
     engine.finalize_object()
-    signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 6)
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 6)
     return _Kernel(constants, yearly, noisy, signature(engine.get_function_address("run")), engine)
 
 
@@ -178,7 +207,7 @@ class _Emitter:
             },
             **{
                 name: instruction(f"call {{V}} @llvm.{name}.v{LANES}f64({{V}} {{}})")
-                for name in UNARY
+                for name in _INTRINSICS
             },
             "pow": instruction(f"call {{V}} @llvm.pow.v{LANES}f64({{V}} {{}}, {{V}} {{}})"),
             "square": instruction("fmul {V} {0}, {0}"),
@@ -213,11 +242,12 @@ class _Emitter:
             array = self.emit(
                 "load ptr, ptr {}", self.emit("getelementptr ptr, ptr %noise, i64 {}", k)
             )
-            inputs[name] = self.load(self.address(array, "%t"))
+            draw = self.emit("udiv i64 {}, %stride", "%t")
+            inputs[name] = self.load(self.address(array, draw))
             # Years lie far apart in memory, where the processor would not look ahead by itself.
             ahead = self.address(
                 array,
-                self.emit("add i64 {}, 4", "%t"),
+                self.emit("add i64 {}, 4", draw),
                 offset=self.emit("add i64 %i, {}", LANES - 1),
             )
             self.inside.append(f"call void @llvm.prefetch.p0(ptr {ahead}, i32 0, i32 3, i32 1)")
@@ -231,11 +261,11 @@ class _Emitter:
         ]
         return "\n".join(
             [
-                *(f"declare {vector} @llvm.{name}.v{LANES}f64({vector})" for name in UNARY),
+                *(f"declare {vector} @llvm.{name}.v{LANES}f64({vector})" for name in _INTRINSICS),
                 f"declare {vector} @llvm.pow.v{LANES}f64({vector}, {vector})",
                 "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
-                "define void @run(i64 %n, i64 %years, ptr %constants, ptr %carried, ptr %series,",
-                "                 ptr %noise, ptr %rows, ptr %records) {",
+                "define void @run(i64 %n, i64 %years, i64 %stride, ptr %constants, ptr %carried,",
+                "                 ptr %series, ptr %noise, ptr %rows, ptr %records) {",
                 "entry: br label %group",
                 "group: %i = phi i64 [0, %entry], [%i.next, %finish]",
                 *self.before,

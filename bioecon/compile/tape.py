@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bioecon.compile.functions import UNARY, Greatest, IfLess, Least
+from bioecon.compile.functions import UNARY, Greatest, IfLess, Least, Magnitude, Remainder
+from bioecon.numerics import tolerances
 
 Operations = Mapping[str, Callable[..., Any]]
 
@@ -33,6 +34,7 @@ NUMPY: Operations = {
     "pow": np.power,
     "square": np.square,
     **{name: function for name, (_, function) in UNARY.items()},
+    "floor": lambda x: np.floor(np.real(x)),
     "min": np.minimum,
     "max": np.maximum,
     "if_less": lambda a, b, x, y: np.where(np.real(a) < np.real(b), x, y),
@@ -145,7 +147,14 @@ class Tape:
             return self._product(node)
         if node.is_Pow:
             return self._power(node.base, node.exp)
-        return self._emit(_FUNCTIONS[node.func], *map(self._slot, node.args))
+        slots = [*map(self._slot, node.args)]
+        if node.func is Magnitude:
+            return self._emit("max", *slots, self._emit("neg", *slots))
+        if node.func is Remainder:
+            nudge = self._slot(sp.Float(tolerances.MOMENT))
+            whole = self._emit("floor", self._emit("add", self._emit("div", *slots), nudge))
+            return self._emit("sub", slots[0], self._emit("mul", whole, slots[1]))
+        return self._emit(_FUNCTIONS[node.func], *slots)
 
     def _product(self, node: sp.Expr) -> int:
         factors = [f for f in sp.Mul.make_args(node) if f != -1]

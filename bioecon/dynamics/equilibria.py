@@ -10,6 +10,7 @@ from bioecon.compile.derivatives import jacobian_of
 from bioecon.dynamics.msy import is_allowed, maximum_yield
 from bioecon.dynamics.production import Production
 from bioecon.dynamics.scales import Scales
+from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.variables import dated, every_lag, lagged
 
@@ -24,6 +25,11 @@ class Equilibrium:
 
 
 def find_equilibria(model: Model) -> list[Equilibrium]:
+    if model.equations.has_seasons:
+        raise InputError(
+            f"{model.name}: the stock goes round with the seasons, and has no equilibrium. Use "
+            "`simulate` with a `horizon`."
+        )
     production, nothing = Production(model), np.zeros(len(model.equations.controls))
 
     def at(states: np.ndarray, controls: np.ndarray, harvest: float) -> Equilibrium:
@@ -53,4 +59,4 @@ def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.
     if not np.isfinite(matrix).all():
         return np.array([np.inf])
     values = np.linalg.eigvals(matrix)
-    return values[np.argsort(-np.abs(values))]
+    return values[np.argsort(-model.time().size(values))]

@@ -26,7 +26,7 @@ THRIFT = 1e-6  # the weight, against the harvest, of a control that takes nothin
 
 def maximum_yield(production: Production) -> Sustained | None:
     equations = production.model.equations
-    if not (production.model.is_harvest and equations.harvest_known):
+    if not (production.model.is_harvest and equations.harvest_known) or equations.has_seasons:
         return None
     peak = production.maximum()
     found = peak.harvest[0] > 0 and is_allowed(
@@ -112,6 +112,9 @@ def _by_search(production: Production) -> Sustained | None:
         if solved.success and sound and harvest > tolerances.RESIDUAL * size and not is_invaded(z):
             states = (z * units)[:count, None]
             found[solved.fun] = Sustained(
-                states, controls[:, None], np.array([abundance]), np.array([harvest])
+                states,
+                controls[:, None],
+                np.array([abundance]),
+                np.array([harvest * equations.time.steps]),
             )
     return found[min(found)] if found else None

@@ -3,7 +3,7 @@
 The curve fixes the abundance, and solves for the stationary states and one total pressure h,
 which the controls divide by their shares:
 
-    x = next(x, h share(x)),    abundance(x) = N.
+    x is stationary under h share(x),    abundance(x) = N.
 
 A stock that overcompensates, like Ricker's, is larger for a little harvest, so N does not fix
 its equilibrium. Its curve fixes the escapement, abundance - harvest, instead. MSY is the highest
@@ -108,7 +108,10 @@ class Production:
     def _point(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> Sustained:
         outputs, count = self._outputs(z, pressure, members), len(self.names)
         return Sustained(
-            z * self._unit[:, members], outputs[count + 2 :], outputs[count], outputs[count + 1]
+            z * self._unit[:, members],
+            outputs[count + 2 :],
+            outputs[count],
+            outputs[count + 1] * self.model.time().steps,
         )
 
     def _unharvested_from(self, starts: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -126,7 +129,7 @@ class Production:
         members = np.arange(self.size)
         rest = np.tile((self.scales.resting / self.scales.states)[:, None], self.size)
         z = np.full_like(rest, np.nan)
-        for factor in (1, 3, 0.3, 10):
+        for factor in () if self.model.equations.has_seasons else (1, 3, 0.3, 10):
             lost = ~(np.abs(z).max(axis=0) > tolerances.RESIDUAL)
             if lost.any():
                 z[:, lost] = self._unharvested_from(factor * rest[:, lost], members[lost])

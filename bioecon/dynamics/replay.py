@@ -46,18 +46,20 @@ def _recurrence(
     recorded: tuple[sp.Expr, ...],
     columns: tuple[str, ...],
 ) -> Recurrence:
-    year = Year(equations)
-    size = year.let(internal("abundance"), equations.abundance)
-    wanted = dict(catches)
+    year = Year(equations, equations.time.steps)
+    size, date = year.let(internal("abundance"), year.opening(equations.abundance)), year.date
+    wanted = {name: catch.xreplace({YEAR: date}) for name, catch in catches}
     if wanted.keys() != equations.names.spec.controls.keys():
         wanted = controls_for(year, wanted[TOTAL], GREATEST_EFFORT)
+    elif not equations.by_effort:  # a year's catch is spread evenly over it, and an effort is held
+        wanted = {name: catch / equations.time.steps for name, catch in wanted.items()}
     year.harvest(wanted)
     # The last step only looks at the final year: `live` is 0 in it.
-    lost = IfLess(0, size, IfLess(0, _LIVE * CUT, YEAR + 1, NEVER), YEAR)
-    year.carry(_FAILED, Least(_FAILED, lost))
-    year.carry(_UNDEFINED, Least(_UNDEFINED, IfLess(0, _LIVE * UNDEFINED, YEAR, NEVER)))
-    year.carry(_NADIR_YEAR, IfLess(size, _NADIR, YEAR, _NADIR_YEAR))
-    year.carry(_NADIR, Least(_NADIR, size))
+    lost = IfLess(0, size, IfLess(0, _LIVE * CUT, date + 1, NEVER), date)
+    year.tally(_FAILED, Least(_FAILED, lost))
+    year.tally(_UNDEFINED, Least(_UNDEFINED, IfLess(0, _LIVE * UNDEFINED, date, NEVER)))
+    year.tally(_NADIR_YEAR, IfLess(size, _NADIR, date, _NADIR_YEAR))
+    year.tally(_NADIR, Least(_NADIR, size))
     return year.recurrence(recorded, yearly=[_LIVE.name, *columns])
 
 
@@ -83,7 +85,7 @@ class Replay:
             column_symbol(name).name: column.to_numpy()[rows]
             for name, column in history.data.items()
         }
-        self._yearly = model.inputs(len(self.years), needed=len(self.years) - 1) | self._columns
+        self._yearly = model.inputs(len(self.years), len(self.years) - 1, 1) | self._columns
         self._yearly[_LIVE.name] = (self.years <= last).astype(float)
         self.catches = tuple(history.expressions(model.equations.names).items())
         # The abundance comes first. Users of one replay add theirs, and share one compiled loop.

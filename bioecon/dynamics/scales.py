@@ -13,7 +13,7 @@ import sympy as sp
 from bioecon.compile.functions import Least
 from bioecon.compile.kernel import Recurrence
 from bioecon.compile.tape import Tape, tape_of
-from bioecon.dynamics.year import UNLIMITED, Year, available, lags_of, yearly_payoff
+from bioecon.dynamics.year import FORCE, UNLIMITED, Year, available, lags_of
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
 from bioecon.model.variables import internal, without_lags
@@ -33,8 +33,8 @@ class Scales:
 
 
 @lru_cache(maxsize=64)
-def _trial_recurrence(equations: Equations) -> Recurrence:
-    year = Year(equations)
+def _trial_recurrence(equations: Equations, periods: float) -> Recurrence:
+    year = Year(equations, periods)
     wanted = {
         c.name: Least(
             internal(f"amount {c.name}"), low + internal("fraction") * (available(c) - low)
@@ -43,7 +43,7 @@ def _trial_recurrence(equations: Equations) -> Recurrence:
         for low in [sp.S.Zero if c.lower == -sp.oo else c.lower]
     }
     year.harvest(wanted)
-    recorded = [*(variable.symbol for variable in equations.variables), yearly_payoff(equations)]
+    recorded = [*(variable.symbol for variable in equations.variables), year.earned()]
     return year.recurrence(recorded, noisy=["@fraction", *(f"@amount {name}" for name in wanted)])
 
 
@@ -53,21 +53,25 @@ def trial_runs(
     fraction: np.ndarray | float = 1.0,
     start: dict[str, np.ndarray] | None = None,
     frozen: bool = False,
+    rate: float = 0.0,
+    periods: float = 1,
 ) -> np.ndarray:
     """States, controls and payoff as [what, year, run] when harvests are planned in advance.
 
     Each control is its entry in `amounts` [control, year, run], but at most `fraction` of what is
-    available. With `frozen`, time stands still in the first year.
+    available. With `frozen`, time stands still in the first year. A "year" is so many
+    `periods`, and its payoff is discounted to its start at that `rate`.
     """
     _, years, runs = amounts.shape
-    recurrence = _trial_recurrence(model.equations)
+    recurrence = _trial_recurrence(model.equations, periods)
     values = model.values(start)
     inputs = {f"@amount {c.name}": amount for c, amount in zip(model.equations.controls, amounts)}
+    inputs[FORCE.name] = model.time(rate).force
     inputs["@fraction"] = np.broadcast_to(fraction, (years, runs))
     if frozen:
         inputs |= {name: np.repeat(series, years) for name, series in model.inputs(1).items()}
     else:
-        inputs |= model.inputs(years, needed=max(1, years - 1))
+        inputs |= model.inputs(years, max(1, years - 1), model.time().years(periods))
     inputs |= model.starting_values(values, lags_of(recurrence))
     return recurrence.run(values.plus(inputs), years, runs, np.arange(years))[1]
 
@@ -97,8 +101,10 @@ def _resting(model: Model, initial: np.ndarray) -> np.ndarray:
     factors = 10.0 ** np.array([0, 0.5, -0.5, 1, -1, 1.5, 2, -2, 2.5, 3, 4, 5, 6, -3, -4, -6])
     base = initial if initial.any() else np.ones_like(initial)
     start = {state.name: size * factors for state, size in zip(model.equations.states, base)}
-    nothing = np.zeros((len(model.equations.controls), 1200, len(factors)))
-    states = trial_runs(model, nothing, start=start, frozen=True)[: len(initial)]
+    nothing = np.zeros(
+        (len(model.equations.controls), 1200 * (steps := model.time().steps), len(factors))
+    )
+    states = trial_runs(model, nothing, start=start, frozen=True)[: len(initial), ::steps]
     with np.errstate(all="ignore"):
         earlier, late = states[:, 800:1000].mean(axis=1), states[:, 1000:].mean(axis=1)
         level = (np.abs(late - earlier) <= 0.1 * np.abs(late)) & (np.abs(late) < 1e100)
@@ -110,12 +116,17 @@ def _resting(model: Model, initial: np.ndarray) -> np.ndarray:
 def _filled(model: Model, states: np.ndarray) -> np.ndarray:
     """Where each state levels off under the largest controls, if they add to it, as to a lake."""
     controls = model.equations.controls
+    steps = model.time().steps
     amounts = [
         1e300 if c.upper is not None else _control_scale(model, states, k)
         for k, c in enumerate(controls)
     ]
-    runs = trial_runs(model, np.tile(np.reshape(amounts, (-1, 1, 1)), (1, 300, 1)), frozen=True)
-    early, late = np.abs(runs[: len(states), 100:, 0]).reshape(len(states), 2, -1).max(axis=2).T
+    runs = trial_runs(
+        model, np.tile(np.reshape(amounts, (-1, 1, 1)), (1, 300 * steps, 1)), frozen=True
+    )
+    early, late = (
+        np.abs(runs[: len(states), 100 * steps :, 0]).reshape(len(states), 2, -1).max(axis=2).T
+    )
     return np.where(
         (late < 1.1 * early) & (late < 1e100) & [s.lower == 0 for s in model.equations.states],
         late,
@@ -148,7 +159,7 @@ def _control_scale(model: Model, states: np.ndarray, index: int) -> float:
         tape_of(e).stacked(values, sizes.shape) for e in (without_lags(upper), earnings)
     )
     with np.errstate(all="ignore"):
-        moved = np.abs(following - following[:, :1]) / states[own, None]
+        moved = np.abs(following - following[:, :1]) * equations.time.steps / states[own, None]
     felt = ~(moved.max(axis=0) < 0.1) & np.isfinite(moved[:, 1]).all()
     best = int(np.nan_to_num(payoff, nan=-np.inf).argmax())
     peaks = best > 0 and payoff[best] > payoff[best - 1] and (payoff[best:] < payoff[best]).any()

@@ -35,35 +35,34 @@ def yearly_table(model: Model) -> tuple[pd.DataFrame, list[int]]:
     return table, replay.years[:-1][runs.records[-1, :-1, 0] > 0].tolist()
 
 
-def free_table(model: Model, horizon: int) -> pd.DataFrame:
-    """With every control as near to zero as it can be."""
-    equations = model.equations
-    runs = trial_runs(model, np.zeros((len(equations.controls), horizon + 1, 1)))[:, :, 0]
-    table = pd.DataFrame(
-        {
-            "year": model.first_year + np.arange(horizon + 1),
-            **dict(zip(equations.variable_names, runs)),
-        }
+def free_table(model: Model, horizon: int, step: float = 1) -> pd.DataFrame:
+    """Every `step` periods, with each control as near to zero as it can be."""
+    equations, count = model.equations, round(horizon / step) + 1
+    runs = trial_runs(model, np.zeros((len(equations.controls), count, 1)), periods=step)[:, :, 0]
+    runs[len(equations.states) :] /= step
+    dates = (
+        model.dates(count) if step == 1 else (model.first_year + step * np.arange(count)).round(9)
     )
+    table = pd.DataFrame({"year": dates, **dict(zip(equations.variable_names, runs))})
     if not (sound := (np.abs(runs[:-1]) < 1e299).all(axis=0)).all():
-        raise SolveError(_UNDEFINED.format(model.name, table["year"][sound.argmin() - 1]))
+        raise SolveError(_UNDEFINED.format(model.name, dates[max(sound.argmin() - 1, 0)]))
     if not equations.abundance.is_Symbol:
         table[equations.abundance_name] = model.abundance_at(table)
     if equations.payoff is not None:
         table["payoff"] = runs[-1]
-    table.loc[horizon, [*equations.control_names, *{"payoff"} & {*table}]] = np.nan
+    table.loc[count - 1, [*equations.control_names, *{"payoff"} & {*table}]] = np.nan
     return table
 
 
 def trajectories(
-    model: Model, vary: Mapping[str, Numbers] | None, horizon: int | None = None
+    model: Model, vary: Mapping[str, Numbers] | None, horizon: int | None = None, step: float = 1
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[int]]:
     """Every year of each case, a summary of each, and the years that were cut in the last."""
     cases, tables, rows, cut = model.cases(vary), [], [], list[int]()
     for case in progress(cases, len(cases), "Simulating"):
         changed = (model if horizon else model.from_start()).varied(case)
         if horizon:
-            table = free_table(changed, horizon)
+            table = free_table(changed, horizon, step)
             found = {f"final_{name}": table[name].iloc[-1] for name in model.equations.state_names}
         else:
             table, cut = yearly_table(changed)

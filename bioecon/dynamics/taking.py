@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 import sympy as sp
 
+from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import IfLess
 from bioecon.dynamics.year import Year, flag
 from bioecon.errors import InputError
@@ -33,17 +34,17 @@ def divided(equations: Equations, total: sp.Expr) -> dict[str, sp.Expr]:
 def controls_for(
     year: Year, total: sp.Expr, top: float, measure: sp.Expr | None = None
 ) -> dict[str, sp.Expr]:
-    """`total` is of the harvest, or of another `measure`. It is cut at a pressure of `top`."""
+    """`total` a year is of the harvest, or another `measure`. It is cut at a pressure of `top`."""
     equations = year.equations
     if total == 0:
         return divided(equations, total)
     if not equations.harvest_known:
         raise InputError(UNCLEAR_HARVEST)
-    total = year.let(internal("total"), total)
+    total = year.let(internal("total"), total / equations.time.steps)
     harvest = (measure or equations.harvest).xreplace(
         {sp.Symbol(name): value for name, value in divided(equations, PRESSURE).items()}
     )
-    catchability = harvest.diff(PRESSURE)
+    catchability = derivative(harvest, PRESSURE)
     if not catchability.has(PRESSURE):
         return divided(equations, IfLess(0, total, total / catchability, 0))
     high = sp.Float(math.log(top))

@@ -108,7 +108,7 @@ class Estimation:
             zip(self.model.equations.variable_names, [*rest.states[:, 0], *rest.controls[:, 0]])
         )
         root = eigenvalues(self.model, point, self._scales)[0]
-        return self.model.time().stability(root) == "unstable" and root.real < abs(root)
+        return self.model.time().stability(root) == "unstable" and root != abs(root)
 
     def excess_scatter(self) -> float | None:
         """The surveys' scatter over their stated errors, if chance cannot explain it."""

@@ -5,21 +5,22 @@ x[t+1] = next(x[t], u[t], lags, t),    min <= x <= max,    min <= u <= max
 
 import itertools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import sympy as sp
 
 from bioecon import limits
+from bioecon.compile.functions import IfLess, Remainder, nodes
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import age_structure, schema
-from bioecon.model.expression import Scope, Text, is_name, parse, parse_constraint
+from bioecon.model.expression import Scope, Text, exact, is_name, parse, parse_constraint
 from bioecon.model.indexing import Bound
 from bioecon.model.removals import harvest_in, kill_factor, takes_nothing
 from bioecon.model.schema import Spec
-from bioecon.model.time import Time
+from bioecon.model.time import Continuous, Time
 from bioecon.model.variables import (
     TIME,
     YEAR,
@@ -34,6 +35,7 @@ from bioecon.model.variables import (
     names_in,
     symbols_in,
 )
+from bioecon.numerics import tolerances
 
 _COLUMN_NAMES = {"discount", "payoff", "kind", "verdict", "method", "reason"}
 UNCLEAR_HARVEST = (
@@ -93,19 +95,70 @@ class Names:
             {},
             self.spec._indexing,
             self.whole,
+            self.spec.step is not None,
         )
 
     def resolve(self, name: str, extra: Mapping[str, sp.Expr]) -> sp.Expr:
         if name in self.spec.definitions:
             return self._definition(name)
         spec = self.spec
+        if name in spec.series and (values := spec.series[name].values):
+            return self._repeating(name, values)
         known = (spec.parameters, spec.roots, spec.series, TIME, spec.states, spec.controls)
         if any(name in names for names in known):
             return sp.Symbol(name)
         if name in extra:
             return extra[name]
+        if name == "pi":
+            return sp.pi
+        if name == "step" and spec.step is not None:
+            return sp.Rational(1, self.steps)
         error = unknown("name", name, sorted({*itertools.chain(*known), *spec.definitions, *extra}))
         raise error if spec.controls else InputError(f"{error} A control needs a [controls.NAME].")
+
+    @cached_property
+    def steps(self) -> int:
+        """In a year."""
+        if self.spec.step is None:
+            return 1
+        with located("step"):
+            length = self._fixed(self.spec.step)
+            count = round(1 / length) if 1 / (limits.STEPS + 1) < length <= 1 else 0
+            if abs(count * length - 1) > tolerances.EXTINCT * 10:
+                raise InputError(
+                    f'it must divide a year into 1 to {limits.STEPS} parts, like "1/12".'
+                )
+        return count
+
+    def _fixed(self, text: str) -> float:
+        """The value of an expression in parameters that then shape the equations."""
+
+        def parameter(name: str) -> sp.Expr:
+            if name not in self.values:
+                raise unknown("parameter", name, self.values)
+            self.structural[name] = self.values[name]
+            return sp.Symbol(name)
+
+        return float(evaluate(parse(text, Scope(parameter)), self.values))
+
+    def _repeating(self, name: str, values: Sequence[float]) -> sp.Expr:
+        """Each value holds for an equal part of the period; by default, for one step."""
+        series = self.spec.series[name]
+        with located(f"series.{name}"):
+            for other in series.model_fields_set - {"values", "period"}:
+                raise InputError(f"`values` repeat by themselves. Drop `{other}`.")
+            period = self._fixed(series.period) if series.period else len(values) / self.steps
+            if not period > 0:
+                raise InputError("its `period` must be above 0.")
+        place = Remainder(T * (len(values) / period), len(values)) + 10 * tolerances.MOMENT
+
+        def among(first: int, end: int) -> sp.Expr:
+            if end - first == 1:
+                return exact(values[first])
+            middle = (first + end) // 2
+            return IfLess(place, middle, among(first, middle), among(middle, end))
+
+        return among(0, len(values))
 
     def _definition(self, name: str) -> sp.Expr:
         if name not in self._defined:
@@ -129,7 +182,11 @@ class Names:
             raise InputError(
                 f"{name}[{index}] lies in the future. Only lags, like {name}[t-1], are allowed."
             )
-        shifts = {T: T - lag, YEAR: YEAR - lag}
+        if any(state.rate is not None for state in self.spec.states.values()):
+            raise InputError(
+                "continuous time has no lags. Add a state that follows it, or use `next`."
+            )
+        shifts = {clock: clock - sp.Rational(lag, self.steps) for clock in (T, YEAR)}
         for used in symbols_in(expression):
             base, earlier = dated(used)
             if base in self.spec.series and lag:
@@ -199,7 +256,7 @@ class Equations:
     payoff: sp.Expr | None
     scrap: sp.Expr | None
     constraints: tuple[Constraint, ...]
-    time: type[Time] = Time
+    time: Time
 
     @cached_property
     def variables(self) -> tuple[Variable, ...]:
@@ -274,6 +331,18 @@ class Equations:
         """Whether there are so many states that their total says more than they do."""
         return len(self.states) > 6
 
+    @cached_property
+    def has_seasons(self) -> bool:
+        """Whether the stock's motion goes round with the calendar, so that it never rests."""
+        cycles = (Remainder, sp.sin, sp.cos)
+        parts = nodes(state.motion for state in self.states)
+        waves = any(isinstance(part, cycles) and names_in(part) & TIME for part in parts)
+        repeats = {name for name, one in self.names.spec.series.items() if one.after == "repeat"}
+        return waves or not repeats.isdisjoint(names_in(*(state.motion for state in self.states)))
+
+    def following(self, state: State, per_year: int = 0) -> sp.Expr:
+        return self.time.following(state.motion, state.symbol, per_year)
+
     @property
     def minimises(self) -> bool:
         """Whether the payoff is minus a stated cost."""
@@ -303,6 +372,7 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
             spec, spec.age_structure, lambda text: names.whole(parse(text, names.scope()))
         )
     _check_names(spec)
+    law = _law(spec)
     for name in spec.definitions:
         names.resolve(name, {})
 
@@ -323,7 +393,7 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
             name=name,
             label=_label(name, state.label, spec),
             initial=names.read(f"states.{name}.initial", state.initial, names.constants),
-            motion=names.read(f"states.{name}.next", state.next),
+            motion=names.read(f"states.{name}.{law}", getattr(state, law)),
             lower=limit(f"states.{name}.min", state.min, names.inputs),
             upper=limit(f"states.{name}.max", state.max, names.inputs),
             absorbing=state.absorbing,
@@ -378,7 +448,24 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         payoff=optional("economics.payoff", spec.economics.payoff) if cost is None else -cost,
         scrap=optional("economics.scrap", spec.economics.scrap, names.observed),
         constraints=constraints,
+        time=Continuous() if law == "rate" else Time(steps=names.steps),
     )
+
+
+def _law(spec: Spec) -> str:
+    """The key that every state's motion has."""
+    rates = [name for name, state in spec.states.items() if state.rate is not None]
+    for name in (name for name, state in spec.states.items() if rates and state.next is not None):
+        raise InputError(f"states.{name}: a file has `rate` or `next`, not both. Keep one kind.")
+    if rates and spec.step is not None:
+        raise InputError("step: continuous time has no step. Drop it, or write `next` for `rate`.")
+    for name in (
+        name for name, series in spec.series.items() if series.period and not series.values
+    ):
+        raise InputError(
+            f'series.{name}: `period` needs `values`. For a table, use after = "repeat".'
+        )
+    return "rate" if rates else "next"
 
 
 def _family_of(name: str, spec: Spec) -> str | None:

@@ -18,10 +18,12 @@ from typing import NoReturn
 import sympy as sp
 
 from bioecon import limits
-from bioecon.compile.functions import UNARY, Greatest, IfLess, Least, nodes
+from bioecon.compile.functions import UNARY, Greatest, IfLess, Least, Magnitude, Remainder, nodes
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, quote, unknown
 from bioecon.model.indexing import Indexing, OutOfRange, bound, member_name
+from bioecon.model.variables import TIME, names_in
+from bioecon.numerics import tolerances
 
 Text = str | float | int
 
@@ -36,13 +38,15 @@ _SIGNS |= {
     "\u200b": "",
 }
 _TOKEN = re.compile(r"(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>[^\W\d]\w*)")
-_GRAMMAR = f"Use numbers, names, + - * / ^, and {', '.join(UNARY)}, min, max or where."
-_ONE_ARGUMENT = {name: function for name, (function, _) in UNARY.items()} | {"ln": sp.log}
+_GRAMMAR = f"Use numbers, names, + - * / ^, and {', '.join(UNARY)}, abs, mod, min, max or where."
+_ONE_ARGUMENT = {name: function for name, (function, _) in UNARY.items()}
+_ONE_ARGUMENT |= {"ln": sp.log, "abs": Magnitude}
 _ARITHMETIC: dict[type, Callable[[sp.Expr, sp.Expr], sp.Expr]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
+    ast.Mod: Remainder,
 }
 
 
@@ -55,6 +59,7 @@ class Scope:
     functions: Mapping[str, Callable[[list[sp.Expr]], sp.Expr]] = field(default_factory=dict)
     indexing: Indexing = field(default_factory=Indexing)
     whole: Callable[[sp.Expr], int] = int  # evaluates an index
+    is_seasonal: bool = False  # whether dates are fractions, and so carry rounding error
 
 
 class _FreeIndex(InputError):
@@ -165,7 +170,9 @@ class _Reader:
         if not isinstance(text, str):
             exact(text)
         source = " ".join(plain_signs(self.text).split()).replace("^", "**")
-        if stray := re.search(r"[^\w .,+\-*/()\[\]<>=]", source):
+        if re.search(r"\d%($|[^\w(])", source):
+            self.refuse("% gives a remainder. Write 5% as 0.05.")
+        if stray := re.search(r"[^\w .,+\-*/%()\[\]<>=]", source):
             self.refuse(f"{quote(stray[0])} is not allowed. {_GRAMMAR}")
         try:
             with warnings.catch_warnings():
@@ -355,12 +362,16 @@ class _Reader:
             return self._where(arguments[0], *arguments[1:], depth=depth)
         if name == "sum" and self.indexing.sets:
             return self._sum(arguments, depth)
-        known = [*_ONE_ARGUMENT, "min", "max", "where", *self.scope.functions]
+        known = [*_ONE_ARGUMENT, "mod", "min", "max", "where", *self.scope.functions]
         if name not in known:
             self.refuse(f"{unknown('function', name, known)} For a product, write {name}*(...).")
         values = [self._read(argument, depth) for argument in arguments]
         if name in self.scope.functions:
             return self.scope.functions[name](values)
+        if name == "mod":
+            if len(values) != 2:
+                self.refuse("write it like mod(t, 1).")
+            return Remainder(*values)
         if name in ("min", "max"):
             if len(values) < 2:
                 self.refuse(f"{name} takes two or more arguments.")
@@ -379,16 +390,19 @@ class _Reader:
         """A test of indices alone is settled first, since the other branch may be out of range."""
         sides = [self._read(side, depth) for side in [test.left, *test.comparators]]
 
+        dated = self.scope.is_seasonal and not TIME.isdisjoint(names_in(*sides))
+        margin = tolerances.MOMENT if dated or any(side.has(Remainder) for side in sides) else 0
+
         def choice(yes: sp.Expr, no: sp.Expr) -> sp.Expr:
             for sign, (a, b) in zip(test.ops, pairwise(sides)):
                 if isinstance(sign, ast.Gt | ast.GtE):
                     a, b = b, a
                 if isinstance(sign, ast.Lt | ast.Gt):
-                    yes = IfLess(a, b, yes, no)
+                    yes = IfLess(a + margin, b, yes, no)
                 elif isinstance(sign, ast.LtE | ast.GtE):
-                    yes = IfLess(b, a, no, yes)
+                    yes = IfLess(b + margin, a, no, yes)
                 else:
-                    yes = IfLess(a, b, no, IfLess(b, a, no, yes))
+                    yes = IfLess(a + margin, b, no, IfLess(b + margin, a, no, yes))
             return yes
 
         if self.at and {s.name for side in sides for s in side.free_symbols} <= {

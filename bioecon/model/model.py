@@ -20,12 +20,14 @@ from bioecon.model.expression import Scope, parse
 from bioecon.model.flatten import flatten
 from bioecon.model.indexing import OutOfRange
 from bioecon.model.lists import Numbers, grid, pair, to_float, to_list
+from bioecon.model.pace import paced
 from bioecon.model.problem_file import bundled_problems, find, line_of, read_spec, spec_from
 from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec
 from bioecon.model.time import Time
 from bioecon.model.values import Values
-from bioecon.model.variables import bases_in, every_lag, names_in, read_key, without_lags
+from bioecon.model.variables import TIME, bases_in, every_lag, names_in, read_key, without_lags
+from bioecon.numerics import tolerances
 from bioecon.output.files import reading
 from bioecon.tables.text import log
 
@@ -67,10 +69,10 @@ class ProblemFile:
 
     @cached_property
     def series(self) -> dict[str, pd.Series]:
-        found = {}
+        found: dict[str, pd.Series] = {}
         for name, section in self.spec.series.items():
             with located(f"{self.name}: series.{name}"):
-                found[name] = records.read_series(name, section)
+                found |= {} if section.values else {name: records.read_series(name, section)}
         return found
 
 
@@ -135,7 +137,13 @@ class Model:
 
     @cached_property
     def equations(self) -> Equations:
-        return equations_of(self.file, self.parameters)
+        equations = equations_of(self.file, self.parameters)
+        if not equations.time.is_continuous:
+            return equations
+        first = {name: series.iloc[0] for name, series in self.file.series.items()}
+        with located(self.name):
+            values = Values(self.parameters, equations.roots)
+            return paced(equations, values, dict.fromkeys(TIME, 0.0) | first)
 
     @property
     def history(self) -> History | None:
@@ -169,6 +177,10 @@ class Model:
         names = Names(self.equations.names.spec, self.parameters)
         names.whole(parse(self.spec.start or 0, names.scope()))
         return {*self.equations.names.structural, *names.structural, *self.spec._indexing.sizes}
+
+    def dates(self, count: int) -> np.ndarray:
+        """The year in which each of so many periods begins."""
+        return self.first_year + self.time().years(np.arange(count))
 
     def values(self, batch: Mapping[str, Any] | None = None) -> Values:
         """The parameters, with those in `batch` replaced."""
@@ -207,24 +219,34 @@ class Model:
             before[lag.variable] = found[lag.name] = known.get(lag.name, before[lag.variable])
         return found
 
-    def inputs(self, count: int, needed: int | None = None) -> dict[str, np.ndarray]:
-        """`t`, `year` and each series for `count` years. The first `needed` must be known."""
-        t = self.elapsed + np.arange(count)
-        years = self.start + t
-        found = {"t": t.astype(float), "year": years.astype(float)}
-        last = years[(needed or count) - 1]
+    def inputs(
+        self, count: int, needed: int | None = None, length: float = 0
+    ) -> dict[str, np.ndarray]:
+        """`t`, `year` and each series for `count` periods, or for as many spans of that `length`.
+
+        The first `needed` must be known.
+        """
+        each = np.arange(float(count))
+        return self.inputs_at(each * length if length else self.time().years(each), needed)
+
+    def inputs_at(self, times: np.ndarray, needed: int | None = None) -> dict[str, np.ndarray]:
+        """The same, at `times` in years from the first."""
+        found = {"t": self.elapsed + times, "year": self.first_year + times}
+        years = self.first_year + np.floor(times + tolerances.MOMENT).astype(int)
+        last = years[(needed or len(times)) - 1]
         for name, series in self.file.series.items():
             covers = f"{self.name}: series.{name} covers {series.index[0]}-{series.index[-1]}"
+            after, rows = self.spec.series[name].after, years - series.index[0]
             if years[0] < series.index[0]:
                 raise InputError(
                     f"{covers}, but the run starts in {years[0]}. Set `start`, or add years."
                 )
-            if last > series.index[-1] and self.spec.series[name].after != "hold":
+            if last > series.index[-1] and after == "refuse":
                 raise InputError(
                     f"{covers}, but the run goes on to {last}. Shorten `horizon`, or add after = "
                     '"hold" to repeat the last value.'
                 )
-            found[name] = series.to_numpy()[np.minimum(years - series.index[0], len(series) - 1)]
+            found[name] = series.to_numpy().take(rows, mode="wrap" if after == "repeat" else "clip")
         return found
 
     @cached_property
@@ -258,7 +280,7 @@ class Model:
         return self.equations.is_harvested and not self.is_signed
 
     def time(self, rate: Any = 0.0) -> Time:
-        return self.equations.time(rate)
+        return replace(self.equations.time, rate=rate)
 
     def rates(self, discount: Numbers | None) -> list[float]:
         if discount is not None:

@@ -7,8 +7,10 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
+from bioecon.errors import unknown
 from bioecon.model.flatten import as_written
-from bioecon.model.model import SAVED, Model
+from bioecon.model.model import SAVED, Model, load_model
+from bioecon.model.problem_file import bundled_problems
 from bioecon.model.records import Survey
 from bioecon.model.schema import FORMAT
 from bioecon.version import __version__
@@ -83,3 +85,12 @@ def as_toml(document: dict[str, Any]) -> str:
         lambda m: "[" + " ".join(m[1].split()).rstrip(",") + "]",
         text,
     )
+
+
+def copy_of(name: str) -> str:
+    """A bundled problem's own text or, if that names other files, one that needs none."""
+    if name not in (bundled := bundled_problems()):
+        raise unknown("problem", name, bundled)
+    text = bundled[name].read_text(encoding="utf-8")
+    stands_alone = not re.search(r"(?m)^(file|extends) *=", text)
+    return text if stands_alone else as_toml(document_of(load_model(bundled[name])))

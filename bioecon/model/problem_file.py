@@ -86,7 +86,7 @@ def _extended(document: dict[str, Any], path: Path, links_left: int) -> dict[str
         raise InputError("these files extend each other in a circle. Remove one `extends`.")
     with located(f"extends {quote(parent)}"):
         inherited = _document(find(parent, path.parent), links_left - 1)
-    for own in ("title", "source"):
+    for own in ("title", "source", "group", "summary"):
         inherited.pop(own, None)
     return _merged(inherited, document)
 

@@ -80,6 +80,7 @@ class State(Section):
     label: str | None = None
     initial: Expressions = None
     next: Expressions = None
+    rate: Expressions = None
     min: Expressions = "0"
     max: Expressions = None
     absorbing: bool = False
@@ -137,7 +138,11 @@ class Data(Section):
 
 class Series(Data):
     column: str | None = None
-    after: Literal["refuse", "hold"] = "refuse"
+    after: Literal["refuse", "hold", "repeat"] = "refuse"
+    values: Annotated[list[Number], Field(min_length=1, max_length=limits.SERIES_VALUES)] | None = (
+        None
+    )
+    period: Expression | None = None
 
 
 class History(Data):
@@ -215,7 +220,10 @@ class Spec(Section):
     format: int = FORMAT
     title: str | None = None
     source: str | None = None
+    group: str | None = None
+    summary: str | None = None
     start: Expression | None = None
+    step: Expression | None = None
     abundance: Expression | None = None
     harvest: Annotated[Literal[False] | str | None, BeforeValidator(_harvest)] = None
     reference: Expression | None = None

@@ -43,7 +43,7 @@ class Control(Variable):
 
 
 class Lag(sp.Symbol):
-    """A variable as it was some years ago. Its name, like `X[t-3]`, keys its value."""
+    """A variable as it was some periods ago. Its name, like `X[t-3]`, keys its value."""
 
     variable: str
     years: int

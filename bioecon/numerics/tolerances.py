@@ -9,6 +9,8 @@ STALLED = 1e-13
 ROUNDING = 1e-12
 # Newton's method stops here, which is as far as sums of many rounded terms allow.
 EXACT = 1e-11
+# In years: times this close are the same, though rounding has set them apart.
+MOMENT = 1e-10
 # A stock, slack, multiplier or eigenvalue that Newton's method found is zero below this.
 ZERO = 1e-9
 # Ipopt stays inside its bounds, so it leaves this much of a stock or of a constraint's breach.

@@ -28,7 +28,7 @@ def third_method(model: Model, run: Path, year: int) -> tuple[dict[str, Any], di
     gap = (value - path.npv) / max(abs(value), abs(path.npv), stage.scales.payoff)
     agrees = abs(gap) < max(found.aim, 10 * found.value_error)
     row = {"numeric": path.npv, "bellman": value, "relative_error": abs(gap)}
-    x = found.feedback.paths(stage.start[:, None], year).states[:, -1]
+    x = found.feedback.paths(stage.start[:, None], year * stage.split).states[:, -1]
     names = [*equations.variable_names, *(f"shadow_{name}" for name in equations.state_names)]
     parts = (
         x[: len(equations.states)],

@@ -14,8 +14,10 @@ import pandas as pd
 from bioecon.dynamics.scales import scales_near, scales_of
 from bioecon.errors import BioeconError
 from bioecon.model.model import Model
+from bioecon.model.time import Continuous
 from bioecon.numerics import tolerances
 from bioecon.optimum.agreement import third_method
+from bioecon.optimum.path.mesh import first_mesh
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.long_run import free_run
@@ -31,9 +33,9 @@ def pinned_path(model: Model, point: Point, horizon: int | None = None) -> Path:
     reach = max(model.equations.lags.values(), default=0)
     horizon = horizon or 12 + 4 * reach + 2 * states * model.equations.is_large
     scales = scales_near(placed, scales_of(placed), point.values)
-    planner = Planner(
-        placed, horizon, terminal=resting_values(model, point), scrap=False, scales=scales
-    )
+    time, end = model.time(), resting_values(model, point)
+    edges = first_mesh(time, horizon, fixed=True) if isinstance(time, Continuous) else None
+    planner = Planner(placed, horizon, terminal=end, scrap=False, scales=scales, edges=edges)
     answer = np.tile(np.array([*point.values.values()])[:, None], horizon + 1)
     is_state = np.arange(len(answer))[:, None] < states
     return planner.solve(
@@ -63,9 +65,9 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
     path = pinned_path(system.model, point)
     rows = _beside(system, point, path, path.horizon // 3)
     agrees = max(row["relative_error"] for row in rows) < tolerances.RESIDUAL
-    weights = system.model.time(point.discount).weights(path.horizon)
+    time = system.model.time(point.discount)
     unit = scales_near(system.model, system.scales, point.values).payoff
-    gain = (path.payoff - point.payoff) @ weights / unit
+    gain = (path.payoff - point.payoff * time.annuity) @ time.weights(path.horizon) / unit
     beaten = verdict.word != "optimal" and gain > tolerances.ZERO
     # A payoff can be flat, so that other paths tie with the steady one.
     ties = abs(gain) < tolerances.ZERO and not point.isolated
@@ -76,7 +78,7 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
         "verdict": verdict.word,
         "value_lost": verdict.value_lost,
     }
-    return [head | row | {"horizon": path.horizon, "status": status} for row in rows]
+    return [head | row | {"horizon": time.years(path.horizon), "status": status} for row in rows]
 
 
 class Compared(NamedTuple):
@@ -102,7 +104,7 @@ def compare_at(model: Model, rate: float) -> Compared:
         "check": "free",
         "kind": goes.point.kind if goes.point else goes.kind,
         "verdict": verdict,
-        "horizon": path.horizon,
+        "horizon": model.time().years(path.horizon),
     }
     head["status"] = "agrees" if goes.point else goes.kind
     values: dict[str, Any] | BioeconError
@@ -112,7 +114,5 @@ def compare_at(model: Model, rate: float) -> Compared:
         values, third = error, {}
     for row in _beside(system, goes.point, path, goes.index):
         rows.append(head | row | {"bellman": third.get(row["quantity"], math.nan)})
-    frame = pd.DataFrame(
-        {"discount": rate, "year": path.first_year + np.arange(path.horizon), **path.decided}
-    )
+    frame = pd.DataFrame({"discount": rate, "year": model.dates(path.horizon), **path.decided})
     return Compared([{"discount": rate, **row} for row in rows], frame, goes, values)

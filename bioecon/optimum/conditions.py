@@ -11,6 +11,9 @@ steady state satisfies
 
 with mu >= 0, and mu = 0 wherever g > 0. A limit on the stock alone binds the year before, so its
 term is left out of the shadow price, which is lambda - mu . dg/dx over such limits.
+
+In continuous time H = payoff + lambda . rate + mu . g, and dH/du = 0, dH/dx = discount lambda and
+rate = 0. There the symbol rho stands for the discount rate, and lambda is the shadow price.
 """
 
 from dataclasses import dataclass
@@ -57,7 +60,7 @@ def _each(bound: sp.Expr | None, tightest: type, equations: Equations) -> list[s
 class Conditions:
     equations: Equations
     payoff: sp.Expr
-    transition: tuple[sp.Expr, ...]  # next year's states
+    transition: tuple[sp.Expr, ...]  # each state's motion
     limits: tuple[Constraint, ...]
 
     @cached_property
@@ -71,6 +74,8 @@ class Conditions:
     @cached_property
     def prices(self) -> list[sp.Expr]:
         """The shadow prices as they are reported."""
+        if self.equations.time.is_continuous:
+            return self.shadows
         controls = {control.symbol for control in self.equations.controls}
         earlier = sp.Add(
             *(
@@ -90,7 +95,10 @@ class Conditions:
         """dH by each variable and each of its lags."""
         terms = [
             (sp.S.One, self.payoff),
-            *((RHO * price, value) for price, value in zip(self.shadows, self.transition)),
+            *(
+                (self.equations.time.lead(RHO) * price, value)
+                for price, value in zip(self.shadows, self.transition)
+            ),
             *((weight, limit.expression) for weight, limit in zip(self.multipliers, self.limits)),
         ]
         gradient = {variable.symbol: sp.S.Zero for variable in self.equations.variables}
@@ -108,7 +116,7 @@ class Conditions:
             name, lag = dated(symbol)
             sums[name] += RHO**lag * without_lags(derivative)
         for state in self.equations.states:
-            sums[state.name] -= shadow(state.name)
+            sums[state.name] -= self.equations.time.interest(RHO) * shadow(state.name)
         return list(sums.values())
 
     @cached_property

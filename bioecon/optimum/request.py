@@ -1,5 +1,6 @@
 """What a user asks of a path, made exact: its horizon, its constraints and its end."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +13,7 @@ from bioecon.compile.tape import evaluate
 from bioecon.dynamics.production import unfished
 from bioecon.errors import InputError, SolveError, located, quote, unknown
 from bioecon.model.equations import Constraint, read_constraints
+from bioecon.model.expression import Text, parse
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
@@ -42,10 +44,11 @@ def stated_constraints(
                 if names_in(limit.expression) & {*model.equations.control_names}:
                     raise InputError("no control is chosen at the end. Write it in the states.")
                 found += (replace(limit, final=True),)
-    if not any(c.expression.has(size) for c in found):
-        return found
-    value = sp.Float(unfished(model), 17)
-    return tuple(replace(c, expression=c.expression.xreplace({size: value})) for c in found)
+    if any(c.expression.has(size) for c in found):
+        value = sp.Float(unfished(model), 17)
+        found = tuple(replace(c, expression=c.expression.xreplace({size: value})) for c in found)
+    late = initial_breaches(model, found)
+    return tuple(replace(c, since=model.time().steps) if c in late else c for c in found)
 
 
 def is_endless(model: Model, horizon: Horizon) -> bool:
@@ -55,18 +58,39 @@ def is_endless(model: Model, horizon: Horizon) -> bool:
 
 
 def default_horizon(model: Model, horizon: Horizon) -> int:
-    """A finite one: as given, or the problem's own, or else as far as its series go."""
+    """In periods, from years: as given, or the problem's own, or else as far as its series go."""
     if horizon is None and not is_endless(model, None):
         horizon = model.spec.economics.horizon
-    if horizon is not None:
-        whole = int(horizon) if isinstance(horizon, str) and horizon.isdecimal() else horizon
-        return limits.count("the horizon", whole, limits.YEARS)
-    ends = [
-        s.index[-1]
-        for name, s in model.file.series.items()
-        if model.spec.series[name].after != "hold"
-    ]
-    return max(1, int(min(ends)) - model.first_year + 1) if ends else DEFAULT_HORIZON
+    if horizon is None:
+        ends = [
+            s.index[-1]
+            for n, s in model.file.series.items()
+            if model.spec.series[n].after == "refuse"
+        ]
+        horizon = max(1, int(min(ends)) - model.first_year + 1) if ends else DEFAULT_HORIZON
+    whole = int(horizon) if isinstance(horizon, str) and horizon.isdecimal() else horizon
+    time = model.time()
+    return time.periods(
+        limits.count("the horizon", whole, min(limits.YEARS, limits.PERIODS // time.steps))
+    )
+
+
+def output_step(model: Model, step: Text | None, horizon: int | None) -> float:
+    """Years between the rows of a continuous path."""
+    if step is None:
+        return 1
+    if not model.time().is_continuous:
+        raise InputError(
+            f"{model.name}: `step` is for continuous time, and this gives every step already. "
+            "Drop it."
+        )
+    with located("`step`"):
+        length = model.constant(parse(step, model.scope()))
+        if not length >= (least := (horizon or 1000) / limits.PERIODS) or length > (
+            horizon or math.inf
+        ):
+            raise InputError(f"give years from {least:g} up to the horizon, like 0.25.")
+    return length
 
 
 def terminal_values(

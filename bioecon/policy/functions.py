@@ -122,7 +122,7 @@ class Followed:
 def followed(found: Bellman, seed: int) -> Followed:
     feedback, stage = found.feedback, found.feedback.stage
     model, runs = stage.model, RUNS if stage.is_random else 1
-    years = stage.horizon or int(np.clip(stage.time.periods_until(1e-3), WATCHED, LONGEST))
+    years = stage.horizon or stage.time.span(1e-3, WATCHED, LONGEST)
     paths = feedback.paths(np.repeat(stage.start[:, None], runs, axis=1), years, seed)
     earned, (value,) = feedback.earned(paths), feedback.decision(stage.start[:, None]).value
     error = earned.std() / math.sqrt(runs)
@@ -132,10 +132,11 @@ def followed(found: Bellman, seed: int) -> Followed:
     series = dict(zip(model.equations.state_names, paths.states[:, :-1]))
     series |= dict(zip(model.equations.control_names, paths.controls))
     series = {"abundance": model.abundance_at(series) + 0 * paths.payoff} | series
-    watched, last = stage.horizon or WATCHED, max(years // 5, 1)
+    watched, last = stage.horizon or stage.time.periods(WATCHED), max(years // 5, 1)
     sizes = model.abundance_at(dict(zip(stage.names, paths.states[:, 1 : watched + 1])))
     return Followed(
-        value, earned.mean(), error, bool(abs(earned.mean() - value) <= allowed), watched,
+        value, earned.mean(), error, bool(abs(earned.mean() - value) <= allowed),
+        watched // stage.time.steps,
         (sizes + np.zeros((watched, runs))).min(axis=0), float((paths.breach > 0).mean()),
         pd.DataFrame({name: values[-last:].ravel() for name, values in series.items()}),
     )  # fmt: skip

@@ -9,6 +9,7 @@ import sympy as sp
 from bioecon.compile.functions import IfLess
 from bioecon.compile.tape import tape_of
 from bioecon.dynamics.scales import trial_runs
+from bioecon.dynamics.ticks import OFFSET, cycle_of
 from bioecon.dynamics.year import Year
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
@@ -47,16 +48,23 @@ def _once_reachable(model: Model, horizon: int, constraint: Constraint) -> Const
 
 
 def following(
-    model: Model, path: Path, horizon: int, by_rate: bool
+    model: Model, path: Path, years: int, by_rate: bool
 ) -> tuple[Rule, dict[str, np.ndarray]]:
     """The rule that takes the plan's harvests, or its harvest rates of the stock that is seen."""
-    equations = model.equations
-    series = {name: np.append(values, 0.0)[: horizon + 1] for name, values in path.values.items()}
+    equations, time = model.equations, model.time()
+    if path.flow:
+        series = path.flow.by_tick(
+            np.add.outer(np.arange(years + 1), cycle_of(time, 1)[OFFSET.name])
+        )
+        series["payoff"] = np.append(path.payoff, 0.0)
+    else:
+        periods = np.arange(time.periods(years + 1)).reshape(years + 1, -1)
+        series = {n: np.append(v, 0.0).take(periods, mode="clip") for n, v in path.values.items()}
     plan = {f"@plan {name}": values for name, values in series.items()}
-    plan["@planned abundance"] = model.abundance_at(series) + np.zeros(horizon + 1)
+    plan["@planned abundance"] = model.abundance_at(series) + 0 * series[equations.state_names[0]]
     planned = internal("planned abundance")
     # An effort already takes a share of whatever is there.
-    scaled = by_rate and not equations.by_effort
+    scaled = by_rate and not equations.by_effort and model.is_harvest
 
     def rule(_: Year, seen: Seen) -> dict[str, sp.Expr]:
         factor = IfLess(0, planned, seen(equations.abundance) / planned, 1) if scaled else 1
@@ -70,5 +78,5 @@ def following(
 
 def optimal_feedback(risk: Risk, rate: float, horizon: int, texts: Sequence[str]) -> Stepper:
     """Decides afresh each year, knowing the shocks' distributions and the stated parameters."""
-    stage = Stage(risk, rate, horizon, stated_constraints(risk.model, texts))
+    stage = Stage(risk, rate, horizon, stated_constraints(risk.model, texts), yearly=True)
     return Stepper(solve(stage, controls_matter=False).feedback, stage.lags)

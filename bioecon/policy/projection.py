@@ -17,7 +17,7 @@ from bioecon.compile.kernel import Recurrence
 from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.replay import NEVER
 from bioecon.dynamics.scales import Scales, scales_of
-from bioecon.dynamics.year import CUT, UNDEFINED, Year, flag, lags_of, yearly_payoff
+from bioecon.dynamics.year import CUT, FORCE, UNDEFINED, Year, flag, lags_of, yearly_payoff
 from bioecon.model.shocks import IMPLEMENTATION, OBSERVATION, Risk, shock_noise, unbiased
 from bioecon.model.variables import dated, internal, symbols_in
 from bioecon.numerics import tolerances
@@ -30,7 +30,7 @@ _STARTS = {"lowest": np.inf, "recovered": NEVER}
 
 @dataclass(frozen=True)
 class Projection:
-    """Runs take one step more than the horizon, only to look at the final stock."""
+    """The horizon is in years. Runs take one more, only to look at the final stock."""
 
     risk: Risk
     horizon: int
@@ -41,7 +41,7 @@ class Projection:
     stepper: Stepper | None
 
     def noise(self, seed: int, block: int, size: int) -> dict[str, np.ndarray]:
-        return self.risk.noise(seed, block, size, self.horizon + 1)
+        return self.risk.noise(seed, block, size, (self.horizon + 1) * self.recurrence.draws)
 
     def prepare(self, noise: Mapping[str, np.ndarray]) -> ChainMap[str, Any]:
         """Everything that a run needs, for the replicates that `noise` describes."""
@@ -93,21 +93,22 @@ def project(
 ) -> Projection:
     """`plan` holds yearly series for the rule. If `pinned`, the states follow theirs exactly."""
     model, equations = risk.model, risk.model.equations
-    year = Year(equations)
+    year = Year(equations, equations.time.steps)
     for state in equations.states if pinned else ():
         year.let(state.symbol, internal(f"plan {state.name}"))
-    size = year.let(internal("abundance"), equations.abundance)
+    size = year.let(internal("abundance"), year.opening(equations.abundance))
     shocks = {name: one.of(shock_noise(name)) for name, one in risk.shocks.items()}
     for name in shocks.keys() & model.parameters.keys():
         year.let(sp.Symbol(name), shocks[name])
     errors = _Errors(year, risk.observation_sd)
     year.harvest(risk.implemented(rule(year, errors.seen)), shocks)
-    harvest = year.let(internal("harvest"), equations.harvest)
-    payoff = year.let(internal("payoff"), yearly_payoff(equations))
+    harvest = year.let(internal("harvest"), year.total(equations.harvest))
+    payoff = year.let(internal("payoff"), year.total(yearly_payoff(equations)))
+    earned = internal("plan payoff") if pinned and equations.time.is_continuous else year.earned()
     healthy = 1 - flag(size, HEALTHY * FULL * (1 - tolerances.ZERO))
     later = flag(0, _STEP)
     sums = {
-        "npv": _WEIGHT * IfLess(0, _LIVE, payoff, equations.scrap or 0),
+        "npv": _WEIGHT * IfLess(0, _LIVE, earned, year.opening(equations.scrap or 0)),
         "harvest": IfLess(0, _LIVE, harvest, 0),
         "harvest_squared": IfLess(0, _LIVE, harvest**2, 0),
         "cuts": sp.S.Zero if pinned else _LIVE * CUT,
@@ -117,21 +118,22 @@ def project(
     }
     tally = {name: internal(f"tally {name}") for name in (*sums, *_STARTS)}
     for name, value in sums.items():
-        year.carry(tally[name], tally[name] + value)
-    year.carry(tally["lowest"], IfLess(0, _STEP, Least(tally["lowest"], size), tally["lowest"]))
-    year.carry(
+        year.tally(tally[name], tally[name] + value)
+    year.tally(tally["lowest"], IfLess(0, _STEP, Least(tally["lowest"], size), tally["lowest"]))
+    year.tally(
         tally["recovered"], IfLess(0, healthy, Least(tally["recovered"], _STEP), tally["recovered"])
     )
     steps = np.arange(horizon + 1.0)
     yearly = {
         _STEP.name: steps,
         _LIVE.name: 1.0 * (steps < horizon),
-        _WEIGHT.name: model.time(rate).weights(horizon + 1),
+        _WEIGHT.name: model.time(rate).weight(steps * equations.time.steps),
         **(plan or {}),
     }
     recorded = [size, harvest, payoff, *(variable.symbol for variable in equations.variables)]
     noisy = [OBSERVATION.name, IMPLEMENTATION.name, *(shock_noise(name).name for name in shocks)]
-    inputs = {**yearly, **model.inputs(horizon + 1, needed=horizon), **errors.starts}
+    inputs = {**yearly, **model.inputs(horizon + 1, horizon, 1), **errors.starts}
+    inputs[FORCE.name] = model.time(rate).force
     inputs |= {symbol.name: _STARTS.get(name, 0.0) for name, symbol in tally.items()}
     solves = (
         equations.reference is None

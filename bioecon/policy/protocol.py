@@ -7,6 +7,7 @@ called from Python once a year, for all replicates together.
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from fractions import Fraction
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from bioecon.compile.kernel import Recurrence
 from bioecon.compile.tape import Tape
+from bioecon.dynamics.ticks import OFFSET
 from bioecon.dynamics.year import Year
 from bioecon.errors import InputError, listing, quote
 from bioecon.model.variables import TIME, every_lag, internal
@@ -45,7 +47,11 @@ class Stepper:
 
     def __call__(self, year: Year, seen: Seen) -> dict[str, sp.Expr]:
         equations = year.equations
-        names = [*equations.state_names, *TIME, *equations.names.spec.series]
+        names = [
+            *equations.state_names,
+            *TIME,
+            *(n for n, s in equations.names.spec.series.items() if not s.values),
+        ]
         lags = every_lag(self._lags or equations.lags)
         for lag in lags:  # a year remembers the lags that its steps name
             year.let(internal(f"kept {lag.name}"), lag)
@@ -63,15 +69,19 @@ class Stepper:
         keep: Sequence[int],
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """As `Recurrence.run`. The last year is only looked at, so the policy is not asked."""
-        state, records = values.new_child(), []
-        for t in range(years):
-            if t < years - 1:
-                timed = (loop.yearly | loop.noisy) & {*self._seen.inputs}
-                now = state.new_child({name: values[name][t] for name in timed})
-                state |= self._chosen(
-                    dict(zip(self._names, self._seen.stacked(now, (runs,)))), runs
-                )
-            carried, record = loop.run(state, 1, runs, [0] * (t in keep), first=t)
+        state, records, used = values.new_child(), [], {*self._seen.inputs}
+        length = Fraction(1, loop.draws)
+        for period in range(years * loop.draws):
+            year, part = divmod(period, loop.draws)
+            if year < years - 1:
+                tick = np.array(int(period * length * loop.ticks))
+                now = {name: loop.series(values, name, tick) for name in loop.yearly & used}
+                now |= {name: values[name][period] for name in loop.noisy & used}
+                now |= {OFFSET.name: part / loop.draws}
+                seen = self._seen.stacked(state.new_child(now), (runs,))
+                state |= self._chosen(dict(zip(self._names, seen)), runs)
+            kept = [0] * (year in keep and part == loop.draws - 1)
+            carried, record = loop.run(state, length, runs, kept, period * length)
             state |= carried
             records.append(record)
         return carried, np.concatenate(records, axis=1)

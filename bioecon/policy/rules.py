@@ -23,6 +23,7 @@ from functools import cached_property, partial
 
 import sympy as sp
 
+from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import Greatest, IfLess, Least
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.msy import maximum_yield
@@ -41,6 +42,7 @@ from bioecon.policy.protocol import Rule, Seen
 
 _LANDMARKS = {name: internal(name) for name in ("unfished", "msy", "bmsy", "fmsy", "growth")}
 _FULL = _LANDMARKS["unfished"]
+CLOSING = 8  # a year: the rate at which, in continuous time, an escapement rule closes its gap
 
 
 def free_value(name: str) -> sp.Symbol:
@@ -135,8 +137,11 @@ class Manager:
                 model.equations.names.restrict(value, known)
                 if (value := self.believed(value)).is_number and value.is_negative:
                     raise InputError(f"the {argument} of {name} cannot be negative.")
-            total = self.believed(RULES[name](model.equations.abundance, **arguments))
             equations = model.equations
+            size = (
+                self._surplus(arguments["level"]) if name == "escapement" else equations.abundance
+            )
+            total = self.believed(RULES[name](size, **arguments))
             lossy = name == "escapement" and equations.kill != equations.harvest
             measure = self.believed(equations.kill) if lossy else None
             return lambda year, seen: self.controls_for(year, seen(total), measure)
@@ -152,6 +157,16 @@ class Manager:
                 model.equations.names.restrict(expression, {*known, *controls[:position]})
             wanted[name] = self.believed(expression)
         return lambda _, seen: {name: seen(expression) for name, expression in wanted.items()}
+
+    def _surplus(self, level: sp.Expr) -> sp.Expr:
+        """The abundance whose excess over `level`, taken a year, brings the stock to that level."""
+        equations = self.model.equations
+        size, time = equations.abundance, equations.time
+        if not time.is_continuous:
+            return size if time.steps == 1 else level + time.steps * (size - level)
+        idle = {control.symbol: sp.S.Zero for control in equations.controls}
+        growth = sum(derivative(size, s.symbol) * s.motion.xreplace(idle) for s in equations.states)
+        return level + growth + CLOSING * (size - level)
 
     def controls_for(
         self, year: Year, total: sp.Expr, measure: sp.Expr | None = None
@@ -170,7 +185,9 @@ class Manager:
             """Positive if the last unit pays now, and a first unit would pay next year."""
             margin, now = payoff.diff(control.symbol), {**chosen, control.symbol: level}
             idle = dict.fromkeys(chosen, sp.Float(tolerances.ROUNDING * unit))
-            following = {state.symbol: state.motion.xreplace(now) for state in equations.states}
+            following = {
+                state.symbol: equations.following(state).xreplace(now) for state in equations.states
+            }
             return (
                 Least(margin.xreplace(now), margin.xreplace(idle | following))
                 + tolerances.EXACT * scales.payoff / unit
@@ -182,7 +199,9 @@ class Manager:
             """Positive if this much earns more than none, now and from the stock that it leaves."""
             now = {**chosen, control.symbol: level}
             rent = payoff.xreplace(now) - payoff.xreplace(chosen)
-            following = {state.symbol: state.motion.xreplace(now) for state in equations.states}
+            following = {
+                state.symbol: equations.following(state).xreplace(now) for state in equations.states
+            }
             later = payoff.xreplace(now | following) - payoff.xreplace(dict(chosen) | following)
             return IfLess(0, later, rent, -1)
 

@@ -97,7 +97,7 @@ class Trial:
         model.need_control()
         self.model, self.reference = model, reference_size(model)
         self.collapse = check_collapse(collapse)
-        self.horizon = default_horizon(model, horizon)
+        self.horizon = default_horizon(model, horizon) // model.time().steps
         self.is_endless = is_endless(model, horizon)
         self.replicates, self.seed = replicate_count(model, replicates), limits.seed(seed)
         need_uncertainty(model, self.replicates)
@@ -148,17 +148,19 @@ class Trial:
             return project(risk, Stepper(scenario.rule), *settings)
         if scenario.rule is not None:
             return project(risk, Manager(model).read(scenario.rule), *settings)
-        years = self.horizon + (scenario.beyond or LASTING * self.is_endless)
+        periods = model.time().periods(
+            self.horizon + (scenario.beyond or LASTING * self.is_endless)
+        )
         if scenario.follow == "feedback" and (risk.exists or not is_smooth(model)):
             try:
                 return project(
-                    risk, optimal_feedback(risk, rate, years, scenario.constraints), *settings
+                    risk, optimal_feedback(risk, rate, periods, scenario.constraints), *settings
                 )
             except BioeconError as error:
                 if not is_smooth(model):
                     raise
                 self.no_feedback[name] = str(error).removeprefix(f"{model.name}: ")
-        plan = optimal_plan(model, rate, years, scenario.constraints)
+        plan = optimal_plan(model, rate, periods, scenario.constraints)
         self.plans.append((name, plan))
         by_rate = scenario.follow != "harvest" and risk.exists
         rule, series = following(model, plan.path, self.horizon, by_rate)

@@ -69,7 +69,7 @@ class Tuner:
         seed: int,
         collapse: float,
     ) -> None:
-        self.model, self.horizon = model, default_horizon(model, horizon)
+        self.model, self.horizon = model, default_horizon(model, horizon) // model.time().steps
         self.seed, self.collapse = limits.seed(seed), check_collapse(collapse)
         self.replicates = replicate_count(model, replicates, REPLICATES * read_risk(model).exists)
         need_uncertainty(model, self.replicates)

@@ -249,7 +249,7 @@ def _path(model: Model, result: Optimum) -> str:
     local = " It is the best local optimum found." * (summary["optimum"] == "local")
     return (
         f"The optimal path starts in {first['year']:.0f} with {_controls(model, first)}. Over "
-        f"{len(result.table):,} years its present value is "
+        f"{len(result.table) // model.time().steps:,} years its present value is "
         f"{_with_interval(summary, 'npv')}.{local}"
     )
 

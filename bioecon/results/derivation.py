@@ -81,9 +81,9 @@ def _length(expression: sp.Expr) -> int:
     return sp.count_ops(expression) + 4 * sum(p.exp == -1 for p in expression.atoms(sp.Pow))
 
 
-def _tidy(expression: sp.Expr) -> sp.Expr:
+def _tidy(time: Time, expression: sp.Expr) -> sp.Expr:
     """In terms of the discount rate, and in the shortest of a few forms."""
-    plain = expression.xreplace({RHO: Time(DISCOUNT).factor})
+    plain = expression.xreplace({RHO: replace(time, rate=DISCOUNT).rho})
     try:
         factored = _gathered(Budget(TIDYING).factor(plain, deep=True))
     except OutOfWork:
@@ -123,7 +123,15 @@ def _branch_lines(conditions: Conditions, solution: ClosedForm) -> list[Line]:
             if sp.count_ops(written[unknown]) > 45 and position
             else [written[unknown], value]
         )
-        lines.append((unknown, min(map(_tidy, dict.fromkeys(forms)), key=_length)))
+        lines.append(
+            (
+                unknown,
+                min(
+                    (_tidy(conditions.equations.time, form) for form in dict.fromkeys(forms)),
+                    key=_length,
+                ),
+            )
+        )
     return lines
 
 
@@ -145,9 +153,30 @@ def _yearly(conditions: Conditions) -> list[Line]:
     return [(shadow(n) if n in equations.state_names else sp.S.Zero, v) for n, v in sums.items()]
 
 
-def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
+def _hamiltonian(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
+    equations, released = model.equations, dict.fromkeys(conditions.multipliers, 0)
+    terms = [
+        sp.Mul(*pair, evaluate=False) for pair in zip(conditions.shadows, conditions.transition)
+    ]
+    if equations.is_large:
+        terms = [Over(shadow("x") * internal("rate x"), sp.Symbol("x"))]
+    yield (
+        "Current-value Hamiltonian, with bounds left aside",
+        [(internal("Hamiltonian"), sp.Add(internal("payoff"), *terms, evaluate=False))],
+    )
+    slopes = {v.name: conditions.gradient[v.symbol].xreplace(released) for v in equations.variables}
+    yield (
+        "The maximum principle: each costate's equation, and then each control's condition",
+        [
+            (internal(f"rate @shadow {n}"), DISCOUNT * shadow(n) - slopes[n])
+            for n in equations.state_names
+        ]
+        + [(sp.S.Zero, slopes[name]) for name in equations.control_names],
+    )
+
+
+def _lagrangian(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
     states = model.equations.states
-    yield "Model", model_lines(model)
     gaps = [
         sp.Mul(
             internal(f"shadow {s.name}[t+1]"),
@@ -172,9 +201,16 @@ def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[
         "First-order conditions in year t, for each state and then each control",
         _yearly(conditions),
     )
+
+
+def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
+    yield "Model", model_lines(model)
+    is_continuous = model.time().is_continuous
+    yield from (_hamiltonian if is_continuous else _lagrangian)(model, conditions)
+    named = {RHO: DISCOUNT} if is_continuous else {}
     yield (
         "Conditions for a steady state in which no bound binds",
-        [(condition, sp.S.Zero) for condition in conditions.interior],
+        [(condition.xreplace(named), sp.S.Zero) for condition in conditions.interior],
     )
     for number, solution in enumerate(closed_forms(conditions).solutions, 1):
         satiated = all(solution[price] == 0 for price in conditions.shadows)
@@ -199,7 +235,7 @@ def derive(model: Model) -> Derivation:
     sections += [
         (
             f"Equilibrium {k} {'without harvest' if model.is_harvest else 'left alone'}",
-            [(n, _tidy(v)) for n, v in found.items()],
+            [(n, _tidy(model.time(), v)) for n, v in found.items()],
         )
         for k, found in enumerate(unharvested_forms(conditions), 1)
     ]
@@ -209,7 +245,7 @@ def derive(model: Model) -> Derivation:
         for forms in typeset(model, lines, _owners(model, lines))
     ]
     rate = sp.Symbol("discount_" if "discount" in model.parameters else "discount")
-    public = {RHO: model.time(rate).factor}
+    public = {RHO: model.time(rate).rho}
     names = [
         *model.equations.variable_names,
         *(f"shadow_{state.name}" for state in model.equations.states),

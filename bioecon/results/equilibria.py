@@ -64,7 +64,7 @@ def equilibria(model: Model) -> Equilibria:
                 f"{idle}: {where}, {stability}{spiral} (eigenvalues {roots.replace('j', 'i')})."
             )
     if len(notes) > 6:
-        notes = [f"{idle} there are {len(notes)} or more equilibria."]
+        notes = [f"{idle} there are many equilibria, or a whole range."]
     what = "the stock has" if model.is_harvest else "there is"
     notes = notes or [f"{idle} {what} no equilibrium above zero."]
     if model.is_harvest and not model.equations.harvest_known:

@@ -40,7 +40,7 @@ class Folder:
 
     def _member(self, symbol: sp.Symbol) -> tuple[str, str, tuple[str, ...], str]:
         """What comes before the family's name, that name, the indices, and any date."""
-        head, name, date = re.fullmatch(r"((?:@\w+ )?)([^\[]*)(.*)", symbol.name).groups()  # type: ignore[union-attr]
+        head, name, date = re.fullmatch(r"((?:@\w+ )*)([^\[]*)(.*)", symbol.name).groups()  # type: ignore[union-attr]
         return head, *self._members.get(name, (name, ())), date
 
     def _from(

@@ -6,18 +6,30 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bioecon.compile.tape import evaluate
+from bioecon.dynamics.year import yearly_payoff
 from bioecon.errors import InputError, quote
+from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
+from bioecon.model.time import Time
+from bioecon.numerics import tolerances
+from bioecon.optimum.path import mesh
 from bioecon.optimum.path.endless import Ending
+from bioecon.optimum.path.flow import Switch
 from bioecon.optimum.path.planner import Path, check_horizon
-from bioecon.optimum.request import Horizon, Terminal, default_horizon, is_endless
+from bioecon.optimum.request import Horizon, Terminal, default_horizon, is_endless, output_step
 from bioecon.optimum.steady.long_run import own_destination
+from bioecon.optimum.steady.verdict import pulses_by_timing
 from bioecon.optimum.sweep import Chain, Solved, sweep
 from bioecon.output.terminal import View, number, selected
-from bioecon.results.result import Figure, Result
-from bioecon.results.verdicts import course
+from bioecon.results.result import Caution, Figure, Result
+from bioecon.results.verdicts import TIMING, course
 from bioecon.results.wording import abridged, describe
+
+_ERRORS = ("value_error", "state_error")
+_REGIMES = {"min": "its min", "max": "its max", "between": "a value between its bounds"}
+MOST_SWITCHES = 4  # that a note names
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -26,6 +38,7 @@ class Optimum(Result):
 
     _model: Model
     _varied: tuple[str, ...]
+    _drawn: pd.DataFrame  # the table, or a continuous path more finely
 
     @property
     def npv(self) -> float | pd.Series:
@@ -55,7 +68,7 @@ class Optimum(Result):
     def _draw(self) -> Figure:
         from bioecon.results.plots import optimum as plots
 
-        return plots.paths(self._model, self._table, self._varied)
+        return plots.paths(self._model, self._drawn, self._varied)
 
 
 def optimize(
@@ -65,6 +78,7 @@ def optimize(
     terminal: Terminal = "free",
     constraints: Sequence[str] = (),
     vary: Mapping[str, Numbers] | None = None,
+    step: Text | None = None,
 ) -> Optimum:
     rates, changes = model.sweep(discount, vary)
     years = (
@@ -76,15 +90,15 @@ def optimize(
         raise InputError(
             "a path for ever has no end to fix. Drop `terminal`, or give a `horizon` in years."
         )
+    length = output_step(model, step, years)
     solved = sweep(model, rates, changes, Chain(years, terminal, constraints))
-    return optimum_of(model, solved, [change for change in changes for _ in rates])
+    return optimum_of(model, solved, [change for change in changes for _ in rates], length)
 
 
 def optimum_of(
-    model: Model, solved: Sequence[Solved], labels: Sequence[Mapping[str, float]]
+    model: Model, solved: Sequence[Solved], labels: Sequence[Mapping[str, float]], step: float = 1
 ) -> Optimum:
     paths, states = [one.path for one in solved], model.equations.state_names
-    lengths = [path.horizon for path in paths]
     if any(path.values.keys() != paths[0].values.keys() for path in paths):
         raise InputError(
             "the varied parameter changes the model's states. Run each value "
@@ -92,8 +106,9 @@ def optimum_of(
         )
     keys = {"discount": [path.discount for path in paths]}
     keys |= {name: [label[name] for label in labels] for name in labels[0]}
+    yearly = [_yearly(model, one, step, label) for one, label in zip(solved, labels)]
+    lengths, time = [len(columns["year"]) for columns in yearly], model.time()
     table = {name: np.repeat(column, lengths) for name, column in keys.items()}
-    yearly = [_yearly(one) for one in solved]
     for name in dict.fromkeys(name for columns in yearly for name in columns):
         table[name] = np.concatenate(
             [c.get(name, np.full(n, np.nan)) for c, n in zip(yearly, lengths)]
@@ -105,8 +120,18 @@ def optimum_of(
             "optimum": "global" if one.path.is_global and not one.ending else "local",
             **{name: getattr(one.path, name) for name in ("residual", "starts", "failed_starts")},
             "grounds": "proved" if one.path.is_global and not one.ending else "evidence",
-            **({"years": one.ending.years, "period": one.ending.period} if one.ending else {}),
+            **(
+                {
+                    "years": time.years(one.ending.years),
+                    "period": one.ending.period
+                    if one.ending.period < 2
+                    else time.years(one.ending.period),
+                }
+                if one.ending
+                else {}
+            ),
             **(dict(zip(("npv_lower", "npv_upper"), one.spread.npv)) if one.spread else {}),
+            **({name: getattr(one.path.flow, name) for name in _ERRORS} if one.path.flow else {}),
         }
         for one in solved
     ]
@@ -116,26 +141,104 @@ def optimum_of(
         summary["present_cost"] = 0 - summary["npv"]
     return Optimum(
         title=f"{model.title}: optimal path "
-        + ("for ever" if solved[0].ending else f"over {lengths[0]:,} years"),
+        + ("for ever" if solved[0].ending else f"over {paths[0].horizon // time.steps:,} years"),
         _table=pd.DataFrame(table),
         notes=tuple(_notes(model, solved)),
-        _details={"summary": summary},
+        _details={"summary": summary}
+        | (_switches(model, solved, keys) if time.is_continuous else {}),
         _model=model,
         _varied=tuple(labels[0]),
+        _drawn=_finely(model, solved, keys, labels) if time.is_continuous else pd.DataFrame(table),
     )
 
 
-def _yearly(one: Solved) -> dict[str, np.ndarray]:
+def _yearly(
+    model: Model, one: Solved, step: float, case: Mapping[str, float]
+) -> dict[str, np.ndarray]:
     path = one.path
-    columns = {
-        "year": path.first_year + np.arange(path.horizon),
-        **path.decided,
-        "payoff": path.payoff,
-    }
+    times: np.ndarray = np.arange(path.horizon)
+    columns = {"year": model.dates(path.horizon), **path.decided, "payoff": path.payoff}
     columns |= {f"shadow_{name}": prices + 0.0 for name, prices in path.shadows.items()}
+    if path.flow:
+        times = (
+            times if step == 1 else np.arange(0, path.horizon - tolerances.MOMENT, step).round(9)
+        )
+        found, own = path.flow.at(times), model.varied(case)
+        known = own.values().plus(own.inputs_at(times) | found)
+        found |= {
+            "year": model.first_year + times,
+            "payoff": evaluate(yearly_payoff(own.equations), known) + 0 * times,
+        }
+        columns = {name: found[name] for name in columns}
     for name, ends in one.spread.values.items() if one.spread else ():
-        columns[f"{name}_lower"], columns[f"{name}_upper"] = ends
+        columns[f"{name}_lower"], columns[f"{name}_upper"] = ends[:, times.astype(int)]
     return columns
+
+
+def _finely(
+    model: Model,
+    solved: Sequence[Solved],
+    keys: Mapping[str, list[float]],
+    cases: Sequence[Mapping[str, float]],
+) -> pd.DataFrame:
+    parts = [
+        pd.DataFrame(
+            {name: column[k] for name, column in keys.items()}
+            | _yearly(model, one, one.path.horizon / 1000, case)
+        )
+        for k, (one, case) in enumerate(zip(solved, cases))
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _shown_switches(path: Path) -> list[Switch]:
+    return (
+        [one for one in path.flow.switches() if 1e-3 < one.time < path.horizon] if path.flow else []
+    )
+
+
+def _switches(
+    model: Model, solved: Sequence[Solved], keys: Mapping[str, list[float]]
+) -> dict[str, pd.DataFrame]:
+    rows = [
+        (*head, model.first_year + switch.time, *switch[1:])
+        for one, head in zip(solved, zip(*keys.values()))
+        for switch in _shown_switches(one.path)
+    ]
+    return {"switches": pd.DataFrame(rows, columns=[*keys, "year", *Switch._fields[1:]])}
+
+
+def _timetable(model: Model, path: Path) -> Iterator[str]:
+    found = [
+        f"{one.control} goes from {_REGIMES[one.before]} to {_REGIMES[one.after]} in year "
+        f"{model.first_year + one.time:.2f}"
+        for one in _shown_switches(path)
+    ]
+    if found:
+        more = " The table `switches` has the rest." * (len(found) > MOST_SWITCHES)
+        yield f"{'; '.join(found[:MOST_SWITCHES])}.{more}"
+    for name, time, amount in mesh.impulses(path.flow) if path.flow else ():
+        if time < path.horizon:
+            yield (
+                f"{name} has no `max`, and is an impulse of {number(amount, 4)} in year "
+                f"{model.first_year + time:.2f}; its rate there is only that over a short interval."
+            )
+
+
+def _accuracy(paths: Sequence[Path]) -> Iterator[str]:
+    if not (flows := [path.flow for path in paths if path.flow]):
+        return
+    value, states = np.max([[getattr(flow, name) for name in _ERRORS] for flow in flows], axis=0)
+    if np.isnan(value):
+        yield "The mesh of the collocation was not refined, so its error is not known."
+        return
+    words = (
+        f"the last refinement of the mesh changed the value by {max(value, 1e-15):.0e} of "
+        "itself, and the "
+        f"states by at most {max(states, 1e-15):.0e}."
+    )
+    is_rough = value > 10 * mesh.VALUE or states > 10 * mesh.STATES
+    yield Caution(words) if is_rough else f"By collocation: {words}"
 
 
 def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
@@ -147,14 +250,18 @@ def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
             f"Present {word} {number(sign * path.npv, 8)} at a discount rate of {path.discount:g}."
         )
         if ending := solved[0].ending:
-            note += f" {_after(path, ending)}"
+            note += f" {_after(model.time(), path, ending)}"
         elif goes and goes.kind in ("cycle", "extinction"):
             note += f" The optimum {course(model, goes)}."
+        cycles = ending.period > 1 if ending else goes and goes.cycle
+        if cycles and not path.is_global and pulses_by_timing(model, path.discount):
+            note += f" {TIMING}"
         if spreads:
             note += " Its 95% interval is {} to {}.".format(
                 *map(number, sorted(sign * spreads[0].npv))
             )
         yield note
+        yield from _timetable(model, path)
     elif solved[0].ending:
         yield (
             "Present values are for ever. A path is given for its years, and then repeats with its "
@@ -165,6 +272,7 @@ def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
     residual = max(path.residual for path in paths)
     quality = _quality(paths, bool(solved[0].ending))
     yield f"{quality} Largest residual of the current-value conditions: {residual:.1e}."
+    yield from _accuracy(paths)
     yield from list(dict.fromkeys(note for one in solved for note in _conditions(model, one)))[:6]
     if spreads:
         yield (
@@ -173,13 +281,17 @@ def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
         )
 
 
-def _after(path: Path, ending: Ending) -> str:
+def _after(time: Time, path: Path, ending: Ending) -> str:
     if ending.period == 1:
         return "That is for ever: the path has settled, and stays as in its last year."
     if ending.period:
-        return f"That is for ever: the last {ending.period} years are a cycle, which repeats."
+        return (
+            f"That is for ever: the last {time.years(ending.period):g} years are a cycle, "
+            "which repeats."
+        )
     return (
-        f"That is for ever. The path does not settle, and its first {path.horizon} years are given."
+        "That is for ever. The path does not settle, and its first "
+        f"{time.years(path.horizon):g} years are given."
     )
 
 

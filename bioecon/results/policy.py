@@ -85,7 +85,7 @@ def policy(
         else:
             details["risk"] = _beside_certain(table, plain, x)
             notes.append(_effect_of_risk(details["risk"], model.equations.control_names))
-    span = f"over {stage.horizon:,} years" if stage.horizon else "for ever"
+    span = f"over {stage.horizon // stage.time.steps:,} years" if stage.horizon else "for ever"
     subject = "the best policy" if rule is None else "the value of a rule"
     return PolicyFunction(
         title=f"{model.title}: {subject} {span}",
@@ -168,6 +168,14 @@ def _scope(risk: Risk, found: Bellman, at: Mapping[str, Numbers], ruled: bool) -
     stage, model = found.feedback.stage, risk.model
     if ruled:
         yield "A shadow price here is an accounting price: what one more unit adds under the rule."
+    if stage.time.is_continuous and not ruled:
+        yield (
+            f"Controls are held for 1/{stage.time.steps} year at a time, and the table corrects "
+            "for that "
+            "to first order. The errors leave out what remains."
+            if stage.time.steps > 1 or not stage.is_random
+            else "Shocks fall once a year, and so the controls are set once a year and held."
+        )
     if stage.horizon:
         yield "The table is for the first year. The policy changes as the end comes nearer."
     elif model.equations.scrap is not None:

@@ -6,6 +6,8 @@ import pyomo.core as pyo
 
 from bioecon.errors import InputError, listing
 from bioecon.model.model import Model
+from bioecon.model.time import Continuous
+from bioecon.optimum.path.mesh import first_mesh
 from bioecon.optimum.path.planner import Planner, check_horizon
 from bioecon.optimum.request import Terminal, default_horizon, stated_constraints, terminal_values
 from bioecon.optimum.sweep import Solved
@@ -29,12 +31,13 @@ class Program:
                 f"a program has one discount rate, not {listing(rates)}. Use optimize for a list."
             )
         horizon = check_horizon(source, default_horizon(source, horizon), rates)
-        self._source = source
+        self._source, time = source, source.time()
         self._planner = Planner(
             source,
             horizon,
             stated_constraints(source, constraints, terminal),
             terminal_values(source, terminal, rates[0])[0],
+            edges=first_mesh(time, horizon, fixed=True) if isinstance(time, Continuous) else None,
         )
         self._planner.transcription.update(source, rates[0])
 

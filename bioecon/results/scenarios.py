@@ -80,8 +80,8 @@ def _exceptions(study: Trial) -> Iterator[str]:
         yield "`collapse` is not used, as a chance of collapse needs `replicates`."
     for name, plan in study.plans:
         for late in (constraint for constraint in plan.constraints if constraint.since > 1):
-            year = study.model.first_year + late.since
-            yield f"In {name}, {late.text} applies from {year}, the first year in which it can."
+            year = study.model.dates(late.since + 1)[-1]
+            yield f"In {name}, {late.text} applies from {year:g}, the first year in which it can."
         if not plan.path.is_global:
             yield "The program is not proved concave, so an optimum is the best that was found."
     yield from (f"Left out ({listing(names)}): {why}" for why, names in study.left_out.items())
@@ -171,6 +171,8 @@ def _under_risk(study: Trial, rows: pd.DataFrame) -> Iterator[str]:
             cause = "a plan is not the best answer to shocks"
         elif risk.parameters or risk.observation_sd or study.model.saved_draws() is not None:
             cause = "the optimum takes the stock that it sees, and the stated parameters, as true"
+        elif study.model.time().is_continuous:
+            cause = "the optimum decides once a year, and a rule at every moment"
         elif study.is_endless:
             cause = "the optimum also values the years after these"
         else:

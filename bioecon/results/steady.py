@@ -16,6 +16,7 @@ from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.optimum.conditions import conditions_of
 from bioecon.optimum.steady.search import Point
+from bioecon.optimum.steady.singular import linear_controls
 from bioecon.optimum.steady.study import SteadyState, Study, studies
 from bioecon.output.terminal import View, number
 from bioecon.results.equilibria import equilibria
@@ -148,6 +149,9 @@ def _completeness(model: Model, found: Sequence[Study]) -> str:
 def _row(model: Model, state: SteadyState) -> dict[str, Any]:
     point, verdict = state.point, state.verdict
     binds = f" Binding: {listing(point.binding, 4)}." if point.binding and point.is_alive else ""
+    if model.time().is_continuous and point.kind != "corner" and verdict.test != "fastest":
+        linear = linear_controls(conditions_of(model))
+        binds += f" It is a singular arc of {listing(linear, 4)}." * bool(linear)
     why = reason(model, point, verdict, model.is_harvest and _is_valued(model, point)) + binds
     ends = {f"{r['name']}_{end}": r[end] for r in state.intervals for end in ("lower", "upper")}
     return {

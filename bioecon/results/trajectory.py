@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bioecon.dynamics.simulate import trajectories
-from bioecon.errors import listing
+from bioecon.errors import InputError, listing
+from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
-from bioecon.optimum.request import default_horizon
+from bioecon.optimum.request import default_horizon, output_step
 from bioecon.output.terminal import View, number, selected
 from bioecon.results.result import Figure, Result
 from bioecon.results.wording import abridged, describe
@@ -36,10 +37,16 @@ class Trajectory(Result):
 
 
 def simulate(
-    model: Model, vary: Mapping[str, Numbers] | None = None, horizon: int | None = None
+    model: Model,
+    vary: Mapping[str, Numbers] | None = None,
+    horizon: int | None = None,
+    step: Text | None = None,
 ) -> Trajectory:
     if horizon is not None or not model.equations.controls:
-        return _left_alone(model, vary, default_horizon(model, horizon))
+        periods = default_horizon(model, horizon)
+        return _left_alone(model, vary, periods, output_step(model, step, periods))
+    if step is not None:
+        raise InputError("a history is given by whole years. Drop `step`, or give a `horizon`.")
     if model.history is None:
         raise model.no_catches(", or a `horizon` to run without any")
     if model.elapsed and model.fixed & {*model.equations.state_names}:
@@ -63,12 +70,16 @@ def simulate(
     return _result(model, "simulated history", table, summary, [note])
 
 
-def _left_alone(model: Model, vary: Mapping[str, Numbers] | None, horizon: int) -> Trajectory:
-    table, summary, _ = trajectories(model, vary, horizon)
+def _left_alone(
+    model: Model, vary: Mapping[str, Numbers] | None, horizon: int, step: float
+) -> Trajectory:
+    table, summary, _ = trajectories(model, vary, horizon, step)
     notes = [] if vary else [f"It ends at {describe(model, table.iloc[-1])}."]
     if model.equations.controls:
         notes.append("With a `horizon`, no catches are used and every control rests at zero.")
-    return _result(model, f"{horizon:,} years left alone", table, summary, notes)
+    return _result(
+        model, f"{model.time().years(horizon):,g} years left alone", table, summary, notes
+    )
 
 
 def _result(

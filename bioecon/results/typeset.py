@@ -28,12 +28,20 @@ class _Words:
         if not name.startswith("@"):
             return name
         kind, _, rest = name[1:].partition(" ")
+        if kind == "rate":
+            return f"d{self.text(rest)}/dt"
         state, _, when = rest.partition("[")
         word = {"shadow": f"lambda_{state}", "discount": "delta", "next": state}.get(kind, kind)
         when = when or "t+1]" * (kind == "next")
         return (word if kind == "next" else self._free(word)) + f"[{when}" * bool(when)
 
     def latex(self, name: str) -> str:
+        if name.startswith("@rate "):
+            return rf"\frac{{d{self.latex(name.removeprefix('@rate '))}}}{{dt}}".replace(
+                "{d", "{d ", 1
+            )
+        if name == "@Hamiltonian":
+            return r"\mathcal{H}"
         base, _, when = self.text(name).partition("[")
         head, _, tail = base.partition("_")
         if digits := re.fullmatch(r"(\D+)(\d+)", head):
@@ -94,5 +102,6 @@ def typeset(model: Model, lines: list[Line], owners: Sequence[str] = ()) -> list
 def model_lines(model: Model) -> list[Line]:
     """The dynamics and the payoff."""
     equations = model.equations
-    lines = [(internal(f"next {state.name}"), state.motion) for state in equations.states]
+    law = "rate" if equations.time.is_continuous else "next"
+    lines = [(internal(f"{law} {state.name}"), state.motion) for state in equations.states]
     return lines if equations.payoff is None else [*lines, (internal("payoff"), equations.payoff)]

@@ -13,6 +13,8 @@ _PLAIN = {
     "shadow price is 0.",
     "concave": "Proved: at these shadow prices the Hamiltonian is concave over every feasible "
     "path, and transversality holds (Mangasarian).",
+    "fastest": "Proved: the control enters linearly, so this is a singular arc, and the most rapid "
+    "approach to it is optimal from any stock.",
     "policy": "The best policy on a grid of all stocks leaves it, and earns more.",
     "unbeaten": "Evidence, not proof: the second-order condition holds, and a search from several "
     "starts found no better path.",
@@ -25,6 +27,10 @@ _NEUTRAL = {
     "extinct": "gone",
     "harvests": "controls",
 }  # for what is no harvest
+TIMING = (
+    "The pulses come only from the timing, as a whole period's harvest is priced at its opening "
+    "stock. In continuous time, with `rate` in place of `next`, no small pulse gains."
+)
 _ROUGH = " The other stocks are read from that path, to about three digits."
 _DEPARTURES = {
     "steady": "moves to another steady state",
@@ -36,36 +42,37 @@ _DEPARTURES = {
 def course(model: Model, goes: Destination) -> str:
     """Follows "the optimum"."""
     if goes.cycle:
-        return f"follows {_cycle(goes.cycle, model.is_harvest)}"
+        return f"follows {_cycle(goes.cycle, model)}"
     if goes.kind == "steady" and goes.point:
         return f"settles at the {goes.point.kind} steady state"
     if goes.kind == "unsettled":
-        return f"has not settled after {goes.index} years"
+        return f"has not settled after {goes.index // model.time().steps} years"
     if goes.left is None:
         how = f"drives the stock to {_end(model)}: under {tolerances.EXTINCT:.2%}"
     else:
         how = f"draws the stock slowly towards {_end(model)}: {goes.left:.1%}"
-    return f"{how} is left by year {goes.year}"
+    return f"{how} is left by year {goes.year:.0f}"
 
 
 def _end(model: Model) -> str:
     return "extinction" if model.is_harvest else "zero"
 
 
-def _cycle(cycle: Cycle, harvested: bool) -> str:
+def _cycle(cycle: Cycle, model: Model) -> str:
+    harvested, years = model.is_harvest, f"{model.time().years(cycle.period):.3g}"
     name, sizes = "pulse fishing" if cycle.rests else "uneven harvests", cycle.stocks
     name = name if harvested else "pulses" if cycle.rests else "waves"
     if sizes is None:
-        return f"{name}, with a peak about every {cycle.period} years"
+        return f"{name}, with a peak about every {years} years"
     shown = ", ".join(number(size, 3) for size in sizes)
     if cycle.period > 6:
         shown = f"{number(sizes.min(), 3)} to {number(sizes.max(), 3)}"
     ending = ", then one large harvest" * (cycle.single and harvested)
-    return f"a {cycle.period}-year cycle of {name} (stock {shown}{ending})"
+    return f"a {years}-year cycle of {name} (stock {shown}{ending})"
 
 
 def reason(model: Model, point: Point, verdict: Verdict, harvested: bool = True) -> str:
-    words = _reason(model, point, verdict, harvested)
+    words = _reason(model, point, verdict, harvested) + f" {TIMING}" * verdict.by_timing
     for own, plain in () if model.is_harvest else _NEUTRAL.items():
         words = words.replace(own, plain)
     return words
@@ -89,7 +96,11 @@ def _reason(model: Model, point: Point, verdict: Verdict, harvested: bool) -> st
         return f"{cause}Switching to the harvests of {which} state earns more."
     cause += "The second-order condition fails. " * (verdict.wave is not None)
     if verdict.test == "wave" and (years := verdict.wave):
-        wave = "a slow drift away" if years > 100 else f"a small wave of about {years:.0f} years"
+        wave = (
+            "a slow drift away"
+            if years > 100
+            else f"a small wave of about {number(years, 2 if years < 1 else 1)} years"
+        )
         return f"{cause}It gains from {wave}."
     better = "rests the stock, then takes another state's harvests,"
     if goes := verdict.destination:

@@ -150,12 +150,12 @@ def test_help_loads_no_numerical_library():
 
 def test_a_terminal_without_unicode(tmp_path):
     run = subprocess.run(
-        [sys.executable, "-m", "bioecon", "list"],
+        [sys.executable, "-m", "bioecon", "equilibria", "harp-seal"],
         capture_output=True,
         env=os.environ | {"PYTHONIOENCODING": "ascii"},
         cwd=tmp_path,
     )
-    assert run.returncode == 0 and b"-----" in run.stdout and b"harp-seal" in run.stdout
+    assert run.returncode == 0 and b"-----" in run.stdout and b"harp seal" in run.stdout
 
 
 def test_steady_states_of_a_concave_problem_do_not_wait_for_pyomo():

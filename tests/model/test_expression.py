@@ -58,7 +58,7 @@ def test_any_identifier_is_a_plain_name(name):
         *(
             "open(x)",
             "x; y",
-            "x % 2",
+            "5% + x",
             "x // 2",
             "'a'",
             "2x",

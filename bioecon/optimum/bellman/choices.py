@@ -21,6 +21,7 @@ from bioecon.dynamics.year import ceiling
 from bioecon.errors import InputError, quote
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
+from bioecon.model.time import Time
 from bioecon.model.variables import (
     YEAR,
     Lag,
@@ -49,14 +50,16 @@ class _Range:
 
 
 class Choices:
-    def __init__(self, model: Model, constraints: Sequence[Constraint], scales: Scales) -> None:
+    def __init__(
+        self, model: Model, constraints: Sequence[Constraint], scales: Scales, time: Time
+    ) -> None:
         equations, self._ranges = model.equations, list[_Range]()
-        stated = _slacks(model, [*equations.constraints, *constraints], scales)
+        stated = _slacks(model, [*equations.constraints, *constraints], scales, time)
         bounds = [s.symbol - s.lower for s in equations.states if s.lower != -sp.oo]
         bounds += [
             state.upper - state.symbol for state in equations.states if state.upper is not None
         ]
-        slacks = [*stated, *_slacks(model, [Constraint("", g) for g in bounds], scales)]
+        slacks = [*stated, *_slacks(model, [Constraint("", g) for g in bounds], scales, time)]
         self._stated = [tape_of(g) for g in stated]  # these may fail between two ends that hold
         for k, (control, scale) in enumerate(zip(equations.controls, scales.controls)):
             later = [other.symbol for other in equations.controls[k + 1 :]]
@@ -153,7 +156,9 @@ def _narrow(
     return hopeless
 
 
-def _slacks(model: Model, constraints: Sequence[Constraint], scales: Scales) -> list[sp.Expr]:
+def _slacks(
+    model: Model, constraints: Sequence[Constraint], scales: Scales, time: Time
+) -> list[sp.Expr]:
     """Each limit as an expression of order 1 that must not be negative."""
     equations, found = model.equations, []
     controls = {control.name: control for control in equations.controls}
@@ -172,8 +177,7 @@ def _slacks(model: Model, constraints: Sequence[Constraint], scales: Scales) -> 
         size = np.ptp(np.nan_to_num(tape_of(without_lags(g)).stacked(typical, (16,)))) or 1.0
         if names_in(g).isdisjoint(controls):
             ahead = {lag: lagged(lag.variable, lag.years - 1) for lag in every_lag(lags)}
-            g = g.xreplace(
-                ahead | {s.symbol: s.motion for s in equations.states} | {T: T + 1, YEAR: YEAR + 1}
-            )
+            ahead |= {s.symbol: equations.following(s, time.steps) for s in equations.states}
+            g = g.xreplace(ahead | {now: now + time.years(sp.S.One) for now in (T, YEAR)})
         found += [g / size, -g / size][: 1 + limit.equality]
     return found

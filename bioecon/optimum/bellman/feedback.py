@@ -67,7 +67,7 @@ class Feedback:
         stage = self.stage
         x, year = (
             np.array([seen[name] for name in stage.names]),
-            int(seen["t"][0]) - stage.model.elapsed,
+            round((seen["t"][0] - stage.model.elapsed) * stage.time.steps),
         )
         x = np.where(np.isfinite(x), x, stage.start[:, None])  # such a replicate has already failed
         controls = stage.decided(x, self.choice(x, year), year)
@@ -75,9 +75,25 @@ class Feedback:
 
     def decision(self, x: np.ndarray, precision: float = tolerances.TRACE) -> Decision:
         """In the first year. It is maximised afresh in each state, so on no node."""
+        stage, (t, value) = self.stage, self._best(x, precision)
+        controls = stage.decided(x, t, 0)
+        if stage.is_brief:  # a control that is held through a step is right for the step's middle
+            before = x - (stage.outcome(x, t, 0).following[:, 0] - x) / 2
+            before = np.array(
+                [
+                    np.clip(row, *axis.nodes[[0, -1]])
+                    for row, axis in zip(before, self.operator.grid.axes)
+                ]
+            )
+            earlier = self._best(before, precision)[0]
+            inside = (np.minimum(t, earlier) > 0) & (np.maximum(t, earlier) < 1)
+            controls = np.where(inside, stage.decided(before, earlier, 0), controls)
+        return Decision(controls, value)
+
+    def _best(self, x: np.ndarray, precision: float) -> tuple[np.ndarray, np.ndarray]:
         later = self.later(0)
         t = self.operator.best(later, x, self.choice(x), 0, precision)
-        return Decision(self.stage.decided(x, t, 0), self.operator.worth(later, x, t, 0))
+        return t, self.operator.worth(later, x, t, 0)
 
     def shadow_prices(self, x: np.ndarray) -> np.ndarray:
         """V'(x) as [state, point], by differences that stay on the grid."""
@@ -89,18 +105,27 @@ class Feedback:
                 x[k] + step,
                 np.maximum(x[k] - step, np.minimum(x[k], axis.nodes[0])),
             )
-            values = self.decision(np.hstack([above, below]), precision=tolerances.EXACT).value
+            values = self._best(np.hstack([above, below]), tolerances.EXACT)[1]
             with np.errstate(invalid="ignore"):
                 prices.append(np.subtract(*values.reshape(2, -1)) / (above - below)[k])
         return np.array(prices)
 
     def paths(self, starts: np.ndarray, years: int, seed: int = 0) -> Paths:
         random, states, outcomes = np.random.default_rng(seed), [starts], []
+        may_rest = not (self.stage.is_random or self.stage.horizon)
         for year in range(years):
             outcomes.append(
                 self.stage.step(states[-1], self.choice(states[-1], year), year, random)
             )
             states.append(np.clip(outcomes[-1].following[:, 0], -1e150, 1e150))
+            if (
+                year % 8 == 0
+                and may_rest
+                and np.allclose(states[-2], states[-1], rtol=tolerances.EXACT, atol=0)
+            ):
+                states += states[-1:] * (years - 1 - year)
+                outcomes += outcomes[-1:] * (years - 1 - year)
+                break
         payoff, _, controls, breach = (np.stack(part, axis=-2) for part in zip(*outcomes))
         return Paths(np.stack(states, axis=1), controls[:, 0], payoff[0], breach)
 

@@ -134,7 +134,11 @@ def _reached(stage: Stage) -> np.ndarray:
         WIDEST if control.upper is not None else 30 for control in equations.controls
     ] * scales
     levels = np.column_stack([0 * scales, scales, greatest, np.diag(greatest)])
-    runs = trial_runs(stage.model, np.repeat(levels[:, None], 200, axis=1), frozen=True)[:-1]
+    runs = trial_runs(
+        stage.model,
+        np.repeat(levels[:, None], 200 * (steps := equations.time.steps), axis=1),
+        frozen=True,
+    )[:-1, ::steps]
     early, late = runs[:, :150].max(axis=1), runs[:, 150:].max(axis=1)
     return np.where(
         (late <= 1.1 * early) & (early < WIDEST * stage.scales.variables[:, None]), early, 0

@@ -153,7 +153,7 @@ def _within_range(
     aim: float,
 ) -> tuple[Feedback, list[Range], np.ndarray]:
     """The solution, the ranges focused on its paths, and their states as [dimension, year, run]."""
-    years = stage.horizon or int(np.clip(stage.time.periods_until(0.01), 30, 400))
+    years = stage.horizon or stage.time.span(0.01, 30, 400)
     runs = np.resize(np.arange(starts.shape[1]), max(RUNS * stage.is_random, starts.shape[1]))
     for _ in range(WIDENINGS):
         feedback = _on(stage, ranges, size, guess, aim)

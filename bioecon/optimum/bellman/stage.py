@@ -8,6 +8,7 @@ E V(Z y) is then one function of y for the whole grid. Any other shock is summed
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,13 +16,14 @@ import numpy as np
 import sympy as sp
 
 from bioecon import limits
-from bioecon.compile.tape import Tape, tape_of
+from bioecon.compile.tape import tape_of
 from bioecon.dynamics.scales import scales_of
-from bioecon.dynamics.year import Year, yearly_payoff
+from bioecon.dynamics.year import FORCE, Year
 from bioecon.errors import InputError
 from bioecon.model.distributions import Distribution
 from bioecon.model.equations import Constraint
 from bioecon.model.shocks import IMPLEMENTATION, Risk, shock_noise
+from bioecon.model.time import Continuous
 from bioecon.model.variables import every_lag, internal, lagged, names_in
 from bioecon.optimum.bellman.choices import Choices
 
@@ -48,10 +50,19 @@ class Stage:
         horizon: int | None,
         constraints: Sequence[Constraint] = (),
         rule: FixedRule | None = None,
+        yearly: bool = False,
     ) -> None:
+        """In continuous time a control is held briefly; if `yearly`, or under shocks, a year."""
         self.model = model = risk.model
-        equations, year = model.equations, Year(model.equations)
-        self.time, self.horizon = model.time(rate), horizon
+        equations, time, self.split = model.equations, model.time(rate), 1  # stages in a period
+        year = Year(equations)
+        self.is_brief = time.is_continuous and not (
+            yearly or rule or risk.shocks or risk.implementation_sd
+        )
+        if self.is_brief and isinstance(time, Continuous):
+            self.split, year = time.pace, Year(equations, 1 / time.pace, time.pace)
+        self.time = replace(time, steps=time.steps * self.split)
+        self.horizon = horizon = horizon and horizon * self.split
         plain = {
             state.name for state in equations.states if state.lower == 0 and state.upper is None
         }
@@ -77,13 +88,13 @@ class Stage:
                 "given form."
             )
         motion = [
-            *(value for _, value in year.carried),
+            *map(year.closing, year.following.values()),
             *(lagged(s.variable, s.years - 1) for s in lags),
         ]
-        taken = [control.symbol for control in equations.controls]
-        self._tape = Tape([yearly_payoff(equations), *motion, *taken], year.steps)
+        taken = [year.opening(control.symbol) for control in equations.controls]
+        self._tape = year.function([year.earned(), *motion, *taken])
         self.scales = scales_of(model)
-        self.choices = None if rule else Choices(model, constraints, self.scales)
+        self.choices = None if rule else Choices(model, constraints, self.scales, self.time)
         self.multipliers = {
             k: risk.shocks[n] for k, n in enumerate(self.names) if n in plain & {*risk.shocks}
         }
@@ -93,9 +104,10 @@ class Stage:
         bounds = [b for v in equations.variables for b in (v.lower, v.upper) if b is not None]
         used = {*self._tape.inputs, *names_in(*stated, *bounds)}
         self.clocks = sorted(used & equations.names.clocks)
-        self._yearly = model.inputs(horizon + 1, needed=horizon) if horizon else model.inputs(1)
+        self._yearly = model.inputs((horizon or 0) + 1, horizon, self.time.years(1))
         constants = (used | names_in(equations.scrap or sp.S.Zero)) & equations.names.constants
         self._constants = {name: model.values()[name] for name in constants | {*model.parameters}}
+        self._constants[FORCE.name] = time.force
 
     @property
     def is_random(self) -> bool:

@@ -186,7 +186,7 @@ class Bridge:
             kind = node.getname()
             if kind not in _FUNCTIONS:
                 raise InputError(
-                    f"the Pyomo model uses {kind}(). Use + - * / **, exp, log and sqrt."
+                    f"the Pyomo model uses {kind}(). Use + - * / **, exp, log, sqrt, sin and cos."
                 )
         return (kind, *[self._key(argument, variables, constants) for argument in arguments])
 
@@ -203,7 +203,7 @@ class Bridge:
         elif node.is_potentially_variable():
             raise InputError(
                 f"the Pyomo model uses {node}, which cannot be differentiated. Use + - * / **, "
-                "exp, log and sqrt."
+                "exp, log, sqrt, sin and cos."
             )
         else:
             slot, _ = self._parameters.setdefault(id(node), (len(self._numbers), node))

@@ -45,11 +45,12 @@ def endless(
             f"{model.name}: with no discounting, a value for ever is infinite. Give a `horizon` "
             "in years."
         )
-    time, horizon = model.time(rate), FIRST
+    time = model.time(rate)
+    horizon = time.periods(FIRST)
     longest = int(
         min(
             time.longest_horizon,
-            limits.YEARS,
+            min(time.periods(limits.YEARS), limits.PERIODS),
             limits.PROGRAM_VARIABLES / len(model.equations.variables),
         )
     )
@@ -68,7 +69,8 @@ def endless(
             return replace(head(path, half), npv=npv), Ending(years, 0)
         if horizon >= longest:
             raise SolveError(
-                f"{model.name}, discount {rate:g}: after {horizon:,} years the path has not "
+                f"{model.name}, discount {rate:g}: after {horizon // time.steps:,} years the "
+                "path has not "
                 "settled and its payoffs still count, so the value may be infinite. Give a "
                 "`horizon` in years."
             )

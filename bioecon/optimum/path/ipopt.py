@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import cyipopt
 import numpy as np
@@ -15,7 +16,7 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.path.subproblem import Subproblem, Window
 
 _SOLVED, _INFEASIBLE, _UNBOUNDED, _UNDEFINED = (0, 1), 2, 4, -13
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-10,
@@ -104,6 +105,10 @@ def attempt(part: Subproblem, barrier: float, iterations: int) -> Attempt:
     )  # fmt: skip
     near = {"max_iter": iterations, "mu_init": barrier, "mu_max": 10 * barrier}
     near |= dict.fromkeys(["bound_push", "bound_frac"], barrier / 10)
+    # A variable that acts briefly moves the objective less, so needs a tighter tolerance.
+    briefest = float(part.window.nlp.shares[part.window.free].min())
+    near["tol"] = _OPTIONS["tol"] * max(briefest, 1e-3)
+    near["mu_min"] = near["tol"] / 10
     for name, value in (_OPTIONS | near).items():
         problem.add_option(name, value)
     with np.errstate(all="ignore"):

@@ -48,6 +48,7 @@ class KKT:
         self._rows = np.concatenate([left, right[self._mirrored], columns, count + rows, diagonal])
         across = np.concatenate([right, left[self._mirrored], count + rows, columns, diagonal])
         stages = np.concatenate([nlp.stages, nlp.row_stages[: nlp.count]])
+        self._shares = np.append(nlp.shares, nlp.row_shares)
         self._order = np.argsort(stages, kind="stable")
         self._rank = np.argsort(self._order)
         self._places = self._rank[self._rows], self._rank[across]
@@ -91,7 +92,7 @@ class KKT:
         off_bound = z - np.clip(z - r / magnitude, lowest, whole.upper)
         binds = (pressed <= whole.row_lower) | (pressed >= whole.row_upper)
         off_row = np.where(binds, c - np.clip(pressed, whole.row_lower, whole.row_upper), y)
-        size = float(np.abs(np.concatenate([off_bound, off_row])).max())
+        size = float(np.abs(np.concatenate([off_bound, off_row]) * self._shares).max())
         residuals = np.concatenate([np.where(inside, r, off_bound), off_row])
         active = np.concatenate([inside, binds])
         return _Iterate(z, y, residuals, active, size if math.isfinite(size) else math.inf)

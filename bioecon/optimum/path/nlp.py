@@ -24,10 +24,12 @@ class NLP:
         series: list[np.ndarray],
         states: int,
         reach: int,
+        shares: np.ndarray,
     ) -> None:
         """`positive` marks variables that may not touch 0, and `reach` is the longest lag.
 
         Each of `series` has one quantity's positions through time. The first `states` are stocks.
+        A variable that acts for only part of its stage has that share of the stage's weight.
         """
         self.bridge, self.stages, self.positive = bridge, stages, positive
         self.series, self.stocks, self.reach = series, series[:states], reach
@@ -40,6 +42,7 @@ class NLP:
         # A row that ties distant years together, like a cap on a total, weighs as its first.
         self.sweeping = self.row_stages - firsts > reach + 1
         self.row_weight_stages = np.where(self.sweeping, firsts, self.row_stages)
+        self.shares, self.row_shares = shares, np.ones(self.count)
 
     def row_sizes(self, units: np.ndarray) -> np.ndarray:
         """How much each row moves for one unit of the variable that matters most to it."""

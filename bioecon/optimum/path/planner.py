@@ -13,12 +13,16 @@ import sympy as sp
 
 from bioecon import limits
 from bioecon.dynamics.scales import Scales, scales_of
+from bioecon.dynamics.ticks import INSIDE
 from bioecon.errors import InputError, SolveError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model, check_discount
-from bioecon.model.time import Time
+from bioecon.model.time import Continuous, Time
 from bioecon.numerics import tolerances
+from bioecon.optimum.path import mesh
+from bioecon.optimum.path.collocation import Collocation
 from bioecon.optimum.path.concavity import curvatures, is_global
+from bioecon.optimum.path.flow import Flow
 from bioecon.optimum.path.form import form_of
 from bioecon.optimum.path.nlp import Scaling, Solution, worth
 from bioecon.optimum.path.solver import Solver
@@ -33,7 +37,7 @@ from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.optimum.path.windows import Start
 
 # Ipopt's first barrier: for a rough guess, for one whose pattern matters, and for a near optimum.
-LOOSE, CLOSE, TIGHT, TIGHTEST = 1e-2, 1e-3, 1e-7, 1e-10
+LOOSE, CLOSE, NEAR, TIGHT, TIGHTEST = 1e-2, 1e-3, 1e-5, 1e-7, 1e-10
 SHORTFALL = 1e-4  # of its value: a path that earns this much less than another is not the best
 WARM = 10 * tolerances.EXACT  # the residual at which a neighbour's path has led to this one's
 
@@ -41,7 +45,6 @@ WARM = 10 * tolerances.EXACT  # the residual at which a neighbour's path has led
 @dataclass(frozen=True)
 class Path:
     discount: float
-    first_year: int
     values: Mapping[str, np.ndarray]  # states have one more year than controls
     payoff: np.ndarray
     shadows: Mapping[str, np.ndarray]
@@ -51,6 +54,7 @@ class Path:
     by_grid: bool  # whether one start was the best path on a grid of all stocks
     starts: int
     failed_starts: int
+    flow: Flow | None = None  # in continuous time; a period's `payoff` is then its present value
 
     @property
     def horizon(self) -> int:
@@ -63,14 +67,16 @@ class Path:
 
 
 def check_horizon(model: Model, horizon: int, rates: Sequence[float]) -> int:
-    horizon = limits.count("the horizon", horizon, limits.YEARS)
-    if horizon * len(model.equations.variables) > limits.PROGRAM_VARIABLES:
+    time = model.time(max(rates))
+    limits.count("the horizon", horizon // time.steps, limits.YEARS)
+    points = 3 * max(time.pace // 8, 1) if isinstance(time, Continuous) else 1
+    if horizon * points * len(model.equations.variables) > limits.PROGRAM_VARIABLES:
         raise InputError(
             f"the program would have over {limits.PROGRAM_VARIABLES:,} variables. Shorten the "
             "horizon."
         )
-    longest = model.time(max(rates)).longest_horizon
-    if horizon > longest:
+    longest = time.years(time.longest_horizon)
+    if horizon > time.longest_horizon:
         raise InputError(
             f"at a discount rate of {max(rates):g} the horizon can be at most {longest:,.0f} "
             "years. Shorten it."
@@ -89,11 +95,18 @@ class Planner:
         terminal: Mapping[sp.Symbol, float] | None = None,
         scrap: bool = True,
         scales: Scales | None = None,
+        edges: np.ndarray | None = None,
     ) -> None:
+        """In continuous time the mesh is refined, unless its `edges` are given."""
         self.model, self.horizon, self._given_scales = model, horizon, scales
         self.constraints, self.terminal = constraints, terminal
         form = form_of(model, constraints)
-        self.transcription = Transcription(model, form, horizon, terminal, scrap)
+        self._scrap, self.refines, time = scrap, edges is None, model.time()
+        if isinstance(time, Continuous):
+            edges = mesh.first_mesh(time, horizon) if edges is None else edges
+            self.transcription: Transcription = Collocation(model, form, edges, terminal, scrap)
+        else:
+            self.transcription = Transcription(model, form, np.arange(horizon + 1), terminal, scrap)
         self.follows_local = False  # whether a local optimum, too, may start the next solve
         self.until_spent = False  # see `Solver`
         self.rests: Callable[[Model, float], Sequence[np.ndarray]] = lambda *_: ()  # steady states
@@ -113,7 +126,12 @@ class Planner:
         self._usual: Scaling | None = None
 
     def solve(
-        self, model: Model, rate: float, guesses: Sequence[np.ndarray] = (), update: bool = True
+        self,
+        model: Model,
+        rate: float,
+        guesses: Sequence[np.ndarray] = (),
+        update: bool = True,
+        barrier: float = LOOSE,
     ) -> Path:
         """The optimal path. With `guesses` [variable, year], Ipopt starts from those alone."""
         if update:
@@ -125,7 +143,7 @@ class Planner:
         self.nlp.bridge.refresh()
         scaling = self._scaling(model, model.time(rate))
         try:
-            solution, starts, failed = self._search(scaling, guesses)
+            solution, starts, failed = self._search(scaling, guesses, barrier)
         except SolveError as error:
             raise SolveError(f"{model.name}, discount {rate:g}: {error}") from None
         concave = self._is_global(solution)
@@ -133,12 +151,64 @@ class Planner:
             solution,
             solution if concave or self.follows_local else None,
         )
-        values, payoff = self.unknowns.read(model, solution)
-        shadows = dict(zip(model.equations.state_names, self._solver.costates.along(solution)))
-        return Path(
-            rate, model.first_year, values, payoff, shadows,
-            solution.value, solution.residual, concave, self._by_grid, starts, failed,
+        values, payoff, shadows, flow = self._read(model, solution)
+        path = Path(
+            rate, values, payoff, shadows,
+            solution.value, solution.residual, concave, self._by_grid, starts, failed, flow,
         )  # fmt: skip
+        return self.refined(path) if flow and self.refines and solution.residual < np.inf else path
+
+    def _read(
+        self, model: Model, solution: Solution
+    ) -> tuple[dict[str, np.ndarray], np.ndarray, dict[str, np.ndarray], Flow | None]:
+        """The variables, payoffs and shadow prices by period, and any flow between."""
+        (values, payoff), states = self.unknowns.read(model, solution), model.equations.state_names
+        flow, time, program = None, solution.scaling.time, self.transcription
+        if isinstance(program, Collocation):
+            duals = np.append(self.duals() * self.nlp.bridge.sense, np.nan)[self.unknowns.dynamics]
+            flow = program.flow(model, values, duals, time, self._scales)
+            values, payoff = flow.at(np.arange(self.horizon + 1)), program.earned(payoff, time)
+            prices = [values.pop(f"shadow_{name}")[:-1] for name in states]
+        else:
+            payoff, prices = payoff[:-1], [*self._solver.costates.along(solution)]
+        values = {
+            n: values[n] if n in states else values[n][:-1] for n in model.equations.variable_names
+        }
+        return values, payoff, dict(zip(states, prices)), flow
+
+    def refined(self, path: Path) -> Path:
+        """Solve on finer meshes, each from the last one's path, and note how much that changed."""
+        model, scales, moved = self.model, self._scales, None
+        sizes = {
+            name: max(size, np.abs(path.values[name]).max() * (name in path.shadows))
+            for name, size in zip(path.values, scales.variables)
+        }
+        until = self.horizon * (0.8 if self._is_cut else 1)  # a cut path's end is not used
+        errors = {"value_error": 0.0, "state_error": 0.0}
+        for _ in range(mesh.ROUNDS):
+            assert path.flow is not None
+            edges = mesh.refined(path.flow, sizes, moved, until)
+            if edges is None or 3 * len(edges) * len(sizes) > limits.PROGRAM_VARIABLES:
+                break
+            finer = Planner(
+                model, self.horizon, self.constraints, self.terminal, self._scrap, scales, edges
+            )
+            assert isinstance(finer.transcription, Collocation)
+            sampled = path.flow.at(np.maximum(finer.transcription.times - INSIDE, 0))
+            found = finer.solve(
+                model, path.discount, [np.array([sampled[n] for n in sizes])], barrier=NEAR
+            )
+            assert found.flow is not None
+            moved = mesh.movement(path.flow, found.flow, sizes)
+            moved[edges[:-1] >= until] = 0
+            change = abs(found.npv - path.npv) / max(abs(found.npv), scales.payoff)
+            errors = {"value_error": change, "state_error": float(moved.max())}
+            searched = {
+                name: getattr(path, name) for name in ("by_grid", "starts", "failed_starts")
+            }
+            path = replace(found, **searched)
+            moved *= change > mesh.VALUE or moved.max() > mesh.STATES
+        return replace(path, flow=path.flow and replace(path.flow, **errors))  # type: ignore[arg-type]
 
     def _scaling(self, model: Model, time: Time) -> Scaling:
         """Scales and curvature are measured again only for new parameters."""
@@ -152,30 +222,35 @@ class Planner:
     def _is_global(self, solution: Solution) -> bool:
         return is_global(self.nlp, self._curvature, solution.y)
 
-    def _search(self, scaling: Scaling, guesses: Sequence[np.ndarray]) -> tuple[Solution, int, int]:
+    def _search(
+        self, scaling: Scaling, guesses: Sequence[np.ndarray], given_barrier: float
+    ) -> tuple[Solution, int, int]:
         """By the cheapest way that can be trusted. Also counts the starts, and the failed."""
 
         def start(guess: np.ndarray, barrier: float = LOOSE) -> Start:
             return Start(self.unknowns.vector(self.model, guess, scaling.usual), barrier)
 
         problem, self._by_grid = (self.model, self._scales, self.horizon, scaling.time), False
+        near_barrier = CLOSE if scaling.time.is_continuous else TIGHT  # a grid's path is by years
         if guesses:
-            starts = [start(guess) for guess in guesses]
+            starts = [start(guess, given_barrier) for guess in guesses]
         elif near := self._from_neighbour(scaling):
             return near, 1, 0
         elif single := self._if_concave(plain := start(steady_guess(*problem)), scaling):
             return single, 1, 0
         elif (best := programmed_guess(*problem, self.constraints, self.terminal)) is not None:
-            starts, self._by_grid = [start(best, TIGHT), plain], True
+            starts, self._by_grid = [start(best, near_barrier), plain], True
         else:
             starts = [plain, *(start(other, CLOSE) for other in other_guesses(*problem))]
             best = (
                 None
                 if self.terminal
-                else feedback_guess(self.model, self.horizon, scaling.time, self.constraints)
+                else feedback_guess(
+                    self.model, self.horizon, scaling.time, self.constraints, self._is_cut
+                )
             )
             if best is not None:
-                starts, self._by_grid = [start(best, TIGHT), *starts], True
+                starts, self._by_grid = [start(best, near_barrier), *starts], True
             else:
                 rests = self.rests(self.model, scaling.time.rate)
                 starts += [start(np.tile(x[:, None], self.horizon + 1), CLOSE) for x in rests]
@@ -209,6 +284,7 @@ class Planner:
         """For the last solution: how much the objective rises with each constraint's bound."""
         scaling, count = self.solution.scaling, self.nlp.count
         weights = scaling.weights(self.nlp.row_weight_stages[:count]) * scaling.levels[0]
+        weights = weights * self.nlp.row_shares
         return (
             self.nlp.bridge.sense
             * self.solution.y

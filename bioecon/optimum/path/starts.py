@@ -8,14 +8,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy as sp
 
-from bioecon.compile.tape import evaluate, tape_of
+from bioecon.compile.tape import Tape, evaluate, tape_of
 from bioecon.dynamics.scales import Scales, trial_runs
-from bioecon.dynamics.year import ceiling, yearly_payoff
+from bioecon.dynamics.year import FORCE, Span, Year, ceiling, yearly_payoff
 from bioecon.errors import BioeconError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.model.shocks import certain
-from bioecon.model.time import Time
+from bioecon.model.time import Continuous, Time
 from bioecon.model.variables import longest_lags, names_in
 from bioecon.numerics import tolerances
 from bioecon.optimum.bellman.solver import rough
@@ -64,6 +64,7 @@ def other_guesses(model: Model, scales: Scales, horizon: int, time: Time) -> lis
     fractions = np.hstack([np.where(years % period == phase, depth, 1e-3), extra])
     runs = trial_runs(model, 20 * scales.controls[:, None, None] * fractions, fractions)
     chosen = [*_ranked(runs[:, :, :-4], time)[:2], -4, -3, -2, -1]
+    chosen = [-2] if time.is_continuous else chosen  # where no pulse gains by its timing
     still = np.concatenate([runs[: len(scales.states), 0, 0], 0.5 * scales.controls])
     return [np.tile(still[:, None], horizon + 1), *(runs[:-1, :, k] for k in chosen)]
 
@@ -90,7 +91,13 @@ def programmed_guess(
     reach = tape_of(control.lower, ceiling(equations, control))
     outputs = [yearly_payoff(equations), state.motion, state.lower, state.upper or sp.oo]
     outputs += [limit.expression for limit in limits if not limit.final]
-    outcome, values = tape_of(*outputs), model.values()
+    outcome: Tape | Span = tape_of(*outputs)
+    values = model.values({FORCE.name: time.force})
+    if isinstance(time, Continuous):  # the control is held for a year
+        year = Year(equations, substeps=max(time.pace // 2, 1))
+        year.harvest({control.name: control.symbol})
+        reached = year.closing(year.following[state.name])
+        outcome = year.function([year.earned(), reached, *map(year.opening, outputs[2:])])
     yearly = model.inputs(horizon + 1, needed=horizon)
     changes = bool(names_in(*outputs, control.lower, ceiling(equations, control)) & yearly.keys())
     first = model.starting_values(values, {})[state.name]
@@ -151,28 +158,30 @@ def programmed_guess(
 
 
 def feedback_guess(
-    model: Model, horizon: int, time: Time, constraints: Sequence[Constraint]
+    model: Model, horizon: int, time: Time, constraints: Sequence[Constraint], is_cut: bool
 ) -> np.ndarray | None:
-    """The path of a rough solution of Bellman's equation, for up to two states."""
+    """The path of a rough solution of Bellman's equation, for up to two states.
+
+    If it `is_cut` from a longer one, its end does not matter.
+    """
     stated = [*model.equations.constraints, *constraints]
     try:
-        stage = Stage(certain(model), time.rate, horizon, constraints)
+        stage = Stage(certain(model), time.rate, horizon, constraints, yearly=True)
         if len(stage.names) > 2 or any(c.equality or c.final for c in stated):
             return None
-        long = horizon > 2 * FEEDBACK_YEARS and time.rate > 0 and not stage.clocks
-        early = rough(Stage(certain(model), time.rate, None, constraints)) if long else None
-        late = rough(
-            Stage(certain(model), time.rate, FEEDBACK_YEARS, constraints) if long else stage
-        )
+        last = time.periods(FEEDBACK_YEARS)
+        long = horizon > 2 * last and time.rate > 0 and not stage.clocks
+        # Far from the end, the policy is the one for ever.
+        legs: list[tuple[int | None, int]] = [(horizon, horizon)]
+        if long:
+            legs = [(None, horizon)] if is_cut else [(None, horizon - last), (last, last)]
+        parts, start = [], stage.start[:, None]
+        for own, periods in legs:
+            policy = rough(Stage(certain(model), time.rate, own, constraints, yearly=True))
+            parts.append(policy.paths(start, periods))
+            start = parts[-1].states[:, -1]
     except BioeconError:
         return None
-    # Far from the end, the policy is the one for ever.
-    parts = [early.paths(stage.start[:, None], horizon - FEEDBACK_YEARS)] if early else []
-    parts += [
-        late.paths(
-            parts[0].states[:, -1] if parts else stage.start[:, None], late.stage.horizon or 0
-        )
-    ]
     states = np.hstack([*(part.states[:, :-1, 0] for part in parts), parts[-1].states[:, -1]])
     controls = np.hstack([part.controls[:, :, 0] for part in parts])
     return np.vstack([states[: len(model.equations.states)], np.pad(controls, ((0, 0), (0, 1)))])

@@ -57,9 +57,9 @@ class Subproblem:
         self.upper = bridge.upper[window.free] / self.units
         self.row_lower = bridge.row_lower[window.rows] / self.row_units[:-1]
         self.row_upper = bridge.row_upper[window.rows] / self.row_units[:-1]
-        self.weights = scaling.weights(nlp.stages[window.free], first)
+        self.weights = scaling.weights(nlp.stages[window.free], first) * nlp.shares[window.free]
         row_stages = np.maximum(nlp.row_weight_stages[window.rows], first)
-        self.row_weights = scaling.weights(row_stages, first)
+        self.row_weights = scaling.weights(row_stages, first) * nlp.row_shares[window.rows]
         self._z: np.ndarray | None = None
 
     def _evaluate(self, z: np.ndarray, order: Literal["value", "first", "second"]) -> np.ndarray:

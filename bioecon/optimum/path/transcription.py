@@ -4,8 +4,9 @@ maximise  sum_{t<T} payoff[t]/(1 + discount)^t + scrap/(1 + discount)^T
 such that x[0] is given, x[t+1] = next(x[t], u[t], lags), and the bounds and constraints hold
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -16,6 +17,7 @@ from bioecon.compile.tape import ARITHMETIC, tape_of
 from bioecon.errors import InputError, SolveError, quote
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
+from bioecon.model.time import Time
 from bioecon.model.variables import Lag, dated, names_in, symbols_in
 from bioecon.optimum.conditions import bounds
 from bioecon.optimum.path.form import Form
@@ -31,22 +33,26 @@ class Transcription:
         self,
         source: Model,
         form: Form,
-        horizon: int,
+        nodes: np.ndarray,
         terminal: Mapping[sp.Symbol, float] | None,
         scrap: bool,
     ) -> None:
-        self.source, self.form, self.horizon = source, form, horizon
+        """Variables are indexed by points. `nodes` are those at which each period begins."""
+        self.source, self.form, self.nodes = source, form, nodes
+        self.horizon, self.last = len(nodes) - 1, int(nodes[-1])
         self.equations = equations = source.equations
         self.model = model = pyo.ConcreteModel(name="bioecon")
         self.states = equations.state_names
-        model.years = pyo.RangeSet(0, horizon - 1)
-        model.dates = pyo.RangeSet(0, horizon)  # states also have a value after the last year
+        model.years = pyo.RangeSet(self._decisions()[0], self._decisions()[-1])
+        model.dates = pyo.RangeSet(0, self.last)  # states also have a value after the last year
         model.discount = pyo.Param(mutable=True, initialize=0.0)
         model.dynamics = pyo.Constraint(self.states, model.dates, doc="")
         self.parts: dict[str, pyo.Component] = {}
         for variable in equations.variables:
+            own = self._decisions(variable.name)
+            points = model.years if own.step == 1 else [*own]
             self._add(
-                variable.name, pyo.Var(model.dates if variable.name in self.states else model.years)
+                variable.name, pyo.Var(model.dates if variable.name in self.states else points)
             )
         for name in form.lifted:
             self._add(name, pyo.Var(pyo.NonNegativeIntegers, dense=False, bounds=(0, None)))
@@ -73,11 +79,41 @@ class Transcription:
             self._add_terminal(terminal)
         time = source.time(model.discount)
         terms = [
-            self.at(part, t) * time.weight(t) for t in range(horizon) for part in form.earnings
+            self.at(part, t) * weight
+            for t, weight in self._weighted(time)
+            for part in form.earnings
         ]
         if scrap and form.scrap != 0:
-            terms.append(self.at(form.scrap, horizon) * time.weight(horizon))
+            terms.append(self.at(form.scrap, self.last) * time.weight(self.horizon))
         self._add("@present_value", pyo.Objective(expr=pyo.quicksum(terms), sense=pyo.maximize))
+
+    def _decisions(self, control: str | None = None) -> range:
+        """The points at which a control has a value of its own."""
+        return range(self.last)
+
+    def _place(self, name: str, point: int) -> int:
+        """The index that holds a variable's value at `point`."""
+        return point
+
+    def stages(self, points: np.ndarray, is_state: bool) -> np.ndarray:
+        """The period whose decisions settle a variable at each of `points`."""
+        after = np.searchsorted(self.nodes, points, side="left" if is_state else "right")
+        return np.clip(after - 1, 0, self.horizon - 1)
+
+    def shares(self, points: np.ndarray) -> np.ndarray:
+        """The part of a period for which a control at each of `points` acts."""
+        return np.ones(len(points))
+
+    def inputs(self, source: Model) -> dict[str, np.ndarray]:
+        return source.inputs(self.horizon + 1, needed=self.horizon)
+
+    def spread(self, guess: np.ndarray) -> np.ndarray:
+        """A guess by period, at every point."""
+        return guess
+
+    def _weighted(self, time: Time) -> Iterator[tuple[int, Any]]:
+        """Each point that earns, with its weight in the present value."""
+        return ((t, time.weight(t)) for t in range(self.horizon))
 
     def _add(self, name: str, component: pyo.Component) -> pyo.Component:
         """A name that Pyomo or this model already uses gets an underscore."""
@@ -100,9 +136,9 @@ class Transcription:
             self.start[name].set_value(float(value))
         self._started = self.start.extract_values()
         if self.form.inputs:
-            yearly = source.inputs(self.horizon + 1, needed=self.horizon)
+            yearly = self.inputs(source)
             columns = tape_of(*self.form.inputs.values()).stacked(
-                values.plus(yearly), (self.horizon + 1,)
+                values.plus(yearly), (self.last + 1,)
             )
             for (name, expression), column in zip(self.form.inputs.items(), columns):
                 if not np.isfinite(column[:-1]).all():
@@ -136,7 +172,9 @@ class Transcription:
         """With no year to follow, a control whose only cost comes later would have no limit."""
         for control, size in zip(self.equations.controls, sizes):
             if control.upper is None and not self.equations.varies(control.lower):
-                self.parts[control.name][self.horizon - 1].setub(LAST_YEAR * size)
+                points = np.array(self._decisions(control.name))
+                for point in points[self.stages(points, False) == self.horizon - 1].tolist():
+                    self.parts[control.name][point].setub(LAST_YEAR * size)
 
     def at(self, expression: sp.Expr, t: int) -> pyo.NumericValue:
         tape = tape_of(expression)
@@ -154,7 +192,7 @@ class Transcription:
         if name in self.constants:
             return self.parts[name]
         if t >= lag:
-            return self.parts[name][t - lag]
+            return self.parts[name][self._place(name, t - lag)]
         if name in self.states and Lag(name, 1).name not in self.source.given:
             return self.parts[name][0]  # before the start, a state has its initial value
         return self.start[Lag(name, lag - t).name]
@@ -237,12 +275,16 @@ class Transcription:
         rest = slack.xreplace({symbol: 0})
         if slack - rest == symbol:
             lowest = -rest
-            return lambda t: variable[t].setlb(self.at(lowest, t))
-        return (lambda t: variable[t].setub(self.at(rest, t))) if slack - rest == -symbol else None
+            return lambda t: variable[self._place(symbol.name, t)].setlb(self.at(lowest, t))
+        return (
+            (lambda t: variable[self._place(symbol.name, t)].setub(self.at(rest, t)))
+            if slack - rest == -symbol
+            else None
+        )
 
     def _add_terminal(self, terminal: Mapping[sp.Symbol, float]) -> None:
         rows = self._add("@terminal", pyo.ConstraintList(doc="the terminal stock"))
         for symbol, value in terminal.items():
             base, lag = dated(symbol)
-            if self.horizon - lag >= (base in self.states):
-                rows.add(self.parts[base][self.horizon - lag] == value)
+            if self.last - lag >= (base in self.states):
+                rows.add(self.parts[base][self.last - lag] == value)

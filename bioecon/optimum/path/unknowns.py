@@ -21,36 +21,51 @@ class Unknowns:
     """The Pyomo model as it stood when this was made."""
 
     def __init__(self, transcription: Transcription) -> None:
-        self.form, self.horizon = transcription.form, transcription.horizon
+        self.transcription, self.form, self.size = (
+            transcription,
+            transcription.form,
+            transcription.last + 1,
+        )
         bridge, states = Bridge(transcription.model), transcription.states
         stages = np.zeros(len(bridge.variables), dtype=int)
-        positive = np.zeros(len(stages), dtype=bool)
+        positive, shares = np.zeros(len(stages), dtype=bool), np.ones(len(stages))
         self._places: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # years and positions in x
         for name in [*transcription.equations.variable_names, *self.form.lifted]:
             members = transcription.parts[name]._data
             years = np.array(sorted(members), dtype=int)
             where = np.array([bridge.position[id(members[t])] for t in years], dtype=int)
             self._places[name] = years, where
-            stages[where] = np.clip(years - (name in states), 0, self.horizon - 1)
+            stages[where] = transcription.stages(years, name in states)
             positive[where] = name in self.form.positive
+            shares[where] = 1 if name in states else transcription.shares(years)
         _date_added(bridge, stages, np.concatenate([w for _, w in self._places.values()]))
         series, reach = [w for _, w in self._places.values()], max([0, *self.form.lags.values()])
-        self.nlp = NLP(bridge, stages, positive, series, len(states), reach)
+        stocks, nodes = series[: len(states)], transcription.nodes
+        series = [
+            *(w[nodes] for w in stocks),
+            *series[len(states) :],
+            *(np.delete(w, nodes) for w in stocks),
+        ]
+        self.nlp = NLP(bridge, stages, positive, series, len(states), reach, shares)
         row = {id(constraint): k for k, constraint in enumerate(bridge.constraints)}
-        dynamics, years = transcription.model.dynamics, np.arange(self.horizon)
-        self.equations = np.array(
+        dynamics, years = transcription.model.dynamics, np.arange(self.size)
+        self.dynamics = np.array(  # the rows [state, point], or -1
             [
                 [row.get(id(dynamics[n, t]), -1) if (n, t) in dynamics else -1 for t in years]
                 for n in states
             ]
         )
+        for group in (group for group in bridge.groups if len(group.variables)):
+            own = group.only((group.rows < self.nlp.count) & ~np.isin(group.rows, self.dynamics))
+            self.nlp.row_shares[own.rows] = shares[own.variables].min(axis=0)
+        self.equations = self.dynamics[:, nodes[:-1]]
         # Variables that a user added keep their own values, as their guess and their unit.
         self._own = np.array([variable.value or 0.0 for variable in bridge.variables], dtype=float)
 
     def units(self, model: Model, scales: Scales) -> np.ndarray:
         sizes = dict(zip(model.equations.variable_names, scales.variables))
         random = np.random.default_rng(0)
-        draws = {n: size * random.uniform(0.1, 1, self.horizon + 1) for n, size in sizes.items()}
+        draws = {n: size * random.uniform(0.1, 1, self.size) for n, size in sizes.items()}
         sample, units = self._series(model, draws), np.where(self._own != 0, np.abs(self._own), 1.0)
         for name, (_, where) in self._places.items():
             if name not in sizes:
@@ -76,7 +91,9 @@ class Unknowns:
 
     def vector(self, model: Model, guess: np.ndarray, units: np.ndarray) -> np.ndarray:
         """x for a `guess` [variable, year]."""
-        series = self._series(model, dict(zip(model.equations.variable_names, guess)))
+        series = self._series(
+            model, dict(zip(model.equations.variable_names, self.transcription.spread(guess)))
+        )
         x, most = self._own.copy(), LARGEST_GUESS * units
         for name, (years, where) in self._places.items():
             x[where] = np.nan_to_num(series[name][years], posinf=0, neginf=0)
@@ -84,29 +101,31 @@ class Unknowns:
         return np.where(self.nlp.positive, np.maximum(x, floor), np.clip(x, -most, most))
 
     def read(self, model: Model, path: Solution) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Each state and control by year, and the payoff. States have one more year."""
+        """Each state and control, and the payoff, at every point."""
         lower, names = self.nlp.bridge.lower, model.equations.variable_names
         # Rounding dust on a bound is shown as the bound itself.
         dust = np.where(self.nlp.positive, 2 * NOTHING, tolerances.EXACT) * path.scaling.units
         x = np.where(path.x - lower < dust, lower, path.x)
-        values = {name: x[self._places[name][1]] for name in names}
-        padded = {n: np.append(v, 0.0)[: self.horizon + 1] for n, v in values.items()}
-        series = self._series(model, padded)
+        values = {}
+        for name in names:
+            points, where = self._places[name]
+            values[name] = x[where[np.searchsorted(points[1:], np.arange(self.size), side="right")]]
+        series = self._series(model, values)
         for name in self.form.lifted:  # the solver's own value has no cancellation in it
             series[name][self._places[name][0]] = x[self._places[name][1]]
         inputs = model.values().plus(series)
-        return values, tape_of(self.form.payoff).stacked(inputs, (self.horizon + 1,))[0, :-1] + 0.0
+        return values, tape_of(self.form.payoff).stacked(inputs, (self.size,))[0] + 0.0
 
     def _series(self, model: Model, paths: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """`paths`, each with an entry for every year and one more, and what follows from them."""
         form, values = self.form, model.values()
         before = model.starting_values(values, form.lags)
-        series = {**paths, **model.inputs(self.horizon + 1, needed=self.horizon)}
+        series = {**paths, **self.transcription.inputs(model)}
         for lag in every_lag(form.lags):
             later = series[lagged(lag.variable, lag.years - 1).name]
-            series[lag.name] = np.append(before[lag.name], later[: self.horizon])
+            series[lag.name] = np.append(before[lag.name], later[:-1])
         for name, expression in {**form.inputs, **form.lifted}.items():
-            series[name] = tape_of(expression).stacked(values.plus(series), (self.horizon + 1,))[0]
+            series[name] = tape_of(expression).stacked(values.plus(series), (self.size,))[0]
         return series
 
 

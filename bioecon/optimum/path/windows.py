@@ -53,7 +53,13 @@ def schedules(nlp: NLP, time: Time, concave: bool) -> list[Schedule]:
     Ipopt is slow to convexify years of little weight, so it sees less of a non-concave program.
     The last resort gives up following a fading stock, and is exact only beside its usual size.
     """
-    spans = [] if nlp.sweeping.any() else [LONG, SHORT] if concave else [SHORT, LONG]
+    spans = (
+        []
+        if nlp.sweeping.any()
+        else [LONG, SHORT]
+        if concave and not time.is_continuous
+        else [SHORT, LONG]
+    )
     lengths = dict.fromkeys(
         tuple(math.ceil(min(nlp.horizon, time.periods_until(weight))) for weight in span)
         for span in [*spans, TO_THE_END]

@@ -28,9 +28,10 @@ class Threshold:
     above: float
 
 
-def _followed(feedback: Feedback, starts: np.ndarray) -> Paths:
-    years = int(min(feedback.stage.time.periods_until(tolerances.RESIDUAL), LONGEST))
-    return feedback.paths(starts, max(years, 100))
+def _followed(feedback: Feedback, starts: np.ndarray, most: int = LONGEST) -> Paths:
+    return feedback.paths(
+        starts, feedback.stage.time.span(tolerances.RESIDUAL, min(100, most), most)
+    )
 
 
 def earnings(model: Model, points: Sequence[Point]) -> np.ndarray | None:
@@ -61,11 +62,12 @@ def thresholds(model: Model, optimal: Sequence[Point]) -> list[Threshold]:
     stage.start = rests[-1:]
     inside = np.concatenate([np.linspace(*pair, 9)[1:-1] for pair in pairwise(rests)])
     feedback, found = solve(stage, inside[None]).feedback, []
+    years = 10 if stage.time.is_continuous else LONGEST  # such a path never turns back
     for below, above in pairwise(rests):
         low, high = below, above
         for _ in range(3):
             stocks = np.linspace(low, high, SCANNED)
-            ends = _followed(feedback, stocks[None, 1:-1]).states[0, -1]
+            ends = _followed(feedback, stocks[None, 1:-1], years).states[0, -1]
             # A slow path is judged by the way that it moves.
             rises = np.append(ends > stocks[1:-1], True)
             low, high = stocks[rises.argmax() : rises.argmax() + 2]

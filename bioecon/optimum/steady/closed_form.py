@@ -260,7 +260,7 @@ def _inverted(
         return []
     node, found = inner[0], []
     for _, value in _roots(factor.xreplace({node: stand_in}), [stand_in], budget):
-        if node.is_Pow and node.exp.has(unknown):
+        if node.exp.has(unknown) if node.is_Pow else not isinstance(node, sp.exp | sp.log):
             continue
         inverse = (
             value ** (1 / node.exp)

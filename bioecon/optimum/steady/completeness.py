@@ -53,7 +53,7 @@ def is_complete(system: System, rate: float, points: Sequence[Point]) -> bool:
     if (len(names), len(conditions.shadows)) != (2, 1):
         return False
     constants = {name: system.values[name] for name in system.model.equations.names.constants}
-    constants[RHO.name] = system.model.time(rate).factor
+    constants[RHO.name] = system.model.time(rate).rho
     (low, high), reach = searched_range(system), tolerances.EXTINCT * system.scales.variables
     lows, size = low[:, None], high - low
     corners = np.indices((CUTS, CUTS)).reshape(2, -1, 1)

@@ -10,7 +10,7 @@ from bioecon.optimum.steady.search import Point
 
 @dataclass(frozen=True)
 class Cycle:
-    period: int  # years
+    period: int
     rests: bool  # whether the harvest stops between its peaks
     stocks: np.ndarray | None = None  # through one period; None if the peaks are irregular
     single: bool = False  # whether it harvests in one year only
@@ -22,5 +22,5 @@ class Destination:
     index: int  # of a year that shows it
     point: Point | None = None
     cycle: Cycle | None = None
-    year: int = 0  # by which the stock is extinct, or else has only the share `left`
+    year: float = 0  # by which the stock is extinct, or else has only the share `left`
     left: float | None = None

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigvals
 
+from bioecon import limits
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.year import yearly_payoff
 from bioecon.model.model import Model
@@ -29,15 +30,17 @@ def settling_years(system: System, point: Point) -> float:
     the unit circle sets the pace.
     """
     coefficients = Neighbourhood(system, point).linearised_conditions()
+    if (time := system.model.time()).is_continuous:
+        coefficients = coefficients[1:]
     size, degree = coefficients.shape[1], len(coefficients) - 1
     if not np.isfinite(coefficients).all() or size * degree > 600:
         return math.inf
     left, right = np.eye(size * degree, k=size), np.eye(size * degree)
     left[-size:], right[-size:, -size:] = -np.hstack(list(coefficients[:-1])), coefficients[-1]
     with np.errstate(all="ignore"):
-        moduli = np.abs(eigvals(left, right))
+        moduli = time.growth(eigvals(left, right))
     slowest = moduli[moduli < 1 - tolerances.TRACE].max(initial=1e-3)
-    return math.log(tolerances.RESIDUAL) / math.log(slowest)
+    return time.years(math.log(tolerances.RESIDUAL) / math.log(slowest))
 
 
 def free_run(
@@ -50,8 +53,11 @@ def free_run(
     model, units, states = system.model, system.scales.variables, len(system.scales.states)
 
     def run(years: float) -> tuple[Path, Destination]:
-        planner = Planner(model, int(min(years, model.time(rate).longest_horizon)), scrap=False)
+        planner = Planner(
+            model, model.time(rate).span(limits.SMALLEST_WEIGHT, 1, years), scrap=False
+        )
         planner.until_spent, planner.rests = not precise, lambda *_: as_starts(points)
+        planner.refines = precise
         path = planner.solve(model, rate)
         return path, destination(model, path, points, units)
 
@@ -85,7 +91,7 @@ def _dwindling(model: Model, path: Path, points: Sequence[Point]) -> Destination
     stocks = np.array([path.values[state.name][: index + 1] for state in model.equations.states])
     if not (np.diff(stocks[:, index // 2 :]) < 0).all():
         return None
-    year, left = path.first_year + index, stocks[0, -1] / stocks[0].max()
+    year, left = model.dates(index + 1)[-1], stocks[0, -1] / stocks[0].max()
     return Destination("extinction", index, next(iter(points), None), year=year, left=left)
 
 
@@ -118,7 +124,7 @@ def destination(
     # A state that may be negative, like a debt, does not die out.
     if not model.is_signed and stock[middle][-1] < (least := tolerances.EXTINCT * stock.max()):
         gone = next((point for point in points if model.abundance_at(point.values) < least), None)
-        year = path.first_year + int((stock < least).argmax())
+        year = model.dates(horizon)[(stock < least).argmax()]
         return Destination("extinction", middle.stop, gone, year=year)
     # Read a little past the middle: the pull of the end fades faster than that of the start.
     index = int(0.55 * horizon)
@@ -136,7 +142,7 @@ def destination(
 def own_destination(model: Model, path: Path) -> Destination | None:
     """Judged by the path alone. None if it is too short to tell."""
     units = np.array([np.abs(series).max() or 1.0 for series in path.values.values()])
-    return destination(model, path, [], units) if path.horizon >= 30 else None
+    return destination(model, path, [], units) if path.horizon >= model.time().periods(30) else None
 
 
 def _cycle(scaled: np.ndarray, states: int, stock: np.ndarray, first: int) -> Cycle | None:

@@ -25,11 +25,12 @@ def is_proved(system: System, point: Point) -> bool:
     prices = np.where(np.abs(scaled) > tolerances.ZERO, scaled, 0) * system.units[system.primal :]
     parts = [*conditions.transition, *(limit.expression for limit in conditions.limits)]
     weights = [sp.Symbol(name) for name in system.names[system.primal :]]
-    box = _reachable(system, point)
+    box = reachable(system, point)
     if prices.any() and not (point.discount > 0 and _is_transversal(system, prices, box)):
         return False
     box |= {weight.name: (price, price) for weight, price in zip(weights, prices)}
-    states, rho = len(conditions.transition), system.model.time(point.discount).factor
+    time = system.model.time(point.discount)
+    states, rho = len(conditions.transition), time.lead(time.rho)
     box |= {w.name: (rho * price, rho * price) for w, price in zip(weights[:states], prices)}
     hamiltonian = conditions.payoff + sp.Add(
         *(w * g for w, g, price in zip(weights, parts, prices) if price)
@@ -65,7 +66,7 @@ def _bounded(system: System, states: dict[str, Interval]) -> dict[str, Interval]
     return box | of_lags()
 
 
-def _reachable(system: System, point: Point) -> dict[str, Interval]:
+def reachable(system: System, point: Point) -> dict[str, Interval]:
     """The states' own bounds, with the first top that is proved never to be passed."""
     equations = system.model.equations
     box = _bounded(system, dict.fromkeys(equations.state_names, (-math.inf, math.inf)))
@@ -84,7 +85,13 @@ def _reachable(system: System, point: Point) -> dict[str, Interval]:
             for k, (name, row) in enumerate(zip(equations.state_names, edges))
         }
         inside = _bounded(system, pieces)
-        reached = np.array([np.max(enclosure(g, inside)[1]) for g in system.conditions.transition])
+        reached = []
+        for motion, state, end in zip(system.conditions.transition, equations.states, top):
+            if equations.time.is_continuous:  # it is enough that the state does not rise at the top
+                face = _bounded(system, pieces | {state.name: (end, end)})
+                reached.append(end + np.max(enclosure(motion, face)[1]))
+            else:
+                reached.append(np.max(enclosure(motion, inside)[1]))
         if (np.minimum(reached, high) <= top).all():
             high = top
             break

@@ -138,7 +138,7 @@ class System:
 
     def near(self, rate: float, values: np.ndarray) -> list[Point]:
         """The steady state beside these states and controls, at the bounds that they touch."""
-        z, rho = np.zeros(len(self.units)), {RHO.name: self.model.time(rate).factor}
+        z, rho = np.zeros(len(self.units)), {RHO.name: self.model.time(rate).rho}
         z[: self.primal] = values / self.scales.variables
         touching = self.outputs(z[:, None], rho)[self.interior :] < tolerances.RESIDUAL
         supported = self._least_prices(z, touching[:, 0], rho)
@@ -154,7 +154,7 @@ class System:
         """The closed forms' values, scaled, as [unknown, solution]."""
         columns = []
         for solution in closed_forms(self.conditions).solutions:
-            values = self.values.plus({RHO.name: np.float64(self.model.time(rate).factor)})
+            values = self.values.plus({RHO.name: np.float64(self.model.time(rate).rho)})
             columns.append(
                 _closed_tape(tuple(solution.items()), tuple(self.conditions.unknowns))(values)
             )
@@ -168,7 +168,7 @@ class System:
         self, rate: float, starts: np.ndarray, binding: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The distinct solutions from `starts` and from the closed forms, admissible or not."""
-        rho = {RHO.name: self.model.time(rate).factor}
+        rho = {RHO.name: self.model.time(rate).rho}
         starts = starts.copy()
         bare = np.flatnonzero(~starts[self.primal :].any(axis=0))
         if len(bare):  # the conditions are linear in the prices, so least squares gives a start
@@ -228,7 +228,7 @@ class System:
         return outputs[:, :, 0], outputs[:, :, 1:] - outputs[:, :, :1]
 
     def _supported(self, rate: float, z: np.ndarray, binding: np.ndarray) -> list[Point]:
-        rho = {RHO.name: self.model.time(rate).factor}
+        rho = {RHO.name: self.model.time(rate).rho}
         outputs = self.outputs(z, rho)
         slacks = outputs[self.interior :]
         # Far out, a residual can vanish without a root: think of 1/X.
@@ -297,7 +297,7 @@ class System:
         shadows = z[self.primal : self.interior]
         at_bound = touching & ~self.equalities
         priced = np.abs(shadows).max() > tolerances.ZERO
-        rho = {RHO.name: self.model.time(rate).factor}
+        rho = {RHO.name: self.model.time(rate).rho}
         matrix = jacobian(
             lambda z, _: self.outputs(z, rho), z[:, None], np.zeros(1, dtype=int), self.sparsity
         )[0]
@@ -330,7 +330,7 @@ class System:
         Gives states, controls, payoff and shadow prices; NaN where the state ceases to exist.
         """
         size = len(next(iter(changes.values())))
-        before = {**self.model.parameters, RHO.name: self.model.time(point.discount).factor}
+        before = {**self.model.parameters, RHO.name: self.model.time(point.discount).rho}
         binding = np.tile(
             (np.abs(point.scaled[self.interior :]) > tolerances.ZERO)[:, None]
             | self.equalities[:, None],

@@ -6,6 +6,7 @@ lag of k years is a factor z^-k.
 The wave must keep to the linearised dynamics and binding limits,
 C(z) a = 0, and then changes the value in proportion to a* Q(z) a, where Q is the Hessian of H
 with those factors. So Q must be negative semidefinite on the null space of C at every frequency.
+In continuous time the wave is Re(a exp(z t)), and z has half the discount rate as its real part.
 """
 
 import math
@@ -16,6 +17,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from bioecon.compile.derivatives import jacobian_of
+from bioecon.model.time import Continuous
 from bioecon.model.variables import dated
 from bioecon.numerics import tolerances
 from bioecon.optimum.conditions import RHO
@@ -28,7 +30,7 @@ class Neighbourhood:
     def __init__(self, system: System, point: Point) -> None:
         self.system, self.point, self.conditions = system, point, system.conditions
         self.time = system.model.time(point.discount)
-        self.rho = self.time.factor
+        self.rho = self.time.rho
         prices = dict(
             zip(system.names[system.primal :], (point.scaled * system.units)[system.primal :])
         )
@@ -67,28 +69,40 @@ class Neighbourhood:
 
     def _lag_factors(self, z: complex) -> np.ndarray:
         factors = np.zeros((len(self.bases), self.system.primal), dtype=complex)
-        factors[np.arange(len(self.bases)), self.bases] = z ** -self.lags.astype(float)
+        factors[np.arange(len(self.bases)), self.bases] = z ** -self.lags.astype(float) if z else 1
         return factors
 
-    def best_wave(self) -> float | None:
-        """The period in years of the wave that gains most; None if none gains."""
+    def best_wave(self, smoothed: bool = False) -> float | None:
+        """The period in years of the wave that gains most; None if none gains.
+
+        If `smoothed`, each period's change in a discrete model is read as a rate.
+        """
+        time = Continuous(1 / self.time.factor - 1) if smoothed else self.time
         if not (np.isfinite(self.hessian).all() and np.isfinite(self.jacobian).all()):
             return None
         states = len(self.system.scales.states)
         best, period = tolerances.TRACE * np.abs(self.hessian).max() + tolerances.EXACT, None
-        for frequency in np.linspace(0, math.pi, 97):
-            z = self.time.wave(frequency)
+        for frequency in time.frequencies:
+            z = time.wave(frequency) + smoothed
             factors = self._lag_factors(z)
             restrictions = self.jacobian @ factors
             restrictions[:states, :states] -= z * np.eye(states)
             waves = factors @ null_space(restrictions)
             gain = np.linalg.eigvalsh(waves.conj().T @ self.hessian @ waves).max(initial=0)
             if gain > best:
-                best, period = gain, 2 * math.pi / frequency if frequency else math.inf
+                best, period = (
+                    gain,
+                    self.time.years(2 * math.pi / frequency) if frequency else math.inf,
+                )
         return period
 
+    def pulses_by_timing(self) -> bool:
+        """Whether a wave gains here, and none would in continuous time."""
+        plain = not (self.time.is_continuous or self.lags.any())
+        return plain and self.best_wave() is not None and self.best_wave(smoothed=True) is None
+
     def linearised_conditions(self) -> np.ndarray:
-        """The conditions near the point, as a matrix polynomial in the yearly growth factor z."""
+        """The conditions near the point, as a matrix polynomial in the eigenvalue z."""
         primal, states, reach = (
             self.system.primal,
             len(self.system.scales.states),
@@ -104,6 +118,10 @@ class Neighbourhood:
             powers[now + lag, base, primal:] += self.rho**lag * self.jacobian[:, i]
             powers[now - lag, primal:, base] += self.jacobian[:, i]
         each = np.arange(states)
-        powers[now - 1, each, primal + each] -= 1 / self.rho
+        if self.time.is_continuous:
+            powers[now, each, primal + each] -= self.rho
+            powers[now + 1, each, primal + each] += 1
+        else:
+            powers[now - 1, each, primal + each] -= 1 / self.rho
         powers[now + 1, primal + each, each] -= 1
         return powers

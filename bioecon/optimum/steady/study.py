@@ -139,9 +139,7 @@ def _elasticities(system: System, point: Point) -> list[dict[str, Any]]:
     names = [name for name in model.parameters if name not in model.structural]
     factors = np.exp(step * np.kron(np.eye(len(names) + 1), [1, -1]))
     changes = {name: model.parameters[name] * row for name, row in zip(names, factors)}
-    moved = system.moved(
-        point, changes | {RHO.name: model.time(point.discount * factors[-1]).factor}
-    )
+    moved = system.moved(point, changes | {RHO.name: model.time(point.discount * factors[-1]).rho})
     own = point.quantities
     ratios = {
         n: ((v[::2] - v[1::2]) / (2 * step * own[n])).round(7) + 0.0

@@ -8,13 +8,13 @@ condition. All else is `undetermined`.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import sympy as sp
 
 from bioecon.dynamics.scales import trial_runs
-from bioecon.errors import SolveError
+from bioecon.errors import InputError, SolveError
 from bioecon.model.model import Model
 from bioecon.model.variables import dated, every_lag
 from bioecon.numerics import tolerances
@@ -23,6 +23,10 @@ from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.proof import is_proved
 from bioecon.optimum.steady.search import Point, System, as_starts
 from bioecon.optimum.steady.second_order import Neighbourhood
+from bioecon.optimum.steady.singular import is_fastest_approach
+
+if TYPE_CHECKING:
+    from bioecon.optimum.path.planner import Path
 
 TRIAL_YEARS = 1000
 
@@ -34,6 +38,7 @@ class Verdict:
         "trapped",
         "peak",
         "concave",
+        "fastest",
         "unbeaten",
         "limit",
         "switch",
@@ -46,6 +51,7 @@ class Verdict:
     rival: Point | None = None  # a steady state whose harvests earn more
     wave: float | None = None  # the period of a small wave that gains
     destination: Destination | None = None  # of a path that earns more
+    by_timing: bool = False  # whether that wave would not gain in continuous time
     by_grid: bool = False  # whether the search included the best policy on a grid of all stocks
 
     @property
@@ -54,6 +60,16 @@ class Verdict:
 
 
 Judged = tuple[Point, Verdict]
+
+
+def pulses_by_timing(model: Model, rate: float) -> bool:
+    """Whether a steady state that continuous time would keep to is lost to pulses."""
+    try:
+        system = System(model)
+    except InputError:  # it changes with time
+        return False
+    inside = (point for point in system.points([rate])[rate] if point.kind == "interior")
+    return any(Neighbourhood(system, point).pulses_by_timing() for point in inside)
 
 
 def resting_values(model: Model, point: Point) -> dict[sp.Symbol, float]:
@@ -84,7 +100,8 @@ def _globally(system: System, judged: list[Judged]) -> list[Judged]:
     earned = earnings(system.model, [judged[k][0] for k in from_grid]) if from_grid else None
     for k, value in zip(from_grid, () if earned is None else earned):
         point, verdict = judged[k]
-        forever = 1 + system.model.time(point.discount).perpetuity
+        time = system.model.time(point.discount)
+        forever = time.annuity * (1 + time.perpetuity)
         gain = value - point.payoff * forever
         if gain > tolerances.RESIDUAL * system.scales.payoff * forever:
             verdict = Verdict("not optimal", "policy", float(gain))
@@ -98,6 +115,8 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
     near = Neighbourhood(system, point)
     if is_proved(system, point):
         return Verdict("optimal", "peak" if point.kind == "satiated" else "concave")
+    if is_fastest_approach(system, point):
+        return Verdict("optimal", "fastest")
     if _is_trapped(system, point):
         return Verdict("optimal", "trapped")
     for other in others:
@@ -110,10 +129,11 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
         gain, goes = _gain_from_rebuilding(system, point, others), None
         if wave is None and not gain:
             return Verdict("undetermined", "failed", math.nan)
+    timing = wave is not None and near.pulses_by_timing()
     if gain:
-        return Verdict("not optimal", "path", gain, wave=wave, destination=goes)
+        return Verdict("not optimal", "path", gain, wave=wave, destination=goes, by_timing=timing)
     if wave is not None:
-        return Verdict("not optimal", "wave", math.nan, wave=wave)
+        return Verdict("not optimal", "wave", math.nan, wave=wave, by_timing=timing)
     return Verdict("optimal", "unbeaten")
 
 
@@ -122,13 +142,17 @@ def _is_trapped(system: System, point: Point) -> bool:
         return False
     amounts = system.scales.controls[:, None, None] * np.tile([0.0, 1e-3, 1.0], (3, 1))
     runs = trial_runs(placed_at(system.model, point), amounts, frozen=True)
-    return not runs[: len(system.scales.states)].any() and bool((runs[-1] <= point.payoff).all())
+    stock = system.model.abundance_at(dict(zip(point.values, runs)))
+    return not np.any(stock) and bool((runs[-1] <= point.payoff).all())
 
 
 def _gain(system: System, point: Point, payoffs: np.ndarray) -> float:
     """What `payoffs`, with the last repeated forever, earn beyond staying; 0 if nothing."""
     time = system.model.time(point.discount)
-    extra, margin = payoffs - point.payoff, tolerances.RESIDUAL * system.scales.payoff
+    extra, margin = (
+        payoffs - point.payoff * time.annuity,
+        tolerances.RESIDUAL * system.scales.payoff,
+    )
     if point.discount == 0:
         if (lasting := extra[-50:].min()) > margin:
             return math.inf
@@ -147,7 +171,9 @@ def _followed(system: System, point: Point, plan: np.ndarray) -> np.ndarray | No
         state.upper is not None or state.lower != 0 for state in equations.states
     ):
         return None  # a simulation does not enforce these
-    return trial_runs(placed_at(system.model, point), plan[:, :, None], frozen=True)[-1, :, 0]
+    return trial_runs(
+        placed_at(system.model, point), plan[:, :, None], frozen=True, rate=point.discount
+    )[-1, :, 0]
 
 
 def _gain_from_switching(system: System, point: Point, other: Point, rest: int = 0) -> float:
@@ -155,9 +181,14 @@ def _gain_from_switching(system: System, point: Point, other: Point, rest: int =
     if other.payoff <= point.payoff:
         return 0.0
     controls = np.array([other.values[control.name] for control in system.model.equations.controls])
-    payoffs = _followed(system, point, controls[:, None] * (np.arange(TRIAL_YEARS) >= rest))
+    time = system.model.time(point.discount)
+    payoffs = _followed(
+        system,
+        point,
+        controls[:, None] * (np.arange(time.periods(TRIAL_YEARS)) >= time.periods(rest)),
+    )
     sustained = payoffs is not None and np.isclose(
-        payoffs[-1], other.payoff, rtol=tolerances.RESIDUAL
+        payoffs[-1], other.payoff * time.annuity, rtol=tolerances.RESIDUAL
     )
     return _gain(system, point, payoffs) if payoffs is not None and sustained else 0.0
 
@@ -167,39 +198,50 @@ def _gain_from_rebuilding(system: System, point: Point, others: Sequence[Point])
     return max(_gain_from_switching(system, point, other, n) for other in others for n in rests)
 
 
+def _gain_of(system: System, point: Point, path: "Path", returns: bool) -> float:
+    time = system.model.time(point.discount)
+    if returns:
+        gain = float((path.payoff - point.payoff * time.annuity) @ time.weights(path.horizon))
+        return (
+            gain
+            if gain > tolerances.RESIDUAL * system.scales.payoff * (1 if time.rate else 10)
+            else 0.0
+        )
+    tail = _afterwards(system, point, path)
+    return 0.0 if tail is None else _gain(system, point, np.append(path.payoff, tail))
+
+
+def _afterwards(system: System, point: Point, path: "Path") -> np.ndarray | None:
+    """The payoffs with no control, from where `path` ends."""
+    plan = np.array([path.values[name] for name in system.model.equations.control_names])
+    if path.flow:
+        point, plan = replace(point, values={n: v[-1] for n, v in path.values.items()}), plan[:, :0]
+    idle = system.model.time().periods(TRIAL_YEARS)
+    payoffs = _followed(system, point, np.pad(plan, ((0, 0), (0, idle))))
+    return None if payoffs is None else payoffs[-idle:]
+
+
 def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[float, Destination]:
     """Search for a better path: one that comes back to `point`, then one that leaves for good."""
     from bioecon.optimum.path.planner import Planner
     from bioecon.optimum.steady.long_run import destination
 
     model, rate = placed_at(system.model, point), point.discount
-    horizon = int(np.clip(model.time(rate).periods_until(1e-3), 60, 160))
-    weights = model.time(rate).weights(horizon)
+    time = model.time(rate)
+    horizon = time.span(1e-3, 60, 160)
     found, failure = [], None
     # With no discounting, leaving for good can gain only if staying earns nothing.
     for terminal in (resting_values(model, point), None)[: 1 + (rate > 0 or point.payoff <= 0)]:
         try:
             planner = Planner(model, horizon, terminal=terminal, scrap=False)
             planner.until_spent, planner.rests = not terminal, lambda *_: as_starts(others)
+            planner.refines = False  # unless there is a gain, which must outlast that
             path = planner.solve(model, rate)
+            if (gain := _gain_of(system, point, path, bool(terminal))) and path.flow:
+                gain = _gain_of(system, point, path := planner.refined(path), bool(terminal))
         except SolveError as error:
             failure = error
             continue
-        if terminal:
-            gain = float((path.payoff - point.payoff) @ weights)
-            gain = (
-                gain
-                if gain > tolerances.RESIDUAL * system.scales.payoff * (1 if rate else 10)
-                else 0.0
-            )
-        else:
-            plan = np.array([path.values[control.name] for control in model.equations.controls])
-            tail = _followed(system, point, np.pad(plan, ((0, 0), (0, TRIAL_YEARS))))
-            gain = (
-                0.0
-                if tail is None
-                else _gain(system, point, np.append(path.payoff, tail[horizon:]))
-            )
         goes = destination(
             model, path, [other for other in others if other is not point], system.scales.variables
         )

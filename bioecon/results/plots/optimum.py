@@ -166,7 +166,14 @@ def paths(
         from_zero(axes)
     (x, y), plane = names[:2], panels[-1]
     for rows, style in lines:
-        plane.plot(rows[x], rows[y], ".-", markersize=3, linewidth=0.8, **style)
+        plane.plot(
+            rows[x],
+            rows[y],
+            "-" if model.time().is_continuous else ".-",
+            markersize=3,
+            linewidth=0.8,
+            **style,
+        )
     plane.plot(table[x].iloc[0], table[y].iloc[0], "o", color=figures.BLACK, label="Start")
     if len(points):
         plane.plot(points[x], points[y], "x", color=figures.RED, label="Steady states")

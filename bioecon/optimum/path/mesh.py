@@ -1,0 +1,75 @@
+"""Where to cut a continuous path's intervals, until its value and its states stop changing."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from bioecon.model.time import Continuous
+from bioecon.numerics import tolerances
+from bioecon.optimum.path.flow import CUBICS, QUADRATURE, Flow
+
+VALUE, STATES = 1e-6, 1e-4  # relative errors that are aimed for
+ROUNDS, SPLIT = 7, 8  # the second is into how many parts an interval beside a switch is cut
+FINEST, IMPULSE = 1 / 64, 8.0**-6  # years: beside a switch, and beside a control with no limit
+HUGE = 20  # in scales: a control above this may be an impulse
+
+
+def first_mesh(time: Continuous, horizon: int, fixed: bool = False) -> np.ndarray:
+    """A mesh that is `fixed` will not be refined, so starts finer."""
+    count = max(time.pace // 8, 1) * (4 if fixed else 1)
+    return np.arange(horizon * count + 1) / count
+
+
+def refined(
+    flow: Flow, sizes: Mapping[str, float], moved: np.ndarray | None, until: float
+) -> np.ndarray | None:
+    """`moved` is each interval's change in the last round. None if there is nothing to cut."""
+    widths, finest = flow.widths, FINEST * flow.widths.max() * (1 + tolerances.ZERO)
+    bends = np.max(
+        [np.abs(flow.series[name] @ CUBICS[3]) / size for name, size in sizes.items()], axis=0
+    )
+    if moved is None:
+        parts = np.where(bends > tolerances.RESIDUAL, 2, 1)
+        parts[0] = SPLIT if parts[0] > 1 else 1  # the first control is read at this one's start
+    else:
+        parts = np.where((moved > STATES / 10) & (bends > STATES) & (widths > 2 * finest), 2, 1)
+    graded = np.empty(0)
+    for name, regimes in flow.regimes.items():
+        huge = np.abs(flow.series[name]).max(axis=1) > HUGE * sizes[name]
+        huge &= (regimes == 0).any(axis=1) & (widths > IMPULSE * (1 + tolerances.ZERO))
+        points = np.flatnonzero(np.diff(regimes.ravel()))
+        beside = np.isin(np.arange(len(widths)), [points // 3, (points + 1) // 3])
+        if not regimes[0].any() and regimes[1:2].all() and (moved is None or huge[0]):
+            # This may be an impulse at the start, where there is no need to seek it.
+            graded = IMPULSE * SPLIT ** (np.arange(1.0, 5) if moved is None else np.zeros(1))
+        parts[beside & ((huge & (flow.edges[:-1] > 0)) | (widths > finest))] = SPLIT
+    parts[flow.edges[:-1] >= until] = 1
+    if (parts == 1).all() and not len(graded):
+        return None
+    cut = [edge + width * np.arange(n) / n for edge, width, n in zip(flow.edges, widths, parts)]
+    return np.unique(np.concatenate([*cut, graded, flow.edges[-1:]]).round(13))
+
+
+def movement(coarse: Flow, fine: Flow, sizes: Mapping[str, float]) -> np.ndarray:
+    """For each interval of `fine`, the most that a state moved at the ends of its year."""
+    years = np.arange(fine.edges[-1] + 1)
+    before, after = coarse.at(years), fine.at(years)
+    gaps = np.max(
+        [abs(before[n] - after[n]) / sizes[n] for n in sizes.keys() - fine.regimes], axis=0
+    )
+    return np.maximum(gaps[:-1], gaps[1:])[fine.edges[:-1].astype(int)]
+
+
+def impulses(flow: Flow) -> Iterator[tuple[str, float, float]]:
+    """The control, time and amount of each burst that no refinement could spread out."""
+    for name in flow.regimes:
+        amounts = flow.series[name][:, 1:] @ QUADRATURE * flow.widths
+        rates = np.abs(amounts / flow.widths)
+        bursts = (flow.widths < FINEST / SPLIT) & (
+            rates > HUGE * np.abs(amounts).sum() / flow.edges[-1]
+        )
+        cells = np.flatnonzero(bursts)
+        for group in (
+            np.split(cells, np.flatnonzero(np.diff(cells) > SPLIT) + 1) if len(cells) else ()
+        ):
+            yield name, flow.edges[group[0]], amounts[group].sum()

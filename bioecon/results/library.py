@@ -1,0 +1,37 @@
+"""The `list` result: the bundled problems, in their groups."""
+
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from bioecon.model.problem_file import bundled_problems, read_spec
+from bioecon.output.terminal import Spelling
+from bioecon.results.result import Result
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Library(Result):
+    def _text(self, width: int = 80, spell: Spelling = str) -> str:
+        room, parts = self._table["name"].str.len().max() + 4, []
+        for group, rows in self._table.groupby("group"):
+            lines = [
+                textwrap.fill(
+                    summary,
+                    width,
+                    initial_indent=f"  {name}".ljust(room),
+                    subsequent_indent=" " * room,
+                )
+                for name, summary in zip(rows["name"], rows["summary"])
+            ]
+            parts.append("\n".join([str(group), *lines]))
+        return "\n\n".join([self.title, *parts])
+
+
+def library() -> Library:
+    specs = {name: read_spec(path) for name, path in bundled_problems().items()}
+    rows = [(name, spec.title, spec.group, spec.summary) for name, spec in specs.items()]
+    return Library(
+        title="Bundled problems",
+        _table=pd.DataFrame(rows, columns=["name", "title", "group", "summary"]),
+    )
