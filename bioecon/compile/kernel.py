@@ -5,22 +5,20 @@ NumPy pays a fixed cost for each operation in each year, which dominates a root 
 """
 
 import ctypes
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from bioecon.compile.functions import UNARY
+from bioecon.compile.native import INTRINSICS, engine_for, literal
 from bioecon.compile.tape import Tape
 
 LANES = 8
 SCRATCH = "@within"  # a carried value so named needs no start
-_INTRINSICS = (*UNARY, "floor")
 Assignments = tuple[tuple[sp.Symbol, sp.Expr], ...]
 
 
@@ -124,18 +122,6 @@ class _Kernel:
     engine: Any  # owns the code that `function` points to
 
 
-@cache
-def _llvm() -> Any:
-    from llvmlite import binding
-
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    maths = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-    for name in (*_INTRINSICS, "pow"):
-        binding.add_symbol(name, ctypes.cast(getattr(maths, name), ctypes.c_void_p).value)
-    return binding
-
-
 @lru_cache(maxsize=128)
 def _compile(recurrence: Recurrence) -> _Kernel:
     tape = Tape(
@@ -146,15 +132,7 @@ def _compile(recurrence: Recurrence) -> _Kernel:
     noisy = [name for name in tape.inputs if name in recurrence.noisy]
     constants = [name for name in tape.inputs if name not in {*carried, *yearly, *noisy}]
     source = _Emitter().module(tape, constants, carried, yearly, noisy)
-    llvm = _llvm()
-    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(),
-        features=llvm.get_host_cpu_features().flatten(),
-        opt=2,
-        jit=True,
-    )
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
-    engine.finalize_object()
+    engine = engine_for(source)
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 6)
     return _Kernel(constants, yearly, noisy, signature(engine.get_function_address("run")), engine)
 
@@ -207,12 +185,12 @@ class _Emitter:
             },
             **{
                 name: instruction(f"call {{V}} @llvm.{name}.v{LANES}f64({{V}} {{}})")
-                for name in _INTRINSICS
+                for name in INTRINSICS
             },
             "pow": instruction(f"call {{V}} @llvm.pow.v{LANES}f64({{V}} {{}}, {{V}} {{}})"),
             "square": instruction("fmul {V} {0}, {0}"),
             "neg": instruction("fneg {V} {}"),
-            "number": lambda value: self.spread(f"0x{np.float64(value).view(np.uint64):016X}"),
+            "number": lambda value: self.spread(literal(value)),
             "min": lambda a, b: self.choose(b, a, b, a),
             "max": lambda a, b: self.choose(a, b, b, a),
             "if_less": self.choose,
@@ -261,7 +239,7 @@ class _Emitter:
         ]
         return "\n".join(
             [
-                *(f"declare {vector} @llvm.{name}.v{LANES}f64({vector})" for name in _INTRINSICS),
+                *(f"declare {vector} @llvm.{name}.v{LANES}f64({vector})" for name in INTRINSICS),
                 f"declare {vector} @llvm.pow.v{LANES}f64({vector}, {vector})",
                 "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
                 "define void @run(i64 %n, i64 %years, i64 %stride, ptr %constants, ptr %carried,",
