@@ -5,7 +5,7 @@ All data here are synthetic.
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
+from scipy.optimize import least_squares
 from timing import agree, show, timed
 
 import bioecon
@@ -34,13 +34,12 @@ def with_scipy(data: pd.DataFrame) -> float:
     """The minimum alone, from one good start: no intervals, MSY or retrospective."""
     index = data["index"].to_numpy()
 
-    def nll(point: np.ndarray) -> float:
+    def residuals(point: np.ndarray) -> np.ndarray:
         errors = np.log(index / schaefer(*np.exp(point)))
-        return len(errors) * (np.log(errors.std()) + 0.5 * np.log(2 * np.pi) + 0.5)
+        return errors - errors.mean()
 
-    return minimize(
-        nll, np.log([0.4, 1200]), method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-10}
-    ).fun
+    errors = least_squares(residuals, np.log([0.4, 1200]), method="lm").fun
+    return len(errors) * (np.log(errors.std()) + 0.5 * np.log(2 * np.pi) + 0.5)
 
 
 def fits() -> None:
@@ -48,13 +47,11 @@ def fits() -> None:
     ours, fitted = timed(stock.fit)
     peer, nll = timed(lambda: with_scipy(synthetic(0)), 5)
     show("One fit with intervals and retrospective, compiling included", ours)
-    show("  SciPy's Nelder-Mead, the minimum alone", peer)
+    show("  SciPy's least_squares, the minimum alone", peer)
     agree("  nll", abs(fitted.table.set_index("name")["estimate"]["nll"] - nll), 1e-6)
     show("1,000 bootstrap refits", timed(lambda: stock.fit(bootstrap=1000))[0])
-    show(
-        "  SciPy on 1,000 such data sets",
-        timed(lambda: [with_scipy(synthetic(k)) for k in range(1000)])[0],
-    )
+    sets = [synthetic(k) for k in range(1000)]
+    show("  SciPy on 1,000 such data sets", timed(lambda: [*map(with_scipy, sets)])[0])
 
 
 def coverage() -> None:

@@ -7,11 +7,13 @@ from .problem import load as load
 from .problem import problems as problems
 from .problem import verify as verify
 from .published.verify import Verification as Verification
+from .results.assessment import Assessment as Assessment
 from .results.classical import classical as classical
 from .results.comparison import Comparison as Comparison
 from .results.derivation import Derivation as Derivation
 from .results.equilibria import Equilibria as Equilibria
 from .results.fit import Fit as Fit
+from .results.kobe import Kobe as Kobe
 from .results.montecarlo import MonteCarlo as MonteCarlo
 from .results.optimum import Optimum as Optimum
 from .results.policy import PolicyFunction as PolicyFunction

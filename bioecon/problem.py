@@ -24,10 +24,12 @@ from bioecon.tables.layout import Where
 
 if TYPE_CHECKING:
     from bioecon import (
+        Assessment,
         Comparison,
         Derivation,
         Equilibria,
         Fit,
+        Kobe,
         MonteCarlo,
         Optimum,
         PolicyFunction,
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
     from bioecon.policy.tuning import Free
 
 Names = str | Sequence[str]
+Priors = Mapping[str, str | float] | None
 Vary = Mapping[str, Numbers] | None
 
 
@@ -612,6 +615,38 @@ class Problem:
             self._model.warnings
         )
 
+    def kobe(
+        self,
+        quotas: Numbers | None = None,
+        *,
+        horizon: int = 10,
+        replicates: int | None = None,
+        seed: int = 0,
+    ) -> Kobe:
+        """Find the chance each year of meeting the MSY targets, under constant catches.
+
+        Args:
+            quotas: The catches. By default from none to 150% of MSY.
+            horizon: Years.
+            replicates: Runs under the problem's `[risk]` and saved draws. By default its own
+                number, or 2,000.
+            seed: The same seed gives the same result.
+
+        Returns:
+            A row for each catch and year: the Kobe II matrix.
+
+        Raises:
+            InputError: The model has no MSY, or an argument is out of range.
+            SolveError: An equation has no value in every run.
+
+        Example:
+            >>> bioecon.load("schaefer").kobe([500, 2000], horizon=1).table["p_both"].tolist()
+            [1.0, 0.0]
+        """
+        from bioecon.results.kobe import kobe
+
+        return kobe(self._model, quotas, horizon, replicates, seed)._after(self._model.warnings)
+
     def reconstruct(
         self, target: Target | None = None, *, solve: str | None = None, vary: Vary = None
     ) -> Reconstruction:
@@ -678,13 +713,16 @@ class Problem:
         changes = one_at_a_time(self._model, target, solve, vary, _several(models), catches)
         return sensitivity(self._model, changes)._after(self._model.warnings)
 
-    def fit(self, estimate: Names = (), *, bootstrap: int = 0, seed: int = 0) -> Fit:
+    def fit(
+        self, estimate: Names = (), *, bootstrap: int = 0, seed: int = 0, priors: Priors = None
+    ) -> Fit:
         """Estimate parameters from the surveys by maximum likelihood, with observation error only.
 
         Args:
             estimate: The parameters, like `"r,K,depletion"`. By default the problem's, or r and K.
             bootstrap: Refits to take the intervals from; 0 takes them from the profile likelihood.
             seed: The same seed gives the same result.
+            priors: Penalties on parameters, like `{"r": "lognormal(0.25, 0.5)"}`.
 
         Returns:
             A row for each estimate and derived quantity. Read its `warnings`.
@@ -699,7 +737,43 @@ class Problem:
         """
         from bioecon.results.fit import fit
 
-        return fit(self._model, estimate, bootstrap, seed)
+        return fit(self._model, estimate, bootstrap, seed, priors)
+
+    def assess(
+        self,
+        estimate: Names = (),
+        *,
+        priors: Priors = None,
+        draws: int = 1000,
+        peels: int = 5,
+        seed: int = 0,
+    ) -> Assessment:
+        """Sample the posterior of the parameters and the stock, with process and observation error.
+
+        Args:
+            estimate: The parameters, like `"r,K,depletion"`. By default the problem's, or r and K.
+            priors: A distribution or a fixed value by name, like `{"r": "lognormal(0.25, 0.5)"}`,
+                beside the problem's own. The rest get weak ones.
+            draws: In each of four chains, at first. They double until the chains converge.
+            peels: Refits without the last years, for the retrospective and the hindcast.
+            seed: The same seed gives the same result.
+
+        Returns:
+            A row for each parameter and derived quantity, with `checks` among its `details`.
+
+        Raises:
+            InputError: There are no catches, or neither surveys nor a prior on the last stock.
+            SolveError: The chains did not converge.
+
+        Example:
+            >>> catches = pd.DataFrame({"year": range(2000, 2010), "catch": 500})  # synthetic
+            >>> stock = bioecon.load("schaefer").with_catches(catches)
+            >>> list(stock.assess(priors={"final_over_unfished": "beta(6, 4)"}).estimates)
+            ['r', 'K', 'process_sd']
+        """
+        from bioecon.results.assessment import assess
+
+        return assess(self._model, estimate, priors, draws, peels, seed)
 
     def montecarlo(
         self,

@@ -26,7 +26,7 @@ from bioecon.cli.steps import (
 from bioecon.errors import InputError
 
 if TYPE_CHECKING:
-    from bioecon import Fit, MonteCarlo
+    from bioecon import Assessment, Fit, MonteCarlo
 
 app = typer.Typer(
     add_completion=False,
@@ -241,6 +241,21 @@ def quota(
 
 
 @app.command()
+@command(catches, start, projected, without=("table",))
+def kobe(
+    problem: Problem,
+    quotas: Annotated[
+        str | None, option("--quotas", "LIST", "Constant catches. Default: 0 to 150% of MSY.")
+    ] = None,
+    horizon: Annotated[int, option("--horizon", "N", "Years. Default: 10.")] = 10,
+    replicates: shared.Replicates = None,
+    seed: shared.Seed = 0,
+) -> Result:
+    """The chance of meeting MSY targets, by catch and year."""
+    return problem.kobe(quotas, horizon=horizon, replicates=replicates, seed=seed)
+
+
+@app.command()
 @command(catches)
 def reconstruct(
     problem: Problem,
@@ -282,7 +297,7 @@ def sensitivity(
     )
 
 
-def _saved(result: "Fit | MonteCarlo", file: Path | None) -> Result:
+def _saved(result: "Assessment | Fit | MonteCarlo", file: Path | None) -> Result:
     if file is not None:
         result.save(file)
         tell(f"Wrote {file}.")
@@ -291,19 +306,37 @@ def _saved(result: "Fit | MonteCarlo", file: Path | None) -> Result:
 
 @app.command()
 @command(payoff, one_rate, catches_and_surveys, for_saving)
+def assess(
+    problem: Problem,
+    estimate: shared.Estimate = None,
+    prior: shared.Priors = None,
+    draws: Annotated[
+        int, option("--draws", "N", "In each of four chains, at first. Default: 1,000.")
+    ] = 1000,
+    peels: Annotated[int, option("--peels", "N", "Refits for the retrospective. Default: 5.")] = 5,
+    seed: shared.Seed = 0,
+    save: shared.Save = None,
+) -> Result:
+    """Estimate the stock, with process and observation error."""
+    names, priors = ",".join(estimate or ()), pairs(prior, "--prior")
+    return _saved(problem.assess(names, priors=priors, draws=draws, peels=peels, seed=seed), save)
+
+
+@app.command()
+@command(payoff, one_rate, catches_and_surveys, for_saving)
 def fit(
     problem: Problem,
-    estimate: Annotated[
-        Texts, option("--estimate", "NAMES", "Like r,K,depletion. Default: the problem's, or r,K.")
-    ] = None,
+    estimate: shared.Estimate = None,
+    prior: shared.Priors = None,
     bootstrap: Annotated[
         int, option("--bootstrap", "N", "Take intervals from this many refits.")
     ] = 0,
     seed: shared.Seed = 0,
     save: shared.Save = None,
 ) -> Result:
-    """Estimate parameters from catches and surveys."""
-    return _saved(problem.fit(",".join(estimate or ()), bootstrap=bootstrap, seed=seed), save)
+    """Estimate parameters quickly, with observation error only."""
+    names, priors = ",".join(estimate or ()), pairs(prior, "--prior")
+    return _saved(problem.fit(names, bootstrap=bootstrap, seed=seed, priors=priors), save)
 
 
 @app.command()

@@ -7,13 +7,15 @@ Here those become --horizon, --missing zero, --vary r and --discount 0.05.
 import re
 
 _SAME = """above at bootstrap collapse decimal discount draw draws estimate free horizon initial
-jobs loss loss_basis mean_catch missing peak_catch probability r repeated replicates require
-residual rule scheduler sheet solve span step stock target terminal vary where year_column years"""
+jobs loss loss_basis mean_catch missing peak_catch peels probability quotas r repeated
+replicates require residual rule scheduler sheet solve span step stock target terminal vary where
+year_column years"""
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     ".table": "--format csv",
     "catches": "--catch",
     "column": "--catch-column",
     "columns": "--index-column",
+    "priors": "--prior",
     "with_catches": "--catch",
     "with_discount": "--discount",
     "with_initial": "--initial",

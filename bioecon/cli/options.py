@@ -49,6 +49,15 @@ Replicates = Annotated[
 ]
 Target = Annotated[str | None, option("--target", "YEAR=SIZE", "A known size of the stock.")]
 Solve = Annotated[str | None, option("--solve", "NAME", "The parameter to solve for. Default: K.")]
+Estimate = Annotated[
+    Texts, option("--estimate", "NAMES", "Like r,K,depletion. Default: the problem's, or r,K.")
+]
+Priors = Annotated[
+    Texts,
+    option(
+        "--prior", "NAME=DISTRIBUTION", 'Like "r=lognormal(0.25,0.5)", or a number. Repeatable.'
+    ),
+]
 Save = Annotated[
     Path | None,
     option("--save", "FILE", "Write a problem file with the estimates and their draws."),

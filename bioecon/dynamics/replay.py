@@ -1,6 +1,6 @@
 """A model run through its recorded catches, for one set of parameters or a batch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,6 +13,7 @@ from bioecon.compile.functions import IfLess, Least
 from bioecon.compile.kernel import Recurrence
 from bioecon.compile.tape import tape_of
 from bioecon.dynamics.taking import controls_for
+from bioecon.dynamics.ticks import OPENS
 from bioecon.dynamics.year import CUT, UNDEFINED, Year, lags_of
 from bioecon.errors import InputError
 from bioecon.model.equations import Equations
@@ -39,37 +40,50 @@ class Runs:
     carried: Mapping[str, np.ndarray]
 
 
+def take_catches(year: Year, catches: Iterable[tuple[str, sp.Expr]]) -> None:
+    equations = year.equations
+    wanted = {name: catch.xreplace({YEAR: year.date}) for name, catch in catches}
+    if wanted.keys() != equations.names.spec.controls.keys():
+        wanted = controls_for(year, wanted[TOTAL], GREATEST_EFFORT)
+    elif not equations.by_effort:  # a year's catch is spread evenly over it, and an effort is held
+        wanted = {name: catch / equations.time.steps for name, catch in wanted.items()}
+    year.harvest(wanted)
+
+
 @lru_cache(maxsize=128)
 def _recurrence(
     equations: Equations,
     catches: tuple[tuple[str, sp.Expr], ...],
     recorded: tuple[sp.Expr, ...],
     columns: tuple[str, ...],
+    pinned: tuple[str, ...],
 ) -> Recurrence:
     year = Year(equations, equations.time.steps)
+    for name in pinned:
+        state, known = sp.Symbol(name), internal(f"known {name}")
+        year.let(state, IfLess(0, OPENS, known, state) if year.cycle else known)
     size, date = year.let(internal("abundance"), year.opening(equations.abundance)), year.date
-    wanted = {name: catch.xreplace({YEAR: date}) for name, catch in catches}
-    if wanted.keys() != equations.names.spec.controls.keys():
-        wanted = controls_for(year, wanted[TOTAL], GREATEST_EFFORT)
-    elif not equations.by_effort:  # a year's catch is spread evenly over it, and an effort is held
-        wanted = {name: catch / equations.time.steps for name, catch in wanted.items()}
-    year.harvest(wanted)
+    take_catches(year, catches)
     # The last step only looks at the final year: `live` is 0 in it.
-    lost = IfLess(0, size, IfLess(0, _LIVE * CUT, date + 1, NEVER), date)
+    lost = IfLess(0, size, IfLess(0, _LIVE * CUT * int(not pinned), date + 1, NEVER), date)
     year.tally(_FAILED, Least(_FAILED, lost))
     year.tally(_UNDEFINED, Least(_UNDEFINED, IfLess(0, _LIVE * UNDEFINED, date, NEVER)))
     year.tally(_NADIR_YEAR, IfLess(size, _NADIR, date, _NADIR_YEAR))
     year.tally(_NADIR, Least(_NADIR, size))
-    return year.recurrence(recorded, yearly=[_LIVE.name, *columns])
+    return year.recurrence(recorded, [_LIVE.name, *columns], [f"@known {name}" for name in pinned])
 
 
 class Replay:
     """Runs cover `years`: from the start to the year after the last catch.
 
     A model that was moved on from its start goes back there, unless it is to `resume`.
+    States that are `known`, as [year, run], start each year there.
     """
 
-    def __init__(self, model: Model, resume: bool = False) -> None:
+    def __init__(
+        self, model: Model, resume: bool = False, known: Mapping[str, np.ndarray] | None = None
+    ) -> None:
+        self.known = known or {}
         self.model = model = model if resume else model.from_start()
         history = model.need_history()
         first, last = history.data.index[0], history.data.index[-1]
@@ -85,8 +99,8 @@ class Replay:
             column_symbol(name).name: column.to_numpy()[rows]
             for name, column in history.data.items()
         }
-        self._yearly = model.inputs(len(self.years), len(self.years) - 1, 1) | self._columns
-        self._yearly[_LIVE.name] = (self.years <= last).astype(float)
+        self.inputs = model.inputs(len(self.years), len(self.years) - 1, 1) | self._columns
+        self.inputs[_LIVE.name] = (self.years <= last).astype(float)
         self.catches = tuple(history.expressions(model.equations.names).items())
         # The abundance comes first. Users of one replay add theirs, and share one compiled loop.
         self.series = [model.equations.abundance]
@@ -114,7 +128,9 @@ class Replay:
         """
         model, wanted = self.model, tuple(recorded or self.series)
         if wanted not in self._recurrences:
-            recurrence = _recurrence(model.equations, self.catches, wanted, tuple(self._columns))
+            recurrence = _recurrence(
+                model.equations, self.catches, wanted, tuple(self._columns), tuple(self.known)
+            )
             self._recurrences[wanted] = recurrence, lags_of(recurrence)
         recurrence, lags = self._recurrences[wanted]
         values, steps = model.values(batch), steps or len(self.years)
@@ -124,7 +140,8 @@ class Replay:
             _NADIR.name: np.inf,
             _NADIR_YEAR.name: np.nan,
         }
-        inputs = values.plus(self._yearly | tallies | model.starting_values(values, lags))
+        inputs = values.plus(self.inputs | tallies | model.starting_values(values, lags))
+        inputs |= {f"@known {n}": v.repeat(recurrence.draws, axis=0) for n, v in self.known.items()}
         size = max((np.size(value) for value in (batch or {}).values()), default=1)
         carried, records = recurrence.run(
             inputs, steps, size, np.arange(steps) if keep is None else keep
@@ -135,11 +152,12 @@ class Replay:
     def final(self, batch: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
         """The states and lags in the year after the last catch."""
         carried = self.run(batch, keep=[], steps=len(self.years) - 1).carried
+        carried = {**carried, **{name: values[-1] for name, values in self.known.items()}}
         return {name: value for name, value in carried.items() if not name.startswith("@")}
 
     def recorded_catch(self) -> np.ndarray:
         """The total of the recorded controls in each year but the last."""
-        values = self.model.values().plus(self._yearly)
+        values = self.model.values().plus(self.inputs)
         return tape_of(sp.Add(*dict(self.catches).values())).stacked(values, self.years.shape)[
             0, :-1
         ]

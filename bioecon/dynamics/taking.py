@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from bioecon.compile.derivatives import derivative
-from bioecon.compile.functions import IfLess
+from bioecon.compile.functions import IfLess, Magnitude
 from bioecon.dynamics.year import Year, flag
 from bioecon.errors import InputError
 from bioecon.model.equations import UNCLEAR_HARVEST, Equations
@@ -52,7 +52,11 @@ def controls_for(
         year, lambda z: total - harvest.xreplace({PRESSURE: sp.exp(z)}), high - LOG_SPAN, high
     )
     year.shortfalls.append(flag(high - tolerances.ZERO, level))
-    return divided(equations, IfLess(0, total, sp.exp(level), 0))
+    # A last Newton step changes nothing, but gives the pressure its derivatives.
+    found = year.let(internal(f"step {len(year.steps)}"), sp.exp(level))
+    step = ((total - harvest) / catchability).xreplace({PRESSURE: found})
+    polished = found + IfLess(Magnitude(step), tolerances.RESIDUAL * found, step, 0)
+    return divided(equations, IfLess(0, total, polished, 0))
 
 
 def largest(year: Year, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: sp.Expr) -> sp.Expr:

@@ -1,6 +1,6 @@
 """A maximum-likelihood fit, and the refits that measure its uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +8,14 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bioecon.dynamics.equilibria import eigenvalues
-from bioecon.dynamics.production import Production, unfished
+from bioecon.dynamics.production import Production
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.scales import Scales, scales_of
-from bioecon.dynamics.statistics import Statistics
 from bioecon.errors import InputError, listing
+from bioecon.history.derived import derived_quantities
 from bioecon.history.likelihood import Data, Likelihood
 from bioecon.history.optimiser import Optimiser
+from bioecon.history.priors import Prior
 from bioecon.history.profile import open_ends, profiles, threshold
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
@@ -29,10 +30,12 @@ REFITS_PER_TASK = 250
 class Estimation:
     """`best` is the optimum [parameter, 1]; `inside` are known points of its 95% region."""
 
-    def __init__(self, model: Model, names: Sequence[str]) -> None:
+    def __init__(
+        self, model: Model, names: Sequence[str], priors: Mapping[str, Prior] | None = None
+    ) -> None:
         model.need_free(names, "estimated")
         self.replay = Replay(model)
-        self.likelihood = Likelihood(self.replay)
+        self.likelihood = Likelihood(self.replay, priors)
         if self.likelihood.spare_observations(len(names)) < (
             1 if self.likelihood.unknown_errors else 0
         ):
@@ -71,25 +74,10 @@ class Estimation:
     def quantities(self, points: np.ndarray, data: Data | None = None) -> dict[str, np.ndarray]:
         """The parameters at `points`, and what follows from them."""
         batch, replay = self.optimiser.decode(points), self.replay
-        production = Production(self.model, batch, self._scales)
-        best = production.maximum()
-        statistics = {n: v for n, v in Statistics(replay)(batch).items() if not n.startswith("@")}
         totals = [self.model.equations.abundance, self.model.equations.harvest]
         size, harvest = replay.run(batch, [len(replay.years) - 2], totals).records[:, 0]
-        stated = self.model.equations.reference is not None
-        full = unfished(self.model, batch) if stated else production.unharvested.abundance
+        found = derived_quantities(replay, batch, self._scales, size, harvest, self.model)
         score = self.likelihood(batch, data)
-        with np.errstate(all="ignore"):
-            rate = best.harvest / best.abundance
-            found = {
-                "msy": best.harvest,
-                "bmsy": best.abundance,
-                "fmsy": rate,
-                "b_over_bmsy": statistics["final"] / best.abundance,
-                "f_over_fmsy": harvest / size / rate,
-                "final_over_unfished": statistics["final"] / full,
-                **statistics,
-            }
         for survey, rows, log_q, suffix in zip(
             self.likelihood.surveys, self.likelihood.rows, score.log_q, self.suffixes
         ):
@@ -116,6 +104,25 @@ class Estimation:
         squares = (score.residuals / score.errors)[~np.isnan(self.likelihood.errors)] ** 2
         unlikely = len(squares) and chdtrc(len(squares), squares.sum()) <= 0.001
         return float(np.sqrt(squares.mean())) if unlikely else None
+
+    def persistence(self) -> float | None:
+        """The correlation of successive residuals, if it is significant at 5%."""
+        score, likelihood = self.optimiser.score(self.best), self.likelihood
+        standard = (score.residuals / score.errors)[:, 0]
+        runs = [
+            standard[rows][: len(survey.years)]
+            for survey, rows in zip(likelihood.surveys, likelihood.rows)
+        ]
+        pairs, total = sum(len(run) - 1 for run in runs), sum(run @ run for run in runs)
+        if pairs < 8 or np.abs(score.residuals).max() < tolerances.FADED:
+            return None
+        correlation = float(sum(run[1:] @ run[:-1] for run in runs) / total)
+        # Each quantity that is fitted makes it lower, by about 1/n.
+        return (
+            correlation
+            if (correlation * pairs + len(self.best) + len(runs)) / pairs**0.5 > 1.645
+            else None
+        )
 
     def _refitted(self, data: Data, least_gain: float) -> tuple[np.ndarray, np.ndarray]:
         starts, method = (
@@ -168,5 +175,9 @@ class Estimation:
     def _determined(self, points: np.ndarray, data: Data) -> np.ndarray:
         """As for the fit itself: a limit may rest on one end of a stated range, but on no other."""
         reached, names = open_ends(self.optimiser, points, data).sum(axis=0), self.optimiser.names
-        lenient = {*self.model.spec.ranges, *self.likelihood.error_parameters}
+        lenient = {
+            *self.model.spec.ranges,
+            *self.likelihood.priors,
+            *self.likelihood.error_parameters,
+        }
         return (reached <= np.array([[name in lenient] for name in names])).all(axis=0)

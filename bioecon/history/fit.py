@@ -1,16 +1,20 @@
 """A fit's estimates with their intervals, its trajectory, its residuals and its retrospective."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bioecon.errors import InputError, SolveError
+from bioecon.errors import InputError, SolveError, listing, unknown
+from bioecon.history.derived import mohns_rho
 from bioecon.history.estimation import Estimation
+from bioecon.history.priors import FINALS, Prior, names_to_estimate, read_priors
 from bioecon.history.profile import region
+from bioecon.model.expression import Text
 from bioecon.model.model import Model
+from bioecon.model.shocks import PROCESS_SD
 from bioecon.tables.surveys import has_surveys
 from bioecon.tables.text import log
 
@@ -36,17 +40,13 @@ class Fitted:
     open_limits: list[OpenLimit]
 
 
-def _default_names(model: Model) -> list[str]:
-    names = model.spec.fit.estimate or [name for name in ("r", "K") if name in model.parameters]
-    if not names:
-        raise InputError(
-            f"{model.name}: say which parameters to estimate, like "
-            + '`estimate="{}"`.'.format(",".join(list(model.parameters)[:2]))
-        )
-    return names
-
-
-def fitted(model: Model, estimate: Sequence[str] | str, bootstrap: int, seed: int) -> Fitted:
+def fitted(
+    model: Model,
+    estimate: Sequence[str] | str,
+    bootstrap: int,
+    seed: int,
+    priors: Mapping[str, Text] | None = None,
+) -> Fitted:
     history = model.need_history()
     if (
         model.own_history
@@ -56,9 +56,25 @@ def fitted(model: Model, estimate: Sequence[str] | str, bootstrap: int, seed: in
     ):
         log.info("The fit uses the problem's own surveys. For the new ones, use `with_surveys()`.")
     model = model.reaching_surveys()
-    names = estimate.split(",") if isinstance(estimate, str) else estimate
-    names = list(dict.fromkeys(filter(None, map(str.strip, names)))) or _default_names(model)
-    estimation = Estimation(model, names)
+    stated = read_priors(model, priors)
+    names, fixed = (
+        names_to_estimate(model, estimate, stated),
+        {n: v for n, v in stated.items() if isinstance(v, float)},
+    )
+    if others := sorted(stated.keys() - {*names, *(fixed.keys() & model.parameters.keys())}):
+        for name in others:
+            if name.partition("_")[0] not in ("q", "sigma") and name not in (
+                PROCESS_SD.name,
+                *FINALS,
+            ):
+                raise InputError(
+                    f"{model.name}: a prior: {unknown('parameter', name, model.parameters)}"
+                )
+        log.info("The priors on %s are for `assess`, and are not used here.", listing(others))
+    model = model.with_parameters({n: v for n, v in fixed.items() if n in model.parameters})
+    estimation = Estimation(
+        model, names, {n: p for n in names if isinstance(p := stated.get(n), Prior)}
+    )
     if not estimation.converged:
         raise SolveError(
             f"{model.name}: the fit did not converge. Estimate fewer parameters, or narrow their "
@@ -72,9 +88,7 @@ def fitted(model: Model, estimate: Sequence[str] | str, bootstrap: int, seed: in
     details["retrospective"] = peels = estimation.retrospective()
     rows = {"nll": estimation.nll}
     if peels["determined"].any() and not (table["status"] == UNDETERMINED).any():
-        last = peels[peels["determined"]].groupby("peel").last()
-        full = details["trajectory"].set_index("year")["abundance"][last["year"]].to_numpy()
-        rows["mohns_rho"] = float(np.mean(last["abundance"].to_numpy() / full - 1))
+        rows["mohns_rho"] = mohns_rho(peels, details["trajectory"])
     if bootstrap:
         details["draws"] = draws = estimation.bootstrap(bootstrap, seed)
         if len(draws) < 0.5 * bootstrap:
@@ -110,7 +124,10 @@ def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame
             if open_ends := [end for end, side in zip(ENDS, touching[:, k]) if side.any()]:
                 limit = OpenLimit(name, open_ends, any(touching[:, k, 0]), optimiser.ranges[k])
                 status = AT_BOUND if limit.on_bound else f"no {open_ends[0]} limit"
-                if len(open_ends) == 2 or name not in estimation.model.spec.ranges:
+                if len(open_ends) == 2 or name not in {
+                    *estimation.model.spec.ranges,
+                    *estimation.likelihood.priors,
+                }:
                     status = UNDETERMINED
                 open_limits.append(limit)
             elif name in harmless:

@@ -7,8 +7,8 @@ A survey I is lognormal about q N at the start of its year. With e = log(I/N):
     unknown error:  log q = mean(e), s^2 = RSS/n,  nll = n (log s + log(2 pi)/2 + 1/2)
 
 A survey's `sd` gives s instead, and may use estimated parameters. An absolute survey has q = 1.
-A prior on log q counts as one more observation of it. A trajectory that cannot supply its catches
-has an infinite nll.
+A prior, on log q or a parameter, counts as one more observation. A trajectory that cannot supply
+its catches has an infinite nll.
 """
 
 import re
@@ -23,7 +23,9 @@ import sympy as sp
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, located, quote
+from bioecon.history.priors import Prior
 from bioecon.model.expression import parse
+from bioecon.model.model import Model
 from bioecon.model.records import Survey
 from bioecon.model.variables import internal, names_in
 from bioecon.numerics.least_squares import Misfit
@@ -74,9 +76,30 @@ class _Formula:
         return evaluate(self.expression, ChainMap({_CV.name: self.cv}, values))  # type: ignore[arg-type]
 
 
+def check_years(replay: Replay, survey: Survey) -> None:
+    seen, (first, last) = survey.observations, replay.years[[0, -1]]
+    if seen.years[0] < first or seen.years[-1] > last:
+        zero = ', `missing="zero"` if nothing was caught after them' * int(seen.years[-1] > last)
+        raise InputError(
+            f"it covers {seen.years[0]}-{seen.years[-1]}, but the catches give the stock for "
+            f"{first}-{last} only. Extend the catches, or use "
+            f'`columns="{seen.name}:{first}-{last}"`{zero.replace(",", ", or", 1)}.'
+        )
+
+
+def read_formula(model: Model, text: str, has_errors: bool, cv: sp.Symbol) -> sp.Expr:
+    """In the parameters, and the `cv` of a survey that has errors."""
+    constants = model.equations.names.constants
+    if not has_errors and re.search(r"\bcv\b", text) and "cv" not in constants:
+        raise InputError(f"{quote(text)} uses cv, but the table has no column of errors. Add one.")
+    expression = parse(text, model.scope({"cv": cv}))
+    model.equations.names.restrict(expression, {*constants, cv.name})
+    return expression
+
+
 class Likelihood:
-    def __init__(self, replay: Replay) -> None:
-        self.replay, model = replay, replay.model
+    def __init__(self, replay: Replay, priors: Mapping[str, Prior] | None = None) -> None:
+        self.replay, self.priors, model = replay, priors or {}, replay.model
         self.surveys = [survey.observations for survey in model.surveys]
         if not self.surveys:
             raise InputError(
@@ -96,6 +119,9 @@ class Likelihood:
                     self._add("sd", slice(first, first + count), survey.sd, survey.observations.cv)
                 for what, text in survey.q_prior or ():
                     self._add(what, slice(len(years) - 1, len(years)), text)
+        self._penalised = {n: p for n, p in self.priors.items() if not p.is_flat}
+        self._penalties = slice(len(years), None)
+        years += [-np.inf] * len(self._penalised)
         self.years = np.array(years, dtype=float)
         self.observed = np.isfinite(self.years)
         logs, self._stated = np.zeros(len(years)), np.full(len(years), np.nan)
@@ -108,6 +134,7 @@ class Likelihood:
                 for seen in self.surveys
             ]
         )
+        self._stated[self._penalties] = 1
         self.errors = self._with_formulas({})[1][:, 0]  # NaN where they are estimated
         self.data = Data(logs[:, None], np.array([replay.years[-1]]))
         self._keep, self._spread = np.unique(
@@ -115,16 +142,8 @@ class Likelihood:
         )
 
     def _check(self, survey: Survey) -> None:
-        seen, (first, last) = survey.observations, self.replay.years[[0, -1]]
-        if seen.years[0] < first or seen.years[-1] > last:
-            zero = ', `missing="zero"` if nothing was caught after them' * int(
-                seen.years[-1] > last
-            )
-            raise InputError(
-                f"it covers {seen.years[0]}-{seen.years[-1]}, but the catches give the stock for "
-                f"{first}-{last} only. Extend the catches, or use "
-                f'`columns="{seen.name}:{first}-{last}"`{zero.replace(",", ", or", 1)}.'
-            )
+        seen = survey.observations
+        check_years(self.replay, survey)
         if survey.sd is None and seen.cv is None and (survey.q_prior or len(seen.years) < 3):
             raise InputError(
                 "its error cannot be estimated. Give it CVs, or leave it out with `columns`."
@@ -132,16 +151,7 @@ class Likelihood:
 
     def _add(self, what: str, rows: slice, text: str, cv: np.ndarray | None = None) -> None:
         model = self.replay.model
-        if (
-            cv is None
-            and re.search(r"\bcv\b", text)
-            and "cv" not in model.equations.names.constants
-        ):
-            raise InputError(
-                f"{quote(text)} uses cv, but the table has no column of errors. Add one."
-            )
-        expression = parse(text, model.scope({"cv": _CV}))
-        model.equations.names.restrict(expression, {*model.equations.names.constants, _CV.name})
+        expression = read_formula(model, text, cv is not None, _CV)
         formula = _Formula(what, rows, expression, None if cv is None else cv[:, None])
         if not np.all(formula.at(model.values()) > 0):
             raise InputError(f"{quote(text)} must be above 0.")
@@ -184,6 +194,8 @@ class Likelihood:
             offsets, errors = self._with_formulas(batch)
             logs = offsets + np.zeros(len(runs.failed))
             logs[self.observed] = np.log(runs.records[0])[self._spread]
+            for row, (name, prior) in zip(logs[self._penalties], self._penalised.items()):
+                row[:] = -prior.residual(batch[name])
         return Prediction(logs, np.minimum(runs.failed, runs.undefined + 1), errors)
 
     def score(self, prediction: Prediction, data: Data | None = None) -> Score:
@@ -191,7 +203,7 @@ class Likelihood:
         counts = self.years[:, None] <= data.through
         with np.errstate(all="ignore"):
             residuals = np.where(counts, data.logs - predicted, 0.0)
-            errors, log_q = np.empty_like(residuals), np.zeros((len(self.rows), residuals.shape[1]))
+            errors, log_q = np.ones_like(residuals), np.zeros((len(self.rows), residuals.shape[1]))
             for k, (survey, rows) in enumerate(zip(self.surveys, self.rows)):
                 known = not np.isnan(self.errors[rows][0])
                 weights = counts[rows] / (stated[rows] ** 2 if known else 1.0)

@@ -27,6 +27,10 @@ class Optimiser:
                 for name in names
             ]
         )
+        for own, name in zip(self.ranges, names):
+            if prior := likelihood.priors.get(name):
+                ends = prior.quantiles(np.array([1e-9, 1 - 1e-9]))
+                own[:] = np.maximum(ends, 1e-3 * own[0]) if own[0] > 0 else ends
         self.logged = self.ranges[:, :1] > 0
         self._spans = np.ptp(self.ranges, axis=1, keepdims=True) / 4
         self.low, self.high = np.hsplit(self.encode(self.ranges), 2)

@@ -35,14 +35,19 @@ def estimated_document(
     origin: tuple[str, int],
     warnings: Iterable[str],
     sections: Mapping[str, Any],
+    finals: Mapping[str, np.ndarray] | None = None,
 ) -> dict[str, Any]:
     """`model` holds the estimates, and `draws` their uncertainty.
 
-    `origin` is the method and its seed, and `sections` say how to repeat it.
+    `origin` is the method and its seed, and `sections` say how to repeat it. `finals`
+    are each draw's last states, if its parameters alone do not give them.
     """
-    if draws.empty:
+    if not len(draws):
         raise SolveError(f"{model.name}: there are no draws to save.")
-    ended = _at_the_end(Replay(replace(model, fixed=frozenset())), draws)
+    ended = _at_the_end(Replay(replace(model, fixed=frozenset())), None if finals else draws)
+    if finals:
+        given = {name: float(np.median(values)) for name, values in finals.items()}
+        ended = replace(ended, given=given, draws=draws.assign(**finals))
     document = {
         **document_of(model),
         **sections,
@@ -83,6 +88,11 @@ def carried_forward(model: Model, history: History) -> Model:
         short = (replay.run(batch, keep=[]).failed < NEVER).mean()
         if short:
             doubts.append(f"in {short:.1%} of the draws the stock cannot supply the new catches.")
+        if model.spec.estimates and model.spec.estimates.method == "assess":
+            doubts.append(
+                f"the stock is carried on from {year} without process error. Assess it again to "
+                "include that."
+            )
         updated = _at_the_end(replay, draws)
         # The stock now differs between draws again, even if it had been set.
         updated = replace(updated, fixed=model.fixed - {*model.equations.variable_names})

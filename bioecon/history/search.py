@@ -30,24 +30,29 @@ def is_size(model: Model, name: str) -> bool:
     )
 
 
+def stock_per_unit(model: Model, name: str) -> float:
+    """The starting abundance over a size parameter, if they are in proportion; or else 0."""
+    value = model.parameters[name]
+    start, doubled = (
+        float(model.abundance_at(model.starting_values(model.values({name: v}), {})))
+        for v in (value, 2 * value)
+    )
+    return (
+        start / value
+        if is_size(model, name) and start > 0 and np.isclose(doubled, 2 * start)
+        else 0.0
+    )
+
+
 def search_range(replay: Replay, name: str, sizes: np.ndarray) -> tuple[float, float]:
     """The problem's `[ranges]`; else for a stock size, one set by the catches and known `sizes`."""
     model, value = replay.model, replay.model.parameters[name]
     if name in model.spec.ranges:
         return model.spec.ranges[name]
     catch = replay.recorded_catch()
-    start, doubled = (
-        float(model.abundance_at(model.starting_values(model.values({name: v}), {})))
-        for v in (value, 2 * value)
-    )
-    if (
-        is_size(model, name)
-        and start > 0
-        and np.isclose(doubled, 2 * start)
-        and (catch.any() or len(sizes))
-    ):
+    if (per_unit := stock_per_unit(model, name)) and (catch.any() or len(sizes)):
         known = np.append(sizes, [catch.max(), catch.sum()] if catch.any() else [])
-        return 1e-2 * known.min() * value / start, 1e3 * known.max() * value / start
+        return 1e-2 * known.min() / per_unit, 1e3 * known.max() / per_unit
     low, high = sorted((value / 1000, value * 100))
     return (low, high) if value else (0.0, 1.0)
 

@@ -17,7 +17,7 @@ from bioecon.tables.arrays import read_array
 from bioecon.tables.layout import Layout
 
 _FAMILIES = ("parameters", "definitions", "states", "controls")
-_BY_MEMBER = ("initial", "next", "rate", "min", "max", "share", "previous")
+_BY_MEMBER = ("initial", "next", "rate", "min", "max", "share", "previous", "process_sd")
 
 
 def flatten(written: Spec) -> Spec:

@@ -47,7 +47,7 @@ class ProblemFile:
         shape = self.spec.model_copy(
             update={"parameters": dict.fromkeys(self.spec.parameters, 0.0)}
         )
-        return shape.model_dump_json(exclude={"estimates", "history", "surveys"})
+        return shape.model_dump_json(exclude={"estimates", "history", "surveys", "priors"})
 
     @cached_property
     def history(self) -> History | None:

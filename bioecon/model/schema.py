@@ -84,6 +84,7 @@ class State(Section):
     min: Expressions = "0"
     max: Expressions = None
     absorbing: bool = False
+    process_sd: Expressions = None
 
 
 class Control(Section):
@@ -194,6 +195,10 @@ class Fit(Section):
     estimate: list[str] = []
 
 
+class Assess(Section):
+    penalty: Expression | None = None
+
+
 class MonteCarlo(Section):
     draw: dict[str, str] = {}
     target: str | None = None
@@ -206,7 +211,7 @@ class MonteCarlo(Section):
 class Estimates(Section):
     """What saving adds: where the history ended, and draws of the parameters and of that."""
 
-    method: Literal["fit", "montecarlo", "history"]
+    method: Literal["fit", "assess", "montecarlo", "history"]
     version: str
     seed: int
     year: int
@@ -244,6 +249,8 @@ class Spec(Section):
     risk: Risk = Field(default_factory=Risk)
     reconstruct: Reconstruct = Field(default_factory=Reconstruct)
     fit: Fit = Field(default_factory=Fit)
+    priors: dict[str, Expression] = {}
+    assess: Assess = Field(default_factory=Assess)
     montecarlo: MonteCarlo = Field(default_factory=MonteCarlo)
     estimates: Estimates | None = None
     # Set by `flatten`.

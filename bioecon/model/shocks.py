@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from bioecon import limits
+from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, located, unknown
 from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.expression import parse
@@ -22,6 +23,7 @@ from bioecon.workers import blocks_of
 BLOCK = 1024
 BLOCKS_PER_TASK = 16
 SAVED_REPLICATES = 1000
+PROCESS_SD = sp.Symbol("process_sd")
 OBSERVATION, IMPLEMENTATION = internal("noise observation"), internal("noise implementation")
 
 
@@ -91,6 +93,30 @@ def certain(model: Model) -> Risk:
     return Risk(replace(model, draws=None), {}, {}, 0.0)
 
 
+def process_errors(model: Model) -> dict[str, sp.Expr]:
+    """For each state that has one, the sd of the log of its yearly error."""
+    names, found = model.equations.names, dict[str, sp.Expr]()
+    scope = model.scope({PROCESS_SD.name: PROCESS_SD})
+    for state in model.equations.states:
+        stated = names.spec.states[state.name].process_sd
+        with located(f"{model.name}: states.{state.name}.process_sd"):
+            sd = PROCESS_SD * int(state.lower == 0) if stated is None else parse(stated, scope)
+            names.restrict(sd, {*names.inputs, PROCESS_SD.name})
+            if sd != 0 and state.lower != 0:
+                raise InputError("this error multiplies a stock, whose `min` must be 0. Drop it.")
+        found |= {state.name: sd} if sd != 0 else {}
+    return found
+
+
+def _assessed_shocks(model: Model) -> dict[str, Distribution]:
+    values = model.values().plus(model.present)
+    values.setdefault(PROCESS_SD.name, 0.0)
+    sizes = {name: (float(evaluate(sd, values)), sd) for name, sd in process_errors(model).items()}
+    return {
+        name: Distribution("lognormal", (1.0, now), sd) for name, (now, sd) in sizes.items() if now
+    }
+
+
 def read_risk(model: Model) -> Risk:
     stated, states = model.spec.risk, model.equations.state_names
     found: dict[str, dict[str, Distribution]] = {"parameters": {}, "shocks": {}}
@@ -110,6 +136,8 @@ def read_risk(model: Model) -> Risk:
             if (cv := model.constant(parse(getattr(stated, name), model.scope()))) < 0:
                 raise InputError("a CV cannot be negative.")
         sds.append(math.sqrt(math.log1p(cv**2)))
+    if model.spec.estimates and model.spec.estimates.method == "assess":
+        found["shocks"] = _assessed_shocks(model) | found["shocks"]
     return Risk(model, found["parameters"], found["shocks"], *sds)
 
 

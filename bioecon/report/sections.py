@@ -16,6 +16,7 @@ from bioecon.model.shocks import read_risk, replicate_count
 from bioecon.output.terminal import number
 from bioecon.policy.scenarios import Trial
 from bioecon.published.verify import PAPERS, verify
+from bioecon.results.assessment import assess
 from bioecon.results.comparison import compare
 from bioecon.results.equilibria import equilibria
 from bioecon.results.fit import Fit, fit, status_in_words
@@ -112,7 +113,12 @@ class Analyses:
             self._add(
                 "Reconstruction", "reconstruct FILE", lambda: reconstruct(model), _reconstructed
             )
-        if (saved.method == "montecarlo") if saved else model.spec.montecarlo.draw:
+        if saved.method == "assess" if saved else model.spec.priors:
+            command = f"assess FILE --seed {seed}"
+            assessed = self._add("Assessment", command, lambda: assess(model, seed=seed), _assessed)
+            if assessed is not None and not saved:
+                self.model = model_of(validate(assessed._document()), f"{model.name}, assessed")
+        elif (saved.method == "montecarlo") if saved else model.spec.montecarlo.draw:
             self._add(
                 "Monte Carlo history",
                 f"montecarlo FILE --seed {seed}",
@@ -195,6 +201,10 @@ def _with_interval(row: pd.Series, name: str, prefix: str | None = None) -> str:
 def _reconstructed(result: Result) -> str:
     solved = result.table.iloc[:, 0]
     return f"The reconstruction gives {solved.name} = {' or '.join(map(number, solved))}."
+
+
+def _assessed(result: Result) -> str:
+    return " ".join(note for note in result.notes if note.startswith(("At the start", "Checks")))
 
 
 def _sampled(result: Result) -> str:

@@ -1,6 +1,6 @@
 """The `fit` result: estimates with intervals, status against MSY, and diagnostics."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,10 @@ from bioecon import limits
 from bioecon.errors import listing
 from bioecon.history.estimation import Estimation
 from bioecon.history.fit import UNDETERMINED, Fitted, fitted
+from bioecon.history.priors import as_texts
 from bioecon.history.profile import threshold
 from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
+from bioecon.model.expression import Text
 from bioecon.model.model import Model
 from bioecon.output.files import PathLike
 from bioecon.output.terminal import View, number
@@ -71,7 +73,12 @@ class Fit(Result):
             draws.reindex(columns=names),
             ("fit", self._seed),
             self._doubts,
-            {"fit": {"estimate": names}},
+            {"fit": {"estimate": names}}
+            | (
+                {"priors": texts}
+                if (texts := as_texts({**self._estimation.likelihood.priors}))
+                else {}
+            ),
         )
 
     def _views(self) -> list[View]:
@@ -90,9 +97,15 @@ class Fit(Result):
         )
 
 
-def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, seed: int = 0) -> Fit:
+def fit(
+    model: Model,
+    estimate: Sequence[str] | str = (),
+    bootstrap: int = 0,
+    seed: int = 0,
+    priors: Mapping[str, Text] | None = None,
+) -> Fit:
     bootstrap = limits.count("`bootstrap`", bootstrap, limits.BOOTSTRAP, least=0)
-    found = fitted(model, estimate, bootstrap, limits.seed(seed))
+    found = fitted(model, estimate, bootstrap, limits.seed(seed), priors)
     estimation, details = found.estimation, found.details
     if bootstrap:
         method = (
@@ -103,6 +116,13 @@ def fit(model: Model, estimate: Sequence[str] | str = (), bootstrap: int = 0, se
         rise = f"nll within {threshold(estimation.optimiser):.3g} of its minimum"
         method = f"Limits are 95% profile-likelihood intervals ({rise})."
     method += f" `final` is the stock at the start of {estimation.replay.years[-1]}."
+    method += (
+        " The stock is taken to follow its equation exactly; `assess` allows for process error."
+    )
+    if used := estimation.likelihood.priors:
+        method += (
+            f" Priors are penalties in the nll: {'; '.join(f'{n} ~ {p}' for n, p in used.items())}."
+        )
     peels = details["retrospective"].groupby("peel")["determined"].first()
     if (found.table["name"] == "mohns_rho").any():
         method += f" Mohn's rho is over {peels.sum()} peel{'s' * int(peels.sum() > 1)}."
@@ -130,6 +150,12 @@ def _doubts(found: Fitted) -> Iterator[str]:
         yield (
             f"the surveys scatter {scatter:.1f} times as much as their stated errors allow, so the "
             "model fits poorly or the errors are too small, and the intervals are too narrow."
+        )
+    if (correlation := found.estimation.persistence()) is not None:
+        yield (
+            f"successive residuals are alike (correlation {correlation:.2f}), as process error "
+            "would make "
+            "them, so the intervals may be too narrow. Use `assess`."
         )
     if found.estimation.swings():
         yield (

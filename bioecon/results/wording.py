@@ -1,5 +1,6 @@
 """Phrases and abridged tables that several results share."""
 
+import math
 from collections.abc import Mapping
 
 import pandas as pd
@@ -46,3 +47,24 @@ def describe(model: Model, point: Mapping[str, float]) -> str:
     if model.equations.is_large:
         return f"abundance {number(model.abundance_at(point))}"
     return ", ".join(f"{name} = {number(point[name])}" for name in model.equations.state_names)
+
+
+def with_interval(estimate: float, lower: float | None, upper: float | None) -> str:
+    """Rounded to what the 95% interval leaves known."""
+    if lower is None or upper is None or not lower < upper < math.inf:
+        return rounded(estimate, 4)
+    places = 1 - math.floor(math.log10(upper - lower))
+    middle, low, high = (
+        rounded(round(value, max(places, 1 - math.floor(math.log10(abs(value) or 1)))), 12)
+        for value in (estimate, lower, upper)
+    )
+    return f"{middle} (95% interval {low} to {high})"
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """For prose: so many significant figures, and large numbers in words."""
+    short = float(f"{value:.{digits}g}")
+    for size, word in ((1e9, "billion"), (1e6, "million")):
+        if size <= abs(short) < 1e15:
+            return f"{number(short / size, digits)} {word}"
+    return number(short, min(max(digits, 3), 9))

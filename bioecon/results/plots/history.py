@@ -8,24 +8,25 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bioecon.history.derived import mohns_rho
 from bioecon.history.sampling import Design
 from bioecon.model.model import Model
 from bioecon.results.plots import figures
 from bioecon.results.plots.dynamics import draw_production, from_zero
 
 
-def _fan(axes: Axes, model: Model, trajectory: pd.DataFrame, centre: str, label: str) -> None:
+def draw_fan(axes: Axes, model: Model, trajectory: pd.DataFrame, centre: str, label: str) -> None:
     figures.band(axes, *(trajectory[c] for c in ("year", "lower", "upper")), label="95% interval")
     axes.plot(trajectory["year"], trajectory[centre], color=figures.BLUE, label=label)
     figures.name_axes(axes, "Year", model.equations.abundance_label, "Stock")
 
 
-def _survey_style(position: int) -> dict[str, Any]:
+def survey_style(position: int, line: str = "none") -> dict[str, Any]:
     return {
         "marker": figures.MARKERS[position % 8],
         "color": figures.COLOURS[1 + position % 7],
         "markersize": 3.5,
-        "linestyle": "none",
+        "linestyle": line,
     }
 
 
@@ -40,7 +41,7 @@ def _survey_bars(
     """On the stock's scale, with 95% bars."""
     bars = np.abs(sizes * (np.exp(np.multiply.outer([-1.96, 1.96], sd + np.zeros(len(years)))) - 1))
     label = f"Survey: {figures.label(name)}"
-    axes.errorbar(years, sizes, bars, elinewidth=0.7, label=label, **_survey_style(position))
+    axes.errorbar(years, sizes, bars, elinewidth=0.7, label=label, **survey_style(position))
 
 
 def _catches(axes: Axes, trajectory: pd.DataFrame) -> None:
@@ -49,16 +50,14 @@ def _catches(axes: Axes, trajectory: pd.DataFrame) -> None:
     from_zero(axes)
 
 
-def _kobe(axes: Axes, trajectory: pd.DataFrame, bmsy: float, fmsy: float) -> None:
-    rows = trajectory.iloc[:-1]
-    size, rate = rows["abundance"] / bmsy, rows["catch"] / rows["abundance"] / fmsy
+def draw_kobe(axes: Axes, years: pd.Series, size: pd.Series, rate: pd.Series) -> None:
     right, top = max(2, 1.1 * size.max()), max(2, 1.1 * rate.max())
     for x, y, colour in (([0, 1], (1, top), figures.RED), ([1, right], (0, 1), figures.GREEN)):
         axes.fill_between(x, *y, color=colour, alpha=0.15, linewidth=0)
     axes.plot(size, rate, ".-", color=figures.BLACK, linewidth=0.7, markersize=3)
     for at in (0, -1):
         axes.annotate(
-            str(rows["year"].iloc[at]),
+            str(years.iloc[at]),
             (size.iloc[at], rate.iloc[at]),
             xytext=(4, 4),
             textcoords="offset points",
@@ -68,47 +67,54 @@ def _kobe(axes: Axes, trajectory: pd.DataFrame, bmsy: float, fmsy: float) -> Non
     figures.name_axes(axes, "Stock / stock at MSY", "Harvest rate / rate at MSY", "Kobe plot")
 
 
-def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame]) -> Figure:
-    trajectory, peels = details["trajectory"], details["retrospective"].query("determined")
-    sustains = "bmsy" in estimates
-    figure, panels = figures.panels(3 + 2 * sustains + bool(len(peels)), f"{model.title}: fit")
-    stock, catches, residuals, *rest = panels
-    _fan(stock, model, trajectory, "abundance", "Estimate")
-    _catches(catches, trajectory)
-    for k, (name, rows) in enumerate(details["residuals"].groupby("survey", sort=False)):
+def draw_surveys(
+    stock: Axes, misses: Axes, residuals: pd.DataFrame, trajectory: pd.DataFrame
+) -> None:
+    for k, (name, rows) in enumerate(residuals.groupby("survey", sort=False)):
         sizes = (rows["observed"] / rows["q"]).to_numpy()
         _survey_bars(stock, k, name, rows["year"], sizes, rows["sd"].to_numpy())
-        residuals.plot(rows["year"], rows["residual"], **_survey_style(k))
+        misses.plot(rows["year"], rows["residual"], **survey_style(k))
     stock.set_ylim(0, min(stock.dataLim.ymax, 3 * trajectory["abundance"].max()) * 1.05)
-    residuals.axhline(0, color=figures.BLACK, linewidth=0.8)
-    figures.name_axes(residuals, "Year", "log(observed / fitted)", "Residuals")
-    if len(peels):
-        axes, since = rest.pop(0), details["residuals"]["year"].min()
-        for _, rows in peels[peels["year"] >= since].groupby("peel"):
-            axes.plot(
-                rows["year"],
-                rows["abundance"],
-                color=figures.ORANGE,
-                linewidth=1,
-                marker="o",
-                markersize=4,
-                markevery=[-1],
-                label="Without the last 1-5 years",
-            )
-        axes.plot(
-            *trajectory.loc[trajectory["year"] >= since, ["year", "abundance"]].to_numpy().T,
-            color=figures.BLUE,
-        )
-        figures.name_axes(
-            axes,
-            "Year",
-            model.equations.abundance_label,
-            "Retrospective"
-            + (f" (Mohn's rho {estimates['mohns_rho']:.3f})" if "mohns_rho" in estimates else ""),
-        )
-        from_zero(axes)
+    misses.axhline(0, color=figures.BLACK, linewidth=0.8)
+    figures.name_axes(misses, "Year", "log(observed / fitted)", "Residuals")
+
+
+def draw_peels(model: Model, peels: pd.DataFrame, trajectory: pd.DataFrame, axes: Axes) -> None:
+    since = peels["year"].max() - 30
+    style: Any = {
+        "color": figures.ORANGE,
+        "linewidth": 1,
+        "marker": "o",
+        "markersize": 4,
+        "markevery": [-1],
+    }
+    for _, rows in peels[(peels["year"] >= since) & peels["determined"]].groupby("peel"):
+        axes.plot(rows["year"], rows["abundance"], label="Without the last years' surveys", **style)
+    recent = trajectory[trajectory["year"] >= since]
+    axes.plot(recent["year"], recent["abundance"], color=figures.BLUE)
+    title = f"Retrospective (Mohn's rho {mohns_rho(peels, trajectory):.3f})"
+    figures.name_axes(axes, "Year", model.equations.abundance_label, title)
+    from_zero(axes)
+
+
+def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame]) -> Figure:
+    trajectory, sustains, peeled = (
+        details["trajectory"],
+        "bmsy" in estimates,
+        "mohns_rho" in estimates,
+    )
+    figure, panels = figures.panels(3 + 2 * sustains + peeled, f"{model.title}: fit")
+    stock, catches, residuals, *rest = panels
+    draw_fan(stock, model, trajectory, "abundance", "Estimate")
+    _catches(catches, trajectory)
+    draw_surveys(stock, residuals, details["residuals"], trajectory)
+    if peeled:
+        draw_peels(model, details["retrospective"], trajectory, rest.pop(0))
     if sustains:
-        _kobe(rest[0], trajectory, estimates["bmsy"], estimates["fmsy"])
+        years, sizes, taken = (
+            trajectory[name].iloc[:-1] for name in ("year", "abundance", "catch")
+        )
+        draw_kobe(rest[0], years, sizes / estimates["bmsy"], taken / sizes / estimates["fmsy"])
         draw_production(rest[1], model)
     figures.legend(figure, panels)
     return figure
@@ -119,7 +125,7 @@ def montecarlo(design: Design, details: Mapping[str, pd.DataFrame]) -> Figure:
     draws = draws[draws["weight"] > 0]
     names = [*([design.solve] if design.target else []), *design.drawn, "final", "nadir"][:4]
     figure, (stock, catches, *rest) = figures.panels(2 + len(names), f"{model.title}: Monte Carlo")
-    _fan(stock, model, trajectory, "median", "Median")
+    draw_fan(stock, model, trajectory, "median", "Median")
     _catches(catches, trajectory)
     for k, survey in enumerate(s.observations for s in (model.surveys if design.weighted else ())):
         fitted = trajectory.set_index("year")["median"][survey.years].to_numpy()

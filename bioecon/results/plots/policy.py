@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bioecon.model.model import Model
+from bioecon.output.terminal import number
 from bioecon.policy.projection import CRITICAL, HEALTHY
 from bioecon.results.plots import figures
 from bioecon.results.plots.dynamics import from_zero
@@ -94,4 +95,16 @@ def quota(title: str, answer: pd.Series, curve: pd.DataFrame) -> Figure:
     figures.name_axes(axes, "Constant quota", "Probability of staying above the level")
     axes.set_ylim(0, 1.02)
     figures.legend(figure, [axes])
+    return figure
+
+
+def kobe_matrix(title: str, table: pd.DataFrame) -> Figure:
+    figure, (axes,) = figures.panels(1, title)
+    matrix = 100 * table.pivot_table("p_both", "catch", "year")
+    rows = np.arange(len(matrix))
+    image = axes.pcolormesh(matrix.columns, rows, matrix, cmap="RdYlBu", vmin=0, vmax=100)
+    figure.colorbar(image, label="Chance of meeting both MSY targets, %")
+    figures.name_axes(axes, "Year", "Constant catch")
+    every = 1 + len(rows) // 15
+    axes.set_yticks(rows[::every], [number(catch) for catch in matrix.index[::every]])
     return figure

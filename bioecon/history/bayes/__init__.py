@@ -1,0 +1,1 @@
+"""State-space assessment: process and observation error, sampled by NUTS."""

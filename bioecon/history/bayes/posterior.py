@@ -1,0 +1,186 @@
+"""Sampling until the chains agree, and what follows from each draw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bioecon import limits
+from bioecon.compile.tape import evaluate
+from bioecon.dynamics.replay import Replay
+from bioecon.dynamics.scales import scales_of
+from bioecon.dynamics.year import CUT
+from bioecon.errors import SolveError, located
+from bioecon.history.bayes import geometry, nuts
+from bioecon.history.bayes.density import Density
+from bioecon.history.bayes.statespace import CV, StateSpace
+from bioecon.history.derived import derived_quantities
+from bioecon.history.likelihood import HALF_LOG_2PI
+from bioecon.model.model import Model
+from bioecon.model.shocks import PROCESS_SD
+from bioecon.workers import progress
+
+RHAT, EFFECTIVE = 1.01, 400  # the most and the least that are accepted
+ACCEPTANCES = (0.9, 0.95, 0.98, 0.98)  # of each try; the second on have twice the draws before
+DIVERGENT = 0.005  # the share of steps beyond which another try is made
+UNJUDGED = ("nadir_year",)  # a year is no continuous quantity
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The last axis of each array is the draw, chain after chain."""
+
+    values: dict[str, np.ndarray]  # of what is estimated
+    states: dict[str, np.ndarray]  # [year, draw], of those with process error
+    errors: dict[str, np.ndarray]  # likewise, in logs
+    levels: np.ndarray  # the log abundance
+    raws: np.ndarray  # [coordinate, draw]
+    diverged: np.ndarray
+    chains: int
+    gradients: int
+
+    def by_chain(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(*values.shape[:-1], self.chains, -1)
+
+
+def drawn(
+    density: Density, count: int, seed: Sequence[int], acceptance: float, chains: int = nuts.CHAINS
+) -> Draws:
+    space, own = density.space, int(np.random.SeedSequence(seed).generate_state(1)[0])
+    with located(space.model.name):
+        points, diverged, steps = nuts.sample(density, density.size, count, own, acceptance, chains)
+    views = [
+        *(density[f"value {name}"] for name in space.priors),
+        *(density.opening(n)[: density.years] for n in space.errors),
+    ]
+    views += [
+        *density["errors"].T,
+        density["log abundance"][:-1],
+        density["mixing"][: density.count, -1],
+    ]
+    rows = np.empty((points.size // density.size, sum(map(len, views))))
+    for row, point in zip(rows, points.reshape(-1, density.size)):
+        density(point)
+        np.concatenate(views, out=row)
+    parts = iter(np.split(rows.T, np.cumsum([len(view) for view in views])[:-1]))
+    values = {name: next(parts)[0] for name in space.priors}
+    states, errors = ({name: next(parts) for name in space.errors} for _ in range(2))
+    return Draws(values, states, errors, next(parts), next(parts), diverged.ravel(), chains, steps)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    space: StateSpace
+    draws: Draws
+
+    @cached_property
+    def batch(self) -> dict[str, np.ndarray]:
+        return {name: self.draws.values[name] for name in self.space.parameters}
+
+    @cached_property
+    def model(self) -> Model:
+        """At the median of each parameter."""
+        return self.space.model.with_parameters({n: np.median(v) for n, v in self.batch.items()})
+
+    @cached_property
+    def replay(self) -> Replay:
+        return Replay(self.model, known=self.draws.states)
+
+    @cached_property
+    def _each(self) -> dict[str, np.ndarray]:
+        return self.batch or {
+            PROCESS_SD.name: np.full(
+                len(self.draws.diverged), self.model.parameters[PROCESS_SD.name]
+            )
+        }
+
+    @cached_property
+    def records(self) -> np.ndarray:
+        """The abundance, the harvest, and whether that was cut, as [what, year, draw]."""
+        equations = self.model.equations
+        return self.replay.run(
+            self._each, recorded=[equations.abundance, equations.harvest, CUT]
+        ).records
+
+    def final(self) -> dict[str, np.ndarray]:
+        return self.replay.final(self._each)
+
+    def fitted(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each index, the log that it should show and that log's sd, as [year, draw]."""
+        values, levels = (
+            self.model.values({**self.space.constants, **self.draws.values}),
+            self.draws.levels,
+        )
+        found = []
+        for index in self.space.indices:
+            stated = evaluate(index.stated, values.plus({CV.name: index.cv[:, None]}))
+            sd = np.hypot(stated, values[index.sigma]) + np.zeros(levels.shape)
+            found.append((levels + (np.log(values[index.q]) if index.q else 0), sd))
+        return found
+
+    @cached_property
+    def quantities(self) -> dict[str, np.ndarray]:
+        """As the rows of a fit."""
+        size, harvest, _ = self.records[:, -2]
+        derived = derived_quantities(self.replay, self._each, scales_of(self.model), size, harvest)
+        own = {name: values for name, values in self.batch.items() if name != PROCESS_SD.name}
+        found = own | {
+            name + "_" * (name in own): v for name, v in derived.items() if np.isfinite(v).any()
+        }
+        found |= {name: values for name, values in self.draws.values.items() if name not in found}
+        for index, (logs, sd) in zip(self.space.indices, self.fitted()):
+            terms = ((index.logs[:, None] - logs) / sd) ** 2 / 2 + np.log(sd) + HALF_LOG_2PI
+            found["nll"] = found.get("nll", 0) + np.nansum(terms, axis=0)
+        return found
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        rows = []
+        for name, values in self.quantities.items():
+            ends = np.nanquantile(
+                values, [0.5, 0.025, 0.975], method="nearest" if name in UNJUDGED else "linear"
+            )
+            known = self.draws.by_chain(np.where(np.isfinite(values), values, ends[0]))
+            rhat, bulk, tail = (np.nan,) * 3 if name in UNJUDGED else nuts.convergence(known)
+            rows.append((name, *ends, bulk, rhat, tail))
+        return pd.DataFrame(
+            rows, columns=["name", "estimate", "lower", "upper", "ess", "rhat", "ess_tail"]
+        )
+
+    @property
+    def unconverged(self) -> pd.DataFrame:
+        table = self.table
+        return table[
+            (table["rhat"] >= RHAT) | (table[["ess", "ess_tail"]].min(axis=1) <= EFFECTIVE)
+        ]
+
+
+def posterior(density: Density, count: int, seed: int) -> Posterior:
+    """Each try learns the posterior's shape from the last. Only one try's draws are kept."""
+    space, best = density.space, None
+    geometry.settle(density, space)
+    for k, acceptance in enumerate(progress(ACCEPTANCES, len(ACCEPTANCES), "Sampling")):
+        found = Posterior(
+            space, drawn(density, min(count * 2**k, limits.CHAIN_DRAWS), (seed, k), acceptance)
+        )
+        if found.unconverged.empty:
+            if best is not None or found.draws.diverged.mean() <= DIVERGENT:
+                return found
+            best = found  # one more try, with shorter steps
+        elif best is not None:
+            break
+        if 2 * found.draws.gradients * density.arrays.size > limits.SAMPLING:
+            break
+        geometry.learn(density, found.draws.raws.T, found.draws.levels.T)
+    if best is not None:
+        return best
+    worst = found.unconverged.sort_values("ess").iloc[0]
+    raise SolveError(
+        f"{space.model.name}: after {len(found.draws.diverged):,} draws the chains have not "
+        "converged: "
+        f"{worst['name']} has an R-hat of {worst['rhat']:.3f} and an ESS of "
+        f"{min(worst['ess'], worst['ess_tail']):.0f}. "
+        "Estimate fewer parameters, give narrower `priors`, or raise `draws`."
+    )

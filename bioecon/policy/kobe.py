@@ -1,0 +1,86 @@
+"""The Kobe II matrix: the chances each year of meeting the MSY targets, under constant catches."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bioecon import limits
+from bioecon.dynamics.production import Production
+from bioecon.errors import InputError, SolveError, located
+from bioecon.model.lists import Numbers, to_list
+from bioecon.model.model import Model
+from bioecon.model.shocks import blocks, certain, need_uncertainty, read_risk, replicate_count
+from bioecon.model.variables import internal
+from bioecon.policy.projection import Projection, project
+from bioecon.policy.rules import Manager
+from bioecon.workers import spread
+
+_CATCH = internal("catch")
+SHARES = np.arange(7) / 4  # of MSY: the catches that are tried unless others are given
+CHANCES = ["p_no_overfishing", "p_not_overfished", "p_both"]
+
+
+def _counts(
+    projection: Projection, catches: Sequence[float], seed: int, sizes: list[tuple[int, int]]
+) -> np.ndarray:
+    """As [chance, catch, year], and then the runs that could be judged."""
+    model, total = projection.risk.model, np.zeros((4, len(catches), projection.horizon))
+    for block, size in sizes:
+        noise = projection.noise(seed, block, size)
+        drawn = {n: v for n, v in projection.risk.batch(noise).items() if n in model.parameters}
+        best, prepared = Production(model, drawn).maximum(), projection.prepare(noise)
+        for k, catch in enumerate(catches):
+            tallies, records = projection.run(
+                prepared.new_child({_CATCH.name: catch}), size, every_year=True
+            )
+            stock, harvest = records[:2, :-1]
+            sound = (
+                (tallies["undefined"] == 0) & np.isfinite(best.harvest) & np.ones(stock.shape, bool)
+            )
+            # A catch that the stock cannot supply is overfishing.
+            gentle = np.maximum(harvest, catch) * best.abundance <= best.harvest * stock
+            healthy = stock >= best.abundance
+            total[:, k] += [
+                (part & sound).sum(axis=1) for part in (gentle, healthy, gentle & healthy, sound)
+            ]
+    return total
+
+
+def kobe_matrix(
+    model: Model, catches: Numbers | None, horizon: int, replicates: int | None, seed: int
+) -> tuple[pd.DataFrame, int, int]:
+    """A row for each catch and year, the number of replicates, and how many of them failed."""
+    horizon, seed, manager = (
+        limits.count("the horizon", horizon, limits.YEARS),
+        limits.seed(seed),
+        Manager(model),
+    )
+    model.need_control()
+    msy = float(manager.believed(internal("msy")))
+    with located("`quotas`"):
+        amounts = (
+            [float(f"{msy * share:.2g}") for share in SHARES]
+            if catches is None
+            else to_list(catches)
+        )
+        if min(amounts) < 0:
+            raise InputError("a catch cannot be negative.")
+    replicates = replicate_count(model, replicates, 2000 * read_risk(model).exists)
+    need_uncertainty(model, replicates)
+    risk = read_risk(model) if replicates else certain(model)
+    projection = project(
+        risk, lambda year, _: manager.controls_for(year, _CATCH), horizon, 0.0, np.nan
+    )
+    tasks = [(projection, amounts, seed, sizes) for sizes in blocks(max(replicates, 1))]
+    *counts, judged = np.sum([*spread(_counts, tasks, "Replicates")], axis=0)
+    if not judged.all():
+        raise SolveError(
+            f"{model.name}: an equation has no value in every run. Try smaller `quotas`."
+        )
+    table = {
+        "catch": np.repeat(amounts, horizon),
+        "year": np.tile(model.first_year + np.arange(horizon), len(amounts)),
+    }
+    table |= {name: (count / judged).ravel() for name, count in zip(CHANCES, counts)}
+    return pd.DataFrame(table), replicates, int(max(replicates, 1) - judged.min())

@@ -1,0 +1,246 @@
+"""The `assess` result: a posterior, its checks, and the file that carries it into advice."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bioecon import limits
+from bioecon.errors import InputError, listing
+from bioecon.history.bayes import checks
+from bioecon.history.bayes.density import Density
+from bioecon.history.bayes.posterior import DIVERGENT, Posterior, posterior
+from bioecon.history.bayes.statespace import state_space
+from bioecon.history.derived import mohns_rho
+from bioecon.history.priors import Stated, as_texts, names_to_estimate, read_priors
+from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
+from bioecon.model.expression import Text
+from bioecon.model.model import Model, model_of
+from bioecon.model.schema import validate
+from bioecon.model.shocks import PROCESS_SD
+from bioecon.output.files import PathLike
+from bioecon.output.terminal import View
+from bioecon.policy.kobe import kobe_matrix
+from bioecon.results.result import Caution, Figure, Result
+from bioecon.results.wording import with_interval
+
+if TYPE_CHECKING:
+    import xarray
+
+UNMOVED = 0.8  # a posterior that keeps this share of its prior's width has learnt little
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Assessment(Result):
+    """A row for each parameter and derived quantity: its median, 95% interval, `ess` and `rhat`.
+
+    `details` has `checks`, `priors`, `trajectory`, `residuals`, `process_errors`, `retrospective`,
+    `hindcast`, `draws` and, where there is an MSY, `kobe` and `kobe_matrix`.
+    """
+
+    _found: Posterior
+    _seed: int
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The median of each estimated parameter, `process_sd` included."""
+        return {name: self._found.model.parameters[name] for name in self._found.batch}
+
+    @property
+    def posterior(self) -> "xarray.Dataset":
+        """For ArviZ: each row of the table by `chain` and `draw`, and `abundance` by `year`."""
+        import xarray
+
+        found, dims = self._found, ("chain", "draw")
+        by_chain = found.draws.by_chain
+        arrays: dict[str, Any] = {
+            n: (dims, by_chain(v).copy()) for n, v in found.quantities.items()
+        }
+        arrays["abundance"] = (*dims, "year"), np.moveaxis(by_chain(found.records[0]), 0, -1).copy()
+        coordinates = dict(zip(dims, map(np.arange, by_chain(found.draws.diverged).shape)))
+        return xarray.Dataset(arrays, coordinates | {"year": found.replay.years})
+
+    def save(self, file: PathLike) -> None:
+        """Write a problem file with the data, the priors, and 1,000 draws of the posterior.
+
+        Its projections start from each draw's last stock, with that draw's process error.
+
+        Args:
+            file: Where to write it.
+
+        Raises:
+            InputError: The file cannot be written.
+
+        Example:
+            >>> catches = pd.DataFrame({"year": range(2000, 2010), "catch": 500})  # synthetic
+            >>> stock = bioecon.load("schaefer").with_catches(catches)
+            >>> stock.assess(priors={"final_over_unfished": "beta(6, 4)"}).save("stock.toml")
+            >>> "process_sd" in bioecon.load("stock.toml").parameters
+            True
+        """
+        save(file, self._found.model, self._document())
+
+    def _document(self) -> dict[str, Any]:
+        return _document(self._found, self._seed, self._doubts)
+
+    def _views(self) -> list[View]:
+        priors = self._details["priors"]
+        return [
+            View(self._table.round({"ess": 0, "rhat": 3}), mixed=True),
+            View(self._details["checks"].astype({"value": object}), "Checks", 2, mixed=True),
+            View(priors[["name", "prior", "default"]], "Priors"),
+        ]
+
+    def _draw(self) -> Figure:
+        from bioecon.results.plots import assessment as plots
+
+        return plots.assessment(self._found, self._details)
+
+
+def _document(found: Posterior, seed: int, doubts: Iterable[str]) -> dict[str, Any]:
+    space, count = found.space, len(found.draws.diverged)
+    kept = np.linspace(0, count - 1, min(SAVED_DRAWS, count)).astype(int)
+    draws = pd.DataFrame(
+        {name: values[kept] for name, values in found.batch.items()}, index=range(len(kept))
+    )
+    stated: Stated = {**space.priors, **space.constants}
+    stated.setdefault(PROCESS_SD.name, found.model.parameters[PROCESS_SD.name])
+    sections = {
+        "fit": {"estimate": [name for name in space.parameters if name != PROCESS_SD.name]},
+        "priors": as_texts(stated),
+    }
+    finals = {name: values[kept] for name, values in found.final().items()}
+    return estimated_document(found.model, draws, ("assess", seed), doubts, sections, finals)
+
+
+def assess(
+    model: Model,
+    estimate: Sequence[str] | str = (),
+    priors: Mapping[str, Text] | None = None,
+    draws: int = 1000,
+    peels: int = 5,
+    seed: int = 0,
+) -> Assessment:
+    draws, seed = limits.count("`draws`", draws, limits.CHAIN_DRAWS, least=100), limits.seed(seed)
+    peels = limits.count("`peels`", peels, limits.PEELS, least=0)
+    model.need_history()
+    stated = read_priors(model, priors)
+    density = Density(state_space(model, names_to_estimate(model, estimate, stated), stated))
+    found = posterior(density, draws, seed)
+    details = {
+        "priors": checks.against_priors(found),
+        "trajectory": checks.trajectory(found),
+        "residuals": checks.residuals(found),
+        "process_errors": checks.process_errors(found),
+        "draws": pd.DataFrame(found.quantities),
+    }
+    details["retrospective"], details["hindcast"] = checks.retrospective(
+        found, density, peels, seed
+    )
+    details["checks"], table = checks.summary(found, details), found.table.drop(columns="ess_tail")
+    if len(details["retrospective"]):
+        table.loc[len(table)] = {
+            "name": "mohns_rho",
+            "estimate": mohns_rho(details["retrospective"], details["trajectory"]),
+        }
+    if "bmsy" in found.quantities:
+        saved = model_of(validate(_document(found, seed, ())), model.name)
+        details["kobe"] = checks.quadrants(found)
+        with suppress(InputError):  # a few draws may have an MSY where their middle has none
+            details["kobe_matrix"] = kobe_matrix(saved, None, 10, None, seed)[0]
+    count = len(details["residuals"])
+    return Assessment(
+        title=f"{model.title}: assessment from "
+        + (f"{count} survey values" if count else "catches alone"),
+        _table=table,
+        notes=(
+            *_status(found, details),
+            *map(Caution, _doubts(found, details)),
+            *_method(found, details, peels, seed),
+        ),
+        _details=details,
+        _found=found,
+        _seed=seed,
+    )
+
+
+def _status(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    rows = found.table.set_index("name")
+
+    def interval(name: str) -> str:
+        return with_interval(*rows.loc[name, ["estimate", "lower", "upper"]])
+
+    words = f"At the start of {found.replay.years[-1]} the stock is {interval('final')}."
+    if "kobe" in details:
+        chances = details["kobe"].set_index(["overfished", "overfishing"])["probability"]
+        low, fast = (chances.xs(True, level=level).sum() for level in chances.index.names)
+        words += (
+            f" MSY is {interval('msy')} a year. The chance that the stock is below the size that "
+            "gives it "
+            f"is {low:.0%}, and that the last harvest rate was above the rate that does, "
+            f"{fast:.0%}."
+        )
+    yield words
+    if len(failed := details["checks"].query("result == 'fail'")):
+        yield f"Checks that fail: {listing(failed['check'] + ' (' + failed['subject'] + ')')}."
+
+
+def _doubts(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    priors = details["priors"].set_index("name")
+    logged = (priors["prior_lower"] > 0) & (priors["lower"] > 0)
+    with np.errstate(all="ignore"):
+        after, before = (
+            np.where(
+                logged,
+                np.log(priors[f"{at}upper"] / priors[f"{at}lower"]),
+                priors[f"{at}upper"] - priors[f"{at}lower"],
+            )
+            for at in ("", "prior_")
+        )
+    kept = pd.Series(after / before, priors.index)
+    if not found.space.indices:
+        shares = listing(f"{min(share, 1):.0%} for {name}" for name, share in kept.items())
+        yield (
+            "with no survey, this is mostly the priors. The share of each prior's width "
+            f"that is left is {shares}."
+        )
+    elif names := [
+        n
+        for n in found.batch
+        if n != PROCESS_SD.name and priors["default"][n] and kept[n] > UNMOVED
+    ]:
+        yield (
+            f"the data say little about {listing(names)}, so the result rests on a default "
+            "prior. State your own with `priors`."
+        )
+    if (share := found.draws.diverged.mean()) > DIVERGENT:
+        yield (
+            f"{share:.1%} of the sampler's steps diverged, so part of the posterior may be "
+            "missed. Narrower `priors` help."
+        )
+    if (short := checks.floored(found)) >= 0.05:
+        yield (
+            f"in {short:.0%} of the draws the stock cannot supply a recorded catch, and is "
+            "held at a floor."
+        )
+
+
+def _method(
+    found: Posterior, details: Mapping[str, pd.DataFrame], asked: int, seed: int
+) -> Iterator[str]:
+    peels = details["retrospective"].groupby("peel")["determined"].first()
+    yield (
+        "Estimates are medians, and limits 95% credible intervals, of "
+        f"{len(found.draws.diverged):,} draws "
+        f"in {found.draws.chains} chains (seed {seed})."
+    )
+    if not peels.all():
+        yield (
+            "Peels whose chains disagree are left out of the checks: "
+            f"{listing(peels.index[~peels])}."
+        )
+    if found.space.indices and len(peels) < asked:
+        yield f"The surveys allow only {len(peels)} of the {asked} peels."

@@ -1,0 +1,53 @@
+"""The `kobe` result: the strategy matrix that tuna commissions call Kobe II."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bioecon.model.lists import Numbers
+from bioecon.model.model import Model
+from bioecon.output.terminal import View, number
+from bioecon.policy.kobe import kobe_matrix
+from bioecon.results.result import Figure, Result
+
+MOST_YEARS = 10  # that a reader is shown
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Kobe(Result):
+    """A row for each catch and year: the chances of no overfishing, enough stock, and both."""
+
+    def _views(self) -> list[View]:
+        years = self._table["year"].unique()
+        shown = years[np.unique(np.linspace(0, len(years) - 1, MOST_YEARS).round().astype(int))]
+        matrix = self._table.pivot_table("p_both", "catch", "year")[shown].mul(100).round()
+        caption = (
+            "The chance, in %, of a stock of at least BMSY that is fished at no more than FMSY"
+        )
+        return [View(matrix.rename(columns=str).reset_index(), caption)]
+
+    def _draw(self) -> Figure:
+        from bioecon.results.plots import policy as plots
+
+        return plots.kobe_matrix(self.title, self._table)
+
+
+def kobe(
+    model: Model,
+    quotas: Numbers | None = None,
+    horizon: int = 10,
+    replicates: int | None = None,
+    seed: int = 0,
+) -> Kobe:
+    table, count, failed = kobe_matrix(model, quotas, horizon, replicates, seed)
+    last = table[(table["year"] == table["year"].max()) & (table["p_both"] >= 0.6)]
+    answer = f"the largest is {number(last['catch'].max())}" if len(last) else "there is none"
+    how = f"Over {count:,} replicates (seed {seed}); at most {failed} failed and are left out."
+    return Kobe(
+        title=f"{model.title}: Kobe II matrix from {model.first_year}",
+        _table=table,
+        notes=(
+            f"Of these catches with a chance of 60% or more in {table['year'].max()}, {answer}.",
+            how if count else "Nothing is uncertain, so each chance is 0 or 100.",
+        ),
+    )
