@@ -4,7 +4,9 @@ import subprocess
 import sys
 
 import casadi as ca
+import llvmlite.binding  # noqa: F401
 import numpy as np
+import sympy.tensor.tensor  # noqa: F401
 from timing import agree, show, timed
 
 import bioecon

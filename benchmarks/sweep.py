@@ -5,7 +5,9 @@ import sys
 import tracemalloc
 
 import casadi as ca
+import llvmlite.binding  # noqa: F401
 import numpy as np
+import sympy.tensor.tensor  # noqa: F401  SymPy would import this at its first sum
 from timing import agree, show, timed
 
 import bioecon

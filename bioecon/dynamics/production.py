@@ -161,7 +161,9 @@ class Production:
         )
         return found & (self._point(z, SLIGHT, members).abundance > self.unharvested.abundance)
 
-    def _at(self, fraction: np.ndarray, members: np.ndarray) -> Sustained:
+    def _at(
+        self, fraction: np.ndarray, members: np.ndarray, near: Sustained | None = None
+    ) -> Sustained:
         """The equilibria whose abundance, or escapement, is `fraction` of the unharvested size."""
         count, full, escapes = len(self.names), self.unharvested, self._overcompensates[members]
 
@@ -173,7 +175,13 @@ class Production:
 
         states = (full.states / self._unit)[:, members] * np.where(self._counted, fraction, 1)
         # Other species start from their own resting size, lest they be found at zero.
-        z, found = newton(residual, np.vstack([states, np.zeros(len(members))]), iterations=30)
+        start = np.vstack([states, np.zeros(len(members))])
+        if near is not None:
+            known = np.vstack(
+                [near.states / self._unit, near.controls.sum(axis=0) / self._pressure_unit]
+            )
+            start = np.where(np.isfinite(known).all(axis=0)[members], known[:, members], start)
+        z, found = newton(residual, start, iterations=30)
         z = np.where(np.abs(z) < tolerances.STALLED, 0.0, z)
         z = np.where(found & ((z[:count] > -tolerances.ZERO) | self._signed).all(axis=0), z, np.nan)
         return self._point(z[:count], z[count], members)
@@ -185,24 +193,24 @@ class Production:
         """MSY: the best of a grid, refined by ever narrower parabolas."""
         full, members = self.unharvested, np.arange(self.size)
 
-        def harvests(fractions: np.ndarray) -> np.ndarray:
-            found = self._at(fractions.ravel(), np.tile(members, len(fractions))).harvest
+        def harvests(fractions: np.ndarray, near: Sustained | None = None) -> np.ndarray:
+            found = self._at(fractions.ravel(), np.tile(members, len(fractions)), near).harvest
             return found.reshape(fractions.shape)
 
         levels = np.linspace(0.04, 0.96, 12)
         coarse = np.nan_to_num(harvests(np.tile(levels[:, None], self.size)), nan=-np.inf)
+        yields = coarse.max(axis=0) > tolerances.ZERO * np.abs(full.abundance)
         best = np.where(
-            (coarse.max(axis=0) > tolerances.ZERO * np.abs(full.abundance))
-            & self.model.equations.harvest_known,
-            levels[coarse.argmax(axis=0)],
-            np.nan,
+            yields & self.model.equations.harvest_known, levels[coarse.argmax(axis=0)], np.nan
         )
+        peak = self._at(best, members)
         for width in (0.03, 0.01, 1e-3, 1e-4, 1e-5):
-            below, middle, above = harvests(best + width * np.array([[-1], [0], [1]]))
+            below, above = harvests(best + width * np.array([[-1], [1]]), peak)
             with np.errstate(all="ignore"):
-                move = width * (above - below) / (2 * (2 * middle - below - above))
+                move = width * (above - below) / (2 * (2 * peak.harvest - below - above))
             best = np.clip(best + np.clip(np.nan_to_num(move), -2 * width, 2 * width), 0.011, 0.989)
-        return self._at(best, members)
+            peak = self._at(best, members, peak)
+        return peak
 
 
 def unfished(model: Model, batch: Mapping[str, np.ndarray] | None = None) -> Any:

@@ -103,12 +103,14 @@ def attempt(part: Subproblem, barrier: float, iterations: int) -> Attempt:
         n=len(part.start), m=len(part.row_lower), problem_obj=(callbacks := _Callbacks(part)),
         lb=part.lower, ub=part.upper, cl=part.row_lower, cu=part.row_upper,
     )  # fmt: skip
-    near = {"max_iter": iterations, "mu_init": barrier, "mu_max": 10 * barrier}
+    near: dict[str, Any] = {"max_iter": iterations, "mu_init": barrier, "mu_max": 10 * barrier}
     near |= dict.fromkeys(["bound_push", "bound_frac"], barrier / 10)
     # A variable that acts briefly moves the objective less, so needs a tighter tolerance.
     briefest = float(part.window.nlp.shares[part.window.free].min())
     near["tol"] = _OPTIONS["tol"] * max(briefest, 1e-3)
     near["mu_min"] = near["tol"] / 10
+    if briefest < 1:  # an adaptive barrier wanders among the near ties beside a switch
+        near["mu_strategy"] = "monotone"
     for name, value in (_OPTIONS | near).items():
         problem.add_option(name, value)
     with np.errstate(all="ignore"):

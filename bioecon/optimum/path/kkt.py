@@ -10,12 +10,13 @@ Ordered by year it is banded, so a step takes time in proportion to the horizon.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import LinAlgError, solve_banded
+from scipy.linalg.lapack import dgbtrf, dgbtrs
 from scipy.sparse.linalg import splu
 
 from bioecon.numerics import tolerances
@@ -52,6 +53,7 @@ class KKT:
         self._order = np.argsort(stages, kind="stable")
         self._rank = np.argsort(self._order)
         self._places = self._rank[self._rows], self._rank[across]
+        self._solve: Callable[[np.ndarray], np.ndarray] | None = None
         self._band = int(np.abs(np.subtract(*self._places)).max())
 
     def newton(self, start: Solution, iterations: int = 25) -> Solution:
@@ -59,6 +61,11 @@ class KKT:
         whole = Subproblem(self.window, start.x, start.scaling)
         with np.errstate(all="ignore"):
             best = self._iterate(whole, whole.start, start.y)
+            # So near, the factors from the problem before usually serve, and save half the work.
+            if tolerances.EXACT < best.size < tolerances.TRACE and (
+                moved := self._searched(whole, best, False, [1])
+            ):
+                best = min(best, moved, key=lambda iterate: iterate.size)
             for damped, lean in PASSES:
                 if lean < 1 and not tolerances.ZERO < best.size < NEARLY:
                     break
@@ -117,26 +124,39 @@ class KKT:
         ]
         entries = np.where(here.active[self._rows], np.concatenate(blocks), 0.0)
         entries[-len(diagonal) :] += ~here.active
-        step = self._solve(entries, -here.residuals[self._order])
-        if step is None:
+        self._solve = self._factorised(entries)
+        return self._searched(whole, here, damped)
+
+    def _searched(
+        self,
+        whole: Subproblem,
+        here: _Iterate,
+        damped: bool,
+        lengths: Sequence[float] = (1, 0.5, 0.1, 0.01),
+    ) -> _Iterate | None:
+        """Along the step that the last factors give."""
+        if self._solve is None or not np.isfinite(here.residuals).all():
             return None
-        for length in (1, 0.5, 0.1, 0.01):
+        step, count = self._solve(-here.residuals[self._order])[self._rank], len(here.z)
+        for length in lengths:
             z = np.clip(here.z + length * step[:count], self._lowest(whole, here.z), whole.upper)
             moved = self._iterate(whole, z, here.y + length * step[count:])
             if moved.size < (2 * here.size if damped else max(2, here.size)):
                 return moved
         return None
 
-    def _solve(self, entries: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-        """`target` is ordered by year; the answer, by variable and row."""
-        size, band, (rows, columns) = len(target), self._band, self._places
-        if not (np.isfinite(entries).all() and np.isfinite(target).all()):
+    def _factorised(self, entries: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A solver for right-hand sides ordered by year. None if the matrix is singular."""
+        size, band, (rows, columns) = len(self._order), self._band, self._places
+        if not np.isfinite(entries).all():
             return None
-        with suppress(LinAlgError, RuntimeError):  # a singular matrix
-            if band > WIDEST_BAND:
-                matrix = sparse.csc_array((entries, self._places), (size, size))
-                return splu(matrix).solve(target)[self._rank]
-            places = (band + rows - columns) * size + columns
-            packed = np.bincount(places, entries, (2 * band + 1) * size).reshape(-1, size)
-            return solve_banded((band, band), packed, target, check_finite=False)[self._rank]
-        return None
+        if band > WIDEST_BAND:
+            with suppress(RuntimeError):
+                return splu(sparse.csc_array((entries, self._places), (size, size))).solve
+            return None
+        height = 3 * band + 1
+        packed = np.bincount(columns * height + 2 * band + rows - columns, entries, height * size)
+        factors, pivots, singular = dgbtrf(
+            packed.reshape(size, -1).T, band, band, overwrite_ab=True
+        )
+        return None if singular else lambda target: dgbtrs(factors, band, band, target, pivots)[0]

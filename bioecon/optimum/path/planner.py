@@ -22,6 +22,7 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.path import mesh
 from bioecon.optimum.path.collocation import Collocation
 from bioecon.optimum.path.concavity import curvatures, is_global
+from bioecon.optimum.path.continuation import TRAIL, continued
 from bioecon.optimum.path.flow import Flow
 from bioecon.optimum.path.form import form_of
 from bioecon.optimum.path.nlp import Scaling, Solution, worth
@@ -122,7 +123,7 @@ class Planner:
         self.unknowns = Unknowns(self.transcription)
         self.nlp, self._connected = self.unknowns.nlp, True
         self._solver = Solver(self.nlp, self.unknowns.equations, self.until_spent)
-        self._neighbour: Solution | None = None  # the last optimum, if the next may start from it
+        self._trail: list[Solution] = []  # the last optima, if the next may start from them
         self._usual: Scaling | None = None
 
     def solve(
@@ -147,10 +148,8 @@ class Planner:
         except SolveError as error:
             raise SolveError(f"{model.name}, discount {rate:g}: {error}") from None
         concave = self._is_global(solution)
-        self.solution, self._neighbour = (
-            solution,
-            solution if concave or self.follows_local else None,
-        )
+        self.solution = solution
+        self._trail = [*self._trail[1 - TRAIL :], solution] * (concave or self.follows_local)
         values, payoff, shadows, flow = self._read(model, solution)
         path = Path(
             rate, values, payoff, shadows,
@@ -231,7 +230,8 @@ class Planner:
             return Start(self.unknowns.vector(self.model, guess, scaling.usual), barrier)
 
         problem, self._by_grid = (self.model, self._scales, self.horizon, scaling.time), False
-        near_barrier = CLOSE if scaling.time.is_continuous else TIGHT  # a grid's path is by years
+        # In continuous time a grid's path, which is by years, is only a rough guess.
+        near_barrier, order = (CLOSE, -1) if scaling.time.is_continuous else (TIGHT, 1)
         if guesses:
             starts = [start(guess, given_barrier) for guess in guesses]
         elif near := self._from_neighbour(scaling):
@@ -239,7 +239,7 @@ class Planner:
         elif single := self._if_concave(plain := start(steady_guess(*problem)), scaling):
             return single, 1, 0
         elif (best := programmed_guess(*problem, self.constraints, self.terminal)) is not None:
-            starts, self._by_grid = [start(best, near_barrier), plain], True
+            starts, self._by_grid = [start(best, near_barrier), plain][::order], True
         else:
             starts = [plain, *(start(other, CLOSE) for other in other_guesses(*problem))]
             best = (
@@ -295,14 +295,11 @@ class Planner:
 
     def _from_neighbour(self, scaling: Scaling) -> Solution | None:
         """The optimum of a neighbouring problem is a few Newton steps away."""
-        if (last := self._neighbour) is None:
-            return None
-        if last.scaling.usual is scaling.usual:  # only the rate changed: a stock fades as it did
-            scaling = replace(last.scaling, time=scaling.time)
-        guess = Solution(last.x / last.scaling.units * scaling.units, last.y, scaling)
-        found = self._solver.kkt.newton(guess, iterations=12)
-        trusted = self.follows_local or self._is_global(found)
-        return self._solver.costates.least(found) if trusted and found.residual < WARM else None
+        for guess in continued(self._trail, scaling):
+            found = self._solver.kkt.newton(guess, iterations=12)
+            if found.residual < WARM and (self.follows_local or self._is_global(found)):
+                return self._solver.costates.least(found)
+        return None
 
     def _if_concave(self, start: Start, scaling: Scaling) -> Solution | None:
         """One start is enough if it leads to multipliers at which the Lagrangian is concave."""

@@ -168,6 +168,7 @@ def _steps(
         if _terms(numerator) > MOST_TERMS:
             budget.skipped = True
             continue
+        budget.spend(_terms(numerator))
         if _is_long_quadratic(numerator, unknowns):
             return [(k, *root) for root in _roots(numerator, backwards, budget)]
         factors = [

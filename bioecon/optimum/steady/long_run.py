@@ -52,13 +52,15 @@ def free_run(
     """
     model, units, states = system.model, system.scales.variables, len(system.scales.states)
 
-    def run(years: float) -> tuple[Path, Destination]:
+    def run(years: float, settled: tuple[Path, int] | None = None) -> tuple[Path, Destination]:
         planner = Planner(
             model, model.time(rate).span(limits.SMALLEST_WEIGHT, 1, years), scrap=False
         )
         planner.until_spent, planner.rests = not precise, lambda *_: as_starts(points)
         planner.refines = precise
-        path = planner.solve(model, rate)
+        path = planner.solve(
+            model, rate, [_prolonged(*settled, planner.horizon)] if settled else ()
+        )
         return path, destination(model, path, points, units)
 
     path, goes = run(SHORT_RUN)
@@ -77,12 +79,21 @@ def free_run(
         nearest = sorted(points, key=lambda point: np.abs(point.scaled[:states] - middle).max())[:1]
         needed = min([LONG_RUN, *(2 * settling_years(system, point) for point in nearest)])
         if needed > SHORT_RUN:
-            path, goes = run(needed)
+            path, goes = run(
+                needed, (path, goes.index) if goes.point and not path.is_global else None
+            )
         if goes.kind == "unsettled" and needed < LONG_RUN / 2:
             path, goes = run(LONG_RUN)
     if goes.kind == "unsettled" and not any(p.scaled[:states].any() for p in points):
         return path, _dwindling(model, path, points) or goes
     return path, goes
+
+
+def _prolonged(path: Path, index: int, horizon: int) -> np.ndarray:
+    """A guess that rests for longer at the period `index`. The search for it has been made."""
+    periods = np.arange(horizon + 1)
+    source = np.maximum(np.minimum(periods, index), periods - horizon + path.horizon)
+    return np.array([series.take(source, mode="clip") for series in path.values.values()])
 
 
 def _dwindling(model: Model, path: Path, points: Sequence[Point]) -> Destination | None:

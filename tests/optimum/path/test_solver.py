@@ -14,10 +14,7 @@ from bioecon.optimum.path.subproblem import Subproblem
 
 @pytest.fixture
 def no_newton(monkeypatch):
-    def singular(*_, **__):
-        raise np.linalg.LinAlgError
-
-    monkeypatch.setattr(kkt, "solve_banded", singular)
+    monkeypatch.setattr(kkt, "dgbtrf", lambda *_, **__: (None, None, 1))
 
 
 def test_a_path_that_misses_its_conditions_is_an_error(no_newton, monkeypatch):
