@@ -19,10 +19,10 @@ from bioecon.model.portable import as_toml, document_of, estimates_of
 from bioecon.output.files import PathLike, check_writable, reading, write_whole
 from bioecon.output.terminal import Spelling, View
 from bioecon.report.sections import Analyses, Section
+from bioecon.results.algebra.typeset import model_lines, typeset
 from bioecon.results.derivation import derive
 from bioecon.results.plots import figures
 from bioecon.results.result import Caution, Result, html_table
-from bioecon.results.typeset import model_lines, typeset
 from bioecon.version import __version__
 
 LONGEST_FORMULA = 3000  # characters of LaTeX; a longer one is shown as text

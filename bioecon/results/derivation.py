@@ -22,9 +22,9 @@ from bioecon.optimum.steady.closed_form import (
 )
 from bioecon.output import terminal
 from bioecon.output.terminal import Spelling
-from bioecon.results.folding import Line, Over
+from bioecon.results.algebra.folding import Line, Over
+from bioecon.results.algebra.typeset import model_lines, typeset
 from bioecon.results.result import Result
-from bioecon.results.typeset import model_lines, typeset
 
 DISCOUNT = internal("discount")
 TIDYING = 5 * WORK  # for each expression

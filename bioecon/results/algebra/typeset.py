@@ -9,7 +9,7 @@ from sympy.printing.str import StrPrinter
 
 from bioecon.model.model import Model
 from bioecon.model.variables import internal
-from bioecon.results.folding import Folder, Line
+from bioecon.results.algebra.folding import Folder, Line
 
 _GREEK = {*greek_letters_set, "Gamma", "Delta", "Theta", "Lambda", "Phi", "Omega"} - {"omicron"}
 
