@@ -2,25 +2,26 @@
 
 import subprocess
 import sys
+import tempfile
+from functools import partial
 
 from timing import show, timed
 
-RUNS = {
-    "bioecon --help": "-m bioecon --help",
-    "bioecon steady harp-seal, six rates": "-m bioecon steady harp-seal --discount 0:0.1:0.02",
-    "bioecon compare harp-seal, six rates": "-m bioecon compare harp-seal --discount 0:0.1:0.02",
-    "importing SymPy, pandas, SciPy and pydantic alone": (
-        "-c "
-        "__import__('sympy');__import__('pandas');__import__('scipy.optimize');__import__('pydantic').BaseModel"
-    ),
-}
+COMMANDS = [
+    "--help",
+    "steady harp-seal --discount 0:0.1:0.02",
+    "compare harp-seal --discount 0:0.1:0.02",
+    "steady seal-and-cod",
+    "compare seal-and-cod",
+    "report harp-seal",
+    "verify",
+]
+IMPORTS = "import sympy, pandas, scipy.optimize; from pydantic import BaseModel"
 
 if __name__ == "__main__":
-    for label, arguments in RUNS.items():
-        command = [sys.executable, *arguments.split()]
-        show(
-            label,
-            timed(
-                lambda command=command: subprocess.run(command, capture_output=True, check=True), 5
-            )[0],
-        )
+    runs = {f"bioecon {words}": ["-m", "bioecon", *words.split()] for words in COMMANDS}
+    runs["importing SymPy, pandas, SciPy and pydantic alone"] = ["-c", IMPORTS]
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(subprocess.run, capture_output=True, check=True, cwd=folder)
+        for label, arguments in runs.items():
+            show(label, timed(partial(run, [sys.executable, *arguments]), 3)[0])

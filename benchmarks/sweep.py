@@ -16,6 +16,8 @@ import bioecon.results.optimum  # imports are not timed, on either side
 RATES = np.linspace(0, 0.1, 101)
 r, K, M0, M, a, b, c, d = 0.4, 4e6, 0.225, 0.075, 22.75, 5.47e-5, 28.25, 2.53e-4
 UNITS = np.array([1e6, 1e5, 1e5, 1e4])  # X, P, H, Y
+WARM = {"warm_start_init_point": "yes", "mu_init": 1e-9}
+WARM |= {f"warm_start_{name}bound_push": 1e-9 for name in ("", "mult_", "slack_")}
 
 
 def with_casadi(warm: bool, years: int = 200, rates: np.ndarray = RATES) -> np.ndarray:
@@ -32,12 +34,7 @@ def with_casadi(warm: bool, years: int = 200, rates: np.ndarray = RATES) -> np.n
     lower, upper = np.zeros((years + 1, 4)), np.full((years + 1, 4), np.inf)
     lower[0, :2] = upper[0, :2] = np.array([2530208, 566323]) / UNITS[:2]
     upper[-1, 2:] = 0
-    options = {"print_level": 0, "sb": "yes", "tol": 1e-9}
-    if warm:
-        pushes = ("bound_push", "mult_bound_push", "slack_bound_push")
-        options |= {"warm_start_init_point": "yes", "mu_init": 1e-9} | {
-            f"warm_start_{name}": 1e-9 for name in pushes
-        }
+    options = {"print_level": 0, "sb": "yes", "tol": 1e-9} | (WARM if warm else {})
     solver = ca.nlpsol(
         "seal",
         "ipopt",

@@ -163,6 +163,29 @@ class Problem:
         """
         return Problem(replace(self._model, discount=self._model.rates([rate])[0]))
 
+    def with_zones(self, /, **levels: float | str) -> Problem:
+        """Set the stock sizes by which `scenarios`, `tune` and the report judge a stock.
+
+        Args:
+            levels: `healthy` and `critical`: numbers, or expressions in the parameters, `unfished`
+                and `bmsy`. By default 70% and 30% of the unfished size.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: A level cannot be read, or they are out of order.
+
+        Example:
+            >>> stock = bioecon.load("schaefer").with_zones(healthy="0.8*bmsy", critical="0.4*bmsy")
+            >>> stock.scenarios(only="msy").table["zone"].tolist()
+            ['healthy']
+        """
+        from bioecon.policy.zones import zones_of
+
+        zones_of(model := self._model.with_zones(levels))
+        return Problem(model)
+
     def with_catches(
         self,
         source: Source | None = None,
@@ -450,9 +473,12 @@ class Problem:
             >>> bioecon.load("log-utility").compare().passed
             True
         """
+        from bioecon.published.steady_states import published_states
         from bioecon.results.comparison import compare
 
-        return compare(self._model, discount)._after(self._model.warnings)
+        return compare(self._model, discount, published_states(self._model))._after(
+            self._model.warnings
+        )
 
     def policy(
         self,

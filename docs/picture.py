@@ -5,7 +5,7 @@ from pathlib import Path
 import bioecon
 
 figure = bioecon.load("harp-seal").steady_state("0:0.1:0.01").plot()
-shown = [axes for axes in figure.axes if axes.get_ylabel() in ("Pup harvest", "Payoff a year")]
+shown = [axes for axes in figure.axes if axes.get_ylabel().startswith(("Pup harvest", "Payoff"))]
 for axes in set(figure.axes) - set(shown):
     axes.remove()
 grid = figure.add_gridspec(1, 2)

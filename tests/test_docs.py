@@ -19,6 +19,17 @@ RUNNABLE = [
 ]
 
 
+def is_about(shown, printed):
+    """A sampler's draws differ between processors, so its figures match only roughly."""
+    figure = r"(?:under )?(\d(?:[\d,.]*\d)?)"
+    parts = re.split(figure, " ".join(shown.split()))
+    found = re.search(figure.join(map(re.escape, parts[::2])), " ".join(printed.split()))
+    ours, theirs = (
+        [float(n.replace(",", "")) for n in side] for side in (parts[1::2], found.groups())
+    )
+    return ours == pytest.approx(theirs, rel=0.25, abs=0.05)
+
+
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 @pytest.mark.slow
 def test_a_page_runs_from_top_to_bottom(cli, page):
@@ -35,7 +46,10 @@ def test_a_page_runs_from_top_to_bottom(cli, page):
             ):
                 run = cli(command)
                 assert run.status == 0, run.err
-                assert set(shown.splitlines()) - {"..."} <= set(run.out.splitlines()), command
+                if page.name == "tutorial.md":
+                    assert all(is_about(part, run.out) for part in shown.split("...\n")), run.out
+                else:
+                    assert set(shown.splitlines()) - {"..."} <= set(run.out.splitlines()), command
 
 
 @pytest.mark.parametrize(
@@ -93,3 +107,9 @@ def test_every_command_flag_key_and_limit_is_documented(cli):
         for name, value in vars(limits).items()
         if name.isupper() and f"{value:,}" not in stated
     ]
+
+
+@pytest.mark.parametrize("name", ["api", "gallery"])
+def test_a_page_that_a_script_makes_is_up_to_date(name):
+    made = runpy.run_path(str(ROOT / f"docs/{name}.py"))["page"]()
+    assert made == (ROOT / f"docs/{name}.md").read_text("utf-8"), f"run docs/{name}.py"

@@ -32,7 +32,8 @@ def public_functions():
         members = vars(thing).items() if isinstance(thing, type) else [("", thing)]
         for member, function in members:
             if inspect.isfunction(function) and not member.startswith("_"):
-                yield pytest.param(function, id=f"{name}.{member}".rstrip("."))
+                marks = [pytest.mark.slow] * (".assess(" in function.__doc__)
+                yield pytest.param(function, id=f"{name}.{member}".rstrip("."), marks=marks)
 
 
 @pytest.mark.parametrize("function", [*public_functions()])

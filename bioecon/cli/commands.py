@@ -22,6 +22,7 @@ from bioecon.cli.steps import (
     payoff,
     projected,
     start,
+    zones,
 )
 from bioecon.errors import InputError
 
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
     from bioecon import Assessment, Fit, MonteCarlo
 
 app = typer.Typer(
-    add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -142,7 +142,7 @@ def simulate(
 
 
 @app.command()
-@command(payoff, one_rate, catches, start, projected)
+@command(payoff, one_rate, catches, start, projected, zones)
 def scenarios(
     problem: Problem,
     rule: Annotated[
@@ -195,7 +195,7 @@ def policy(
 
 
 @app.command()
-@command(payoff, one_rate, catches, start, projected)
+@command(payoff, one_rate, catches, start, projected, zones)
 def tune(
     problem: Problem,
     rule: Annotated[
@@ -428,7 +428,7 @@ def verify(
 
 
 @app.command()
-@command(payoff, one_rate, catches_and_surveys, start, without=("output", "plot", "table"))
+@command(payoff, one_rate, catches_and_surveys, start, zones, without=("output", "plot", "table"))
 def report(
     problem: Problem,
     output: Annotated[

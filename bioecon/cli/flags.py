@@ -11,6 +11,7 @@ jobs loss loss_basis mean_catch missing peak_catch peels probability quotas r re
 replicates require residual rule scheduler sheet solve span step stock target terminal vary where
 year_column years"""
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
+    ".text": "--verbose",
     ".table": "--format csv",
     "catches": "--catch",
     "column": "--catch-column",
@@ -29,6 +30,8 @@ _ARGUMENT = re.compile(r"`([.\w]+)(?:=([^`]+)|[(\[]([^`]*)[)\]])?`")
 def _flag(match: re.Match[str]) -> str:
     if match[1] not in FLAGS:
         return match[0]
+    if match[1].startswith("."):
+        return FLAGS[match[1]]
     value = re.sub(r'^\{"(.*?)": (.*)\}$', r"\1=\2", match[2] or match[3] or "").replace('"', "")
     value = f'"{value}"' if re.search(r"[^\w.,:=-]", value) else value
     return f"{FLAGS[match[1]]} {value}".rstrip()

@@ -41,11 +41,11 @@ def deliver(text: str, output: Path | None, for_people: bool = True) -> None:
     sys.stdout.buffer.flush()
 
 
-def show(result: "Result", form: str, output: Path | None) -> None:
+def show(result: "Result", form: str, output: Path | None, verbose: bool) -> None:
     from bioecon.output.files import as_csv, as_json
 
     if form == "table":
-        deliver(result._text(width(), as_flags) + "\n", output)
+        deliver(result._text(width(), as_flags, verbose) + "\n", output)
         return
     deliver(
         as_csv(result.table) if form == "csv" else as_json(result.table), output, for_people=False

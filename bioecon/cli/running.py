@@ -26,6 +26,7 @@ def _delivered(
     table: Annotated[
         str | None, option("--table", "NAME", "Give one of the result's further tables.")
     ] = None,
+    verbose: Annotated[bool, option("--verbose", None, "Show every table and note.")] = False,
     plot: Annotated[
         Path | None, option("--plot", "FILE", "Draw the result, as PNG, SVG or PDF.")
     ] = None,
@@ -51,7 +52,7 @@ def _delivered(
     if plot is not None:
         result.plot(plot)
         tell(f"Wrote {plot}.")
-    show(shown, form or (suffix if suffix in ("csv", "json") else "table"), output)
+    show(shown, form or (suffix if suffix in ("csv", "json") else "table"), output, verbose)
     if not result.passed:
         raise typer.Exit(1)
 

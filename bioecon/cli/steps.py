@@ -18,6 +18,7 @@ from bioecon.cli.options import (
     Save,
     Set,
     Texts,
+    Zones,
     losses,
     option,
     pairs,
@@ -121,6 +122,10 @@ def one_rate(problem: Problem, discount: Rate = None) -> Problem:
     return problem.with_discount(discount)  # type: ignore[arg-type]
 
 
+def zones(problem: Problem, zone: Zones = None) -> Problem:
+    return problem.with_zones(**pairs(zone, "--zone")) if zone else problem
+
+
 def start(
     problem: Problem,
     initial: Initial = None,
@@ -134,11 +139,15 @@ def start(
 
 
 def for_saving(
-    problem: Problem, payoff: Payoff = None, discount: Rate = None, save: Save = None
+    problem: Problem,
+    payoff: Payoff = None,
+    discount: Rate = None,
+    zone: Zones = None,
+    save: Save = None,
 ) -> Problem:
-    if save is None and (payoff or discount):
-        tell("--payoff and --discount only go into a saved file. Add --save.")
-    return problem
+    if save is None and (payoff or discount or zone):
+        tell("--payoff and --discount only go into a saved file, as does --zone. Add --save.")
+    return zones(problem, zone)
 
 
 def projected(problem: Problem) -> Problem:
@@ -149,12 +158,21 @@ def projected(problem: Problem) -> Problem:
     return problem
 
 
+def _problems(incomplete: str) -> list[str]:
+    """For the shell to complete. Where none fits, it offers its own files."""
+    from bioecon.model.problem_file import bundled_problems
+
+    names = [*bundled_problems(), *sorted(path.name for path in Path().glob("*.toml"))]
+    return [name for name in names if name.startswith(incomplete)]
+
+
 def loaded(
     _: None,
     problem: Annotated[
         str,
         typer.Argument(
             metavar="PROBLEM",
+            autocompletion=_problems,
             help="A problem file, or a name from `bioecon list`.",
             show_default=False,
         ),

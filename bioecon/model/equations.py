@@ -291,6 +291,16 @@ class Equations:
     def abundance_label(self) -> str:
         return next((s.label for s in self.states if s.symbol == self.abundance), "Abundance")
 
+    def unit(self, name: str) -> str:
+        """Of a variable, a family, `abundance`, `harvest` or `payoff`. Empty if not stated."""
+        units = self.names.spec.units
+        parts = {"abundance": self.abundance, "harvest": self.harvest}.get(name)
+        if parts is not None and name not in (*units, *self.variable_names):
+            terms = sp.Add.make_args(parts)
+            own = {self.unit(term.name) if term.is_Symbol else "" for term in terms}
+            return own.pop() if len(own) == 1 else ""
+        return units.get(name) or units.get(_family_of(name, self.names.spec) or "", "")
+
     @cached_property
     def by_effort(self) -> bool:
         """Whether the harvest depends on the stock as well as on the controls."""
@@ -534,6 +544,16 @@ def _check_names(spec: Spec) -> None:
                     f"{kind}.{name}: the name is already in [{seen[name]}]. Rename one."
                 )
             seen[name] = kind
+    measured = [
+        *spec.states,
+        *spec.controls,
+        *spec._indexing.families,
+        "abundance",
+        "harvest",
+        "payoff",
+    ]
+    for name in spec.units.keys() - {*measured}:
+        raise InputError(f"units: {unknown('name', name, measured)}")
     for name, (low, high) in spec.ranges.items():
         if name not in spec.parameters:
             raise InputError(f"ranges: {unknown('parameter', name, spec.parameters)}")

@@ -60,6 +60,8 @@ class Scope:
     indexing: Indexing = field(default_factory=Indexing)
     whole: Callable[[sp.Expr], int] = int  # evaluates an index
     is_seasonal: bool = False  # whether dates are fractions, and so carry rounding error
+    # Sees the two sides of each + - * /, and whether they are terms.
+    watch: Callable[[sp.Expr, sp.Expr, bool], None] | None = None
 
 
 class _FreeIndex(InputError):
@@ -247,7 +249,10 @@ class _Reader:
                     node = node.left
                 value = self._read(node, depth + 1)
                 for link in reversed(chain):
-                    value = _ARITHMETIC[type(link.op)](value, self._read(link.right, depth + 1))
+                    right = self._read(link.right, depth + 1)
+                    if self.scope.watch:
+                        self.scope.watch(value, right, isinstance(link.op, ast.Add | ast.Sub))
+                    value = _ARITHMETIC[type(link.op)](value, right)
                 return value
             case ast.Subscript(value=ast.Name(id=placeholder), slice=index) if self.scope.index:
                 name, rest = self._member_of(self.names[placeholder], index, depth + 1)

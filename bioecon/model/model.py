@@ -23,7 +23,7 @@ from bioecon.model.lists import Numbers, grid, pair, to_float, to_list
 from bioecon.model.pace import paced
 from bioecon.model.problem_file import bundled_problems, find, line_of, read_spec, spec_from
 from bioecon.model.records import History, Survey
-from bioecon.model.schema import Spec
+from bioecon.model.schema import Spec, validate
 from bioecon.model.time import Time
 from bioecon.model.values import Values
 from bioecon.model.variables import TIME, bases_in, every_lag, names_in, read_key, without_lags
@@ -47,7 +47,7 @@ class ProblemFile:
         shape = self.spec.model_copy(
             update={"parameters": dict.fromkeys(self.spec.parameters, 0.0)}
         )
-        return shape.model_dump_json(exclude={"estimates", "history", "surveys", "priors"})
+        return shape.model_dump_json(exclude={"estimates", "history", "surveys", "priors", "zones"})
 
     @cached_property
     def history(self) -> History | None:
@@ -409,6 +409,7 @@ class Model:
         written = self.spec._written
         assert written is not None
         update = {"parameters": written.parameters | sizes, "economics": self.spec.economics}
+        update["zones"] = self.spec.zones
         with located(self.name):
             spec = flatten(written.model_copy(update=update))
         kept = {name: self.parameters[name] for name in self.fixed & spec.parameters.keys()}
@@ -431,6 +432,12 @@ class Model:
         economics = self.spec.economics.model_copy(update={"payoff": payoff, "cost": None})
         file = ProblemFile(self.spec.model_copy(update={"economics": economics}), self.name)
         return replace(self, file=file).checked()
+
+    def with_zones(self, levels: Mapping[str, Any]) -> "Model":
+        zones = validate({"zones": self.spec.zones.model_dump() | dict(levels)}).zones
+        return replace(
+            self, file=ProblemFile(self.spec.model_copy(update={"zones": zones}), self.name)
+        )
 
     def from_start(self) -> "Model":
         """The model at the beginning of its history, if it had been moved to the end."""

@@ -184,6 +184,13 @@ class Risk(Section):
     replicates: int | None = None
 
 
+class Zones(Section):
+    """Canada's for seals, by default."""
+
+    healthy: Expression = "0.7*unfished"
+    critical: Expression = "0.3*unfished"
+
+
 class Reconstruct(Section):
     target: str | None = None
     solve: str = "K"
@@ -247,6 +254,8 @@ class Spec(Section):
     statistics: dict[str, Expression] = {}
     scenarios: dict[str, Scenario] = {}
     risk: Risk = Field(default_factory=Risk)
+    zones: Zones = Field(default_factory=Zones)
+    units: dict[str, str] = {}
     reconstruct: Reconstruct = Field(default_factory=Reconstruct)
     fit: Fit = Field(default_factory=Fit)
     priors: dict[str, Expression] = {}

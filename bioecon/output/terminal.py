@@ -11,6 +11,7 @@ from numbers import Real
 import pandas as pd
 
 Spelling = Callable[[str], str]  # rewrites the Python arguments that a text names
+SCREEN = 20  # rows of a long table that are shown unless all are asked for
 LONGEST_LABEL = 44  # longer text in a cell is wrapped
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -149,14 +150,24 @@ def paragraph(text: str, width: int) -> str:
 
 
 def thinned(table: pd.DataFrame, most: int = 40) -> pd.DataFrame:
-    """A yearly table cut to its first years, its last, and a regular sample between."""
+    """A long table cut to its first rows, its last, and a regular sample between."""
     if len(table) <= most:
         return table
-    step = next(
-        s for s in (5, 10, 20, 50, 100, 200, 500, 1000) if len(table) / s <= most / 2 or s == 1000
-    )
-    rows = {*range(10), *range(0, len(table), step), *range(len(table) - 3, len(table))}
-    return table.iloc[sorted(rows)]
+    steps = (size * 10**power for power in range(7) for size in (1, 2, 5))
+    step = next(step for step in steps if len(table) / step <= most / 2)
+    ends = {*range(most // 4), *range(len(table) - 1 - most // 20, len(table))}
+    return table.iloc[sorted(ends.union(range(0, len(table), step)))]
+
+
+def significant(table: pd.DataFrame, digits: int = 3) -> pd.DataFrame:
+    """For figures that are uncertain. Years stay whole."""
+
+    def cut(value: float) -> float:
+        return float(f"{value:.{digits}g}")
+
+    columns = [name for name in table.select_dtypes("float") if not str(name).endswith("year")]
+    shown = table.assign(**{name: table[name].map(cut) for name in columns})
+    return shown.mask(table.iloc[:, 0].astype(str).str.endswith("year"), table, axis=0)
 
 
 def selected(table: pd.DataFrame, most: int = 40, what: str = "years") -> View:

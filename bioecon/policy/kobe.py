@@ -14,6 +14,7 @@ from bioecon.model.shocks import blocks, certain, need_uncertainty, read_risk, r
 from bioecon.model.variables import internal
 from bioecon.policy.projection import Projection, project
 from bioecon.policy.rules import Manager
+from bioecon.policy.zones import Zones
 from bioecon.workers import spread
 
 _CATCH = internal("catch")
@@ -70,7 +71,7 @@ def kobe_matrix(
     need_uncertainty(model, replicates)
     risk = read_risk(model) if replicates else certain(model)
     projection = project(
-        risk, lambda year, _: manager.controls_for(year, _CATCH), horizon, 0.0, np.nan
+        risk, lambda year, _: manager.controls_for(year, _CATCH), horizon, 0.0, Zones(np.nan)
     )
     tasks = [(projection, amounts, seed, sizes) for sizes in blocks(max(replicates, 1))]
     *counts, judged = np.sum([*spread(_counts, tasks, "Replicates")], axis=0)

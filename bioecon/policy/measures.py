@@ -11,7 +11,7 @@ import pandas as pd
 from bioecon.dynamics.replay import NEVER
 from bioecon.model.shocks import blocks
 from bioecon.numerics import tolerances
-from bioecon.policy.projection import CRITICAL, HEALTHY, Projection
+from bioecon.policy.projection import Projection
 from bioecon.workers import spread
 
 KEPT = ("npv", "lowest", "final")  # for each replicate, to give exact percentiles
@@ -137,7 +137,6 @@ def summarised(
         return {"failed": max(replicates, 1)}, []
     means = {name: total / count for name, total in sums.items()}
     npv, lowest, final = kept.mean(axis=1)
-    share = final / projection.reference * (1 + tolerances.ZERO) if projection.reference else 1
     measures = {
         "npv": npv,
         **{name: means[name] for name in ("first_harvest", "mean_harvest", "harvest_cv")},
@@ -147,7 +146,7 @@ def summarised(
         "healthy": means["healthy"],
         "cautious": max(0.0, round(1 - means["healthy"] - means["critical"], 12)),
         "critical": means["critical"],
-        "zone": "healthy" if share >= HEALTHY else "critical" if share < CRITICAL else "cautious",
+        "zone": projection.zones.of(final),
         "cuts": means["cuts"],
     }
     percentiles = []

@@ -1,7 +1,4 @@
-"""A rule projected forward, with the tallies that scenarios are compared by.
-
-Canada's zones: healthy at 70% of the unfished size or more, critical below 30%, cautious between.
-"""
+"""A rule projected forward, with the tallies that scenarios are compared by."""
 
 from collections import ChainMap
 from collections.abc import Mapping
@@ -22,8 +19,8 @@ from bioecon.model.shocks import IMPLEMENTATION, OBSERVATION, Risk, shock_noise,
 from bioecon.model.variables import dated, internal, symbols_in
 from bioecon.numerics import tolerances
 from bioecon.policy.protocol import Rule, Stepper
+from bioecon.policy.zones import Zones
 
-HEALTHY, CRITICAL = 0.7, 0.3
 _LIVE, _WEIGHT, _STEP, FULL = map(internal, ("live", "weight", "step", "full size"))
 _STARTS = {"lowest": np.inf, "recovered": NEVER}
 
@@ -36,7 +33,7 @@ class Projection:
     horizon: int
     recurrence: Recurrence
     inputs: Mapping[str, Any]
-    reference: float
+    zones: Zones
     scales: Scales | None  # needed when each replicate's unfished size must be solved for
     stepper: Stepper | None
 
@@ -48,7 +45,7 @@ class Projection:
         model, batch = self.risk.model, self.risk.batch(noise)
         values = model.values(batch)
         drawn = {name: column for name, column in batch.items() if name in model.parameters}
-        full: Any = self.reference
+        full: Any = self.zones.reference
         if drawn and self.scales is not None:
             full = Production(model, drawn, self.scales).unharvested.abundance
         elif drawn and model.equations.reference is not None:
@@ -87,7 +84,7 @@ def project(
     rule: Rule,
     horizon: int,
     rate: float,
-    reference: float,
+    zones: Zones,
     plan: Mapping[str, np.ndarray] | None = None,
     pinned: bool = False,
 ) -> Projection:
@@ -105,7 +102,7 @@ def project(
     harvest = year.let(internal("harvest"), year.total(equations.harvest))
     payoff = year.let(internal("payoff"), year.total(yearly_payoff(equations)))
     earned = internal("plan payoff") if pinned and equations.time.is_continuous else year.earned()
-    healthy = 1 - flag(size, HEALTHY * FULL * (1 - tolerances.ZERO))
+    healthy = 1 - flag(size, zones.healthy * FULL * (1 - tolerances.ZERO))
     later = flag(0, _STEP)
     sums = {
         "npv": _WEIGHT * IfLess(0, _LIVE, earned, year.opening(equations.scrap or 0)),
@@ -114,7 +111,7 @@ def project(
         "cuts": sp.S.Zero if pinned else _LIVE * CUT,
         "undefined": _LIVE * UNDEFINED,
         "healthy": later * healthy,
-        "critical": later * flag(size, CRITICAL * FULL),
+        "critical": later * flag(size, zones.critical * FULL),
     }
     tally = {name: internal(f"tally {name}") for name in (*sums, *_STARTS)}
     for name, value in sums.items():
@@ -137,7 +134,7 @@ def project(
     inputs |= {symbol.name: _STARTS.get(name, 0.0) for name, symbol in tally.items()}
     solves = (
         equations.reference is None
-        and np.isfinite(reference)
+        and np.isfinite(zones.reference)
         and (risk.parameters or model.saved_draws() is not None)
     )
     loop, stepper = (
@@ -145,7 +142,7 @@ def project(
         rule if isinstance(rule, Stepper) else None,
     )
     return Projection(
-        risk, horizon, loop, inputs, reference, scales_of(model) if solves else None, stepper
+        risk, horizon, loop, inputs, zones, scales_of(model) if solves else None, stepper
     )
 
 

@@ -26,7 +26,7 @@ from bioecon.output.terminal import number
 from bioecon.policy.measures import percentile_with_error
 from bioecon.policy.projection import FULL, Projection, project
 from bioecon.policy.rules import Manager
-from bioecon.policy.scenarios import reference_size
+from bioecon.policy.zones import Zones, reference_size
 from bioecon.workers import spread
 
 _QUOTA = internal("quota")
@@ -56,7 +56,10 @@ def _safe_quotas(
 
 
 def goal(level: float, horizon: float) -> str:
-    return f"keeps the stock at or above {number(level)} in each of the next {horizon} years"
+    return (
+        f"keeps the stock at or above {number(float(f'{level:.4g}'))} in each of the next "
+        f"{horizon} years"
+    )
 
 
 def largest_safe_quota(
@@ -78,7 +81,7 @@ def largest_safe_quota(
         model.equations.names.restrict(level, {*model.equations.names.constants, FULL.name})
     reference = unfished(model) if level.has(FULL) else reference_size(model)
     projection = project(
-        risk, lambda year, _: manager.controls_for(year, _QUOTA), horizon, 0.0, reference
+        risk, lambda year, _: manager.controls_for(year, _QUOTA), horizon, 0.0, Zones(reference)
     )
     top = 1e3 * float(
         model.abundance_at(dict(zip(model.equations.variable_names, scales_of(model).variables)))

@@ -110,6 +110,10 @@ class Manager:
             {sp.Symbol(name): sp.Float(float(value), 17) for name, value in numbers.items()}
         )
 
+    def level(self, text: Text) -> float:
+        """A size, from an expression in the parameters and landmarks."""
+        return self.model.constant(self.believed(parse(text, self.model.scope(_LANDMARKS))))
+
     def knows(self, name: str) -> bool:
         """Whether `name` already means something in a rule."""
         try:

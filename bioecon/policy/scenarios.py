@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from bioecon import limits
-from bioecon.dynamics.production import unfished
 from bioecon.errors import BioeconError, InputError, SolveError, unknown
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
@@ -21,17 +20,24 @@ from bioecon.policy.plans import Plan, following, optimal_feedback, optimal_plan
 from bioecon.policy.projection import Projection, project
 from bioecon.policy.protocol import Policy, Stepper
 from bioecon.policy.rules import Manager
+from bioecon.policy.zones import zones_of
 
 Policies = Mapping[str, str | Policy | Mapping[str, Any]]
 LASTING = 150  # years past the horizon for which an optimum plans, if it is to last
 STANDARD = {
-    "optimum": Scenario(optimal=True),
-    "lasting optimum": Scenario(optimal=True, beyond=LASTING),
-    "msy": Scenario(rule="msy"),
-    "pbr": Scenario(rule="pbr(rmax=growth)"),
-    "70% rule": Scenario(rule="escapement(0.7*unfished)"),
-    "40-10": Scenario(rule="forty_ten"),
-    "moratorium": Scenario(rule="moratorium"),
+    "optimum": Scenario(optimal=True, label="the plan of greatest present value"),
+    "lasting optimum": Scenario(
+        optimal=True, beyond=LASTING, label="the best plan when later years count too"
+    ),
+    "msy": Scenario(rule="msy", label="the harvest rate that gives MSY"),
+    "pbr": Scenario(rule="pbr(rmax=growth)", label="potential biological removal"),
+    "70% rule": Scenario(
+        rule="escapement(0.7*unfished)", label="taking all above 70% of the unfished size"
+    ),
+    "40-10": Scenario(
+        rule="forty_ten", label="the MSY rate, cut back below 40% of the unfished size"
+    ),
+    "moratorium": Scenario(rule="moratorium", label="doing nothing"),
 }
 
 
@@ -58,14 +64,6 @@ def _chosen(model: Model, policies: Policies | None, only: Sequence[str]) -> dic
         if name not in known:
             raise unknown("scenario", name, known)
     return {name: known[name] for name in only} | added or dict(model.spec.scenarios) or standard
-
-
-def reference_size(model: Model) -> float:
-    """NaN for a model that has none, or that is no harvest."""
-    try:
-        return float(unfished(model)) if model.is_harvest else np.nan
-    except InputError:
-        return np.nan
 
 
 def check_collapse(share: float) -> float:
@@ -95,7 +93,7 @@ class Trial:
         collapse: float = 0.1,
     ) -> None:
         model.need_control()
-        self.model, self.reference = model, reference_size(model)
+        self.model, self.zones = model, zones_of(model)
         self.collapse = check_collapse(collapse)
         self.horizon = default_horizon(model, horizon) // model.time().steps
         self.is_endless = is_endless(model, horizon)
@@ -143,7 +141,7 @@ class Trial:
         model = self.model.with_parameters(scenario.parameters)
         risk = read_risk(model) if self.replicates else certain(model)
         rate = model.rates(None)[0] if model.equations.payoff is not None else 0.0
-        settings = (self.horizon, rate, reference_size(model))
+        settings = (self.horizon, rate, zones_of(model))
         if callable(scenario.rule):
             return project(risk, Stepper(scenario.rule), *settings)
         if scenario.rule is not None:
@@ -211,7 +209,7 @@ class Trial:
         table = pd.DataFrame(rows)
         for column in table:
             if (column.startswith("npv") and not paid) or (
-                is_zonal(column) and np.isnan(self.reference)
+                is_zonal(column) and np.isnan(self.zones.reference)
             ):
                 table[column] = np.nan
         paths = pd.concat({name: one.paths for name, one in solved.items()}, names=["scenario"])

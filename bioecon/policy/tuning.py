@@ -39,7 +39,8 @@ from bioecon.policy.measures import (
 )
 from bioecon.policy.projection import project
 from bioecon.policy.rules import Manager, free_value
-from bioecon.policy.scenarios import check_collapse, reference_size
+from bioecon.policy.scenarios import check_collapse
+from bioecon.policy.zones import zones_of
 from bioecon.workers import blocks_of, progress
 
 Free = Mapping[str, str | Sequence[float]]
@@ -80,10 +81,10 @@ class Tuner:
         with located("`rule`"):
             steps = Manager(model, [*free]).read(rule)
         paid = model.equations.payoff is not None
-        self.aim, self._reference = "npv" if paid else "mean_harvest", reference_size(model)
+        self.aim, self._zones = "npv" if paid else "mean_harvest", zones_of(model)
         risk = read_risk(model) if self.replicates else certain(model)
         self._projection = project(
-            risk, steps, self.horizon, model.rates(None)[0] if paid else 0.0, self._reference
+            risk, steps, self.horizon, model.rates(None)[0] if paid else 0.0, self._zones
         )
         self._blocks = [
             (
@@ -127,7 +128,7 @@ class Tuner:
             for name, value in measures.items()
             if name != "zone"
             and not (name.startswith("npv") and self.aim != "npv")
-            and not (is_zonal(name) and np.isnan(self._reference))
+            and not (is_zonal(name) and np.isnan(self._zones.reference))
         }
 
     def _measured(self, values: np.ndarray) -> dict[str, float]:
@@ -148,7 +149,7 @@ class Tuner:
     def slacks(self, measures: Mapping[str, float]) -> np.ndarray:
         """By how much each limit is kept. One that cannot be measured is not."""
         known = {internal(name).name: value for name, value in measures.items()}
-        values = self.model.values().plus(known | {"@unfished": self._reference})
+        values = self.model.values().plus(known | {"@unfished": self._zones.reference})
         found = [
             tape_of(g.expression)(values)[0]
             if all(n in values or n[0] != "@" for n in names_in(g.expression))

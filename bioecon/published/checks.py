@@ -12,6 +12,18 @@ MISPRINT, UNMATCHED = "misprint", "unmatched"
 OWN_INPUT = "own input"  # the value follows from what the paper put in, and tests no model
 
 
+MEANINGS = {
+    OWN_INPUT: "follows from what the paper put in",
+    MISPRINT: "is wrong in the paper",
+    UNMATCHED: "is not matched, for a known reason",
+    NOT_CHECKABLE: "needs data that were not published",
+}
+
+
+class Finding(str):
+    """A note that bears on the paper's conclusion, and so is always shown."""
+
+
 @dataclass(frozen=True)
 class Check:
     table: str

@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.statistics import Statistics
+from bioecon.history.estimation import Estimation
 from bioecon.history.likelihood import Likelihood
 from bioecon.history.solutions import solve_cases
 from bioecon.model.model import Model
@@ -219,6 +220,10 @@ def _fitter_checks(model: Model, label: str, rows: pd.DataFrame) -> Iterator[Che
     found: dict[str, Mapping[str, float]] = {}
     if label.startswith("hitter"):
         found["estimate"] = _in_paper_units(_hitter_column(model))
+    elif (rows["kind"] == "estimate").all():
+        estimation = Estimation(model.reaching_surveys(), model.spec.fit.estimate)
+        values = {name: v[0] for name, v in estimation.quantities(estimation.best).items()}
+        found["estimate"] = _in_paper_units(values | {"nll": estimation.nll})
     else:
         table = fit(model, bootstrap=500 * bool((rows["kind"] == "cv").any())).table.set_index(
             "name"

@@ -13,7 +13,7 @@ from bioecon.optimum.compare import pinned_path
 from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.steady.search import System
 from bioecon.optimum.steady.verdict import judged_points
-from bioecon.published.checks import MISPRINT, Check, check, faulty, published_table
+from bioecon.published.checks import MISPRINT, Check, Finding, check, faulty, published_table
 from bioecon.results.equilibria import equilibria
 from bioecon.results.verdicts import reason
 
@@ -126,7 +126,7 @@ def _table_6(model: Model) -> Iterator[Check]:
             note = (
                 turnpike_note
                 if way == "turnpike"
-                else (
+                else Finding(
                     f"This row of Table 6 is a stationary point, but {verdict.word}. "
                     f"{reason(model, point, verdict)}"
                 )

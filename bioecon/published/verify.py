@@ -1,7 +1,7 @@
 """The `verify` result: published values beside those computed now."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -12,16 +12,19 @@ from bioecon.output.terminal import View
 from bioecon.published import bowheads, gray_whale, harp_seal
 from bioecon.published.checks import (
     DIFFERS,
+    MEANINGS,
     MISPRINT,
     NOT_CHECKABLE,
     OWN_INPUT,
     REPRODUCED,
     UNMATCHED,
     Check,
+    Finding,
 )
-from bioecon.results.result import Result
+from bioecon.results.result import Answer, Aside, Result
 from bioecon.workers import spread
 
+_SHOWN = ["table", "item", "published", "computed", "status"]
 PAPERS: dict[str, Callable[[Model], Iterator[Check]]] = {
     "harp-seal": harp_seal.checks,
     "bering-bowhead": bowheads.woodby_botkin,
@@ -35,23 +38,19 @@ PAPERS: dict[str, Callable[[Model], Iterator[Check]]] = {
 class Verification(Result):
     """A row for each published value. `passed` is false if any differs without a known reason."""
 
-    def _views(self) -> list[View]:
-        views = []
+    def _views(self, verbose: bool) -> list[View]:
+        views, table = [], self._table
+        if not verbose:
+            wrong = table.loc[table["status"] == DIFFERS, ["problem", *_SHOWN[:-1]]]
+            views = [View(_counts(table, "problem" if table["problem"].nunique() > 1 else "table"))]
+            return views + [View(wrong.head(10), "Values that differ", 3, mixed=True)] * bool(
+                len(wrong)
+            )
         for problem, rows in self._table.groupby("problem", sort=False):
-            shown = rows[["table", "item", "published", "computed", "status"]]
+            shown = rows[_SHOWN]
             if len(rows) > 40:
-                counts = pd.crosstab(rows["table"], rows["status"]).reindex(rows["table"].unique())
-                order = [
-                    s
-                    for s in (REPRODUCED, OWN_INPUT, MISPRINT, UNMATCHED, NOT_CHECKABLE, DIFFERS)
-                    if s in counts
-                ]
-                views.append(
-                    View(
-                        counts[order].reset_index(),
-                        f"{problem}: values in each table; `.table` lists every one.",
-                    )
-                )
+                caption = f"{problem}: values in each table; `.table` lists every one."
+                views.append(View(_counts(rows, "table"), caption))
                 shown, problem = (
                     shown[rows["status"] != REPRODUCED],
                     f"{problem}: values not reproduced",
@@ -61,8 +60,15 @@ class Verification(Result):
         return views
 
 
+def _counts(rows: pd.DataFrame, by: str) -> pd.DataFrame:
+    counts = pd.crosstab(rows[by], rows["status"]).reindex(rows[by].unique())
+    return counts.filter(
+        [REPRODUCED, OWN_INPUT, MISPRINT, UNMATCHED, NOT_CHECKABLE, DIFFERS]
+    ).reset_index()
+
+
 def _checked(name: str, model: Model) -> list[dict]:
-    return [asdict(check) | {"problem": name} for check in PAPERS[name](model)]
+    return [vars(check) | {"problem": name} for check in PAPERS[name](model)]
 
 
 def verify(name: str | None = None, parameters: Mapping[str, float] | None = None) -> Verification:
@@ -81,15 +87,22 @@ def verify(name: str | None = None, parameters: Mapping[str, float] | None = Non
         )
         for each, model in models.items()
     ]
-    table = pd.DataFrame([row for rows in spread(_checked, tasks, "Verifying") for row in rows])
-    notes = []
+    found = [row for rows in spread(_checked, tasks, "Verifying") for row in rows]
+    findings = {row["note"] for row in found if isinstance(row["note"], Finding)}
+    table = pd.DataFrame([row | {"note": str(row["note"])} for row in found])
+    meanings = [
+        f'"{status}" {words}' for status, words in MEANINGS.items() if status in {*table["status"]}
+    ]
+    notes: list[str] = [f"A value marked {'; '.join(meanings)}."] * bool(meanings)
     for (problem, note), rows in table[table["note"] != ""].groupby(
         ["problem", "note"], sort=False
     ):
         where = f"{problem}, " if name is None else ""
         notes.append(
-            f"{where}{listing(rows['table'].unique(), 6)} ({len(rows)} "
-            f"value{'s' * (len(rows) > 1)}): {note}"
+            (str if note in findings else Aside)(
+                f"{where}{listing(rows['table'].unique(), 6)} ({len(rows)} "
+                f"value{'s' * (len(rows) > 1)}): {note}"
+            )
         )
     counts = ", ".join(
         f"{count:,} {status}" for status, count in table["status"].value_counts().items()
@@ -98,6 +111,6 @@ def verify(name: str | None = None, parameters: Mapping[str, float] | None = Non
     return Verification(
         title="Published values beside those computed now",
         _table=table,
-        notes=(*notes, f"{'Passed' if passed else 'FAILED'}: {counts}."),
+        notes=(*notes, Answer(f"{'Passed' if passed else 'FAILED'}: {counts}.")),
         passed=passed,
     )

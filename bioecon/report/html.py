@@ -1,70 +1,76 @@
-"""The report as one HTML file that needs no network, no scripts and no other file."""
+"""The report as one HTML file, which needs no network or other file, and reads without scripts."""
 
 import base64
+import hashlib
 import platform
-from contextlib import suppress
+import re
+from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
-from latex2mathml.converter import convert
 from markupsafe import Markup
 
 from bioecon import limits
-from bioecon.errors import InputError
-from bioecon.model.model import Model
+from bioecon.model.model import SAVED, Model
 from bioecon.model.portable import as_toml, document_of, estimates_of
 from bioecon.output.files import PathLike, check_writable, reading, write_whole
 from bioecon.output.terminal import Spelling, View
-from bioecon.report.sections import Analyses, Section
-from bioecon.results.algebra.typeset import model_lines, typeset
-from bioecon.results.derivation import derive
+from bioecon.report.formulas import bracket_font, formulas
+from bioecon.report.sections import DISCOUNTING, PATH, POLICIES, QUOTA, Analyses, Section
+from bioecon.report.slider import HEIGHT, WIDTH
+from bioecon.results.labels import in_words
 from bioecon.results.plots import figures
-from bioecon.results.result import Caution, Result, html_table
+from bioecon.results.result import Answer, Aside, Caution, Result, html_table
 from bioecon.version import __version__
 
-LONGEST_FORMULA = 3000  # characters of LaTeX; a longer one is shown as text
+_HERE = Path(__file__).parent
+_FIRST = [POLICIES, QUOTA, PATH, "Steady states", DISCOUNTING]  # what a manager asks about
 
 
-def _formula(text: str, latex: str) -> Markup:
-    """LaTeX here holds only identifiers and numbers, so its MathML is safe to embed."""
-    if len(latex) > LONGEST_FORMULA:
-        return Markup("<pre>{}</pre>").format(text)
-    return Markup(convert(latex, display="block"))
+def _prose(text: str, spell: Spelling) -> Markup:
+    """What a message has in backticks is code."""
+    parts = spell(text).split("`")
+    return Markup().join(
+        Markup("<code>{}</code>").format(p) if k % 2 else p for k, p in enumerate(parts)
+    )
 
 
-def _equations(model: Model) -> dict[str, list[Markup]]:
-    """The derivation if the problem has one; else its dynamics."""
-    if model.equations.payoff is not None and (model.spec.sets or not model.equations.is_large):
-        with suppress(InputError):
-            groups = derive(model).table.groupby("section", sort=False)
-            return {
-                section: list(map(_formula, rows["text"], rows["latex"]))
-                for section, rows in groups
-            }
-    return {
-        "Model": [
-            _formula(*forms)
-            for forms in typeset(model, model_lines(model), model.equations.state_names)
-        ]
+def _shown(model: Model, section: Section) -> dict[str, Any]:
+    """Its answer and brief tables, and the rest to be unfolded."""
+    shown = {**vars(section), "answer": "", "picture": "", "parts": [], "more": []}
+    if (result := section.result) is None:
+        return shown
+    if section.drawn:
+        shown["picture"] = base64.b64encode(figures.encode(result.plot(), "png")).decode()
+
+    def table(view: View) -> Markup:
+        caption = re.sub(r"; `\.table`[^.]*", "", view.caption)
+        return Markup(html_table(replace(view, caption=caption), partial(in_words, model)))
+
+    brief, full = ([*map(table, result._views(verbose))] for verbose in (False, True))
+    notes = [note for note in result.notes if type(note) is str]
+    return shown | {
+        "answer": result._answer,
+        "parts": [*brief, *notes],
+        "more": [
+            *(t for t in full if t not in brief),
+            *(n for n in result.notes if isinstance(n, Aside)),
+        ],
     }
 
 
-def _shown(section: Section, spell: Spelling) -> dict[str, Any]:
-    result, picture = section.result, ""
-    if result is not None and section.drawn:
-        picture = base64.b64encode(figures.encode(result.plot(), "png")).decode()
-    tables = [Markup(html_table(view.spelt(spell))) for view in result._views()] if result else []
-    return {
-        **vars(section),
-        "notes": [spell(note) for note in result.notes] if result else (),
-        "finding": spell(section.finding),
-        "reason": spell(section.reason),
-        "tables": tables,
-        "picture": picture,
-    }
+def _advice(study: Analyses) -> list[str]:
+    """The policy to follow, and how safe a fixed quota is."""
+    found = {section.heading: section.result for section in study.sections}
+    if (policies := found.get(POLICIES)) is None:
+        return []
+    if "failed" not in policies.table:
+        return [policies._answer, "No uncertainty went into this, so its risk is not measured."]
+    return [policies._answer, *(result._answer for result in [found.get(QUOTA)] if result)]
 
 
 def _problem_text(model: Model) -> str:
@@ -94,38 +100,50 @@ def write_report(
         limits.count("the horizon", horizon, limits.YEARS)
     study = Analyses(model, horizon, replicates, limits.seed(seed))
     study.run()
-    model, sections = study.model, study.sections
-    parameters = pd.DataFrame(
-        {"parameter": list(model.parameters), "value": list(model.parameters.values())}
-    )
-    template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
-    page = (
-        Environment(autoescape=True, undefined=StrictUndefined)
-        .from_string(template)
-        .render(
-            title=model.title,
-            source=model.spec.source,
-            warnings=[spell(Caution(doubt)) for doubt in model.warnings],
-            sections=[_shown(section, spell) for section in sections],
-            equations=_equations(model),
-            variables=[v for v in model.equations.variables if v.label != v.name][:12],
-            parameters=Markup(html_table(View(parameters, mixed=True))) if len(parameters) else "",
-            problem=_problem_text(model),
-            versions={
-                "bioecon": __version__,
-                "Python": platform.python_version(),
-                **{name: version(name) for name in ("numpy", "scipy", "sympy", "pyomo")},
-            },
-            seed=seed,
-        )
+    model, sections, advice = study.model, study.sections, _advice(study)
+    findings = [s.result._answer for s in sections if s.result and s.is_finding]
+    findings = [finding for finding in findings if finding and finding not in advice]
+    doubts = [*model.warnings]
+    doubts += [d for s in sections if s.result for d in s.result._doubts if SAVED + d not in doubts]
+    parameters = pd.DataFrame(model.parameters.items(), columns=["parameter", "value"])
+    script = (_HERE / "slider.js").read_text(encoding="utf-8")
+    pages = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    pages.filters["prose"] = partial(_prose, spell=spell)
+    ordered = sorted(sections, key=lambda s: [*_FIRST, s.heading].index(s.heading))
+    page = pages.from_string((_HERE / "report.html").read_text(encoding="utf-8")).render(
+        title=model.title,
+        source=model.spec.source,
+        warnings=[*map(Caution, dict.fromkeys(doubts))],
+        advice=advice,
+        findings=findings,
+        sections=[_shown(model, section) for section in ordered],
+        commands=[section.command.replace("FILE", "problem.toml") for section in sections],
+        slider=study.slider,
+        size=(WIDTH, HEIGHT),
+        script=Markup(script),
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        font=bracket_font(),
+        equations=formulas(model),
+        variables=[v for v in model.equations.variables if v.label != v.name][:12],
+        parameters=Markup(html_table(View(parameters, mixed=True))) if len(parameters) else "",
+        problem=_problem_text(model),
+        versions={
+            "bioecon": __version__,
+            "Python": platform.python_version(),
+            **{name: version(name) for name in ("numpy", "scipy", "sympy", "pyomo")},
+        },
+        seed=seed,
     )
     write_whole(file, page)
     statuses = ["failed" if s.failed else "done" if s.result else "left out" for s in sections]
+    first, rest = (advice, findings) if advice else (findings, [])
     return Result(
         title=f"{model.title}: report written to {file}",
         _table=pd.DataFrame({"section": [s.heading for s in sections], "status": statuses}),
-        notes=tuple(
-            s.finding or f"{s.heading}: {s.reason}" for s in sections if s.finding or s.reason
+        notes=(
+            *map(Answer, first),
+            *map(Aside, rest),
+            *(f"{s.heading}: {s.reason}" for s in sections if s.reason),
         ),
         passed=not any(s.failed for s in sections),
-    )._after(model.warnings)
+    )._after(doubts)

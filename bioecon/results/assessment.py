@@ -22,10 +22,10 @@ from bioecon.model.model import Model, model_of
 from bioecon.model.schema import validate
 from bioecon.model.shocks import PROCESS_SD
 from bioecon.output.files import PathLike
-from bioecon.output.terminal import View
+from bioecon.output.terminal import View, significant
 from bioecon.policy.kobe import kobe_matrix
-from bioecon.results.result import Caution, Figure, Result
-from bioecon.results.wording import with_interval
+from bioecon.results.result import Answer, Caution, Figure, Result
+from bioecon.results.wording import chance, with_interval
 
 if TYPE_CHECKING:
     import xarray
@@ -86,10 +86,12 @@ class Assessment(Result):
     def _document(self) -> dict[str, Any]:
         return _document(self._found, self._seed, self._doubts)
 
-    def _views(self) -> list[View]:
-        priors = self._details["priors"]
+    def _views(self, verbose: bool) -> list[View]:
+        table, priors = self._table.round({"ess": 0, "rhat": 3}), self._details["priors"]
+        if not verbose:
+            return [View(significant(table.drop(columns=["ess", "rhat"])), mixed=True)]
         return [
-            View(self._table.round({"ess": 0, "rhat": 3}), mixed=True),
+            View(table, mixed=True),
             View(self._details["checks"].astype({"value": object}), "Checks", 2, mixed=True),
             View(priors[["name", "prior", "default"]], "Priors"),
         ]
@@ -170,22 +172,32 @@ def assess(
 def _status(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     rows = found.table.set_index("name")
 
-    def interval(name: str) -> str:
-        return with_interval(*rows.loc[name, ["estimate", "lower", "upper"]])
+    def interval(name: str, measured_as: str) -> str:
+        estimate, low, high = rows.loc[name, ["estimate", "lower", "upper"]]
+        return with_interval(estimate, low, high, found.model.equations.unit(measured_as))
 
-    words = f"At the start of {found.replay.years[-1]} the stock is {interval('final')}."
+    words = (
+        f"At the start of {found.replay.years[-1]} the stock is {interval('final', 'abundance')}."
+    )
     if "kobe" in details:
         chances = details["kobe"].set_index(["overfished", "overfishing"])["probability"]
         low, fast = (chances.xs(True, level=level).sum() for level in chances.index.names)
         words += (
-            f" MSY is {interval('msy')} a year. The chance that the stock is below the size that "
-            "gives it "
-            f"is {low:.0%}, and that the last harvest rate was above the rate that does, "
-            f"{fast:.0%}."
+            f" MSY is {interval('msy', 'harvest')} a year. The chance that the stock is below "
+            "the size that "
+            f"gives it is {chance(low)}, and that the last harvest rate was above the rate that "
+            "does, "
+            f"{chance(fast)}."
         )
-    yield words
+    yield Answer(words)
     if len(failed := details["checks"].query("result == 'fail'")):
-        yield f"Checks that fail: {listing(failed['check'] + ' (' + failed['subject'] + ')')}."
+        yield Answer(
+            f"Checks that fail: {listing(failed['check'] + ' (' + failed['subject'] + ')')}."
+        )
+    else:
+        yield Answer(f"All {len(details['checks'])} checks pass.")
+    if len(defaults := details["priors"].query("default")):
+        yield f"Default priors: {'; '.join(defaults['name'] + ' ~ ' + defaults['prior'])}."
 
 
 def _doubts(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[str]:

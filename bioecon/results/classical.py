@@ -11,7 +11,8 @@ from bioecon.history.classical import from_series
 from bioecon.history.losses import Loss, loss_factor, read_period, with_losses
 from bioecon.model.lists import to_float
 from bioecon.model.records import read_history
-from bioecon.results.result import Result
+from bioecon.results.result import Answer, Result
+from bioecon.results.wording import joined, rounded
 from bioecon.tables.book import Source
 from bioecon.tables.layout import Layout, Where
 from bioecon.tables.reader import read_table
@@ -116,6 +117,10 @@ def classical(
             else "Leslie-DeLury assumes no recruitment. Its limits are a 95% interval."
         )
     found = pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[-2:], "Int64"))
+    sizes = [
+        f"{rounded(size)} by {method}" for method, size in found.iloc[:, :2].dropna().to_numpy()
+    ]
+    answer = [Answer(f"The initial stock is {joined(sizes)}.")] * bool(sizes)
     return Result(
-        title="Classical estimates of the initial stock", _table=found, notes=tuple(notes)
+        title="Classical estimates of the initial stock", _table=found, notes=(*answer, *notes)
     )

@@ -1,8 +1,11 @@
 """The `compare` result: SymPy's steady states beside Ipopt's paths and Bellman's policy."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bioecon.errors import BioeconError, InputError, listing
@@ -10,18 +13,24 @@ from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.optimum.compare import Compared, compare_at
 from bioecon.output.terminal import View
-from bioecon.results.result import Figure, Result
+from bioecon.results.result import Answer, Figure, Result
 from bioecon.results.verdicts import course
-from bioecon.results.wording import describe
+from bioecon.results.wording import abridged, defined, describe, units_of
 from bioecon.workers import spread
 
 _COLUMNS = ["discount", "check", "kind", "verdict", "quantity", "analytic", "numeric"]
 _COLUMNS += ["relative_error", "value_lost", "horizon", "status", "bellman"]
 _CAPTIONS = {
     "pinned": "(a) Short programs pinned at both ends. Errors are relative, and the largest of "
-    "each kind.",
+    "each kind. Value lost is the present value given up by staying.",
     "free": "(b) Long free runs from the initial stock, read just past their middle.",
 }
+_METHOD = (
+    "Analytic values solve the Lagrangian's conditions. Numeric ones are from the middle of a "
+    "short "
+    "program that is pinned at both ends and started from wrong guesses, or else of a long free "
+    "run."
+)
 _BELLMAN = "(c) Bellman's policy: its stock in the same year as (b), and the value for ever."
 
 
@@ -30,8 +39,15 @@ class Comparison(Result):
     """A row for each state, control and shadow price, in each check at each discount rate."""
 
     _model: Model
+    _source: str  # of `details["published"]`
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
+        rows = _side_by_side(self._model, self._table, self._details.get("published"), self._source)
+        caption = f"{defined(rows['discount'])} {units_of(self._model, rows)}".strip()
+        starred = rows.rename(columns={n: f"{n}*" for n in self._model.equations.variable_names})
+        return [View(starred, caption, 2), *(self._checks() if verbose else ())]
+
+    def _checks(self) -> list[View]:
         states, views = self._model.equations.state_names, []
         kinds = {"state": states, "control": self._model.equations.control_names}
         kinds["shadow"] = [f"shadow_{name}" for name in states]
@@ -66,7 +82,82 @@ class Comparison(Result):
         )
 
 
-def compare(model: Model, discount: Numbers | None = None) -> Comparison:
+def _paper_row(published: pd.DataFrame | None, row: pd.Series) -> pd.Series | None:
+    """A paper's steady states are taken to be the interior ones."""
+    if published is None or row["kind"] != "interior":
+        return None
+    own = published[np.isclose(published["discount"], row["discount"])]
+    return own.iloc[0].drop("discount") if len(own) else None
+
+
+def _points(model: Model, table: pd.DataFrame) -> list[pd.DataFrame]:
+    """The rows of each steady state: from its pinned program, or else from a free run."""
+    starts = (table["quantity"] == model.equations.state_names[0]).cumsum()
+    pinned = {*table.loc[table["check"] == "pinned", ["discount", "kind"]].itertuples(index=False)}
+    parts = [part.set_index("quantity") for _, part in table.groupby(starts)]
+    return [
+        part
+        for part in parts
+        if part["check"].iloc[0] == "pinned" or (*part[["discount", "kind"]].iloc[0],) not in pinned
+    ]
+
+
+def _side_by_side(
+    model: Model, table: pd.DataFrame, published: pd.DataFrame | None, source: str
+) -> pd.DataFrame:
+    """Under a heading for each kind. A state that no rate changes is shown once, at its worst."""
+    names, groups = model.equations.variable_names, dict[str, dict[tuple, list[pd.DataFrame]]]()
+    for part in _points(model, table):
+        first = part.iloc[0]
+        key = (
+            *map("{:.7g}".format, part["analytic"].fillna(part["numeric"])[names]),
+            first["verdict"],
+        )
+        groups.setdefault(first["kind"], {}).setdefault(key, []).append(part)
+    rows, rates = list[dict[str, Any]](), table["discount"].nunique()
+    for kind in sorted(groups, key=lambda kind: kind != "interior"):
+        rows.append({"discount": kind})
+        for alike in groups[kind].values():
+            worst = [max(alike, key=lambda part: part["relative_error"].max())]
+            for part in worst if (is_any := len(alike) == rates > 1) else alike:
+                first = part.iloc[0]
+                head = {
+                    "discount": "any" if is_any else first["discount"],
+                    "verdict": first["verdict"],
+                }
+                rows.append(head | {"from": "analytic", **part["analytic"][names]})
+                rows.append({"from": "numeric", **part["numeric"][names]})
+                if (paper := _paper_row(published, first)) is not None:
+                    rows.append({"from": source, **paper})
+    return abridged(model, pd.DataFrame(rows, columns=["discount", "from", *names, "verdict"]))
+
+
+def _answer(
+    model: Model, table: pd.DataFrame, published: pd.DataFrame | None, source: str
+) -> Iterator[Answer]:
+    pinned = table[table["check"] == "pinned"]
+    if len(pinned) and (pinned["status"] == "agrees").all():
+        error = 10 ** math.ceil(math.log10(max(pinned["relative_error"].max(), 1e-12)))
+        yield Answer(
+            "Ipopt returns every stationary point that SymPy derived, to a relative error under "
+            f"{error:.0e}."
+        )
+    elif not len(pinned):
+        yield Answer("No steady state is free of its bounds, so only long runs are compared.")
+    gaps = [
+        (part["analytic"] - paper).abs().max()
+        for part in _points(model, table)
+        if (paper := _paper_row(published, part.iloc[0])) is not None
+    ]
+    if gaps:
+        yield Answer(
+            f"They are within {math.ceil(max(gaps)):,} of {source} in {model.spec.source}."
+        )
+
+
+def compare(
+    model: Model, discount: Numbers | None = None, paper: tuple[str, pd.DataFrame] | None = None
+) -> Comparison:
     model.need_payoff()
     rates = model.rates(discount)
     parts = list(spread(compare_at, [(model, rate) for rate in rates], "Comparing"))
@@ -84,26 +175,26 @@ def compare(model: Model, discount: Numbers | None = None) -> Comparison:
     def rates_where(rows: pd.Series) -> str:
         return listing((f"{rate:g}" for rate in pinned.loc[rows, "discount"].unique()), 6)
 
-    notes = []
-    if len(pinned) and (pinned["status"] == "agrees").all():
-        notes.append("Ipopt returns every stationary point that SymPy derived.")
+    source, published = paper or ("", None)
+    notes: list[str] = [*_answer(model, table, published, source)]
     if at := rates_where(pinned["status"] == "differs"):
-        notes.append(f"FAILED: at {at} the pinned program does not return the stationary point.")
+        notes.append(
+            Answer(f"FAILED: at {at} the pinned program does not return the stationary point.")
+        )
     if at := rates_where(pinned["status"] == "beaten"):
         notes.append(
-            f"At {at} even the pinned program leaves the stationary point for a better path."
+            Answer(
+                f"At {at} even the pinned program leaves the stationary point for a better path."
+            )
         )
     if at := rates_where(pinned["verdict"] == "not optimal"):
-        notes.append(
-            f"At {at} a stationary point is not optimal. Its value lost is the present value "
-            "given up by staying there; `steady` says why."
-        )
+        notes.append(Answer(f"At {at} a stationary point is not optimal; `steady` says why."))
     ends: dict[str, list[float]] = {}
     for rate, goes in zip(rates, (part.goes for part in parts)):
         place = f" {describe(model, goes.point.values)}" if goes.point else ""
         ends.setdefault(course(model, goes) + place * (goes.kind == "steady"), []).append(rate)
     if len(ends) > 3 and (table.loc[table["check"] == "free", "status"] == "agrees").all():
-        notes.append("From the initial stock the optimum settles at the steady states in (b).")
+        notes.append("From the initial stock the optimum settles at these steady states.")
     else:
         notes += [
             f"From the initial stock, at {listing((f'{r:g}' for r in at), 6)}, the optimum {words}."
@@ -112,13 +203,15 @@ def compare(model: Model, discount: Numbers | None = None) -> Comparison:
     return Comparison(
         title=f"{model.title}: analytic beside numeric",
         _table=table,
-        notes=(*notes, *_on_bellman(model, rates, parts, values)),
+        notes=(*notes, *_on_bellman(model, rates, parts, values), _METHOD),
         _details={
             "paths": pd.concat([part.years for part in parts], ignore_index=True),
             "bellman": values,
-        },
+        }
+        | ({} if published is None else {"published": published}),
         passed="differs" not in {*pinned["status"], *values["status"]},
         _model=model,
+        _source=source,
     )
 
 
@@ -127,7 +220,12 @@ def _on_bellman(
 ) -> Iterator[str]:
     if len(wrong := values[values["status"] == "differs"]):
         at = listing((f"{rate:g}" for rate in wrong["discount"]), 6)
-        yield f"FAILED: at {at} Bellman's value is not that of Ipopt's path."
+        yield Answer(f"FAILED: at {at} Bellman's value is not that of Ipopt's path.")
+    elif len(values):
+        yield (
+            "Bellman's equation, a third method, gives the value of Ipopt's path to "
+            f"{values['relative_error'].max():.0e} of itself."
+        )
     reasons: dict[str, list[str]] = {}
     for rate, part in zip(rates, parts):
         if isinstance(part.values, BioeconError):

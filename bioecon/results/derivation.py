@@ -6,16 +6,10 @@ from dataclasses import dataclass, replace
 import pandas as pd
 import sympy as sp
 
-from bioecon.compile.functions import factored
 from bioecon.model.model import Model
-from bioecon.model.time import Time
 from bioecon.model.variables import dated, internal, lagged
 from bioecon.optimum.conditions import RHO, Conditions, conditions_of, shadow
 from bioecon.optimum.steady.closed_form import (
-    WORK,
-    Budget,
-    ClosedForm,
-    OutOfWork,
     closed_forms,
     explicit,
     unharvested_forms,
@@ -23,11 +17,13 @@ from bioecon.optimum.steady.closed_form import (
 from bioecon.output import terminal
 from bioecon.output.terminal import Spelling
 from bioecon.results.algebra.folding import Line, Over
-from bioecon.results.algebra.typeset import model_lines, typeset
-from bioecon.results.result import Result
+from bioecon.results.algebra.notation import DISCOUNT, Notation
+from bioecon.results.algebra.shorten import branch_lines, tidy, with_names
+from bioecon.results.algebra.typeset import typeset
+from bioecon.results.result import MORE, Result
+from bioecon.results.wording import defined
 
-DISCOUNT = internal("discount")
-TIDYING = 5 * WORK  # for each expression
+_RESTING = "Conditions for a steady state in which no bound binds"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -57,82 +53,31 @@ class Derivation(Result):
     def _as_latex(self) -> "Derivation":
         return replace(self, _typeset=True)
 
-    def _text(self, width: int = 80, spell: Spelling = str) -> str:
+    def _text(self, width: int = 80, spell: Spelling = str, verbose: bool = False) -> str:
         if self._typeset:
             return self.latex
+        sections = dict([*self._table.groupby("section", sort=False)["text"]])
+        forms = [name for name in sections if name.startswith("Closed")]
+        first = [name for name in forms if name.endswith("interior")] or forms or [_RESTING]
+        order = [*first, *forms, *sections] if verbose else [*first, *[*sections][:3]]
         parts = [terminal.paragraph(spell(text), width) for text in (self.title, *self.warnings)]
-        for section, rows in self._table.groupby("section", sort=False):
+        for name in dict.fromkeys(order):
             lines = (
                 "  " + terminal.paragraph(line, width - 6).replace("\n", "\n      ")
-                for line in rows["text"]
+                for line in sections[name]
             )
-            parts.append("\n".join([terminal.paragraph(str(section), width), *lines]))
-        return "\n\n".join([*parts, *(terminal.paragraph(note, width) for note in self.notes[-1:])])
+            parts.append("\n".join([terminal.paragraph(name, width), *lines]))
+        last = [
+            f"{self.notes[-1]} {defined(name.split()[-1] for name in order)}",
+            *[MORE] * (not verbose),
+        ]
+        return "\n\n".join([*parts, *(terminal.paragraph(spell(note), width) for note in last)])
 
     def _repr_html_(self) -> str | None:
         return None  # Jupyter then uses the LaTeX
 
     def _repr_latex_(self) -> str:
         return self.latex
-
-
-def _length(expression: sp.Expr) -> int:
-    """Fractions within fractions count as long."""
-    return sp.count_ops(expression) + 4 * sum(p.exp == -1 for p in expression.atoms(sp.Pow))
-
-
-def _tidy(time: Time, expression: sp.Expr) -> sp.Expr:
-    """In terms of the discount rate, and in the shortest of a few forms."""
-    plain = expression.xreplace({RHO: replace(time, rate=DISCOUNT).rho})
-    try:
-        factored = _gathered(Budget(TIDYING).factor(plain, deep=True))
-    except OutOfWork:
-        factored = plain
-    return min(factored, sp.signsimp(plain), key=_length)
-
-
-def _gathered(expression: sp.Expr) -> sp.Expr:
-    """Gather each long sum by whichever symbol shortens it most."""
-    if expression.is_Atom:
-        return expression
-    if not expression.is_Add or not expression.is_polynomial():
-        return expression.func(*map(_gathered, expression.args))
-    if len(expression.args) < 4:
-        return expression
-    forms = [
-        sp.collect(expression, symbol, factored) for symbol in sp.ordered(expression.free_symbols)
-    ]
-    best = min(expression, *forms, key=sp.count_ops)
-    return best if best == expression else best.func(*map(_gathered, best.args))
-
-
-def _branch_lines(conditions: Conditions, solution: ClosedForm) -> list[Line]:
-    """Each unknown in the parameters and, where that is shorter, in the states above it."""
-    order = [
-        *(unknown for unknown in solution if unknown not in conditions.unknowns),
-        *conditions.unknowns,
-    ]
-    written, lines = explicit(solution), []
-    for position, unknown in enumerate(order):
-        value = solution[unknown]
-        for later in reversed(solution):
-            if later not in order[:position]:
-                value = value.xreplace({later: solution[later]})
-        forms = (
-            [value]
-            if sp.count_ops(written[unknown]) > 45 and position
-            else [written[unknown], value]
-        )
-        lines.append(
-            (
-                unknown,
-                min(
-                    (_tidy(conditions.equations.time, form) for form in dict.fromkeys(forms)),
-                    key=_length,
-                ),
-            )
-        )
-    return lines
 
 
 def _yearly(conditions: Conditions) -> list[Line]:
@@ -153,16 +98,14 @@ def _yearly(conditions: Conditions) -> list[Line]:
     return [(shadow(n) if n in equations.state_names else sp.S.Zero, v) for n, v in sums.items()]
 
 
-def _hamiltonian(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
-    equations, released = model.equations, dict.fromkeys(conditions.multipliers, 0)
-    terms = [
-        sp.Mul(*pair, evaluate=False) for pair in zip(conditions.shadows, conditions.transition)
-    ]
+def _hamiltonian(notation: Notation, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
+    equations, released = conditions.equations, dict.fromkeys(conditions.multipliers, 0)
+    terms = [price * rate for price, (_, rate) in zip(conditions.shadows, notation.lines)]
     if equations.is_large:
         terms = [Over(shadow("x") * internal("rate x"), sp.Symbol("x"))]
     yield (
         "Current-value Hamiltonian, with bounds left aside",
-        [(internal("Hamiltonian"), sp.Add(internal("payoff"), *terms, evaluate=False))],
+        [(internal("Hamiltonian"), sp.Add(internal("payoff"), *terms))],
     )
     slopes = {v.name: conditions.gradient[v.symbol].xreplace(released) for v in equations.variables}
     yield (
@@ -175,26 +118,18 @@ def _hamiltonian(model: Model, conditions: Conditions) -> Iterator[tuple[str, li
     )
 
 
-def _lagrangian(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
-    states = model.equations.states
+def _lagrangian(notation: Notation, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
+    model, states = notation.model, conditions.equations.states
     gaps = [
-        sp.Mul(
-            internal(f"shadow {s.name}[t+1]"),
-            following - internal(f"next {s.name}"),
-            evaluate=False,
-        )
-        for s, following in zip(states, conditions.transition)
+        internal(f"shadow {s.name}[t+1]") * (following - name)
+        for s, (name, following) in zip(states, notation.lines)
     ]
     if model.equations.is_large:  # one term stands for all
         gap = internal("shadow x[t+1]") * (sp.Function("next")(sp.Symbol("x")) - internal("next x"))
         gaps = [Over(gap, sp.Symbol("x"))]
-    term = sp.Add(
-        internal("payoff"),
-        sp.Mul(RHO, sp.Add(*gaps, evaluate=False), evaluate=False),
-        evaluate=False,
-    )
+    term = internal("payoff") + RHO * sp.Add(*gaps)
     yield (
-        "Current-value Lagrangian: the sum over t of rho^t L, with bounds left aside",
+        "Current-value Lagrangian: the discounted sum over the years of L, with bounds left aside",
         [(RHO, model.time(DISCOUNT).factor), (internal("L"), term)],
     )
     yield (
@@ -203,20 +138,25 @@ def _lagrangian(model: Model, conditions: Conditions) -> Iterator[tuple[str, lis
     )
 
 
-def _sections(model: Model, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
-    yield "Model", model_lines(model)
+def _sections(notation: Notation, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
+    model = notation.model
+    yield "Model", notation.lines
     is_continuous = model.time().is_continuous
-    yield from (_hamiltonian if is_continuous else _lagrangian)(model, conditions)
     named = {RHO: DISCOUNT} if is_continuous else {}
-    yield (
-        "Conditions for a steady state in which no bound binds",
-        [(condition.xreplace(named), sp.S.Zero) for condition in conditions.interior],
-    )
+    resting = [(condition.xreplace(named), sp.S.Zero) for condition in conditions.interior]
+    method = (_hamiltonian if is_continuous else _lagrangian)(notation, conditions)
+    for section, lines in [*method, (_RESTING, resting)]:
+        yield section, [(notation.named(left), notation.named(right)) for left, right in lines]
     for number, solution in enumerate(closed_forms(conditions).solutions, 1):
         satiated = all(solution[price] == 0 for price in conditions.shadows)
         yield (
             f"Closed form {number}: {'satiated' if satiated else 'interior'}",
-            _branch_lines(conditions, solution),
+            branch_lines(notation, conditions, solution),
+        )
+    for k, found in enumerate(unharvested_forms(conditions), 1):
+        yield (
+            f"Equilibrium {k} {'without harvest' if model.is_harvest else 'left alone'}",
+            with_names(notation, [(n, tidy(model.time(), v)) for n, v in found.items()]),
         )
 
 
@@ -231,18 +171,11 @@ def _owners(model: Model, lines: Sequence[Line]) -> list[str]:
 
 def derive(model: Model) -> Derivation:
     conditions = conditions_of(model)
-    sections = list(_sections(model, conditions))
-    sections += [
-        (
-            f"Equilibrium {k} {'without harvest' if model.is_harvest else 'left alone'}",
-            [(n, _tidy(model.time(), v)) for n, v in found.items()],
-        )
-        for k, found in enumerate(unharvested_forms(conditions), 1)
-    ]
+    notation = Notation(model)
     rows = [
         (section, *forms)
-        for section, lines in sections
-        for forms in typeset(model, lines, _owners(model, lines))
+        for section, lines in _sections(notation, conditions)
+        for forms in typeset(notation, lines, _owners(model, lines) * (section[:6] != "Closed"))
     ]
     rate = sp.Symbol("discount_" if "discount" in model.parameters else "discount")
     public = {RHO: model.time(rate).rho}

@@ -8,8 +8,8 @@ from bioecon.dynamics.equilibria import find_equilibria
 from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, number
-from bioecon.results.result import Figure, Result
-from bioecon.results.wording import abridged, describe
+from bioecon.results.result import Answer, Figure, Result
+from bioecon.results.wording import abridged, amount, describe, units_of
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -18,13 +18,13 @@ class Equilibria(Result):
 
     _model: Model
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
         table = self._table
         if not self._model.is_harvest:
             table = table.drop(
                 columns={"kind", "abundance", "harvest"} - {*self._model.equations.variable_names}
             )
-        return [View(abridged(self._model, table))]
+        return [View(table := abridged(self._model, table), units_of(self._model, table))]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import dynamics as plots
@@ -52,7 +52,9 @@ def equilibria(model: Model) -> Equilibria:
         row = {"kind": one.kind, "abundance": one.abundance, "harvest": one.harvest, **one.values}
         rows.append(row | {"stable": stability == "stable", "eigenvalue": time.size(first)})
         if one.kind == "msy":
-            notes.append(f"MSY is {number(one.harvest)} a year at {where}{_terms(model)}.")
+            notes.append(
+                f"MSY is {amount(model, 'harvest', row)} a year at {where}{_terms(model)}."
+            )
         elif all(one.values[name] for name in model.equations.state_names) or model.is_signed:
             roots = ", ".join(f"{z if z.imag else z.real:.4f}" for z in one.eigenvalues[:3])
             spiral = (
@@ -73,6 +75,6 @@ def equilibria(model: Model) -> Equilibria:
     return Equilibria(
         title=f"{model.title}: equilibria",
         _table=pd.DataFrame(rows, columns=list(dict.fromkeys([*columns, "eigenvalue"]))),
-        notes=(" ".join(notes),),
+        notes=(Answer(" ".join(sorted(notes, key=lambda note: not note.startswith("MSY")))),),
         _model=model,
     )

@@ -16,8 +16,9 @@ from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
 from bioecon.model.expression import Text
 from bioecon.model.model import Model
 from bioecon.output.files import PathLike
-from bioecon.output.terminal import View, number
-from bioecon.results.result import Caution, Figure, Result
+from bioecon.output.terminal import View, significant
+from bioecon.results.result import Answer, Aside, Caution, Figure, Result
+from bioecon.results.wording import joined, with_interval
 from bioecon.tables.text import log
 
 
@@ -81,8 +82,8 @@ class Fit(Result):
             ),
         )
 
-    def _views(self) -> list[View]:
-        table = self._table.copy()
+    def _views(self, verbose: bool) -> list[View]:
+        table = self.table if verbose else significant(self._table, 4)
         doubtful = table["status"] == UNDETERMINED
         table["estimate"] = table["estimate"].astype(object).mask(doubtful, "?")
         return [
@@ -116,11 +117,9 @@ def fit(
         rise = f"nll within {threshold(estimation.optimiser):.3g} of its minimum"
         method = f"Limits are 95% profile-likelihood intervals ({rise})."
     method += f" `final` is the stock at the start of {estimation.replay.years[-1]}."
-    method += (
-        " The stock is taken to follow its equation exactly; `assess` allows for process error."
-    )
+    scope = "The stock is taken to follow its equation exactly; `assess` allows for process error."
     if used := estimation.likelihood.priors:
-        method += (
+        scope += (
             f" Priors are penalties in the nll: {'; '.join(f'{n} ~ {p}' for n, p in used.items())}."
         )
     peels = details["retrospective"].groupby("peel")["determined"].first()
@@ -135,9 +134,14 @@ def fit(
         title=f"{model.title}: fit to {estimation.likelihood.observed.sum()} survey values",
         _table=found.table,
         notes=(
-            *([] if found.open_limits else status_in_words(found.table)),
+            *(
+                []
+                if found.open_limits
+                else [_answer(model, found.table, estimation.optimiser.names)]
+            ),
             *map(Caution, _doubts(found)),
-            method,
+            scope,
+            method if bootstrap else Aside(method),
         ),
         _details=details,
         _estimation=estimation,
@@ -169,15 +173,20 @@ def _doubts(found: Fitted) -> Iterator[str]:
         yield f"the data do not determine {one.name}: {why} its range, {span}."
 
 
-def status_in_words(table: pd.DataFrame) -> list[str]:
+def _answer(model: Model, table: pd.DataFrame, names: Sequence[str]) -> Answer:
     rows = table.set_index("name")
+
+    def interval(name: str, measured_as: str = "") -> str:
+        estimate, low, high = rows.loc[name, ["estimate", "lower", "upper"]]
+        return with_interval(estimate, low, high, model.equations.unit(measured_as))
+
+    words = f"The surveys give {joined([f'{name} = {interval(name)}' for name in names])}."
     wanted = ["msy", "b_over_bmsy", "f_over_fmsy"]
-    if not set(wanted) <= set(rows.index) or (rows["status"][wanted] != "").any():
-        return []
-    msy, size, rate = rows.loc[wanted, "estimate"]
-    return [
-        (
-            f"MSY is {number(msy, 4)} a year. The stock ends at {size:.0%} of the size that gives "
-            f"it, and the last harvest rate was {rate:.0%} of the rate that does."
+    if set(wanted) <= set(rows.index) and (rows["status"][wanted] == "").all():
+        _, size, rate = rows.loc[wanted, "estimate"]
+        words += (
+            f" MSY is {interval('msy', 'harvest')} a year. The stock ends at {size:.0%} of the "
+            "size "
+            f"that gives it, and the last harvest rate was {rate:.0%} of the rate that does."
         )
-    ]
+    return Answer(words)

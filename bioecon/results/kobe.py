@@ -8,7 +8,7 @@ from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, number
 from bioecon.policy.kobe import kobe_matrix
-from bioecon.results.result import Figure, Result
+from bioecon.results.result import Answer, Figure, Result
 
 MOST_YEARS = 10  # that a reader is shown
 
@@ -17,7 +17,7 @@ MOST_YEARS = 10  # that a reader is shown
 class Kobe(Result):
     """A row for each catch and year: the chances of no overfishing, enough stock, and both."""
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
         years = self._table["year"].unique()
         shown = years[np.unique(np.linspace(0, len(years) - 1, MOST_YEARS).round().astype(int))]
         matrix = self._table.pivot_table("p_both", "catch", "year")[shown].mul(100).round()
@@ -47,7 +47,10 @@ def kobe(
         title=f"{model.title}: Kobe II matrix from {model.first_year}",
         _table=table,
         notes=(
-            f"Of these catches with a chance of 60% or more in {table['year'].max()}, {answer}.",
+            Answer(
+                "Of these catches with a chance of 60% or more of meeting both MSY targets in "
+                f"{table['year'].max()}, {answer}."
+            ),
             how if count else "Nothing is uncertain, so each chance is 0 or 100.",
         ),
     )

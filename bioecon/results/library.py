@@ -7,25 +7,25 @@ import pandas as pd
 
 from bioecon.model.problem_file import bundled_problems, read_spec
 from bioecon.output.terminal import Spelling
-from bioecon.results.result import Result
+from bioecon.results.result import MORE, Result
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Library(Result):
-    def _text(self, width: int = 80, spell: Spelling = str) -> str:
+    def _text(self, width: int = 80, spell: Spelling = str, verbose: bool = False) -> str:
         room, parts = self._table["name"].str.len().max() + 4, []
         for group, rows in self._table.groupby("group"):
             lines = [
                 textwrap.fill(
-                    summary,
+                    words,
                     width,
                     initial_indent=f"  {name}".ljust(room),
                     subsequent_indent=" " * room,
                 )
-                for name, summary in zip(rows["name"], rows["summary"])
+                for name, words in zip(rows["name"], rows["summary" if verbose else "title"])
             ]
             parts.append("\n".join([str(group), *lines]))
-        return "\n\n".join([self.title, *parts])
+        return "\n\n".join([self.title, "\n".join(parts), *[spell(MORE)] * (not verbose)])
 
 
 def library() -> Library:

@@ -9,8 +9,9 @@ from bioecon.history.montecarlo import Sample
 from bioecon.history.sampling import Design, resample
 from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
 from bioecon.output.files import PathLike
-from bioecon.output.terminal import View, thinned
-from bioecon.results.result import Caution, Figure, Result
+from bioecon.output.terminal import View, significant, thinned
+from bioecon.results.result import Answer, Caution, Figure, Result
+from bioecon.results.wording import with_interval
 
 FEW_DRAWS = 200  # an effective sample below this gets a warning
 
@@ -59,7 +60,7 @@ class MonteCarlo(Result):
             estimated_document(model, kept[names], origin, self._doubts, self._settings),
         )
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
         captions = {
             "correlations": "Correlation of each input with the outcomes",
             "inputs": (
@@ -69,9 +70,11 @@ class MonteCarlo(Result):
             "cases": "Shares of each fate in the problem's cases",
             "grid": "The deterministic grid",
         }
-        tables = {name: self._details[name] for name in captions if name in self._details}
+        tables = {
+            name: self._details[name] for name in captions if name in self._details and verbose
+        }
         return [
-            View(self._table, mixed=True),
+            View(self._table if verbose else significant(self._table, 4), mixed=True),
             *(
                 View(thinned(table), captions[name], mixed=name == "inputs")
                 for name, table in tables.items()
@@ -99,6 +102,12 @@ def montecarlo(sample: Sample) -> MonteCarlo:
 
 def _notes(sample: Sample, count: int) -> Iterator[str]:
     size, required = f"{sample.effective_size:,.0f}", " and ".join(sample.settings["require"])
+    final = sample.table.set_index("name").loc["final", ["median", "lower", "upper"]]
+    unit = sample.design.model.equations.unit("abundance")
+    yield Answer(
+        "The history ends with a median stock of "
+        f"{with_interval(final['median'], final['lower'], final['upper'], unit)}."
+    )
     how = "No surveys weight the draws, so a drawn parameter's interval is only that of its input."
     how = "Draws are weighted by the surveys." if sample.design.weighted else how
     yield f"{how} Limits are 2.5 and 97.5 percentiles. The effective sample size is {size}."

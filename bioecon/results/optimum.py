@@ -1,7 +1,7 @@
 """The `optimize` result: optimal paths, and their spread over a saved fit's draws."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -22,10 +22,10 @@ from bioecon.optimum.request import Horizon, Terminal, default_horizon, is_endle
 from bioecon.optimum.steady.long_run import own_destination
 from bioecon.optimum.steady.verdict import pulses_by_timing
 from bioecon.optimum.sweep import Chain, Solved, sweep
-from bioecon.output.terminal import View, number, selected
-from bioecon.results.result import Caution, Figure, Result
+from bioecon.output.terminal import SCREEN, View, number, selected, significant, thinned
+from bioecon.results.result import Answer, Aside, Caution, Figure, Result
 from bioecon.results.verdicts import TIMING, course
-from bioecon.results.wording import abridged, describe
+from bioecon.results.wording import abridged, describe, levels, rounded, units_of, with_interval
 
 _ERRORS = ("value_error", "state_error")
 _REGIMES = {"min": "its min", "max": "its max", "between": "a value between its bounds"}
@@ -55,15 +55,22 @@ class Optimum(Result):
         """The largest violation of the current-value optimality conditions, in scaled units."""
         return float(self._details["summary"]["residual"].max())
 
-    def _views(self) -> list[View]:
-        summary = self._details["summary"]
+    def _views(self, verbose: bool) -> list[View]:
+        summary, most = self._details["summary"], 60 if verbose else SCREEN
         if len(summary) > 1:
             shown = summary.drop(columns=["starts", "failed_starts", "optimum"])
             shown = abridged(self._model, shown.rename(columns={"residual": "residual_error"}))
-            caption = "One row for each path; `.table` gives every year."
-            return [View(shown, caption, keys=1 + len(self._varied))]
-        table = self._table.drop(columns=["discount", *self._varied])
-        return [selected(abridged(self._model, table))]
+            caption = (
+                f"One row for each path; `.table` gives every year. {units_of(self._model, shown)}"
+            )
+            return [
+                View(shown if verbose else thinned(shown, most), caption, 1 + len(self._varied))
+            ]
+        table = abridged(self._model, self._table.drop(columns=["discount", *self._varied]))
+        if "npv_lower" in summary:
+            table = significant(table)
+        view = selected(table, most)
+        return [replace(view, caption=f"{view.caption} {units_of(self._model, table)}".strip())]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import optimum as plots
@@ -143,7 +150,7 @@ def optimum_of(
         title=f"{model.title}: optimal path "
         + ("for ever" if solved[0].ending else f"over {paths[0].horizon // time.steps:,} years"),
         _table=pd.DataFrame(table),
-        notes=tuple(_notes(model, solved)),
+        notes=tuple(_notes(model, solved, {name: column[0] for name, column in table.items()})),
         _details={"summary": summary}
         | (_switches(model, solved, keys) if time.is_continuous else {}),
         _model=model,
@@ -241,14 +248,18 @@ def _accuracy(paths: Sequence[Path]) -> Iterator[str]:
     yield Caution(words) if is_rough else f"By collocation: {words}"
 
 
-def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
+def _notes(model: Model, solved: Sequence[Solved], first: Mapping[str, float]) -> Iterator[str]:
     paths, spreads = [one.path for one in solved], [one.spread for one in solved if one.spread]
+    word, sign = ("cost", -1) if model.equations.minimises else ("value", 1)
+    unit = model.equations.unit("payoff")
     if len(paths) == 1:
         path, goes = paths[0], own_destination(model, paths[0])
-        word, sign = ("cost", -1) if model.equations.minimises else ("value", 1)
-        note = (
-            f"Present {word} {number(sign * path.npv, 8)} at a discount rate of {path.discount:g}."
-        )
+        value = f"{number(sign * path.npv, 8)} {unit}".rstrip()
+        if spreads:
+            low, high = sorted(sign * spreads[0].npv)
+            value = with_interval(sign * path.npv, low, high, unit)
+        note = f"Present {word} {value} at a discount rate of {path.discount:g}."
+        note += f" The path starts with {levels(model, first, model.equations.controls)}."
         if ending := solved[0].ending:
             note += f" {_after(model.time(), path, ending)}"
         elif goes and goes.kind in ("cycle", "extinction"):
@@ -256,13 +267,16 @@ def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
         cycles = ending.period > 1 if ending else goes and goes.cycle
         if cycles and not path.is_global and pulses_by_timing(model, path.discount):
             note += f" {TIMING}"
-        if spreads:
-            note += " Its 95% interval is {} to {}.".format(
-                *map(number, sorted(sign * spreads[0].npv))
-            )
-        yield note
+        yield Answer(note)
         yield from _timetable(model, path)
-    elif solved[0].ending:
+    else:
+        low, high = (rounded(end(sign * path.npv for path in paths), 4) for end in (min, max))
+        yield Answer(
+            f"Over {len(paths):,} paths, the present {word} runs from {low} to "
+            + f"{high} {unit}".rstrip()
+            + "."
+        )
+    if len(paths) > 1 and solved[0].ending:
         yield (
             "Present values are for ever. A path is given for its years, and then repeats with its "
             "period: 1 at a steady state, and 0 if it was not seen to repeat."
@@ -271,7 +285,8 @@ def _notes(model: Model, solved: Sequence[Solved]) -> Iterator[str]:
         yield "The scrap value is not used, as the path has no end."
     residual = max(path.residual for path in paths)
     quality = _quality(paths, bool(solved[0].ending))
-    yield f"{quality} Largest residual of the current-value conditions: {residual:.1e}."
+    yield quality
+    yield Aside(f"Largest residual of the current-value conditions: {residual:.1e}.")
     yield from _accuracy(paths)
     yield from list(dict.fromkeys(note for one in solved for note in _conditions(model, one)))[:6]
     if spreads:

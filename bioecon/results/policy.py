@@ -14,7 +14,7 @@ from bioecon.model.model import Model
 from bioecon.model.shocks import Risk, certain, read_risk
 from bioecon.optimum.bellman.solver import Bellman, solve
 from bioecon.optimum.request import Horizon
-from bioecon.output.terminal import View, number, selected
+from bioecon.output.terminal import SCREEN, View, number, selected
 from bioecon.policy.functions import (
     Followed,
     followed,
@@ -23,8 +23,10 @@ from bioecon.policy.functions import (
     stage_for,
     tabulated,
 )
-from bioecon.policy.scenarios import check_collapse, reference_size
-from bioecon.results.result import Caution, Figure, Result
+from bioecon.policy.scenarios import check_collapse
+from bioecon.policy.zones import reference_size
+from bioecon.results.result import Answer, Aside, Caution, Figure, Result
+from bioecon.results.wording import amount, levels, rounded
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -35,14 +37,14 @@ class PolicyFunction(Result):
     _certain: Bellman | None
     _followed: Followed
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
         stage, table = self._found.feedback.stage, self.table
         # A price is a difference of values, so its last digits are noise.
         for name, size in zip(stage.model.equations.state_names, stage.scales.states):
             decimals = 5 - int(np.log10(self._found.typical[-1] / size) // 1)
             table[f"shadow_{name}"] = table[f"shadow_{name}"].round(decimals) + 0.0
-        views = [selected(table, 40, "states")]
-        if stage.is_random:
+        views = [selected(table, 60 if verbose else SCREEN, "states")]
+        if stage.is_random and verbose:
             when = "In the last years" if stage.horizon else "In the long run"
             table = self._details["distribution"].iloc[1:]
             views.append(View(table, f"{when}: means and percentiles", mixed=True))
@@ -147,18 +149,22 @@ def _findings(
     random, grid = found.feedback.stage.is_random, found.feedback.operator.grid
     sample = f", with a standard error of {number(runs.error, 2)}"
     sample += f" ({len(runs.lowest):,} runs, seed {seed})"
-    yield (
-        f"From the initial stock the value is {number(runs.value)}. Following the policy earns "
-        f"{number(runs.earned)}{sample * random}."
+    stage = found.feedback.stage
+    model, first = stage.model, found.feedback.decision(stage.start[:, None]).controls[:, 0]
+    row = dict(zip(model.equations.control_names, first)) | {"value": runs.value}
+    yield Answer(
+        f"From the initial stock the value is {amount(model, 'value', row)}, starting with "
+        f"{levels(model, row, model.equations.controls)}."
     )
+    yield f"Following the policy earns {rounded(runs.earned, 4)}{sample * random}."
     event = f"below {collapse:.0%} of its unfished size within {runs.years:,} years"
     if random and np.isfinite(chance):
-        yield f"The stock falls {event} in {100 * chance:.3g}% of those runs."
+        yield Answer(f"The stock falls {event} in {100 * chance:.3g}% of the simulated runs.")
     elif chance == 1:
-        yield f"The stock falls {event}."
+        yield Answer(f"The stock falls {event}.")
     controls = f" and {found.control_error:.1g} in the controls" * bool(found.feedback.stage.size)
     nodes = " by ".join(map(str, grid.shape))
-    yield (
+    yield Aside(
         f"Relative errors, estimated between the {nodes} nodes at states that the stock visits: "
         f"{found.value_error:.1g} in the value{controls}."
     )

@@ -6,9 +6,9 @@ import pandas as pd
 
 from bioecon.model.expression import Text
 from bioecon.model.model import Model
-from bioecon.output.terminal import number
 from bioecon.policy.quota import goal, largest_safe_quota
-from bioecon.results.result import Figure, Result
+from bioecon.results.result import Answer, Figure, Result
+from bioecon.results.wording import rounded
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -31,10 +31,14 @@ def quota(
 ) -> Quota:
     row, curve = largest_safe_quota(model, probability, above, horizon, replicates, seed)
     how = f"probability {probability:g} (seed {seed})" if row["replicates"] else "nothing uncertain"
-    amount, aim = number(row["quota"], 4), goal(row["level"], row["horizon"])
+    size = (
+        rounded(row["quota"], 3 if row["replicates"] else 4)
+        + f" {model.equations.unit('harvest')}".rstrip()
+    )
+    aim = goal(row["level"], row["horizon"])
     return Quota(
         title=f"{model.title}: largest safe quota from {model.first_year}",
         _table=pd.DataFrame([row]),
-        notes=(f"A total harvest of {amount} a year {aim}, with {how}.",),
+        notes=(Answer(f"A total harvest of {size} a year {aim}, with {how}."),),
         _details={"curve": curve},
     )

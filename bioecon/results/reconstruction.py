@@ -11,9 +11,10 @@ from bioecon.history.sensitivity import one_at_a_time
 from bioecon.history.solutions import Target, read_target, target_size
 from bioecon.model.lists import Numbers, grid
 from bioecon.model.model import Model
-from bioecon.output.terminal import View, number
-from bioecon.results.result import Figure, Result
+from bioecon.output.terminal import SCREEN, View, number, thinned
+from bioecon.results.result import Answer, Aside, Figure, Result
 from bioecon.results.sensitivity import sensitivity
+from bioecon.results.wording import rounded
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -25,14 +26,15 @@ class Reconstruction(Result):
     _target: tuple[int, float]
     _changes: Result | None  # the problem's own sensitivity table
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
         table = self._table.drop(
             columns=["roots"] + ["root"] * bool(self._table["roots"].max() <= 1)
         )
         if "root" in table:  # roots can lie a fraction of an animal apart
             table[self._keys[-1]] = table[self._keys[-1]].map("{:,.9g}".format, na_action="ignore")
-        views = [View(table.dropna(axis=1, how="all"), keys=len(self._keys))]
-        return views + (self._changes._views() if self._changes else [])
+        table = table.dropna(axis=1, how="all")
+        views = [View(table if verbose else thinned(table, SCREEN), keys=len(self._keys))]
+        return views + (self._changes._views(True) if self._changes and verbose else [])
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import dynamics as plots
@@ -60,13 +62,26 @@ def reconstruct(
     return Reconstruction(
         title=f"{model.title}: {name} for {aim} in {year}",
         _table=table[[*shown, "root", "roots"]].astype({"nadir_year": "Int64", "root": "Int64"}),
-        notes=(*_notes(table, varied, len(cases)), *(others.notes if others else ())),
+        notes=(
+            *_notes(table, varied, len(cases)),
+            _solved(name, table[name].dropna()),
+            *map(Aside, others.notes if others else ()),
+        ),
         _details={"trajectory": yearly} | ({"sensitivity": others.table} if others else {}),
         _changes=others,
         _model=model,
         _keys=(*varied, name),
         _target=(year, size),
     )
+
+
+def _solved(name: str, values: pd.Series) -> Answer:
+    shown = (
+        " or ".join(map(number, values))
+        if len(values) < 3
+        else f"{rounded(values.min(), 4)} to {rounded(values.max(), 4)}"
+    )
+    return Answer(f"The reconstruction gives {name} = {shown}.")
 
 
 def _notes(table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:

@@ -1,12 +1,13 @@
 """What every analysis returns: a main table, notes in words, and a picture."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from html import escape
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from bioecon import limits
 from bioecon.errors import InputError, unknown
 from bioecon.output import terminal
 from bioecon.output.files import PathLike
@@ -18,6 +19,10 @@ else:
     Figure = Any  # Matplotlib takes long to import
 
 
+MORE = "`.text(verbose=True)` gives more."
+_NAMING = ("name", "quantity", "parameter", "input")  # columns whose cells are names
+
+
 class Caution(str):
     """A note that casts doubt on its result."""
 
@@ -26,6 +31,14 @@ class Caution(str):
 
     def __getnewargs__(self) -> tuple[str]:
         return (self.removeprefix("Warning: "),)
+
+
+class Answer(str):
+    """A note that says what was found. It is read before the tables."""
+
+
+class Aside(str):
+    """A note on method or detail, for those who ask."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -92,8 +105,8 @@ class Result:
     def _draw(self) -> Figure:
         raise InputError("this result has nothing to plot.")
 
-    def _views(self) -> list[View]:
-        """The tables that a reader sees."""
+    def _views(self, verbose: bool) -> list[View]:
+        """The tables that a reader sees. There are more of them, or longer ones, if `verbose`."""
         return [View(self._table)]
 
     def _detail(self, name: str) -> "Result":
@@ -103,22 +116,49 @@ class Result:
         return _Detail(
             title=self.title,
             _table=self._details[name],
-            notes=self.notes,
+            notes=tuple(Aside(n) if isinstance(n, Answer) else n for n in self.notes),
             passed=self.passed,
             _whole=self,
         )
 
-    def _parts(self) -> list[str | View]:
-        """In the order of reading: warnings come before the figures that they qualify."""
-        rest = [note for note in self.notes if not isinstance(note, Caution)]
-        return [*self.warnings, *self._views(), *rest]
+    @property
+    def _answer(self) -> str:
+        return " ".join(note for note in self.notes if isinstance(note, Answer))
 
-    def _text(self, width: int = 80, spell: Spelling = str) -> str:
+    def _parts(self, verbose: bool) -> list[str | View]:
+        """In the order of reading: warnings come before the figures that they qualify."""
+        views, kinds = self._views(verbose), (str, Aside) if verbose else (str,)
+        rest = [note for note in self.notes if type(note) in kinds]
+        sizes = [[view.table.shape for view in some] for some in (views, self._views(True))]
+        if not verbose and (sizes[0] != sizes[1] or Aside in map(type, self.notes)):
+            rest.append(MORE)
+        return [*self.warnings, *filter(None, [self._answer]), *views, *rest]
+
+    def text(self, *, verbose: bool = False, width: int = 80) -> str:
+        """Write the result as the command does.
+
+        Args:
+            verbose: Whether to show every table and note, and not only what fits a screen.
+            width: Characters in a line.
+
+        Returns:
+            The answer, then its tables and notes.
+
+        Raises:
+            InputError: The width is under 20 or over 1,000.
+
+        Example:
+            >>> print(bioecon.load("schaefer").equilibria().text().splitlines()[0])
+            Schaefer model: equilibria
+        """
+        return self._text(limits.count("`width`", width, 1000, least=20), str, verbose)
+
+    def _text(self, width: int = 80, spell: Spelling = str, verbose: bool = False) -> str:
         parts = [
             terminal.render(part.spelt(spell), width)
             if isinstance(part, View)
             else terminal.paragraph(spell(part), width)
-            for part in self._parts()
+            for part in self._parts(verbose)
         ]
         return "\n\n".join([terminal.paragraph(self.title, width), *parts])
 
@@ -127,7 +167,8 @@ class Result:
 
     def _repr_html_(self) -> str | None:
         parts = [
-            html_table(p) if isinstance(p, View) else f"<p>{escape(p)}</p>" for p in self._parts()
+            html_table(p) if isinstance(p, View) else f"<p>{escape(p)}</p>"
+            for p in self._parts(False)
         ]
         return "\n".join([f"<p><strong>{escape(self.title)}</strong></p>", *parts])
 
@@ -139,19 +180,20 @@ class _Detail(Result):
     def _draw(self) -> Figure:
         return self._whole._draw()
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
         return [selected(self._table, 200, "rows")]
 
 
-def html_table(view: View) -> str:
+def html_table(view: View, word: Callable[[str], str] = str) -> str:
     columns = terminal.cells(view, digits=5)
+    columns = [(n, [*map(word, texts)] if n in _NAMING else texts, k) for n, texts, k in columns]
     sides = ["right" if numeric else "left" for _, _, numeric in columns]
 
     def row(tag: str, texts: tuple[str, ...]) -> str:
         cells = (f'<{tag} style="text-align:{s}">{escape(t)}</{tag}>' for s, t in zip(sides, texts))
         return f"<tr>{''.join(cells)}</tr>"
 
-    head = row("th", tuple(name.replace("_", " ") for name, _, _ in columns))
+    head = row("th", tuple(word(name).replace("_", " ") for name, _, _ in columns))
     body = "\n".join(row("td", texts) for texts in zip(*(texts for _, texts, _ in columns)))
     caption = f"<caption>{escape(view.caption)}</caption>" if view.caption else ""
     return f"<table>{caption}<thead>{head}</thead><tbody>\n{body}\n</tbody></table>"

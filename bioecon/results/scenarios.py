@@ -9,9 +9,12 @@ import pandas as pd
 from bioecon.errors import listing
 from bioecon.model.model import Model
 from bioecon.model.shocks import read_risk
-from bioecon.output.terminal import View, number
+from bioecon.output.terminal import View, significant
 from bioecon.policy.scenarios import STANDARD, Trial
-from bioecon.results.result import Caution, Figure, Result
+from bioecon.policy.zones import Zones
+from bioecon.results.advice import recommendation
+from bioecon.results.result import Answer, Aside, Caution, Figure, Result
+from bioecon.results.wording import rounded, units_of
 
 _GROUPS = {
     "What each earns": "npv value_lost first_harvest mean_harvest harvest_cv cuts",
@@ -21,6 +24,8 @@ _GROUPS = {
     "p_healthy p_healthy_error",
     "95% intervals": "npv_lower npv_upper final_lower final_upper",
 }
+_CERTAIN = ["scenario", "npv", "value_lost", "mean_harvest", "lowest", "final", "zone"]
+_UNDER_RISK = [*_CERTAIN[:4], "final", "healthy", "p_collapse"]
 _FOLLOWS = {
     "feedback": "decides afresh each year from the stock that it sees, by the policy that is best "
     "under the shocks",
@@ -40,12 +45,16 @@ class Scenarios(Result):
     """A row for each scenario. `details` has the yearly `paths` and, under risk, `percentiles`."""
 
     _model: Model
-    _reference: float
+    _zones: Zones
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
         table = self._table.dropna(axis=1, how="all").round(_DECIMALS)
         if not self._model.is_harvest:
             table = table.drop(columns=["first_harvest", "mean_harvest", "harvest_cv", "cuts"])
+        if not verbose:
+            shown = table.filter(_UNDER_RISK if "failed" in table else _CERTAIN)
+            shown = significant(shown) if "failed" in table else shown
+            return [View(shown, units_of(self._model, shown))]
         chosen = {
             title: [c for c in names.split() if c in table] for title, names in _GROUPS.items()
         }
@@ -56,7 +65,7 @@ class Scenarios(Result):
     def _draw(self) -> Figure:
         from bioecon.results.plots import policy as plots
 
-        return plots.scenarios(self._model, self._table, self._details["paths"], self._reference)
+        return plots.scenarios(self._model, self._table, self._details["paths"], self._zones)
 
 
 def scenarios(study: Trial) -> Scenarios:
@@ -64,11 +73,20 @@ def scenarios(study: Trial) -> Scenarios:
     return Scenarios(
         title=f"{model.title}: scenarios over {study.horizon:,} years from {model.first_year}",
         _table=table,
-        notes=(*_notes(study, table), *dict.fromkeys(_exceptions(study))),
+        notes=(_advice(study, table), *_notes(study, table), *dict.fromkeys(_exceptions(study))),
         _details=details,
         passed=not study.failures,
         _model=model,
-        _reference=study.reference,
+        _zones=study.zones,
+    )
+
+
+def _advice(study: Trial, table: pd.DataFrame) -> Answer:
+    """A scenario with its own parameters is another world, and no policy to choose."""
+    alike = table[[not study.chosen[name].parameters for name in table["scenario"]]]
+    labels = {name: scenario.label for name, scenario in study.chosen.items()}
+    return Answer(
+        recommendation(study.model, alike if alike["mean_harvest"].notna().any() else table, labels)
     )
 
 
@@ -90,23 +108,30 @@ def _exceptions(study: Trial) -> Iterator[str]:
 
 
 def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
-    chosen, reference, seed, collapse = study.chosen, study.reference, study.seed, study.collapse
-    notes, rows = [], table.set_index("scenario")
-    if np.isfinite(reference):
+    chosen, zones, seed, collapse = study.chosen, study.zones, study.seed, study.collapse
+    notes, rows = list[str](), table.set_index("scenario")
+    if np.isfinite(zones.reference):
         notes.append(
-            "The stock is healthy, and counts as recovered, at 70% of its unfished size of "
-            f"{number(reference)}, and critical below 30%. Cuts are years when the harvest wanted "
-            "was not there."
+            f"The stock is healthy at {zones.healthy:.0%} of its unfished size of "
+            f"{rounded(zones.reference)}, and critical below {zones.critical:.0%}."
+            + f" Collapse is falling below {collapse:.0%}."
+            * bool(study.replicates)
+        )
+        notes.append(
+            Aside(
+                "Cuts are years when the harvest wanted was not there. A stock has recovered "
+                "once it is healthy."
+            )
         )
     for name, scenario in chosen.items():
         if scenario.constraints and np.isfinite(rows["value_lost"][name]) and not study.replicates:
             notes.append(
                 f"In {name}, {' and '.join(scenario.constraints)} costs "
-                f"{number(rows['value_lost'][name])} in present value."
+                f"{rounded(rows['value_lost'][name])} in present value."
             )
     optimal = {name: scenario for name, scenario in chosen.items() if scenario.optimal}
     if any(s.parameters for s in chosen.values()) and study.model.equations.payoff is not None:
-        notes.append("Value lost is against the optimum with the scenario's own parameters.")
+        notes.append(Aside("Value lost is against the optimum with the scenario's own parameters."))
     if study.is_endless:
         notes.append(
             f"The problem's horizon is infinite. Values count these {study.horizon:,} years, and "
@@ -119,23 +144,29 @@ def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
     ):
         lasting = [name for name, s in optimal.items() if s.beyond]
         notes.append(
-            (
-                "The optimum sets no value on the stock after the horizon, so it may mine it in "
-                "the last years"
+            Aside(
+                (
+                    "The optimum sets no value on the stock after the horizon, so it may mine it "
+                    "in "
+                    "the last years"
+                )
+                + (f"; {listing(lasting)} plans further ahead, and does not." if lasting else ".")
             )
-            + (f"; {listing(lasting)} plans further ahead, and does not." if lasting else ".")
         )
     if chosen.get("pbr") is STANDARD["pbr"]:
         notes.append(
-            "The 70% rule takes only what lies above that level. PBR uses the model's own "
-            "highest growth rate, a CV of 0.2 and a recovery factor of 0.5."
+            Aside(
+                "The 70% rule takes only what lies above that level. PBR uses the model's own "
+                "highest growth rate, a CV of 0.2 and a recovery factor of 0.5."
+            )
         )
     if study.replicates:
         notes.append(
             f"Figures are means over {study.replicates:,} replicates (seed {seed}), the same for "
-            f"every scenario; {int(table['failed'].sum())} runs failed and are left out. "
-            f"Collapse is falling below {collapse:.0%} of the unfished size; p healthy is staying "
-            "healthy in every year."
+            f"every scenario; {int(table['failed'].sum())} runs failed and are left out."
+        )
+        notes.append(
+            Aside("Healthy is a share of the years; p healthy is the chance of being so in all.")
         )
         notes += _under_risk(study, rows)
     elif (winners := _winners(rows)[0]) and not study.is_endless:
@@ -159,7 +190,7 @@ def _under_risk(study: Trial, rows: pd.DataFrame) -> Iterator[str]:
     optimal = [name for name, scenario in study.chosen.items() if scenario.optimal]
     for follow, words in _FOLLOWS.items():
         if names := [name for name in optimal if study.follows(name) == follow]:
-            yield f"Under uncertainty an optimal scenario ({listing(names)}) {words}."
+            yield Aside(f"Under uncertainty an optimal scenario ({listing(names)}) {words}.")
     for why in dict.fromkeys(study.no_feedback.values()):
         yield f"The optimum follows a plan, as no feedback policy could be computed: {why}"
     winners, gain = _winners(rows)

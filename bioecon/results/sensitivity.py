@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from bioecon.history.sensitivity import Changes
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, number
-from bioecon.results.result import Figure, Result
+from bioecon.results.result import Answer, Figure, Result
+from bioecon.results.wording import rounded
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -14,7 +15,7 @@ class Sensitivity(Result):
 
     _solved: str
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
         values = self._table["value"].map(lambda v: v if isinstance(v, str) else number(v))
         return [
             View(
@@ -31,7 +32,10 @@ class Sensitivity(Result):
 
 
 def sensitivity(model: Model, changes: Changes) -> Sensitivity:
-    notes = [
+    values = changes.table.iloc[:, 2:].stack()
+    span = f"{rounded(values.min(), 4)} to {rounded(values.max(), 4)}"
+    notes: list[str] = [Answer(f"Over these changes, {changes.solved} runs from {span}.")]
+    notes += [
         "Other models take the values of parameters and definitions that share a name with "
         "theirs. A blank is a change that does not apply to that model."
     ] * (len(changes.table.columns) > 3)

@@ -18,12 +18,24 @@ from bioecon.optimum.conditions import conditions_of
 from bioecon.optimum.steady.search import Point
 from bioecon.optimum.steady.singular import linear_controls
 from bioecon.optimum.steady.study import SteadyState, Study, studies
-from bioecon.output.terminal import View, number
+from bioecon.output.terminal import SCREEN, View, number, significant, thinned
 from bioecon.results.equilibria import equilibria
-from bioecon.results.result import Figure, Result
+from bioecon.results.result import Answer, Aside, Figure, Result
 from bioecon.results.verdicts import course, reason
-from bioecon.results.wording import abridged, describe, hidden_states
+from bioecon.results.wording import (
+    KINDS,
+    abridged,
+    amount,
+    defined,
+    describe,
+    hidden_states,
+    joined,
+    levels,
+    rounded,
+    units_of,
+)
 
+MOST_NOTES = 3  # of each sort, unless all are asked for
 _METHODS = {
     "closed form": "from closed forms (see `derive`)",
     "numeric": "numerically, from many starts",
@@ -37,20 +49,17 @@ class SteadyStates(Result):
     _model: Model
     _varied: tuple[str, ...]
 
-    def _views(self) -> list[View]:
-        views = [View(_by_kind(self._model, self._table), keys=1 + len(self._varied))]
-        captions = {
-            "intervals": "95% intervals over the saved draws",
-            "elasticities": "Elasticities: the % change for a 1% rise in each parameter",
-        }
-        for name, caption in captions.items():
-            if name in self._details:
-                table = self._details[name].drop(
-                    columns=hidden_states(self._model), errors="ignore"
-                )
-                views.append(
-                    View(table, caption, keys=3 + len(self._varied), mixed=name == "intervals")
-                )
+    def _views(self, verbose: bool) -> list[View]:
+        model, keys, known = self._model, 1 + len(self._varied), "intervals" not in self._details
+        shown = _by_kind(model, self._table if known else significant(self._table), verbose)
+        is_one = len(self._table[["discount", *self._varied]].drop_duplicates()) == 1
+        caption = f"{defined(self._table['kind']) * is_one} {units_of(model, shown)}".strip()
+        views = [View(shown, caption, keys)]
+        captions = {"intervals": "95% intervals over the saved draws"} if verbose else {}
+        captions["elasticities"] = "Elasticities: the % change for a 1% rise in each parameter"
+        for name in filter(self._details.__contains__, captions):
+            table = self._details[name].drop(columns=hidden_states(model), errors="ignore")
+            views.append(View(table, captions[name], keys + 2, mixed=name == "intervals"))
         return views
 
     def _draw(self) -> Figure:
@@ -61,12 +70,12 @@ class SteadyStates(Result):
         )
 
 
-def _by_kind(model: Model, table: pd.DataFrame) -> pd.DataFrame:
+def _by_kind(model: Model, table: pd.DataFrame, verbose: bool) -> pd.DataFrame:
     """Rows under a heading for each kind. A state that no rate changes is shown once."""
     table = abridged(model, table)
     columns = [*table.columns[: table.columns.get_loc("kind")], "verdict"]
     rates, parts = table["discount"].nunique(), []
-    for kind in ("interior", "satiated", "corner"):
+    for kind in KINDS:
         rows = table.loc[table["kind"] == kind, columns].astype({"discount": object})
         if len(rows):
             alike = rows[columns[1:]].map(
@@ -76,7 +85,11 @@ def _by_kind(model: Model, table: pd.DataFrame) -> pd.DataFrame:
                 rates > 1
             )
             rows.loc[constant, "discount"] = "any"
-            parts += [pd.DataFrame({"discount": [kind]}), rows[~(constant & alike.duplicated())]]
+            rows = rows[~(constant & alike.duplicated())]
+            parts += [
+                pd.DataFrame({"discount": [kind]}),
+                rows if verbose else thinned(rows, SCREEN),
+            ]
     return pd.concat(parts)[columns]
 
 
@@ -110,16 +123,20 @@ def steady_states(
             f"{model.name}: no steady state satisfies the optimality conditions. {why}"
         )
     table, varied = pd.DataFrame(rows), list(cases[0])
-    notes = _explanations(model, table, varied, len(cases) * len(rates))
+    count = len(cases) * len(rates)
+    notes: list[str] = [best_state(model, table) if count == 1 else _tally(table, varied, count)]
+    notes += _explanations(model, table, varied, count)
     notes += [
-        f"At discount {listing(labels, 4)}, {remark[0].lower()}{remark[1:]}"
-        for remark, labels in list(remarks.items())[:8]
+        (str if k < MOST_NOTES else Aside)(
+            f"At discount {listing(labels, 4)}, {remark[0].lower()}{remark[1:]}"
+            if count > 1
+            else remark
+        )
+        for k, (remark, labels) in enumerate(list(remarks.items())[:8])
     ]
     how = " and ".join(words for name, words in _METHODS.items() if name in set(table["method"]))
-    notes.append(
-        f"Solved {how}. {_completeness(model, [study for _, study in found])}"
-        + ("" if varied else f" {equilibria(model).notes[0]}")
-    )
+    notes.append(Aside(f"Solved {how}." + ("" if varied else f" {equilibria(model).notes[0]}")))
+    notes.append(_completeness(model, [study for _, study in found]))
     return SteadyStates(
         title=f"{model.title}: steady states",
         _table=table,
@@ -132,6 +149,40 @@ def steady_states(
         _model=model,
         _varied=tuple(varied),
     )
+
+
+def _grounds(rows: pd.DataFrame) -> str:
+    return "proved" if (rows["grounds"] == "proved").all() else "on evidence, not proof"
+
+
+def best_state(model: Model, table: pd.DataFrame) -> Answer:
+    optimal, equations = table[table["verdict"] == "optimal"], model.equations
+    lead = f"At a discount rate of {table['discount'].iloc[0]:g},"
+    if not len(optimal):
+        return Answer(f"{lead} no steady state was found to be optimal.")
+    row = optimal.iloc[np.argmax(model.abundance_at(optimal))]
+    which = f"the optimal steady state ({_grounds(optimal)})"
+    if len(optimal) > 1:
+        which = f"{len(optimal)} steady states are optimal ({_grounds(optimal)}). The largest"
+    worth = "cost" if equations.minimises else "payoff"
+    return Answer(
+        f"{lead} {which} holds {levels(model, row, equations.states)}, with "
+        f"{levels(model, row, equations.controls)}. Its {worth} is {amount(model, worth, row)} a "
+        "year."
+    )
+
+
+def _tally(table: pd.DataFrame, varied: list[str], count: int) -> Answer:
+    optimal = table[table["verdict"] == "optimal"]
+    cases = optimal.drop_duplicates(["discount", *varied, "kind"])["kind"].value_counts()
+    first, *others = (kind for kind in KINDS if kind in {*table["kind"]})
+    parts = [
+        f"An optimal {first} steady state was found in {cases.get(first, 0):,} of the {count:,} "
+        "cases",
+        *(f"a {kind} one in {cases.get(kind, 0):,}" for kind in others),
+    ]
+    grounds = f" ({_grounds(optimal)})" * bool(len(optimal))
+    return Answer(f"{joined(parts)}{grounds}. {defined(table['kind'])}")
 
 
 def _completeness(model: Model, found: Sequence[Study]) -> str:
@@ -182,8 +233,9 @@ def _remarks(model: Model, study: Study) -> Iterator[str]:
     else:
         for one in study.thresholds:
             yield (
-                f"The optimum goes to {number(one.below)} from below a threshold (a Skiba point) "
-                f"of about {number(one.stock, 3)}, and to {number(one.above)} from above it."
+                f"The optimum goes to {rounded(one.below, 4)} from below a threshold (a Skiba "
+                "point) "
+                f"of about {number(one.stock, 3)}, and to {rounded(one.above, 4)} from above it."
             )
     if study.failure:
         yield f"The optimal path from the initial stock was not found: {study.failure}"
@@ -196,7 +248,7 @@ def _remarks(model: Model, study: Study) -> Iterator[str]:
 
 
 def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:
-    notes = []
+    notes: list[str] = []
     for (kind, verdict, why), rows in table.groupby(["kind", "verdict", "reason"], sort=False):
         rates = list(dict.fromkeys(rows["discount"]))
         where = f" at {listing((f'{rate:g}' for rate in rates), 6)}"
@@ -209,9 +261,10 @@ def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: i
         if len(rows) == 1 and not varied and (table["kind"] == kind).sum() > cases:
             where += f" ({describe(model, rows.iloc[0])})"
         lost = (
-            f" Staying loses {number(rows['value_lost'].iloc[0])} in present value."
+            f" Staying loses {rounded(rows['value_lost'].iloc[0])} in present value."
             if len(rows) == 1 and 0 < rows["value_lost"].iloc[0] < math.inf
             else ""
         )
-        notes.append(f"{kind.title()}{where}: {verdict}. {why}{lost}")
-    return notes if len(notes) <= 8 else [*notes[:8], "Every row's reason is in `.table`."]
+        shown = verdict != "optimal" and [*map(type, notes)].count(str) < MOST_NOTES
+        notes.append((str if shown else Aside)(f"{kind.title()}{where}: {verdict}. {why}{lost}"))
+    return notes if len(notes) <= 8 else [*notes[:8], Aside("Every row's reason is in `.table`.")]

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bioecon import limits
 from bioecon.dynamics.simulate import trajectories
 from bioecon.errors import InputError, listing
 from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.optimum.request import default_horizon, output_step
-from bioecon.output.terminal import View, number, selected
-from bioecon.results.result import Figure, Result
-from bioecon.results.wording import abridged, describe
+from bioecon.output.terminal import SCREEN, View, selected, thinned
+from bioecon.results.result import Answer, Figure, Result
+from bioecon.results.wording import abridged, amount, describe, rounded
 from bioecon.tables.text import log
 
 
@@ -24,11 +25,17 @@ class Trajectory(Result):
     _model: Model
     _keys: tuple[str, ...] = ()  # the columns that tell several trajectories apart
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
         if self._keys:
             caption = "One row for each trajectory; `.table` gives every year."
-            return [View(self._details["summary"], caption, len(self._keys))]
-        return [selected(abridged(self._model, self._table), most=60)]
+            return [
+                View(
+                    thinned(self._details["summary"], limits.GRID if verbose else SCREEN),
+                    caption,
+                    len(self._keys),
+                )
+            ]
+        return [selected(abridged(self._model, self._table), 60 if verbose else SCREEN)]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import dynamics as plots
@@ -65,7 +72,8 @@ def simulate(
     else:
         note = (
             f"The stock is lowest in {summary['nadir_year'][0]}, at "
-            f"{number(summary['nadir'][0])}, and ends at {number(summary['final'][0])}."
+            f"{amount(model, 'nadir', summary.iloc[0])}, and ends at "
+            f"{amount(model, 'final', summary.iloc[0])}."
         )
     return _result(model, "simulated history", table, summary, [note])
 
@@ -74,7 +82,12 @@ def _left_alone(
     model: Model, vary: Mapping[str, Numbers] | None, horizon: int, step: float
 ) -> Trajectory:
     table, summary, _ = trajectories(model, vary, horizon, step)
-    notes = [] if vary else [f"It ends at {describe(model, table.iloc[-1])}."]
+    ends = sorted(model.abundance_at(table[table["year"] == table["year"].max()]))
+    notes = [
+        f"The runs end with an abundance of {rounded(ends[0], 4)} to {rounded(ends[-1], 4)}."
+        if vary
+        else f"It ends at {describe(model, table.iloc[-1])}."
+    ]
     if model.equations.controls:
         notes.append("With a `horizon`, no catches are used and every control rests at zero.")
     return _result(
@@ -88,7 +101,7 @@ def _result(
     return Trajectory(
         title=f"{model.title}: {title}",
         _table=table,
-        notes=tuple(notes),
+        notes=(*map(Answer, notes[:1]), *notes[1:]),
         _details={"summary": summary},
         _model=model,
         _keys=tuple(table.columns[: table.columns.get_loc("year")]),

@@ -9,7 +9,8 @@ from bioecon.errors import listing
 from bioecon.model.shocks import read_risk
 from bioecon.output.terminal import View, number
 from bioecon.policy.tuning import Tuner
-from bioecon.results.result import Caution, Figure, Result
+from bioecon.results.result import Answer, Caution, Figure, Result
+from bioecon.results.wording import amount, joined, rounded
 
 EDGE = 1e-3  # of a range: a value this near to an end is at it
 
@@ -20,14 +21,16 @@ class Tuning(Result):
 
     _free: tuple[str, ...]
     _aim: str
+    _headlines: tuple[str, ...]
 
     @property
     def estimates(self) -> dict[str, float]:
         """The best free values, by name."""
         return dict(zip(self._free, self._table["estimate"].tolist()))
 
-    def _views(self) -> list[View]:
+    def _views(self, verbose: bool) -> list[View]:
         shown = self._table[~self._table["name"].str.endswith(("_lower", "_median", "_upper"))]
+        shown = shown if verbose else shown[shown["name"].isin([*self._free, *self._headlines])]
         return [View(shown.dropna(axis=1, how="all"), mixed=True)]
 
     def _draw(self) -> Figure:
@@ -50,6 +53,7 @@ def tuning(tuner: Tuner) -> Tuning:
         _details={"trials": trials, "frontier": tuner.frontier(trials)},
         _free=tuple(tuner.ranges),
         _aim=tuner.aim,
+        _headlines=("npv", "mean_harvest", "lowest", "final", "p_collapse", *tuner.limited),
     )
 
 
@@ -63,7 +67,11 @@ def _notes(
             )
     aim = "present value" if tuner.aim == "npv" else "mean harvest (there is no payoff)"
     within = f", among those with {listing(dict.fromkeys(c.text for c in tuner.limits))}"
-    yield f"Of {tried:,} candidates, this has the greatest {aim}{within * bool(tuner.limits)}."
+    values = joined([f"{name} = {rounded(best[name], 4)}" for name in tuner.ranges])
+    yield Answer(
+        f"Of {tried:,} candidates, {values} has the greatest {aim}{within * bool(tuner.limits)}: "
+        f"{amount(tuner.model, tuner.aim, fresh)}."
+    )
     if not tuner.replicates:
         if read_risk(tuner.model).exists:
             yield "This run has no uncertainty in it. Add `replicates=1000` for the risks."

@@ -1,14 +1,27 @@
 """Phrases and abridged tables that several results share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
+from bioecon.errors import listing
 from bioecon.model.model import Model
+from bioecon.model.variables import Variable
 from bioecon.output.terminal import number
 
 _COSTS = {"payoff": "cost", "npv": "present_cost"}
+KINDS = {
+    "interior": "no bound binds",
+    "satiated": "the payoff is at its peak, so that more stock would be worth nothing",
+    "corner": "a bound binds",
+}
+_MEASURED_AS = {
+    **dict.fromkeys(["npv", "value", "value_lost", "cost", "present_cost"], "payoff"),
+    **dict.fromkeys(["first_harvest", "mean_harvest", "msy", "quota"], "harvest"),
+    **dict.fromkeys(["final", "lowest", "nadir"], "abundance"),
+}
 MOST_SHOWN = 6  # members of a family of controls
 
 
@@ -43,22 +56,70 @@ def abridged(model: Model, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def describe(model: Model, point: Mapping[str, float]) -> str:
-    """A point in words, like `X = 1,516,129, P = 376,586`."""
+    """A point in words, like `X = 1.516 million, P = 376,600`."""
     if model.equations.is_large:
-        return f"abundance {number(model.abundance_at(point))}"
-    return ", ".join(f"{name} = {number(point[name])}" for name in model.equations.state_names)
+        return f"abundance {rounded(model.abundance_at(point), 4)}"
+    return ", ".join(f"{name} = {rounded(point[name], 4)}" for name in model.equations.state_names)
 
 
-def with_interval(estimate: float, lower: float | None, upper: float | None) -> str:
+def defined(kinds: Iterable[str]) -> str:
+    """What these kinds of steady state are."""
+    present = set(kinds)
+    return " ".join(
+        f"{kind.title()} means that {words}." for kind, words in KINDS.items() if kind in present
+    )
+
+
+def units_of(model: Model, columns: Iterable[str]) -> str:
+    """A sentence for a caption."""
+    groups: dict[str, list[str]] = {}
+    for name in columns:
+        if unit := model.equations.unit(_MEASURED_AS.get(name, name)):
+            groups.setdefault(unit, []).append(name.replace("_", " "))
+    return " ".join(f"In {unit}: {listing(names, 4)}." for unit, names in groups.items())
+
+
+def amount(model: Model, name: str, row: Mapping[str, Any]) -> str:
+    """The entry `name` of a row, with its unit and any interval."""
+    unit = model.equations.unit(_MEASURED_AS.get(name, name))
+    return with_interval(row[name], row.get(f"{name}_lower"), row.get(f"{name}_upper"), unit)
+
+
+def levels(model: Model, row: Mapping[str, Any], variables: Sequence[Variable]) -> str:
+    """Like `pups at 396,000 and seals at 2.2 million`."""
+    if variables is model.equations.states and model.equations.is_large:
+        return (
+            f"the abundance at {amount(model, 'abundance', {'abundance': model.abundance_at(row)})}"
+        )
+    parts = [f"{in_prose(v)} at {amount(model, v.name, row)}" for v in variables]
+    return joined([*parts[:3], "so on"] if len(parts) > 4 else parts)
+
+
+def in_prose(variable: Variable) -> str:
+    if (label := variable.label) == variable.name:
+        return label
+    return f"the {label[0].lower() if label[1:2].islower() else label[0]}{label[1:]}"
+
+
+def joined(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def with_interval(estimate: float, lower: float | None, upper: float | None, unit: str = "") -> str:
     """Rounded to what the 95% interval leaves known."""
-    if lower is None or upper is None or not lower < upper < math.inf:
-        return rounded(estimate, 4)
+    if lower is None or upper is None or not 0 < upper - lower < math.inf:
+        return f"{rounded(estimate, 4)} {unit}".rstrip()
     places = 1 - math.floor(math.log10(upper - lower))
     middle, low, high = (
-        rounded(round(value, max(places, 1 - math.floor(math.log10(abs(value) or 1)))), 12)
+        rounded(round(value, max(places, 1 - math.floor(math.log10(abs(value) or 1)))), 9)
         for value in (estimate, lower, upper)
     )
-    return f"{middle} (95% interval {low} to {high})"
+    return f"{middle} {unit}".rstrip() + f" (95% interval {low} to {high})"
+
+
+def chance(share: float) -> str:
+    """A simulated probability, which is not known to be 0 or 1."""
+    return "under 1%" if share < 0.005 else "over 99%" if share > 0.995 else f"{share:.0%}"
 
 
 def rounded(value: float, digits: int = 3) -> str:

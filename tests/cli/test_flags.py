@@ -35,7 +35,7 @@ def test_every_spelling_is_a_real_argument_and_a_real_flag():
     methods = [m for name, m in vars(bioecon.Problem).items() if inspect.isfunction(m)]
     callables = [*methods, bioecon.classical, bioecon.parallel, Layout]
     arguments = {name for one in callables for name in inspect.signature(one).parameters}
-    assert FLAGS.keys() <= {*arguments, *vars(bioecon.Problem), ".table"}
+    assert FLAGS.keys() <= {*arguments, *vars(bioecon.Problem), ".table", ".text"}
 
 
 def test_only_the_command_line_and_the_reports_commands_name_a_flag():

@@ -89,7 +89,8 @@ def test_higdon_and_fergusons_analysis_runs_on_any_series():
 
 
 @pytest.mark.parametrize(
-    "text", ["uniform(2, 1)", "normal(1)", "gamma(1, 2)", "lognormal(-1, 1)", "normal(1, -1)", "3"]
+    "text",
+    ["uniform(2, 1)", "normal(1)", "weibull(1, 2)", "lognormal(-1, 1)", "normal(1, -1)", "3"],
 )
 def test_a_bad_distribution_is_explained(text):
     with pytest.raises(InputError, match=r'`draw\["K"\]`'):

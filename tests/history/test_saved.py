@@ -127,7 +127,9 @@ def test_every_use_of_a_doubtful_fit_begins_with_its_warnings(cli, case):
         problem.report("r.html", horizon=2),
     ):
         assert result.notes[0] == result.warnings[0]
-    first = re.search(r"Findings</h2>.*?<li.*?>(.*?)</li>", Path("r.html").read_text(), re.S)[1]
+    first = re.search(
+        '</h1>.*?<p class="failed">(.*?)</p>.*Recommendation', Path("r.html").read_text(), re.S
+    )[1]
     assert first.startswith("Warning: in the saved estimates")
 
 

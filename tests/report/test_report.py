@@ -1,6 +1,7 @@
 """The report, from a synthetic catch file."""
 
 import html
+import json
 import os
 import re
 import shutil
@@ -34,8 +35,9 @@ def report(tmp_path_factory):
 
 def test_the_report_is_whole_escaped_and_repeatable(report, tmp_path):
     page = report.read_text()
-    assert re.findall("<h2>(.*?)</h2>", page)[:3] == ["Findings", "Model", "Fit to the surveys"]
-    assert "<script" not in page and "<img src=x" not in page and "&lt;script&gt;" in page
+    assert re.findall("<h2>(.*?)</h2>", page)[:2] == ["Recommendation", "Findings"]
+    assert re.findall("<h2>(.*?)</h2>", page)[-1] == "Model and derivation"
+    assert page.count("<script") == 1 and "<img src=x" not in page and "&lt;script&gt;" in page
     assert all(
         target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)', page)
     )
@@ -57,36 +59,66 @@ def test_the_report_holds_only_what_the_problem_supports(cli):
     ]
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_the_report_renders_in_a_browser(report, tmp_path):
-    # A copy, with a probe in place of the policy that forbids all scripts.
-    probe = """<script>onload = () => { document.body.dataset.probe = [
-        [...document.images].filter(i => i.naturalWidth > 500).length, document.images.length,
-        [...document.querySelectorAll("mfrac")]
-            .filter(f => f.getBoundingClientRect().height > 20).length,
-        document.documentElement.scrollWidth - innerWidth].join() }</script>"""
-    (tmp_path / "probed.html").write_text(
-        re.sub('<meta http-equiv="Content-Security[^>]*>', probe, report.read_text())
-    )
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        f"--user-data-dir={tmp_path / 'profile'}",
+def test_the_report_speaks_in_words(report):
+    page = re.sub("<(style|script|pre).*?</\\1>|<[^>]*>", " ", report.read_text(), flags=re.S)
+    assert "chance of collapse" in page[: page.index("Findings")]
+    assert not re.findall(r"`|rho\^t|b.over.bmsy|npv|\w+_(?:lower|error)", page)
+
+
+# The report runs in a frame, under its own policy, and the page around it works the slider.
+PROBE = """<iframe src="{report}" {sandbox} style="width:{width}px"></iframe>
+<script>onload = () => {{
+    const page = frames[0].document, all = query => [...page.querySelectorAll(query)];
+    const seen = query => all(query).filter(one => one.getBoundingClientRect().height > 0);
+    const look = () => ({{
+        rate: seen("output strong").map(one => one.textContent),
+        text: seen("p[data-frame]").map(one => one.textContent),
+        path: seen("g[data-frame] polyline").map(one => one.getAttribute("points")),
+        rest: all("g.chosen line").map(one => one.getAttribute("y1")),
+    }});
+    const before = look(), range = page.getElementById("rate");
+    range.value = range.max;
+    range.dispatchEvent(new Event("input"));
+    const heights = all("mo").filter(o => o.textContent == "(")
+        .map(o => o.getBoundingClientRect().height);
+    document.body.textContent = JSON.stringify({{
+        before, after: look(), sliders: seen("input").length, title: page.title,
+        images: all("img").map(one => one.naturalWidth),
+        stretch: Math.max(...heights) / Math.min(...heights.filter(Boolean)),
+        overflow: page.documentElement.scrollWidth - frames[0].innerWidth,
+    }});
+}}</script>"""
+
+
+def browse(report, folder, width, sandbox=""):
+    probe = folder / "probe.html"
+    probe.write_text(PROBE.format(report=report.as_uri(), width=width, sandbox=sandbox))
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [
+        "chromium",
+        *(f"--{flag}" for flag in flags.split()),
+        f"--user-data-dir={folder / 'profile'}",
     ]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     page = subprocess.run(
-        ["chromium", *flags, "--dump-dom", (tmp_path / "probed.html").as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
+        [*command, probe.as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
-    drawn, images, fractions, overflow = map(
-        int, re.search('data-probe="(.*?)"', page)[1].split(",")
-    )
-    assert drawn == images >= 5 and fractions > 3 and overflow <= 0
-    assert "<title>run</title>" not in page
+    return json.loads(html.unescape(re.search("<body>(.*)</body>", page, re.S)[1]))
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_the_slider_redraws_the_path_and_the_steady_state(report, tmp_path):
+    seen = browse(report, tmp_path, 1000)
+    before, after = seen["before"], seen["after"]
+    assert (before["rate"], after["rate"], seen["sliders"]) == (["5%"], ["10%"], 1)
+    assert all(before[part] and before[part] != after[part] for part in before)
+    assert len(seen["images"]) >= 5 and min(seen["images"]) > 500 and seen["title"] != "run"
+    assert seen["stretch"] > 1.4 and seen["overflow"] <= 0
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_it_fits_a_phone_and_reads_without_scripts(report, tmp_path):
+    seen = browse(report, tmp_path, 360, 'sandbox="allow-same-origin"')
+    assert seen["before"] == seen["after"] and seen["before"]["rate"] == ["5%"]
+    assert len(seen["before"]["path"]) == 2 and seen["sliders"] == 0 and seen["overflow"] <= 0

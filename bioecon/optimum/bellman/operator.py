@@ -25,6 +25,8 @@ HOPELESS = -1e3  # in payoff scales: stands for the payoff where every choice gi
 MULTIPLIER_NODES = 97
 REMOTE = 0.01  # the weight of an error at a node that no path comes near
 ASTRAY = 10  # a step that multiplies the residual by this much is taken back
+LEAP = 0.03  # of a control's range: a choice that moves further may have found another peak
+CALM = 4  # years between scans for other peaks, while no choice leaps
 REST = 9  # years for which a finite horizon keeps a policy that has stopped changing
 
 
@@ -124,7 +126,7 @@ class Operator:
             if residual < tolerance / 10 or waited > PATIENCE:
                 break
             # Peaks are sought again for as long as some state's choice leaps to another.
-            everywhere, retreat = np.abs(t - before)[:, near].max(initial=0) > 0.03, value + gain
+            everywhere, retreat = np.abs(t - before)[:, near].max(initial=0) > LEAP, value + gain
             value = value + self._correction(later, t, gain, self._scale(value))
         continuation, t, value = best
         return Solved([continuation], [t], [self.stage.decided(self.grid.nodes, t, 0)], value)
@@ -154,6 +156,7 @@ class Operator:
         value = self.stage.scrap(nodes)
         value = np.where(np.isfinite(value), value, HOPELESS * self.stage.scales.payoff)
         t, resting = np.full((self.stage.size, nodes.shape[1]), 0.5), 0
+        unscanned = 0  # years for which it is enough to climb from the next year's choices
         for year in progress(range(horizon)[::-1], horizon, "Years"):
             continuations.append(self.expected(value))
             later = Surface(self.grid, continuations[-1])
@@ -161,7 +164,9 @@ class Operator:
             if resting:
                 resting -= 1
             else:
-                t = self.best(later, nodes, t, year, tolerance / 30)
+                before, t = t, self.best(later, nodes, t, year, tolerance / 30, not unscanned)
+                is_calm = np.abs(t - before).max(initial=0) < LEAP and not self.stage.clocks
+                unscanned = (unscanned - 1) % CALM * int(is_calm)
                 kept, value = value, self._applied(later, t, year)
                 settled = np.abs((value - kept) / self._scale(value)).max() < tolerance**2
                 decided = self.stage.decided(nodes, t, year)

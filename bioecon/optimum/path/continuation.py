@@ -8,7 +8,7 @@ import numpy as np
 
 from bioecon.optimum.path.nlp import Scaling, Solution
 
-TRAIL = 4  # optima that are kept: a cubic through them is usually one Newton step from the next
+TRAIL = 6  # optima that are kept: the curve through them is usually one cheap step from the next
 
 
 def continued(trail: Sequence[Solution], scaling: Scaling) -> Iterator[Solution]:
@@ -23,6 +23,6 @@ def continued(trail: Sequence[Solution], scaling: Scaling) -> Iterator[Solution]
     if len({*rates}) == len(rates) > 1:
         weights = [math.prod((rate - b) / (a - b) for b in rates if b != a) for a in rates]
         if max(map(abs, weights)) < 2**TRAIL:  # or else the new rate is far from these
-            x, y = (sum(w * getattr(one, part) for w, one in zip(weights, alike)) for part in "xy")
+            x, y = (np.dot(weights, [getattr(one, part) for one in alike]) for part in "xy")
             yield Solution(np.where(x * last.x > 0, x, last.x), y, scaling)
     yield Solution(last.x / last.scaling.units * scaling.units, last.y, scaling)

@@ -46,17 +46,19 @@ class Costates:
     def along(self, path: Solution) -> np.ndarray:
         """As [state, year], in current value."""
         nlp, scaling, stocks, rows = self.nlp, path.scaling, self._stocks, self._equations
-        whole, gradient, jacobian = self._linearised(path)
-        near_zero = nlp.positive & (whole.lower <= 0)  # kept off zero, but not by a bound
-        room = np.minimum(
-            np.where(near_zero, 1, whole.start - whole.lower), whole.upper - whole.start
+        x, lower, upper = (
+            v[stocks] / scaling.units[stocks] for v in (path.x, nlp.bridge.lower, nlp.bridge.upper)
         )
-        with np.errstate(all="ignore"):
-            terms = jacobian * path.y[self._rows]
-            of_bound = gradient[stocks] + self._per_stock(terms, slice(None))
-            before = self._per_stock(terms, self._earlier)
-            before = before - np.where(room[stocks] < tolerances.TRACE, of_bound, 0)
-            y = path.y[rows] + before / self._per_stock(jacobian, self._own)
+        near_zero = nlp.positive[stocks] & (lower <= 0)  # kept off zero, but not by a bound
+        binds = np.minimum(np.where(near_zero, 1, x - lower), upper - x) < tolerances.TRACE
+        y = path.y[rows]
+        if self._earlier.any() or binds.any():
+            _, gradient, jacobian = self._linearised(path)
+            with np.errstate(all="ignore"):
+                terms = jacobian * path.y[self._rows]
+                of_bound = gradient[stocks] + self._per_stock(terms, slice(None))
+                before = self._per_stock(terms, self._earlier) - np.where(binds, of_bound, 0)
+                y = y + before / self._per_stock(jacobian, self._own)
         unit = scaling.payoff * scaling.levels[nlp.row_stages[rows]] / scaling.rows[rows]
         prices = np.full(self._given.shape, np.nan)
         prices[self._given] = nlp.bridge.sense * np.where(abs(y) < tolerances.ROUNDING, 0, y) * unit

@@ -193,8 +193,21 @@ def _is_nonzero(expression: sp.Expr, budget: Budget) -> bool:
 def _is_long_quadratic(numerator: sp.Expr, unknowns: list[sp.Symbol]) -> bool:
     """Such an equation is slow to factor, and the formula solves it anyway."""
     present = [unknown for unknown in unknowns if numerator.has(unknown)]
-    polynomial = numerator.as_poly(*present) if len(present) == 1 else None
+    is_worth = len(present) == 1 and _degree(numerator, present[0]) <= 2
+    polynomial = numerator.as_poly(*present) if is_worth else None
     return polynomial is not None and polynomial.degree() == 2 and _terms(polynomial.TC()) > 3
+
+
+def _degree(expression: sp.Expr, unknown: sp.Symbol) -> float:
+    """An upper bound, without multiplying out."""
+    degrees: dict[sp.Expr, float] = {}
+    for node in nodes([expression]):
+        parts = [degrees[argument] for argument in node.args]
+        if node.is_Pow and node.exp.is_Integer:
+            degrees[node] = parts[0] * abs(int(node.exp))
+        else:
+            degrees[node] = sum(parts) if node.is_Mul else max(parts, default=node == unknown)
+    return degrees[expression]
 
 
 def _roots(

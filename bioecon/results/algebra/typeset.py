@@ -1,15 +1,16 @@
 """Equations as plain text and as LaTeX."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
+from bioecon.compile.functions import nodes
 from bioecon.model.model import Model
-from bioecon.model.variables import internal
 from bioecon.results.algebra.folding import Folder, Line
+from bioecon.results.algebra.notation import Notation
 
 _GREEK = {*greek_letters_set, "Gamma", "Delta", "Theta", "Lambda", "Phi", "Omega"} - {"omicron"}
 
@@ -61,29 +62,105 @@ class _Words:
 
 
 class _Printing:
-    words: _Words
+    """Sums and products in the user's order, with brackets turned the user's way."""
 
-    def _as_ordered_terms(self, expression: sp.Expr, order: str | None = None) -> list[sp.Expr]:
-        """P - H reads better than -H + P."""
-        return sorted(
-            expression.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign()
-        )
+    words: _Words
+    notation: Notation
+    times: str
+    brackets: str
+    lead: str  # around a fraction that multiplies a bracket of fractions
+    _print: Callable[[sp.Expr], str]
+
+    def _fraction(self, above: list[str], below: list[str]) -> str:
+        raise NotImplementedError
+
+    def _signed(
+        self, term: sp.Expr, is_alone: bool = False
+    ) -> tuple[int, sp.Expr, list[tuple[sp.Expr, sp.Expr]]]:
+        """The sign, the coefficient, and each factor's base and power."""
+        coefficient, rest = term.as_coeff_Mul()
+        sign, factors = -1 if coefficient < 0 else 1, []
+        for factor in self.notation.ordered(sp.Mul.make_args(rest), is_sum=False):
+            base, power = factor.args if factor.is_Pow else (factor, sp.S.One)
+            if base.is_Add and power.is_Integer:
+                content, inside = base.primitive()
+                if self.notation.groups & {inside, -inside}:  # SymPy multiplies numbers in
+                    base, coefficient = inside, coefficient * content**power
+                minus = [self._signed(part)[0] < 0 for part in base.args]
+                if (backwards := self.notation.is_backwards(base)) is None:
+                    backwards = all(minus) or (is_alone and sign < 0 and any(minus))
+                if backwards:
+                    base, sign = -base, sign * (-1) ** abs(int(power))
+            factors += [(base, power)] * (base != 1)
+        return sign, abs(coefficient), factors
+
+    def _product(self, coefficient: sp.Expr, factors: list[tuple[sp.Expr, sp.Expr]]) -> str:
+        top, bottom = coefficient.as_numer_denom()
+        if bottom > 12 or bottom % 5 == 0:  # it was written as a decimal
+            top, bottom = (sp.Float(coefficient, 12), sp.S.One)
+        above, below = ([self._print(number)] * (number != 1) for number in (top, bottom))
+        tall = []
+        for base, power in factors:
+            is_below = power.is_Number and power < 0
+            power = -power if is_below else power
+            text = self._print(base if power == 1 else sp.Pow(base, power, evaluate=False))
+            text = (
+                self.brackets.format(text) if power == 1 and (base.is_Add or base.is_Mul) else text
+            )
+            is_tall = base.is_Add and any(n.is_Pow and n.exp.is_negative for n in nodes([base]))
+            (below if is_below else above).append(text)
+            tall += [text] * (is_tall and not is_below)
+        if not below:
+            return self.times.join(above) or "1"
+        if tall and (plain := [text for text in above if text not in tall]):
+            return self.times.join([self.lead.format(self._fraction(plain, below)), *tall])
+        return self._fraction(above or ["1"], below)
+
+    def _print_Mul(self, product: sp.Expr) -> str:
+        sign, *parts = self._signed(product, is_alone=True)
+        return "-" * (sign < 0) + self._product(*parts)
+
+    def _print_Add(self, total: sp.Expr, order: str | None = None) -> str:
+        terms = [self._signed(term) for term in self.notation.ordered(total.args, is_sum=True)]
+        terms.insert(0, terms.pop(next((k for k, t in enumerate(terms) if t[0] > 0), 0)))
+        text = "".join(f" {'-+'[sign > 0]} {self._product(*parts)}" for sign, *parts in terms)
+        return "-" * (terms[0][0] < 0) + text[3:]
 
 
 class _Text(_Printing, StrPrinter):
+    times, brackets, lead = "*", "({})", "({})"
+
+    def _fraction(self, above: list[str], below: list[str]) -> str:
+        return f"{'*'.join(above)}/" + (f"({'*'.join(below)})" if below[1:] else below[0])
+
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         return self.words.text(symbol.name)
 
 
 class _Latex(_Printing, LatexPrinter):
+    times, brackets, lead = r"\,", r"\left({}\right)", "{}"
+
+    def _fraction(self, above: list[str], below: list[str]) -> str:
+        top, bottom = (
+            self.times.join(side)
+            if side[1:]
+            else re.sub(r"^\\left\((.*)\\right\)$", r"\1", side[0])
+            for side in (above, below)
+        )
+        return rf"\frac{{{top}}}{{{bottom}}}"
+
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         return "{" + self.words.latex(symbol.name) + "}"
 
 
-def typeset(model: Model, lines: list[Line], owners: Sequence[str] = ()) -> list[tuple[str, str]]:
+def typeset(
+    notation: Notation, lines: list[Line], owners: Sequence[str] = ()
+) -> list[tuple[str, str]]:
     """Each equation as (text, LaTeX). Those that `owners` of one family have are folded."""
     text, latex = _Text({"full_prec": False}), _Latex({"mul_symbol": r"\,"})
+    model = notation.model
     text.words = latex.words = _Words(model)
+    text.notation = latex.notation = notation
     kept = [(line, "") for line in lines]
     if model.spec.sets:
         others = [f"@{k}" for k in range(len(lines) - len(owners))]
@@ -97,11 +174,3 @@ def typeset(model: Model, lines: list[Line], owners: Sequence[str] = ()) -> list
         )
         for (left, right), span in kept
     ]
-
-
-def model_lines(model: Model) -> list[Line]:
-    """The dynamics and the payoff."""
-    equations = model.equations
-    law = "rate" if equations.time.is_continuous else "next"
-    lines = [(internal(f"{law} {state.name}"), state.motion) for state in equations.states]
-    return lines if equations.payoff is None else [*lines, (internal("payoff"), equations.payoff)]

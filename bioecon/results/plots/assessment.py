@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from bioecon.history.bayes.posterior import Posterior
 from bioecon.history.priors import Prior
+from bioecon.results.labels import in_words
 from bioecon.results.plots import figures
 from bioecon.results.plots.history import (
     draw_fan,
@@ -18,7 +20,6 @@ from bioecon.results.plots.history import (
     draw_surveys,
     survey_style,
 )
-from bioecon.results.result import Figure
 
 MOST_PRIORS = 4
 
@@ -35,7 +36,7 @@ def assessment(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Figure:
     shown = [name for name, prior in priors.items() if prior.distribution][:MOST_PRIORS]
     parts += [
         partial(_chains, found),
-        *(partial(_prior, n, priors[n], found.quantities[n]) for n in shown),
+        *(partial(_prior, in_words(model, n), priors[n], found.quantities[n]) for n in shown),
     ]
     figure, panels = figures.panels(
         1 + bool(len(residuals)) + len(parts), f"{model.title}: assessment"
@@ -93,7 +94,9 @@ def _hindcast(forecasts: pd.DataFrame, residuals: pd.DataFrame, axes: Axes) -> N
 def _chains(found: Posterior, axes: Axes) -> None:
     name = found.table.set_index("name")["ess"].idxmin()
     axes.plot(found.draws.by_chain(found.quantities[name]).T, linewidth=0.4, alpha=0.7)
-    figures.name_axes(axes, "Draw", name, "Chains, for the quantity that mixes worst")
+    figures.name_axes(
+        axes, "Draw", in_words(found.model, name), "Chains, for the quantity that mixes worst"
+    )
 
 
 def _prior(name: str, prior: Prior, draws: np.ndarray, axes: Axes) -> None:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from bioecon.dynamics.production import Production
 from bioecon.model.model import Model
 from bioecon.output.terminal import number
+from bioecon.results.labels import with_unit
 from bioecon.results.plots import figures
 from bioecon.results.wording import hidden_states
 
@@ -32,12 +33,14 @@ def with_totals(model: Model, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[s
             labels[variable.name] = variable.label
     if equations.abundance_name in labels.keys() - {*table}:
         totals[equations.abundance_name] = model.abundance_at(table)
-    return table.assign(**totals), labels
+    return table.assign(**totals), {
+        name: with_unit(model, name, text) for name, text in labels.items()
+    }
 
 
 def draw_family(axes: Axes, model: Model, family: str, label: str, table: pd.DataFrame) -> None:
     """Through the years: a line for each member, or a heat map of many."""
-    members, label = model.equations.families[family], label.removesuffix(" (total)")
+    members, label = model.equations.families[family], label.replace(" (total)", "")
     ticks = [figures.label(", ".join(indices)) for indices in members.values()]
     sets = ", ".join(model.spec._indexing.families[family])
     if len(members) <= len(figures.COLOURS):
@@ -117,7 +120,10 @@ def draw_production(axes: Axes, model: Model) -> bool:
     production = Production(model)
     curve, best = production.curve(), production.maximum()
     figures.name_axes(
-        axes, model.equations.abundance_label, "Sustainable harvest", "Production curve"
+        axes,
+        with_unit(model, "abundance", model.equations.abundance_label),
+        "Sustainable harvest",
+        "Production curve",
     )
     if not best.harvest[0] > 0:
         axes.text(

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from bioecon.history.derived import mohns_rho
 from bioecon.history.sampling import Design
 from bioecon.model.model import Model
+from bioecon.results.labels import in_words, with_unit
 from bioecon.results.plots import figures
 from bioecon.results.plots.dynamics import draw_production, from_zero
 
@@ -18,7 +19,9 @@ from bioecon.results.plots.dynamics import draw_production, from_zero
 def draw_fan(axes: Axes, model: Model, trajectory: pd.DataFrame, centre: str, label: str) -> None:
     figures.band(axes, *(trajectory[c] for c in ("year", "lower", "upper")), label="95% interval")
     axes.plot(trajectory["year"], trajectory[centre], color=figures.BLUE, label=label)
-    figures.name_axes(axes, "Year", model.equations.abundance_label, "Stock")
+    figures.name_axes(
+        axes, "Year", with_unit(model, "abundance", model.equations.abundance_label), "Stock"
+    )
 
 
 def survey_style(position: int, line: str = "none") -> dict[str, Any]:
@@ -93,7 +96,9 @@ def draw_peels(model: Model, peels: pd.DataFrame, trajectory: pd.DataFrame, axes
     recent = trajectory[trajectory["year"] >= since]
     axes.plot(recent["year"], recent["abundance"], color=figures.BLUE)
     title = f"Retrospective (Mohn's rho {mohns_rho(peels, trajectory):.3f})"
-    figures.name_axes(axes, "Year", model.equations.abundance_label, title)
+    figures.name_axes(
+        axes, "Year", with_unit(model, "abundance", model.equations.abundance_label), title
+    )
     from_zero(axes)
 
 
@@ -141,7 +146,7 @@ def montecarlo(design: Design, details: Mapping[str, pd.DataFrame]) -> Figure:
         axes.hist(
             known[name], 40, range=(ends[0], ends[1]), weights=known["weight"], color=figures.SKY
         )
-        figures.name_axes(axes, name, "Share of the draws")
+        figures.name_axes(axes, in_words(model, name), "Share of the draws")
     figures.legend(figure, [stock])
     return figure
 

@@ -14,6 +14,7 @@ from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.optimum.steady.search import System
+from bioecon.results.labels import with_unit
 from bioecon.results.plots import figures
 from bioecon.results.plots.dynamics import (
     draw_family,
@@ -59,7 +60,7 @@ def steady_states(
         state = model.equations.states[0]
         shown = {
             **dict(list(labels.items())[:5]),
-            "payoff": "Payoff a year",
+            "payoff": with_unit(model, "payoff", "Payoff a year"),
             f"shadow_{state.name}": f"Shadow price of {state.name}",
         }
     elif model.equations.families:
@@ -103,7 +104,7 @@ def _profiles(model: Model, table: pd.DataFrame, labels: Mapping[str, str]) -> F
             name = f"{row['kind'].title()}, {row['verdict']}"
             axes.plot([*row[[*members]]], marker + dashes, color=colour, markersize=3, label=name)
         sets, shown = model.spec._indexing.families[family], math.ceil(len(members) / 8)
-        figures.name_axes(axes, ", ".join(sets), labels[family].removesuffix(" (total)"))
+        figures.name_axes(axes, ", ".join(sets), labels[family].replace(" (total)", ""))
         ticks = [figures.label(", ".join(indices)) for indices in members.values()]
         axes.set_xticks(range(0, len(members), shown), ticks[::shown])
         from_zero(axes)

@@ -6,12 +6,13 @@ from matplotlib.figure import Figure
 
 from bioecon.model.model import Model
 from bioecon.output.terminal import number
-from bioecon.policy.projection import CRITICAL, HEALTHY
+from bioecon.policy.zones import Zones
+from bioecon.results.labels import with_unit
 from bioecon.results.plots import figures
 from bioecon.results.plots.dynamics import from_zero
 
 
-def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, reference: float) -> Figure:
+def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, zones: Zones) -> Figure:
     figure, panels = figures.panels(4, f"{model.title}: scenarios")
     stock, harvest, bars, frontier = panels
     risky = "p_collapse" in table and table["p_collapse"].notna().any()
@@ -54,24 +55,34 @@ def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, reference:
             clip_on=False,
         )
     for level, name in (
-        ((HEALTHY, "healthy\nabove"), (CRITICAL, "critical\nbelow"))
-        if np.isfinite(reference)
+        ((zones.healthy, "healthy\nabove"), (zones.critical, "critical\nbelow"))
+        if np.isfinite(zones.reference)
         else ()
     ):
-        stock.axhline(level * reference, color=figures.GREY, linewidth=0.8, linestyle=":")
+        stock.axhline(level * zones.reference, color=figures.GREY, linewidth=0.8, linestyle=":")
         stock.annotate(
             name,
-            (1.01, level * reference),
+            (1.01, level * zones.reference),
             xycoords=("axes fraction", "data"),
             va="center",
             color="#555555",
             fontsize=8,
         )
     median = " (median)" if "lower" in paths else ""
-    figures.name_axes(stock, "Year", model.equations.abundance_label, "Stock" + median)
+    figures.name_axes(
+        stock,
+        "Year",
+        with_unit(model, "abundance", model.equations.abundance_label),
+        "Stock" + median,
+    )
     taken = "Harvest" if model.is_harvest else "Controls"
-    figures.name_axes(harvest, "Year", taken, taken + median)
-    figures.name_axes(bars, value_label, "Scenario", "Value")
+    figures.name_axes(harvest, "Year", with_unit(model, "harvest", taken), taken + median)
+    figures.name_axes(
+        bars,
+        with_unit(model, "payoff" if value == "npv" else "harvest", value_label),
+        "Scenario",
+        "Value",
+    )
     figures.name_axes(
         frontier,
         "Share of years below the healthy level" if risky else "Lowest stock",

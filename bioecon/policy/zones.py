@@ -1,0 +1,60 @@
+"""The stock sizes at which a stock is healthy, and below which it is critical; cautious is between.
+
+They are worked out at the stated parameters and kept as shares of the unfished size, so that they
+move with each replicate's own.
+"""
+
+import math
+from typing import NamedTuple
+
+from bioecon.dynamics.production import unfished
+from bioecon.errors import InputError, located
+from bioecon.model.model import Model
+from bioecon.numerics import tolerances
+from bioecon.policy.rules import Manager
+
+
+class Zones(NamedTuple):
+    reference: float  # the unfished size; NaN for a model that has none, or that is no harvest
+    healthy: float = 0
+    critical: float = 0
+
+    def of(self, stock: float) -> str:
+        share = stock / self.reference * (1 + tolerances.ZERO) if self.reference else 1
+        return (
+            "healthy"
+            if share >= self.healthy
+            else "critical"
+            if share < self.critical
+            else "cautious"
+        )
+
+
+def reference_size(model: Model) -> float:
+    try:
+        return float(unfished(model)) if model.is_harvest else math.nan
+    except InputError:
+        return math.nan
+
+
+def zones_of(model: Model) -> Zones:
+    reference, stated = reference_size(model), model.spec.zones
+    if not reference > 0:
+        if stated != type(stated)():
+            raise InputError(
+                f"{model.name}: zones: there is no unfished size. Give a `reference`, or drop them."
+            )
+        return Zones(reference)
+    shares = []
+    for name, text in stated:
+        with located(f"{model.name}: zones.{name}"):
+            shares.append(round(Manager(model).level(text) / reference, 12))
+    zones = Zones(reference, *shares)
+    if not 0 <= zones.critical <= zones.healthy <= 1:
+        raise InputError(
+            f"{model.name}: zones: critical is {zones.critical:.0%} of the unfished size and "
+            "healthy "
+            f'{zones.healthy:.0%}. Give stock sizes in that order, up to 100%, like "0.4*bmsy" '
+            'and "0.8*bmsy".'
+        )
+    return zones
