@@ -29,6 +29,7 @@ from bioecon.results.wording import abridged, describe, levels, rounded, units_o
 
 _ERRORS = ("value_error", "state_error")
 _REGIMES = {"min": "its min", "max": "its max", "between": "a value between its bounds"}
+RUNAWAY = 1e5  # times a control's largest earlier value
 MOST_SWITCHES = 4  # that a note names
 
 
@@ -326,6 +327,14 @@ def _quality(paths: Sequence[Path], endless: bool) -> str:
 
 
 def _conditions(model: Model, one: Solved) -> Iterator[str]:
+    for control in (control for control in model.equations.controls if control.upper is None):
+        *earlier, last = np.abs(one.path.values[control.name])
+        if 0 < max(earlier, default=0) < last / RUNAWAY:
+            yield Caution(
+                f"{control.name} leaps to {last:.1g} at the end, where nothing may hold it back, "
+                "so "
+                "the value may have no maximum. Give it a `max`, or the stock a `scrap` value."
+            )
     for broken in one.breaches:
         yield f"The initial stock breaks {quote(broken.text)}, which applies from the second year."
     for point, verdict in filter(None, [one.end]):

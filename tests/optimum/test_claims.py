@@ -146,3 +146,9 @@ def test_a_list_is_proved_complete_only_when_it_is(name):
 def test_the_note_says_whether_the_list_is_proved_complete(make, seal):
     assert "is proved complete for X" in make().steady_state().notes[-1]
     assert "not proved complete" in seal.steady_state().notes[-1]
+
+
+@pytest.mark.parametrize("most", [None, "2"])
+def test_a_last_control_that_nothing_holds_back_is_not_passed_off_as_an_optimum(make, most):
+    lake = make("0.48*X + H + X^2/(1 + X^2)", "log(H) - 0.5*X^2", 0.3, most, 0.03)
+    assert ("may have no maximum" in " ".join(lake.optimize(horizon=200).warnings)) == (not most)
