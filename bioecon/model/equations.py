@@ -350,6 +350,13 @@ class Equations:
         repeats = {name for name, one in self.names.spec.series.items() if one.after == "repeat"}
         return waves or not repeats.isdisjoint(names_in(*(state.motion for state in self.states)))
 
+    def clocks(self, constraints: Iterable[Constraint] = ()) -> set[str]:
+        """Those of `t`, `year` and the series on which the problem depends."""
+        parts = [self.payoff, *(state.motion for state in self.states)]
+        parts += [bound for v in self.variables for bound in (v.lower, v.upper)]
+        parts += [c.expression for c in (*self.constraints, *constraints)]
+        return names_in(*(part for part in parts if part is not None)) & self.names.clocks
+
     def following(self, state: State, per_year: int = 0) -> sp.Expr:
         return self.time.following(state.motion, state.symbol, per_year)
 

@@ -331,6 +331,13 @@ class Model:
         changed = self.with_parameters({n: v for n, v in case.items() if n not in starts})
         return changed.with_initial({n.removeprefix("initial_"): case[n] for n in starts})
 
+    def need_discounting(self, rate: float) -> None:
+        if not rate:
+            raise InputError(
+                f"{self.name}: with no discounting, a value for ever is infinite. Give a "
+                "`horizon` in years."
+            )
+
     def need_control(self) -> None:
         if not self.equations.controls:
             raise InputError(

@@ -11,7 +11,7 @@ import numpy as np
 from bioecon.errors import InputError, SolveError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
-from bioecon.optimum.path.endless import Ending, endless, head, is_timed
+from bioecon.optimum.path.endless import Ending, endless, head
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.request import Terminal, initial_breaches, stated_constraints, terminal_values
 from bioecon.optimum.steady.long_run import own_destination
@@ -76,7 +76,7 @@ class Chain:
 
         if self.horizon is not None:
             return Solved(over(self.horizon), breaches, end)
-        path, ending = endless(model, rate, over, is_timed(model, constraints))
+        path, ending = endless(model, rate, over, bool(model.equations.clocks(constraints)))
         return Solved(path, breaches, ending=ending)
 
     def solve_all(self, cases: Iterable[Case]) -> list[Solved]:

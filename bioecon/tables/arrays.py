@@ -5,6 +5,7 @@ members and, for a matrix, the other headings are the columns' members.
 """
 
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -16,6 +17,8 @@ from bioecon.tables.numbers import text_of
 from bioecon.tables.table import Table
 from bioecon.tables.text import log
 
+_FIGURE = re.compile(r"\W*\d")
+
 
 def read_array(
     source: Source, layout: Layout, name: str, column: str | None, sets: Mapping[str, Sequence[str]]
@@ -23,7 +26,7 @@ def read_array(
     book = open_book(source)
     with located(book.name):
         table = _plain_table(book, layout)
-        labels = [table.find(index) for index in sets]
+        labels, said = [table.find(index) for index in sets], name
         if len(sets) == 2 and not all(labels):
             if column:
                 raise InputError(f"`column` needs columns headed {listing(sets)}. Add them.")
@@ -35,10 +38,17 @@ def read_array(
         else:
             keys = [label or table.columns[0] for label in labels]
             others = [heading for heading in table.columns if heading not in keys]
-            wanted = column or (others[0] if len(others) == 1 else name)
+            if len(others) > 1:  # remarks beside the values
+                others = [one for one in others if any(map(_FIGURE.match, table.labels(one)))]
+            if not (wanted := column or (others[0] if len(others) == 1 else table.find(name))):
+                raise InputError(
+                    f"say which column holds {name}: add column = NAME, from "
+                    f"{listing(table.columns[1:])}."
+                )
+            said = f"{name} from {quote(wanted)}"
             cells = [*zip(zip(*map(table.labels, keys)), table.numbers(wanted))]
         found = _by_members(cells, sets)
-    log.info("Read %s: %s, for %s.", book.name, "; ".join([name, *table.remarks]), listing(sets))
+    log.info("Read %s: %s, for %s.", book.name, "; ".join([said, *table.remarks]), listing(sets))
     return found
 
 

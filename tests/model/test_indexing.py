@@ -106,6 +106,7 @@ def test_two_sets_named_members_and_lags():
     "text",
     [
         "age,w\n1,0.2\n2,0.9\n3,1.7\n",
+        "a,Remarks,kg\n1,few weighed,0.2\n2,,0.9\n3,in 2020,1.7\n",
         "\ufeffWeights\r\n\r\nw;a;other\r\n1,7;3;0\r\n0,2;1;0\r\n0,9;2;0\r\n",
     ],
 )
@@ -125,6 +126,7 @@ def test_a_matrix_is_read_wide_or_long(write, text):
     ("text", "message"),
     [
         ("a,w\n1,1\n2,1\n", "no value for 3"),
+        ("a,kg,cm\n1,1,5\n2,1,5\n3,1,5\n", "say which column holds w"),
         ("a,w\n1,1\n2,1\n3,1\n4,1\n", "'4' is not in the set a"),
         ("a,w\n1,1\n2,1\n3,1\n3,2\n", "3 is given twice"),
     ],

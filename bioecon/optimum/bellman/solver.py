@@ -123,10 +123,8 @@ def rough(stage: Stage, starts: np.ndarray | None = None) -> Feedback:
 
 def _check(stage: Stage) -> None:
     name = stage.model.name
-    if stage.horizon is None and not stage.time.rate:
-        raise InputError(
-            f"{name}: with no discounting, a value for ever is infinite. Give a `horizon`."
-        )
+    if stage.horizon is None:
+        stage.model.need_discounting(stage.time.rate)
     if stage.horizon is None and stage.clocks:
         raise InputError(
             f"{name}: the problem changes with {listing(stage.clocks)}, so no one policy serves "

@@ -8,17 +8,15 @@ does so from year k, its whole present value is
 A path that never repeats is followed until its discounted payoffs are too small to count.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bioecon import limits
-from bioecon.errors import InputError, SolveError
-from bioecon.model.equations import Constraint
+from bioecon.errors import SolveError
 from bioecon.model.model import Model
-from bioecon.model.variables import names_in
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.planner import Path
 
@@ -40,11 +38,7 @@ def endless(
     `solve` gives a path of at least so many years. A `timed` problem can rest for a while and
     then change, so no repeat is trusted.
     """
-    if not rate:
-        raise InputError(
-            f"{model.name}: with no discounting, a value for ever is infinite. Give a `horizon` "
-            "in years."
-        )
+    model.need_discounting(rate)
     time = model.time(rate)
     horizon = time.periods(FIRST)
     longest = int(
@@ -75,16 +69,6 @@ def endless(
                 "`horizon` in years."
             )
         horizon *= 2
-
-
-def is_timed(model: Model, constraints: Sequence[Constraint]) -> bool:
-    """Whether the problem involves `t`, `year` or a series."""
-    equations = model.equations
-    parts = [equations.payoff, *(state.motion for state in equations.states)]
-    parts += [bound for v in equations.variables for bound in (v.lower, v.upper)]
-    parts += [c.expression for c in (*equations.constraints, *constraints)]
-    clocks = equations.names.clocks
-    return bool(names_in(*(part for part in parts if part is not None)) & clocks)
 
 
 def _repeat(path: Path, weights: np.ndarray) -> tuple[int, Ending] | None:
