@@ -15,11 +15,13 @@ from bioecon import limits
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, located, unknown
 from bioecon.model import records
-from bioecon.model.equations import Constraint, Equations, Names, build, read_constraints
+from bioecon.model.build import build
+from bioecon.model.equations import Constraint, Equations, read_constraints
 from bioecon.model.expression import Scope, parse
 from bioecon.model.flatten import flatten
 from bioecon.model.indexing import OutOfRange
 from bioecon.model.lists import Numbers, grid, pair, to_float, to_list
+from bioecon.model.names import Names
 from bioecon.model.pace import paced
 from bioecon.model.problem_file import bundled_problems, find, line_of, read_spec, spec_from
 from bioecon.model.records import History, Survey

@@ -10,8 +10,9 @@ import sympy as sp
 
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import schema
-from bioecon.model.equations import Equations, Names
+from bioecon.model.equations import Equations
 from bioecon.model.expression import Scope, is_name, parse
+from bioecon.model.names import Names
 from bioecon.model.variables import YEAR, internal
 from bioecon.output.terminal import number
 from bioecon.tables.book import Purpose, open_book
