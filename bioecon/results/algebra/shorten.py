@@ -27,12 +27,14 @@ SHORT, LONG = 4, 150  # lengths: a form that may come first, and one that is not
 
 def tidy(time: Time, expression: sp.Expr) -> sp.Expr:
     """In terms of the discount rate, and in the shortest of a few forms."""
+    has_root = any(n.is_Pow and n.exp == sp.S.Half and n.base.is_Add for n in nodes([expression]))
     with suppress(OutOfWork):  # what cancels does so at less cost in the discount factor
-        expression = min(expression, Budget(TIDYING).factor(expression), key=length)
+        if not has_root and length(expression) > LONG / 3:
+            expression = min(expression, Budget(TIDYING).factor(expression), key=length)
     forms = [sp.powsimp(expression.xreplace({RHO: replace(time, rate=_RATE).rho}))]
-    for rewrite in (_factored, _by_parts) if length(expression) < LONG else ():
-        with suppress(OutOfWork):
-            forms.append(rewrite(forms[0], Budget(TIDYING)))
+    with suppress(OutOfWork):
+        if length(expression) < LONG:
+            forms.append((_by_parts if has_root else _factored)(forms[0], Budget(TIDYING)))
             forms += _divided(forms[-1])
     return min(forms, key=length).xreplace({_RATE: DISCOUNT})
 
