@@ -24,7 +24,7 @@ class Panel:
     label: str
     ticks: list[tuple[float, str]]  # height and text
     paths: list[str]  # for each rate
-    rests: list[list[float]]  # for each rate, the heights of its optimal steady states
+    rests: list[list[tuple[float, bool]]]  # each rate's steady states: height, and if optimal
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ def _ticks(low: float, high: float, whole: bool = False) -> np.ndarray:
     return np.asarray(MaxNLocator(4, integer=whole, steps=[1, 2, 5, 10]).tick_values(low, high))
 
 
-def _panel(label: str, across: np.ndarray, paths: np.ndarray, rests: Sequence[np.ndarray]) -> Panel:
-    """The last years may mine the stock, so they do not set the scale."""
+def _panel(label: str, across: np.ndarray, paths: np.ndarray, rests: Sequence[pd.Series]) -> Panel:
+    """`rests` are indexed by verdict. The last years, which may mine the stock, set no scale."""
     usual = np.hstack([paths[:, : 1 + int(0.8 * paths.shape[1])].ravel(), *rests, 0])
     ticks = _ticks(usual.min(), usual.max() if np.ptp(usual) else 1)
 
@@ -59,7 +59,8 @@ def _panel(label: str, across: np.ndarray, paths: np.ndarray, rests: Sequence[np
 
     every = slice(None, None, 1 + len(across) // MOST_POINTS)
     lines = [" ".join(map("{:.1f},{}".format, across[every], height(one[every]))) for one in paths]
-    return Panel(label, [*zip(height(ticks), map(rounded, ticks))], lines, [*map(height, rests)])
+    marks = [[*zip(height(one.to_numpy()), one.index == "optimal")] for one in rests]
+    return Panel(label, [*zip(height(ticks), map(rounded, ticks))], lines, marks)
 
 
 def _caption(model: Model, path: Path, states: pd.DataFrame | None) -> str:
@@ -82,8 +83,8 @@ def slider(
         return None
     tables, labels = zip(*(with_totals(model, pd.DataFrame(path.decided)) for path in paths))
     states = [None if steady is None else steady[steady["discount"] == rate] for rate in solved]
-    optimal = [
-        None if rows is None else with_totals(model, rows.query("verdict == 'optimal'"))[0]
+    resting = [
+        None if rows is None else with_totals(model, rows)[0].set_index("verdict")
         for rows in states
     ]
     dates = model.dates(count)
@@ -94,7 +95,7 @@ def slider(
             labels[0][name],
             WIDTH * (dates - dates[0]) / span,
             np.array([table[name] for table in tables]),
-            [np.empty(0) if rows is None else rows[name].to_numpy() for rows in optimal],
+            [pd.Series(dtype=float) if rows is None else rows[name] for rows in resting],
         )
         for name in (names if len(names) <= MOST_PANELS else [*names[: MOST_PANELS - 1], names[-1]])
     ]

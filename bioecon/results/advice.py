@@ -46,7 +46,8 @@ def recommendation(model: Model, table: pd.DataFrame, labels: Mapping[str, str |
     else:
         lead = f"There are no policies{test}. The safest is {name}."
     row = significant(table).loc[chosen.name]
-    facts = [f"it takes {amount(model, 'first_harvest', row)} in the first year"] * model.is_harvest
+    when = model.first_year or "the first year"
+    facts = [f"it takes {amount(model, 'first_harvest', row)} in {when}"] * model.is_harvest
     facts.append(
         f"its {'present value' if is_paid else 'mean harvest'} is {amount(model, measure, row)}"
     )

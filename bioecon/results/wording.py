@@ -10,6 +10,7 @@ from bioecon.errors import listing
 from bioecon.model.model import Model
 from bioecon.model.variables import Variable
 from bioecon.output.terminal import number
+from bioecon.results.labels import in_words
 
 _COSTS = {"payoff": "cost", "npv": "present_cost"}
 KINDS = {
@@ -75,7 +76,9 @@ def units_of(model: Model, columns: Iterable[str]) -> str:
     groups: dict[str, list[str]] = {}
     for name in columns:
         if unit := model.equations.unit(_MEASURED_AS.get(name, name)):
-            groups.setdefault(unit, []).append(name.replace("_", " "))
+            groups.setdefault(unit, []).append(
+                name if name in model.equations.variable_names else in_words(model, name)
+            )
     return " ".join(f"In {unit}: {listing(names, 4)}." for unit, names in groups.items())
 
 

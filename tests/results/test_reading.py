@@ -84,7 +84,7 @@ def test_prose_is_rounded_to_what_is_known(figures, words):
 def test_units_reach_prose_tables_and_pictures_but_no_column(make):
     plain, stated = make(), make(sections={"units": {"X": "t", "H": "t", "payoff": "euros"}})
     result = stated.steady_state()
-    assert "X at 45 t" in result.notes[0] and "In t: X, H. In euros: payoff." in result.text(
+    assert "X at 45 t" in result.notes[0] and "In t: X, H. In euros: payoff a year." in result.text(
         width=200
     )
     assert result.table.equals(plain.steady_state().table)
