@@ -151,7 +151,8 @@ def _answer(
     ]
     if gaps:
         yield Answer(
-            f"They are within {math.ceil(max(gaps)):,} of {source} in {model.spec.source}."
+            f"The analytic values are within {math.ceil(max(gaps)):,} of {source} in "
+            f"{model.spec.source}."
         )
 
 

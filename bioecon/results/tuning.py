@@ -7,7 +7,7 @@ import pandas as pd
 
 from bioecon.errors import listing
 from bioecon.model.shocks import read_risk
-from bioecon.output.terminal import View, number
+from bioecon.output.terminal import View, number, significant
 from bioecon.policy.tuning import Tuner
 from bioecon.results.result import Answer, Caution, Figure, Result
 from bioecon.results.wording import amount, joined, rounded
@@ -30,7 +30,8 @@ class Tuning(Result):
 
     def _views(self, verbose: bool) -> list[View]:
         shown = self._table[~self._table["name"].str.endswith(("_lower", "_median", "_upper"))]
-        shown = shown if verbose else shown[shown["name"].isin([*self._free, *self._headlines])]
+        if not verbose:
+            shown = significant(shown[shown["name"].isin([*self._free, *self._headlines])], 4)
         return [View(shown.dropna(axis=1, how="all"), mixed=True)]
 
     def _draw(self) -> Figure:
