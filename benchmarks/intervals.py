@@ -1,6 +1,7 @@
 """How often `assess`, with its default priors, holds the truth. All data here are synthetic.
 
-It takes the number of stocks at each process error, and the number of cores.
+It takes the first seed, and the one after the last. Seeds below 200 were seen while the default
+priors were chosen, so the usual run leaves them out.
 """
 
 import sys
@@ -32,9 +33,9 @@ def trial(process_sd: float, seed: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    count, jobs = map(int, sys.argv[1:] or (200, -1))
-    tasks = (delayed(trial)(sd, seed) for seed in range(count) for sd in (0, 0.1, 0.2))
-    trials = pd.DataFrame(Parallel(jobs, verbose=1)(tasks)).astype(float)
+    seeds = range(*map(int, sys.argv[1:] or (200, 400)))
+    tasks = (delayed(trial)(sd, seed) for seed in seeds for sd in (0, 0.1, 0.2))
+    trials = pd.DataFrame(Parallel(-1, verbose=1)(tasks)).astype(float)
     ways = {name: np.nanmedian if "width" in name else np.mean for name in trials.columns[1:]}
     print("Shares of the stocks, and the median of upper over lower:")
     print(

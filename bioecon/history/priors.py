@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import sympy as sp
 from scipy.optimize import minimize_scalar
 from scipy.special import logit
@@ -23,7 +24,8 @@ from bioecon.model.shocks import PROCESS_SD
 from bioecon.numerics import tolerances
 
 FINALS = ("final_over_unfished", "final")  # derived quantities that may have a prior
-CATCHES_IN_STOCK = 8  # a stock's size, as a multiple of its largest catch
+PEAK_YEARS = 5  # are averaged, since one year's catch is partly luck
+CATCHES_IN_STOCK = 8  # a stock's size, as a multiple of its peak catch
 WEAK = 1.0  # the sd of the log of a default prior
 
 
@@ -182,8 +184,10 @@ def default_prior(replay: Replay, name: str, counts: Sequence[float]) -> Prior:
     model = replay.model
     value, stated = model.parameters[name], model.spec.ranges.get(name)
     if (per_unit := stock_per_unit(model, name)) and stated is None:
-        catch = replay.recorded_catch()
-        if size := max([CATCHES_IN_STOCK * catch.max(), catch.sum() / 2, *counts]):
+        catch = pd.Series(replay.recorded_catch())
+        peak = catch.rolling(min(PEAK_YEARS, len(catch))).mean().max()
+        # The total matters for a slow stock that was mined for a long time.
+        if size := max([CATCHES_IN_STOCK * peak, catch.sum() / 4, *counts]):
             return weak(size / per_unit, WEAK)
     if stated and not 0 < stated[0] <= value <= stated[1]:
         return Prior(Distribution("uniform", stated), is_default=True)

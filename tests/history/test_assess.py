@@ -158,7 +158,7 @@ def test_it_converges_holds_the_truth_and_has_the_rows_of_a_fit(assessed):
     assert all(rows["lower"][name] < value < rows["upper"][name] for name, value in TRUTH.items())
     draws = assessed.details["draws"]
     np.testing.assert_allclose(draws["msy"], draws["r"] * draws["K"] / 4, rtol=1e-8)
-    assert "lognormal(0.1, 0.7)" in repr(assessed) and len(assessed.plot().axes) == 11
+    assert "lognormal(0.1, 1)" in repr(assessed) and len(assessed.plot().axes) == 11
 
 
 def test_the_checks_follow_from_the_tables(assessed):

@@ -30,7 +30,7 @@ log = logging.getLogger("bioecon")
 
 CV = internal("cv")
 # The median, and the sd of the log, of each error's default prior.
-PROCESS, UNSTATED, ADDED = (0.1, 0.7), (0.15, 0.8), (0.05, 1.0)
+PROCESS, UNSTATED, ADDED = (0.1, 1.0), (0.15, 0.8), (0.05, 1.0)
 
 
 class Index(NamedTuple):
