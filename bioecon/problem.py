@@ -885,12 +885,14 @@ def load(problem: str | os.PathLike[str] | Mapping[str, Any]) -> Problem:
         InputError: The problem is not found, or has a fault. The message names the key.
 
     Example:
-        >>> stock = bioecon.load({
-        ...     "parameters": {"r": 0.5, "K": 100},
-        ...     "states": {"X": {"initial": "K", "next": "X + r*X*(1 - X/K) - H"}},
-        ...     "controls": {"H": {"max": "X"}},
-        ...     "economics": {"payoff": "H", "discount": 0.05},
-        ... })
+        >>> stock = bioecon.load(
+        ...     {
+        ...         "parameters": {"r": 0.5, "K": 100},
+        ...         "states": {"X": {"initial": "K", "next": "X + r*X*(1 - X/K) - H"}},
+        ...         "controls": {"H": {"max": "X"}},
+        ...         "economics": {"payoff": "H", "discount": 0.05},
+        ...     }
+        ... )
         >>> print(round(stock.steady_state().table["X"][0], 6))
         45.0
     """
