@@ -199,10 +199,10 @@ def test_a_saved_assessment_projects_with_each_draws_process_error_and_repeats(a
     grown = draws.eval("N + r*N*(1 - N/K)").to_numpy() * np.exp(
         draws["process_sd"].to_numpy() * normal
     )
-    row = saved.scenarios({"none": "moratorium"}, horizon=1, replicates=100_000).table.iloc[0]
-    assert (row["final_lower"], row["final_upper"]) == pytest.approx(
-        np.quantile(grown, [0.025, 0.975]), rel=0.01
-    )
+    run = saved.scenarios({"none": "moratorium"}, horizon=1, replicates=100_000)
+    ends = run.table.loc[0, ["final_lower", "final_upper"]]
+    error = (0.025 * 0.975 / 100_000) ** 0.5  # of the share below a sampled percentile
+    assert [(grown < end).mean() for end in ends] == pytest.approx([0.025, 0.975], abs=4 * error)
     chance = saved.kobe([0], horizon=2, replicates=50_000).table["p_not_overfished"][1]
     assert chance == pytest.approx((grown >= draws["K"].to_numpy() / 2).mean(), abs=0.01)
     assert "risk" in saved.policy().details and "N_lower" in saved.steady_state().table

@@ -58,7 +58,7 @@ def drawing() -> Iterator[None]:
             yield
         except BioeconError:
             raise
-        except (ArithmeticError, ValueError) as error:  # as an axis that reaches 1e308 gives
+        except (ArithmeticError, IndexError, ValueError) as error:  # from an axis near 1e308
             raise InputError(
                 f"the result cannot be drawn ({error}). Look in its table for numbers that are "
                 "absurdly large, and check the equations and their units."
