@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from bioecon.output.files import PathLike
 from bioecon.output.terminal import View, significant
 from bioecon.policy.kobe import kobe_matrix
 from bioecon.results.result import Answer, Caution, Figure, Result
-from bioecon.results.wording import chance, with_interval
+from bioecon.results.wording import chance, estimated
 
 if TYPE_CHECKING:
     import xarray
@@ -171,19 +172,13 @@ def assess(
 
 def _status(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     rows = found.table.set_index("name")
-
-    def interval(name: str, measured_as: str) -> str:
-        estimate, low, high = rows.loc[name, ["estimate", "lower", "upper"]]
-        return with_interval(estimate, low, high, found.model.equations.unit(measured_as))
-
-    words = (
-        f"At the start of {found.replay.years[-1]} the stock is {interval('final', 'abundance')}."
-    )
+    interval = partial(estimated, found.model, rows)
+    words = f"At the start of {found.replay.years[-1]} the stock is {interval('final')}."
     if "kobe" in details:
         chances = details["kobe"].set_index(["overfished", "overfishing"])["probability"]
         low, fast = (chances.xs(True, level=level).sum() for level in chances.index.names)
         words += (
-            f" MSY is {interval('msy', 'harvest')} a year. The chance that the stock is below "
+            f" MSY is {interval('msy')} a year. The chance that the stock is below "
             "the size that "
             f"gives it is {chance(low)}, and that the last harvest rate was above the rate that "
             "does, "

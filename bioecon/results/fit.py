@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -18,7 +19,7 @@ from bioecon.model.model import Model
 from bioecon.output.files import PathLike
 from bioecon.output.terminal import View, significant
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
-from bioecon.results.wording import joined, with_interval
+from bioecon.results.wording import estimated, joined
 from bioecon.tables.text import log
 
 
@@ -175,17 +176,13 @@ def _doubts(found: Fitted) -> Iterator[str]:
 
 def _answer(model: Model, table: pd.DataFrame, names: Sequence[str]) -> Answer:
     rows = table.set_index("name")
-
-    def interval(name: str, measured_as: str = "") -> str:
-        estimate, low, high = rows.loc[name, ["estimate", "lower", "upper"]]
-        return with_interval(estimate, low, high, model.equations.unit(measured_as))
-
+    interval = partial(estimated, model, rows)
     words = f"The surveys give {joined([f'{name} = {interval(name)}' for name in names])}."
     wanted = ["msy", "b_over_bmsy", "f_over_fmsy"]
     if set(wanted) <= set(rows.index) and (rows["status"][wanted] == "").all():
         _, size, rate = rows.loc[wanted, "estimate"]
         words += (
-            f" MSY is {interval('msy', 'harvest')} a year. The stock ends at {size:.0%} of the "
+            f" MSY is {interval('msy')} a year. The stock ends at {size:.0%} of the "
             "size "
             f"that gives it, and the last harvest rate was {rate:.0%} of the rate that does."
         )

@@ -11,7 +11,7 @@ from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
 from bioecon.output.files import PathLike
 from bioecon.output.terminal import View, significant, thinned
 from bioecon.results.result import Answer, Caution, Figure, Result
-from bioecon.results.wording import with_interval
+from bioecon.results.wording import estimated
 
 FEW_DRAWS = 200  # an effective sample below this gets a warning
 
@@ -102,12 +102,8 @@ def montecarlo(sample: Sample) -> MonteCarlo:
 
 def _notes(sample: Sample, count: int) -> Iterator[str]:
     size, required = f"{sample.effective_size:,.0f}", " and ".join(sample.settings["require"])
-    final = sample.table.set_index("name").loc["final", ["median", "lower", "upper"]]
-    unit = sample.design.model.equations.unit("abundance")
-    yield Answer(
-        "The history ends with a median stock of "
-        f"{with_interval(final['median'], final['lower'], final['upper'], unit)}."
-    )
+    final = estimated(sample.design.model, sample.table.set_index("name"), "final", "median")
+    yield Answer(f"The history ends with a median stock of {final}.")
     how = "No surveys weight the draws, so a drawn parameter's interval is only that of its input."
     how = "Draws are weighted by the surveys." if sample.design.weighted else how
     yield f"{how} Limits are 2.5 and 97.5 percentiles. The effective sample size is {size}."

@@ -129,8 +129,9 @@ class Result:
         """In the order of reading: warnings come before the figures that they qualify."""
         views, kinds = self._views(verbose), (str, Aside) if verbose else (str,)
         rest = [note for note in self.notes if type(note) in kinds]
-        sizes = [[view.table.shape for view in some] for some in (views, self._views(True))]
-        if not verbose and (sizes[0] != sizes[1] or Aside in map(type, self.notes)):
+        if not verbose and (
+            Aside in map(type, self.notes) or _shapes(views) != _shapes(self._views(True))
+        ):
             rest.append(MORE)
         return [*self.warnings, *filter(None, [self._answer]), *views, *rest]
 
@@ -182,6 +183,10 @@ class _Detail(Result):
 
     def _views(self, verbose: bool) -> list[View]:
         return [selected(self._table, 200, "rows")]
+
+
+def _shapes(views: list[View]) -> list[tuple[int, int]]:
+    return [view.table.shape for view in views]
 
 
 def html_table(view: View, word: Callable[[str], str] = str) -> str:

@@ -88,6 +88,13 @@ def amount(model: Model, name: str, row: Mapping[str, Any]) -> str:
     return with_interval(row[name], row.get(f"{name}_lower"), row.get(f"{name}_upper"), unit)
 
 
+def estimated(model: Model, rows: pd.DataFrame, name: str, centre: str = "estimate") -> str:
+    """The same from `rows` of estimates, which are indexed by name. A parameter has no unit."""
+    estimate, lower, upper = rows.loc[name, [centre, "lower", "upper"]]
+    unit = "" if name in model.parameters else model.equations.unit(_MEASURED_AS.get(name, name))
+    return with_interval(estimate, lower, upper, unit)
+
+
 def levels(model: Model, row: Mapping[str, Any], variables: Sequence[Variable]) -> str:
     """Like `pups at 396,000 and seals at 2.2 million`."""
     if variables is model.equations.states and model.equations.is_large:
