@@ -8,7 +8,7 @@ from timing import agree, show, timed
 
 import bioecon
 from bioecon.history.solutions import solve_cases
-from bioecon.model.model import load_model
+from bioecon.model.loading import load_model
 from bioecon.model.problem_file import BUNDLED
 from bioecon.published.gray_whale import SETTINGS, hitter_runs
 

@@ -15,7 +15,8 @@ from bioecon.history.catches import with_catches, with_surveys
 from bioecon.history.losses import Loss
 from bioecon.history.saved import checked_for_edits
 from bioecon.model.lists import Numbers
-from bioecon.model.model import Model, load_model
+from bioecon.model.loading import load_model
+from bioecon.model.model import Model
 from bioecon.output.files import PathLike, reading
 from bioecon.results.library import library
 from bioecon.results.result import Result

@@ -10,7 +10,8 @@ import pandas as pd
 from bioecon.errors import InputError, SolveError, located, unknown
 from bioecon.history.solutions import Target, read_target, solve_cases, target_size
 from bioecon.model.lists import Numbers, pair, to_list
-from bioecon.model.model import Model, load_model
+from bioecon.model.loading import load_model
+from bioecon.model.model import Model
 from bioecon.model.records import History, catch_key
 from bioecon.model.variables import names_in
 from bioecon.workers import progress

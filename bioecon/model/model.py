@@ -1,7 +1,6 @@
 """`Model`: equations, parameter values and data. Every solver takes one."""
 
 import math
-import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -13,24 +12,21 @@ import sympy as sp
 
 from bioecon import limits
 from bioecon.compile.tape import evaluate
-from bioecon.errors import InputError, listing, located, unknown
+from bioecon.errors import InputError, located, unknown
 from bioecon.model import records
 from bioecon.model.build import build
 from bioecon.model.equations import Constraint, Equations, read_constraints
 from bioecon.model.expression import Scope, parse
 from bioecon.model.flatten import flatten
-from bioecon.model.indexing import OutOfRange
-from bioecon.model.lists import Numbers, grid, pair, to_float, to_list
+from bioecon.model.lists import Numbers, grid, to_float, to_list
 from bioecon.model.names import Names
 from bioecon.model.pace import paced
-from bioecon.model.problem_file import bundled_problems, find, line_of, read_spec, spec_from
 from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec, validate
 from bioecon.model.time import Time
 from bioecon.model.values import Values
 from bioecon.model.variables import TIME, bases_in, every_lag, names_in, read_key, without_lags
 from bioecon.numerics import tolerances
-from bioecon.output.files import reading
 from bioecon.tables.text import log
 
 SAVED = "in the saved estimates, "  # begins each of their warnings
@@ -501,66 +497,3 @@ class Model:
                         "it."
                     )
         return self
-
-
-def load_model(problem: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
-    """Read a problem, by path or bundled name, or from a mapping with a file's keys."""
-    if not isinstance(problem, Mapping | str | os.PathLike):
-        raise InputError(f"`problem` is a name, a path or a mapping, not {type(problem).__name__}.")
-    with reading() as read:
-        if isinstance(problem, Mapping):
-            spec, name = spec_from(problem, "the problem"), "the problem"
-        else:
-            spec, name = read_spec(path := find(problem)), str(path)
-            name = path.stem if path in bundled_problems().values() else name
-        try:
-            model = model_of(spec, name)
-        except OutOfRange as error:
-            line = None if isinstance(problem, Mapping) else line_of(path, error.text)
-            raise InputError(str(error).replace(": ", f": line {line}, ", bool(line))) from None
-    return replace(model, sources=frozenset(read))
-
-
-def model_of(spec: Spec, name: str) -> Model:
-    with located(name):
-        spec = flatten(spec)
-    if spec.economics.discount is not None:
-        with located(f"{name}: economics.discount"):
-            check_discount(spec.economics.discount)
-    model = Model(ProblemFile(spec, name), dict(spec.parameters), spec.economics.discount).checked()
-    if (factor := spec.economics.discount_factor) is not None:
-        with located(f"{name}: economics.discount_factor"):
-            if model.discount is not None:
-                raise InputError("give this or `discount`, not both.")
-            model = replace(model, discount=model.rate_of(factor))
-    return model if spec.estimates is None else _at_estimates(model)
-
-
-def _at_estimates(model: Model) -> Model:
-    """A saved fit begins where its history ended."""
-    saved = model.spec.estimates
-    assert saved is not None
-    known = [*model.parameters, *model.equations.variable_names]
-    with located(f"{model.name}: estimates"):
-        for name in [*saved.final, *saved.draws]:
-            if read_key(name)[0] not in known:
-                raise unknown("name", name, known)
-        before = {name: to_float(value) for name, value in map(pair, saved.as_saved or ())}
-        if len({len(column) for column in saved.draws.values()}) > 1:
-            raise InputError(
-                f"the draws of {listing(saved.draws)} differ in number. Save the fit again."
-            )
-    draws = pd.DataFrame(saved.draws) if any(saved.draws.values()) else None
-    # A value that was edited by hand replaces its draws, as one that is set does.
-    now = {**model.parameters, **saved.final}
-    edited = {read_key(name)[0] for name, value in before.items() if now.get(name) != value}
-    if edited:
-        log.info("Edited since saving, and so the same in every draw: %s.", listing(sorted(edited)))
-    return replace(
-        model,
-        given=dict(saved.final),
-        elapsed=saved.year - model.start,
-        draws=draws,
-        fixed=frozenset(edited),
-        warnings=tuple(SAVED + warning for warning in saved.warnings),
-    )

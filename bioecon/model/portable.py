@@ -9,7 +9,8 @@ import tomli_w
 
 from bioecon.errors import unknown
 from bioecon.model.flatten import as_written
-from bioecon.model.model import SAVED, Model, load_model
+from bioecon.model.loading import load_model
+from bioecon.model.model import SAVED, Model
 from bioecon.model.problem_file import bundled_problems
 from bioecon.model.records import Survey
 from bioecon.model.schema import FORMAT

@@ -9,7 +9,8 @@ import pandas as pd
 from bioecon.dynamics.production import Production
 from bioecon.history.solutions import solve_cases
 from bioecon.model.distributions import read_distribution
-from bioecon.model.model import Model, load_model
+from bioecon.model.loading import load_model
+from bioecon.model.model import Model
 from bioecon.model.problem_file import bundled_problems
 from bioecon.published.checks import (
     MISPRINT,

@@ -2,7 +2,8 @@
 
 import pandas as pd
 
-from bioecon.model.model import Model, load_model
+from bioecon.model.loading import load_model
+from bioecon.model.model import Model
 from bioecon.model.problem_file import bundled_problems
 from bioecon.published.checks import published_table
 

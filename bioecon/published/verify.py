@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bioecon.errors import listing, unknown
-from bioecon.model.model import Model, load_model
+from bioecon.model.loading import load_model
+from bioecon.model.model import Model
 from bioecon.model.problem_file import bundled_problems
 from bioecon.output.terminal import View
 from bioecon.published import bowheads, gray_whale, harp_seal

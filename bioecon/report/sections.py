@@ -9,7 +9,8 @@ from typing import TypeVar
 from bioecon.errors import InputError, SolveError
 from bioecon.history.montecarlo import sample
 from bioecon.history.saved import SAVED_DRAWS
-from bioecon.model.model import Model, model_of
+from bioecon.model.loading import model_of
+from bioecon.model.model import Model
 from bioecon.model.schema import validate
 from bioecon.model.shocks import read_risk, replicate_count
 from bioecon.policy.scenarios import Trial

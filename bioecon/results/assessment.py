@@ -19,7 +19,8 @@ from bioecon.history.derived import mohns_rho
 from bioecon.history.priors import Stated, as_texts, names_to_estimate, read_priors
 from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
 from bioecon.model.expression import Text
-from bioecon.model.model import Model, model_of
+from bioecon.model.loading import model_of
+from bioecon.model.model import Model
 from bioecon.model.schema import validate
 from bioecon.model.shocks import PROCESS_SD
 from bioecon.output.files import PathLike
