@@ -11,5 +11,6 @@ for axes in set(figure.axes) - set(shown):
 grid = figure.add_gridspec(1, 2)
 for place, axes in zip(grid, shown):
     axes.set_subplotspec(place)
+shown[-1].set_ylabel("Payoff a year, 1976 dollars")
 figure.set_size_inches(9, 3.1)
 figure.savefig(Path(__file__).with_name("harp-seal.png"), dpi=100)

@@ -116,7 +116,9 @@ class Result:
         return _Detail(
             title=self.title,
             _table=self._details[name],
-            notes=tuple(Aside(n) if isinstance(n, Answer) else n for n in self.notes),
+            notes=tuple(
+                Aside(n) if isinstance(n, Answer) and self.passed else n for n in self.notes
+            ),
             passed=self.passed,
             _whole=self,
         )

@@ -6,10 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import synthetic
 
 from bioecon import InputError
+from bioecon.results.result import Answer, Result
 from bioecon.results.wording import with_interval
 
 FIT = Path(__file__).parents[1] / "stored/format-1-fit.toml"
@@ -143,3 +145,22 @@ def test_the_shell_completes_commands_and_problems(line, offered):
         text=True,
     )
     assert run.stdout.split() == [offered]
+
+
+def test_under_shocks_the_advice_passes_over_a_policy_that_risks_collapse(make):
+    risky = make(discount=0.9, sections={"risk": {"shocks": {"X": "lognormal(1, 0.05)"}}})
+    policies = {"mine": "rate(1)", "keep": "rate(0.2)"}
+    advice = risky.scenarios(policies, horizon=20, replicates=200).notes[0]
+    assert 'at most a 5% chance of collapse, "keep" earns most' in advice
+    assert advice.endswith("but its chance of collapse is over 99%.")
+
+
+def test_a_further_table_does_not_hide_that_its_check_failed():
+    failed = Result(
+        title="",
+        _table=pd.DataFrame(),
+        notes=(Answer("FAILED"),),
+        passed=False,
+        _details={"more": pd.DataFrame({"x": [1]})},
+    )
+    assert "FAILED" in failed._detail("more").text()
