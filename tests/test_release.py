@@ -55,14 +55,15 @@ def results(folder):
     stock = bioecon.load("schaefer").with_catches(synthetic.fishery())
     saved = bioecon.load(STORED / "format-1-fit.toml")
     higdon = bioecon.load("canada-greenland-bowhead").with_catches(synthetic.fishery())
+    logs = bioecon.load("log-utility")
     return {
         "steady": seal.steady_state(vary={"a": [15]}, elasticities=True),
         "steady of a saved fit": saved.steady_state(),
         "optimize": seal.optimize(horizon=5, vary={"a": [15]}),
         "optimize of a saved fit": saved.optimize(horizon=3),
         "program": seal.program(horizon=5).solve(),
-        "compare": bioecon.load("log-utility").compare(),
-        "derive": bioecon.load("log-utility").derive(),
+        "compare": logs.compare(),
+        "derive": logs.derive(),
         "equilibria": seal.equilibria(),
         "simulate": seal.simulate(vary={"r": [0.4]}),
         "scenarios": seal.scenarios(only="pbr", horizon=5),
@@ -78,6 +79,12 @@ def results(folder):
         "verify": bioecon.verify("bering-bowhead"),
         "report": whale.report(Path(folder, "report.html")),
         "list": bioecon.problems(),
+        "optimize for ever": logs.optimize(horizon="inf"),
+        "optimize in continuous time": bioecon.load("stock-pollutant").optimize(horizon=5),
+        "policy": logs.policy({"X": 1.1}),
+        "tune": seal.tune("rate(f)", {"f": (0, 0.2)}, horizon=5, replicates=20),
+        "kobe": saved.kobe(horizon=3),
+        "assess": stock.assess(draws=100, peels=1),
     }
 
 
@@ -137,7 +144,10 @@ def test_stored_files_of_every_format_still_open_whole(path):
     assert dict(problem.parameters) == document["parameters"]
     history = problem.simulate().table
     assert history["year"].tolist() == [*document["history"]["data"]["year"], saved["year"]]
-    assert history["N"].iloc[-1] == pytest.approx(saved["final"]["N"])
+    if saved["method"] != "assess":  # whose stock also has process errors
+        assert history["N"].iloc[-1] == pytest.approx(saved["final"]["N"])
+    resumed = problem.scenarios(only="moratorium", horizon=1, replicates=0).details["paths"]
+    assert resumed["N"].iloc[0] == saved["final"]["N"]
     result = problem.scenarios(only="moratorium", horizon=1, replicates=20_000)
     first = result.details["paths"].iloc[0]
     assert result.passed and first["year"] == saved["year"]
