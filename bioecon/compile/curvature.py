@@ -124,12 +124,13 @@ class _Prover:
         if self._in(exponent):
             return math.nan
         (low, high), inner = enclosure(exponent, self.box), self.of(base)
-        whole, positive = low == high and low % 1 == 0, self._sign(base) >= 0
+        whole = low == high and float(low).is_integer()
+        positive = self._sign(base) >= 0
         if low == high == 1:
             return inner
         if whole and low % 2 == 0 and low > 0 and inner == 0:
             return 1.0
-        if not (positive or (math.floor(high) < low and inner <= 0)):
+        if not (positive or (np.floor(high) < low and inner <= 0)):
             return math.nan
         if inner <= 0 and high <= 1 and (low >= 0 or high <= 0):
             return -1.0 if low >= 0 else 1.0
@@ -180,7 +181,7 @@ class _Prover:
         if not (node.is_Pow or isinstance(node, sp.log)) or not self._in(base := node.args[0]):
             return True
         low, high = enclosure(node.exp, self.box) if node.is_Pow else (0.5, 0.5)
-        if low == high and low % 1 == 0 and low >= 0:
+        if low == high and float(low).is_integer() and low >= 0:
             return True
         least, most = enclosure(base, self.box)
         if least > 0 or most < 0:
@@ -189,7 +190,7 @@ class _Prover:
         if all(self.of(factor) == 0 and self._sign(factor) >= 0 for factor in factors):
             return True
         # A linear base is zero only at an edge of the box, or of the domain.
-        return self.of(base) == 0 and bool(least == 0 or most == 0 or math.floor(high) < low)
+        return self.of(base) == 0 and bool(least == 0 or most == 0 or np.floor(high) < low)
 
 
 def _edges(low: float, high: float) -> np.ndarray:

@@ -41,7 +41,7 @@ def _log(a: Interval) -> Interval:
 
 def _power(a: Interval, b: Interval) -> Interval:
     exponent = np.ravel(b[0])[0]
-    if (np.ravel(b) != exponent).any():
+    if any(np.any(end != exponent) for end in b) or np.isinf(exponent):
         low, high = _product(b, _log(a))
         signed = a[0] < 0  # a whole power of a negative number
         return np.where(signed, -np.inf, np.exp(low)), np.where(signed, np.inf, np.exp(high))

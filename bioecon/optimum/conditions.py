@@ -22,11 +22,11 @@ from functools import cached_property, lru_cache
 import sympy as sp
 
 from bioecon.compile.derivatives import gradient_of
-from bioecon.compile.functions import Greatest, Least
 from bioecon.errors import InputError, listing
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
 from bioecon.model.variables import dated, internal, names_in, without_lags
+from bioecon.optimum.domain import bounds
 from bioecon.optimum.smooth import smooth
 
 RHO = internal("rho")
@@ -34,26 +34,6 @@ RHO = internal("rho")
 
 def shadow(state: str) -> sp.Symbol:
     return internal(f"shadow {state}")
-
-
-def bounds(equations: Equations) -> list[Constraint]:
-    """Every variable's bounds, as constraints."""
-    found = []
-    for variable in (*equations.controls, *equations.states):
-        for low in _each(variable.lower, Greatest, equations):
-            found.append(Constraint(f"{variable.name} >= {low}", variable.symbol - low))
-        for high in _each(variable.upper, Least, equations):
-            found.append(Constraint(f"{variable.name} <= {high}", high - variable.symbol))
-    return found
-
-
-def _each(bound: sp.Expr | None, tightest: type, equations: Equations) -> list[sp.Expr]:
-    """A bound like min(X, 400) is two bounds, neither with a kink."""
-    if bound is None or bound == -sp.oo:
-        return []
-    if bound.func is tightest and equations.varies(bound):
-        return [part for side in bound.args for part in _each(side, tightest, equations)]
-    return [bound]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,13 +10,14 @@ from bioecon.errors import InputError, quote
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
+from bioecon.optimum.domain import Domain, factors_of, is_restricted
 
 
-def smooth(model: Model, *expressions: sp.Expr, whole_powers: bool = False) -> tuple[sp.Expr, ...]:
+def smooth(model: Model, *expressions: sp.Expr, for_path: bool = False) -> tuple[sp.Expr, ...]:
     """Settle each `where` that the parameters decide, and refuse kinks in states or controls.
 
-    With `whole_powers`, an exponent that is now a whole number becomes that number, since x^2
-    is defined where x^z is not.
+    `for_path`, an exponent that is now a whole number becomes that number, since x^2 is defined
+    where x^z is not. A `where` on time is then kept, to be settled in each year.
     """
     for name in model.equations.listed[:1]:
         raise InputError(
@@ -28,14 +29,19 @@ def smooth(model: Model, *expressions: sp.Expr, whole_powers: bool = False) -> t
     answers = tuple(
         bool(gap < 0) for gap in tape_of(*(t.args[0] - t.args[1] for t in tests))(values)
     )
-    powers = tape_of(*exponents)(values) if whole_powers else []
+    powers = tape_of(*exponents)(values) if for_path else []
     whole = tuple(
         (e, int(value)) for e, value in zip(exponents, powers) if float(value).is_integer()
     )
-    try:
-        return _settled(model.equations, expressions, tuple(zip(tests, answers)), whole)
-    except InputError as error:
-        raise InputError(f"{model.name}: {error}") from None
+    settled = _settled(model.equations, expressions, tuple(zip(tests, answers)), whole, for_path)
+    for node in _possible_kinks(model.equations, settled):
+        if not node.is_Pow or Domain(model).is_kink(node):
+            raise InputError(
+                f"{model.name}: {quote(node)} has a kink, and an optimum needs derivatives. State "
+                "the limit as a min, a max or a constraint of its own, use a smooth form, or use "
+                "`policy`."
+            )
+    return settled
 
 
 @lru_cache(maxsize=256)
@@ -55,6 +61,7 @@ def _settled(
     expressions: tuple[sp.Expr, ...],
     answers: tuple[tuple[sp.Expr, bool], ...],
     whole: tuple[tuple[sp.Expr, int], ...],
+    for_path: bool,
 ) -> tuple[sp.Expr, ...]:
     decided, exponents = dict(answers), dict(whole)
     rebuilt: dict[sp.Expr, sp.Expr] = {}
@@ -64,19 +71,32 @@ def _settled(
             rebuilt[node] = parts[2 if decided[node] else 3]
         elif node.is_Pow and node.exp in exponents:
             rebuilt[node] = parts[0] ** exponents[node.exp]
-        elif isinstance(node, IfLess) and not equations.varies(sp.Tuple(*parts[:2])):
-            switch = IfLess(*parts[:2], 1, 0)  # a condition on time
+        elif is_by_time(equations, node) and not for_path:
+            switch = IfLess(*parts[:2], 1, 0)
             rebuilt[node] = switch * parts[2] + (1 - switch) * parts[3]
         else:
             rebuilt[node] = node if tuple(parts) == node.args else node.func(*parts)
-    settled = tuple(rebuilt[expression] for expression in expressions)
-    for node in nodes(settled):
-        if isinstance(node, PIECEWISE) and equations.varies(node):
-            raise InputError(
-                f"{quote(node)} has a kink, and an optimum needs derivatives. State the limit as "
-                "a min, a max or a constraint of its own, use a smooth form, or use `policy`."
-            )
-    return settled
+    return tuple(rebuilt[expression] for expression in expressions)
+
+
+def is_by_time(equations: Equations, node: sp.Expr) -> bool:
+    """Whether it is a `where` whose test involves no state or control."""
+    return isinstance(node, IfLess) and not equations.varies(sp.Tuple(*node.args[:2]))
+
+
+@lru_cache(maxsize=256)
+def _possible_kinks(equations: Equations, expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
+    """Piecewise functions of a variable, and roots of its even powers."""
+    found = []
+    for node in nodes(expressions):
+        if isinstance(node, PIECEWISE):
+            is_suspect = not is_by_time(equations, node)
+        else:
+            is_root = node.is_Pow and is_restricted(node)
+            is_suspect = is_root and any(power.is_even for _, power in factors_of(node.base))
+        if is_suspect and equations.varies(node):
+            found.append(node)
+    return found
 
 
 def is_smooth(model: Model) -> bool:

@@ -56,6 +56,7 @@ class Shape:
     first: Tape
     second: Tape
     pairs: list[tuple[int, int]]  # of variables, for each second derivative that is not zero
+    is_linear: bool  # its slopes are constants; a kink, too, can have no second derivative
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,9 @@ def _shape(key: Key, count: int) -> Shape:
         for variable, derivative in gradient_of(slope, {*variables[: i + 1]}.__contains__).items()
         if derivative != 0
     }
-    return Shape(expression, Tape([expression]), Tape(first), Tape(second.values()), list(second))
+    is_linear = all(place.keys().isdisjoint(slope.free_symbols) for slope in first)
+    tapes = Tape([expression]), Tape(first), Tape(second.values())
+    return Shape(expression, *tapes, list(second), is_linear)
 
 
 def _expression(key: Key) -> sp.Expr:

@@ -17,7 +17,7 @@ def curvatures(nlp: NLP) -> np.ndarray:
     """For each row: 0 if linear, 1 if convex, -1 if concave and NaN if neither is proved."""
     bridge, signs = nlp.bridge, np.zeros(nlp.bridge.row_count)
     ordered = _orderings(bridge)
-    for group in (group for group in bridge.groups if group.shape.pairs):
+    for group in (group for group in bridge.groups if not group.shape.is_linear):
         variables = sp.symbols(f"v:{len(group.variables)}")
         lows = group.arguments(bridge.lower, bridge.constants)
         highs = group.arguments(bridge.upper, bridge.constants)
@@ -35,7 +35,7 @@ def curvatures(nlp: NLP) -> np.ndarray:
 def _orderings(bridge: Bridge) -> set[tuple[int, int]]:
     """The pairs of variables for which a row says a >= b, like a stock and its harvest."""
     found: set[tuple[int, int]] = set()
-    for whole in (g for g in bridge.groups if len(g.variables) == 2 and not g.shape.pairs):
+    for whole in (g for g in bridge.groups if len(g.variables) == 2 and g.shape.is_linear):
         group: Group = whole.only(whole.rows < len(bridge.constraints))
         at_zero = group.arguments(np.zeros(len(bridge.variables)), bridge.constants)
         (level,) = group.shape.value.stacked(at_zero, group.rows.shape)

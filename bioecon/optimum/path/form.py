@@ -1,9 +1,11 @@
 """A problem's expressions, rewritten so that Ipopt can work with them.
 
-A sum under a log or a fractional power, such as X - H, gets a variable of its own with a lower
-bound of 0. Ipopt keeps strictly inside bounds, so it never leaves the function's domain. A harvest
-rate Y/X in the payoff gets a variable u with Y = u X, which still has a value at extinction.
-Whatever depends on time but on no variable becomes a number for each year.
+A sum that a log or a fractional power keeps from being negative, such as X - H, gets a variable of
+its own with a lower bound of 0. Ipopt keeps strictly inside bounds, so it never leaves the
+function's domain. That variable stands in only where the log or the power is in use, so it imposes
+nothing that the problem does not. A harvest rate Y/X in the payoff gets a variable u with Y = u X,
+which still has a value at extinction. Whatever depends on time but on no variable becomes a number
+for each year.
 """
 
 import itertools
@@ -11,17 +13,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
-import numpy as np
 import sympy as sp
 from scipy.sparse.csgraph import connected_components
 
-from bioecon.compile.functions import PIECEWISE, nodes
-from bioecon.compile.tape import Tape, tape_of
+from bioecon.compile.functions import PIECEWISE, IfLess, nodes
+from bioecon.compile.tape import Tape
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
 from bioecon.model.variables import dated, internal, longest_lags, names_in
-from bioecon.optimum.conditions import bounds
-from bioecon.optimum.smooth import smooth
+from bioecon.optimum.domain import Domain, Signed, bounds, factors_of, is_restricted
+from bioecon.optimum.smooth import is_by_time, smooth
 
 MOST_TERMS = 12  # of a payoff that is kept whole
 
@@ -39,6 +40,7 @@ class Form:
     rates: frozenset[str]  # which of those are rates
     positive: frozenset[str]  # variables that must stay off zero
     inputs: Mapping[str, sp.Expr]  # parts known in advance for each year
+    switches: tuple[str, ...]  # those of the inputs that choose the branch of a `where`
     lags: Mapping[str, int]
 
     @cached_property
@@ -60,39 +62,29 @@ def form_of(model: Model, constraints: Sequence[Constraint]) -> Form:
         equations.scrap or sp.S.Zero,
         *(s.motion for s in equations.states),
     ]
-    expressions = smooth(model, *parts, *(limit.expression for limit in limits), whole_powers=True)
-    sums = _domain_sums(equations, expressions)
-    lags = longest_lags(expressions)
-    values = model.values()
-    start = {
-        **dict.fromkeys(equations.variable_names, 0.0),
-        **model.starting_values(values, lags),
-        **model.inputs(1),
-    }
-    negative = tuple(bool(np.all(value < 0)) for value in tape_of(*sums)(values.plus(start)))
-    return _form(equations, expressions, limits, negative)
-
-
-def _domain_factors(
-    equations: Equations, expressions: Sequence[sp.Expr], divisors: bool
-) -> list[sp.Expr]:
-    """The factors of whatever stands under a log or a fractional power, or else in a divisor."""
-    found = []
-    for node in nodes(expressions):
-        fractional = isinstance(node, sp.log) or (node.is_Pow and not node.exp.is_Integer)
-        if fractional or (divisors and node.is_Pow and node.exp.is_negative):
-            factors = (f.base if f.is_Pow else f for f in sp.Mul.make_args(node.args[0]))
-            found += [factor for factor in factors if equations.varies(factor)]
-    return list(dict.fromkeys(found))
+    expressions = smooth(model, *parts, *(limit.expression for limit in limits), for_path=True)
+    domain = Domain(model)
+    arguments, near_zero = _restrictions(equations, expressions)
+    required = tuple((argument, tuple(domain.required_by(argument))) for argument in arguments)
+    unsigned = frozenset(name for name in near_zero if domain.span(sp.Symbol(name))[0] >= 0)
+    return _form(equations, expressions, limits, required, unsigned)
 
 
 @lru_cache(maxsize=64)
-def _domain_sums(equations: Equations, expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
-    return [
-        factor
-        for factor in _domain_factors(equations, expressions, divisors=False)
-        if factor.is_Add
-    ]
+def _restrictions(
+    equations: Equations, expressions: tuple[sp.Expr, ...]
+) -> tuple[list[sp.Expr], set[str]]:
+    """The arguments of logs and fractional powers, and variables that are factors of one of those
+    or of a divisor."""
+    arguments, divisors = [], []
+    for node in nodes(expressions):
+        if is_restricted(node) and equations.varies(node.args[0]):
+            arguments.append(node.args[0])
+        elif node.is_Pow and node.exp.is_negative:
+            divisors.append(node.base)
+    bases = (base for part in (*arguments, *divisors) for base, _ in factors_of(part))
+    variables = {dated(base)[0] for base in bases if base.is_Symbol and equations.varies(base)}
+    return list(dict.fromkeys(arguments)), variables
 
 
 def _with_rates(equations: Equations, payoff: sp.Expr, rates: dict[str, sp.Expr]) -> sp.Expr:
@@ -120,50 +112,89 @@ def _form(
     equations: Equations,
     expressions: tuple[sp.Expr, ...],
     limits: tuple[Constraint, ...],
-    negative: tuple[bool, ...],
+    required: tuple[tuple[sp.Expr, tuple[Signed, ...]], ...],
+    unsigned: frozenset[str],
 ) -> Form:
     rates: dict[str, sp.Expr] = {}
-    sums = {
-        part for part, below in zip(_domain_sums(equations, expressions), negative) if not below
-    }
     expressions = (_with_rates(equations, expressions[0], rates), *expressions[1:])
-    positive = {
-        dated(f)[0] for f in _domain_factors(equations, expressions, divisors=True) if f.is_Symbol
-    }
-    clocks = equations.names.clocks
-    lifted = dict(rates)
-    inputs: dict[str, sp.Expr] = {}
-    rewritten: dict[sp.Expr, sp.Expr] = {}
-
-    def rewrite(node: sp.Expr) -> sp.Expr:
-        if node not in rewritten:
-            if not equations.varies(node) and names_in(node).isdisjoint(rates):
-                computed = names_in(node) & clocks or node.has(*PIECEWISE)
-                rewritten[node] = _name(inputs, "input", node) if computed else node
-            else:
-                new = node.func(*map(rewrite, node.args)) if node.args else node
-                rewritten[node] = _name(lifted, "positive", new) if node in sums else new
-        return rewritten[node]
-
-    payoff, scrap, *rest = map(rewrite, expressions[: 2 + len(equations.states)])
-    # A bound like H <= X is itself the sum X - H, and must stay a constraint on it.
-    written = [rewrite(g) for g in expressions[2 + len(equations.states) :]]
-    limits = tuple(replace(limit, expression=g) for limit, g in zip(limits, written))
+    payoff, scrap, *others = expressions
+    motions, slacks = others[: len(equations.states)], others[len(equations.states) :]
+    writer = _Writer(equations, dict(required), rates)
+    yearly = writer.in_use(payoff, *motions)
+    payoff, *motions = (writer.written(part, yearly) for part in (payoff, *motions))
+    scrap = writer.written(scrap, writer.in_use(scrap))
+    limits = tuple(
+        replace(limit, expression=writer.written(slack, writer.in_use(slack)))
+        for limit, slack in zip(limits, slacks)
+    )
+    near_zero = _restrictions(equations, expressions)[1] & unsigned
     return Form(
-        tuple(equations.variable_names),
-        payoff,
-        scrap,
-        tuple(rest),
-        limits,
-        lifted,
-        frozenset(rates),
-        frozenset(positive | lifted.keys() - rates.keys()),
-        inputs,
-        longest_lags(expressions),
+        variables=tuple(equations.variable_names),
+        payoff=payoff,
+        scrap=scrap,
+        transition=tuple(motions),
+        limits=limits,
+        lifted=writer.lifted,
+        rates=frozenset(rates),
+        positive=frozenset(near_zero | writer.lifted.keys() - rates.keys()),
+        inputs=writer.inputs,
+        switches=tuple(dict.fromkeys(writer.switches)),
+        lags=longest_lags(expressions),
     )
 
 
+class _Writer:
+    """Rewrites expressions, and collects the variables and yearly inputs that they then need."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        required: Mapping[sp.Expr, Sequence[Signed]],
+        rates: Mapping[str, sp.Expr],
+    ) -> None:
+        self.equations = equations
+        self.required = required
+        self.rates = rates
+        self.lifted = dict(rates)
+        self.inputs: dict[str, sp.Expr] = {}
+        self.switches: list[str] = []
+        self._written: dict[tuple[sp.Expr, frozenset[Signed]], sp.Expr] = {}
+
+    def in_use(self, *expressions: sp.Expr) -> frozenset[Signed]:
+        """The signs that these require in every year, so outside the branches of any `where`."""
+        wheres = [node for node in nodes(expressions) if is_by_time(self.equations, node)]
+        hidden = {node: sp.Dummy() for node in wheres}
+        always = nodes(part.xreplace(hidden) for part in expressions)
+        arguments = (node.args[0] for node in always if is_restricted(node))
+        return frozenset(one for part in arguments for one in self.required.get(part, ()))
+
+    def written(self, node: sp.Expr, signed: frozenset[Signed]) -> sp.Expr:
+        """With a variable of its own for each of the `signed` sums."""
+        if (node, signed) not in self._written:
+            self._written[node, signed] = self._rewritten(node, signed)
+        return self._written[node, signed]
+
+    def _rewritten(self, node: sp.Expr, signed: frozenset[Signed]) -> sp.Expr:
+        if not self.equations.varies(node) and names_in(node).isdisjoint(self.rates):
+            is_computed = names_in(node) & self.equations.names.clocks or node.has(*PIECEWISE)
+            return _name(self.inputs, "input", node) if is_computed else node
+        if isinstance(node, IfLess):
+            switch = _name(self.inputs, "input", IfLess(*node.args[:2], 1, 0))
+            self.switches.append(switch.name)
+            branches = (self.written(part, signed | self.in_use(part)) for part in node.args[2:])
+            return IfLess(0, switch, *branches)
+        new = node.func(*(self.written(part, signed) for part in node.args)) if node.args else node
+        for sign in (1, -1):
+            if (node, sign) in signed:
+                return sign * _name(self.lifted, "positive", sign * new)
+        return new
+
+
 def _name(table: dict[str, sp.Expr], kind: str, expression: sp.Expr) -> sp.Symbol:
+    """The symbol under which `table` holds `expression`, which is added if it is new."""
+    for name, known in table.items():
+        if known == expression:
+            return sp.Symbol(name)
     symbol = internal(f"{kind}_{len(table)}")
     table[symbol.name] = expression
     return symbol

@@ -4,22 +4,24 @@ maximise  sum_{t<T} payoff[t]/(1 + discount)^t + scrap/(1 + discount)^T
 such that x[0] is given, x[t+1] = next(x[t], u[t], lags), and the bounds and constraints hold
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 import sympy as sp
 
-from bioecon.compile.functions import UNARY
+from bioecon.compile.functions import UNARY, IfLess
+from bioecon.compile.functions import nodes as parts_of
 from bioecon.compile.tape import ARITHMETIC, tape_of
 from bioecon.errors import InputError, SolveError, quote
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.model.time import Time
 from bioecon.model.variables import Lag, dated, names_in, symbols_in
-from bioecon.optimum.conditions import bounds
+from bioecon.optimum.domain import bounds
 from bioecon.optimum.path.form import Form
 
 LAST_YEAR = 1e3  # times its scale
@@ -72,11 +74,10 @@ class Transcription:
         self.start = self._add("@initial", pyo.Param(starting, mutable=True, initialize=0.0))
         self.links = self._add("@domain", pyo.ConstraintList(doc=""))
         self._edited: dict[str, float] = {}  # starting values that a user has set
+        self._read_inputs: set[tuple[str, int]] = set()  # each with a point that uses it
+        self._open = self.switches(source)
         self.update(source, 0.0)
         self._add_dynamics()
-        self._add_limits()
-        if terminal is not None:
-            self._add_terminal(terminal)
         time = source.time(model.discount)
         terms = [
             self.at(part, t) * weight
@@ -86,6 +87,10 @@ class Transcription:
         if scrap and form.scrap != 0:
             terms.append(self.at(form.scrap, self.last) * time.weight(self.horizon))
         self._add("@present_value", pyo.Objective(expr=pyo.quicksum(terms), sense=pyo.maximize))
+        self._add_limits()
+        if terminal is not None:
+            self._add_terminal(terminal)
+        self._check_inputs(source)
 
     def _decisions(self, control: str | None = None) -> range:
         """The points at which a control has a value of its own."""
@@ -135,19 +140,39 @@ class Transcription:
         for name, value in source.starting_values(values, self.form.lags).items():
             self.start[name].set_value(float(value))
         self._started = self.start.extract_values()
-        if self.form.inputs:
-            yearly = self.inputs(source)
-            columns = tape_of(*self.form.inputs.values()).stacked(
-                values.plus(yearly), (self.last + 1,)
+        for name, column in self._yearly(source).items():
+            self.parts[name].store_values(dict(enumerate(column.tolist())), check=False)
+        self._check_inputs(source)
+
+    def _yearly(self, source: Model) -> dict[str, np.ndarray]:
+        """Each of the form's inputs at every point."""
+        if not self.form.inputs:
+            return {}
+        values = source.values().plus(self.inputs(source))
+        columns = tape_of(*self.form.inputs.values()).stacked(values, (self.last + 1,))
+        return dict(zip(self.form.inputs, columns))
+
+    def _check_inputs(self, source: Model) -> None:
+        lacking = [(t, n) for n, t in self._read_inputs if not np.isfinite(self.parts[n][t].value)]
+        if lacking:
+            point, name = min(lacking)
+            raise InputError(
+                f"{source.name}: {quote(self.form.inputs[name])} has no finite value in year "
+                f"{self.inputs(source)['year'][point]:.0f}. Change it."
             )
-            for (name, expression), column in zip(self.form.inputs.items(), columns):
-                if not np.isfinite(column[:-1]).all():
-                    year = yearly["year"][np.isfinite(column).argmin()]
-                    raise InputError(
-                        f"{source.name}: {quote(expression)} has no finite value in year "
-                        f"{year:.0f}. Change it."
-                    )
-                self.parts[name].store_values(dict(enumerate(column.tolist())), check=False)
+
+    def switches(self, source: Model) -> list[frozenset[str]]:
+        """At each point, the switches whose `where` takes its first branch."""
+        if not self.form.switches:
+            return [frozenset()] * (self.last + 1)
+        yearly = self._yearly(source)
+        return [
+            frozenset(name for name in self.form.switches if yearly[name][t])
+            for t in range(self.last + 1)
+        ]
+
+    def has_branches_of(self, source: Model) -> bool:
+        return self.switches(source) == self._open
 
     def current(self, source: Model) -> Model:
         """`source` with the values that a user has since given to the Pyomo model's Params."""
@@ -165,6 +190,11 @@ class Transcription:
             if name not in parameters and self.parts[name].value != self._derived[name]:
                 raise InputError(f"{name} follows from the parameters. Change those instead.")
         changed = replace(source, parameters=parameters, given={**source.given, **self._edited})
+        if not self.has_branches_of(changed):
+            raise InputError(
+                "a changed parameter moves a `where` to other years. Use `with_parameters()`, and "
+                "build the program again."
+            )
         self.update(changed, self.model.discount.value)  # the initial stock may follow from them
         return changed
 
@@ -177,7 +207,7 @@ class Transcription:
                     self.parts[control.name][point].setub(LAST_YEAR * size)
 
     def at(self, expression: sp.Expr, t: int) -> pyo.NumericValue:
-        tape = tape_of(expression)
+        tape = tape_of(_branch(expression, self._open[t]))
         try:
             return tape.run(_PYOMO, {s.name: self._value(*dated(s), t) for s in tape.symbols})[0]
         except (ArithmeticError, ValueError):
@@ -191,6 +221,8 @@ class Transcription:
             return self._lifted(name, t)
         if name in self.constants:
             return self.parts[name]
+        if name in self.form.inputs:
+            self._read_inputs.add((name, t))
         if t >= lag:
             return self.parts[name][self._place(name, t - lag)]
         if name in self.states and Lag(name, 1).name not in self.source.given:
@@ -218,24 +250,27 @@ class Transcription:
                 )
 
     def _add_limits(self) -> None:
+        """A limit is a row of the program, unless a variable's own bound can say the same."""
         own = len(bounds(self.equations))
+        lifted = {total: self.parts[name] for name, total in self.form.lifted.items()}
         for number, limit in enumerate(self.form.limits):
-            years = self._years_of(limit)
-            setter = self._as_bound(limit.expression) if number < own else None
-            if setter is not None:
-                for t in years:
-                    setter(t)
-            elif not (number < own and limit.expression.is_Symbol):  # a lifted sum has its bound
-                doc = "" if number < own else quote(limit.text)
-                rows = self._add(f"@limit_{number}", pyo.Constraint(self.model.dates, doc=doc))
-                for t in years:
-                    slack = self.at(limit.expression, t)
-                    if pyo.is_potentially_variable(slack):
-                        rows[t] = slack == 0 if limit.equality else slack >= 0
-                    elif pyo.value(slack) < 0:
-                        raise SolveError(
-                            f"{quote(limit.text)} is false whatever is harvested. Change it."
-                        )
+            years = list(self._years_of(limit))
+            if number < own:
+                years = self._set_as_bound(limit.expression, years)
+            if limit.expression in lifted and not limit.equality:
+                years = [t for t in years if t not in lifted[limit.expression]._data]
+            if not years:
+                continue
+            doc = "" if number < own else quote(limit.text)
+            rows = self._add(f"@limit_{number}", pyo.Constraint(self.model.dates, doc=doc))
+            for t in years:
+                slack = self.at(limit.expression, t)
+                if pyo.is_potentially_variable(slack):
+                    rows[t] = slack == 0 if limit.equality else slack >= 0
+                elif pyo.value(slack) < 0 or (limit.equality and pyo.value(slack)):
+                    raise SolveError(
+                        f"{quote(limit.text)} is false whatever is harvested. Change it."
+                    )
 
     def _symbols(self, expression: sp.Expr) -> list[sp.Symbol]:
         """The symbols in `expression`, looking through lifted sums."""
@@ -262,25 +297,33 @@ class Transcription:
             return range(first, self.horizon)
         return range(max(first, 1), self.horizon + 1)
 
-    def _as_bound(self, slack: sp.Expr) -> Callable[[int], None] | None:
-        """If the limit is a plain bound on one variable, a function that sets it for a year."""
+    def _set_as_bound(self, slack: sp.Expr, years: list[int]) -> list[int]:
+        """Make a plain limit on one variable its bound. Gives the years in which that fails.
+
+        A variable has one bound on each side, which a second limit must not replace.
+        """
         varying = [
-            s.name
-            for s in symbols_in(slack)
-            if s.name in self.form.lifted or self.equations.varies(s)
+            symbol
+            for symbol in symbols_in(slack)
+            if symbol.name in self.form.lifted or self.equations.varies(symbol)
         ]
-        if len(varying) != 1 or varying[0] not in self.equations.variable_names:
-            return None
-        symbol, variable = sp.Symbol(varying[0]), self.parts[varying[0]]
-        rest = slack.xreplace({symbol: 0})
-        if slack - rest == symbol:
-            lowest = -rest
-            return lambda t: variable[self._place(symbol.name, t)].setlb(self.at(lowest, t))
-        return (
-            (lambda t: variable[self._place(symbol.name, t)].setub(self.at(rest, t)))
-            if slack - rest == -symbol
-            else None
-        )
+        if len(varying) != 1 or varying[0].name not in self.equations.variable_names:
+            return years
+        (symbol,) = varying
+        rest = slack.xreplace({symbol: sp.S.Zero})
+        if slack - rest not in (symbol, -symbol):
+            return years
+        is_floor = slack - rest == symbol
+        variable = self.parts[symbol.name]
+        members = {t: variable[self._place(symbol.name, t)] for t in years}
+        if any((one.lower if is_floor else one.upper) is not None for one in members.values()):
+            return years
+        for t, member in members.items():
+            if is_floor:
+                member.setlb(self.at(-rest, t))
+            else:
+                member.setub(self.at(rest, t))
+        return []
 
     def _add_terminal(self, terminal: Mapping[sp.Symbol, float]) -> None:
         rows = self._add("@terminal", pyo.ConstraintList(doc="the terminal stock"))
@@ -288,3 +331,14 @@ class Transcription:
             base, lag = dated(symbol)
             if self.last - lag >= (base in self.states):
                 rows.add(self.parts[base][self.last - lag] == value)
+
+
+@lru_cache(maxsize=4096)
+def _branch(expression: sp.Expr, open_switches: frozenset[str]) -> sp.Expr:
+    """`expression` in a year when just these switches choose their first branch."""
+    for node in parts_of([expression])[::-1]:
+        if isinstance(node, IfLess):
+            _, switch, first, second = node.args
+            taken = first if switch.name in open_switches else second
+            return _branch(expression.xreplace({node: taken}), open_switches)
+    return expression
