@@ -19,6 +19,10 @@ from bioecon.model.model import Model
 from bioecon.model.variables import internal, without_lags
 from bioecon.numerics import tolerances
 
+SIZES = np.concatenate([[0], 10.0 ** np.arange(-30, 30.01, 0.125)])  # that a quantity might have
+GENEROUS = 30  # times its size: a large control, if its `max` allows it
+LASTING = 20  # years over which a constant control is tried
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -77,14 +81,29 @@ def trial_runs(
 
 
 def scales_of(model: Model) -> Scales:
+    """A state that starts and rests at zero takes its size from its own equation, or its effects.
+
+    It never borrows another state's, which is in other units.
+    """
     equations = model.equations
     initial = np.array([*model.starting_values(model.values(), {}).values()], dtype=float)
     resting = _resting(model, initial)
     states = np.maximum(np.abs(initial), np.abs(resting))
-    states = np.where(states > 0, states, states.max() or 1.0)
-    states = np.where((filled := _filled(model, states)) > 2 * states, filled, states)
-    controls = np.array([_control_scale(model, states, k) for k in range(len(equations.controls))])
+    controls = _control_scales(model, states)
+    reached = _reached(model, states, controls)
+    states = np.where(reached > 2 * states, reached, states)
+    for k in np.flatnonzero(states == 0):
+        states[k] = _felt_size(model, states, controls, equations.states[k].name)
+    controls = _control_scales(model, states)
     return Scales(states, controls, _payoff_scale(model, states, controls), resting)
+
+
+def scales_along(usual: Scales, values: Mapping[str, np.ndarray], payoff: np.ndarray) -> Scales:
+    """Read off a path, except for what is zero all along it."""
+    own = np.array([np.abs(series).max() for series in values.values()])
+    states, controls = np.split(np.where(own > 0, own, usual.variables), [len(usual.states)])
+    earned = np.abs(payoff[np.isfinite(payoff)]).mean()
+    return Scales(states, controls, float(earned) or usual.payoff, usual.resting)
 
 
 def scales_near(model: Model, usual: Scales, point: Mapping[str, float]) -> Scales:
@@ -113,25 +132,36 @@ def _resting(model: Model, initial: np.ndarray) -> np.ndarray:
     return np.where(level[:, best], late[:, best], initial)
 
 
-def _filled(model: Model, states: np.ndarray) -> np.ndarray:
-    """Where each state levels off under the largest controls, if they add to it, as to a lake."""
-    controls = model.equations.controls
+def _reached(model: Model, states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """How far ordinary controls carry each state, if they add to it, as to a lake.
+
+    A state that does not level off is measured only if it has no size yet, and after a few years.
+    """
     steps = model.time().steps
-    amounts = [
-        1e300 if c.upper is not None else _control_scale(model, states, k)
-        for k, c in enumerate(controls)
-    ]
-    runs = trial_runs(
-        model, np.tile(np.reshape(amounts, (-1, 1, 1)), (1, 300 * steps, 1)), frozen=True
-    )
-    early, late = (
-        np.abs(runs[: len(states), 100 * steps :, 0]).reshape(len(states), 2, -1).max(axis=2).T
-    )
-    return np.where(
-        (late < 1.1 * early) & (late < 1e100) & [s.lower == 0 for s in model.equations.states],
-        late,
-        0,
-    )
+    amounts = np.tile(controls[:, None, None] * [0, 1, GENEROUS], (1, 300 * steps, 1))
+    amounts[[control.upper is None for control in model.equations.controls], :, 2] /= GENEROUS
+    runs = np.nan_to_num(np.abs(trial_runs(model, amounts, frozen=True)[: len(states), ::steps]))
+    early = runs[:, 100:200].max(axis=1)
+    late = runs[:, 200:].max(axis=1)
+    level = np.where((late < 1.1 * early) & (late < 1e100), late, 0)
+    is_stock = np.array([state.lower == 0 for state in model.equations.states])
+    level = np.where(is_stock, level.max(axis=1), level[:, :2].max(axis=1))
+    soon = runs[:, :LASTING, :2].max(axis=(1, 2))
+    return np.where((states == 0) & (soon < 1e100), np.maximum(level, soon), level)
+
+
+def _felt_size(model: Model, states: np.ndarray, controls: np.ndarray, name: str) -> float:
+    """The least value of a state that halves or doubles the payoff or another state's motion."""
+    equations = model.equations
+    motion, earnings, _ = _timeless(equations)
+    others = [m for m, size in zip(motion, states) if size]
+    point = dict(zip(equations.variable_names, 0.7 * np.append(states, controls)))
+    values = model.values().plus(model.present | point | {name: SIZES})
+    with np.errstate(all="ignore"):
+        outputs = tape_of(earnings, *others).stacked(values, SIZES.shape)
+        moved = np.abs(outputs / outputs[:, :1] - 1)[np.abs(outputs[:, 0]) > 0]
+    felt = SIZES[(moved > 0.5).any(axis=0)]
+    return float(felt[0]) if len(felt) else 1.0
 
 
 @lru_cache(maxsize=64)
@@ -142,31 +172,63 @@ def _timeless(equations: Equations) -> tuple[list[sp.Expr], sp.Expr, np.ndarray]
     return motion, without_lags(equations.payoff or sp.S.Zero), moves
 
 
-def _control_scale(model: Model, states: np.ndarray, index: int) -> float:
-    """The least of: its bound, the size that pays best, and that which moves a state by a tenth."""
+def _control_scales(model: Model, states: np.ndarray) -> np.ndarray:
+    """Each is the least of its bound, the size that pays best, and that which moves a state.
+
+    Where only a bound gives a size, or nothing does, the best constant level over some years does.
+    """
+    count = len(model.equations.controls)
+    natural, bounds = np.reshape(
+        [_control_sizes(model, states, k) for k in range(count)], (-1, 2)
+    ).T
+    sizes = np.minimum(natural, bounds)
+    sizes[np.isinf(sizes)] = 1.0
+    for k in np.flatnonzero(np.isinf(natural)) if model.equations.payoff is not None else ():
+        sizes[k] = _best_level(model, sizes, int(k)) or sizes[k]
+    return sizes
+
+
+def _best_level(model: Model, controls: np.ndarray, index: int) -> float:
+    """The constant control that earns most beside the others at their sizes; 0 if none peaks."""
+    levels = SIZES[::2]
+    amounts = np.tile(controls[:, None, None], (1, LASTING * model.time().steps, len(levels)))
+    amounts[index] = levels
+    runs = trial_runs(model, amounts, frozen=True)
+    with np.errstate(all="ignore"):
+        best = _peak(runs[-1].sum(axis=0))
+    return float(abs(runs[len(model.equations.states) + index, 0, best])) if best else 0.0
+
+
+def _peak(payoffs: np.ndarray) -> int:
+    """The position of the greatest, if there are less on both sides of it; or else 0."""
+    best = int(np.nan_to_num(payoffs, nan=-np.inf).argmax())
+    rises = best > 0 and payoffs[best] > payoffs[best - 1]
+    return best if rises and (payoffs[best:] < payoffs[best]).any() else 0
+
+
+def _control_sizes(model: Model, states: np.ndarray, index: int) -> tuple[float, float]:
+    """The size that pays best or moves a state by a tenth, and the bound; each may be infinite"""
     equations = model.equations
     control = equations.controls[index]
-    sizes = np.concatenate([[0], 10.0 ** np.arange(-30, 30.01, 0.125)])
     point = dict(
         zip(equations.variable_names, [*(0.7 * states), *np.zeros(len(equations.controls))])
     )
-    values = model.values().plus(model.present | point | {control.name: sizes})
+    values = model.values().plus(model.present | point | {control.name: SIZES})
     upper = UNLIMITED if control.upper is None else control.upper
     motion, earnings, moves = _timeless(equations)
-    own = np.flatnonzero(moves[:, index]) if moves[:, index].any() else np.arange(1)
-    following = tape_of(*(motion[k] for k in own)).stacked(values, sizes.shape)
-    (most,), (payoff,) = (
-        tape_of(e).stacked(values, sizes.shape) for e in (without_lags(upper), earnings)
-    )
+    own = np.flatnonzero(moves[:, index] & (states > 0))
+    following = tape_of(*(motion[k] for k in own)).stacked(values, SIZES.shape)
+    following = following.reshape(len(own), len(SIZES))
+    most = tape_of(without_lags(upper)).stacked(values, SIZES.shape)[0, 0]
     with np.errstate(all="ignore"):
         moved = np.abs(following - following[:, :1]) * equations.time.steps / states[own, None]
-    felt = ~(moved.max(axis=0) < 0.1) & np.isfinite(moved[:, 1]).all()
-    best = int(np.nan_to_num(payoff, nan=-np.inf).argmax())
-    peaks = best > 0 and payoff[best] > payoff[best - 1] and (payoff[best:] < payoff[best]).any()
+    felt = ~(moved.max(axis=0, initial=0) < 0.1) & np.isfinite(moved[:, 1]).all()
+    best = _peak(tape_of(earnings).stacked(values, SIZES.shape)[0])
     # A control too small to move the stock at all can seem to pay, by rounding error alone.
-    peaks &= not (felt.any() and moved[:, best].max() < tolerances.ROUNDING)
-    found = [*sizes[felt][:1], most[0], sizes[best] if peaks else 0]
-    return float(min((size for size in found if 0 < size < UNLIMITED), default=1.0))
+    if felt.any() and moved[:, best].max() < tolerances.ROUNDING:
+        best = 0
+    natural = min((size for size in (*SIZES[felt][:1], SIZES[best]) if size), default=np.inf)
+    return natural, most if 0 < most < UNLIMITED else np.inf
 
 
 def _payoff_scale(model: Model, states: np.ndarray, controls: np.ndarray) -> float:

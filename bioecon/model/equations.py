@@ -133,6 +133,15 @@ class Equations:
     def control_names(self) -> list[str]:
         return [control.name for control in self.controls]
 
+    @cached_property
+    def controlled(self) -> set[str]:
+        """The controls, and the states that they reach, directly or through other states."""
+        reached = {*self.control_names}
+        causes = {state.name: bases_in(state.motion) for state in self.states}
+        while more := {name for name in causes.keys() - reached if causes[name] & reached}:
+            reached |= more
+        return reached
+
     @property
     def listed(self) -> list[str]:
         """The controls that take only listed values."""

@@ -21,8 +21,9 @@ from bioecon.optimum.path.mesh import first_mesh
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.long_run import free_run
+from bioecon.optimum.steady.rivals import ending_at, placed_at
 from bioecon.optimum.steady.search import Point, System
-from bioecon.optimum.steady.verdict import Verdict, judged_points, placed_at, resting_values
+from bioecon.optimum.steady.verdict import Verdict, judged_points
 
 WRONG_GUESSES = [(1.5, 0.5), (0.8, 0.7), (1.2, 1.1)]  # multiples of the states and of the controls
 
@@ -33,7 +34,7 @@ def pinned_path(model: Model, point: Point, horizon: int | None = None) -> Path:
     reach = max(model.equations.lags.values(), default=0)
     horizon = horizon or 12 + 4 * reach + 2 * states * model.equations.is_large
     scales = scales_near(placed, scales_of(placed), point.values)
-    time, end = model.time(), resting_values(model, point)
+    time, end = model.time(), ending_at(model, point)
     edges = first_mesh(time, horizon, fixed=True) if isinstance(time, Continuous) else None
     planner = Planner(placed, horizon, terminal=end, scrap=False, scales=scales, edges=edges)
     answer = np.tile(np.array([*point.values.values()])[:, None], horizon + 1)
@@ -63,7 +64,10 @@ def _beside(system: System, point: Point | None, path: Path, index: int) -> list
 
 def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[str, Any]]:
     path = pinned_path(system.model, point)
+    # The end is not pinned in a state that no control reaches, so its price is not the steady one.
+    unpinned = [f"shadow_{n}" for n in point.shadows if n not in system.model.equations.controlled]
     rows = _beside(system, point, path, path.horizon // 3)
+    rows = [row for row in rows if row["quantity"] not in unpinned]
     agrees = max(row["relative_error"] for row in rows) < tolerances.RESIDUAL
     time = system.model.time(point.discount)
     unit = scales_near(system.model, system.scales, point.values).payoff

@@ -18,8 +18,9 @@ from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
 from bioecon.optimum.steady.long_run import free_run
+from bioecon.optimum.steady.rivals import ending_at
 from bioecon.optimum.steady.search import System
-from bioecon.optimum.steady.verdict import Judged, judged_points, resting_values
+from bioecon.optimum.steady.verdict import Judged, judged_points
 
 Terminal = str | Mapping[str, float]
 Horizon = int | float | str | None
@@ -126,7 +127,7 @@ def terminal_values(
     points = [point for point, _ in choices]
     reached = free_run(system, rate, points)[1].point if len(points) > 1 else None
     end = next((pair for pair in choices if pair[0] is reached), choices[0])
-    return resting_values(model, end[0]), end
+    return ending_at(model, end[0]), end
 
 
 def initial_breaches(model: Model, constraints: Sequence[Constraint]) -> list[Constraint]:

@@ -1,9 +1,11 @@
 """Optimal paths for many rates, parameters and saved draws, each starting from the last."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +23,7 @@ from bioecon.workers import progress, spread
 
 CHAIN = 128  # solves of a concave problem that start from one another
 DRAWS_SOLVED, DRAWS_PER_TASK = 200, 50
+LABEL = "Optimal paths"
 T = TypeVar("T")
 Case = tuple[Model, float]  # and its discount rate
 
@@ -55,32 +58,41 @@ class Chain:
     follows_local: bool = False
 
     def solve(self, model: Model, rate: float) -> Solved:
-        planner = self.planner
-        same = planner is not None and planner.model is model
-        constraints = (
-            planner.constraints
-            if planner and same
-            else stated_constraints(model, self.texts, self.terminal)
-        )
-        terminal, end = terminal_values(model, self.terminal, rate)
-        breaches = [] if same else initial_breaches(model, constraints)
+        return self._at_rates(model, [rate])[0]
 
-        def over(horizon: int) -> Path:
+    def solve_all(self, cases: Sequence[Case]) -> list[Solved]:
+        """The rates of one model are solved together, unless each has its own end."""
+        if self.horizon is None or self.terminal == "steady":
+            return [self.solve(*case) for case in progress(cases, len(cases), LABEL)]
+        by_model = [(model, [*own]) for model, own in groupby(cases, key=itemgetter(0))]
+        return [
+            solved
+            for model, own in progress(by_model, len(by_model), LABEL)
+            for solved in self._at_rates(model, [rate for _, rate in own])
+        ]
+
+    def _at_rates(self, model: Model, rates: Sequence[float]) -> list[Solved]:
+        if self.planner is not None and self.planner.model is model:
+            constraints, breaches = self.planner.constraints, []
+        else:
+            constraints = stated_constraints(model, self.texts, self.terminal)
+            breaches = initial_breaches(model, constraints)
+        terminal, end = terminal_values(model, self.terminal, rates[0])
+
+        def over(horizon: int) -> list[Path]:
             planner, wanted = self.planner, (horizon, terminal, constraints)
             alike = planner and (planner.horizon, planner.terminal, planner.constraints) == wanted
             if not (planner and alike and planner.fits(model)):
                 scrap = self.horizon is not None
                 planner = self.planner = Planner(model, horizon, constraints, terminal, scrap)
             planner.follows_local, planner.rests = self.follows_local, steady_starts
-            return planner.solve(model, rate)
+            return planner.solve_all(model, progress(rates, len(rates), LABEL))
 
         if self.horizon is not None:
-            return Solved(over(self.horizon), breaches, end)
-        path, ending = endless(model, rate, over, bool(model.equations.clocks(constraints)))
-        return Solved(path, breaches, ending=ending)
-
-    def solve_all(self, cases: Iterable[Case]) -> list[Solved]:
-        return [self.solve(*case) for case in cases]
+            return [Solved(path, breaches, end) for path in over(self.horizon)]
+        is_timed = bool(model.equations.clocks(constraints))
+        path, ending = endless(model, rates[0], lambda horizon: over(horizon)[0], is_timed)
+        return [Solved(path, breaches, ending=ending)]
 
     def those_solved(self, cases: Sequence[Case]) -> list[Path]:
         paths = []
@@ -105,8 +117,8 @@ def sweep(
     cases = [(one, rate) for one in models for rate in rates]
     solved = [chain.solve(*cases[0])]
     size = CHAIN if solved[0].path.is_global and chain.terminal != "steady" else 1
-    solved += chain.solve_all(progress(cases[1:size], len(cases[1:size]), "Optimal paths"))
-    solved += chain.in_parts(Chain.solve_all, cases[size:], size, "Optimal paths")
+    solved += chain.solve_all(cases[1:size])
+    solved += chain.in_parts(Chain.solve_all, cases[size:], size, LABEL)
     shown = [
         replace(one, path=head(one.path, one.ending.years)) if one.ending else one for one in solved
     ]

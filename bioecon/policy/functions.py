@@ -15,6 +15,7 @@ from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers, to_list
 from bioecon.model.shocks import Risk
 from bioecon.model.variables import dated
+from bioecon.optimum.bellman.audited import need_feasible
 from bioecon.optimum.bellman.solver import Bellman
 from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.request import Horizon, default_horizon, is_endless, stated_constraints
@@ -92,6 +93,7 @@ def spread_points(found: Bellman) -> np.ndarray:
 def tabulated(found: Bellman, x: np.ndarray) -> pd.DataFrame:
     stage, equations = found.feedback.stage, found.feedback.stage.model.equations
     decision, errors = found.errors(x)
+    need_feasible(found.feedback, x, decision.controls)
     columns = dict(zip(stage.names, x)) | dict(zip(equations.control_names, decision.controls))
     columns["value"] = decision.value
     for name, prices in zip(equations.state_names, found.feedback.shadow_prices(x)):
@@ -126,9 +128,8 @@ def followed(found: Bellman, seed: int) -> Followed:
     paths = feedback.paths(np.repeat(stage.start[:, None], runs, axis=1), years, seed)
     earned, (value,) = feedback.earned(paths), feedback.decision(stage.start[:, None]).value
     error = earned.std() / math.sqrt(runs)
-    allowed = 4 * error + 10 * max(found.aim, found.value_error) * max(
-        abs(value), found.typical[-1]
-    )
+    size = stage.time.weights(years) @ np.abs(paths.payoff).mean(axis=1)
+    allowed = 4 * error + 10 * max(found.aim, found.value_error) * max(abs(earned.mean()), size)
     series = dict(zip(model.equations.state_names, paths.states[:, :-1]))
     series |= dict(zip(model.equations.control_names, paths.controls))
     series = {"abundance": model.abundance_at(series) + 0 * paths.payoff} | series

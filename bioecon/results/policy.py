@@ -133,8 +133,8 @@ def _doubts(found: Bellman, runs: Followed) -> Iterator[Caution]:
         yield Caution("following the policy does not earn its value, so neither can be trusted.")
     if found.value_error > found.aim or found.control_error > found.aim:
         yield Caution(
-            f"the finest grid does not reach the usual relative error of {found.aim:g}. A jump in "
-            "the equations or in the policy is the likely cause. See each row's error."
+            f"the finest grid does not reach the usual relative error of {found.aim:g}. See each "
+            "row's error."
         )
     if runs.breached:
         yield Caution(

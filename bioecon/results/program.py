@@ -64,10 +64,7 @@ class Program:
         """
         planner = self._planner
         source = planner.transcription.current(self._source)
-        planner.connect()
-        path = planner.solve(source, source.rates(self.model.discount.value)[0], update=False)
-        for variable, value in zip(planner.nlp.bridge.variables, planner.solution.x):
-            variable.set_value(float(value), skip_validation=True)
+        path = planner.solve_edited(source, source.rates(self.model.discount.value)[0])
         for suffix in self.model.component_objects(pyo.Suffix, active=True):
             if suffix.name != "dual" and suffix.import_enabled():
                 raise InputError(f"the Suffix {suffix.name} cannot be filled. Only dual can.")

@@ -208,4 +208,7 @@ def _under_risk(study: Trial, rows: pd.DataFrame) -> Iterator[str]:
             cause = "the optimum also values the years after these"
         else:
             cause = "the optimum is best only on average, and these replicates are a sample"
-        yield f"The optimum is beaten by {listing(winners)}, by up to {gain:.1%}: {cause}."
+        yield (
+            f"The optimum is beaten by {listing(winners)}, by up to {gain:.1%}. Nothing guarantees "
+            f"that it wins here, as {cause}."
+        )

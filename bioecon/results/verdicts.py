@@ -20,6 +20,8 @@ _PLAIN = {
     "starts found no better path.",
     "limit": "The optimal path tends to extinction, where shadow prices are undefined (numerical "
     "evidence).",
+    "ruin": "The optimal path tends to extinction, but never arrives: staying there would pay "
+    "minus infinity.",
     "failed": "No sufficient condition holds, and the search for a better path failed.",
 }
 _NEUTRAL = {
@@ -28,10 +30,9 @@ _NEUTRAL = {
     "harvests": "controls",
 }  # for what is no harvest
 TIMING = (
-    "The pulses come only from the timing, as a whole period's harvest is priced at its opening "
-    "stock. In continuous time, with `rate` in place of `next`, no small pulse gains."
+    "The pulses come from the timing: in continuous time, with each period's change as a `rate` in "
+    "place of `next`, no small pulse gains."
 )
-_ROUGH = " The other stocks are read from that path, to about three digits."
 _DEPARTURES = {
     "steady": "moves to another steady state",
     "unsettled": "leaves it",
@@ -80,8 +81,6 @@ def reason(model: Model, point: Point, verdict: Verdict, harvested: bool = True)
 
 def _reason(model: Model, point: Point, verdict: Verdict, harvested: bool) -> str:
     """A negative price is odd only for a stock that is `harvested`, and not for a pest."""
-    if verdict.test == "limit" and point.is_alive:
-        return _PLAIN["limit"] + _ROUGH
     if verdict.test in _PLAIN:
         return (
             _PLAIN[verdict.test]

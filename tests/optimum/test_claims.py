@@ -66,7 +66,8 @@ def test_a_lake_that_is_always_feasible_is_not_called_infeasible():
 
 
 def test_leaving_a_mine_unworked_fails_transversality():
-    assert set(load("mine").steady_state().table["verdict"]) == {"not optimal"}
+    table = load("mine").steady_state().table
+    assert set(table.loc[table["R"] > 0, "verdict"]) == {"not optimal"}
 
 
 def test_a_normal_forest_has_a_conserved_area():

@@ -116,8 +116,9 @@ def test_critical_depensation_has_several_steady_states(make):
     problem = make("S + 0.1*S*(S/20 - 1)*(1 - S/K)", "sqrt(H)", discount=0.1)
     table = problem.steady_state().table
     # 0.1 (-1 + 0.12 S - 0.0015 S^2) = discount
-    np.testing.assert_allclose(table["X"] - table["H"], np.roots([-0.0015, 0.12, -2]), rtol=1e-8)
-    assert table["verdict"].tolist() == ["optimal", "not optimal"]
+    escapements = [*np.roots([-0.0015, 0.12, -2]), 0]
+    np.testing.assert_allclose(table["X"] - table["H"], escapements, rtol=1e-8)
+    assert table["verdict"].tolist() == ["optimal", "not optimal", "optimal"]
     assert "extinction" in " ".join(problem.with_initial(X=22).steady_state().notes)
 
 

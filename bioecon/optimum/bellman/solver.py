@@ -4,6 +4,7 @@
 2. Refine   Solve on ever finer grids, each crowded where the last one's paths went.
 3. Measure  At states that those paths visit, which are on no node, find how far V is from T V, and
             how far the controls moved from the last grid's. Stop when both are small.
+4. Audit    At some of those states, the policy is set against the file's own expressions.
 """
 
 import math
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bioecon.errors import InputError, SolveError, listing
+from bioecon.optimum.bellman.audited import need_sound
 from bioecon.optimum.bellman.feedback import Decision, Feedback
 from bioecon.optimum.bellman.grid import Grid, Surface
 from bioecon.optimum.bellman.operator import Operator
@@ -111,6 +113,7 @@ def solve(stage: Stage, points: np.ndarray | None = None, controls_matter: bool 
             f"is still off by {found.value_error if found else 1:.1g} of itself. Bound the states "
             "and controls, shorten a finite horizon, or use `tune`."
         )
+    need_sound(found.feedback, visited, max(aim, found.value_error))
     return found
 
 

@@ -53,6 +53,8 @@ class Stage:
         yearly: bool = False,
     ) -> None:
         """In continuous time a control is held briefly; if `yearly`, or under shocks, a year."""
+        self.risk = risk
+        self.constraints = constraints
         self.model = model = risk.model
         equations, time, self.split = model.equations, model.time(rate), 1  # stages in a period
         year = Year(equations)

@@ -62,4 +62,6 @@ def spent(nlp: NLP, path: Solution, end: int) -> Solution | None:
         return None
     x = np.where(nlp.stages < end, path.x, 0.0)
     value = objective_at(nlp, x)
-    return replace(path, x=x, value=value) if np.isfinite(value) and not nlp.reach else None
+    return (
+        replace(path, x=x, value=value, spent=end) if np.isfinite(value) and not nlp.reach else None
+    )

@@ -98,6 +98,7 @@ class Solution:
     scaling: Scaling
     value: float = np.nan
     residual: float = np.inf  # of the KKT conditions, once they have been measured
+    spent: int | None = None  # the stage from which it is not followed, as every stock has faded
 
 
 class Failure(SolveError):

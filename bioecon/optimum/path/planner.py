@@ -4,7 +4,7 @@
 The planner scales the program and chooses where to start; `Solver` does the rest.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,10 @@ import numpy as np
 import sympy as sp
 
 from bioecon import limits
-from bioecon.dynamics.scales import Scales, scales_of
+from bioecon.audit.optimum import Claim, faults_of
+from bioecon.audit.path import Question
+from bioecon.audit.terms import Rejected
+from bioecon.dynamics.scales import Scales, scales_along, scales_of
 from bioecon.dynamics.ticks import INSIDE
 from bioecon.errors import InputError, SolveError
 from bioecon.model.equations import Constraint
@@ -20,6 +23,7 @@ from bioecon.model.model import Model, check_discount
 from bioecon.model.time import Continuous, Time
 from bioecon.numerics import tolerances
 from bioecon.optimum.path import mesh
+from bioecon.optimum.path.audited import head_of, prices_of, timeline_of
 from bioecon.optimum.path.collocation import Collocation
 from bioecon.optimum.path.concavity import curvatures, is_global
 from bioecon.optimum.path.continuation import TRAIL, continued
@@ -36,6 +40,7 @@ from bioecon.optimum.path.starts import (
 from bioecon.optimum.path.transcription import Transcription
 from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.optimum.path.windows import Start
+from bioecon.tables.text import log
 
 # Ipopt's first barrier: for a rough guess, for one whose pattern matters, and for a near optimum.
 LOOSE, CLOSE, NEAR, TIGHT, TIGHTEST = 1e-2, 1e-3, 1e-5, 1e-7, 1e-10
@@ -56,6 +61,7 @@ class Path:
     starts: int
     failed_starts: int
     flow: Flow | None = None  # in continuous time; a period's `payoff` is then its present value
+    spent: int | None = None  # the period from which it is not followed, as every stock has faded
 
     @property
     def horizon(self) -> int:
@@ -83,6 +89,13 @@ def check_horizon(model: Model, horizon: int, rates: Sequence[float]) -> int:
             "years. Shorten it."
         )
     return horizon
+
+
+def _refusal(model: Model, rate: float, fault: str) -> Rejected:
+    return Rejected(
+        f"{model.name}, discount {rate:g}: the path that was found fails its audit: {fault}. "
+        "Give each control a `max`, or the stock a `scrap` value, or try a shorter `horizon`."
+    )
 
 
 class Planner:
@@ -116,7 +129,10 @@ class Planner:
 
     def fits(self, model: Model) -> bool:
         """Whether `model` differs from this planner's in its numbers only."""
-        return model is self.model or form_of(model, self.constraints) is self.transcription.form
+        if model is self.model:
+            return True
+        has_form = form_of(model, self.constraints) is self.transcription.form
+        return has_form and self.transcription.has_branches_of(model)
 
     def connect(self) -> None:
         """Read the Pyomo model as it now stands."""
@@ -127,16 +143,85 @@ class Planner:
         self._usual: Scaling | None = None
 
     def solve(
-        self,
-        model: Model,
-        rate: float,
-        guesses: Sequence[np.ndarray] = (),
-        update: bool = True,
-        barrier: float = LOOSE,
+        self, model: Model, rate: float, guesses: Sequence[np.ndarray] = (), barrier: float = LOOSE
     ) -> Path:
         """The optimal path. With `guesses` [variable, year], Ipopt starts from those alone."""
-        if update:
+        return self.solve_all(model, [rate], guesses, barrier)[0]
+
+    def solve_all(
+        self,
+        model: Model,
+        rates: Iterable[float],
+        guesses: Sequence[np.ndarray] = (),
+        barrier: float = LOOSE,
+    ) -> list[Path]:
+        """The optimal path at each rate. None is returned before it has passed the audit."""
+        paths, claims = [], []
+        for rate in rates:
             self.transcription.update(model, check_discount(rate))
+            path, claim = self._unaudited(model, rate, guesses, barrier)
+            paths.append(path)
+            claims.append(claim)
+        for k, fault in self._faults(model, paths, claims).items():
+            log.debug("%s: a path is solved again, as %s.", model.name, fault)
+            paths[k] = self._solved_again(model, paths[k], guesses, barrier)
+        return [self.refined(path) if self._needs_refining(path) else path for path in paths]
+
+    def solve_edited(self, model: Model, rate: float) -> Path:
+        """For the Pyomo model as a user has left it. The solution is put in its variables."""
+        from bioecon.audit.edited import need_optimal
+
+        self.connect()
+        path, _ = self._unaudited(model, rate, (), LOOSE)
+        for variable, value in zip(self.nlp.bridge.variables, self.solution.x.tolist()):
+            variable.set_value(value, skip_validation=True)
+        try:
+            need_optimal(self.transcription.model, path.npv)
+        except Rejected as fault:
+            raise _refusal(model, rate, str(fault)) from None
+        return path
+
+    def _needs_refining(self, path: Path) -> bool:
+        return path.flow is not None and self.refines and path.spent is None
+
+    def _faults(
+        self, model: Model, paths: Sequence[Path], claims: Sequence[Claim]
+    ) -> dict[int, str]:
+        program = self.transcription
+
+        def question(periods: int, terminal: Mapping[sp.Symbol, float] | None) -> Question:
+            timeline = timeline_of(program, model, periods)
+            return Question(model, timeline, self.constraints, terminal, self._scrap)
+
+        if not self.until_spent:
+            return faults_of(question(self.horizon, self.terminal), claims, self._is_cut)
+        found = {}
+        for k, (path, claim) in enumerate(zip(paths, claims)):
+            claim = head_of(claim, program, path.spent) if path.spent else claim
+            asked = question(path.spent or self.horizon, self.terminal)
+            for fault in faults_of(asked, [claim], self._is_cut).values():
+                found[k] = fault
+        return found
+
+    def _solved_again(
+        self, model: Model, failed: Path, guesses: Sequence[np.ndarray], barrier: float
+    ) -> Path:
+        """In units read off a path that failed its audit, as poor ones hide a solver's errors."""
+        rate, given = failed.discount, self._given_scales
+        self._given_scales = scales_along(self._scales, failed.values, failed.payoff)
+        self.transcription.update(model, rate)
+        self.connect()
+        try:
+            path, claim = self._unaudited(model, rate, guesses, barrier)
+        finally:
+            self._given_scales, self._connected = given, False
+        for fault in self._faults(model, [path], [claim]).values():
+            raise _refusal(model, rate, fault)
+        return path
+
+    def _unaudited(
+        self, model: Model, rate: float, guesses: Sequence[np.ndarray], barrier: float
+    ) -> tuple[Path, Claim]:
         if not self._connected:
             if self._is_cut:
                 self.transcription.cap_last_year((self._given_scales or scales_of(model)).controls)
@@ -147,24 +232,33 @@ class Planner:
             solution, starts, failed = self._search(scaling, guesses, barrier)
         except SolveError as error:
             raise SolveError(f"{model.name}, discount {rate:g}: {error}") from None
+        solution = self.unknowns.cleaned(solution)
         concave = self._is_global(solution)
         self.solution = solution
         self._trail = [*self._trail[1 - TRAIL :], solution] * (concave or self.follows_local)
-        values, payoff, shadows, flow = self._read(model, solution)
+        series, earned = self.unknowns.read(model, solution)
+        duals = np.append(self.duals() * self.nlp.bridge.sense, np.nan)[self.unknowns.dynamics]
+        claim = Claim(rate, series, earned, solution.value, prices_of(self.transcription, duals))
+        values, payoff, shadows, flow = self._read(model, solution, series, earned, duals)
         path = Path(
             rate, values, payoff, shadows,
             solution.value, solution.residual, concave, self._by_grid, starts, failed, flow,
+            solution.spent,
         )  # fmt: skip
-        return self.refined(path) if flow and self.refines and solution.residual < np.inf else path
+        return path, claim
 
     def _read(
-        self, model: Model, solution: Solution
+        self,
+        model: Model,
+        solution: Solution,
+        values: dict[str, np.ndarray],
+        payoff: np.ndarray,
+        duals: np.ndarray,
     ) -> tuple[dict[str, np.ndarray], np.ndarray, dict[str, np.ndarray], Flow | None]:
         """The variables, payoffs and shadow prices by period, and any flow between."""
-        (values, payoff), states = self.unknowns.read(model, solution), model.equations.state_names
+        states = model.equations.state_names
         flow, time, program = None, solution.scaling.time, self.transcription
         if isinstance(program, Collocation):
-            duals = np.append(self.duals() * self.nlp.bridge.sense, np.nan)[self.unknowns.dynamics]
             flow = program.flow(model, values, duals, time, self._scales)
             values, payoff = flow.at(np.arange(self.horizon + 1)), program.earned(payoff, time)
             prices = [values.pop(f"shadow_{name}")[:-1] for name in states]

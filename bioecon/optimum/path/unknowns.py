@@ -1,6 +1,7 @@
 """Between a model's yearly series and the vector x of its Pyomo model's unknowns."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from bioecon.model.variables import every_lag, lagged
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.bridge import Bridge
 from bioecon.optimum.path.extinction import NOTHING
-from bioecon.optimum.path.nlp import NLP, Solution
+from bioecon.optimum.path.nlp import NLP, Solution, objective_at
 from bioecon.optimum.path.transcription import Transcription
 
 LARGEST_GUESS = 1e6  # in scaled units
@@ -100,21 +101,35 @@ class Unknowns:
         floor = tolerances.ZERO * units
         return np.where(self.nlp.positive, np.maximum(x, floor), np.clip(x, -most, most))
 
+    def cleaned(self, path: Solution) -> Solution:
+        """With rounding dust on a bound as the bound itself, and in an idle variable as zero."""
+        lower, units = self.nlp.bridge.lower, path.scaling.units
+        dust = np.where(self.nlp.positive, 0, tolerances.EXACT) * units
+        x = np.where(path.x - lower < dust, lower, path.x)
+        for _, where in self._places.values():
+            if (np.abs(x[where]) < dust[where]).all():
+                x[where] = 0.0
+        if np.array_equal(x, path.x):
+            return path
+        return replace(path, x=x, value=objective_at(self.nlp, x))
+
     def read(self, model: Model, path: Solution) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each state and control, and the payoff, at every point."""
-        lower, names = self.nlp.bridge.lower, model.equations.variable_names
-        # Rounding dust on a bound is shown as the bound itself.
-        dust = np.where(self.nlp.positive, 2 * NOTHING, tolerances.EXACT) * path.scaling.units
-        x = np.where(path.x - lower < dust, lower, path.x)
+        lower = self.nlp.bridge.lower
+        x = np.where(path.x - lower < 2 * NOTHING * path.scaling.units, lower, path.x)
         values = {}
-        for name in names:
+        for name in model.equations.variable_names:
             points, where = self._places[name]
             values[name] = x[where[np.searchsorted(points[1:], np.arange(self.size), side="right")]]
         series = self._series(model, values)
         for name in self.form.lifted:  # the solver's own value has no cancellation in it
             series[name][self._places[name][0]] = x[self._places[name][1]]
         inputs = model.values().plus(series)
-        return values, tape_of(self.form.payoff).stacked(inputs, (self.size,))[0] + 0.0
+        payoff = tape_of(self.form.payoff).stacked(inputs, (self.size,))[0] + 0.0
+        if np.isnan(payoff).any():  # 0/0, with nothing taken from no stock
+            is_idle = ~np.any([values[name] for name in model.equations.control_names], axis=0)
+            payoff[is_idle & np.isnan(payoff)] = 0.0
+        return values, payoff
 
     def _series(self, model: Model, paths: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """`paths`, each with an entry for every year and one more, and what follows from them."""

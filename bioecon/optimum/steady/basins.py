@@ -9,11 +9,13 @@ import numpy as np
 from bioecon.errors import BioeconError
 from bioecon.model.model import Model
 from bioecon.model.shocks import certain
+from bioecon.model.time import Time
 from bioecon.model.variables import dated
 from bioecon.numerics import tolerances
 from bioecon.optimum.bellman.feedback import Feedback, Paths
 from bioecon.optimum.bellman.solver import rough, solve
 from bioecon.optimum.bellman.stage import Stage
+from bioecon.optimum.steady.rivals import audited_payoffs, placed_at
 from bioecon.optimum.steady.search import Point
 
 LONGEST, SCANNED = 500, 41  # years that are simulated, and stocks in each scan for a threshold
@@ -34,25 +36,24 @@ def _followed(feedback: Feedback, starts: np.ndarray, most: int = LONGEST) -> Pa
     )
 
 
-def earnings(model: Model, points: Sequence[Point]) -> np.ndarray | None:
-    """What the best policy on a grid earns from each point in simulation, if there is one."""
+def policy_payoffs(model: Model, points: Sequence[Point]) -> list[tuple[Time, np.ndarray | None]]:
+    """What the best policy on a grid earns from each point, period by period, if it is feasible."""
     try:
         stage = Stage(certain(model), points[0].discount, None)
         if len(stage.names) > 2 or not stage.time.rate:
-            return None
+            return []
         starts = np.array([[p.values[dated(s)[0]] for p in points] for s in stage.symbols])
         stage.start = starts[:, 0]
         feedback = rough(stage, starts)
     except BioeconError:
-        return None
+        return []
     paths = _followed(feedback, starts)
-    # What is left after the simulated years is taken at its worst, not from the grid.
-    weights = stage.time.weights(len(paths.payoff))
-    with np.errstate(all="ignore"):
-        earned = weights @ paths.payoff + weights[-1] * stage.time.perpetuity * paths.payoff[
-            -60:
-        ].min(axis=0)
-    return np.where((paths.breach == 0).all(axis=0) & (earned < np.inf), earned, -np.inf)
+    series = np.vstack([paths.states[: len(model.equations.states), :-1], paths.controls])
+    runs = (dict(zip(model.equations.variable_names, run)) for run in np.moveaxis(series, 2, 0))
+    return [
+        (stage.time, audited_payoffs(placed_at(model, point), stage.time, run))
+        for point, run in zip(points, runs)
+    ]
 
 
 def thresholds(model: Model, optimal: Sequence[Point]) -> list[Threshold]:

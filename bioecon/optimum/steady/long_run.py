@@ -5,16 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import eigvals
+from scipy.optimize import least_squares
 
 from bioecon import limits
-from bioecon.compile.tape import evaluate
-from bioecon.dynamics.year import yearly_payoff
 from bioecon.model.model import Model
-from bioecon.model.variables import without_lags
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.endless import LONGEST_CYCLE
 from bioecon.optimum.path.planner import Path, Planner
 from bioecon.optimum.steady.destination import Cycle, Destination
+from bioecon.optimum.steady.floor import limit_at
 from bioecon.optimum.steady.search import Point, System, as_starts
 from bioecon.optimum.steady.second_order import Neighbourhood
 
@@ -29,6 +28,8 @@ def settling_years(system: System, point: Point) -> float:
     The roots z of the linearised conditions come in pairs z, 1/(rho z). The slowest one inside
     the unit circle sets the pace.
     """
+    if np.isnan(point.scaled).any():
+        return math.inf
     coefficients = Neighbourhood(system, point).linearised_conditions()
     if (time := system.model.time()).is_continuous:
         coefficients = coefficients[1:]
@@ -110,7 +111,8 @@ def extinct_limit(system: System, path: Path, goes: Destination) -> Point | None
     """Where a path to extinction ends, if no steady state says so: a log or a root can hide it."""
     if goes.kind != "extinction" or goes.point is not None:
         return None
-    model, units, states = system.model, system.scales.variables, len(path.shadows)
+    units = system.scales.variables
+    states = len(path.shadows)
     scaled = np.array([*path.decided.values()]) / units[:, None]
     end = np.zeros(len(units))
     if goes.left is None and scaled[:states, goes.index].max() > tolerances.FADED:
@@ -119,10 +121,23 @@ def extinct_limit(system: System, path: Path, goes: Destination) -> Point | None
         if moves.min() > STILL:
             return None
         end = scaled[:, moves.argmin()] * (scaled[:, moves.argmin()] > tolerances.FADED)
-    values = dict(zip(path.values, map(float, end * units)))
-    payoff = evaluate(without_lags(yearly_payoff(model.equations)), model.held_at(values))
-    prices = dict.fromkeys(path.shadows, math.nan)
-    return Point(path.discount, values, prices, float(payoff) + 0.0, "corner", "numeric", (), end)
+        return _settled(system, path, end)
+    return limit_at(system, path.discount, end)
+
+
+def _settled(system: System, path: Path, end: np.ndarray) -> Point | None:
+    """The same, with the stocks that live on moved to where they stand exactly still."""
+    states = len(path.shadows)
+    alive = np.flatnonzero(end[:states])
+
+    def drift(stocks: np.ndarray) -> np.ndarray:
+        z = np.zeros((len(system.units), 1))
+        z[: len(end), 0] = end
+        z[alive, 0] = stocks
+        return system.balance(z)[alive, 0]
+
+    end[alive] = least_squares(drift, end[alive], xtol=tolerances.STALLED, ftol=None, gtol=None).x
+    return limit_at(system, path.discount, end * system.scales.variables)
 
 
 def destination(

@@ -6,14 +6,16 @@ among the starts and label the points that they give.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
 
+from bioecon.audit.steady import need_stationary, need_supported
+from bioecon.audit.terms import Rejected
 from bioecon.compile.tape import Tape, tape_of
-from bioecon.dynamics.scales import Scales, scales_of
+from bioecon.dynamics.scales import Scales, scales_along, scales_of
 from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
@@ -23,6 +25,7 @@ from bioecon.numerics.newton import Sparsity, jacobian, newton
 from bioecon.optimum.conditions import RHO, conditions_of
 from bioecon.optimum.steady.closed_form import closed_forms
 from bioecon.optimum.steady.starts import has_many_corners, starts_for
+from bioecon.tables.text import log
 
 EXAMPLES = 2  # of each kind, from a continuum of steady states
 CORRECTIONS = 12  # of a guess at which limits bind
@@ -83,6 +86,7 @@ class System:
         self.equalities = np.array([limit.equality for limit in conditions.limits], dtype=bool)
         pattern = self.tape.pattern(self.names) | np.eye(len(self.names), dtype=bool)
         self.sparsity = Sparsity(pattern)
+        self._is_local = False
 
     def outputs(self, z: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:
         """Stationarity, balance and slacks, scaled. `given` has rho and any changed parameters."""
@@ -90,7 +94,7 @@ class System:
         outputs = self.tape.stacked(self.values.plus({**given, **unknowns}), z.shape[1:])
         return (outputs.T / self.residual_units).T
 
-    def _balance(self, z: np.ndarray, _: np.ndarray) -> np.ndarray:
+    def balance(self, z: np.ndarray, _: object = None) -> np.ndarray:
         return self.outputs(z, {RHO.name: 1.0})[self.primal : self.interior]
 
     def prices(self, z: np.ndarray, given: Mapping[str, Any] | None = None) -> np.ndarray:
@@ -128,7 +132,7 @@ class System:
                 or rate == max(rates)
             ):
                 searched.append(rate)
-        starts, binding = starts_for(self.conditions, self.scales, self._balance)
+        starts, binding = starts_for(self.conditions, self.scales, self.balance)
         roots = {rate: self._roots(rate, starts, binding) for rate in searched}
         for rate in set(rates) - set(searched):
             at = int(np.searchsorted(searched, rate))
@@ -147,7 +151,7 @@ class System:
             and np.abs(self.outputs(supported[:, None], rho)[: self.interior]).max()
             < tolerances.TRACE
         ):
-            return [self._point(rate, supported, touching[:, 0], "numeric")]
+            return self._audited([self._point(rate, supported, touching[:, 0], "numeric")])
         return self._supported(rate, *self._roots(rate, z[:, None], touching))
 
     def _closed(self, rate: float) -> np.ndarray:
@@ -270,8 +274,37 @@ class System:
                     points.append(point)
         order = {"interior": 0, "satiated": 1, "corner": 2}
         return sorted(
-            points, key=lambda p: (order[p.kind], -p.scaled[: len(self.scales.states)].sum())
+            self._audited(points),
+            key=lambda p: (order[p.kind], -p.scaled[: len(self.scales.states)].sum()),
         )
+
+    def _audited(self, points: Sequence[Point]) -> list[Point]:
+        """Those that pass, at once or when solved again in their own units. Others are no roots."""
+        kept: list[Point] = []
+        for point in points:
+            for found in [point] if self._passes(point) else self._solved_again(point):
+                own = found.scaled[: self.primal]
+                if not any(_same(own, other.scaled[: self.primal]) for other in kept):
+                    kept.append(found)
+        return kept
+
+    def _passes(self, point: Point) -> bool:
+        try:
+            need_stationary(self.model, point.values, point.payoff)
+            need_supported(self.model, point.discount, point.values, point.shadows)
+        except Rejected as fault:
+            log.debug("%s: %s is no steady state: %s.", self.model.name, point.values, fault)
+            return False
+        return True
+
+    def _solved_again(self, point: Point) -> list[Point]:
+        if self._is_local:
+            return []
+        values = {name: np.array([value]) for name, value in point.values.items()}
+        local = System(self.model, scales_along(self.scales, values, np.array([point.payoff])))
+        local._is_local = True
+        found = local.near(point.discount, np.array([*point.values.values()]))
+        return [replace(one, scaled=one.scaled * local.units / self.units) for one in found]
 
     def _least_prices(
         self, z: np.ndarray, touching: np.ndarray, rho: Mapping[str, float]

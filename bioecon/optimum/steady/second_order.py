@@ -17,11 +17,22 @@ import numpy as np
 from scipy.linalg import null_space
 
 from bioecon.compile.derivatives import jacobian_of
+from bioecon.model.model import Model
 from bioecon.model.time import Continuous
 from bioecon.model.variables import dated
 from bioecon.numerics import tolerances
 from bioecon.optimum.conditions import RHO
 from bioecon.optimum.steady.search import Point, System
+
+
+def has_a_continuous_twin(model: Model) -> bool:
+    """Whether reading each period's change as a rate alters nothing but the timing.
+
+    With lags, or several stocks such as ages, it also blurs what passes from one to the next.
+    """
+    equations = model.equations
+    stocks = equations.controlled.intersection(equations.state_names)
+    return len(stocks) == 1 and not (equations.time.is_continuous or equations.lags)
 
 
 class Neighbourhood:
@@ -98,8 +109,8 @@ class Neighbourhood:
 
     def pulses_by_timing(self) -> bool:
         """Whether a wave gains here, and none would in continuous time."""
-        plain = not (self.time.is_continuous or self.lags.any())
-        return plain and self.best_wave() is not None and self.best_wave(smoothed=True) is None
+        has_twin = has_a_continuous_twin(self.system.model)
+        return has_twin and self.best_wave() is not None and self.best_wave(smoothed=True) is None
 
     def linearised_conditions(self) -> np.ndarray:
         """The conditions near the point, as a matrix polynomial in the eigenvalue z."""

@@ -13,6 +13,7 @@ from bioecon.optimum.conditions import RHO
 from bioecon.optimum.steady.basins import Threshold, thresholds
 from bioecon.optimum.steady.completeness import is_complete, searched_range
 from bioecon.optimum.steady.destination import Destination
+from bioecon.optimum.steady.floor import hidden_floor
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.verdict import Judged, Verdict, judge, judged_points
 from bioecon.workers import spread
@@ -65,6 +66,9 @@ def _studies(model: Model, rates: Sequence[float], elasticities: bool) -> list[S
             )
             for point, verdict in judged
         ]
+        if floor := hidden_floor(system, rate, [point for point, _ in judged]):
+            states.append(_limit(floor))
+            judged = [*judged, (floor, states[-1].verdict)]
         study = Study(rate, states, 0 if draws is None else len(draws))
         study = _with_path(system, study) if _needs_a_path(judged) else study
         proving = not found or found[-1].complete_within is not None  # it is all or nothing
@@ -74,9 +78,16 @@ def _studies(model: Model, rates: Sequence[float], elasticities: bool) -> list[S
     return found
 
 
+def _limit(point: Point) -> SteadyState:
+    """A state that optimal paths tend to, though the conditions have no value at it."""
+    if point.payoff == -np.inf:
+        return SteadyState(point, Verdict("undetermined", "ruin", np.nan))
+    return SteadyState(point, Verdict("optimal", "limit"))
+
+
 def _with_thresholds(model: Model, study: Study) -> Study:
     """A concave problem has none, and its several steady states lie on one smooth policy."""
-    optimal = [state for state in study.states if state.verdict.word == "optimal"]
+    optimal = [state for state in study.states if state.verdict.attracts]
     alive = [state for state in optimal if state.point.is_alive]
     simple = len(model.equations.states) == 1 and not model.equations.lags and study.rate > 0
     if (
@@ -109,7 +120,7 @@ def _with_path(system: System, study: Study) -> Study:
     except SolveError as error:
         return replace(study, failure=str(error).split(": ", 1)[1])
     limit = extinct_limit(system, path, goes)
-    extra = [SteadyState(limit, Verdict("optimal", "limit"))] if limit else []
+    extra = [_limit(limit)] if limit else []
     if goes.kind == "unsettled":  # perhaps at a state that the search missed
         known = [state.point for state in study.states]
         rest = np.array([series[goes.index] for series in path.values.values()])

@@ -1,0 +1,139 @@
+"""An expression evaluated on an answer: its value, its slopes, and how far off it may be.
+
+Each number in an answer is trusted to one part in a million. That error is carried through every
+operation, so a tolerance comes from the sizes of the expression's own terms, in the user's units.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from bioecon.compile.tape import NUMPY, Operations, tape_of
+from bioecon.errors import SolveError
+from bioecon.numerics import tolerances
+
+
+class Rejected(SolveError):
+    """An answer failed the audit."""
+
+
+@dataclass(frozen=True)
+class Term:
+    value: Any
+    error: Any = 0.0
+    slopes: Mapping[str, Any] = field(default_factory=dict)  # by each variable and lag in it
+
+
+def answered(name: str, value: Any, largest: Any = 0.0) -> Term:
+    """A number from the answer. Rounding is also allowed for, beside the `largest` of its kind."""
+    error = tolerances.RESIDUAL * np.abs(value) + tolerances.EXACT * largest
+    return Term(value, error, {name: 1.0})
+
+
+def measured(expression: sp.Expr, known: Mapping[str, Any]) -> Term:
+    """`known` has a `Term` for each variable, and a plain number or array for any other name."""
+    tape = tape_of(expression)
+    given = {name: _as_term(known[name]) for name in tape.inputs}
+    with np.errstate(all="ignore"):
+        return tape.run(_OPERATIONS, given)[0]
+
+
+def _as_term(value: Any) -> Term:
+    return value if isinstance(value, Term) else Term(np.asarray(value, dtype=float))
+
+
+def _chained(*parts: tuple[Term, Any]) -> dict[str, Any]:
+    """The chain rule, given each argument with the result's slope in it."""
+    slopes: dict[str, Any] = {}
+    for argument, outer in parts:
+        for name, inner in argument.slopes.items():
+            slope = outer * inner
+            slopes[name] = slopes[name] + slope if name in slopes else slope
+    return slopes
+
+
+def _sum(a: Term, b: Term) -> Term:
+    return Term(a.value + b.value, a.error + b.error, _chained((a, 1.0), (b, 1.0)))
+
+
+def _difference(a: Term, b: Term) -> Term:
+    return Term(a.value - b.value, a.error + b.error, _chained((a, 1.0), (b, -1.0)))
+
+
+def _product(a: Term, b: Term) -> Term:
+    """Zero times infinity is zero: no harvest costs nothing, even from no stock."""
+    value = a.value * b.value
+    error = np.abs(a.value) * b.error + np.abs(b.value) * a.error
+    if np.isnan(error).any() or np.isnan(value).any():
+        vanishes = ((a.value == 0) & np.isinf(b.value)) | ((b.value == 0) & np.isinf(a.value))
+        value = np.where(vanishes, 0.0, value)
+        error = np.where(np.isnan(error), 0.0, error)
+    return Term(value, error, _chained((a, b.value), (b, a.value)))
+
+
+def _function(function: Callable[[Any], Any], slope: Callable[[Any], Any]) -> Callable[..., Term]:
+    """A function of one argument. Its error is a difference, as a slope can be infinite."""
+
+    def apply(a: Term) -> Term:
+        value = function(a.value)
+        if not (a.slopes or np.any(a.error)):
+            return Term(value)
+        error = np.abs(function(a.value + a.error) - value)
+        error = np.where(np.isfinite(error), error, 0.0)
+        return Term(value, error, _chained((a, slope(a.value))))
+
+    return apply
+
+
+def _within_domain(a: Term) -> Term:
+    """The argument of a root, with a shortfall that is only rounding taken as zero."""
+    is_rounding = (a.value < 0) & (a.value >= -tolerances.FADED * a.error)
+    return Term(np.where(is_rounding, 0.0, a.value), a.error, a.slopes)
+
+
+def _power(base: Term, exponent: Term) -> Term:
+    p = exponent.value
+    if np.any(p % 1):
+        base = _within_domain(base)
+    power = _function(lambda x: np.power(x, p), lambda x: p * np.power(x, p - 1))(base)
+    if not (exponent.slopes or np.any(exponent.error)):
+        return power
+    by_exponent = power.value * np.log(base.value)
+    error = power.error + np.nan_to_num(np.abs(by_exponent)) * exponent.error
+    return Term(power.value, error, _chained((power, 1.0), (exponent, by_exponent)))
+
+
+def _choice(a: Term, b: Term, yes: Term, no: Term) -> Term:
+    """`yes` where a < b, and `no` elsewhere. The branch that is not taken need have no value."""
+    holds = a.value < b.value
+    slopes = {
+        name: np.where(holds, yes.slopes.get(name, 0.0), no.slopes.get(name, 0.0))
+        for name in {**yes.slopes, **no.slopes}
+    }
+    value = np.where(holds, yes.value, no.value)
+    return Term(value, np.where(holds, yes.error, no.error), slopes)
+
+
+_reciprocal = _function(lambda x: 1 / x, lambda x: -1 / x**2)
+_OPERATIONS: Operations = {
+    "number": _as_term,
+    "add": _sum,
+    "sub": _difference,
+    "neg": lambda a: Term(-a.value, a.error, _chained((a, -1.0))),
+    "mul": _product,
+    "div": lambda a, b: _product(a, _reciprocal(b)),
+    "square": lambda a: _product(a, a),
+    "pow": _power,
+    "sqrt": lambda a: _power(a, Term(0.5)),
+    "exp": _function(np.exp, np.exp),
+    "log": _function(np.log, lambda x: 1 / x),
+    "sin": _function(np.sin, np.cos),
+    "cos": _function(np.cos, lambda x: -np.sin(x)),
+    "floor": _function(NUMPY["floor"], lambda _: 0.0),
+    "min": lambda a, b: _choice(b, a, b, a),
+    "max": lambda a, b: _choice(a, b, b, a),
+    "if_less": _choice,
+}

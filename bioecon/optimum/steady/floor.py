@@ -1,0 +1,94 @@
+"""The steady state at which every stock is gone, where a root or a log hides it from the search.
+
+The conditions have no value there, as the first unit of stock would be priceless. It is listed if
+the optimum takes a small stock to it.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bioecon.audit.steady import need_stationary
+from bioecon.compile.tape import evaluate
+from bioecon.dynamics.equilibria import eigenvalues
+from bioecon.dynamics.year import yearly_payoff
+from bioecon.errors import SolveError
+from bioecon.model.variables import without_lags
+from bioecon.numerics import tolerances
+from bioecon.optimum.steady.search import Point, System
+
+SMALL = 0.01  # a small stock, as a share of the way from the floor to the nearest other state
+YEARS = 30  # over which its optimal path is watched
+
+
+def limit_at(system: System, rate: float, values: np.ndarray) -> Point | None:
+    """These states and controls as a steady state with no shadow prices, if they stand still."""
+    model = system.model
+    named = dict(zip(model.equations.variable_names, map(float, values)))
+    payoff = float(evaluate(without_lags(yearly_payoff(model.equations)), model.held_at(named)))
+    try:
+        need_stationary(model, named, payoff)
+    except SolveError:
+        return None
+    prices = dict.fromkeys(model.equations.state_names, math.nan)
+    scaled = np.full(len(system.units), np.nan)
+    scaled[: len(values)] = values / system.scales.variables
+    return Point(rate, named, prices, payoff + 0.0, "corner", "numeric", (), scaled)
+
+
+def hidden_floor(system: System, rate: float, listed: Sequence[Point]) -> Point | None:
+    floor = limit_at(system, rate, _lowest(system))
+    if floor is None:
+        return None
+    states = len(system.scales.states)
+    gaps = [(point.scaled[:states] - floor.scaled[:states]) for point in listed]
+    nearest = min(gaps, key=np.linalg.norm, default=np.ones(states))
+    if np.abs(nearest).max() < tolerances.RESIDUAL:
+        return None
+    small = (floor.scaled[:states] + SMALL * nearest) * system.scales.states
+    return floor if _draws_in(system, floor, small) else None
+
+
+def _lowest(system: System) -> np.ndarray:
+    """Each variable at its `min`. With none, a state is at rest and a control is zero."""
+    model = system.model
+    usual = [*system.scales.resting, *np.zeros(len(model.equations.controls))]
+    values = dict(zip(model.equations.variable_names, usual))
+    for variable in model.equations.variables:
+        lowest = evaluate(without_lags(variable.lower), model.held_at(values))
+        if np.isfinite(lowest) and variable.name in model.equations.controlled:
+            values[variable.name] = lowest
+    return np.array([*values.values()], dtype=float)
+
+
+def _draws_in(system: System, floor: Point, small: np.ndarray) -> bool:
+    """Whether the optimum from the `small` stock falls towards the floor, year after year.
+
+    A stock that outgrows the discount there is worth keeping, so no path need be solved.
+    """
+    from bioecon.optimum.path.planner import Planner
+
+    model = system.model
+    time = model.time(floor.discount)
+    beside = dict(floor.values) | {
+        name: value + tolerances.ZERO * (start - value)
+        for name, value, start in zip(floor.shadows, floor.values.values(), small)
+    }
+    growth = time.growth(eigenvalues(model, beside, system.scales)).max()
+    if not growth * time.factor < 1 + tolerances.RESIDUAL:
+        return False
+    start = model.with_initial(dict(zip(model.equations.state_names, small)))
+    watched = time.periods(YEARS)
+    planner = Planner(start, 2 * watched, scrap=False)
+    planner.until_spent, planner.refines = True, False
+    try:
+        path = planner.solve(start, floor.discount)
+    except SolveError:
+        return bool(growth < 1)  # then it falls whatever is done
+    distances = [
+        np.abs(path.values[name][[watched // 2, watched]] - floor.values[name]) / size
+        for name, size in zip(model.equations.state_names, system.scales.states)
+    ]
+    earlier, later = np.max(distances, axis=0)
+    return bool(later < earlier or later < tolerances.TRACE)
