@@ -7,12 +7,14 @@ from typing import Literal
 import numpy as np
 
 from bioecon.compile.derivatives import jacobian_of
-from bioecon.dynamics.msy import is_allowed, maximum_yield
+from bioecon.compile.tape import evaluate
+from bioecon.dynamics.msy import maximum_yield
 from bioecon.dynamics.production import Production
 from bioecon.dynamics.scales import Scales
 from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.variables import dated, every_lag, lagged
+from bioecon.numerics import tolerances
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,25 @@ def find_equilibria(model: Model) -> list[Equilibrium]:
     rests = [
         x
         for x in production.all_unharvested().T
-        if not model.is_signed or is_allowed(production, [*x, *nothing])
+        if not model.is_signed or _is_within_bounds(model, np.append(x, nothing), production.scales)
     ]
     found = [at(states, nothing, 0.0) for states in rests]
-    if best := maximum_yield(production):
+    best = maximum_yield(production)
+    if best.harvest[0] > 0:
         found.append(at(best.states[:, 0], best.controls[:, 0], best.harvest[0]))
     return found
+
+
+def _is_within_bounds(model: Model, values: np.ndarray, scales: Scales) -> bool:
+    """Whether these states and controls lie between their `min` and `max`."""
+    point = model.held_at(dict(zip(model.equations.variable_names, values)))
+    for variable, value, size in zip(model.equations.variables, values, scales.variables):
+        margin = tolerances.TRACE * size
+        if value < evaluate(variable.lower, point) - margin:
+            return False
+        if variable.upper is not None and value > evaluate(variable.upper, point) + margin:
+            return False
+    return True
 
 
 def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The production curve, and the maximum sustainable yield.
+"""The production curve: the harvest that each stock size can sustain, whatever the bounds.
 
 The curve fixes the abundance, and solves for the stationary states and one total pressure h,
 which the controls divide by their shares:
@@ -6,8 +6,8 @@ which the controls divide by their shares:
     x is stationary under h share(x),    abundance(x) = N.
 
 A stock that overcompensates, like Ricker's, is larger for a little harvest, so N does not fix
-its equilibrium. Its curve fixes the escapement, abundance - harvest, instead. MSY is the highest
-harvest on the curve.
+its equilibrium. Its curve fixes the escapement, abundance - harvest, instead. The maximum
+sustainable yield must keep the bounds, and comes only from `msy.py`.
 """
 
 from collections.abc import Mapping
@@ -57,22 +57,26 @@ class Sustained:
 
 
 class Production:
-    """The production curve of a model, for one set of parameters or a batch of them."""
+    """The production curve of a model, for one set of parameters or a batch of them.
+
+    Without a `batch`, there are `size` members with the stated parameters.
+    """
 
     def __init__(
         self,
         model: Model,
         batch: Mapping[str, np.ndarray] | None = None,
         scales: Scales | None = None,
+        size: int = 1,
     ) -> None:
         self.model = model
         self.names = model.equations.state_names
         self.scales = scales or scales_of(model)
-        self.size = max(map(len, batch.values())) if batch else 1
+        self.size = max(map(len, batch.values())) if batch else size
         self._tape = _sustained(model.equations)
-        values = model.values(batch).plus(model.present)
+        self.values = model.values(batch).plus(model.present)
         self._inputs = {
-            n: values[n] for n in self._tape.inputs if n not in (*self.names, PRESSURE.name)
+            n: self.values[n] for n in self._tape.inputs if n not in (*self.names, PRESSURE.name)
         }
         # A batch may span very different sizes; the initial stock shows each member's.
         own = model.from_start()
@@ -84,19 +88,19 @@ class Production:
         self._counted = np.array(
             [name in bases_in(model.equations.abundance) for name in self.names]
         )[:, None]
-        self._signed = np.array([state.lower != 0 for state in model.equations.states])[:, None]
-        self._unit = self.scales.states[:, None] * self._factor
-        self._pressure_unit = self.scales.controls.sum() * self._factor
+        self.signed = np.array([state.lower != 0 for state in model.equations.states])[:, None]
+        self.state_units = self.scales.states[:, None] * self._factor
+        self.pressure_unit = self.scales.controls.sum() * self._factor
 
     def _outputs(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> np.ndarray:
         """The tape's outputs at scaled states `z`, with next states scaled likewise."""
-        unit = self._unit[:, members]
+        unit = self.state_units[:, members]
         inputs = {
             name: value[members] if np.ndim(value) else value
             for name, value in self._inputs.items()
         }
         inputs |= {name: row * size for name, row, size in zip(self.names, z, unit)}
-        inputs[PRESSURE.name] = pressure * self._pressure_unit[members]
+        inputs[PRESSURE.name] = pressure * self.pressure_unit[members]
         outputs = self._tape.stacked(inputs, z.shape[1:])
         for row, size in zip(outputs, unit):
             row /= size
@@ -108,13 +112,14 @@ class Production:
     def _point(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> Sustained:
         outputs, count = self._outputs(z, pressure, members), len(self.names)
         return Sustained(
-            z * self._unit[:, members],
+            z * self.state_units[:, members],
             outputs[count + 2 :],
             outputs[count],
             outputs[count + 1] * self.model.time().steps,
         )
 
-    def _unharvested_from(self, starts: np.ndarray, members: np.ndarray) -> np.ndarray:
+    def unharvested_from(self, starts: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """The equilibria without harvest that are reached from `starts`, in scaled units."""
         pattern = self._tape.pattern(self.names)[: len(starts)] | np.eye(len(starts), dtype=bool)
         z, found = newton(
             lambda z, which: self._drift(self._outputs(z, 0.0, members[which]), z),
@@ -132,7 +137,7 @@ class Production:
         for factor in () if self.model.equations.has_seasons else (1, 3, 0.3, 10):
             lost = ~(np.abs(z).max(axis=0) > tolerances.RESIDUAL)
             if lost.any():
-                z[:, lost] = self._unharvested_from(factor * rest[:, lost], members[lost])
+                z[:, lost] = self.unharvested_from(factor * rest[:, lost], members[lost])
         return self._point(
             np.where(np.abs(z).max(axis=0) > tolerances.RESIDUAL, z, np.nan), 0.0, members
         )
@@ -146,71 +151,57 @@ class Production:
                 random.uniform(0, 1.5, (count, 40 * min(count, 4))),
             ]
         )
-        z = self._unharvested_from(starts, np.zeros(starts.shape[1], dtype=int))
+        z = self.unharvested_from(starts, np.zeros(starts.shape[1], dtype=int))
         z = np.where(np.abs(z) < tolerances.ZERO, 0.0, z)
-        z = z[:, ((z >= 0) | (self._signed & np.isfinite(z))).all(axis=0)]
+        z = z[:, ((z >= 0) | (self.signed & np.isfinite(z))).all(axis=0)]
         _, first = np.unique(z.round(6), axis=1, return_index=True)
-        return z[:, first] * self._unit[:, :1]
+        return z[:, first] * self.state_units[:, :1]
 
     @cached_property
     def _overcompensates(self) -> np.ndarray:
         members = np.arange(self.size)
         z, found = newton(
             lambda z, which: self._drift(self._outputs(z, SLIGHT, which), z),
-            self.unharvested.states / self._unit,
+            self.unharvested.states / self.state_units,
         )
         return found & (self._point(z, SLIGHT, members).abundance > self.unharvested.abundance)
 
-    def _at(
+    def level(self, abundance: np.ndarray, harvest: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """The abundance, or the escapement from a period's harvest, over the unharvested size."""
+        size = abundance - self._overcompensates[members] * harvest
+        return size / self.unharvested.abundance[members]
+
+    def at(
         self, fraction: np.ndarray, members: np.ndarray, near: Sustained | None = None
     ) -> Sustained:
         """The equilibria whose abundance, or escapement, is `fraction` of the unharvested size."""
-        count, full, escapes = len(self.names), self.unharvested, self._overcompensates[members]
+        count = len(self.names)
+        full = self.unharvested
 
         def residual(z: np.ndarray, which: np.ndarray) -> np.ndarray:
             outputs = self._outputs(z[:count], z[count], members[which])
-            size = outputs[count] - escapes[which] * outputs[count + 1]
-            level = size / full.abundance[members[which]] - fraction[which]
+            level = self.level(outputs[count], outputs[count + 1], members[which]) - fraction[which]
             return np.concatenate([self._drift(outputs, z), level[None]])
 
-        states = (full.states / self._unit)[:, members] * np.where(self._counted, fraction, 1)
+        states = (full.states / self.state_units)[:, members] * np.where(self._counted, fraction, 1)
         # Other species start from their own resting size, lest they be found at zero.
         start = np.vstack([states, np.zeros(len(members))])
         if near is not None:
             known = np.vstack(
-                [near.states / self._unit, near.controls.sum(axis=0) / self._pressure_unit]
+                [near.states / self.state_units, near.controls.sum(axis=0) / self.pressure_unit]
             )
             start = np.where(np.isfinite(known).all(axis=0)[members], known[:, members], start)
         z, found = newton(residual, start, iterations=30)
         z = np.where(np.abs(z) < tolerances.STALLED, 0.0, z)
-        z = np.where(found & ((z[:count] > -tolerances.ZERO) | self._signed).all(axis=0), z, np.nan)
+        z = np.where(found & ((z[:count] > -tolerances.ZERO) | self.signed).all(axis=0), z, np.nan)
         return self._point(z[:count], z[count], members)
 
-    def curve(self, points: int = 100) -> Sustained:
-        return self._at(np.linspace(0.005, 1, points), np.zeros(points, dtype=int))
-
-    def maximum(self) -> Sustained:
-        """MSY: the best of a grid, refined by ever narrower parabolas."""
-        full, members = self.unharvested, np.arange(self.size)
-
-        def harvests(fractions: np.ndarray, near: Sustained | None = None) -> np.ndarray:
-            found = self._at(fractions.ravel(), np.tile(members, len(fractions)), near).harvest
-            return found.reshape(fractions.shape)
-
-        levels = np.linspace(0.04, 0.96, 12)
-        coarse = np.nan_to_num(harvests(np.tile(levels[:, None], self.size)), nan=-np.inf)
-        yields = coarse.max(axis=0) > tolerances.ZERO * np.abs(full.abundance)
-        best = np.where(
-            yields & self.model.equations.harvest_known, levels[coarse.argmax(axis=0)], np.nan
-        )
-        peak = self._at(best, members)
-        for width in (0.03, 0.01, 1e-3, 1e-4, 1e-5):
-            below, above = harvests(best + width * np.array([[-1], [1]]), peak)
-            with np.errstate(all="ignore"):
-                move = width * (above - below) / (2 * (2 * peak.harvest - below - above))
-            best = np.clip(best + np.clip(np.nan_to_num(move), -2 * width, 2 * width), 0.011, 0.989)
-            peak = self._at(best, members, peak)
-        return peak
+    def nothing(self) -> Sustained:
+        """No equilibrium, for every member."""
+        missing = np.full(self.size, np.nan)
+        states = np.tile(missing, (len(self.names), 1))
+        controls = np.tile(missing, (len(self.model.equations.controls), 1))
+        return Sustained(states, controls, missing, missing)
 
 
 def unfished(model: Model, batch: Mapping[str, np.ndarray] | None = None) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bioecon.dynamics.msy import maximum_yield
 from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.scales import Scales
@@ -23,17 +24,19 @@ def derived_quantities(
     """`size` and `harvest` are those of the last year with a catch. `scales` are the `model`'s."""
     model = model or replay.model
     production = Production(model, batch, scales)
-    best = production.maximum()
+    best = maximum_yield(production)
+    # If MSY loses the stock that is counted, that stock has no status against it.
+    bmsy = np.where(best.abundance > 0, best.abundance, np.nan)
     statistics = {n: v for n, v in Statistics(replay)(batch).items() if not n.startswith("@")}
     stated = model.equations.reference is not None
     full = unfished(model, batch) if stated else production.unharvested.abundance
     with np.errstate(all="ignore"):
-        rate = best.harvest / best.abundance
+        rate = best.harvest / bmsy
         return {
             "msy": best.harvest,
-            "bmsy": best.abundance,
+            "bmsy": bmsy,
             "fmsy": rate,
-            "b_over_bmsy": statistics["final"] / best.abundance,
+            "b_over_bmsy": statistics["final"] / bmsy,
             "f_over_fmsy": harvest / size / rate,
             "final_over_unfished": statistics["final"] / full,
             **statistics,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bioecon import limits
+from bioecon.dynamics.msy import maximum_yield
 from bioecon.dynamics.production import Production
 from bioecon.errors import InputError, SolveError, located
 from bioecon.model.lists import Numbers, to_list
@@ -30,7 +31,8 @@ def _counts(
     for block, size in sizes:
         noise = projection.noise(seed, block, size)
         drawn = {n: v for n, v in projection.risk.batch(noise).items() if n in model.parameters}
-        best, prepared = Production(model, drawn).maximum(), projection.prepare(noise)
+        best = maximum_yield(Production(model, drawn))
+        prepared = projection.prepare(noise)
         for k, catch in enumerate(catches):
             tallies, records = projection.run(
                 prepared.new_child({_CATCH.name: catch}), size, every_year=True

@@ -21,6 +21,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
+import numpy as np
 import sympy as sp
 
 from bioecon.compile.derivatives import derivative
@@ -88,12 +89,20 @@ class Manager:
         if not self.model.equations.harvest_known:
             raise InputError(UNCLEAR_HARVEST)
         production = Production(self.model)
-        if (best := maximum_yield(production)) is None:
+        best = maximum_yield(production)
+        msy = best.harvest[0]
+        size = best.abundance[0]
+        if not msy > 0:
             raise InputError(
                 "the model has no maximum sustainable yield. Give the rule a rate of its own."
             )
-        (msy,), (size,), curve = best.harvest, best.abundance, production.curve(2)
-        growth = curve.harvest[0] / curve.abundance[0]
+        if not size > 0:
+            raise InputError(
+                "the stock that `abundance` counts is lost at the maximum sustainable yield. "
+                'Count every species at the top of the problem file, like abundance = "X + Y".'
+            )
+        depleted = production.at(np.array([0.005]), np.array([0]))
+        growth = depleted.harvest[0] / depleted.abundance[0]
         return {"msy": msy, "bmsy": size, "fmsy": msy / size, "growth": growth}
 
     def believed(self, expression: sp.Expr) -> sp.Expr:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from bioecon.dynamics.msy import maximum_yield
 from bioecon.dynamics.production import Production
 from bioecon.history.solutions import solve_cases
 from bioecon.model.distributions import read_distribution
@@ -97,7 +98,7 @@ def allen_keay(model: Model) -> Iterator[Check]:
         0.5,
     )
     size = given["K"] * 107_000 / model.constant(model.scope().name("Nmax"))
-    best = Production(model.with_parameters({"K": size, "loss": 1})).maximum()
+    best = maximum_yield(Production(model.with_parameters({"K": size, "loss": 1})))
     note = (
         "Figure 2's values are approximate, and checked to 1%. Its Nmax of 107,000 means K = "
         f"{size:,.0f}, near the paper's estimate for tau = 5 rather than its headline."
@@ -132,7 +133,7 @@ def higdon_ferguson(model: Model) -> Iterator[Check]:
     for row in published_table("canada-greenland-bowhead", "fates").to_dict("records"):
         for fate in ("extinct", "recovered", "fully_recovered"):
             yield not_checkable("fates", f"model {row['model']} {fate}", row[fate], _NO_SERIES)
-    best = Production(model).maximum()
+    best = maximum_yield(Production(model))
     yield check(
         "text", "stock at MSY over K", 0.6, best.abundance[0] / model.parameters["K"], 0.005
     )

@@ -71,8 +71,10 @@ def process_errors(found: Posterior) -> pd.DataFrame:
 
 
 def quadrants(found: Posterior) -> pd.DataFrame:
-    """The share of the draws in each quarter of the Kobe plot."""
-    size, rate = (found.quantities[name] for name in ("b_over_bmsy", "f_over_fmsy"))
+    """The share of the draws in each quarter of the Kobe plot, among those that have an MSY."""
+    has_msy = np.isfinite(found.quantities["bmsy"])
+    size = found.quantities["b_over_bmsy"][has_msy]
+    rate = found.quantities["f_over_fmsy"][has_msy]
     rows = [
         (low, fast, np.mean(((size < 1) == low) & ((rate > 1) == fast)))
         for low in (False, True)

@@ -9,9 +9,11 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.ndimage import binary_dilation
 
-from bioecon.dynamics.production import Production
+from bioecon.dynamics.msy import yield_curve
 from bioecon.model.model import Model
+from bioecon.numerics import tolerances
 from bioecon.output.terminal import number
 from bioecon.results.labels import with_unit
 from bioecon.results.plots import figures
@@ -117,8 +119,8 @@ def draw_production(axes: Axes, model: Model) -> bool:
     """The production curve with MSY on it; false if the model has none."""
     if not model.is_harvest:
         return False
-    production = Production(model)
-    curve, best = production.curve(), production.maximum()
+    curve = yield_curve(model)
+    best = curve.msy
     figures.name_axes(
         axes,
         with_unit(model, "abundance", model.equations.abundance_label),
@@ -134,12 +136,21 @@ def draw_production(axes: Axes, model: Model) -> bool:
             transform=axes.transAxes,
         )
         return False
-    axes.plot(curve.abundance, curve.harvest, color=figures.BLUE)
+    forbidden = ~curve.allowed & (curve.harvest > tolerances.ZERO * best.harvest[0])
+    axes.plot(curve.abundance, np.where(forbidden, np.nan, curve.harvest), color=figures.BLUE)
+    if forbidden.any():
+        joined = binary_dilation(forbidden)  # so that the dashes meet the solid line
+        axes.plot(
+            curve.abundance,
+            np.where(joined, curve.harvest, np.nan),
+            "--",
+            color=figures.GREY,
+            label="Breaks a bound",
+        )
     axes.plot(best.abundance, best.harvest, "D", color=figures.BLACK, label="MSY")
     axes.set_xlim(left=0)
-    axes.set_ylim(
-        max(min(0, np.nanmin(curve.harvest)) * 1.1, -best.harvest[0]), 1.15 * best.harvest[0]
-    )
+    highest = np.nanmax(curve.harvest)
+    axes.set_ylim(max(min(0, np.nanmin(curve.harvest)) * 1.1, -highest), 1.15 * highest)
     return True
 
 
