@@ -15,7 +15,9 @@ import numpy as np
 
 from bioecon.numerics import tolerances
 
-STEP, PROBE = 1e-9, 0.01  # for the first differences, and as a share of a step for the second
+STEP = 1e-6  # for first differences; with a shorter one, rounding error hides a gentle slope
+SHORT_STEP = 1e-9  # for finding the axes of a very narrow valley
+PROBE = 0.01  # for second differences, as a share of the step that is tried
 STEEP = 1e3  # a Jacobian with a larger entry marks a very narrow valley
 DAMPINGS = np.array([0.2, 1.0, 5.0])  # each step tries these multiples of the last damping
 FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-9
@@ -83,11 +85,13 @@ class LeastSquares:
             central, sided = (ahead - behind) / 2, np.nan_to_num(ahead) - np.nan_to_num(behind)
             return np.where(np.isnan(central), sided, central)
 
-        jacobian = differences(STEP * np.tile(np.eye(len(points)), (len(runs), 1, 1))) / STEP
+        directions = np.tile(np.eye(len(points)), (len(runs), 1, 1))
+        jacobian = differences(STEP * directions) / STEP
         if np.abs(jacobian).max() < STEEP:
             return jacobian
+        jacobian = differences(SHORT_STEP * directions) / SHORT_STEP
         _, sizes, axes = np.linalg.svd(jacobian, full_matrices=False)
-        steps = (1 / STEEP) / np.maximum(sizes, STEEP)
+        steps = STEP * STEEP / np.maximum(sizes, STEEP)
         return differences(steps[:, :, None] * axes) / steps[:, None, :] @ axes
 
     def _changes(

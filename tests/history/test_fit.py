@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import synthetic
 from scipy import stats
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import least_squares, minimize, minimize_scalar
 
 import bioecon
 from bioecon import InputError
@@ -205,18 +205,49 @@ def test_a_tight_prior_on_q_fixes_the_surveys_scale(write):
     assert found["q"] == pytest.approx(0.008, rel=1e-3)
 
 
-def test_mohns_rho_leaves_out_a_peel_that_is_not_determined(cli, case):
+def scipy_stock(data):
+    """The stock that fits `data` best, by SciPy's least squares on a plain loop."""
+
+    def stock(logs):
+        return synthetic.schaefer(*np.exp(logs), catches=data["catch"])[:-1]
+
+    def residuals(logs):
+        errors = np.log(data["cpue"].to_numpy() / stock(logs))
+        return errors - errors.mean()
+
+    start = np.log([0.3, 7 * data["catch"].max()])
+    best = least_squares(residuals, start, "3-point", xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    assert best.success
+    return stock(best.x)
+
+
+@pytest.mark.parametrize("nudge", [0, 1e-13, 2e-13, 7e-13])
+def test_mohns_rho_leaves_out_a_peel_that_is_not_determined(case, nudge):
+    """The shorter peels lie in so flat a valley that a noisy slope would move them."""
     case("rho-undetermined-peel")
     data = pd.read_csv("d.csv")
-    result, ratios = SCHAEFER.with_catches(data).fit(), []
-    full = result.details["trajectory"]["abundance"]
-    for years in range(10, 15):
-        peel = SCHAEFER.with_catches(data[:years]).fit()
-        if "not determined" not in set(peel.table["status"][:2]):
-            ratios.append(peel.details["trajectory"]["abundance"][years - 1] / full[years - 1] - 1)
+    data["cpue"] *= 1 + nudge * np.cos(data.index)
+    full = scipy_stock(data)
+    ratios = [scipy_stock(data[:years])[-1] / full[years - 1] - 1 for years in (12, 13, 14)]
+    result = SCHAEFER.with_catches(data).fit()
     rho = result.table.set_index("name")["estimate"]["mohns_rho"]
-    assert len(ratios) < 5 and rho == pytest.approx(np.mean(ratios), rel=1e-4)
-    assert re.search(rf"over {len(ratios)} peels.*left out of Mohn's rho: .*5\.", result.notes[-1])
+    assert rho == pytest.approx(np.mean(ratios), rel=1e-4)
+    assert re.search(r"over 3 peels.*left out of Mohn's rho: .*5\.", result.notes[-1])
+
+
+def test_a_peel_is_determined_just_when_a_fit_to_its_years_is(case):
+    case("rho-undetermined-peel")
+    data = pd.read_csv("d.csv")
+    peels = SCHAEFER.with_catches(data).fit().details["retrospective"]
+    for peel, determined in peels.groupby("peel")["determined"].first().items():
+        statuses = SCHAEFER.with_catches(data[:-peel]).fit().table["status"][:2]
+        assert determined == ("not determined" not in set(statuses))
+
+
+def test_each_peel_sees_only_the_surveys_up_to_its_last_year(fitted):
+    last = fitted.details["retrospective"].groupby("peel")["abundance"].last()
+    expected = [scipy_stock(DATA[:-peel])[-1] for peel in range(1, 6)]
+    np.testing.assert_allclose(last, expected, rtol=1e-5)
 
 
 def test_an_added_cv_is_estimated_beside_the_stated_ones(tmp_path):
