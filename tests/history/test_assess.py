@@ -39,10 +39,10 @@ GOMPERTZ = {
 }
 
 
-def kalman(a, process_sd, sigma=0.1):
+def kalman(a, process_sd, sigma=0.1, logs=LOGS):
     """The log likelihood, and the mean and variance of the log stock after the last year."""
     mean, variance, total = 10 * a, process_sd**2 / 0.19, 0
-    for seen in LOGS:
+    for seen in logs:
         if np.isfinite(seen):
             total = total + stats.norm.logpdf(seen, mean, np.sqrt(variance + sigma**2))
             gain = variance / (variance + sigma**2)
@@ -91,6 +91,24 @@ def test_the_posterior_is_that_of_quadrature_even_where_process_error_may_vanish
     }.items():
         shares = np.array([np.average(below(x), weights=weights) for x in rows.loc[name]])
         assert (np.abs(shares - [0.025, 0.5, 0.975]) < [0.012, 0.035, 0.012]).all(), name
+
+
+def test_each_peel_and_its_forecast_are_the_kalman_filters_without_the_later_surveys():
+    """The last counts are far too high, so a peel that saw them would be too."""
+    logs = LOGS + 0.6 * (np.arange(len(LOGS)) >= len(LOGS) - 2)
+    counts = {"year": DATA["year"][SEEN], "index": np.exp(logs[SEEN])}
+    document = GOMPERTZ | {"surveys": {"count": {"absolute": True, "data": counts}}}
+    details = bioecon.load(document).assess(priors={"process_sd": 0.1}, peels=2).details
+    stocks = details["retrospective"].groupby("peel")["abundance"].last()
+    a = np.linspace(0.2, 0.5, 400)
+    for peel in (1, 2):
+        total, ahead, _ = kalman(a, 0.1, logs=logs[:-peel])
+        weights = np.exp(total - (a - 0.36) ** 2 / 0.005)
+        # The log stock is normal, with a standard deviation of 0.08, and 0.13 a year ahead.
+        last = np.average((ahead - a) / 0.9, weights=weights)
+        assert np.log(stocks[peel]) == pytest.approx(last, abs=0.025)
+        forecast = np.log(details["hindcast"]["forecast"][peel - 1])
+        assert forecast == pytest.approx(np.average(ahead, weights=weights), abs=0.04)
 
 
 def other(motion, **sections):
