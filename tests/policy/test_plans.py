@@ -53,7 +53,7 @@ def test_feedback_remembers_the_harvest_that_a_constraint_needs(make):
 
 def test_a_rule_that_beats_the_optimum_without_risk_does_not_go_unnoticed(make, monkeypatch):
     capped = make(sections={"economics": {"constraints": ["H <= 1"]}})
-    result = capped.scenarios({"it": "msy"}, horizon=10)
+    result = capped.scenarios({"it": "rate(0.25)"}, horizon=10)
     assert not result.warnings and "constraints bind the optimum" in " ".join(result.notes)
     poor = optimal_plan(capped._model, 0.05, 10, [])
     monkeypatch.setattr("bioecon.policy.scenarios.optimal_plan", lambda *_: poor)
