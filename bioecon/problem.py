@@ -343,7 +343,12 @@ class Problem:
         return derive(self._model)._after(self._model.warnings)
 
     def steady_state(
-        self, discount: Numbers | None = None, *, vary: Vary = None, elasticities: bool = False
+        self,
+        discount: Numbers | None = None,
+        *,
+        vary: Vary = None,
+        elasticities: bool = False,
+        starts: int | None = None,
     ) -> SteadyStates:
         """Find the steady states of the optimality conditions, and whether staying at each is best.
 
@@ -352,6 +357,7 @@ class Problem:
                 problem's own.
             vary: Values of parameters or initial stocks, like `{"r": [0.3, 0.4]}`, as a grid.
             elasticities: Whether to add a table of each parameter's effect.
+            starts: How widely better paths are sought. By default 16; 1 is a single local solve.
 
         Returns:
             A row for each steady state at each rate, with its `verdict`.
@@ -367,7 +373,8 @@ class Problem:
         """
         from bioecon.results.steady import steady_states
 
-        return steady_states(self._model, discount, vary, elasticities)._after(self._model.warnings)
+        found = steady_states(self._model, discount, vary, elasticities, starts)
+        return found._after(self._model.warnings)
 
     def optimize(
         self,
@@ -379,6 +386,7 @@ class Problem:
         constraints: Names = (),
         vary: Vary = None,
         step: float | str | None = None,
+        starts: int | None = None,
     ) -> Optimum:
         """Find the path of greatest present value.
 
@@ -392,6 +400,7 @@ class Problem:
             constraints: One or more like `"X >= 2e6"`, beside the problem's own.
             vary: Values of parameters or initial stocks, like `{"r": [0.3, 0.4]}`, as a grid.
             step: Years between the rows, in continuous time. By default 1.
+            starts: How widely better paths are sought. By default 16; 1 is a single local solve.
 
         Returns:
             A row for each year of each path, and their `npv`.
@@ -414,6 +423,7 @@ class Problem:
             _several(constraints),
             vary,
             step,
+            starts,
         )._after(self._model.warnings)
 
     def program(
@@ -456,12 +466,13 @@ class Problem:
             _several(constraints),
         )
 
-    def compare(self, discount: Numbers | None = None) -> Comparison:
+    def compare(self, discount: Numbers | None = None, *, starts: int | None = None) -> Comparison:
         """Check the derived steady states against Ipopt's paths and Bellman's policy.
 
         Args:
             discount: A yearly rate like 0.05, several, or text like `"0:0.1:0.02"`. By default the
                 problem's own.
+            starts: How widely better paths are sought. By default 16; 1 is a single local solve.
 
         Returns:
             A row for each quantity in each check. `passed` is false if the methods differ.
@@ -477,7 +488,7 @@ class Problem:
         from bioecon.published.steady_states import published_states
         from bioecon.results.comparison import compare
 
-        return compare(self._model, discount, published_states(self._model))._after(
+        return compare(self._model, discount, published_states(self._model), starts)._after(
             self._model.warnings
         )
 

@@ -48,7 +48,9 @@ def test_a_shadow_price_is_the_slope_of_the_value(name):
             problem.optimize(horizon=30, initial={state: first[state] + h}).npv
             for h in (step, -step)
         )
-        assert (above - below) / (2 * step) == pytest.approx(first[f"shadow_{state}"], rel=1e-4)
+        rounding = 4 * np.spacing(abs(above)) / step
+        slope = (above - below) / (2 * step)
+        assert slope == pytest.approx(first[f"shadow_{state}"], rel=1e-4, abs=rounding)
 
 
 @pytest.mark.parametrize("name", [name for name in PRICED if name != "delayed-recruitment"])

@@ -28,6 +28,11 @@ class Claim:
     value: float | None = None
     prices: np.ndarray | None = None  # [state, decision]: of its equation, in present value
 
+    def head(self, points: int) -> "Claim":
+        """That its first `points` are feasible."""
+        series = {name: values[:points] for name, values in self.series.items()}
+        return Claim(self.rate, series, self.payoff[:points])
+
 
 def faults_of(question: Question, claims: Sequence[Claim], is_cut: bool = False) -> dict[int, str]:
     """What is wrong with each claim that fails, by its position.
@@ -154,14 +159,20 @@ def _most_gain(reading: Reading, prices: np.ndarray, reach: dict[str, np.ndarray
         for (limit, applies), slack in zip(reading.question.limits, reading.slacks)
         if (involved := slack.slopes.keys() & order.keys())
     ]
+    unused = np.zeros(len(prices))  # the worth of the slack in limits that almost bind
     for name, limit, applies, slack in sorted(owned, key=lambda one: -order[one[0]]):
-        binds = applies & (slack.value <= slack.error)
+        room = np.abs(slack.slopes[name]) * reading.sizes[name]
+        binds = applies & (slack.value <= slack.error + tolerances.EXTINCT * room)
         if binds.any():
             price = -slopes[name] / slack.slopes[name]
             usable = binds & np.isfinite(price) & ((price > 0) | limit.equality)
-            _add_slopes(reading, slopes, slack, np.where(usable, price, 0.0))
+            price = np.where(usable, price, 0.0)
+            _add_slopes(reading, slopes, slack, price)
+            unused += np.sum(price * slack.value, axis=1, where=price > 0)
     gains = (np.abs(slopes[name]) * own for name, own in reach.items())
-    return SMALL * np.sum([gain.sum(axis=1, where=np.isfinite(gain)) for gain in gains], axis=0)
+    return unused + SMALL * np.sum(
+        [gain.sum(axis=1, where=np.isfinite(gain)) for gain in gains], axis=0
+    )
 
 
 def _need_no_gain(question: Question, claim: Claim, reach: dict[str, np.ndarray]) -> None:

@@ -89,7 +89,9 @@ def _function(function: Callable[[Any], Any], slope: Callable[[Any], Any]) -> Ca
 
 
 def _within_domain(a: Term) -> Term:
-    """The argument of a root, with a shortfall that is only rounding taken as zero."""
+    """A divisor or the argument of a root or a log, with mere rounding below zero taken as zero."""
+    if not np.any(a.value < 0):
+        return a
     is_rounding = (a.value < 0) & (a.value >= -tolerances.FADED * a.error)
     return Term(np.where(is_rounding, 0.0, a.value), a.error, a.slopes)
 
@@ -118,18 +120,19 @@ def _choice(a: Term, b: Term, yes: Term, no: Term) -> Term:
 
 
 _reciprocal = _function(lambda x: 1 / x, lambda x: -1 / x**2)
+_log = _function(np.log, lambda x: 1 / x)
 _OPERATIONS: Operations = {
     "number": _as_term,
     "add": _sum,
     "sub": _difference,
     "neg": lambda a: Term(-a.value, a.error, _chained((a, -1.0))),
     "mul": _product,
-    "div": lambda a, b: _product(a, _reciprocal(b)),
+    "div": lambda a, b: _product(a, _reciprocal(_within_domain(b))),
     "square": lambda a: _product(a, a),
     "pow": _power,
     "sqrt": lambda a: _power(a, Term(0.5)),
     "exp": _function(np.exp, np.exp),
-    "log": _function(np.log, lambda x: 1 / x),
+    "log": lambda a: _log(_within_domain(a)),
     "sin": _function(np.sin, np.cos),
     "cos": _function(np.cos, lambda x: -np.sin(x)),
     "floor": _function(NUMPY["floor"], lambda _: 0.0),

@@ -67,10 +67,13 @@ def steady(
         bool,
         option("--elasticities", None, "Add each parameter's effect, as --table elasticities."),
     ] = False,
+    starts: shared.Starts = None,
 ) -> Result:
     """Every steady state, and whether it is optimal."""
     problem = problem.with_initial(**pairs(initial, "--initial")) if initial else problem
-    return problem.steady_state(discount, vary=pairs(vary, "--vary"), elasticities=elasticities)
+    return problem.steady_state(
+        discount, vary=pairs(vary, "--vary"), elasticities=elasticities, starts=starts
+    )
 
 
 @app.command()
@@ -87,6 +90,7 @@ def optimize(
     constraint: shared.Constraints = None,
     vary: shared.Vary = None,
     step: shared.Step = None,
+    starts: shared.Starts = None,
 ) -> Result:
     """The path of greatest present value."""
     pinned = re.fullmatch(r"[\w\s\[\]]+=[-+\d\s.eE]+(,[\w\s\[\]]+=[-+\d\s.eE]+)*", terminal)
@@ -98,14 +102,17 @@ def optimize(
         constraints=constraint or (),
         vary=pairs(vary, "--vary"),
         step=step,
+        starts=starts,
     )
 
 
 @app.command()
 @command(payoff, start)
-def compare(problem: Problem, discount: shared.Rates = None) -> Result:
+def compare(
+    problem: Problem, discount: shared.Rates = None, starts: shared.Starts = None
+) -> Result:
     """The analytic optimum beside the numeric one."""
-    return problem.compare(discount)
+    return problem.compare(discount, starts=starts)
 
 
 @app.command()

@@ -42,6 +42,9 @@ Step = Annotated[
 Constraints = Annotated[
     Texts, option("--constraint", "EXPR", 'Like "X >= 2e6" or "H <= 1.15*H[t-1]". Repeatable.')
 ]
+Starts = Annotated[
+    int | None, option("--starts", "N", "How wide the search is; 1 is local. Default: 16.")
+]
 Zones = Annotated[Texts, option("--zone", "NAME=LEVEL", 'Like "healthy=0.8*bmsy"; `critical` too.')]
 Collapse = Annotated[float, option("--collapse", "SHARE", "Of the unfished size. Default: 0.1.")]
 Seed = Annotated[int, option("--seed", "N", "The same seed gives the same result. Default: 0.")]

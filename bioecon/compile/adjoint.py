@@ -38,7 +38,7 @@ class Block:
 
 
 class Loop(NamedTuple):
-    passes: int
+    passes: int | Cell  # a number, or where to read it
     blocks: Sequence[Block]
 
 
@@ -64,16 +64,19 @@ class Arrays:
 class Compiled:
     """Call `bound` for a function of no arguments, which works on two arrays of a layout's size."""
 
-    def __init__(self, loops: Sequence[Loop], layout: Arrays) -> None:
-        self._engine = engine_for(_Writer().module(loops, layout.size))
+    def __init__(self, loops: Sequence[Loop], optimised: bool = True) -> None:
+        self._engine = engine_for(_Writer().module(loops), optimised)
 
-    def bound(self, values: np.ndarray, adjoints: np.ndarray) -> Callable[[], float]:
+    def bound(
+        self, values: np.ndarray, adjoints: np.ndarray, skipped: int = 0
+    ) -> Callable[[], float]:
+        """Cells that move with a loop's passes lie so many `skipped` places further on."""
         # It is too brief to be worth releasing the interpreter's lock for.
-        signature = ctypes.PYFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)
+        pointer, count = ctypes.c_void_p, ctypes.c_int64
+        signature = ctypes.PYFUNCTYPE(ctypes.c_double, pointer, pointer, count, count)
         function = signature(self._engine.get_function_address("total"))
-        return partial(
-            function, *(array.ctypes.data_as(ctypes.c_void_p) for array in (values, adjoints))
-        )
+        arrays = (array.ctypes.data_as(pointer) for array in (values, adjoints))
+        return partial(function, *arrays, adjoints.nbytes, skipped)
 
 
 class _Writer:
@@ -86,25 +89,32 @@ class _Writer:
         return name
 
     @contextmanager
-    def repeated(self, count: int, backwards: bool) -> Iterator[str]:
+    def repeated(self, count: int | str, backwards: bool) -> Iterator[str]:
         if count == 1:
             yield "0"
             return
         name, before = f"loop{len(self.lines)}", self._label
         self.lines += [f"br label %{name}", f"{name}:", ""]
         place, self._label = len(self.lines) - 1, name
-        yield self.emit(f"sub i64 {count - 1}, %{name}.i") if backwards else f"%{name}.i"
+        last = self.emit(f"sub i64 {count}, 1")
+        yield self.emit(f"sub i64 {last}, %{name}.i") if backwards else f"%{name}.i"
         following = self.emit(f"add i64 %{name}.i, 1")
         self.lines[place] = f"%{name}.i = phi i64 [0, %{before}], [{following}, %{self._label}]"
         more, self._label = self.emit(f"icmp slt i64 {following}, {count}"), f"{name}.end"
         self.lines += [f"br i1 {more}, label %{name}, label %{name}.end", f"{name}.end:"]
 
     def address(self, array: str, cell: Cell, passes: Sequence[str]) -> str:
-        place = str(cell.offset)
+        place = self.emit(f"add i64 {cell.offset}, %skipped") if cell.outer else str(cell.offset)
         for stride, index in zip((cell.outer, cell.inner), passes):
             if stride:
                 place = self.emit(f"add i64 {place}, {self.emit(f'mul i64 {index}, {stride}')}")
         return self.emit(f"getelementptr double, ptr {array}, i64 {place}")
+
+    def count(self, passes: int | Cell) -> int | str:
+        if isinstance(passes, int):
+            return passes
+        number = self.emit(f"load double, ptr {self.address('%values', passes, ())}")
+        return self.emit(f"fptosi double {number} to i64")
 
     def add_to(self, address: str, value: str) -> None:
         total = self.op("add", self.emit(f"load double, ptr {address}"), value)
@@ -194,7 +204,7 @@ class _Writer:
             if value in active and value in adjoints:
                 self.add_to(self.address("%adjoints", cells[name], passes), adjoints[value])
 
-    def module(self, loops: Sequence[Loop], size: int) -> str:
+    def module(self, loops: Sequence[Loop]) -> str:
         tapes = {
             id(block): Tape([block.gain, *(value for _, value in block.writes)], block.steps)
             for loop in loops
@@ -202,7 +212,7 @@ class _Writer:
         }
         for backwards, order in ((False, 1), (True, -1)):
             for loop in loops[::order]:
-                with self.repeated(loop.passes, backwards) as outer:
+                with self.repeated(self.count(loop.passes), backwards) as outer:
                     for block in loop.blocks[::order]:
                         with self.repeated(block.count, backwards) as inner:
                             self.block(block, tapes[id(block)], (outer, inner), backwards)
@@ -211,9 +221,10 @@ class _Writer:
                 *(f"declare double @llvm.{name}.f64(double)" for name in INTRINSICS),
                 "declare double @llvm.pow.f64(double, double)",
                 "declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)",
-                "define double @total(ptr noalias %values, ptr noalias %adjoints) {",
+                "define double @total(ptr noalias %values, ptr noalias %adjoints, i64 %bytes,",
+                "                     i64 %skipped) {",
                 "entry: store double 0.0, ptr %values",
-                f"call void @llvm.memset.p0.i64(ptr %adjoints, i8 0, i64 {8 * size}, i1 false)",
+                "call void @llvm.memset.p0.i64(ptr %adjoints, i8 0, i64 %bytes, i1 false)",
                 *self.lines,
                 "%total = load double, ptr %values",
                 "ret double %total }",

@@ -3,9 +3,11 @@
 They are measured from the model's own behaviour, which is why units do not matter.
 """
 
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -80,6 +82,7 @@ def trial_runs(
     return recurrence.run(values.plus(inputs), years, runs, np.arange(years))[1]
 
 
+@lru_cache(maxsize=8)
 def scales_of(model: Model) -> Scales:
     """A state that starts and rests at zero takes its size from its own equation, or its effects.
 
@@ -98,21 +101,66 @@ def scales_of(model: Model) -> Scales:
     return Scales(states, controls, _payoff_scale(model, states, controls), resting)
 
 
-def scales_along(usual: Scales, values: Mapping[str, np.ndarray], payoff: np.ndarray) -> Scales:
-    """Read off a path, except for what is zero all along it."""
-    own = np.array([np.abs(series).max() for series in values.values()])
-    states, controls = np.split(np.where(own > 0, own, usual.variables), [len(usual.states)])
-    earned = np.abs(payoff[np.isfinite(payoff)]).mean()
-    return Scales(states, controls, float(earned) or usual.payoff, usual.resting)
+def scales_along(model: Model, series: np.ndarray, last_weight: float = 1.0) -> Scales:
+    """Read off a path [variable, period], except for what is zero all along it.
+
+    A control's last value is left out, as it may be extreme. The payoff's scale is the most
+    that it moves, discounted towards the `last_weight`, when the variables are cut by up to a half.
+    """
+    usual = scales_of(model)
+    equations = model.equations
+    count = len(equations.states)
+    sizes = np.nan_to_num(np.abs(series), posinf=0)
+    states = sizes[:count].max(axis=1)
+    earlier = sizes[count:, : max(int(0.95 * sizes.shape[1]) - 2, 1)]
+    controls = np.where(
+        earlier.max(axis=1) > tolerances.STALLED * usual.controls,
+        earlier.max(axis=1),
+        sizes[count:].max(axis=1),
+    )
+    own = np.append(states, controls)
+    is_zero = own <= tolerances.STALLED * usual.variables
+    states, controls = np.split(np.where(is_zero, usual.variables, own), [count])
+
+    periods = np.linspace(0, 1, 64) ** 2 * (earlier.shape[1] - 1)
+    sample = series[:, periods.astype(int)]
+    moved = sample * np.random.default_rng(0).uniform(0.5, 1, sample.shape)
+    earnings = tape_of(_timeless(equations)[1], equations.scrap or sp.S.Zero)
+    before, after = (
+        earnings.stacked(model.held_at(dict(zip(equations.variable_names, point))), (64,))
+        for point in (sample, moved)
+    )
+    with np.errstate(all="ignore"):
+        changes = np.abs(after - before).sum(axis=0) * last_weight ** (periods / series.shape[1])
+    payoff = changes.max(where=np.isfinite(changes), initial=0) or usual.payoff
+    return Scales(states, controls, float(payoff), usual.resting)
 
 
-def scales_near(model: Model, usual: Scales, point: Mapping[str, float]) -> Scales:
-    """For work close to `point`: the usual scales, unless its stocks are lost beside them."""
-    own = np.abs([point[name] for name in model.equations.variable_names])
-    states, controls = np.split(np.where(own > 0, own, usual.variables), [len(usual.states)])
-    if (states > tolerances.FADED * usual.states).all():
-        return usual
-    return Scales(states, controls, _payoff_scale(model, states, controls), usual.resting)
+def spreads_of(
+    model: Model, scales: Scales, expressions: Sequence[sp.Expr], values: Mapping[str, Any]
+) -> np.ndarray:
+    """How much each of the `expressions` varies over ordinary stocks and controls."""
+    names = model.equations.variable_names
+    fractions = np.random.default_rng(0).uniform(0.1, 1, (len(names), 16))
+    sample = dict(zip(names, scales.variables[:, None] * fractions))
+    known = ChainMap(sample, model.present, values)  # type: ignore[arg-type]
+    found = tape_of(*map(without_lags, expressions)).stacked(known, (16,)).reshape(-1, 16)
+    spreads = np.ptp(np.nan_to_num(found), axis=1)
+    return np.where(spreads > 0, spreads, 1.0)
+
+
+def _spans(model: Model) -> int:
+    """Into which a trial year is cut. A fast model then takes as many steps as a slow one."""
+    return max(model.time().cuts // 2, 1)
+
+
+def _held_runs(
+    model: Model, amounts: np.ndarray, count: int, start: dict[str, np.ndarray] | None = None
+) -> np.ndarray:
+    """Trial runs with the controls held at `amounts` [control, run], at so many years or spans."""
+    steps = model.time().steps
+    plan = np.repeat(amounts[:, None], count * steps, axis=1)
+    return trial_runs(model, plan, start=start, frozen=True, periods=1 / _spans(model))[:, ::steps]
 
 
 def _resting(model: Model, initial: np.ndarray) -> np.ndarray:
@@ -120,14 +168,15 @@ def _resting(model: Model, initial: np.ndarray) -> np.ndarray:
     factors = 10.0 ** np.array([0, 0.5, -0.5, 1, -1, 1.5, 2, -2, 2.5, 3, 4, 5, 6, -3, -4, -6])
     base = initial if initial.any() else np.ones_like(initial)
     start = {state.name: size * factors for state, size in zip(model.equations.states, base)}
-    nothing = np.zeros(
-        (len(model.equations.controls), 1200 * (steps := model.time().steps), len(factors))
-    )
-    states = trial_runs(model, nothing, start=start, frozen=True)[: len(initial), ::steps]
+    nothing = np.zeros((len(model.equations.controls), len(factors)))
+    states = _held_runs(model, nothing, 1200, start)[: len(initial)]
     with np.errstate(all="ignore"):
         earlier, late = states[:, 800:1000].mean(axis=1), states[:, 1000:].mean(axis=1)
         level = (np.abs(late - earlier) <= 0.1 * np.abs(late)) & (np.abs(late) < 1e100)
         level &= np.abs(late) > tolerances.ROUNDING * np.abs(states).max(axis=1)
+        # A level that follows its start, as a mine's does, is no resting place.
+        alike = np.abs(late[:, :, None] - late[:, None]) <= 0.1 * np.abs(late[:, None])
+        level[:, 1:] &= alike.sum(axis=1)[:, 1:] > 1
     best = int(level.sum(axis=0).argmax())
     return np.where(level[:, best], late[:, best], initial)
 
@@ -137,10 +186,9 @@ def _reached(model: Model, states: np.ndarray, controls: np.ndarray) -> np.ndarr
 
     A state that does not level off is measured only if it has no size yet, and after a few years.
     """
-    steps = model.time().steps
-    amounts = np.tile(controls[:, None, None] * [0, 1, GENEROUS], (1, 300 * steps, 1))
-    amounts[[control.upper is None for control in model.equations.controls], :, 2] /= GENEROUS
-    runs = np.nan_to_num(np.abs(trial_runs(model, amounts, frozen=True)[: len(states), ::steps]))
+    amounts = controls[:, None] * [0, 1, GENEROUS]
+    amounts[[control.upper is None for control in model.equations.controls], 2] /= GENEROUS
+    runs = np.nan_to_num(np.abs(_held_runs(model, amounts, 300)[: len(states)]))
     early = runs[:, 100:200].max(axis=1)
     late = runs[:, 200:].max(axis=1)
     level = np.where((late < 1.1 * early) & (late < 1e100), late, 0)
@@ -191,12 +239,16 @@ def _control_scales(model: Model, states: np.ndarray) -> np.ndarray:
 def _best_level(model: Model, controls: np.ndarray, index: int) -> float:
     """The constant control that earns most beside the others at their sizes; 0 if none peaks."""
     levels = SIZES[::2]
-    amounts = np.tile(controls[:, None, None], (1, LASTING * model.time().steps, len(levels)))
+    amounts = np.tile(controls[:, None], len(levels))
     amounts[index] = levels
-    runs = trial_runs(model, amounts, frozen=True)
+    runs = _held_runs(model, amounts, LASTING)
     with np.errstate(all="ignore"):
         best = _peak(runs[-1].sum(axis=0))
-    return float(abs(runs[len(model.equations.states) + index, 0, best])) if best else 0.0
+    return (
+        float(abs(runs[len(model.equations.states) + index, 0, best]) * _spans(model))
+        if best
+        else 0.0
+    )
 
 
 def _peak(payoffs: np.ndarray) -> int:

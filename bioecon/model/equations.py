@@ -21,6 +21,7 @@ from bioecon.model.variables import (
     State,
     Variable,
     bases_in,
+    dated,
     longest_lags,
     names_in,
 )
@@ -175,6 +176,10 @@ class Equations:
         parts += [c.expression for c in (*self.constraints, *constraints)]
         return names_in(*(part for part in parts if part is not None)) & self.names.clocks
 
+    def is_on_a_decision(self, limit: Constraint) -> bool:
+        """Whether it involves this period's controls. If not, it limits the decision before."""
+        return not names_in(limit.expression).isdisjoint(self.control_names)
+
     def following(self, state: State, per_year: int = 0) -> sp.Expr:
         return self.time.following(state.motion, state.symbol, per_year)
 
@@ -187,9 +192,17 @@ class Equations:
     def _varying(self) -> frozenset[str]:
         return frozenset(self.variable_names)
 
+    @cached_property
+    def _known_to_vary(self) -> dict[sp.Expr, bool]:
+        return {}
+
     def varies(self, expression: sp.Expr) -> bool:
         """Whether `expression` involves a state or a control."""
-        return not self._varying.isdisjoint(bases_in(expression))
+        if expression.is_Atom:
+            return expression.is_Symbol and dated(expression)[0] in self._varying
+        if expression not in self._known_to_vary:
+            self._known_to_vary[expression] = any(map(self.varies, expression.args))
+        return self._known_to_vary[expression]
 
 
 def read_constraints(texts: Iterable[str], scope: Scope) -> tuple[Constraint, ...]:

@@ -25,7 +25,16 @@ from bioecon.model.records import History, Survey
 from bioecon.model.schema import Spec, validate
 from bioecon.model.time import Time
 from bioecon.model.values import Values
-from bioecon.model.variables import TIME, bases_in, every_lag, names_in, read_key, without_lags
+from bioecon.model.variables import (
+    TIME,
+    Lag,
+    bases_in,
+    every_lag,
+    longest_lags,
+    names_in,
+    read_key,
+    without_lags,
+)
 from bioecon.numerics import tolerances
 from bioecon.tables.text import log
 
@@ -199,6 +208,16 @@ class Model:
     ) -> tuple[Constraint, ...]:
         with located("constraint"):
             return read_constraints([texts] if isinstance(texts, str) else texts, self.scope(extra))
+
+    def first_period(self, limit: Constraint) -> int:
+        """A limit on an earlier period's control waits until that control is known."""
+        unknown = {
+            control.name
+            for control in self.equations.controls
+            if control.previous is None and Lag(control.name, 1).name not in self.given
+        }
+        lags = longest_lags([limit.expression])
+        return max([limit.since, *(lags[name] for name in unknown & lags.keys())])
 
     def starting_values(self, values: Values, lags: Mapping[str, int]) -> dict[str, Any]:
         """Each state in the first year, and each of `lags`. A batch's own entries come first."""

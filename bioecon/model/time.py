@@ -38,6 +38,11 @@ class Time:
         return int(years * self.steps)
 
     @property
+    def cuts(self) -> int:
+        """The intervals into which a solver first cuts a period."""
+        return 1
+
+    @property
     def force(self) -> float:
         """The instantaneous rate that discounts alike."""
         return math.log1p(self.rate)
@@ -148,6 +153,10 @@ class Continuous(Time):
     def substeps(self) -> int:
         """Runge-Kutta steps in a simulated year."""
         return max(8, 2 * self.pace)
+
+    @property
+    def cuts(self) -> int:
+        return max(self.pace // 8, 1)
 
     @property
     def force(self) -> float:

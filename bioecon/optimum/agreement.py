@@ -9,10 +9,13 @@ from bioecon.model.shocks import certain
 from bioecon.optimum.bellman.solver import solve
 from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.path.endless import endless
-from bioecon.optimum.path.planner import Path, Planner
+from bioecon.optimum.path.goal import Goal, Path
+from bioecon.optimum.path.planner import Planner
 
 
-def third_method(model: Model, run: Path, year: int) -> tuple[dict[str, Any], dict[str, float]]:
+def third_method(
+    model: Model, run: Path, year: int, starts: int
+) -> tuple[dict[str, Any], dict[str, float]]:
     """The two values from the initial stock, and the policy's quantities in that `year`."""
     rate = run.discount
     stage = Stage(certain(model), rate, None)
@@ -20,7 +23,9 @@ def third_method(model: Model, run: Path, year: int) -> tuple[dict[str, Any], di
 
     def over(years: int) -> Path:
         return (
-            run if years <= run.horizon else Planner(model, years, scrap=False).solve(model, rate)
+            run
+            if years <= run.horizon
+            else Planner(Goal(years, scrap=False, starts=starts)).solve(model, rate)
         )
 
     path, _ = endless(model, rate, over, timed=False)

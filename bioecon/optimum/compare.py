@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bioecon.dynamics.scales import scales_near, scales_of
+from bioecon.dynamics.scales import scales_along
 from bioecon.errors import BioeconError
 from bioecon.model.model import Model
-from bioecon.model.time import Continuous
 from bioecon.numerics import tolerances
 from bioecon.optimum.agreement import third_method
+from bioecon.optimum.path.goal import Goal, Path
 from bioecon.optimum.path.mesh import first_mesh
-from bioecon.optimum.path.planner import Path, Planner
+from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.rivals import ending_at, placed_at
@@ -33,10 +33,8 @@ def pinned_path(model: Model, point: Point, horizon: int | None = None) -> Path:
     placed, states = placed_at(model, point), len(model.equations.states)
     reach = max(model.equations.lags.values(), default=0)
     horizon = horizon or 12 + 4 * reach + 2 * states * model.equations.is_large
-    scales = scales_near(placed, scales_of(placed), point.values)
-    time, end = model.time(), ending_at(model, point)
-    edges = first_mesh(time, horizon, fixed=True) if isinstance(time, Continuous) else None
-    planner = Planner(placed, horizon, terminal=end, scrap=False, scales=scales, edges=edges)
+    edges = first_mesh(model.time(), horizon, fixed=True)
+    planner = Planner(Goal(horizon, (), ending_at(model, point), scrap=False, edges=edges))
     answer = np.tile(np.array([*point.values.values()])[:, None], horizon + 1)
     is_state = np.arange(len(answer))[:, None] < states
     return planner.solve(
@@ -70,7 +68,7 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
     rows = [row for row in rows if row["quantity"] not in unpinned]
     agrees = max(row["relative_error"] for row in rows) < tolerances.RESIDUAL
     time = system.model.time(point.discount)
-    unit = scales_near(system.model, system.scales, point.values).payoff
+    unit = scales_along(system.model, np.c_[[*point.values.values()]]).payoff
     gain = (path.payoff - point.payoff * time.annuity) @ time.weights(path.horizon) / unit
     beaten = verdict.word != "optimal" and gain > tolerances.ZERO
     # A payoff can be flat, so that other paths tie with the steady one.
@@ -92,8 +90,8 @@ class Compared(NamedTuple):
     values: dict[str, Any] | BioeconError  # by Ipopt and by Bellman, or why there are none
 
 
-def compare_at(model: Model, rate: float) -> Compared:
-    system = System(model)
+def compare_at(model: Model, rate: float, starts: int) -> Compared:
+    system = System(model, starts=starts)
     judged = judged_points(system, [rate])[rate]
     # With a bound binding, the pinned end leaves the shadow prices undetermined.
     rows = [
@@ -113,7 +111,7 @@ def compare_at(model: Model, rate: float) -> Compared:
     head["status"] = "agrees" if goes.point else goes.kind
     values: dict[str, Any] | BioeconError
     try:
-        values, third = third_method(model, path, goes.index)
+        values, third = third_method(model, path, goes.index, starts)
     except BioeconError as error:
         values, third = error, {}
     for row in _beside(system, goes.point, path, goes.index):

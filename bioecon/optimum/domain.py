@@ -114,3 +114,17 @@ class Domain:
             and 0 < self.span(exponent * root.exp)[0] <= 1
             for base, exponent in factors_of(root.base)
         )
+
+
+def dwindling_stocks(model: Model) -> list[str]:
+    """Those that the controls can lower and nothing can raise, like a mine or a single cohort."""
+    equations = model.equations
+    domain = Domain(model)
+    found = []
+    for state in equations.states:
+        if state.name in equations.controlled and np.isfinite(domain.span(state.lower)[0]):
+            drift = sp.factor_terms(equations.time.drift(state.motion, state.symbol))
+            low, high = domain.span(drift)
+            if low < 0 and high <= 0:
+                found.append(state.name)
+    return found

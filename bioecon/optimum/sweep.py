@@ -14,14 +14,14 @@ from bioecon.errors import InputError, SolveError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.optimum.path.endless import Ending, endless, head
-from bioecon.optimum.path.planner import Path, Planner
+from bioecon.optimum.path.goal import STARTS, Goal, Path
+from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.request import Terminal, initial_breaches, stated_constraints, terminal_values
 from bioecon.optimum.steady.long_run import own_destination
-from bioecon.optimum.steady.search import steady_starts
 from bioecon.optimum.steady.verdict import Judged
 from bioecon.workers import progress, spread
 
-CHAIN = 128  # solves of a concave problem that start from one another
+CHAIN, SEARCHED_CHAIN = 128, 24  # solves that start from one another, if proved and if not
 DRAWS_SOLVED, DRAWS_PER_TASK = 200, 50
 LABEL = "Optimal paths"
 T = TypeVar("T")
@@ -54,8 +54,8 @@ class Chain:
     horizon: int | None  # None is for ever
     terminal: Terminal
     texts: Sequence[str]
+    starts: int = STARTS
     planner: Planner | None = None
-    follows_local: bool = False
 
     def solve(self, model: Model, rate: float) -> Solved:
         return self._at_rates(model, [rate])[0]
@@ -72,21 +72,15 @@ class Chain:
         ]
 
     def _at_rates(self, model: Model, rates: Sequence[float]) -> list[Solved]:
-        if self.planner is not None and self.planner.model is model:
-            constraints, breaches = self.planner.constraints, []
-        else:
-            constraints = stated_constraints(model, self.texts, self.terminal)
-            breaches = initial_breaches(model, constraints)
+        constraints = stated_constraints(model, self.texts, self.terminal)
+        breaches = initial_breaches(model, constraints)
         terminal, end = terminal_values(model, self.terminal, rates[0])
 
         def over(horizon: int) -> list[Path]:
-            planner, wanted = self.planner, (horizon, terminal, constraints)
-            alike = planner and (planner.horizon, planner.terminal, planner.constraints) == wanted
-            if not (planner and alike and planner.fits(model)):
-                scrap = self.horizon is not None
-                planner = self.planner = Planner(model, horizon, constraints, terminal, scrap)
-            planner.follows_local, planner.rests = self.follows_local, steady_starts
-            return planner.solve_all(model, progress(rates, len(rates), LABEL))
+            goal = Goal(horizon, constraints, terminal, self.horizon is not None, self.starts)
+            if self.planner is None or self.planner.goal != goal:
+                self.planner = Planner(goal)
+            return self.planner.solve_all(model, progress(rates, len(rates), LABEL))
 
         if self.horizon is not None:
             return [Solved(path, breaches, end) for path in over(self.horizon)]
@@ -116,7 +110,9 @@ def sweep(
     models = [model.varied(change) if change else model for change in changes]
     cases = [(one, rate) for one in models for rate in rates]
     solved = [chain.solve(*cases[0])]
-    size = CHAIN if solved[0].path.is_global and chain.terminal != "steady" else 1
+    size = CHAIN if solved[0].path.is_global else SEARCHED_CHAIN
+    if chain.terminal == "steady":
+        size = 1
     solved += chain.solve_all(cases[1:size])
     solved += chain.in_parts(Chain.solve_all, cases[size:], size, LABEL)
     shown = [
@@ -126,7 +122,8 @@ def sweep(
         return shown
     # One draw's smooth optimum can start the next. A cycle's period may change, so it cannot.
     courses = [own_destination(model, one.path) for one in solved]
-    chain = replace(chain, follows_local=all(goes and not goes.cycle for goes in courses))
+    if all(goes and not goes.cycle for goes in courses):
+        chain = replace(chain, starts=1)
     return [
         replace(one, spread=_spread(chain, *case, one.path.horizon))
         for one, case in zip(shown, cases)

@@ -10,6 +10,7 @@ from bioecon.compile.tape import evaluate
 from bioecon.dynamics.simulate import yearly_table
 from bioecon.model.model import Model
 from bioecon.optimum.compare import pinned_path
+from bioecon.optimum.path.goal import Goal
 from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.steady.search import System
 from bioecon.optimum.steady.verdict import judged_points
@@ -96,7 +97,7 @@ def _table_6(model: Model) -> Iterator[Check]:
             "c": given["c"] + PRICE_SHIFT * (1 - given["M"]),
         }
     )
-    planner = Planner(shifted, TURNPIKE_YEARS)
+    planner = Planner(Goal(TURNPIKE_YEARS))
     turnpike_note = (
         f"The turnpike is the middle of a {TURNPIKE_YEARS}-year free run with a = "
         f"{shifted.parameters['a']:g} and c = {shifted.parameters['c']:g}, which leaves the table "

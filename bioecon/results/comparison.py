@@ -12,6 +12,7 @@ from bioecon.errors import BioeconError, InputError, listing
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.optimum.compare import Compared, compare_at
+from bioecon.optimum.path.goal import check_starts
 from bioecon.output.terminal import View
 from bioecon.results.result import Answer, Figure, Result
 from bioecon.results.verdicts import course
@@ -157,11 +158,16 @@ def _answer(
 
 
 def compare(
-    model: Model, discount: Numbers | None = None, paper: tuple[str, pd.DataFrame] | None = None
+    model: Model,
+    discount: Numbers | None = None,
+    paper: tuple[str, pd.DataFrame] | None = None,
+    starts: int | None = None,
 ) -> Comparison:
     model.need_payoff()
     rates = model.rates(discount)
-    parts = list(spread(compare_at, [(model, rate) for rate in rates], "Comparing"))
+    parts = list(
+        spread(compare_at, [(model, rate, check_starts(starts)) for rate in rates], "Comparing")
+    )
     table = pd.DataFrame([row for part in parts for row in part.rows], columns=_COLUMNS)
     pinned = table[table["check"] == "pinned"]
     values = pd.DataFrame(

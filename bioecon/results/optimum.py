@@ -14,7 +14,7 @@ from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.flow import Switch
-from bioecon.optimum.path.planner import check_horizon
+from bioecon.optimum.path.goal import check_horizon, check_starts
 from bioecon.optimum.request import Horizon, Terminal, default_horizon, is_endless, output_step
 from bioecon.optimum.sweep import Chain, Solved, sweep
 from bioecon.output.terminal import SCREEN, View, selected, significant, thinned
@@ -77,6 +77,7 @@ def optimize(
     constraints: Sequence[str] = (),
     vary: Mapping[str, Numbers] | None = None,
     step: Text | None = None,
+    starts: int | None = None,
 ) -> Optimum:
     rates, changes = model.sweep(discount, vary)
     years = (
@@ -89,7 +90,7 @@ def optimize(
             "a path for ever has no end to fix. Drop `terminal`, or give a `horizon` in years."
         )
     length = output_step(model, step, years)
-    solved = sweep(model, rates, changes, Chain(years, terminal, constraints))
+    solved = sweep(model, rates, changes, Chain(years, terminal, constraints, check_starts(starts)))
     return optimum_of(model, solved, [change for change in changes for _ in rates], length)
 
 

@@ -10,7 +10,7 @@ from bioecon.model.time import Time
 from bioecon.optimum.path import mesh
 from bioecon.optimum.path.endless import Ending
 from bioecon.optimum.path.flow import Switch
-from bioecon.optimum.path.planner import Path
+from bioecon.optimum.path.goal import Path
 from bioecon.optimum.steady.long_run import own_destination
 from bioecon.optimum.steady.verdict import pulses_by_timing
 from bioecon.optimum.sweep import Solved
@@ -139,11 +139,11 @@ def _quality(paths: Sequence[Path], endless: bool) -> str:
     if not local:
         return "The program is proved concave at these shadow prices, so the optimum is global."
     where = f" for {len(local)} of the {len(paths)} paths" * (len(local) < len(paths))
-    grid = ", one from a search over a grid of all stocks" * all(path.by_grid for path in local)
+    starts = max(path.starts for path in local)
+    found = f"the best local optimum from {starts} starts." if starts > 1 else "a local optimum."
     failed = sum(path.failed_starts for path in local)
     return (
-        f"The program is not proved concave{where}, so this is evidence, not proof: the best "
-        f"local optimum from {max(path.starts for path in local)} starts{grid}."
+        f"The program is not proved concave{where}, so this is evidence, not proof: {found}"
     ) + f" Ipopt did not converge from {failed} of them." * bool(failed)
 
 

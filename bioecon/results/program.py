@@ -4,11 +4,17 @@ from collections.abc import Sequence
 
 import pyomo.core as pyo
 
+from bioecon.audit.edited import need_optimal
+from bioecon.audit.terms import Rejected
 from bioecon.errors import InputError, listing
 from bioecon.model.model import Model
-from bioecon.model.time import Continuous
+from bioecon.optimum.path.audited import refusal
+from bioecon.optimum.path.goal import Goal, check_horizon
 from bioecon.optimum.path.mesh import first_mesh
-from bioecon.optimum.path.planner import Planner, check_horizon
+from bioecon.optimum.path.nlp import duals_of
+from bioecon.optimum.path.planner import Planner
+from bioecon.optimum.path.programs import transcribed
+from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.optimum.request import Terminal, default_horizon, stated_constraints, terminal_values
 from bioecon.optimum.sweep import Solved
 from bioecon.results.optimum import Optimum, optimum_of
@@ -31,20 +37,20 @@ class Program:
                 f"a program has one discount rate, not {listing(rates)}. Use optimize for a list."
             )
         horizon = check_horizon(source, default_horizon(source, horizon), rates)
-        self._source, time = source, source.time()
-        self._planner = Planner(
-            source,
+        self._source = source
+        self._goal = Goal(
             horizon,
             stated_constraints(source, constraints, terminal),
             terminal_values(source, terminal, rates[0])[0],
-            edges=first_mesh(time, horizon, fixed=True) if isinstance(time, Continuous) else None,
+            edges=first_mesh(source.time(), horizon, fixed=True),
         )
-        self._planner.transcription.update(source, rates[0])
+        self._transcription = transcribed(source, self._goal)
+        self._transcription.update(source, rates[0], self._goal)
 
     @property
     def model(self) -> pyo.ConcreteModel:
         """The Pyomo `ConcreteModel`. States, controls and parameters have their own names in it."""
-        return self._planner.transcription.model
+        return self._transcription.model
 
     def solve(self) -> Optimum:
         """Solve the model as it now stands, and leave the solution in its variables.
@@ -62,12 +68,23 @@ class Program:
             >>> print(program.solve().table["H"][0])
             0.0
         """
-        planner = self._planner
-        source = planner.transcription.current(self._source)
-        path = planner.solve_edited(source, source.rates(self.model.discount.value)[0])
+        source = self._transcription.current(self._source, self._goal)
+        (rate,) = source.rates(self.model.discount.value)
+        program = Unknowns(self._transcription)
+        planner = Planner(self._goal, program)
+        path, _ = planner.unaudited(source, rate)
+        bridge = program.nlp.bridge
+        for variable, value in zip(bridge.variables, planner.solution.x.tolist()):
+            variable.set_value(value, skip_validation=True)
+        try:
+            need_optimal(self.model, path.npv)
+        except Rejected as fault:
+            raise Rejected(refusal(source, rate, str(fault))) from None
         for suffix in self.model.component_objects(pyo.Suffix, active=True):
             if suffix.name != "dual" and suffix.import_enabled():
                 raise InputError(f"the Suffix {suffix.name} cannot be filled. Only dual can.")
             if suffix.import_enabled():
-                suffix.update(zip(planner.nlp.bridge.constraints, planner.duals().tolist()))
+                suffix.update(
+                    zip(bridge.constraints, duals_of(program.nlp, planner.solution).tolist())
+                )
         return optimum_of(source, [Solved(path)], [{}])._after(source.warnings)

@@ -15,6 +15,8 @@ from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.optimum.conditions import conditions_of
+from bioecon.optimum.domain import dwindling_stocks
+from bioecon.optimum.path.goal import check_starts
 from bioecon.optimum.steady.search import Point
 from bioecon.optimum.steady.singular import linear_controls
 from bioecon.optimum.steady.study import SteadyState, Study, studies
@@ -98,11 +100,12 @@ def steady_states(
     discount: Numbers | None = None,
     vary: Mapping[str, Numbers] | None = None,
     elasticities: bool = False,
+    starts: int | None = None,
 ) -> SteadyStates:
     rates, cases = model.sweep(discount, vary)
     rows, remarks = [], dict[str, list[str]]()
     details: dict[str, list[dict[str, Any]]] = {"elasticities": [], "intervals": []}
-    divides, found = [], studies(model, rates, cases, elasticities)
+    divides, found = [], studies(model, rates, cases, elasticities, check_starts(starts))
     for case, study in found:
         head = {"discount": study.rate, **case}
         for state in study.states:
@@ -220,6 +223,11 @@ def _is_valued(model: Model, point: Point) -> bool:
 
 
 def _remarks(model: Model, study: Study) -> Iterator[str]:
+    if stocks := dwindling_stocks(model):
+        yield (
+            f"The model runs down: nothing can raise {listing(stocks, 4)}, so a steady state shows "
+            "only where a path may end. Use `optimize` for the path."
+        )
     for state in study.states:
         if not state.point.isolated:
             yield "There is a whole range of steady states; only examples are shown."

@@ -15,13 +15,14 @@ _PLAIN = {
     "path, and transversality holds (Mangasarian).",
     "fastest": "Proved: the control enters linearly, so this is a singular arc, and the most rapid "
     "approach to it is optimal from any stock.",
-    "policy": "The best policy on a grid of all stocks leaves it, and earns more.",
     "unbeaten": "Evidence, not proof: the second-order condition holds, and a search from several "
     "starts found no better path.",
     "limit": "The optimal path tends to extinction, where shadow prices are undefined (numerical "
     "evidence).",
     "ruin": "The optimal path tends to extinction, but never arrives: staying there would pay "
     "minus infinity.",
+    "short": "No sufficient condition holds, and the budget of work allows no path that is long "
+    "enough to test it.",
     "failed": "No sufficient condition holds, and the search for a better path failed.",
 }
 _NEUTRAL = {
@@ -82,10 +83,7 @@ def reason(model: Model, point: Point, verdict: Verdict, harvested: bool = True)
 def _reason(model: Model, point: Point, verdict: Verdict, harvested: bool) -> str:
     """A negative price is odd only for a stock that is `harvested`, and not for a pest."""
     if verdict.test in _PLAIN:
-        return (
-            _PLAIN[verdict.test]
-            + " Nor did the best policy on a grid of all stocks." * verdict.by_grid
-        )
+        return _PLAIN[verdict.test]
     negative = [name for name, price in point.shadows.items() if price < 0 and harvested]
     cause = f"The shadow price of {negative[0]} is negative. " if negative else ""
     if rival := verdict.rival:

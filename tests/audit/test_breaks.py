@@ -1,5 +1,6 @@
 """Each solver is broken on purpose. The audit alone must then stop its answer."""
 
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +14,19 @@ from bioecon.audit.terms import Rejected
 from bioecon.model.variables import Lag
 from bioecon.optimum.bellman import audited as policy_audit
 from bioecon.optimum.bellman.stage import Stage
-from bioecon.optimum.path import planner
+from bioecon.optimum.path import audited, planner, programs, reading
+from bioecon.optimum.path.collocation import Collocation
 from bioecon.optimum.path.transcription import Transcription
 from bioecon.optimum.steady import search
+from bioecon.results import program as edited
 
 X, H = sp.symbols("X H")
+
+
+@pytest.fixture(autouse=True)
+def no_program_is_kept(monkeypatch):
+    monkeypatch.setattr(programs, "_recent", threading.local())
+    monkeypatch.setattr(programs, "LARGEST_KEPT", 0)
 
 
 def fishery(law="next", unit=1.0):
@@ -40,16 +49,14 @@ def fishery(law="next", unit=1.0):
 
 def in_form(change):
     def apply(monkeypatch):
-        usual = planner.form_of
-        monkeypatch.setattr(planner, "form_of", lambda *given: change(usual(*given)))
+        usual = programs.form_of
+        monkeypatch.setattr(programs, "form_of", lambda *given: change(usual(*given)))
 
     return apply
 
 
 def in_method(name, change):
     def apply(monkeypatch):
-        from bioecon.optimum.path.collocation import Collocation
-
         for owner in (Transcription, Collocation):
             if usual := vars(owner).get(name):
                 monkeypatch.setattr(owner, name, lambda *given, f=usual: change(f(*given)))
@@ -105,16 +112,17 @@ def test_a_broken_transcription_is_stopped(monkeypatch, law, name):
     unit = [1e-9, 1.0, 1e9][len(name) % 3]
     right = fishery(law, unit).optimize(horizon=8).npv
     BREAKS[name](monkeypatch)
+    monkeypatch.setattr(planner, "SHORTFALL", np.inf)  # the search would notice some of these
     with pytest.raises(Rejected, match="fails its audit"):
         fishery(law, unit).optimize(horizon=8)
-    monkeypatch.setattr(planner, "faults_of", lambda *_: {})
+    monkeypatch.setattr(audited, "faults_of", lambda *_: {})
     assert fishery(law, unit).optimize(horizon=8).npv != pytest.approx(right, rel=1e-5)
 
 
 def test_wrong_prices_only_lose_the_short_cut(monkeypatch):
     right = fishery().optimize(horizon=8).npv
-    usual = planner.prices_of
-    monkeypatch.setattr(planner, "prices_of", lambda *given: -3 * usual(*given))
+    usual = reading.duals_of
+    monkeypatch.setattr(reading, "duals_of", lambda *given: -3 * usual(*given))
     assert fishery().optimize(horizon=8).npv == right
 
 
@@ -123,15 +131,16 @@ def test_an_edited_model_is_audited_on_its_own_components(monkeypatch, seal, fau
     program = seal.program(horizon=5)
     model = program.model
     model.cap = pyo.Constraint(expr=model.H[2] <= 1000)
-    usual = planner.Planner.connect
+    usual = edited.Unknowns
 
-    def misread(self):
-        wrong = model.H[2] <= (2000 if fault == "constraint" else 500)
-        model.cap.set_value(wrong)
-        usual(self)
+    def misread(transcription):
+        model.cap.set_value(model.H[2] <= (2000 if fault == "constraint" else 500))
+        found = usual(transcription)
         model.cap.set_value(model.H[2] <= 1000)
+        return found
 
-    monkeypatch.setattr(planner.Planner, "connect", misread)
+    monkeypatch.setattr(edited, "Unknowns", misread)
+    monkeypatch.setattr(planner, "SHORTFALL", np.inf)
     with pytest.raises(Rejected, match="cap is broken" if fault == "constraint" else r"H\[2\]"):
         program.solve()
 
@@ -177,6 +186,12 @@ def test_the_policy_of_another_problem_is_stopped(monkeypatch, make, changes, sa
 
 def test_an_answer_in_wrong_units_is_solved_again(monkeypatch):
     right = fishery().optimize(horizon=8).table
-    usual = planner.scales_of
-    monkeypatch.setattr(planner, "scales_of", lambda model: replace(usual(model), payoff=1e200))
+    usual = planner.scales_along
+    payoffs = iter([1e200])
+
+    def wrong_at_first(*given):
+        right = usual(*given)
+        return replace(right, payoff=next(payoffs, right.payoff))
+
+    monkeypatch.setattr(planner, "scales_along", wrong_at_first)
     np.testing.assert_allclose(fishery().optimize(horizon=8).table, right, atol=1e-8)

@@ -61,7 +61,7 @@ class Density:
         self._lay_out()
         guide = [self._reference(), self._filter()] if space.errors else []
         loops = [self._whitening(), self._parameters(), *guide, self._history()]
-        self._compiled = Compiled(loops, self.arrays)
+        self._compiled = Compiled(loops)
         self._values, adjoints = np.zeros((2, self.arrays.size))
         self._total = self._compiled.bound(self._values, adjoints)
         self._point, self._gradient = self["point"], self.arrays.view(adjoints, "point")

@@ -1,28 +1,36 @@
-"""A solved path, laid before the audit in the problem's own names and units."""
+"""Solved paths, laid before the audit."""
 
-import numpy as np
+from collections.abc import Sequence
 
-from bioecon.audit.optimum import Claim
-from bioecon.audit.timeline import Timeline, by_interval, by_period
+from bioecon.audit.optimum import Claim, faults_of
+from bioecon.audit.path import Question
+from bioecon.audit.timeline import by_interval, by_period
 from bioecon.model.model import Model
 from bioecon.optimum.path.collocation import Collocation
-from bioecon.optimum.path.transcription import Transcription
+from bioecon.optimum.path.goal import Goal, Path
+from bioecon.optimum.path.unknowns import Unknowns
 
 
-def timeline_of(program: Transcription, model: Model, periods: int) -> Timeline:
-    """Of the program's first `periods`."""
-    if isinstance(program, Collocation):
-        return by_interval(model, program.times[: program.nodes[periods] + 1])
-    return by_period(model, periods)
+def faults_in(
+    found: Sequence[tuple[Path, Claim]], model: Model, goal: Goal, program: Unknowns
+) -> dict[int, str]:
+    """What is wrong with each path that fails, by its position."""
+    transcription = program.transcription
+    periods = min(path.spent or goal.horizon for path, _ in found)
+    points = transcription.nodes[periods] + 1
+    claims = [claim for _, claim in found]
+    if periods < goal.horizon:  # all that is claimed is that the part followed is feasible
+        claims = [claim.head(points) for claim in claims]
+    if isinstance(transcription, Collocation):
+        timeline = by_interval(model, transcription.times[:points])
+    else:
+        timeline = by_period(model, periods)
+    question = Question(model, timeline, goal.constraints, goal.terminal, goal.scrap)
+    return faults_of(question, claims, goal.is_cut)
 
 
-def prices_of(program: Transcription, duals: np.ndarray) -> np.ndarray:
-    """From the `duals` [state, point] of the dynamics, whose collocation rows carry a width."""
-    return duals[:, 1:] * program.shares(np.arange(1, program.last + 1))
-
-
-def head_of(claim: Claim, program: Transcription, periods: int) -> Claim:
-    """That the path's first `periods` are feasible."""
-    points = program.nodes[periods] + 1
-    series = {name: values[:points] for name, values in claim.series.items()}
-    return Claim(claim.rate, series, claim.payoff[:points])
+def refusal(model: Model, rate: float, fault: str) -> str:
+    return (
+        f"{model.name}, discount {rate:g}: the path that was found fails its audit: {fault}. "
+        "Give each control a `max`, or the stock a `scrap` value, or try a shorter `horizon`."
+    )

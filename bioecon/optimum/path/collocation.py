@@ -19,7 +19,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bioecon.compile.derivatives import gradient_of
 from bioecon.compile.tape import tape_of
-from bioecon.dynamics.scales import Scales
 from bioecon.dynamics.ticks import INSIDE
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
@@ -28,26 +27,25 @@ from bioecon.model.variables import names_in
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.flow import NODES, QUADRATURE, SLOPES, TO_START, Flow
 from bioecon.optimum.path.form import Form
+from bioecon.optimum.path.goal import Goal
 from bioecon.optimum.path.transcription import Transcription
 
 
 class Collocation(Transcription):
-    def __init__(
-        self,
-        source: Model,
-        form: Form,
-        edges: np.ndarray,
-        terminal: Mapping[sp.Symbol, float] | None,
-        scrap: bool,
-    ) -> None:
-        self.edges, self.widths = edges, np.diff(edges)
-        self.times = np.append(0, edges[:-1, None] + self.widths[:, None] * NODES[1:])
+    def __init__(self, source: Model, form: Form, edges: np.ndarray, goal: Goal) -> None:
+        self.edges = edges
+        self.widths = np.diff(edges)
+        self.times = self.points_of(edges)
         self._held = _held(source.equations, form)
         whole = 3 * np.searchsorted(edges, np.arange(edges[-1] + 1) - tolerances.MOMENT)
-        super().__init__(source, form, whole, terminal, scrap)
+        super().__init__(source, form, whole, goal)
         self._add(
             "@time", pyo.Param(self.model.dates, initialize=dict(enumerate(self.times.tolist())))
         )
+
+    @staticmethod
+    def points_of(edges: np.ndarray) -> np.ndarray:
+        return np.append(0, edges[:-1, None] + np.diff(edges)[:, None] * NODES[1:])
 
     def _decisions(self, control: str | None = None) -> range:
         return range(1, self.last + 1, 3 if control in self._held else 1)
@@ -67,9 +65,10 @@ class Collocation(Transcription):
     def spread(self, guess: np.ndarray) -> np.ndarray:
         if guess.shape[1] == len(self.times):
             return guess
-        years, count = np.arange(guess.shape[1]), len(self.states)
-        states = [np.interp(self.times, years, row) for row in guess[:count]]
-        return np.vstack([states, guess[count:, self.stages(np.arange(len(self.times)), False)]])
+        even = np.linspace(0, self.horizon, guess.shape[1])
+        states = [np.interp(self.times, even, row) for row in guess[: len(self.states)]]
+        intervals = np.searchsorted(even[1:-1], self.times - INSIDE)
+        return np.vstack([states, guess[len(self.states) :, intervals]])
 
     def _add_dynamics(self) -> None:
         slopes, widths = SLOPES.tolist(), self.widths.tolist()
@@ -96,7 +95,6 @@ class Collocation(Transcription):
         series: Mapping[str, np.ndarray],
         duals: np.ndarray,
         time: Time,
-        scales: Scales,
     ) -> Flow:
         """From each variable by point, and the `duals` [state, point] of the dynamics."""
         found, regimes = {}, {}
@@ -105,11 +103,14 @@ class Collocation(Transcription):
             prices = np.column_stack([-dual @ SLOPES[:, 0], dual / QUADRATURE])
             found[f"shadow_{name}"] = prices / time.weight(sliding_window_view(self.times, 4)[::3])
         known = source.values().plus({**self.inputs(source), **series})
-        for control, size in zip(self.equations.controls, scales.controls):
+        for control in self.equations.controls:
             bounds = tape_of(control.lower, sp.oo if control.upper is None else control.upper)
             low, high = bounds.stacked(known, self.times.shape)
-            own, near = series[control.name], tolerances.RESIDUAL * size
-            regime = np.where(own - low < near, -1, high - own < near)
+            own = series[control.name]
+            near = tolerances.RESIDUAL * (
+                np.abs(own) @ np.append(0, self.widths.repeat(3)) / (3 * self.horizon)
+            )
+            regime = np.where(own - low <= near, -1, high - own <= near)
             regimes[control.name] = regime[1:].reshape(-1, 3)
             inside, ends = own[1:].reshape(-1, 3), own[:-1:3]
             starts = np.clip(
@@ -119,7 +120,7 @@ class Collocation(Transcription):
             smooth = np.abs(starts - ends) < 0.05 * np.ptp(inside, axis=1)
             smooth[0] = False
             found[control.name] = np.column_stack([np.where(smooth, ends, starts), inside])
-        return Flow(self.edges, found, regimes)
+        return Flow(self.edges, found, regimes, frozenset(self._held))
 
     def earned(self, payoff: np.ndarray, time: Time) -> np.ndarray:
         """Each year's, discounted to its start, from the payoff by point."""

@@ -6,23 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from bioecon.optimum.path.nlp import Scaling, Solution
+from bioecon.model.time import Time
+from bioecon.optimum.path.nlp import Solution
 
-TRAIL = 6  # optima that are kept: the curve through them is usually one cheap step from the next
+WARM_STARTS = 6  # optima kept: the curve through them is usually one cheap step from the next
 
 
-def continued(trail: Sequence[Solution], scaling: Scaling) -> Iterator[Solution]:
-    """The most promising first."""
-    if not trail:
+def continued(optima: Sequence[Solution], time: Time) -> Iterator[Solution]:
+    """At a new discount rate: the polynomial through the last `optima`, and then the last."""
+    if not optima:
         return
-    last, rate = trail[-1], scaling.time.rate
-    if last.scaling.usual is scaling.usual:  # only the rate changed: a stock fades as it did
-        scaling = replace(last.scaling, time=scaling.time)
-    alike = [one for one in trail if one.scaling.units is scaling.units]
+    last = optima[-1]
+    scaling = replace(last.scaling, time=time)
+    alike = [one for one in optima if one.scaling.units is scaling.units]
     rates = [one.scaling.time.rate for one in alike]
     if len({*rates}) == len(rates) > 1:
-        weights = [math.prod((rate - b) / (a - b) for b in rates if b != a) for a in rates]
-        if max(map(abs, weights)) < 2**TRAIL:  # or else the new rate is far from these
-            x, y = (np.dot(weights, [getattr(one, part) for one in alike]) for part in "xy")
+        weights = [math.prod((time.rate - b) / (a - b) for b in rates if b != a) for a in rates]
+        if max(map(abs, weights)) < 2**WARM_STARTS:  # or else the new rate is far from these
+            x = np.dot(weights, [one.x for one in alike])
+            y = np.dot(weights, [one.y for one in alike])
             yield Solution(np.where(x * last.x > 0, x, last.x), y, scaling)
-    yield Solution(last.x / last.scaling.units * scaling.units, last.y, scaling)
+    yield Solution(last.x, last.y, scaling)

@@ -50,7 +50,7 @@ class Costates:
             v[stocks] / scaling.units[stocks] for v in (path.x, nlp.bridge.lower, nlp.bridge.upper)
         )
         near_zero = nlp.positive[stocks] & (lower <= 0)  # kept off zero, but not by a bound
-        binds = np.minimum(np.where(near_zero, 1, x - lower), upper - x) < tolerances.TRACE
+        binds = np.minimum(np.where(near_zero, 1, x - lower), upper - x) < tolerances.RESIDUAL
         y = path.y[rows]
         if self._earlier.any() or binds.any():
             _, gradient, jacobian = self._linearised(path)
@@ -79,7 +79,7 @@ class Costates:
         least = self.kkt.newton(replace(path, y=y))
         if least.residual < tolerances.ZERO < path.residual:  # Newton moved the multipliers too
             return self.least(least)
-        return least if least.residual <= max(path.residual, tolerances.ZERO) else path
+        return least if least.residual <= max(path.residual, tolerances.TRACE) else path
 
     def _least_multipliers(self, path: Solution, empty: np.ndarray) -> np.ndarray | None:
         """The unknowns are the multipliers of the rows, the upper bounds and the lower bounds."""

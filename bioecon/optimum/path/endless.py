@@ -18,9 +18,10 @@ from bioecon import limits
 from bioecon.errors import SolveError
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
-from bioecon.optimum.path.planner import Path
+from bioecon.optimum.path.cycles import mismatches
+from bioecon.optimum.path.goal import Path
 
-FIRST, LONGEST_CYCLE, WATCHED = 160, 60, 5  # years
+FIRST, WATCHED = 160, 5  # years
 SHOWN = 1e-5  # in scaled units: a path is printed until it repeats this closely
 
 
@@ -77,8 +78,7 @@ def _repeat(path: Path, weights: np.ndarray) -> tuple[int, Ending] | None:
     first, last = path.horizon // 4, 3 * path.horizon // 4
     sizes = np.abs(series[:, :last]).max(axis=1, keepdims=True)
     scaled = series / np.where(sizes > 0, sizes, 1)
-    for period in range(1, min(LONGEST_CYCLE, first // 2) + 1):
-        moves = np.abs(scaled[:, period:] - scaled[:, :-period]).max(axis=0)
+    for period, moves in mismatches(scaled, first // 2):
         gaps = sliding_window_view(moves[:last], max(period, WATCHED)).max(axis=1)
         start = first + int(gaps[first:].argmin())
         # What is left of the approach, summed over the years to come, must not move the value.

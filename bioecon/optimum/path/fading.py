@@ -9,11 +9,13 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.nlp import NLP, Scaling, Solution, objective_at
 
 STEEPEST = 0.02  # a fall to less than this share in one year is extinction, not fading
+AHEAD = 6  # years in which such a fall is looked for
 SMALLEST = 1e-120  # of the usual unit; the square of this must not underflow
 
 
@@ -25,6 +27,9 @@ def faded_by(nlp: NLP, x: np.ndarray, scaling: Scaling, first: int, end: int) ->
         gradual = (
             (now < before) & (now > STEEPEST * before) & (before > tolerances.RESIDUAL * units)
         )
+        # A fall that is about to steepen ends in extinction too.
+        is_steep = (now < STEEPEST * before) & (before > tolerances.ZERO * units)
+        gradual &= ~sliding_window_view(np.pad(is_steep, (0, AHEAD)), AHEAD + 1).any(axis=1)
         fading = gradual & (now < tolerances.FADED * units) & (now > SMALLEST * usual)
         end = min([end, *(stages[fading & (stages >= first)][:1] + 1)])
     return int(end)

@@ -30,6 +30,7 @@ class Flow:
     regimes: Mapping[
         str, np.ndarray
     ]  # [interval, point] of each control: -1 at its min, 1 at its max
+    held: frozenset[str]  # the controls with one value in an interval, which may jump
     value_error: float = np.nan  # relative: the change at the last refinement
     state_error: float = np.nan
 

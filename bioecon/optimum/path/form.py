@@ -6,6 +6,9 @@ function's domain. That variable stands in only where the log or the power is in
 nothing that the problem does not. A harvest rate Y/X in the payoff gets a variable u with Y = u X,
 which still has a value at extinction. Whatever depends on time but on no variable becomes a number
 for each year.
+
+A long sum in a divisor or an exponential, such as a spawning biomass, gets a variable too. It is
+then built once a year, and the second derivatives stay sparse.
 """
 
 import itertools
@@ -25,6 +28,7 @@ from bioecon.optimum.domain import Domain, Signed, bounds, factors_of, is_restri
 from bioecon.optimum.smooth import is_by_time, smooth
 
 MOST_TERMS = 12  # of a payoff that is kept whole
+LONG_SUM = 4  # terms with variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,7 @@ class Form:
     limits: tuple[Constraint, ...]  # the bounds, then the constraints
     lifted: Mapping[str, sp.Expr]  # sums that must stay positive, and harvest rates
     rates: frozenset[str]  # which of those are rates
+    totals: frozenset[str]  # and which are long sums, with no bound
     positive: frozenset[str]  # variables that must stay off zero
     inputs: Mapping[str, sp.Expr]  # parts known in advance for each year
     switches: tuple[str, ...]  # those of the inputs that choose the branch of a `where`
@@ -136,7 +141,8 @@ def _form(
         limits=limits,
         lifted=writer.lifted,
         rates=frozenset(rates),
-        positive=frozenset(near_zero | writer.lifted.keys() - rates.keys()),
+        totals=frozenset(writer.totals),
+        positive=frozenset(near_zero | writer.lifted.keys() - rates.keys() - writer.totals),
         inputs=writer.inputs,
         switches=tuple(dict.fromkeys(writer.switches)),
         lags=longest_lags(expressions),
@@ -158,15 +164,30 @@ class _Writer:
         self.lifted = dict(rates)
         self.inputs: dict[str, sp.Expr] = {}
         self.switches: list[str] = []
+        self.totals: set[str] = set()
         self._written: dict[tuple[sp.Expr, frozenset[Signed]], sp.Expr] = {}
 
     def in_use(self, *expressions: sp.Expr) -> frozenset[Signed]:
-        """The signs that these require in every year, so outside the branches of any `where`."""
+        """The signs that these require in every year, so outside the branches of any `where`.
+
+        Long sums that are worth a variable come with them, with a sign of 0.
+        """
         wheres = [node for node in nodes(expressions) if is_by_time(self.equations, node)]
         hidden = {node: sp.Dummy() for node in wheres}
         always = nodes(part.xreplace(hidden) for part in expressions)
         arguments = (node.args[0] for node in always if is_restricted(node))
-        return frozenset(one for part in arguments for one in self.required.get(part, ()))
+        signed = {one for part in arguments for one in self.required.get(part, ())}
+        curved = [n for n in always if n.is_Function or (n.is_Pow and not n.exp.is_positive)]
+        inside = nodes(node.args[0] for node in curved)
+        sums = [self._long_part(node) for node in inside if not {(node, 1), (node, -1)} & signed]
+        return frozenset(signed | {(total, 0) for total in sums if total is not None})
+
+    def _long_part(self, node: sp.Expr) -> sp.Expr | None:
+        """The terms with variables, if it is a sum of many."""
+        if not node.is_Add or len(node.args) < LONG_SUM:
+            return None
+        terms = [term for term in node.args if self.equations.varies(term)]
+        return sp.Add(*terms) if len(terms) >= LONG_SUM else None
 
     def written(self, node: sp.Expr, signed: frozenset[Signed]) -> sp.Expr:
         """With a variable of its own for each of the `signed` sums."""
@@ -183,17 +204,23 @@ class _Writer:
             self.switches.append(switch.name)
             branches = (self.written(part, signed | self.in_use(part)) for part in node.args[2:])
             return IfLess(0, switch, *branches)
-        new = node.func(*(self.written(part, signed) for part in node.args)) if node.args else node
-        for sign in (1, -1):
-            if (node, sign) in signed:
-                return sign * _name(self.lifted, "positive", sign * new)
-        return new
+        signs = [sign for sign in (1, -1) if (node, sign) in signed]
+        total = self._long_part(node)
+        if not signs and (total, 0) in signed:
+            symbol = _name(self.lifted, "total", self._with_arguments(total, signed))
+            self.totals.add(symbol.name)
+            return symbol + self.written(node - total, signed)
+        new = self._with_arguments(node, signed)
+        return signs[0] * _name(self.lifted, "positive", signs[0] * new) if signs else new
+
+    def _with_arguments(self, node: sp.Expr, signed: frozenset[Signed]) -> sp.Expr:
+        return node.func(*(self.written(part, signed) for part in node.args)) if node.args else node
 
 
 def _name(table: dict[str, sp.Expr], kind: str, expression: sp.Expr) -> sp.Symbol:
     """The symbol under which `table` holds `expression`, which is added if it is new."""
     for name, known in table.items():
-        if known == expression:
+        if known == expression and name.startswith(f"@{kind}"):
             return sp.Symbol(name)
     symbol = internal(f"{kind}_{len(table)}")
     table[symbol.name] = expression

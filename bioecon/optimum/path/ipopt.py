@@ -13,8 +13,10 @@ import numpy as np
 
 from bioecon.errors import SolveError
 from bioecon.numerics import tolerances
+from bioecon.optimum.path.nlp import Failure, Infeasible, OutOfWork
 from bioecon.optimum.path.subproblem import Subproblem, Window
 
+OVERHEAD = 1000  # variables that cost as much as an iteration does of itself
 _SOLVED, _INFEASIBLE, _UNBOUNDED, _UNDEFINED = (0, 1), 2, 4, -13
 _OPTIONS: dict[str, Any] = {
     "print_level": 0,
@@ -54,6 +56,21 @@ class Attempt:
         return self.is_solved or (self.is_feasible and sound)
 
 
+@dataclass
+class Budget:
+    """Ipopt's iterations times the variables in each. It counts work, not time."""
+
+    left: int
+
+    def iterations(self, part: Subproblem, wanted: int) -> int:
+        if self.left <= 0:
+            raise OutOfWork(
+                "Ipopt spent its budget of iterations. Try a shorter `horizon`, or bound the "
+                "controls."
+            )
+        return min(wanted, math.ceil(self.left / (len(part.start) + OVERHEAD)))
+
+
 class _Callbacks:
     """cyipopt discards an exception raised in the Hessian's callback, Ctrl-C included.
 
@@ -62,6 +79,7 @@ class _Callbacks:
 
     def __init__(self, part: Subproblem) -> None:
         self._part, self._errors = part, list[BaseException]()
+        self.iterations = 0
 
     def __getattr__(self, name: str) -> Callable[..., np.ndarray]:
         return getattr(self._part, name)
@@ -74,6 +92,7 @@ class _Callbacks:
             return np.zeros(len(self._part.window.in_hessian))
 
     def intermediate(self, *_: float) -> bool:
+        self.iterations += 1
         return not self._errors
 
     @contextmanager
@@ -94,11 +113,12 @@ class _Callbacks:
             raise self._errors[0]
 
 
-def attempt(part: Subproblem, barrier: float, iterations: int) -> Attempt:
+def attempt(part: Subproblem, barrier: float, iterations: int, budget: Budget) -> Attempt:
     """A smaller `barrier` keeps Ipopt nearer to the start."""
     for k in part.window.free[part.lower > part.upper][:1]:
         name = part.window.nlp.bridge.variables[k].name
         raise SolveError(f"no path is feasible: the min of {name} is above its max. Change one.")
+    iterations = budget.iterations(part, iterations)
     problem = cyipopt.Problem(
         n=len(part.start), m=len(part.row_lower), problem_obj=(callbacks := _Callbacks(part)),
         lb=part.lower, ub=part.upper, cl=part.row_lower, cu=part.row_upper,
@@ -118,24 +138,31 @@ def attempt(part: Subproblem, barrier: float, iterations: int) -> Attempt:
             z, outcome = problem.solve(part.start)
         objective, feasible = part.objective(z), part.breach(z) < tolerances.TRACE
     problem.close()
+    budget.left -= callbacks.iterations * (len(z) + OVERHEAD)
     y = outcome["mult_g"] / part.row_weights
     return Attempt(z * part.units, y, outcome["status"], objective, feasible)
 
 
-def explain(window: Window, attempts: Sequence[Attempt]) -> str:
+def explain(window: Window, attempts: Sequence[Attempt], was_fading: bool) -> Failure:
     statuses = {one.status for one in attempts}
     if _UNBOUNDED in statuses:
-        return "the payoff grows without limit. Give each control a `max`, or a cost."
-    if statuses == {_UNDEFINED}:
-        return (
+        reason = "the payoff grows without limit. Give each control a `max`, or a cost."
+    elif statuses == {_UNDEFINED}:
+        reason = (
             "the payoff or an equation has no value at the start. Look for a log, a root or a "
             "division of zero or less at the initial stock."
         )
-    if _INFEASIBLE not in statuses and any(one.is_feasible for one in attempts):
-        return (
+    elif _INFEASIBLE not in statuses and any(one.is_feasible for one in attempts):
+        reason = (
             f"Ipopt did not converge (status {attempts[0].status}). Try a shorter `horizon`, or "
             "bound the controls."
         )
+    else:
+        return Infeasible(_what_to_relax(window), was_fading, window.first)
+    return Failure(reason, was_fading, window.first)
+
+
+def _what_to_relax(window: Window) -> str:
     constraints = [window.nlp.bridge.constraints[row].parent_component() for row in window.rows]
     if stated := dict.fromkeys(c.doc or c.name for c in constraints if c.doc != ""):
         return (

@@ -23,7 +23,8 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.path.nlp import NLP, Solution
 from bioecon.optimum.path.subproblem import Subproblem, Window
 
-WIDEST_BAND = 200  # a wider system goes to a general sparse solver
+WIDEST_BAND = 80  # a wider system goes to a general sparse solver
+PATIENCE = 5  # steps without progress
 NEARLY = 1e-3  # a residual from which freeing a near bound may finish the job
 # Whether steps are damped, and how readily a bound counts as active: see `_step` and `_iterate`.
 PASSES = ((False, 1.0), (True, 1.0), (False, 1e-4))
@@ -70,12 +71,15 @@ class KKT:
                 if lean < 1 and not tolerances.ZERO < best.size < NEARLY:
                     break
                 here = best if lean == 1 else self._iterate(whole, best.z, best.y, lean)
+                waited = 0
                 for _ in range(iterations):
-                    if best.size < tolerances.EXACT or not (
-                        moved := self._step(whole, here, damped)
-                    ):
+                    if best.size < tolerances.EXACT or waited > PATIENCE:
                         break
-                    here, best = moved, min(best, moved, key=lambda iterate: iterate.size)
+                    if not (moved := self._step(whole, here, damped)):
+                        break
+                    waited = 0 if moved.size < 0.9 * min(here.size, 10 * best.size) else waited + 1
+                    here = moved
+                    best = min(best, moved, key=lambda iterate: iterate.size)
             value = whole.objective(best.z) * whole.objective_unit
         return Solution(best.z * whole.units, best.y, start.scaling, value, best.size)
 

@@ -4,20 +4,22 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from bioecon.model.time import Continuous
+from bioecon.model.time import Time
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.flow import CUBICS, QUADRATURE, Flow
 
 VALUE, STATES = 1e-6, 1e-4  # relative errors that are aimed for
 ROUNDS, SPLIT = 7, 8  # the second is into how many parts an interval beside a switch is cut
-FINEST, IMPULSE = 1 / 64, 8.0**-6  # years: beside a switch, and beside a control with no limit
+# In years, the width of an interval beside a control that jumps, one that only bends as it meets a
+# bound, and one that has no limit.
+FINEST, BESIDE_A_KINK, IMPULSE = 1 / 64, 1 / 16, 8.0**-6
 HUGE = 20  # in scales: a control above this may be an impulse
 
 
-def first_mesh(time: Continuous, horizon: int, fixed: bool = False) -> np.ndarray:
-    """A mesh that is `fixed` will not be refined, so starts finer."""
-    count = max(time.pace // 8, 1) * (4 if fixed else 1)
-    return np.arange(horizon * count + 1) / count
+def first_mesh(time: Time, horizon: int, fixed: bool = False) -> tuple[float, ...]:
+    """A mesh that is `fixed` will not be refined, so starts finer. Discrete time has none."""
+    count = time.cuts * (4 if fixed else 1)
+    return tuple(np.arange(horizon * count + 1) / count) if time.is_continuous else ()
 
 
 def refined(
@@ -42,7 +44,10 @@ def refined(
         if not regimes[0].any() and regimes[1:2].all() and (moved is None or huge[0]):
             # This may be an impulse at the start, where there is no need to seek it.
             graded = IMPULSE * SPLIT ** (np.arange(1.0, 5) if moved is None else np.zeros(1))
-        parts[beside & ((huge & (flow.edges[:-1] > 0)) | (widths > finest))] = SPLIT
+        parts[beside & huge & (flow.edges[:-1] > 0)] = SPLIT
+        wanted = finest if name in flow.held else BESIDE_A_KINK * (1 + tolerances.ZERO)
+        needed = np.minimum(np.ceil(widths / wanted), SPLIT).astype(int)
+        parts = np.where(beside, np.maximum(parts, needed), parts)
     parts[flow.edges[:-1] >= until] = 1
     if (parts == 1).all() and not len(graded):
         return None

@@ -102,11 +102,28 @@ class Solution:
 
 
 class Failure(SolveError):
-    """No path was found with this `scaling`, or one was found and then `refused`."""
+    """Ipopt found no path from the stage `first`, or with no `first`, a whole path was refused."""
 
-    def __init__(self, reason: str, scaling: Scaling, refused: bool = False) -> None:
+    def __init__(self, reason: str, was_fading: bool = False, first: int | None = None) -> None:
         super().__init__(reason)
-        self.was_fading, self.refused = scaling.is_shrunk, refused
+        self.was_fading = was_fading
+        self.first = first
+
+
+class Infeasible(Failure):
+    """Ipopt found no feasible path near its start."""
+
+
+class OutOfWork(SolveError):
+    """The budget of Ipopt's iterations is spent."""
+
+
+def duals_of(nlp: NLP, solution: Solution) -> np.ndarray:
+    """How much the objective rises with each constraint's bound."""
+    scaling = solution.scaling
+    weights = scaling.weights(nlp.row_weight_stages[: nlp.count]) * scaling.levels[0]
+    units = scaling.payoff / scaling.rows[: nlp.count]
+    return nlp.bridge.sense * solution.y * weights * nlp.row_shares * units
 
 
 def _rows_at(nlp: NLP, x: np.ndarray) -> list[np.ndarray]:

@@ -1,151 +1,66 @@
 """Finding the optimal path of a model.
 
-`Transcription` writes it as a Pyomo model, and `Unknowns` reads that back as a nonlinear program.
-The planner scales the program and chooses where to start; `Solver` does the rest.
+    search by simulation  ->  Ipopt on the Pyomo model  ->  Newton in current value  ->  audit
+
+The search finds the highest peaks, and the units in which to work. `Solver` takes them to an exact
+optimum of the program. In a sweep, each case starts from the peaks and the optimum of the last.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import sympy as sp
 
 from bioecon import limits
-from bioecon.audit.optimum import Claim, faults_of
-from bioecon.audit.path import Question
+from bioecon.audit.optimum import Claim
 from bioecon.audit.terms import Rejected
 from bioecon.dynamics.scales import Scales, scales_along, scales_of
+from bioecon.dynamics.shooting import Run
 from bioecon.dynamics.ticks import INSIDE
-from bioecon.errors import InputError, SolveError
-from bioecon.model.equations import Constraint
+from bioecon.errors import SolveError
 from bioecon.model.model import Model, check_discount
-from bioecon.model.time import Continuous, Time
 from bioecon.numerics import tolerances
 from bioecon.optimum.path import mesh
-from bioecon.optimum.path.audited import head_of, prices_of, timeline_of
+from bioecon.optimum.path.audited import faults_in, refusal
 from bioecon.optimum.path.collocation import Collocation
-from bioecon.optimum.path.concavity import curvatures, is_global
-from bioecon.optimum.path.continuation import TRAIL, continued
-from bioecon.optimum.path.flow import Flow
-from bioecon.optimum.path.form import form_of
-from bioecon.optimum.path.nlp import Scaling, Solution, worth
+from bioecon.optimum.path.concavity import Concavity
+from bioecon.optimum.path.continuation import WARM_STARTS, continued
+from bioecon.optimum.path.goal import Goal, Path
+from bioecon.optimum.path.nlp import Infeasible, Scaling, Solution, worth
+from bioecon.optimum.path.programs import program_for
+from bioecon.optimum.path.reading import path_of
+from bioecon.optimum.path.search import DISTINCT, contenders, peaks_after, peaks_of
 from bioecon.optimum.path.solver import Solver
-from bioecon.optimum.path.starts import (
-    feedback_guess,
-    other_guesses,
-    programmed_guess,
-    steady_guess,
-)
-from bioecon.optimum.path.transcription import Transcription
 from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.optimum.path.windows import Start
 from bioecon.tables.text import log
 
-# Ipopt's first barrier: for a rough guess, for one whose pattern matters, and for a near optimum.
-LOOSE, CLOSE, NEAR, TIGHT, TIGHTEST = 1e-2, 1e-3, 1e-5, 1e-7, 1e-10
+# Ipopt's first barrier, for ever better guesses. A smaller one keeps it nearer to the guess.
+LOOSE, NEAR, TIGHT, TIGHTEST = 1e-2, 1e-5, 1e-7, 1e-10
 SHORTFALL = 1e-4  # of its value: a path that earns this much less than another is not the best
 WARM = 10 * tolerances.EXACT  # the residual at which a neighbour's path has led to this one's
-
-
-@dataclass(frozen=True)
-class Path:
-    discount: float
-    values: Mapping[str, np.ndarray]  # states have one more year than controls
-    payoff: np.ndarray
-    shadows: Mapping[str, np.ndarray]
-    npv: float
-    residual: float
-    is_global: bool  # proved
-    by_grid: bool  # whether one start was the best path on a grid of all stocks
-    starts: int
-    failed_starts: int
-    flow: Flow | None = None  # in continuous time; a period's `payoff` is then its present value
-    spent: int | None = None  # the period from which it is not followed, as every stock has faded
-
-    @property
-    def horizon(self) -> int:
-        return len(self.payoff)
-
-    @property
-    def decided(self) -> dict[str, np.ndarray]:
-        """`values` in the years that have a decision."""
-        return {name: series[: self.horizon] for name, series in self.values.items()}
-
-
-def check_horizon(model: Model, horizon: int, rates: Sequence[float]) -> int:
-    time = model.time(max(rates))
-    limits.count("the horizon", horizon // time.steps, limits.YEARS)
-    points = 3 * max(time.pace // 8, 1) if isinstance(time, Continuous) else 1
-    if horizon * points * len(model.equations.variables) > limits.PROGRAM_VARIABLES:
-        raise InputError(
-            f"the program would have over {limits.PROGRAM_VARIABLES:,} variables. Shorten the "
-            "horizon."
-        )
-    longest = time.years(time.longest_horizon)
-    if horizon > time.longest_horizon:
-        raise InputError(
-            f"at a discount rate of {max(rates):g} the horizon can be at most {longest:,.0f} "
-            "years. Shorten it."
-        )
-    return horizon
-
-
-def _refusal(model: Model, rate: float, fault: str) -> Rejected:
-    return Rejected(
-        f"{model.name}, discount {rate:g}: the path that was found fails its audit: {fault}. "
-        "Give each control a `max`, or the stock a `scrap` value, or try a shorter `horizon`."
-    )
+_WORSE = "Ipopt's best path earns less than one that was simulated. Try `policy`."
+_STUCK = "Ipopt did not converge, though a feasible path exists. Try `policy`."
 
 
 class Planner:
-    """One Pyomo model, solved again and again as its parameters and discount rate change."""
+    """Solves one goal again and again, as the parameters and the discount rate change."""
 
-    def __init__(
-        self,
-        model: Model,
-        horizon: int,
-        constraints: Sequence[Constraint] = (),
-        terminal: Mapping[sp.Symbol, float] | None = None,
-        scrap: bool = True,
-        scales: Scales | None = None,
-        edges: np.ndarray | None = None,
-    ) -> None:
-        """In continuous time the mesh is refined, unless its `edges` are given."""
-        self.model, self.horizon, self._given_scales = model, horizon, scales
-        self.constraints, self.terminal = constraints, terminal
-        form = form_of(model, constraints)
-        self._scrap, self.refines, time = scrap, edges is None, model.time()
-        if isinstance(time, Continuous):
-            edges = mesh.first_mesh(time, horizon) if edges is None else edges
-            self.transcription: Transcription = Collocation(model, form, edges, terminal, scrap)
-        else:
-            self.transcription = Transcription(model, form, np.arange(horizon + 1), terminal, scrap)
-        self.follows_local = False  # whether a local optimum, too, may start the next solve
-        self.until_spent = False  # see `Solver`
-        self.rests: Callable[[Model, float], Sequence[np.ndarray]] = lambda *_: ()  # steady states
-        self._connected = self._by_grid = False
-        self._is_cut = not scrap and terminal is None  # whether it stands for a longer path
-
-    def fits(self, model: Model) -> bool:
-        """Whether `model` differs from this planner's in its numbers only."""
-        if model is self.model:
-            return True
-        has_form = form_of(model, self.constraints) is self.transcription.form
-        return has_form and self.transcription.has_branches_of(model)
-
-    def connect(self) -> None:
-        """Read the Pyomo model as it now stands."""
-        self.unknowns = Unknowns(self.transcription)
-        self.nlp, self._connected = self.unknowns.nlp, True
-        self._solver = Solver(self.nlp, self.unknowns.equations, self.until_spent)
-        self._trail: list[Solution] = []  # the last optima, if the next may start from them
-        self._usual: Scaling | None = None
+    def __init__(self, goal: Goal, program: Unknowns | None = None) -> None:
+        """A `program` that a user may have edited is solved as it stands."""
+        self.goal = goal
+        self._is_edited = program is not None
+        self._program = program
+        self._model: Model | None = None  # whose numbers were last in the program
+        self._warm_starts: list[Solution] = []  # the last optima, oldest first
+        self._was_global = False
+        self._peaks: list[Run] = []  # of the last case that was searched
 
     def solve(
         self, model: Model, rate: float, guesses: Sequence[np.ndarray] = (), barrier: float = LOOSE
     ) -> Path:
-        """The optimal path. With `guesses` [variable, year], Ipopt starts from those alone."""
+        """With `guesses` [variable, period], Ipopt starts from those and there is no search."""
         return self.solve_all(model, [rate], guesses, barrier)[0]
 
     def solve_all(
@@ -156,250 +71,194 @@ class Planner:
         barrier: float = LOOSE,
     ) -> list[Path]:
         """The optimal path at each rate. None is returned before it has passed the audit."""
-        paths, claims = [], []
-        for rate in rates:
-            self.transcription.update(model, check_discount(rate))
-            path, claim = self._unaudited(model, rate, guesses, barrier)
-            paths.append(path)
-            claims.append(claim)
-        for k, fault in self._faults(model, paths, claims).items():
+        found = [self.unaudited(model, rate, guesses, barrier) for rate in rates]
+        paths = [path for path, _ in found]
+        for k, fault in faults_in(found, model, self.goal, self.program).items():
             log.debug("%s: a path is solved again, as %s.", model.name, fault)
-            paths[k] = self._solved_again(model, paths[k], guesses, barrier)
-        return [self.refined(path) if self._needs_refining(path) else path for path in paths]
+            paths[k] = self._solved_again(model, *found[k])
+        if self.goal.edges or self.goal.is_sketch:
+            return paths
+        return [refined(model, self.goal, path) for path in paths]
 
-    def solve_edited(self, model: Model, rate: float) -> Path:
-        """For the Pyomo model as a user has left it. The solution is put in its variables."""
-        from bioecon.audit.edited import need_optimal
+    def _solved_again(self, model: Model, failed: Path, claim: Claim) -> Path:
+        """From a path that failed its audit, in its own units: poor ones hide a solver's errors."""
+        self._warm_starts.clear()
+        guess = np.array([*claim.series.values()])
+        path, claim = self.unaudited(model, failed.discount, [guess], LOOSE)
+        for fault in faults_in([(path, claim)], model, self.goal, self.program).values():
+            raise Rejected(refusal(model, failed.discount, fault))
+        return replace(path, starts=failed.starts)
 
-        self.connect()
-        path, _ = self._unaudited(model, rate, (), LOOSE)
-        for variable, value in zip(self.nlp.bridge.variables, self.solution.x.tolist()):
-            variable.set_value(value, skip_validation=True)
-        try:
-            need_optimal(self.transcription.model, path.npv)
-        except Rejected as fault:
-            raise _refusal(model, rate, str(fault)) from None
-        return path
+    @property
+    def program(self) -> Unknowns:
+        assert self._program is not None
+        return self._program
 
-    def _needs_refining(self, path: Path) -> bool:
-        return path.flow is not None and self.refines and path.spent is None
-
-    def _faults(
-        self, model: Model, paths: Sequence[Path], claims: Sequence[Claim]
-    ) -> dict[int, str]:
-        program = self.transcription
-
-        def question(periods: int, terminal: Mapping[sp.Symbol, float] | None) -> Question:
-            timeline = timeline_of(program, model, periods)
-            return Question(model, timeline, self.constraints, terminal, self._scrap)
-
-        if not self.until_spent:
-            return faults_of(question(self.horizon, self.terminal), claims, self._is_cut)
-        found = {}
-        for k, (path, claim) in enumerate(zip(paths, claims)):
-            claim = head_of(claim, program, path.spent) if path.spent else claim
-            asked = question(path.spent or self.horizon, self.terminal)
-            for fault in faults_of(asked, [claim], self._is_cut).values():
-                found[k] = fault
-        return found
-
-    def _solved_again(
-        self, model: Model, failed: Path, guesses: Sequence[np.ndarray], barrier: float
-    ) -> Path:
-        """In units read off a path that failed its audit, as poor ones hide a solver's errors."""
-        rate, given = failed.discount, self._given_scales
-        self._given_scales = scales_along(self._scales, failed.values, failed.payoff)
-        self.transcription.update(model, rate)
-        self.connect()
-        try:
-            path, claim = self._unaudited(model, rate, guesses, barrier)
-        finally:
-            self._given_scales, self._connected = given, False
-        for fault in self._faults(model, [path], [claim]).values():
-            raise _refusal(model, rate, fault)
-        return path
-
-    def _unaudited(
-        self, model: Model, rate: float, guesses: Sequence[np.ndarray], barrier: float
+    def unaudited(
+        self, model: Model, rate: float, guesses: Sequence[np.ndarray] = (), barrier: float = LOOSE
     ) -> tuple[Path, Claim]:
-        if not self._connected:
-            if self._is_cut:
-                self.transcription.cap_last_year((self._given_scales or scales_of(model)).controls)
-            self.connect()
-        self.nlp.bridge.refresh()
-        scaling = self._scaling(model, model.time(rate))
+        """The optimum, and what it claims. The solver's own form of it is kept as `solution`."""
+        self._load(model, check_discount(rate))
         try:
-            solution, starts, failed = self._search(scaling, guesses, barrier)
-        except SolveError as error:
-            raise SolveError(f"{model.name}, discount {rate:g}: {error}") from None
-        solution = self.unknowns.cleaned(solution)
-        concave = self._is_global(solution)
-        self.solution = solution
-        self._trail = [*self._trail[1 - TRAIL :], solution] * (concave or self.follows_local)
-        series, earned = self.unknowns.read(model, solution)
-        duals = np.append(self.duals() * self.nlp.bridge.sense, np.nan)[self.unknowns.dynamics]
-        claim = Claim(rate, series, earned, solution.value, prices_of(self.transcription, duals))
-        values, payoff, shadows, flow = self._read(model, solution, series, earned, duals)
-        path = Path(
-            rate, values, payoff, shadows,
-            solution.value, solution.residual, concave, self._by_grid, starts, failed, flow,
-            solution.spent,
-        )  # fmt: skip
-        return path, claim
-
-    def _read(
-        self,
-        model: Model,
-        solution: Solution,
-        values: dict[str, np.ndarray],
-        payoff: np.ndarray,
-        duals: np.ndarray,
-    ) -> tuple[dict[str, np.ndarray], np.ndarray, dict[str, np.ndarray], Flow | None]:
-        """The variables, payoffs and shadow prices by period, and any flow between."""
-        states = model.equations.state_names
-        flow, time, program = None, solution.scaling.time, self.transcription
-        if isinstance(program, Collocation):
-            flow = program.flow(model, values, duals, time, self._scales)
-            values, payoff = flow.at(np.arange(self.horizon + 1)), program.earned(payoff, time)
-            prices = [values.pop(f"shadow_{name}")[:-1] for name in states]
-        else:
-            payoff, prices = payoff[:-1], [*self._solver.costates.along(solution)]
-        values = {
-            n: values[n] if n in states else values[n][:-1] for n in model.equations.variable_names
-        }
-        return values, payoff, dict(zip(states, prices)), flow
-
-    def refined(self, path: Path) -> Path:
-        """Solve on finer meshes, each from the last one's path, and note how much that changed."""
-        model, scales, moved = self.model, self._scales, None
-        sizes = {
-            name: max(size, np.abs(path.values[name]).max() * (name in path.shadows))
-            for name, size in zip(path.values, scales.variables)
-        }
-        until = self.horizon * (0.8 if self._is_cut else 1)  # a cut path's end is not used
-        errors = {"value_error": 0.0, "state_error": 0.0}
-        for _ in range(mesh.ROUNDS):
-            assert path.flow is not None
-            edges = mesh.refined(path.flow, sizes, moved, until)
-            if edges is None or 3 * len(edges) * len(sizes) > limits.PROGRAM_VARIABLES:
-                break
-            finer = Planner(
-                model, self.horizon, self.constraints, self.terminal, self._scrap, scales, edges
-            )
-            assert isinstance(finer.transcription, Collocation)
-            sampled = path.flow.at(np.maximum(finer.transcription.times - INSIDE, 0))
-            found = finer.solve(
-                model, path.discount, [np.array([sampled[n] for n in sizes])], barrier=NEAR
-            )
-            assert found.flow is not None
-            moved = mesh.movement(path.flow, found.flow, sizes)
-            moved[edges[:-1] >= until] = 0
-            change = abs(found.npv - path.npv) / max(abs(found.npv), scales.payoff)
-            errors = {"value_error": change, "state_error": float(moved.max())}
-            searched = {
-                name: getattr(path, name) for name in ("by_grid", "starts", "failed_starts")
-            }
-            path = replace(found, **searched)
-            moved *= change > mesh.VALUE or moved.max() > mesh.STATES
-        return replace(path, flow=path.flow and replace(path.flow, **errors))  # type: ignore[arg-type]
-
-    def _scaling(self, model: Model, time: Time) -> Scaling:
-        """Scales and curvature are measured again only for new parameters."""
-        if self._usual is None or model is not self.model:
-            self.model, self._scales = model, self._given_scales or scales_of(model)
-            units = self.unknowns.units(model, self._scales)
-            self._usual = Scaling.of(self.nlp, time, self._scales.payoff, units)
-            self._curvature = curvatures(self.nlp)
-        return replace(self._usual, time=time)
-
-    def _is_global(self, solution: Solution) -> bool:
-        return is_global(self.nlp, self._curvature, solution.y)
-
-    def _search(
-        self, scaling: Scaling, guesses: Sequence[np.ndarray], given_barrier: float
-    ) -> tuple[Solution, int, int]:
-        """By the cheapest way that can be trusted. Also counts the starts, and the failed."""
-
-        def start(guess: np.ndarray, barrier: float = LOOSE) -> Start:
-            return Start(self.unknowns.vector(self.model, guess, scaling.usual), barrier)
-
-        problem, self._by_grid = (self.model, self._scales, self.horizon, scaling.time), False
-        # In continuous time a grid's path, which is by years, is only a rough guess.
-        near_barrier, order = (CLOSE, -1) if scaling.time.is_continuous else (TIGHT, 1)
-        if guesses:
-            starts = [start(guess, given_barrier) for guess in guesses]
-        elif near := self._from_neighbour(scaling):
-            return near, 1, 0
-        elif single := self._if_concave(plain := start(steady_guess(*problem)), scaling):
-            return single, 1, 0
-        elif (best := programmed_guess(*problem, self.constraints, self.terminal)) is not None:
-            starts, self._by_grid = [start(best, near_barrier), plain][::order], True
-        else:
-            starts = [plain, *(start(other, CLOSE) for other in other_guesses(*problem))]
-            best = (
-                None
-                if self.terminal
-                else feedback_guess(
-                    self.model, self.horizon, scaling.time, self.constraints, self._is_cut
-                )
-            )
-            if best is not None:
-                starts, self._by_grid = [start(best, near_barrier), *starts], True
+            if guesses:
+                scaling = self._scaling(model, rate, self._units_of(model, rate, guesses[0]))
+                starts = [self._start(model, guess, scaling, barrier) for guess in guesses]
+                solution, failed = self._solver.solve(starts, scaling)
+                tried = len(guesses)
             else:
-                rests = self.rests(self.model, scaling.time.rate)
-                starts += [start(np.tile(x[:, None], self.horizon + 1), CLOSE) for x in rests]
-        if guesses:
-            solution, failed = self._solver.solve(starts, scaling)
-        else:
-            solution, failed = self._no_worse(starts, scaling)
-        return solution, len(starts), failed
-
-    def _no_worse(self, starts: Sequence[Start], scaling: Scaling) -> tuple[Solution, int]:
-        """Ipopt can leave a good start for a worse optimum, so a feasible start sets a floor."""
-        worths = [worth(self.nlp, one.x, scaling) for one in starts]
-        floor, best = max(worths), starts[int(np.argmax(worths))]
-        floor -= SHORTFALL * max(abs(floor), scaling.payoff)
-        for tried in (starts, [replace(best, barrier=TIGHTEST)]):
-            try:
-                solution, failed = self._solver.solve(tried, scaling, concave=False)
-            except SolveError as error:
-                if floor == -np.inf:
-                    raise
-                reason = str(error)
-                if reason.startswith("no feasible"):
-                    reason = "Ipopt did not converge, though a feasible path exists. Try `policy`."
-                continue
-            if not self.nlp.bridge.sense * solution.value < floor:
-                return solution, failed
-            reason = "Ipopt's best path earns less than one that was simulated. Try `policy`."
-        raise SolveError(reason)
-
-    def duals(self) -> np.ndarray:
-        """For the last solution: how much the objective rises with each constraint's bound."""
-        scaling, count = self.solution.scaling, self.nlp.count
-        weights = scaling.weights(self.nlp.row_weight_stages[:count]) * scaling.levels[0]
-        weights = weights * self.nlp.row_shares
-        return (
-            self.nlp.bridge.sense
-            * self.solution.y
-            * weights
-            * scaling.payoff
-            / scaling.rows[:count]
+                solution, tried, failed = self._best(model, rate)
+        except SolveError as error:
+            raise type(error)(f"{model.name}, discount {rate:g}: {error}") from None
+        self.solution = self.program.cleaned(solution)
+        self._was_global = self._concavity.holds_at(self.solution.y)
+        self._warm_starts = [*self._warm_starts[1 - WARM_STARTS :], solution]
+        return path_of(
+            self._solver, self.program, model, self.solution, self._was_global, tried, failed
         )
 
-    def _from_neighbour(self, scaling: Scaling) -> Solution | None:
-        """The optimum of a neighbouring problem is a few Newton steps away."""
-        for guess in continued(self._trail, scaling):
-            found = self._solver.kkt.newton(guess, iterations=12)
-            if found.residual < WARM and (self.follows_local or self._is_global(found)):
-                return self._solver.costates.least(found)
-        return None
+    def _load(self, model: Model, rate: float) -> None:
+        """Put this case's numbers in the program."""
+        last = self._program
+        if model is not self._model and not self._is_edited:
+            self._program = program_for(model, self.goal, last)
+        if self._program is not last or self._model is None:
+            self._solver = Solver(self.program.nlp, self.program.equations, self.goal.is_sketch)
+            self._warm_starts.clear()
+        if not self._is_edited:
+            self.program.transcription.update(model, rate, self.goal)
+        self.program.nlp.bridge.refresh()
+        if model is not self._model:
+            self._concavity = Concavity(self.program.nlp)
+            del self._warm_starts[:-1]
+        self._model = model
+        self._solver.renew_budget()
 
-    def _if_concave(self, start: Start, scaling: Scaling) -> Solution | None:
-        """One start is enough if it leads to multipliers at which the Lagrangian is concave."""
-        terms = self._curvature[self.nlp.count :] * self.nlp.bridge.sense
-        if (terms <= 0).all() and np.isfinite(self._curvature).all():
+    def _best(self, model: Model, rate: float) -> tuple[Solution, int, int]:
+        """The optimum, the starts that were tried, and those from which Ipopt failed.
+
+        One start is enough if it leads to multipliers at which the Lagrangian is concave.
+        """
+        is_local = self.goal.starts == 1
+        if self._was_global or is_local:
+            for guess in continued(self._warm_starts, model.time(rate)):
+                if (found := self._by_newton(guess)) and (
+                    is_local or self._concavity.holds_at(found.y)
+                ):
+                    return found, 1, 0
+        if not (is_local or self._peaks) and self._concavity.may_hold():
             with suppress(SolveError):  # Ipopt's "infeasible" is local, too
-                found = self._solver.solve([start], scaling)[0]
-                return found if self._is_global(found) else None
-        return None
+                found, _ = self._from_peaks(
+                    model, rate, peaks_of(model, rate, replace(self.goal, starts=1)), True
+                )
+                if self._concavity.holds_at(found.y):
+                    return found, 1, 0
+        if self._peaks:
+            peaks = peaks_after(model, rate, self.goal, self._peaks)
+        else:
+            peaks = peaks_of(model, rate, self.goal)
+        self._peaks = peaks
+        if found := self._beside_peak(model, rate, peaks):
+            return found, self.goal.starts, 0
+        found, failed = self._from_peaks(model, rate, peaks, False)
+        return found, self.goal.starts, failed
+
+    def _by_newton(self, guess: Solution) -> Solution | None:
+        found = self._solver.kkt.newton(guess, iterations=12)
+        return self._solver.costates.least(found) if found.residual < WARM else None
+
+    def _beside_peak(self, model: Model, rate: float, peaks: Sequence[Run]) -> Solution | None:
+        """With the last case's multipliers, a clear winner is a few Newton steps from exact."""
+        if not self._warm_starts or len(contenders(model, peaks)) != 1 or self.goal.edges:
+            return None
+        last = self._warm_starts[-1]
+        scaling = replace(last.scaling, time=model.time(rate))
+        start = self._start(model, peaks[0].series, scaling, TIGHT)
+        found = self._by_newton(Solution(start.x, last.y, scaling))
+        if found is None or self._falls_short(found, [start]):
+            return None
+        series = self.program.by_interval(self.program.read(model, found)[0])
+        return found if peaks[0].distance(series) < DISTINCT else None
+
+    def _from_peaks(
+        self, model: Model, rate: float, peaks: Sequence[Run], concave: bool
+    ) -> tuple[Solution, int]:
+        """Ipopt's optimum from the highest peaks, and the number of starts from which it failed."""
+        errors: list[SolveError] = []
+        simulated: list[Start] = []
+        for scales, guesses, barrier in self._rounds(model, rate, peaks):
+            scaling = self._scaling(model, rate, scales)
+            starts = [self._start(model, guess, scaling, barrier) for guess in guesses]
+            simulated = simulated or starts
+            try:
+                found, failed = self._solver.solve(starts, scaling, concave)
+                if self._falls_short(found, simulated):
+                    closer = [replace(simulated[0], barrier=TIGHTEST)]
+                    found, failed = self._solver.solve(closer, scaling, concave)
+                if not self._falls_short(found, simulated):
+                    return found, failed + len(errors)
+                errors.append(SolveError(_WORSE))
+            except SolveError as error:
+                errors.append(error)
+        is_feasible = worth(self.program.nlp, simulated[0].x, scaling) > -np.inf
+        raise SolveError(_STUCK) if is_feasible and isinstance(errors[0], Infeasible) else errors[0]
+
+    def _rounds(
+        self, model: Model, rate: float, peaks: Sequence[Run]
+    ) -> Iterator[tuple[Scales, list[np.ndarray], float]]:
+        """Units, guesses and a barrier for each try: close to the peaks, loosely, and from rest.
+
+        The last does not depend on the search, which unstable dynamics can defeat.
+        """
+        if peaks:
+            own = self._units_of(model, rate, peaks[0].series)
+            is_rough = model.time().is_continuous or peaks[0].is_penalised
+            yield own, [run.series for run in contenders(model, peaks)], NEAR if is_rough else TIGHT
+            yield own, [run.series for run in peaks[:2]], LOOSE
+        usual = scales_of(model)
+        still = [*model.starting_values(model.values(), {}).values(), *usual.controls / 2]
+        yield usual, [np.tile(np.c_[still], self.goal.horizon + 1)], LOOSE
+
+    def _falls_short(self, found: Solution, starts: Sequence[Start]) -> bool:
+        """Ipopt can leave a good start for a worse optimum, so a feasible start sets a floor."""
+        nlp = self.program.nlp
+        floor = max(worth(nlp, start.x, found.scaling) for start in starts)
+        margin = SHORTFALL * max(abs(floor), found.scaling.payoff)
+        return nlp.bridge.sense * found.value < floor - margin
+
+    def _units_of(self, model: Model, rate: float, series: np.ndarray) -> Scales:
+        return scales_along(model, series, model.time(rate).weight(self.goal.horizon))
+
+    def _scaling(self, model: Model, rate: float, scales: Scales) -> Scaling:
+        units = self.program.units(model, scales)
+        return Scaling.of(self.program.nlp, model.time(rate), scales.payoff, units)
+
+    def _start(self, model: Model, guess: np.ndarray, scaling: Scaling, barrier: float) -> Start:
+        return Start(self.program.vector(model, guess, scaling.usual), barrier)
+
+
+def refined(model: Model, goal: Goal, path: Path) -> Path:
+    """A continuous path on finer meshes, each from the last one's, with how much that changed."""
+    if path.flow is None or path.spent:
+        return path
+    coarse = np.array([path.flow.series[name][:, 0] for name in path.values])
+    scales = scales_along(model, coarse, model.time(path.discount).weight(goal.horizon))
+    sizes = dict(zip(path.values, scales.variables))
+    until = goal.horizon * (0.8 if goal.is_cut else 1)  # a cut path's end is not used
+    flow = replace(path.flow, value_error=0.0, state_error=0.0)
+    moved = None
+    for _ in range(mesh.ROUNDS):
+        edges = mesh.refined(flow, sizes, moved, until)
+        if edges is None or 3 * len(edges) * len(sizes) > limits.PROGRAM_VARIABLES:
+            break
+        sampled = flow.at(np.maximum(Collocation.points_of(edges) - INSIDE, 0))
+        finer = Planner(replace(goal, edges=tuple(edges), is_sketch=False))
+        found = finer.solve(model, path.discount, [np.array([sampled[n] for n in sizes])], NEAR)
+        assert found.flow is not None
+        moved = mesh.movement(flow, found.flow, sizes)
+        moved[edges[:-1] >= until] = 0
+        change = abs(found.npv - path.npv) / max(abs(found.npv), scales.payoff)
+        flow = replace(found.flow, value_error=change, state_error=float(moved.max()))
+        path = replace(found, starts=path.starts, failed_starts=path.failed_starts)
+        if change <= mesh.VALUE and moved.max() <= mesh.STATES:
+            moved[:] = 0
+    return replace(path, flow=flow)

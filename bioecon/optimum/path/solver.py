@@ -17,9 +17,12 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.path.costates import Costates
 from bioecon.optimum.path.extinction import emptied, grows_back
 from bioecon.optimum.path.fading import spent
+from bioecon.optimum.path.ipopt import Budget
 from bioecon.optimum.path.kkt import KKT
 from bioecon.optimum.path.nlp import NLP, Failure, Scaling, Solution
 from bioecon.optimum.path.windows import Progress, Schedule, Start, receding, schedules, stretched
+
+ITERATIONS, LEAST_WORK = 400, 3_000_000  # over the whole program, and iterations times variables
 
 
 class Solver:
@@ -30,15 +33,24 @@ class Solver:
         """
         self.nlp, self.kkt, self._until_spent = nlp, KKT(nlp), until_spent
         self.costates = Costates(self.kkt, equations)
+        self.renew_budget()
+
+    def renew_budget(self) -> None:
+        """For one case, however many times it is tried."""
+        work = ITERATIONS * len(self.nlp.stages) + LEAST_WORK
+        self._budget = Budget(work // 4 if self._until_spent else work)
 
     def solve(
         self, starts: Sequence[Start], scaling: Scaling, concave: bool = True
     ) -> tuple[Solution, int]:
         """The best path from `starts`, and the number of them from which Ipopt failed."""
         failures: list[Failure] = []
+        hopeless: set[int] = set()  # lengths of a first window that Ipopt could not solve
         for schedule in schedules(self.nlp, scaling.time, concave):
             if not (schedule.follows_fading or failures[-1].was_fading):
                 break
+            if schedule.seen in hopeless:
+                continue
             try:
                 rough, failed_starts, is_cut = self._by_windows(starts, scaling, schedule)
                 if is_cut:
@@ -48,13 +60,15 @@ class Solver:
                 return self._checked(priced), failed_starts
             except Failure as failure:
                 failures.append(failure)
+                if failure.first == 0:
+                    hopeless.add(schedule.seen)
         # Why a path was refused says more than why Ipopt stopped.
-        raise next((failure for failure in failures[::-1] if failure.refused), failures[0])
+        raise next((failure for failure in failures[::-1] if failure.first is None), failures[0])
 
     def _by_windows(
         self, starts: Sequence[Start], scaling: Scaling, schedule: Schedule
     ) -> tuple[Solution, int, bool]:
-        for progress in receding(self.nlp, starts, scaling, schedule):
+        for progress in receding(self.nlp, starts, scaling, schedule, self._budget):
             early = self._until_spent and progress.end < self.nlp.horizon
             if early and (cut := spent(self.nlp, progress.solution, progress.end)):
                 return (
@@ -72,7 +86,7 @@ class Solver:
     def _extinct(self, progress: Progress) -> Solution | None:
         """The path with nothing left once every stock is gone, if that meets the conditions."""
         empty = emptied(progress.window, progress.solution, progress.end)
-        return _if_exact(empty and self.costates.least(empty))
+        return _if_within(tolerances.EXACT, empty and self.costates.least(empty))
 
     def _on_turnpike(self, progress: Progress, schedule: Schedule) -> Solution | None:
         """A path that has settled within its first window is a few Newton steps from the whole."""
@@ -80,7 +94,7 @@ class Solver:
         if not is_first or schedule.seen >= self.nlp.horizon:
             return None
         guess = stretched(self.nlp, progress.solution, schedule)
-        return _if_exact(guess and self.kkt.newton(guess, iterations=8))
+        return _if_within(tolerances.EXACT, guess and self.kkt.newton(guess, iterations=8))
 
     def _checked(self, solution: Solution) -> Solution:
         if grows_back(self.nlp, solution):
@@ -96,8 +110,8 @@ class Solver:
             )
         else:
             return solution
-        raise Failure(reason, solution.scaling, refused=True)
+        raise Failure(reason, solution.scaling.is_shrunk)
 
 
-def _if_exact(solution: Solution | None) -> Solution | None:
-    return solution if solution and solution.residual < tolerances.EXACT else None
+def _if_within(residual: float, solution: Solution | None) -> Solution | None:
+    return solution if solution and solution.residual < residual else None

@@ -4,7 +4,7 @@ maximise  sum_{t<T} payoff[t]/(1 + discount)^t + scrap/(1 + discount)^T
 such that x[0] is given, x[t+1] = next(x[t], u[t], lags), and the bounds and constraints hold
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -16,6 +16,7 @@ import sympy as sp
 from bioecon.compile.functions import UNARY, IfLess
 from bioecon.compile.functions import nodes as parts_of
 from bioecon.compile.tape import ARITHMETIC, tape_of
+from bioecon.dynamics.scales import scales_of
 from bioecon.errors import InputError, SolveError, quote
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
@@ -23,6 +24,7 @@ from bioecon.model.time import Time
 from bioecon.model.variables import Lag, dated, names_in, symbols_in
 from bioecon.optimum.domain import bounds
 from bioecon.optimum.path.form import Form
+from bioecon.optimum.path.goal import Goal
 
 LAST_YEAR = 1e3  # times its scale
 _PYOMO = {**ARITHMETIC, "number": float, **{name: getattr(pyo, name) for name in UNARY}}
@@ -31,16 +33,12 @@ _PYOMO = {**ARITHMETIC, "number": float, **{name: getattr(pyo, name) for name in
 class Transcription:
     """The Pyomo model of a form. `update` keeps its Params in step with a `Model`."""
 
-    def __init__(
-        self,
-        source: Model,
-        form: Form,
-        nodes: np.ndarray,
-        terminal: Mapping[sp.Symbol, float] | None,
-        scrap: bool,
-    ) -> None:
+    def __init__(self, source: Model, form: Form, nodes: np.ndarray, goal: Goal) -> None:
         """Variables are indexed by points. `nodes` are those at which each period begins."""
-        self.source, self.form, self.nodes = source, form, nodes
+        self.source = source
+        self.form = form
+        self.nodes = nodes
+        self._outline = _outline(source, goal)
         self.horizon, self.last = len(nodes) - 1, int(nodes[-1])
         self.equations = equations = source.equations
         self.model = model = pyo.ConcreteModel(name="bioecon")
@@ -57,7 +55,8 @@ class Transcription:
                 variable.name, pyo.Var(model.dates if variable.name in self.states else points)
             )
         for name in form.lifted:
-            self._add(name, pyo.Var(pyo.NonNegativeIntegers, dense=False, bounds=(0, None)))
+            floor = None if name in form.totals else 0
+            self._add(name, pyo.Var(pyo.NonNegativeIntegers, dense=False, bounds=(floor, None)))
         for name in form.inputs:
             self._add(name, pyo.Param(model.dates, mutable=True, initialize=0.0))
         expressions = [
@@ -76,7 +75,9 @@ class Transcription:
         self._edited: dict[str, float] = {}  # starting values that a user has set
         self._read_inputs: set[tuple[str, int]] = set()  # each with a point that uses it
         self._open = self.switches(source)
-        self.update(source, 0.0)
+        self._ends = self._add("@end", pyo.Param(pyo.Any, mutable=True))
+        self._updated: tuple[Model, Goal] | None = None
+        self.update(source, 0.0, goal)
         self._add_dynamics()
         time = source.time(model.discount)
         terms = [
@@ -84,12 +85,11 @@ class Transcription:
             for t, weight in self._weighted(time)
             for part in form.earnings
         ]
-        if scrap and form.scrap != 0:
+        if goal.scrap and form.scrap != 0:
             terms.append(self.at(form.scrap, self.last) * time.weight(self.horizon))
         self._add("@present_value", pyo.Objective(expr=pyo.quicksum(terms), sense=pyo.maximize))
         self._add_limits()
-        if terminal is not None:
-            self._add_terminal(terminal)
+        self._add_ends(goal)
         self._check_inputs(source)
 
     def _decisions(self, control: str | None = None) -> range:
@@ -131,9 +131,17 @@ class Transcription:
         self.parts[name] = component
         return component
 
-    def update(self, source: Model, rate: float) -> None:
-        values = source.values()
+    def update(self, source: Model, rate: float, goal: Goal) -> None:
         self.model.discount.set_value(rate)
+        if self._updated == (source, goal):
+            return
+        self._updated = source, goal
+        values = source.values()
+        for symbol, value in (goal.terminal or {}).items():
+            self._ends[symbol.name] = value
+        if goal.is_cut:
+            for name, size in zip(self.equations.control_names, scales_of(source).controls):
+                self._ends[name] = LAST_YEAR * size
         for name in self.constants:
             self.parts[name].set_value(float(values[name]))
         self._derived = {name: self.parts[name].value for name in self.constants}
@@ -171,10 +179,11 @@ class Transcription:
             for t in range(self.last + 1)
         ]
 
-    def has_branches_of(self, source: Model) -> bool:
-        return self.switches(source) == self._open
+    def fits(self, source: Model, goal: Goal) -> bool:
+        """Whether `update` can make this the program of another problem with the same form."""
+        return _outline(source, goal) == self._outline and self.switches(source) == self._open
 
-    def current(self, source: Model) -> Model:
+    def current(self, source: Model, goal: Goal) -> Model:
         """`source` with the values that a user has since given to the Pyomo model's Params."""
         parameters = {
             name: self.parts[name].value if name in self.constants else value
@@ -190,21 +199,14 @@ class Transcription:
             if name not in parameters and self.parts[name].value != self._derived[name]:
                 raise InputError(f"{name} follows from the parameters. Change those instead.")
         changed = replace(source, parameters=parameters, given={**source.given, **self._edited})
-        if not self.has_branches_of(changed):
+        if self.switches(changed) != self._open:
             raise InputError(
                 "a changed parameter moves a `where` to other years. Use `with_parameters()`, and "
                 "build the program again."
             )
-        self.update(changed, self.model.discount.value)  # the initial stock may follow from them
+        # The initial stock may follow from them.
+        self.update(changed, self.model.discount.value, goal)
         return changed
-
-    def cap_last_year(self, sizes: np.ndarray) -> None:
-        """With no year to follow, a control whose only cost comes later would have no limit."""
-        for control, size in zip(self.equations.controls, sizes):
-            if control.upper is None and not self.equations.varies(control.lower):
-                points = np.array(self._decisions(control.name))
-                for point in points[self.stages(points, False) == self.horizon - 1].tolist():
-                    self.parts[control.name][point].setub(LAST_YEAR * size)
 
     def at(self, expression: sp.Expr, t: int) -> pyo.NumericValue:
         tape = tape_of(_branch(expression, self._open[t]))
@@ -252,7 +254,11 @@ class Transcription:
     def _add_limits(self) -> None:
         """A limit is a row of the program, unless a variable's own bound can say the same."""
         own = len(bounds(self.equations))
-        lifted = {total: self.parts[name] for name, total in self.form.lifted.items()}
+        lifted = {
+            total: self.parts[name]
+            for name, total in self.form.lifted.items()
+            if name not in self.form.totals
+        }
         for number, limit in enumerate(self.form.limits):
             years = list(self._years_of(limit))
             if number < own:
@@ -279,21 +285,10 @@ class Transcription:
         return [*own, *(symbol for total in sums for symbol in self._symbols(total))]
 
     def _years_of(self, limit: Constraint) -> range:
-        """A limit on the stock alone applies from year 1, since year 0 is given.
-
-        A limit on a lagged control waits until that is known.
-        """
-        used = [dated(symbol) for symbol in self._symbols(limit.expression)]
-        controls = {c.name: c for c in self.equations.controls}
-        unknown = [
-            lag
-            for name, lag in used
-            if name in controls
-            and controls[name].previous is None
-            and Lag(name, 1).name not in self.source.given
-        ]
-        first = self.horizon if limit.final else max([limit.since, *unknown])
-        if any(name in controls and lag == 0 for name, lag in used):
+        """A limit on the stock alone applies from year 1, since year 0 is given."""
+        whole = replace(limit, expression=sp.Tuple(*self._symbols(limit.expression)))
+        first = self.horizon if limit.final else self.source.first_period(whole)
+        if self.equations.is_on_a_decision(whole):
             return range(first, self.horizon)
         return range(max(first, 1), self.horizon + 1)
 
@@ -325,12 +320,26 @@ class Transcription:
                 member.setub(self.at(rest, t))
         return []
 
-    def _add_terminal(self, terminal: Mapping[sp.Symbol, float]) -> None:
-        rows = self._add("@terminal", pyo.ConstraintList(doc="the terminal stock"))
-        for symbol, value in terminal.items():
-            base, lag = dated(symbol)
-            if self.last - lag >= (base in self.states):
-                rows.add(self.parts[base][self.last - lag] == value)
+    def _add_ends(self, goal: Goal) -> None:
+        """With no year to follow a cut path, a control whose cost comes later needs a limit."""
+        if goal.terminal is not None:
+            rows = self._add("@terminal", pyo.ConstraintList(doc="the terminal stock"))
+            for symbol in goal.terminal:
+                base, lag = dated(symbol)
+                if self.last - lag >= (base in self.states):
+                    rows.add(self.parts[base][self.last - lag] == self._ends[symbol.name])
+        for control in self.equations.controls if goal.is_cut else ():
+            if control.upper is None and not self.equations.varies(control.lower):
+                points = np.array(self._decisions(control.name))
+                for point in points[self.stages(points, False) == self.horizon - 1].tolist():
+                    self.parts[control.name][point].setub(self._ends[control.name])
+
+
+def _outline(source: Model, goal: Goal) -> tuple:
+    """All that shapes a program, apart from its form and its switches."""
+    pinned = goal.terminal and tuple(goal.terminal)
+    known_lags = {name for name in source.given if name not in source.equations.state_names}
+    return goal.horizon, goal.edges, goal.scrap, pinned, known_lags, source.name
 
 
 @lru_cache(maxsize=4096)

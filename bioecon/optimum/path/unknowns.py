@@ -101,6 +101,14 @@ class Unknowns:
         floor = tolerances.ZERO * units
         return np.where(self.nlp.positive, np.maximum(x, floor), np.clip(x, -most, most))
 
+    def by_interval(self, series: Mapping[str, np.ndarray]) -> np.ndarray:
+        """As the search has it, [variable, interval]: a state at its start, a control in it."""
+        rows = np.array([*series.values()])
+        if not self.transcription.equations.time.is_continuous:
+            return rows
+        count = len(self.transcription.states)
+        return np.vstack([rows[:count, :-1:3], rows[count:, 2::3]])
+
     def cleaned(self, path: Solution) -> Solution:
         """With rounding dust on a bound as the bound itself, and in an idle variable as zero."""
         lower, units = self.nlp.bridge.lower, path.scaling.units

@@ -15,11 +15,12 @@ from bioecon.model.time import Time
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.extinction import cut_back
 from bioecon.optimum.path.fading import faded_by, refitted, years_in_sight
-from bioecon.optimum.path.ipopt import Attempt, attempt, explain
-from bioecon.optimum.path.nlp import NLP, Failure, Scaling, Solution
+from bioecon.optimum.path.ipopt import Attempt, Budget, attempt, explain
+from bioecon.optimum.path.nlp import NLP, Scaling, Solution
 from bioecon.optimum.path.subproblem import Subproblem, Window
 
-ITERATIONS, RIVAL_ITERATIONS = 500, 60  # a start gets fewer once another has succeeded
+ITERATIONS, RIVAL_ITERATIONS = 200, 60  # a start gets fewer once another has succeeded
+FADING_BARRIER = 1e-2
 # The discount weight at which a window's kept years end, and that at which the window does.
 LONG, SHORT, TO_THE_END = (1e-4, 1e-7), (1e-2, 1e-4), (1e-3, 0.0)
 
@@ -69,7 +70,7 @@ def schedules(nlp: NLP, time: Time, concave: bool) -> list[Schedule]:
 
 
 def receding(
-    nlp: NLP, starts: Sequence[Start], scaling: Scaling, schedule: Schedule
+    nlp: NLP, starts: Sequence[Start], scaling: Scaling, schedule: Schedule, budget: Budget
 ) -> Iterator[Progress]:
     """Solve window after window. The last one reaches the horizon."""
     x, y = starts[0].x.copy(), np.zeros(nlp.count)
@@ -77,7 +78,7 @@ def receding(
     first, seen = 0, schedule.seen
     while first < nlp.horizon:
         window = Window(nlp, first, min(first + seen, nlp.horizon))
-        attempts = _attempts(window, x, scaling, {k: starts[k] for k in order})
+        attempts = _attempts(window, x, scaling, {k: starts[k] for k in order}, budget)
         failed |= {k for k, attempt in attempts.items() if not attempt.is_usable}
         winner = _best(window, scaling, attempts)
         order.sort(key=lambda k: k != winner)
@@ -97,7 +98,7 @@ def receding(
 
 
 def _attempts(
-    window: Window, x: np.ndarray, scaling: Scaling, starts: Mapping[int, Start]
+    window: Window, x: np.ndarray, scaling: Scaling, starts: Mapping[int, Start], budget: Budget
 ) -> dict[int, Attempt]:
     """Every start is tried in the first window.
 
@@ -109,9 +110,12 @@ def _attempts(
         solved = any(one.is_solved for one in attempts.values())
         if window.first and (solved or (np.diff(costs[:2]) < tolerances.RESIDUAL).any()):
             break
-        guess = start.x * scaling.units / scaling.usual
+        # A start says nothing of a stock that has faded beyond its sight.
+        is_shrunk = scaling.units < scaling.usual
+        guess = np.where(is_shrunk, scaling.units / 2, start.x)
+        barrier = max(start.barrier, FADING_BARRIER) if is_shrunk.any() else start.barrier
         part = Subproblem(window, np.where(window.nlp.stages < window.first, x, guess), scaling)
-        attempts[k] = attempt(part, start.barrier, RIVAL_ITERATIONS if len(costs) else ITERATIONS)
+        attempts[k] = attempt(part, barrier, RIVAL_ITERATIONS if len(costs) else ITERATIONS, budget)
     return attempts
 
 
@@ -123,7 +127,7 @@ def _best(window: Window, scaling: Scaling, attempts: Mapping[int, Attempt]) -> 
         if one.is_usable
     }
     if not costs or any(one.is_unbounded for one in attempts.values()):
-        raise Failure(explain(window, list(attempts.values())), scaling)
+        raise explain(window, list(attempts.values()), scaling.is_shrunk)
     return min(costs, key=costs.__getitem__)
 
 

@@ -1,4 +1,4 @@
-"""Bellman's policy for few states: whether it leaves a steady state, and where basins meet."""
+"""Where the basins of two optimal steady states meet, from Bellman's policy for one state."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,16 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from bioecon.errors import BioeconError
 from bioecon.model.model import Model
 from bioecon.model.shocks import certain
-from bioecon.model.time import Time
-from bioecon.model.variables import dated
 from bioecon.numerics import tolerances
 from bioecon.optimum.bellman.feedback import Feedback, Paths
-from bioecon.optimum.bellman.solver import rough, solve
+from bioecon.optimum.bellman.solver import solve
 from bioecon.optimum.bellman.stage import Stage
-from bioecon.optimum.steady.rivals import audited_payoffs, placed_at
 from bioecon.optimum.steady.search import Point
 
 LONGEST, SCANNED = 500, 41  # years that are simulated, and stocks in each scan for a threshold
@@ -34,26 +30,6 @@ def _followed(feedback: Feedback, starts: np.ndarray, most: int = LONGEST) -> Pa
     return feedback.paths(
         starts, feedback.stage.time.span(tolerances.RESIDUAL, min(100, most), most)
     )
-
-
-def policy_payoffs(model: Model, points: Sequence[Point]) -> list[tuple[Time, np.ndarray | None]]:
-    """What the best policy on a grid earns from each point, period by period, if it is feasible."""
-    try:
-        stage = Stage(certain(model), points[0].discount, None)
-        if len(stage.names) > 2 or not stage.time.rate:
-            return []
-        starts = np.array([[p.values[dated(s)[0]] for p in points] for s in stage.symbols])
-        stage.start = starts[:, 0]
-        feedback = rough(stage, starts)
-    except BioeconError:
-        return []
-    paths = _followed(feedback, starts)
-    series = np.vstack([paths.states[: len(model.equations.states), :-1], paths.controls])
-    runs = (dict(zip(model.equations.variable_names, run)) for run in np.moveaxis(series, 2, 0))
-    return [
-        (stage.time, audited_payoffs(placed_at(model, point), stage.time, run))
-        for point, run in zip(points, runs)
-    ]
 
 
 def thresholds(model: Model, optimal: Sequence[Point]) -> list[Threshold]:

@@ -7,6 +7,9 @@ import numpy as np
 
 from bioecon.optimum.steady.search import Point
 
+# A run is read a little past its middle: the pull of the end fades faster than that of the start.
+READ_AT = 0.55
+
 
 @dataclass(frozen=True)
 class Cycle:

@@ -1,7 +1,7 @@
 """The steady state at which every stock is gone, where a root or a log hides it from the search.
 
 The conditions have no value there, as the first unit of stock would be priceless. It is listed if
-the optimum takes a small stock to it.
+the optimum takes a small stock to it, or if the model only runs down.
 """
 
 import math
@@ -16,10 +16,12 @@ from bioecon.dynamics.year import yearly_payoff
 from bioecon.errors import SolveError
 from bioecon.model.variables import without_lags
 from bioecon.numerics import tolerances
+from bioecon.optimum.domain import dwindling_stocks
+from bioecon.optimum.path.goal import Goal, affordable
 from bioecon.optimum.steady.search import Point, System
 
 SMALL = 0.01  # a small stock, as a share of the way from the floor to the nearest other state
-YEARS = 30  # over which its optimal path is watched
+YEARS, VARIABLES = 30, 2_000  # over which its optimal path is watched, if it has no more of those
 
 
 def limit_at(system: System, rate: float, values: np.ndarray) -> Point | None:
@@ -46,6 +48,8 @@ def hidden_floor(system: System, rate: float, listed: Sequence[Point]) -> Point 
     nearest = min(gaps, key=np.linalg.norm, default=np.ones(states))
     if np.abs(nearest).max() < tolerances.RESIDUAL:
         return None
+    if dwindling_stocks(system.model):
+        return floor
     small = (floor.scaled[:states] + SMALL * nearest) * system.scales.states
     return floor if _draws_in(system, floor, small) else None
 
@@ -67,8 +71,6 @@ def _draws_in(system: System, floor: Point, small: np.ndarray) -> bool:
 
     A stock that outgrows the discount there is worth keeping, so no path need be solved.
     """
-    from bioecon.optimum.path.planner import Planner
-
     model = system.model
     time = model.time(floor.discount)
     beside = dict(floor.values) | {
@@ -78,10 +80,11 @@ def _draws_in(system: System, floor: Point, small: np.ndarray) -> bool:
     growth = time.growth(eigenvalues(model, beside, system.scales)).max()
     if not growth * time.factor < 1 + tolerances.RESIDUAL:
         return False
+    from bioecon.optimum.path.planner import Planner  # which waits for Pyomo
+
     start = model.with_initial(dict(zip(model.equations.state_names, small)))
-    watched = time.periods(YEARS)
-    planner = Planner(start, 2 * watched, scrap=False)
-    planner.until_spent, planner.refines = True, False
+    watched = affordable(model, time.periods(YEARS), VARIABLES)
+    planner = Planner(Goal(2 * watched, scrap=False, starts=system.path_starts, is_sketch=True))
     try:
         path = planner.solve(start, floor.discount)
     except SolveError:

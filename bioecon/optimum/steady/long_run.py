@@ -7,17 +7,18 @@ import numpy as np
 from scipy.linalg import eigvals
 from scipy.optimize import least_squares
 
-from bioecon import limits
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
-from bioecon.optimum.path.endless import LONGEST_CYCLE
-from bioecon.optimum.path.planner import Path, Planner
-from bioecon.optimum.steady.destination import Cycle, Destination
+from bioecon.optimum.path.cycles import mismatches
+from bioecon.optimum.path.goal import Path
+from bioecon.optimum.path.planner import NEAR, Planner
+from bioecon.optimum.steady.destination import READ_AT, Cycle, Destination
 from bioecon.optimum.steady.floor import limit_at
-from bioecon.optimum.steady.search import Point, System, as_starts
+from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
+from bioecon.optimum.steady.sketch import SHORT_RUN, long_goal
 
-SHORT_RUN, LONG_RUN = 160, 1200  # years
+LONG_RUN = 1200  # years
 # In scaled units: the move of a path at rest, the rise to a peak, and the gap between two cycles.
 STILL, PEAK, REPEAT = 2e-5, 1e-4, 2e-2
 
@@ -53,15 +54,14 @@ def free_run(
     """
     model, units, states = system.model, system.scales.variables, len(system.scales.states)
 
-    def run(years: float, settled: tuple[Path, int] | None = None) -> tuple[Path, Destination]:
-        planner = Planner(
-            model, model.time(rate).span(limits.SMALLEST_WEIGHT, 1, years), scrap=False
-        )
-        planner.until_spent, planner.rests = not precise, lambda *_: as_starts(points)
-        planner.refines = precise
-        path = planner.solve(
-            model, rate, [_prolonged(*settled, planner.horizon)] if settled else ()
-        )
+    def run(
+        years: float, settled: tuple[Path, int] | None = None, is_resting: bool = False
+    ) -> tuple[Path, Destination]:
+        goal = long_goal(system, rate, years, precise)
+        if settled and goal.horizon <= settled[0].horizon:
+            return settled[0], destination(model, settled[0], points, units)
+        guesses = [_prolonged(*settled, goal.horizon)] if settled and is_resting else []
+        path = Planner(goal).solve(model, rate, guesses, NEAR)
         return path, destination(model, path, points, units)
 
     path, goes = run(SHORT_RUN)
@@ -80,11 +80,9 @@ def free_run(
         nearest = sorted(points, key=lambda point: np.abs(point.scaled[:states] - middle).max())[:1]
         needed = min([LONG_RUN, *(2 * settling_years(system, point) for point in nearest)])
         if needed > SHORT_RUN:
-            path, goes = run(
-                needed, (path, goes.index) if goes.point and not path.is_global else None
-            )
+            path, goes = run(needed, (path, goes.index), goes.point is not None)
         if goes.kind == "unsettled" and needed < LONG_RUN / 2:
-            path, goes = run(LONG_RUN)
+            path, goes = run(LONG_RUN, (path, goes.index))
     if goes.kind == "unsettled" and not any(p.scaled[:states].any() for p in points):
         return path, _dwindling(model, path, points) or goes
     return path, goes
@@ -152,8 +150,7 @@ def destination(
         gone = next((point for point in points if model.abundance_at(point.values) < least), None)
         year = model.dates(horizon)[(stock < least).argmax()]
         return Destination("extinction", middle.stop, gone, year=year)
-    # Read a little past the middle: the pull of the end fades faster than that of the start.
-    index = int(0.55 * horizon)
+    index = int(READ_AT * horizon)
 
     def gap(point: Point) -> float:
         compared = len(names if point.isolated else point.shadows)
@@ -182,8 +179,8 @@ def _cycle(scaled: np.ndarray, states: int, stock: np.ndarray, first: int) -> Cy
         scaled[states:].min(axis=1).max() < tolerances.RESIDUAL,
     )
     after_peak = first + peaks[np.flatnonzero(np.diff(peaks) >= usual)[0] + 1] + 2
-    for period in range(2, min(LONGEST_CYCLE, half) + 1):
-        if np.abs(scaled[:, period:] - scaled[:, :-period]).max() < REPEAT:
+    for period, moves in mismatches(scaled, half):
+        if period > 1 and moves.max() < REPEAT:
             single = bool(rests and (harvest[:period] > tolerances.RESIDUAL).sum() == 1)
             return Cycle(period, rests, stock[after_peak - period : after_peak], single)
     return Cycle(usual, rests)

@@ -5,9 +5,8 @@ audit: a simulation holds a stock at its bound, where the problem allows no such
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy as sp
@@ -19,10 +18,9 @@ from bioecon.model.model import Model
 from bioecon.model.time import Time
 from bioecon.model.variables import dated, every_lag
 from bioecon.numerics import tolerances
+from bioecon.optimum.path.goal import Path
+from bioecon.optimum.steady.destination import READ_AT
 from bioecon.optimum.steady.search import Point, System
-
-if TYPE_CHECKING:
-    from bioecon.optimum.path.planner import Path
 
 TRIAL_YEARS = 1000
 LAST_PERIODS = 50  # of a run, whose worst payoff is taken to go on for ever
@@ -47,24 +45,24 @@ def placed_at(model: Model, point: Point) -> Model:
     return replace(model, given={s.name: v for s, v in resting_values(model, point).items()})
 
 
-def audited_payoffs(model: Model, time: Time, run: Mapping[str, np.ndarray]) -> np.ndarray | None:
-    """Of a simulated `run` from the model's initial stock; None if it is not feasible."""
-    try:
-        return earned_along(model, time, run)
-    except Rejected:
-        return None
+def _trial_periods(time: Time) -> int:
+    """A fast continuous model is followed for fewer years, in as many steps."""
+    return max(time.periods(TRIAL_YEARS) // max(time.cuts // 2, 1), 4)
 
 
 def _followed(model: Model, rate: float, plan: np.ndarray) -> np.ndarray | None:
-    """The payoffs of the controls `plan` [control, period]."""
+    """The payoffs of the controls `plan` [control, period]; None if they are not feasible."""
     run = trial_runs(model, plan[:, :, None], frozen=True)[:-1, :, 0]
-    return audited_payoffs(model, model.time(rate), dict(zip(model.equations.variable_names, run)))
+    try:
+        return earned_along(model, model.time(rate), dict(zip(model.equations.variable_names, run)))
+    except Rejected:
+        return None
 
 
 def gain_over_staying(time: Time, point: Point, payoffs: np.ndarray, scale: float) -> float:
     """What `payoffs` and their continuation earn beyond staying; 0 if nothing that counts."""
     extra = payoffs - point.payoff * time.annuity
-    lasting = extra[-LAST_PERIODS:].min()
+    lasting = extra[-min(LAST_PERIODS, len(extra) // 4) :].min()
     margin = _margin(time, point, scale)
     if time.rate == 0:
         if lasting > margin:
@@ -89,7 +87,7 @@ def gain_from_switching(system: System, point: Point, other: Point, rest: int = 
     model = placed_at(system.model, point)
     time = model.time(point.discount)
     controls = np.array([other.values[name] for name in model.equations.control_names])
-    has_begun = np.arange(time.periods(TRIAL_YEARS) + 1) >= time.periods(rest)
+    has_begun = np.arange(_trial_periods(time) + 1) >= time.periods(rest)
     payoffs = _followed(model, time.rate, controls[:, None] * has_begun)
     wanted = other.payoff * time.annuity
     if payoffs is None or not np.isclose(payoffs[-1], wanted, rtol=tolerances.RESIDUAL, atol=0):
@@ -102,25 +100,31 @@ def gain_from_rebuilding(system: System, point: Point, others: Sequence[Point]) 
     return max(gain_from_switching(system, point, other, n) for other in others for n in rests)
 
 
-def gain_from_returning(system: System, point: Point, path: "Path") -> float:
-    """From a path that ends where it began, and then stays."""
+def gain_from_arriving(system: System, point: Point, path: Path, end: Point) -> float:
+    """From a path that ends at a steady state, its own or another, and then stays."""
     time = system.model.time(point.discount)
-    gain = float((path.payoff - point.payoff * time.annuity) @ time.weights(path.horizon))
-    margin = _margin(time, point, system.scales.payoff) * (1 if time.rate else 10)
-    return gain if gain > margin else 0.0
+    staying = np.full(4 * LAST_PERIODS, end.payoff * time.annuity)
+    return gain_over_staying(time, point, np.append(path.payoff, staying), system.scales.payoff)
 
 
-def gain_from_leaving(system: System, point: Point, path: "Path") -> float:
-    """From a path with a free end, after which the controls are as near zero as they can be."""
+def gain_from_leaving(system: System, point: Point, path: Path) -> float:
+    """From a path with a free end. It must go on for ever, so two ways to do so are tried.
+
+    The controls are as near zero as they can be after its end, or are held from its middle.
+    """
     model = system.model
     time = model.time(point.discount)
     end = path.spent or path.horizon
-    given = {}
-    for symbol, before in resting_values(model, point).items():
-        name, lag = dated(symbol)
-        given[symbol.name] = path.values[name][end - lag] if lag <= end else before
-    idle = np.zeros((len(model.equations.controls), time.periods(TRIAL_YEARS) + 1))
-    tail = _followed(replace(model, given=given), time.rate, idle)
-    if tail is None:
-        return 0.0
-    return gain_over_staying(time, point, np.append(path.payoff[:end], tail), system.scales.payoff)
+    middle = int(READ_AT * end)
+    held = np.array([path.values[name][middle] for name in model.equations.control_names])
+    gains = [0.0]
+    for last, controls in ((end, 0 * held), (middle, held)):
+        given = {}
+        for symbol, before in resting_values(model, point).items():
+            name, lag = dated(symbol)
+            given[symbol.name] = path.values[name][last - lag] if lag <= last else before
+        plan = np.tile(controls[:, None], _trial_periods(time) + 1)
+        if (tail := _followed(replace(model, given=given), time.rate, plan)) is not None:
+            payoffs = np.append(path.payoff[:last], tail)
+            gains.append(gain_over_staying(time, point, payoffs, system.scales.payoff))
+    return max(gains)

@@ -16,20 +16,19 @@ from bioecon.audit.steady import need_stationary, need_supported
 from bioecon.audit.terms import Rejected
 from bioecon.compile.tape import Tape, tape_of
 from bioecon.dynamics.scales import Scales, scales_along, scales_of
-from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.numerics import tolerances
 from bioecon.numerics.multipliers import least_multipliers
 from bioecon.numerics.newton import Sparsity, jacobian, newton
 from bioecon.optimum.conditions import RHO, conditions_of
+from bioecon.optimum.path.goal import STARTS
 from bioecon.optimum.steady.closed_form import closed_forms
 from bioecon.optimum.steady.starts import has_many_corners, starts_for
 from bioecon.tables.text import log
 
 EXAMPLES = 2  # of each kind, from a continuum of steady states
 CORRECTIONS = 12  # of a guess at which limits bind
-MOST_STARTS = 4  # of a path, from steady states
 SEARCH_SPACING = 0.05  # rates closer than this to a searched rate start from its solutions
 
 
@@ -58,7 +57,9 @@ class Point:
 class System:
     """The conditions in scaled unknowns: states, controls, shadow prices and multipliers."""
 
-    def __init__(self, model: Model, scales: Scales | None = None) -> None:
+    def __init__(self, model: Model, scales: Scales | None = None, starts: int = STARTS) -> None:
+        """`starts` is the width of any search for a path from, or to, its steady states."""
+        self.path_starts = starts
         self.model, self.conditions = model, conditions_of(model)
         self.scales = scales = scales or scales_of(model)
         conditions = self.conditions
@@ -300,10 +301,10 @@ class System:
     def _solved_again(self, point: Point) -> list[Point]:
         if self._is_local:
             return []
-        values = {name: np.array([value]) for name, value in point.values.items()}
-        local = System(self.model, scales_along(self.scales, values, np.array([point.payoff])))
+        values = np.array([*point.values.values()])
+        local = System(self.model, scales_along(self.model, values[:, None]))
         local._is_local = True
-        found = local.near(point.discount, np.array([*point.values.values()]))
+        found = local.near(point.discount, values)
         return [replace(one, scaled=one.scaled * local.units / self.units) for one in found]
 
     def _least_prices(
@@ -393,18 +394,6 @@ class System:
             for s, row in zip(self.model.equations.states, self.prices(z, batch))
         }
         return {**values, "payoff": payoff + np.zeros(size), **shadows}
-
-
-def as_starts(points: Sequence[Point]) -> list[np.ndarray]:
-    """The states and controls of the first few that are not extinct."""
-    return [np.array([*p.values.values()]) for p in points if p.is_alive][:MOST_STARTS]
-
-
-def steady_starts(model: Model, rate: float) -> list[np.ndarray]:
-    try:
-        return as_starts(System(model).points([rate])[rate])
-    except InputError:  # it changes with time
-        return []
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:

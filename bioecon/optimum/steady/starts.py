@@ -10,6 +10,7 @@ from bioecon.optimum.conditions import Conditions
 
 INTERIOR_STARTS, CORNER_STARTS, MOST_CORNERS = 64, 10, 60
 WIDE_STARTS = 48
+WORK = 500_000  # starts, times the entries of the Jacobian at each
 FEW_INTERIOR, FEW_CORNERS = 16, 8  # for a model with many corners, whose guesses are corrected
 
 
@@ -33,9 +34,13 @@ def starts_for(
     subsets = itertools.chain.from_iterable(
         itertools.combinations(optional, n) for n in range(1, controls + 1)
     )
-    guesses = [()] * INTERIOR_STARTS + list(
-        itertools.islice(subsets, MOST_CORNERS)
-    ) * CORNER_STARTS * min(states, 2)
+    corners = list(itertools.islice(subsets, MOST_CORNERS))
+    affordable = WORK // (len(conditions.unknowns) + len(limits)) ** 2
+    repeats = np.clip(affordable // max(len(corners), 1), 1, CORNER_STARTS * min(states, 2))
+    guesses: list[tuple[int, ...]] = [()] * int(
+        np.clip(affordable // 4, FEW_INTERIOR, INTERIOR_STARTS)
+    )
+    guesses += corners * int(repeats)
     if has_many_corners(conditions):
         singles = [(k,) for k in optional[:FEW_CORNERS] if controls <= 3]
         guesses = [*guesses[:FEW_INTERIOR], *singles, *singles]
@@ -69,8 +74,8 @@ def starts_for(
     wide[:primal] = sizes
     wide[1:states] *= 10 ** random.uniform(-0.7, 0.7, (states - 1, len(sizes)))
     wide[states:primal] = _sustaining(balance, wide, states, primal)
-    repeats = [2 * WIDE_STARTS, *[WIDE_STARTS // 3] * len(optional)]
-    return np.hstack([z, wide]), np.hstack([binding, held.repeat(repeats, axis=1)])
+    counts = [2 * WIDE_STARTS, *[WIDE_STARTS // 3] * len(optional)]
+    return np.hstack([z, wide]), np.hstack([binding, held.repeat(counts, axis=1)])
 
 
 def _sustaining(balance: Residual, z: np.ndarray, states: int, primal: int) -> np.ndarray:

@@ -10,11 +10,13 @@ import pandas as pd
 from bioecon.errors import BioeconError, SolveError
 from bioecon.model.model import Model
 from bioecon.optimum.conditions import RHO
+from bioecon.optimum.domain import dwindling_stocks
 from bioecon.optimum.steady.basins import Threshold, thresholds
 from bioecon.optimum.steady.completeness import is_complete, searched_range
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.floor import hidden_floor
 from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.steady.sketch import settling
 from bioecon.optimum.steady.verdict import Judged, Verdict, judge, judged_points
 from bioecon.workers import spread
 
@@ -45,17 +47,21 @@ class Study:
 
 
 def studies(
-    model: Model, rates: Sequence[float], cases: Sequence[dict[str, float]], elasticities: bool
+    model: Model,
+    rates: Sequence[float],
+    cases: Sequence[dict[str, float]],
+    elasticities: bool,
+    starts: int,
 ) -> list[tuple[dict[str, float], Study]]:
     chunks = [rates[k : k + RATES_PER_TASK] for k in range(0, len(rates), RATES_PER_TASK)]
     work = [(case, chunk) for case in cases for chunk in chunks]
-    tasks = [(model.varied(case), chunk, elasticities) for case, chunk in work]
+    tasks = [(model.varied(case), chunk, elasticities, starts) for case, chunk in work]
     done = spread(_studies, tasks, "Steady states")
     return [(case, study) for (case, _), found in zip(work, done) for study in found]
 
 
-def _studies(model: Model, rates: Sequence[float], elasticities: bool) -> list[Study]:
-    system, draws, found = System(model), model.saved_draws(), list[Study]()
+def _studies(model: Model, rates: Sequence[float], elasticities: bool, starts: int) -> list[Study]:
+    system, draws, found = System(model, starts=starts), model.saved_draws(), list[Study]()
     for rate, judged in judged_points(system, rates).items():
         states = [
             SteadyState(
@@ -70,7 +76,8 @@ def _studies(model: Model, rates: Sequence[float], elasticities: bool) -> list[S
             states.append(_limit(floor))
             judged = [*judged, (floor, states[-1].verdict)]
         study = Study(rate, states, 0 if draws is None else len(draws))
-        study = _with_path(system, study) if _needs_a_path(judged) else study
+        if _needs_a_path(judged) and not dwindling_stocks(model):
+            study = _with_path(system, study)
         proving = not found or found[-1].complete_within is not None  # it is all or nothing
         if proving and is_complete(system, rate, [state.point for state in study.states]):
             study = replace(study, complete_within=searched_range(system))
@@ -93,6 +100,7 @@ def _with_thresholds(model: Model, study: Study) -> Study:
     if (
         not simple
         or len(optimal) < 2
+        or dwindling_stocks(model)
         or all(s.verdict.grounds == "proved" for s in alive)
         or not all(s.point.isolated for s in alive)
     ):
@@ -113,6 +121,8 @@ def _needs_a_path(judged: Sequence[Judged]) -> bool:
 
 def _with_path(system: System, study: Study) -> Study:
     """Also with a state for extinction, if the conditions are undefined there."""
+    if goes := settling(system, study.rate, [state.point for state in study.states]):
+        return replace(study, destination=goes)
     from bioecon.optimum.steady.long_run import destination, extinct_limit, free_run
 
     try:

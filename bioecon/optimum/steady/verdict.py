@@ -7,30 +7,39 @@ condition. All else is `undetermined`.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from bioecon.dynamics.scales import trial_runs
+from bioecon.dynamics.shooting import Run
 from bioecon.errors import InputError, SolveError
 from bioecon.model.model import Model
+from bioecon.model.time import Time
 from bioecon.numerics import tolerances
-from bioecon.optimum.steady.basins import policy_payoffs
+from bioecon.optimum.domain import dwindling_stocks
+from bioecon.optimum.path.goal import Goal, Path, affordable
+from bioecon.optimum.path.search import peaks_of
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.proof import is_proved
 from bioecon.optimum.steady.rivals import (
     ending_at,
+    gain_from_arriving,
     gain_from_leaving,
     gain_from_rebuilding,
-    gain_from_returning,
     gain_from_switching,
-    gain_over_staying,
     placed_at,
 )
-from bioecon.optimum.steady.search import Point, System, as_starts
+from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood, has_a_continuous_twin
 from bioecon.optimum.steady.singular import is_fastest_approach
+from bioecon.optimum.steady.sketch import missed_point, resting_place
+from bioecon.optimum.steady.starts import has_many_corners
+
+LEAST_YEARS, MOST_YEARS = 60, 160  # of a rival path
+RIVAL_VARIABLES = 12_000  # in its program, which may make it shorter
+NEARBY = 0.005  # of each state: a path that keeps this close only varies staying
 
 
 @dataclass(frozen=True)
@@ -46,16 +55,15 @@ class Verdict:
         "ruin",
         "switch",
         "path",
-        "policy",
         "wave",
         "failed",
+        "short",
     ]
     value_lost: float = 0.0  # by staying, against the best path found; infinite with no discounting
     rival: Point | None = None  # a steady state whose harvests earn more
     wave: float | None = None  # the period of a small wave that gains
     destination: Destination | None = None  # of a path that earns more
     by_timing: bool = False  # whether that wave would not gain in continuous time
-    by_grid: bool = False  # whether the search included the best policy on a grid of all stocks
 
     @property
     def attracts(self) -> bool:
@@ -64,7 +72,7 @@ class Verdict:
 
     @property
     def grounds(self) -> Literal["proved", "evidence"]:
-        searched = ("trapped", "unbeaten", "limit", "ruin", "failed")
+        searched = ("trapped", "unbeaten", "limit", "ruin", "failed", "short")
         return "evidence" if self.test in searched else "proved"
 
 
@@ -86,27 +94,12 @@ def pulses_by_timing(model: Model, rate: float) -> bool:
 
 
 def judged_points(system: System, rates: Sequence[float]) -> dict[float, list[Judged]]:
-    return {
-        rate: _globally(system, [(point, judge(system, point, points)) for point in points])
-        for rate, points in system.points(rates).items()
-    }
-
-
-def _globally(system: System, judged: list[Judged]) -> list[Judged]:
-    """Where local searches found nothing better, try the best policy on a grid."""
-    from_grid = [
-        k for k, (_, verdict) in enumerate(judged) if verdict.test in ("unbeaten", "failed")
-    ]
-    runs = policy_payoffs(system.model, [judged[k][0] for k in from_grid]) if from_grid else []
-    for k, (time, payoffs) in zip(from_grid, runs):
-        point = judged[k][0]
-        if payoffs is None:
-            continue
-        scale = system.scales.payoff * time.perpetuity  # a small error in every period
-        if gain := gain_over_staying(time, point, payoffs, scale):
-            judged[k] = point, Verdict("not optimal", "policy", gain)
-        else:
-            judged[k] = point, Verdict("optimal", "unbeaten", by_grid=True)
+    judged = {}
+    for rate, points in system.points(rates).items():
+        is_easily_missed = system.model.equations.is_large or has_many_corners(system.conditions)
+        if (is_easily_missed or not points) and not dwindling_stocks(system.model):
+            points = [*points, *missed_point(system, rate, points)]
+        judged[rate] = [(point, judge(system, point, points)) for point in points]
     return judged
 
 
@@ -133,6 +126,9 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
         return Verdict("not optimal", "path", gain, wave=wave, destination=goes, by_timing=timing)
     if wave is not None:
         return Verdict("not optimal", "wave", math.nan, wave=wave, by_timing=timing)
+    time = system.model.time(point.discount)
+    if _horizon(system.model, time) < time.span(0.05, 1, LEAST_YEARS):
+        return Verdict("undetermined", "short", math.nan)
     return Verdict("optimal", "unbeaten")
 
 
@@ -145,35 +141,82 @@ def _is_trapped(system: System, point: Point) -> bool:
     return not np.any(stock) and bool((runs[-1] <= point.payoff).all())
 
 
-def _challenge(system: System, point: Point, others: Sequence[Point]) -> tuple[float, Destination]:
-    """Search for a better path: one that comes back to `point`, then one that leaves for good."""
-    from bioecon.optimum.path.planner import Planner
-    from bioecon.optimum.steady.long_run import destination
+def _horizon(model: Model, time: Time) -> int:
+    return affordable(model, time.span(1e-3, LEAST_YEARS, MOST_YEARS), RIVAL_VARIABLES)
 
-    model, rate = placed_at(system.model, point), point.discount
-    time = model.time(rate)
-    horizon = time.span(1e-3, 60, 160)
-    found, failure = [], None
+
+def _challenge(
+    system: System, point: Point, others: Sequence[Point]
+) -> tuple[float, Destination | None]:
+    """Search for a better path: one that comes back to `point`, then one that leaves for good.
+
+    Ipopt is called only if the search finds a path that is worth finishing.
+    """
+    model = placed_at(system.model, point)
+    rate = point.discount
+    horizon = _horizon(model, model.time(rate))
     # With no discounting, leaving for good can gain only if staying earns nothing.
-    for terminal in (ending_at(model, point), None)[: 1 + (rate > 0 or point.payoff <= 0)]:
-        gain_of = gain_from_leaving if terminal is None else gain_from_returning
-        try:
-            planner = Planner(model, horizon, terminal=terminal, scrap=False)
-            planner.until_spent, planner.rests = terminal is None, lambda *_: as_starts(others)
-            planner.refines = False  # unless there is a gain, which must outlast that
-            path = planner.solve(model, rate)
-            if (gain := gain_of(system, point, path)) and path.flow and not path.spent:
-                gain = gain_of(system, point, path := planner.refined(path))
-        except SolveError as error:
-            failure = error
+    may_leave = rate > 0 or point.payoff <= 0
+    ends = [ending_at(model, point), None] if may_leave else [ending_at(model, point)]
+    best: tuple[float, Destination | None] = (0.0, None)
+    failures = []
+    for terminal in ends:
+        goal = Goal(horizon, (), terminal, scrap=False, starts=system.path_starts, is_sketch=True)
+        peaks = peaks_of(model, rate, goal)
+        if peaks and _only_stays(point, peaks[0], system.scales.payoff, terminal is not None):
             continue
-        goes = destination(
-            model, path, [other for other in others if other is not point], system.scales.variables
-        )
-        found.append((math.inf if gain and goes.cycle and not rate else gain, goes))
+        end = point if terminal is not None else None
+        if end is None and peaks and (end := resting_place(system, peaks[0], others)):
+            goal = replace(goal, terminal=ending_at(model, end))
+        try:
+            gain, goes = _finished(system, model, goal, point, end, others)
+        except SolveError as error:
+            failures.append(error)
+            continue
+        if gain > best[0]:
+            best = gain, goes
         if gain and goes.cycle:
             break
-    gains = [gain for gain, _ in found]
-    if failure is not None and not any(gains) and (not found or point.kind != "corner"):
-        raise failure
-    return found[int(np.argmax(gains))]
+    # From a corner there may be no way back, or no way to leave.
+    if not best[0] and len(failures) > (point.kind == "corner" and may_leave):
+        raise failures[0]
+    return best
+
+
+def _only_stays(point: Point, peak: Run, scale: float, returns: bool) -> bool:
+    """Whether the best simulated path earns no more than staying, or stays beside `point`.
+
+    Small departures are left to the second-order condition. A free end pulls on the later years.
+    """
+    if peak.value <= point.payoff * peak.weights.sum() + tolerances.ZERO * scale:
+        return True
+    stocks = np.array([point.values[name] for name in point.shadows])
+    periods = len(peak.weights) if returns else len(peak.weights) // 2
+    return peak.distance(np.tile(stocks[:, None], periods)) < NEARBY
+
+
+def _finished(
+    system: System,
+    model: Model,
+    goal: Goal,
+    point: Point,
+    end: Point | None,
+    others: Sequence[Point],
+) -> tuple[float, Destination]:
+    """What the optimum of the `model` placed at `point` gains over staying, and where it goes."""
+    from bioecon.optimum.path.planner import Planner, refined
+    from bioecon.optimum.steady.long_run import destination
+
+    def gain_of(path: Path) -> float:
+        if end is None:
+            return gain_from_leaving(system, point, path)
+        return gain_from_arriving(system, point, path, end)
+
+    path = Planner(goal).solve(model, point.discount)
+    gain = gain_of(path)
+    if gain and path.flow:  # it must outlast a finer mesh
+        path = refined(model, goal, path)
+        gain = gain_of(path)
+    rivals = [other for other in others if other is not point]
+    goes = destination(model, path, rivals, system.scales.variables)
+    return math.inf if gain and goes.cycle and not point.discount else gain, goes

@@ -5,6 +5,7 @@ from scipy import sparse
 
 import bioecon
 from bioecon import InputError, SolveError
+from bioecon.optimum.path.goal import Goal
 from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.path.subproblem import Subproblem, Window
 
@@ -92,10 +93,10 @@ def test_a_cap_on_the_total_of_all_years(seal):
 )
 def test_the_bridge_matches_pyomo_and_finite_differences(name):
     model = bioecon.load(name)._model
-    planner = Planner(model, 6)
+    planner = Planner(Goal(6))
     planner.solve(model, 0.05)
-    bridge, random, path = planner.nlp.bridge, np.random.default_rng(0), planner.solution
-    window = Subproblem(Window(planner.nlp, 0, 6), path.x, path.scaling)
+    bridge, random, path = planner.program.nlp.bridge, np.random.default_rng(0), planner.solution
+    window = Subproblem(Window(planner.program.nlp, 0, 6), path.x, path.scaling)
     z = random.uniform(0.3, 0.9, len(path.x))
     y, step = random.normal(size=len(path.y)), 1e-6 * np.eye(len(z))
     for variable, value in zip(bridge.variables, z * window.units):

@@ -8,6 +8,7 @@ import pytest
 import bioecon
 from bioecon import SolveError
 from bioecon.optimum.path import ipopt, kkt, solver
+from bioecon.optimum.path.goal import Goal
 from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.path.subproblem import Subproblem
 
@@ -35,7 +36,7 @@ def test_the_best_of_several_local_optima_is_kept(make, harvests):
     """Each year's payoff has a low peak near H = 2 and a high one near 8."""
     model = make("X - H/100", "exp(-(H - 2)^2) + 2*exp(-(H - 8)^2)", most=10)._model
     guesses = [np.tile([[60], [harvest]], 4) for harvest in harvests]
-    path = Planner(model, 3).solve(model, 0.05, guesses)
+    path = Planner(Goal(3)).solve(model, 0.05, guesses)
     np.testing.assert_allclose(path.values["H"], 8, rtol=1e-6)
     assert not path.is_global
 

@@ -1,0 +1,57 @@
+"""The solver's vector read back as a path, in the problem's own names and units."""
+
+import numpy as np
+
+from bioecon.audit.optimum import Claim
+from bioecon.model.model import Model
+from bioecon.optimum.path.collocation import Collocation
+from bioecon.optimum.path.goal import Path
+from bioecon.optimum.path.nlp import Solution, duals_of
+from bioecon.optimum.path.solver import Solver
+from bioecon.optimum.path.unknowns import Unknowns
+
+
+def path_of(
+    solver: Solver,
+    program: Unknowns,
+    model: Model,
+    solution: Solution,
+    is_global: bool,
+    starts: int,
+    failed_starts: int,
+) -> tuple[Path, Claim]:
+    """The path by period, and the same at every point as a claim for the audit."""
+    states = model.equations.state_names
+    time = solution.scaling.time
+    transcription = program.transcription
+    series, earned = program.read(model, solution)
+    duals = program.nlp.bridge.sense * duals_of(program.nlp, solution)
+    duals = np.append(duals, np.nan)[program.dynamics]
+    # A collocation row is the equation of motion times its interval's width.
+    widths = transcription.shares(np.arange(1, transcription.last + 1))
+    claim = Claim(time.rate, series, earned, solution.value, duals[:, 1:] * widths)
+
+    if isinstance(transcription, Collocation):
+        flow = transcription.flow(model, series, duals, time)
+        values = flow.at(np.arange(transcription.horizon + 1))
+        payoff = transcription.earned(earned, time)
+        prices = [values[f"shadow_{name}"][:-1] for name in states]
+    else:
+        flow = None
+        values = series
+        payoff = earned[:-1]
+        prices = [*solver.costates.along(solution)]
+    path = Path(
+        discount=time.rate,
+        values={name: values[name] if name in states else values[name][:-1] for name in series},
+        payoff=payoff,
+        shadows=dict(zip(states, prices)),
+        npv=solution.value,
+        residual=solution.residual,
+        is_global=is_global,
+        starts=starts,
+        failed_starts=failed_starts,
+        flow=flow,
+        spent=solution.spent,
+    )
+    return path, claim
