@@ -72,7 +72,9 @@ class Costates:
         be arbitrarily large. The least is what one more unit adds.
         """
         sizes = (path.x - self.nlp.bridge.lower) / path.scaling.units
-        empty = sizes[self._stocks] < tolerances.TRACE
+        at_floor = sizes[np.array(self.nlp.stocks)] < tolerances.RESIDUAL
+        # The price of the year before is open too, if its harvest meets two limits at once.
+        empty = (at_floor[:, :-1] | np.pad(at_floor[:, 1:-1], ((0, 0), (0, 1))))[self._given]
         y = self._least_multipliers(path, empty) if empty.any() else None
         if y is None:
             return path
@@ -94,7 +96,8 @@ class Costates:
         loose = np.concatenate([whole.upper - z, z - whole.lower]) > tolerances.RESIDUAL
         cost = np.concatenate([np.zeros(len(c)), 1e4 * loose])
         cost[self._equations[empty]] = self._per_stock(jacobian, self._own)[empty]
-        cost[len(c) + len(z) + self._stocks[empty]] = -1
+        if not path.scaling.time.is_continuous:  # a floor's own multiplier is no part of a price
+            cost[len(c) + len(z) + self._stocks[empty]] -= 1
         may_fall = np.append(c - whole.row_lower < tolerances.RESIDUAL, np.zeros_like(loose))
         may_rise = np.append(whole.row_upper - c < tolerances.RESIDUAL, np.ones_like(loose))
         y = least_multipliers(cost, gradient, columns, may_fall, may_rise)

@@ -175,7 +175,7 @@ class Window:
         """Each period's shares are stretched by the root of its weight, so that all count alike."""
         shooting = self.shooting
         stretch = np.repeat(np.sqrt(self.weights / self.weights[0]), start.shape[1])
-        stretch /= FIRST_STEP * max(np.linalg.norm(stretch * start.ravel()), 0.03)
+        stretch /= FIRST_STEP * max(float(np.linalg.norm(stretch * start.ravel())), 0.03)
         unit = self.scale * self.weights[0]
         start = np.clip(start, INSIDE, 1 - INSIDE)
         level = self._value(start)

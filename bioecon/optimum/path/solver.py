@@ -86,7 +86,7 @@ class Solver:
     def _extinct(self, progress: Progress) -> Solution | None:
         """The path with nothing left once every stock is gone, if that meets the conditions."""
         empty = emptied(progress.window, progress.solution, progress.end)
-        return _if_within(tolerances.EXACT, empty and self.costates.least(empty))
+        return _if_exact(empty and self.costates.least(empty))
 
     def _on_turnpike(self, progress: Progress, schedule: Schedule) -> Solution | None:
         """A path that has settled within its first window is a few Newton steps from the whole."""
@@ -94,7 +94,7 @@ class Solver:
         if not is_first or schedule.seen >= self.nlp.horizon:
             return None
         guess = stretched(self.nlp, progress.solution, schedule)
-        return _if_within(tolerances.EXACT, guess and self.kkt.newton(guess, iterations=8))
+        return _if_exact(guess and self.kkt.newton(guess, iterations=8))
 
     def _checked(self, solution: Solution) -> Solution:
         if grows_back(self.nlp, solution):
@@ -113,5 +113,5 @@ class Solver:
         raise Failure(reason, solution.scaling.is_shrunk)
 
 
-def _if_within(residual: float, solution: Solution | None) -> Solution | None:
-    return solution if solution and solution.residual < residual else None
+def _if_exact(solution: Solution | None) -> Solution | None:
+    return solution if solution and solution.residual < tolerances.EXACT else None

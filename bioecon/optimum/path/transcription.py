@@ -261,6 +261,8 @@ class Transcription:
         }
         for number, limit in enumerate(self.form.limits):
             years = list(self._years_of(limit))
+            if number < own and self._is_beyond_control(limit):
+                continue  # only the audit need check it; here it would leave a shadow price open
             if number < own:
                 years = self._set_as_bound(limit.expression, years)
             if limit.expression in lifted and not limit.equality:
@@ -277,6 +279,10 @@ class Transcription:
                     raise SolveError(
                         f"{quote(limit.text)} is false whatever is harvested. Change it."
                     )
+
+    def _is_beyond_control(self, limit: Constraint) -> bool:
+        used = {dated(symbol)[0] for symbol in self._symbols(limit.expression)}
+        return used.isdisjoint(self.equations.controlled)
 
     def _symbols(self, expression: sp.Expr) -> list[sp.Symbol]:
         """The symbols in `expression`, looking through lifted sums."""
