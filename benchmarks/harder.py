@@ -1,6 +1,6 @@
 """Sweeps that are not concave, beside warm-started CasADi: a lake, and a fishery with 12 ages.
 
-bioecon searches afresh at every rate, as it cannot prove these optima. CasADi is told where to
+bioecon searches at every rate, as it cannot prove these optima. CasADi is told where to
 start: in both of the lake's basins, and at the fishery's initial stock. Parameters are ours.
 """
 

@@ -24,10 +24,19 @@ from bioecon.dynamics.scales import Scales, spreads_of
 from bioecon.dynamics.year import UNLIMITED, ceiling
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import Control, dated, internal, lagged, longest_lags, symbols_in
+from bioecon.model.variables import (
+    Control,
+    dated,
+    every_lag,
+    internal,
+    lagged,
+    longest_lags,
+    symbols_in,
+)
 from bioecon.numerics import tolerances
 
 PENALTY = 1e3
+INSIDE = 1e-7  # shares keep this far from 0 and 1 if a slope is wanted, as a root has none there
 STRETCH = 10  # times a control's scale: up to about this, equal shares are equal amounts
 WIDEST = 1e3  # times that: the range of a control with no bound
 _WEIGHT, _IS_LAST, _SCRAP_WEIGHT, _BREACH, _COST = map(
@@ -83,6 +92,7 @@ class Shooting:
         self._table = self._values[program.head :].reshape(-1, program.width)
         self._slopes = self._adjoints[program.head :].reshape(-1, program.width)
         self._shares = slice(len(equations.variables), program.varying)
+        self._clocks = equations.names.clocks
         self._first = 0
         self._periods = periods
 
@@ -156,6 +166,34 @@ class Shooting:
             series[: controls.start],
         )
 
+    def prices(self, shares: np.ndarray) -> np.ndarray:
+        """What a unit of each state adds to the value of these `shares`, over all periods."""
+        self.value(np.clip(shares, INSIDE, 1 - INSIDE))
+        return np.nan_to_num(self._slopes[self._rows, : len(self.model.equations.states)]).sum(0)
+
+    def opening(self) -> np.ndarray:
+        """The states, and then their lags, in the first period. As [name, path] for one path."""
+        program = self._program
+        places = (program.dates[name] for name in program.carried)
+        return np.c_[[self._table[self._rows.start - k, program.columns[n]] for n, k in places]]
+
+    def advanced(
+        self, period: int, stocks: np.ndarray, choices: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One period for many paths, each with each of the `choices` of shares [choice, control].
+
+        Gives the gains [path, choice], and the next `stocks` as [name, path and choice].
+        """
+        program = self._program
+        now, later = self._table[self._rows.start + period :][:2]
+        known = dict(zip(program.constants, self._values[2 : program.head]))
+        known |= dict(zip(program.columns, now))
+        known |= {_later(name).name: later[program.columns[name]] for name in self._clocks}
+        known |= dict(zip(program.carried, stocks[:, :, None]))
+        known |= dict(zip([*program.columns][self._shares], choices.T))
+        found = program.tape.stacked(known, (stocks.shape[1], len(choices)))
+        return found[0], found[1:].reshape(len(stocks), -1)
+
 
 def _share(control: Control) -> sp.Symbol:
     return internal(f"share {control.name}")
@@ -190,7 +228,9 @@ class _Program:
     columns: dict[str, int]
     varying: int  # columns, of variables and shares
     lags: dict[str, int]
-    dates: dict[str, tuple[str, int]]
+    dates: dict[str, tuple[str, int]]  # the column of each name, and how many rows back
+    carried: list[str]  # the states and the lags
+    tape: Tape  # the same period for arrays: its gain, and then what is carried
 
     @property
     def head(self) -> int:
@@ -233,7 +273,10 @@ def _compiled(equations: Equations, limits: tuple[Constraint, ...]) -> _Program:
     writes = [(cell(name), value) for name, value in period.written.items()]
     block = Block(reads, writes, period.gain, period.steps)
     compiled = Compiled([Loop(Cell(1), [block])], optimised=False)
-    return _Program(compiled, constants, columns, len(varying), lags, dates)
+    carried = {name: period.written[_later(name).name] for name in equations.state_names}
+    carried |= {lag.name: lagged(lag.variable, lag.years - 1) for lag in every_lag(lags)}
+    tape = Tape([period.gain, *carried.values()], period.steps)
+    return _Program(compiled, constants, columns, len(varying), lags, dates, [*carried], tape)
 
 
 class _Period:

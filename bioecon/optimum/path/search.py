@@ -3,8 +3,8 @@
 1. Screen  Simulate many patterns of controls: constant shares, pulses, and seeded random ones.
 2. Climb   From the best of each kind, take a few steps of L-BFGS-B on the simulation's gradient.
            Climb on from the highest to their peaks.
-3. Splice  Move parts of the highest path earlier or later, and climb again. This retimes its
-           pulses, and its passage from one basin to another, which no small change can do.
+3. Retime  With few states or several peaks, a `beam` search joins the peaks' shares in the best
+           order. Climb from its path too.
 
 A period of little weight hardly moves the value, so a long horizon is searched a window at a time.
 """
@@ -12,16 +12,17 @@ A period of little weight hardly moves the value, so a long horizon is searched 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import islice, permutations, product, zip_longest
+from itertools import islice, product, zip_longest
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from bioecon.dynamics.scales import scales_of
-from bioecon.dynamics.shooting import Run, Shooting
+from bioecon.dynamics.shooting import INSIDE, Run, Shooting
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.domain import bounds
+from bioecon.optimum.path.beam import best_in_beam
 from bioecon.optimum.path.cycles import mismatches
 from bioecon.optimum.path.goal import Goal
 
@@ -36,14 +37,11 @@ APART, MOST_BASINS = (
 )  # of a stock's size: screened paths this far apart may be in two basins
 CARRIED = 3  # peaks, from one case of a sweep to the next
 TRIAL_STEPS, FULL_STEPS = 8, 120  # of L-BFGS-B
-SPLICES, SPLICED = 6, 3  # rounds, and the paths that are climbed in each
-LEAP, MOST_LEAPS = 0.1, 30  # a change of share that counts as a pulse, and how many are retimed
-LINGERING = 0.01  # of its size: the most that a stock moves in a period while it lingers
+BEAMS = 2  # at most: a second has the first one's shares to choose from
 KEPT, SEEN = 1e-3, 1e-5  # the discount weights at which a window's kept periods, and it, end
 DISTINCT = 0.02  # of a variable's size: paths that differ by less are on one peak
 FIRST_STEP = 0.1  # of L-BFGS-B, as a part of the shares that it starts from
 COARSENESS = 1e-3  # of a continuous path's value: what one step in an interval may miss
-INSIDE = 1e-7  # shares keep this far from 0 and 1, where a log or a root has no slope
 
 
 @lru_cache(maxsize=4)
@@ -120,11 +118,16 @@ class Window:
             trials = _best_first([self._climbed(shares, TRIAL_STEPS) for shares in patterns])
             patterns = [run.shares for run in _distinct(trials)[: 1 + starts // 5]]
         found = _best_first([self._climbed(shares, FULL_STEPS) for shares in (*seeds, *patterns)])
-        for _ in range(SPLICES if starts > 1 and found else 0):
-            if not (spliced := self._spliced(found[0])):
-                break
-            found.insert(0, spliced)
-        return _distinct(found)
+        found = _distinct(found)
+        has_few_states = len(self.shooting.model.equations.states) <= 2
+        if starts > 1 and found and (has_few_states or len(found) > 1):
+            for _ in range(BEAMS):
+                plans = best_in_beam(self.shooting, found)
+                retimed = _best_first([self._climbed(shares, FULL_STEPS) for shares in plans])
+                if not (retimed and retimed[0].value > found[0].value + self._noise):
+                    break
+                found = _distinct(_best_first([*retimed, *found]))
+        return found
 
     @property
     def _noise(self) -> float:
@@ -157,19 +160,6 @@ class Window:
             *(one for each in rounds for one in each if one is not None),
         ]
         return [*islice((shares for shares in patterns if self._value(shares) > -np.inf), starts)]
-
-    def _spliced(self, run: Run) -> Run | None:
-        """A higher peak with the same pulses or moves at other times, if one is found."""
-        rivals = [*_retimed(run.shares), *_rescheduled(run)]
-        values = np.array([self._value(rival) for rival in rivals])
-        _, distinct = np.unique(-values, return_index=True)
-        best = [rivals[k] for k in distinct if abs(values[k] - run.value) > self._noise]
-        trials = _best_first([self._climbed(rival, TRIAL_STEPS) for rival in best[:SPLICED]])
-        trials = [trial for trial in trials if run.distance(trial.series) > DISTINCT / 10]
-        if not trials:
-            return None
-        found = self._climbed(trials[0].shares, FULL_STEPS)
-        return found if found.value > run.value + self._noise else None
 
     def _climbed(self, start: np.ndarray, steps: int) -> Run:
         """Each period's shares are stretched by the root of its weight, so that all count alike."""
@@ -230,40 +220,6 @@ def _pulses(shape: tuple[int, int], is_wide: bool) -> Iterator[list[np.ndarray]]
         for phase in phases:
             is_pulse = times % period == phase
             yield [np.where(is_pulse, depth, 0.001) for depth in DEPTHS]
-
-
-def _retimed(shares: np.ndarray) -> Iterator[np.ndarray]:
-    """From each leap of the shares, the next few leaps or all the rest a period early or late."""
-    leaps = np.flatnonzero(np.abs(np.diff(shares, axis=0)).max(axis=1) > LEAP)
-    if len(leaps) < 3:
-        return
-    for place in leaps[:MOST_LEAPS]:
-        shorter = np.delete(shares, place, axis=0)
-        yield np.vstack([shorter, shorter[-1:]])
-        yield np.insert(shares, place, shares[place], axis=0)[:-1]
-        for end in [*leaps[leaps > place][:5:2] + 2, max(leaps[-1] - 1, place)]:
-            for shift in (1, -1):
-                moved = shares.copy()
-                moved[place:end] = np.roll(shares[place:end], shift, axis=0)
-                yield moved
-
-
-def _rescheduled(run: Run) -> Iterator[np.ndarray]:
-    """With time moved from one place where the stocks linger to another, far from it."""
-    stocks = run.stocks / run.sizes[: len(run.stocks), None]
-    speeds = np.abs(np.diff(stocks)).max(axis=0)
-    places: list[int] = []
-    for place in np.argsort(speeds)[: np.sum(speeds < LINGERING)]:
-        if all(np.abs(stocks[:, place] - stocks[:, other]).max() > APART for other in places):
-            places.append(place)
-    for longer, shorter in permutations(places[:3], 2):
-        is_there = np.abs(stocks[:, :-1] - stocks[:, [shorter]]).max(axis=0) < DISTINCT
-        spare = np.flatnonzero(is_there)[np.argsort(speeds[is_there])]
-        for count in {1, 3, len(spare) // 4, len(spare) // 2, len(spare) - 1, len(spare)} - {0}:
-            repeats = np.ones(len(speeds), dtype=int)
-            repeats[spare[:count]] = 0
-            repeats[longer] += len(spare[:count])
-            yield np.repeat(run.shares, repeats, axis=0)
 
 
 def _best_first(runs: Sequence[Run]) -> list[Run]:
