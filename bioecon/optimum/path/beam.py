@@ -12,14 +12,14 @@ from bioecon.dynamics.shooting import Run, Shooting
 
 WIDTH = 160  # paths that are kept
 TIMINGS = 3  # of the best paths, which rest in different periods
-SPREAD, BORROWED = 33, 12  # shares that are tried: over the whole range, and from the peaks
+CHOICES = 25  # of shares, that each path tries in each period
+REST = 1e-3  # a share that takes nothing
 
 
-def best_in_beam(shooting: Shooting, peaks: Sequence[Run]) -> list[np.ndarray]:
-    """The shares [period, control] of the best few paths. The `peaks` lend shares and prices."""
-    choices = _choices(peaks)
-    prices = shooting.prices(peaks[0].shares)
-    periods = len(peaks[0].shares)
+def best_in_beam(shooting: Shooting, peak: Run, choices: np.ndarray) -> list[np.ndarray]:
+    """The shares [period, control] of the best few paths, with stocks at the `peak`'s prices."""
+    prices = shooting.prices(peak.shares)
+    periods = len(peak.shares)
     stocks = shooting.opening()
     earned = np.zeros(1)
     history = []
@@ -48,13 +48,25 @@ def best_in_beam(shooting: Shooting, peaks: Sequence[Run]) -> list[np.ndarray]:
     return [plans[k] for k in np.sort(firsts)[:TIMINGS]]
 
 
-def _choices(peaks: Sequence[Run]) -> np.ndarray:
-    """As [choice, control]."""
+def any_shares(peaks: Sequence[Run]) -> np.ndarray:
+    """Choices [choice, control] over the whole range, and some that the `peaks` use."""
     used = np.unique(np.vstack([run.shares for run in peaks[:4]]).round(3), axis=0)
-    borrowed = used[np.linspace(0, len(used) - 1, BORROWED).astype(int)]
+    borrowed = used[np.linspace(0, len(used) - 1, CHOICES // 2).astype(int)]
     # What is left can matter as much as what is taken, so these crowd towards both ends.
-    spread = np.sin(np.linspace(0, np.pi / 2, SPREAD))[:, None] ** 2 + np.zeros(used.shape[1])
+    spread = np.sin(np.linspace(0, np.pi / 2, CHOICES))[:, None] ** 2 + np.zeros(used.shape[1])
     return np.unique(np.vstack([borrowed, spread]), axis=0)
+
+
+def pulse_shares(peaks: Sequence[Run]) -> np.ndarray | None:
+    """Nothing, everything, and finely spaced depths about those of the highest peak's pulses."""
+    shares = peaks[0].shares
+    rests = (shares < REST).all(axis=1)
+    pulses = shares[~rests & (shares < 1 - REST).any(axis=1)]
+    if not len(pulses) or np.count_nonzero(np.diff(rests)) < 2:
+        return None
+    low, high = np.quantile(pulses, [0.1, 0.9], axis=0)
+    depths = np.linspace(low - 0.3 * np.minimum(low, 1 - low), high + 0.4 * (1 - high), CHOICES)
+    return np.vstack([0 * low, depths, 0 * low + 1])
 
 
 def _survivors(worth: np.ndarray, earned: np.ndarray) -> np.ndarray:

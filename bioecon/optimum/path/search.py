@@ -22,7 +22,7 @@ from bioecon.dynamics.shooting import INSIDE, Run, Shooting
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.domain import bounds
-from bioecon.optimum.path.beam import best_in_beam
+from bioecon.optimum.path.beam import any_shares, best_in_beam, pulse_shares
 from bioecon.optimum.path.cycles import mismatches
 from bioecon.optimum.path.goal import Goal
 
@@ -31,13 +31,10 @@ PERIODS = (*range(2, 13), 15, 20, 30)  # of pulses
 DEPTHS = (0.15, 0.35, 0.55, 0.7, 0.85, 1)  # of pulses
 SPELLS, OPENINGS = (0.02, 0.08, 0.25), (0.001, 0.02, 0.4, 0.99)  # parts of the horizon, and shares
 NARROW = 4  # starts, for which fewer patterns are screened
-APART, MOST_BASINS = (
-    0.25,
-    4,
-)  # of a stock's size: screened paths this far apart may be in two basins
+APART = 0.25  # of a stock's size: screened paths this far apart may be in two basins
+MOST_BASINS = 4
 CARRIED = 3  # peaks, from one case of a sweep to the next
 TRIAL_STEPS, FULL_STEPS = 8, 120  # of L-BFGS-B
-BEAMS = 2  # at most: a second has the first one's shares to choose from
 KEPT, SEEN = 1e-3, 1e-5  # the discount weights at which a window's kept periods, and it, end
 DISTINCT = 0.02  # of a variable's size: paths that differ by less are on one peak
 FIRST_STEP = 0.1  # of L-BFGS-B, as a part of the shares that it starts from
@@ -121,13 +118,17 @@ class Window:
         found = _distinct(found)
         has_few_states = len(self.shooting.model.equations.states) <= 2
         if starts > 1 and found and (has_few_states or len(found) > 1):
-            for _ in range(BEAMS):
-                plans = best_in_beam(self.shooting, found)
-                retimed = _best_first([self._climbed(shares, FULL_STEPS) for shares in plans])
-                if not (retimed and retimed[0].value > found[0].value + self._noise):
-                    break
-                found = _distinct(_best_first([*retimed, *found]))
+            found = self._retimed(found, any_shares(found))
+            if (depths := pulse_shares(found)) is not None:
+                found = self._retimed(found, depths)
         return found
+
+    def _retimed(self, found: Sequence[Run], choices: np.ndarray) -> list[Run]:
+        plans = best_in_beam(self.shooting, found[0], choices)
+        runs = (self.shooting.run(shares) for shares in plans)
+        fresh = [run for run in runs if found[0].distance(run.stocks) > DISTINCT / 4]
+        climbed = [self._climbed(run.shares, FULL_STEPS) for run in fresh]
+        return _distinct(_best_first([*found, *climbed]))
 
     @property
     def _noise(self) -> float:
