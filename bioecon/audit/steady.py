@@ -9,13 +9,14 @@ A lag of k years counts rho^k times. In continuous time H = payoff + lambda . ra
 slope in a state is the interest on its price.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from bioecon.audit.stated import is_on_a_decision, limits_of, payoff_of
 from bioecon.audit.terms import Rejected, Term, answered, measured
 from bioecon.errors import quote
+from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.model.variables import every_lag, read_key
 from bioecon.numerics import tolerances
@@ -23,20 +24,34 @@ from bioecon.numerics import tolerances
 MARGINAL = 1e-5  # of its terms: the most that is left of a first-order condition
 
 
-def need_stationary(model: Model, values: Mapping[str, float], payoff: float) -> None:
+def need_equilibrium(
+    model: Model,
+    values: Mapping[str, float],
+    limits: Iterable[Constraint],
+    sizes: Mapping[str, float] | None = None,
+) -> None:
+    """Every state stands still, and the `limits` are kept.
+
+    The variables' typical `sizes` allow for rounding in a value that should be zero.
+    """
     equations = model.equations
-    known = _held(model, values)
+    known = _held(model, values, sizes)
     for state in equations.states:
         motion = measured(state.motion, known)
         drift = equations.time.drift(motion.value, values[state.name])
         if not abs(drift) <= motion.error + known[state.name].error:
             raise Rejected(f"{state.name} does not stand still")
-    for limit in limits_of(equations):
+    for limit in limits:
         slack = measured(limit.expression, known)
         shortfall = abs(slack.value) if limit.equality else -slack.value
         if not shortfall <= slack.error:
             raise Rejected(f"{quote(limit.text)} is broken")
-    earned = payoff_of(equations, known)
+
+
+def need_stationary(model: Model, values: Mapping[str, float], payoff: float) -> None:
+    """The point is an equilibrium that keeps every limit, and it pays `payoff`."""
+    need_equilibrium(model, values, limits_of(model.equations))
+    earned = payoff_of(model.equations, _held(model, values))
     rounding = tolerances.EXACT * abs(payoff)
     if not (earned.value == payoff or abs(earned.value - payoff) <= earned.error + rounding):
         raise Rejected(f"it pays {earned.value:.8g}, not {payoff:.8g}")
@@ -82,9 +97,15 @@ def _row_units(sizes: np.ndarray, pressures: np.ndarray) -> np.ndarray:
     return np.where(units > 0, units, 1.0)
 
 
-def _held(model: Model, values: Mapping[str, float]) -> Mapping[str, Term]:
+def _held(
+    model: Model, values: Mapping[str, float], sizes: Mapping[str, float] | None = None
+) -> Mapping[str, Term]:
     lags = {lag.name: values[lag.variable] for lag in every_lag(model.equations.lags)}
-    terms = {name: answered(name, np.float64(value)) for name, value in {**values, **lags}.items()}
+    sizes = sizes or {}
+    terms = {
+        name: answered(name, np.float64(value), sizes.get(read_key(name)[0], 0.0))
+        for name, value in {**values, **lags}.items()
+    }
     return model.values().plus(model.present | terms)
 
 

@@ -6,61 +6,79 @@ from typing import Literal
 
 import numpy as np
 
+from bioecon.audit.stated import limits_of
+from bioecon.audit.steady import need_equilibrium
+from bioecon.audit.terms import Rejected
 from bioecon.compile.derivatives import jacobian_of
-from bioecon.compile.tape import evaluate
 from bioecon.dynamics.msy import maximum_yield
 from bioecon.dynamics.production import Production
 from bioecon.dynamics.scales import Scales
 from bioecon.errors import InputError
 from bioecon.model.model import Model
-from bioecon.model.variables import dated, every_lag, lagged
-from bioecon.numerics import tolerances
+from bioecon.model.variables import bases_in, dated, every_lag, lagged
 
 
 @dataclass(frozen=True)
 class Equilibrium:
     kind: Literal["no harvest", "msy"]
     values: Mapping[str, float]  # states and controls
+    present: frozenset[str]  # the states that are not empty
     abundance: float
     harvest: float
     eigenvalues: np.ndarray
 
 
 def find_equilibria(model: Model) -> list[Equilibrium]:
+    """Those without harvest, and then that at MSY. Each is checked in the file's own terms."""
     if model.equations.has_seasons:
         raise InputError(
             f"{model.name}: the stock goes round with the seasons, and has no equilibrium. Use "
             "`simulate` with a `horizon`."
         )
-    production, nothing = Production(model), np.zeros(len(model.equations.controls))
+    production = Production(model)
+    nothing = np.zeros(len(model.equations.controls))
+    # Controls are held at zero whatever their own limits, to show what the stock does alone.
+    limits = limits_of(model.equations)
+    controls = set(model.equations.control_names)
+    on_states = [limit for limit in limits if controls.isdisjoint(bases_in(limit.expression))]
+    sizes = dict(zip(model.equations.variable_names, production.scales.variables))
 
-    def at(states: np.ndarray, controls: np.ndarray, harvest: float) -> Equilibrium:
-        point = dict(zip(model.equations.variable_names, [*states, *controls]))
-        roots, size = eigenvalues(model, point, production.scales), float(model.abundance_at(point))
-        return Equilibrium("msy" if harvest else "no harvest", point, size, harvest, roots)
+    found = []
+    for states in production.all_unharvested().T:
+        unharvested = _equilibrium(production, states, nothing, 0.0)
+        try:
+            need_equilibrium(model, unharvested.values, on_states, sizes)
+        except Rejected:
+            continue
+        found.append(unharvested)
 
-    rests = [
-        x
-        for x in production.all_unharvested().T
-        if not model.is_signed or _is_within_bounds(model, np.append(x, nothing), production.scales)
-    ]
-    found = [at(states, nothing, 0.0) for states in rests]
     best = maximum_yield(production)
     if best.harvest[0] > 0:
-        found.append(at(best.states[:, 0], best.controls[:, 0], best.harvest[0]))
+        msy = _equilibrium(production, best.states[:, 0], best.controls[:, 0], best.harvest[0])
+        try:
+            need_equilibrium(model, msy.values, limits, sizes)
+        except Rejected as reason:
+            raise Rejected(f"{model.name}: at the MSY that was found, {reason}.") from None
+        found.append(msy)
     return found
 
 
-def _is_within_bounds(model: Model, values: np.ndarray, scales: Scales) -> bool:
-    """Whether these states and controls lie between their `min` and `max`."""
-    point = model.held_at(dict(zip(model.equations.variable_names, values)))
-    for variable, value, size in zip(model.equations.variables, values, scales.variables):
-        margin = tolerances.TRACE * size
-        if value < evaluate(variable.lower, point) - margin:
-            return False
-        if variable.upper is not None and value > evaluate(variable.upper, point) + margin:
-            return False
-    return True
+def _equilibrium(
+    production: Production, states: np.ndarray, controls: np.ndarray, harvest: float
+) -> Equilibrium:
+    """A stationary point, with its abundance and its eigenvalues."""
+    shifted = production.origins.model
+    names = shifted.equations.variable_names
+    stocks = states - production.state_origins[:, 0]
+    point = dict(zip(names, [*stocks, *controls]))
+    return Equilibrium(
+        kind="msy" if harvest else "no harvest",
+        values=dict(zip(names, [*states, *controls])),
+        present=frozenset(name for name, stock in zip(names, stocks) if stock),
+        abundance=float(shifted.abundance_at(point)),
+        harvest=harvest,
+        eigenvalues=eigenvalues(shifted, point, production.scales),
+    )
 
 
 def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.ndarray:

@@ -169,7 +169,7 @@ def yield_curve(model: Model, count: int = 200) -> YieldCurve:
     levels = np.linspace(0.005, np.fmax(1, level_at_msy[0]), count)
 
     # Each level is a member of a batch in which nothing else varies.
-    repeated = Production(model, scales=production.scales, size=count)
+    repeated = Production(model, size=count)
     regimes = Regimes(repeated, msy)
     best = _Best(regimes)
     points = np.full_like(best.points, np.nan)

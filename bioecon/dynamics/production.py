@@ -19,16 +19,31 @@ import numpy as np
 import sympy as sp
 
 from bioecon.compile.tape import Tape, evaluate
+from bioecon.dynamics.origins import origins_of
 from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.taking import PRESSURE, divided
 from bioecon.errors import InputError
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import bases_in, without_lags
+from bioecon.model.variables import State, bases_in, internal, without_lags
 from bioecon.numerics import tolerances
 from bioecon.numerics.newton import Sparsity, newton
 
 SLIGHT = 1e-5  # a pressure that shows which way the equilibrium first moves
+
+
+def settling_motion(equations: Equations, state: State) -> sp.Expr:
+    """A state's motion, to be solved for its equilibrium.
+
+    A state that nothing moves is stationary anywhere, so it is drawn to where it starts.
+    """
+    if equations.time.drift(state.motion, state.symbol) != 0:
+        return state.motion
+    return state.motion + _start_of(state.name) - state.symbol
+
+
+def _start_of(name: str) -> sp.Symbol:
+    return internal(f"start {name}")
 
 
 @lru_cache(maxsize=64)
@@ -38,7 +53,7 @@ def _sustained(equations: Equations) -> Tape:
         sp.Symbol(name): without_lags(value) for name, value in divided(equations, PRESSURE).items()
     }
     outputs = [
-        *(s.motion for s in equations.states),
+        *(settling_motion(equations, state) for state in equations.states),
         equations.abundance,
         equations.harvest,
         *controls,
@@ -59,7 +74,8 @@ class Sustained:
 class Production:
     """The production curve of a model, for one set of parameters or a batch of them.
 
-    Without a `batch`, there are `size` members with the stated parameters.
+    Without a `batch`, there are `size` members with the stated parameters. Points are solved for
+    in scaled units, z = (x - origin) / unit, and `Sustained` holds them as the file measures them.
     """
 
     def __init__(
@@ -71,15 +87,26 @@ class Production:
     ) -> None:
         self.model = model
         self.names = model.equations.state_names
-        self.scales = scales or scales_of(model)
+        self.origins = origins_of(model)
+        shifted = self.origins.model
+        self.scales = scales if scales and shifted is model else scales_of(shifted)
         self.size = max(map(len, batch.values())) if batch else size
-        self._tape = _sustained(model.equations)
-        self.values = model.values(batch).plus(model.present)
+        self._tape = _sustained(shifted.equations)
+        parameters = model.values(batch)
+        starts = model.starting_values(parameters, {})
+        known = dict(model.present)
+        self.state_origins = np.zeros((len(self.names), self.size))
+        for k, name in enumerate(self.names):
+            level = self.origins.levels[k]
+            origin = evaluate(level, parameters) if level != 0 else 0.0
+            self.state_origins[k] = origin
+            known[_start_of(name).name] = starts[name] - origin
+        self.values = parameters.plus(known)
         self._inputs = {
             n: self.values[n] for n in self._tape.inputs if n not in (*self.names, PRESSURE.name)
         }
         # A batch may span very different sizes; the initial stock shows each member's.
-        own = model.from_start()
+        own = shifted.from_start()
         sizes = [
             sum(map(np.abs, own.starting_values(own.values(b), {}).values()))
             for b in ({k: v for k, v in (batch or {}).items() if k in model.parameters}, None)
@@ -88,9 +115,20 @@ class Production:
         self._counted = np.array(
             [name in bases_in(model.equations.abundance) for name in self.names]
         )[:, None]
-        self.signed = np.array([state.lower != 0 for state in model.equations.states])[:, None]
+        floors = self.origins.floors
+        self.signed = np.array(
+            [state.lower != 0 or state.name in floors for state in shifted.equations.states]
+        )[:, None]
         self.state_units = self.scales.states[:, None] * self._factor
         self.pressure_unit = self.scales.controls.sum() * self._factor
+
+    def scaled(self, states: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """States as the file measures them, in scaled units."""
+        return (states - self.state_origins[:, members]) / self.state_units[:, members]
+
+    def unscaled(self, z: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Scaled states, as the file measures them."""
+        return self.state_origins[:, members] + z * self.state_units[:, members]
 
     def _outputs(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> np.ndarray:
         """The tape's outputs at scaled states `z`, with next states scaled likewise."""
@@ -112,7 +150,7 @@ class Production:
     def _point(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> Sustained:
         outputs, count = self._outputs(z, pressure, members), len(self.names)
         return Sustained(
-            z * self.state_units[:, members],
+            self.unscaled(z, members),
             outputs[count + 2 :],
             outputs[count],
             outputs[count + 1] * self.model.time().steps,
@@ -151,18 +189,20 @@ class Production:
                 random.uniform(0, 1.5, (count, 40 * min(count, 4))),
             ]
         )
+        if self.signed.any():
+            starts = np.hstack([starts, np.where(self.signed, -starts, starts)])
         z = self.unharvested_from(starts, np.zeros(starts.shape[1], dtype=int))
         z = np.where(np.abs(z) < tolerances.ZERO, 0.0, z)
         z = z[:, ((z >= 0) | (self.signed & np.isfinite(z))).all(axis=0)]
         _, first = np.unique(z.round(6), axis=1, return_index=True)
-        return z[:, first] * self.state_units[:, :1]
+        return self.unscaled(z[:, first], np.array([0]))
 
     @cached_property
     def _overcompensates(self) -> np.ndarray:
         members = np.arange(self.size)
         z, found = newton(
             lambda z, which: self._drift(self._outputs(z, SLIGHT, which), z),
-            self.unharvested.states / self.state_units,
+            self.scaled(self.unharvested.states, members),
         )
         return found & (self._point(z, SLIGHT, members).abundance > self.unharvested.abundance)
 
@@ -176,20 +216,20 @@ class Production:
     ) -> Sustained:
         """The equilibria whose abundance, or escapement, is `fraction` of the unharvested size."""
         count = len(self.names)
-        full = self.unharvested
+        everyone = np.arange(self.size)
+        full = self.scaled(self.unharvested.states, everyone)
 
         def residual(z: np.ndarray, which: np.ndarray) -> np.ndarray:
             outputs = self._outputs(z[:count], z[count], members[which])
             level = self.level(outputs[count], outputs[count + 1], members[which]) - fraction[which]
             return np.concatenate([self._drift(outputs, z), level[None]])
 
-        states = (full.states / self.state_units)[:, members] * np.where(self._counted, fraction, 1)
+        states = full[:, members] * np.where(self._counted, fraction, 1)
         # Other species start from their own resting size, lest they be found at zero.
         start = np.vstack([states, np.zeros(len(members))])
         if near is not None:
-            known = np.vstack(
-                [near.states / self.state_units, near.controls.sum(axis=0) / self.pressure_unit]
-            )
+            pressure = near.controls.sum(axis=0) / self.pressure_unit
+            known = np.vstack([self.scaled(near.states, everyone), pressure])
             start = np.where(np.isfinite(known).all(axis=0)[members], known[:, members], start)
         z, found = newton(residual, start, iterations=30)
         z = np.where(np.abs(z) < tolerances.STALLED, 0.0, z)

@@ -21,7 +21,7 @@ from scipy.sparse.csgraph import structural_rank
 from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import Greatest
 from bioecon.compile.tape import Tape
-from bioecon.dynamics.production import Production, Sustained
+from bioecon.dynamics.production import Production, Sustained, settling_motion
 from bioecon.dynamics.taking import PRESSURE, divided
 from bioecon.model.equations import Equations
 from bioecon.model.variables import bases_in, without_lags
@@ -57,7 +57,7 @@ class _Formulas:
     followed by the investments themselves, so that making none counts as a binding bound.
     """
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, floors: frozenset[str]) -> None:
         stocks = bases_in(equations.abundance)
         stock_inputs = bases_in(*(s.motion for s in equations.states if s.name in stocks))
         controls = divided(equations, PRESSURE)
@@ -79,14 +79,18 @@ class _Formulas:
         self.names = [symbol.name for symbol in self.unknowns]
         self.harvest = stationary(equations.harvest)
         self.drifts = [
-            stationary(equations.time.drift(s.motion, s.symbol)) for s in equations.states
+            stationary(equations.time.drift(settling_motion(equations, s), s.symbol))
+            for s in equations.states
         ]
         stated = dict.fromkeys(_slacks(equations))
         limits = [stationary(slack) for slack in stated]
         self.limit_count = len(limits)
         self.slacks = [*limits, *investments]
-        # A stock or a harvest of zero yields nothing, so a bound of zero need not be tried.
-        self.may_bind = [k for k, slack in enumerate(stated) if not slack.is_Atom]
+        # A stock or a harvest of zero yields nothing, so a bound of zero need not be tried, unless
+        # that zero is one of the `floors`.
+        self.may_bind = [
+            k for k, slack in enumerate(stated) if not slack.is_Atom or str(slack) in floors
+        ]
         self.may_bind += range(len(limits), len(self.slacks))
         outputs = [self.harvest, stationary(equations.abundance), *self.drifts, *self.slacks]
         self.tape = Tape([*outputs, *(stationary(c.symbol) for c in equations.controls)])
@@ -121,12 +125,12 @@ class Regimes:
     """The equilibria of each member of a batch, in units suited to those near `typical`."""
 
     def __init__(self, production: Production, typical: Sustained) -> None:
-        equations = production.model.equations
+        equations = production.origins.model.equations
         self.production = production
         self.everyone = np.arange(production.size)
         self.state_count = len(equations.states)
         self.is_small = self.state_count <= MOST_STATES
-        self._formulas = _formulas_of(equations)
+        self._formulas = _formulas_of(equations, production.origins.floors)
         investments = self._formulas.names[self.state_count + 1 :]
         self.investment_count = len(investments)
 
@@ -178,17 +182,18 @@ class Regimes:
     def scaled(self, point: Sustained, members: np.ndarray) -> np.ndarray:
         """A point of the production curve, on which nothing is invested."""
         investments = np.zeros((self.investment_count, len(members)))
-        unknowns = np.vstack([point.states, point.controls.sum(axis=0), investments])
-        return unknowns / self._units[:, members]
+        pressure = point.controls.sum(axis=0) / self._units[self.state_count, members]
+        return np.vstack([self.production.scaled(point.states, members), pressure, investments])
 
     def unscaled(self, z: np.ndarray, members: np.ndarray) -> Sustained:
         outcome = self.outcome(_rare_for_zero(z, self.state_count), members)
-        states = (z * self._units[:, members])[: self.state_count]
+        stocks = (z * self._units[:, members])[: self.state_count]
         # What absent species add to the abundance is nothing.
-        counted = np.abs(outcome.abundance) > RARE**0.5 * np.abs(states).max(axis=0)
+        counted = np.abs(outcome.abundance) > RARE**0.5 * np.abs(stocks).max(axis=0)
         abundance = np.where(counted, outcome.abundance, 0 * outcome.abundance)
         controls = np.where(np.isfinite(outcome.harvest), outcome.controls, np.nan)
         harvest = outcome.harvest * self.production.model.time().steps
+        states = self.production.unscaled(z[: self.state_count], members)
         return Sustained(states, controls, abundance, harvest)
 
     @cached_property

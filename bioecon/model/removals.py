@@ -5,6 +5,7 @@
     X - q E X       the effort is in one product with a stock, and takes what that product loses
     X + U           a control that only adds, or moves no stock, takes nothing
 
+A stock may be measured from another origin, so that X - c stands for X in each of these.
 Anything else is left for the user to say.
 """
 
@@ -27,7 +28,7 @@ def harvest_in(
         moved = [equation for equation, names in zip(following, used) if control.name in names]
         if all(_only_adds(equation, control, stocks) for equation in moved):
             continue
-        products = [_products(equation, control, stocks) for equation in moved]
+        products = [_products(equation, control, stocks, controls) for equation in moved]
         if not all(products):
             parts.append(control)
         elif (taken := _before_growth(moved, products[0][0], controls, stocks)) is not None:
@@ -64,7 +65,25 @@ def _is_stock(factor: sp.Expr, stocks: set[str]) -> bool:
     return factor.is_Symbol and factor.name in stocks
 
 
-def _products(equation: sp.Expr, control: sp.Symbol, stocks: set[str]) -> list[sp.Expr]:
+def _is_shifted_stock(factor: sp.Expr, stocks: set[str], controls: Sequence[sp.Symbol]) -> bool:
+    """Whether `factor` is X - c, or a positive power of it."""
+    base, exponent = factor.as_base_exp()
+    return not exponent.could_extract_minus_sign() and _state_in(base, stocks, controls) is not None
+
+
+def _state_in(factor: sp.Expr, stocks: set[str], controls: Sequence[sp.Symbol]) -> sp.Symbol | None:
+    """The state X, if `factor` is X itself or X from another origin, X - c."""
+    varying = [
+        term for term in sp.Add.make_args(factor) if names_in(term) & stocks or term.has(*controls)
+    ]
+    if len(varying) == 1 and varying[0].is_Symbol and varying[0].name in stocks:
+        return varying[0]
+    return None
+
+
+def _products(
+    equation: sp.Expr, control: sp.Symbol, stocks: set[str], controls: Sequence[sp.Symbol]
+) -> list[sp.Expr]:
     """The products in which `control` acts on a stock; none if it is anywhere an amount."""
     found, holding, loose = [], {control}, {control}
     for node in nodes([equation]):
@@ -72,7 +91,9 @@ def _products(equation: sp.Expr, control: sp.Symbol, stocks: set[str]) -> list[s
             continue
         holding.add(node)
         others = [part for part in node.args if node.is_Mul and part not in holding]
-        if any(_is_stock(part, stocks) for part in others):
+        if any(
+            _is_stock(part, stocks) or _is_shifted_stock(part, stocks, controls) for part in others
+        ):
             found.append(node)
         elif control in node.args and any(_is_stock(1 / part, stocks) for part in others):
             return []  # as in X (1 - H/X)
@@ -91,8 +112,13 @@ def _before_growth(
 ) -> sp.Expr | None:
     for left in (f for f in product.args if f.has(*controls) and _idle(f, controls) == 1):
         own = list(left.free_symbols & set(controls))
-        for stock in (f for f in product.args if f.is_Symbol and f.name in stocks):
-            if all(_idle(e, own).xreplace({stock: stock * left}) == e for e in moved):
+        for stock in product.args:
+            state = _state_in(stock, stocks, controls)
+            if state is None:
+                continue
+            origin = state - stock
+            escapement = {state: origin + stock * left}
+            if all(_idle(e, own).xreplace(escapement) == e for e in moved):
                 return stock * (1 - left)
     return None
 

@@ -46,7 +46,10 @@ def _terms(model: Model) -> str:
 def equilibria(model: Model) -> Equilibria:
     rows, notes, time = [], [], model.time()
     idle = "Without harvest" if model.is_harvest else "Left alone"
-    for one in find_equilibria(model):
+    found = find_equilibria(model)
+    # A state that is empty in every equilibrium without harvest is not one that was lost.
+    lasting = {name for one in found if one.kind == "no harvest" for name in one.present}
+    for one in found:
         first, where = one.eigenvalues[0], describe(model, one.values)
         stability = time.stability(first)
         row = {"kind": one.kind, "abundance": one.abundance, "harvest": one.harvest, **one.values}
@@ -55,7 +58,7 @@ def equilibria(model: Model) -> Equilibria:
             notes.append(
                 f"MSY is {amount(model, 'harvest', row)} a year at {where}{_terms(model)}."
             )
-        elif all(one.values[name] for name in model.equations.state_names) or model.is_signed:
+        elif (one.present and one.present == lasting) or model.is_signed:
             roots = ", ".join(f"{z if z.imag else z.real:.4f}" for z in one.eigenvalues[:3])
             spiral = (
                 f", a spiral of about {number(time.period_of(first), 3)} years"
