@@ -140,10 +140,11 @@ def _kept_out(best: _Best, absent: Indices, lost: list[int], members: np.ndarray
     """Those of `members` in which the `absent` states can stay at zero, once `lost` are among them.
 
     They do so from the harvest that just keeps `lost` out, which is itself a candidate for MSY, or
-    else from no harvest at all, as when a species cannot recover from a small stock.
+    else from no harvest at all, as when a species cannot recover from a small stock. A stock
+    that never rests without harvest, like a stand's age, has neither point, so is not ruled out.
     """
     regimes = best.regimes
-    lasts = np.zeros(len(members), dtype=bool)
+    lasts = np.isnan(regimes.production.unharvested.abundance[members])
     for regime in regimes.each(absent, regimes.investment_count):
         for condition in (regimes.loss_condition(lost), regimes.rest_condition):
             z = regimes.solve(regime, condition, DEPLETIONS[0], members)

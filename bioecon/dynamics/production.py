@@ -198,17 +198,30 @@ class Production:
         return self.unscaled(z[:, first], np.array([0]))
 
     @cached_property
-    def _overcompensates(self) -> np.ndarray:
+    def _escapement_weight(self) -> np.ndarray:
+        """The abundance that a unit of harvest removes if the stock overcompensates, or else 0.
+
+        It is not 1 if the harvest has other units than the stock.
+        """
         members = np.arange(self.size)
         z, found = newton(
             lambda z, which: self._drift(self._outputs(z, SLIGHT, which), z),
             self.scaled(self.unharvested.states, members),
         )
-        return found & (self._point(z, SLIGHT, members).abundance > self.unharvested.abundance)
+        point = self._point(z, SLIGHT, members)
+        overcompensates = found & (point.abundance > self.unharvested.abundance)
+        if not overcompensates.any():
+            return np.zeros(self.size)
+        equations = self.model.equations
+        variables = dict(zip(equations.variable_names, [*point.states, *point.controls]))
+        removed = evaluate(without_lags(equations.kill), self.values.new_child(variables))
+        with np.errstate(all="ignore"):
+            weight = removed * equations.time.steps / point.harvest
+        return np.where(overcompensates, weight, 0.0)
 
     def level(self, abundance: np.ndarray, harvest: np.ndarray, members: np.ndarray) -> np.ndarray:
         """The abundance, or the escapement from a period's harvest, over the unharvested size."""
-        size = abundance - self._overcompensates[members] * harvest
+        size = abundance - self._escapement_weight[members] * harvest
         return size / self.unharvested.abundance[members]
 
     def at(

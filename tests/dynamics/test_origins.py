@@ -90,3 +90,20 @@ def test_an_msy_that_does_not_stand_still_is_refused(monkeypatch):
     monkeypatch.setattr(equilibria, "maximum_yield", overstated)
     with pytest.raises(Rejected, match="X does not stand still"):
         shifted(f"{LOGISTIC} - H", 0).equilibria()
+
+
+def test_a_stand_that_never_rests_keeps_its_msy_beside_an_idle_state():
+    """The age is 1/cut, so each rotation yields 1 a year, and the oldest stand is chosen."""
+    age = {"initial": 0, "max": 200, "next": "(1 - cut)*age + 1"}
+    states = {"age": age, "Z": {"initial": 0, "next": "Z/2"}}
+    problem = bioecon.load({"states": states, "controls": {"cut": {"max": 1}}})
+    assert column(problem, "msy", "age") == pytest.approx([200])
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_a_stock_that_overcompensates_may_be_caught_in_other_units(unit):
+    """An escapement E grows to 4 E - E^2/2, so the surplus peaks at E = 3."""
+    escapement = f"(S - {unit}*H)"
+    problem = shifted(f"4*{escapement} - {escapement}^2/2", 0, initial=6)
+    assert column(problem, "msy", "X") == pytest.approx([7.5])
+    assert column(problem, "msy", "H") == pytest.approx([4.5 / unit])
