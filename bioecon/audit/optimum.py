@@ -98,6 +98,7 @@ def _reach(reading: Reading, is_cut: bool) -> dict[str, np.ndarray]:
                 matching = np.maximum(matching, moved)
         sizes[name] = np.where(sizes[name] > 0, sizes[name], matching)
 
+    sizes = {name: np.maximum(own, np.abs(reading.series[name])) for name, own in sizes.items()}
     decided = np.zeros(reading.shape[1], dtype=bool)
     decided[timeline.decisions] = True
     if is_cut:

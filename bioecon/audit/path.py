@@ -72,7 +72,7 @@ class Reading:
         lags = longest_lags(limit.expression for limit, _ in question.limits)
         lags |= {name: max(years, lags.get(name, 0)) for name, years in equations.lags.items()}
         self.start = model.starting_values(model.values(), lags)
-        self.sizes = {name: np.abs(own).max(axis=1, keepdims=True) for name, own in series.items()}
+        self.sizes = {name: _usual_size(own) for name, own in series.items()}
         self.terms = {name: answered(name, own, self.sizes[name]) for name, own in series.items()}
         self.dates = {name: (name, 0) for name in series}  # the variable and lag of each name
         for lag in every_lag(lags):
@@ -153,6 +153,14 @@ class Reading:
 
     def year(self, point: int) -> str:
         return f"{self.question.timeline.inputs['year'][point]:.6g}"
+
+
+def _usual_size(series: np.ndarray) -> np.ndarray:
+    """Each path's largest value before its last years, when a control may run away."""
+    sizes = np.abs(series)
+    early = sizes[:, : max(int(0.9 * sizes.shape[1]) - 1, 1)].max(axis=1, keepdims=True)
+    largest = sizes.max(axis=1, keepdims=True)
+    return np.where(early > tolerances.STALLED * largest, early, largest)
 
 
 def _weighted(values: Any, weights: np.ndarray) -> np.ndarray:

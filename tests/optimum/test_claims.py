@@ -149,7 +149,10 @@ def test_the_note_says_whether_the_list_is_proved_complete(make, seal):
     assert "not proved complete" in seal.steady_state().notes[-1]
 
 
-@pytest.mark.parametrize("most", [None, "2"])
-def test_a_last_control_that_nothing_holds_back_is_not_passed_off_as_an_optimum(make, most):
-    lake = make("0.48*X + H + X^2/(1 + X^2)", "log(H) - 0.5*X^2", 0.3, most, 0.03)
-    assert ("may have no maximum" in " ".join(lake.optimize(horizon=200).warnings)) == (not most)
+def test_a_last_control_that_nothing_holds_back_is_not_passed_off_as_an_optimum(make):
+    def lake(most):
+        return make("0.48*X + H + X^2/(1 + X^2)", "log(H) - 0.5*X^2", 0.3, most, 0.03)
+
+    assert not lake("2").optimize(horizon=200).warnings
+    with pytest.raises(bioecon.SolveError, match="Give each control a `max`"):
+        lake(None).optimize(horizon=200)

@@ -211,8 +211,7 @@ def bound_as_constraint(source, document, random):
     if limits:
         control["max"] = text.call("min", limits)
     document["economics"].setdefault("constraints", []).append(f"{name} <= {moved}")
-    # MSY keeps to bounds, but constraints bind only optima.
-    return Rewritten(document, keeps_kinds=False, keeps_msy=False)
+    return Rewritten(document, keeps_kinds=False)
 
 
 def written_out(source, document, random):

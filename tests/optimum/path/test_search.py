@@ -1,8 +1,11 @@
 """The search by simulation, and the planner that is built on it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import research
+from battery import BruteForce, Case
 
 import bioecon
 from bioecon import InputError, SolveError
@@ -80,11 +83,12 @@ def test_one_start_is_a_single_local_solve(make):
         problem.steady_state(starts=0)
 
 
-def test_a_sweep_of_pulses_is_no_worse_than_its_separate_solves():
-    problem = bioecon.load("gordon-schaefer-textbook")
-    swept = problem.optimize(np.linspace(0.02, 0.2, 7), horizon=30).npv
-    for rate, value in swept.items():
-        assert value >= problem.optimize(rate, horizon=30).npv * (1 - 1e-9)
+@pytest.mark.parametrize("payoff", ["(5 - 1/(x + 1e-9))*u", "u**1.3"])
+def test_pulses_in_a_sweep_earn_what_a_dynamic_programme_does(payoff):
+    case = Case("pulses", {"x": "x + 0.35*x*(1 - x) - u"}, payoff, "x", [0.86], [1.3], 0.05)
+    for rate, value in case.problem().optimize([0.03, 0.07, 0.11], horizon=24).npv.items():
+        reached = BruteForce(replace(case, rate=rate)).payoffs(np.array([0.86]), range(24, 0, -1))
+        assert value == pytest.approx(reached.sum(), rel=1e-3) and value > reached.sum() - 1e-9
 
 
 def test_unstable_dynamics_are_solved_without_the_search():
