@@ -22,6 +22,7 @@ from bioecon.results.library import library
 from bioecon.results.result import Result
 from bioecon.tables.book import Source
 from bioecon.tables.layout import Where
+from bioecon.workers import doing
 
 if TYPE_CHECKING:
     from bioecon import (
@@ -282,6 +283,7 @@ class Problem:
 
         return Problem(after_history(self._model))
 
+    @doing("Simulating")
     def simulate(
         self, *, vary: Vary = None, horizon: int | None = None, step: float | str | None = None
     ) -> Trajectory:
@@ -308,6 +310,7 @@ class Problem:
 
         return simulate(self._model, vary, horizon, step)._after(self._model.warnings)
 
+    @doing("Finding the equilibria")
     def equilibria(self) -> Equilibria:
         """Find the equilibria without harvest, their stability, and the maximum sustainable yield.
 
@@ -325,6 +328,7 @@ class Problem:
 
         return equilibria(self._model)._after(self._model.warnings)
 
+    @doing("Deriving the conditions")
     def derive(self) -> Derivation:
         """Derive the Lagrangian, its first-order conditions and their closed forms.
 
@@ -342,6 +346,7 @@ class Problem:
 
         return derive(self._model)._after(self._model.warnings)
 
+    @doing("Finding the steady states")
     def steady_state(
         self,
         discount: Numbers | None = None,
@@ -376,6 +381,7 @@ class Problem:
         found = steady_states(self._model, discount, vary, elasticities, starts)
         return found._after(self._model.warnings)
 
+    @doing("Finding the optimal path")
     def optimize(
         self,
         discount: Numbers | None = None,
@@ -466,6 +472,7 @@ class Problem:
             _several(constraints),
         )
 
+    @doing("Comparing the methods")
     def compare(self, discount: Numbers | None = None, *, starts: int | None = None) -> Comparison:
         """Check the derived steady states against Ipopt's paths and Bellman's policy.
 
@@ -492,6 +499,7 @@ class Problem:
             self._model.warnings
         )
 
+    @doing("Finding the policy")
     def policy(
         self,
         at: Mapping[str, Numbers] | None = None,
@@ -531,6 +539,7 @@ class Problem:
         found = policy(self._model, at, horizon, rule, _several(constraints), seed, collapse)
         return found._after(self._model.warnings)
 
+    @doing("Tuning the rule")
     def tune(
         self,
         rule: str | Mapping[str, str | float],
@@ -574,6 +583,7 @@ class Problem:
         settings = (_several(require), horizon, replicates, seed, collapse)
         return tuning(Tuner(self._model, rule, free, *settings))._after(self._model.warnings)
 
+    @doing("Running the scenarios")
     def scenarios(
         self,
         policies: Policies | None = None,
@@ -616,6 +626,7 @@ class Problem:
             self._model.warnings
         )
 
+    @doing("Finding the largest safe quota")
     def quota(
         self,
         probability: float = 0.8,
@@ -653,6 +664,7 @@ class Problem:
             self._model.warnings
         )
 
+    @doing("Projecting each catch")
     def kobe(
         self,
         quotas: Numbers | None = None,
@@ -685,6 +697,7 @@ class Problem:
 
         return kobe(self._model, quotas, horizon, replicates, seed)._after(self._model.warnings)
 
+    @doing("Reconstructing the stock")
     def reconstruct(
         self, target: Target | None = None, *, solve: str | None = None, vary: Vary = None
     ) -> Reconstruction:
@@ -711,6 +724,7 @@ class Problem:
 
         return reconstruct(self._model, target, solve, vary)._after(self._model.warnings)
 
+    @doing("Reconstructing with each change")
     def sensitivity(
         self,
         target: Target | None = None,
@@ -751,6 +765,7 @@ class Problem:
         changes = one_at_a_time(self._model, target, solve, vary, _several(models), catches)
         return sensitivity(self._model, changes)._after(self._model.warnings)
 
+    @doing("Fitting the model")
     def fit(
         self, estimate: Names = (), *, bootstrap: int = 0, seed: int = 0, priors: Priors = None
     ) -> Fit:
@@ -777,6 +792,7 @@ class Problem:
 
         return fit(self._model, estimate, bootstrap, seed, priors)
 
+    @doing("Assessing the stock")
     def assess(
         self,
         estimate: Names = (),
@@ -813,6 +829,7 @@ class Problem:
 
         return assess(self._model, estimate, priors, draws, peels, seed)
 
+    @doing("Drawing histories")
     def montecarlo(
         self,
         draw: Mapping[str, str] | None = None,

@@ -4,8 +4,6 @@ Callers cut their work into tasks whose size and seeds do not depend on the numb
 so neither do the results.
 """
 
-import sys
-import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
@@ -15,6 +13,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from bioecon import limits
+from bioecon.display import doing as doing
+from bioecon.display import progress as progress
 from bioecon.errors import InputError, SolveError, quote
 
 if TYPE_CHECKING:
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 WORKER_SECONDS = 30  # that a cluster may be without workers
-QUIET_SECONDS = 1.0  # work that ends sooner shows no bar
 
 _jobs: ContextVar[int] = ContextVar("jobs", default=1)
 _client: ContextVar[Any] = ContextVar("client", default=None)
@@ -152,27 +151,6 @@ def _awaited(client: "Client", future: "Future") -> Any:
             raise SolveError(
                 "the cluster has no workers left. Start one with `dask worker`."
             ) from None
-
-
-def progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
-    """Pass `items` through, with a bar on standard error if that is a terminal."""
-    if not sys.stderr.isatty():
-        yield from items
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-    task, began = bar.add_task(label, total=total), time.monotonic()
-    try:
-        for item in items:
-            bar.advance(task)
-            if time.monotonic() - began > QUIET_SECONDS:
-                bar.start()
-            yield item
-    finally:
-        if bar.live.is_started:
-            bar.stop()
 
 
 def blocks_of(count: int, size: int) -> list[tuple[int, int]]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bioecon.cli.flags import as_flags
+from bioecon.display import paused
 
 if TYPE_CHECKING:
     from bioecon.results.result import Result
@@ -16,9 +17,9 @@ def tell(message: str) -> None:
     from bioecon.output.terminal import paragraph, printable
 
     message = as_flags(message)
-    print(
-        paragraph(message, width()) if sys.stderr.isatty() else printable(message), file=sys.stderr
-    )
+    text = paragraph(message, width()) if sys.stderr.isatty() else printable(message)
+    with paused():
+        print(text, file=sys.stderr)
 
 
 def width() -> int:
@@ -36,9 +37,10 @@ def deliver(text: str, output: Path | None, for_people: bool = True) -> None:
     encoding = sys.stdout.encoding if for_people else "utf-8"
     if not encoding.lower().startswith("utf"):
         text = text.replace("\N{BOX DRAWINGS LIGHT HORIZONTAL}", "-")
-    sys.stdout.flush()
-    sys.stdout.buffer.write(text.encode(encoding, errors="replace"))
-    sys.stdout.buffer.flush()
+    with paused():
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode(encoding, errors="replace"))
+        sys.stdout.buffer.flush()
 
 
 def show(result: "Result", form: str, output: Path | None, verbose: bool) -> None:

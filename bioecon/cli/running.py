@@ -13,6 +13,7 @@ import bioecon
 from bioecon.cli.options import Format, Problem, Result, layout, option
 from bioecon.cli.printing import show, tell
 from bioecon.cli.steps import loaded
+from bioecon.display import doing
 from bioecon.errors import InputError
 
 
@@ -50,7 +51,8 @@ def _delivered(
     suffix = output.suffix.lower().lstrip(".") if output else ""
     shown = result._detail(table) if table else result
     if plot is not None:
-        result.plot(plot)
+        with doing("Drawing the plot"):
+            result.plot(plot)
         tell(f"Wrote {plot}.")
     show(shown, form or (suffix if suffix in ("csv", "json") else "table"), output, verbose)
     if not result.passed:
@@ -81,6 +83,7 @@ def command(
         takes_problem = "problem" in inspect.signature(function).parameters
         chain: list[Callable[..., Problem]] = [loaded, *steps] if takes_problem else []
 
+        @doing(f"Running {function.__name__.partition('_')[0]}")
         def run(**given: Any) -> None:
             from bioecon.output.files import reading
 
@@ -97,8 +100,9 @@ def command(
 
             def analyse() -> Result:
                 problem = None
-                for step in chain:
-                    problem = call(step, problem)
+                with doing("Reading the problem"):
+                    for step in chain:
+                        problem = call(step, problem)
                 _check_destinations(*map(given.get, ("output", "plot", "save")))
                 return call(function, *[problem][: len(chain)])
 

@@ -23,7 +23,7 @@ from bioecon.published.checks import (
     Finding,
 )
 from bioecon.results.result import Answer, Aside, Result
-from bioecon.workers import spread
+from bioecon.workers import doing, spread
 
 _SHOWN = ["table", "item", "published", "computed", "status"]
 PAPERS: dict[str, Callable[[Model], Iterator[Check]]] = {
@@ -72,6 +72,7 @@ def _checked(name: str, model: Model) -> list[dict]:
     return [vars(check) | {"problem": name} for check in PAPERS[name](model)]
 
 
+@doing("Checking the published values")
 def verify(name: str | None = None, parameters: Mapping[str, float] | None = None) -> Verification:
     if name is not None and name not in PAPERS:
         raise unknown("published problem", name, PAPERS)

@@ -17,6 +17,7 @@ from bioecon.model.model import Model
 from bioecon.results.algebra.notation import Notation
 from bioecon.results.algebra.typeset import typeset
 from bioecon.results.derivation import derive
+from bioecon.workers import doing
 
 LONGEST_FORMULA = 3000  # characters of LaTeX; a longer one is shown as text
 
@@ -28,6 +29,7 @@ def _formula(text: str, latex: str) -> Markup:
     return Markup(convert(latex, display="block"))
 
 
+@doing("Deriving the conditions")
 def formulas(model: Model) -> dict[str, list[Markup]]:
     """The derivation if the problem has one; else its dynamics."""
     if model.equations.payoff is not None and (model.spec.sets or not model.equations.is_large):

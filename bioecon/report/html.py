@@ -26,6 +26,7 @@ from bioecon.results.labels import in_words
 from bioecon.results.plots import figures
 from bioecon.results.result import Answer, Aside, Caution, Result, html_table
 from bioecon.version import __version__
+from bioecon.workers import doing
 
 _HERE = Path(__file__).parent
 _FIRST = [POLICIES, QUOTA, PATH, "Steady states", DISCOUNTING]  # what a manager asks about
@@ -39,6 +40,7 @@ def _prose(text: str, spell: Spelling) -> Markup:
     )
 
 
+@doing("Drawing the report's figures and tables")
 def _shown(model: Model, section: Section) -> dict[str, Any]:
     """Its answer and brief tables, and the rest to be unfolded."""
     shown = {**vars(section), "answer": "", "picture": "", "parts": [], "more": []}
@@ -86,6 +88,7 @@ def _problem_text(model: Model) -> str:
     return as_toml(document)
 
 
+@doing("Writing the report")
 def write_report(
     model: Model,
     file: PathLike,
