@@ -1,11 +1,12 @@
 """Bellman's policy beside Ipopt's path, both for ever and without shocks."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bioecon.model.model import Model
 from bioecon.model.shocks import certain
+from bioecon.optimum.bellman.feedback import Feedback
 from bioecon.optimum.bellman.solver import solve
 from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.path.endless import endless
@@ -13,13 +14,20 @@ from bioecon.optimum.path.goal import Goal, Path
 from bioecon.optimum.path.planner import Planner
 
 
+class Agreement(NamedTuple):
+    values: dict[str, Any]  # from the initial stock, by the two methods
+    quantities: dict[str, float]  # of the policy, in the year that was asked for
+    feedback: Feedback
+
+
 def third_method(
-    model: Model, run: Path, year: int, starts: int
-) -> tuple[dict[str, Any], dict[str, float]]:
-    """The two values from the initial stock, and the policy's quantities in that `year`."""
+    model: Model, run: Path, year: int, starts: int, neighbour: Feedback | None
+) -> Agreement:
+    """Bellman's equation starts from any `neighbour`'s policy, and never from Ipopt's `run`."""
     rate = run.discount
     stage = Stage(certain(model), rate, None)
-    found, equations = solve(stage), model.equations
+    found = solve(stage, neighbour=neighbour)
+    equations = model.equations
 
     def over(years: int) -> Path:
         return (
@@ -40,6 +48,5 @@ def third_method(
         found.feedback.decision(x).controls,
         found.feedback.shadow_prices(x),
     )
-    return row | {"status": "agrees" if agrees else "differs"}, dict(
-        zip(names, np.vstack(parts)[:, 0])
-    )
+    row["status"] = "agrees" if agrees else "differs"
+    return Agreement(row, dict(zip(names, np.vstack(parts)[:, 0])), found.feedback)

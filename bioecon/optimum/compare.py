@@ -6,6 +6,7 @@ policy from Bellman's equation must go there too, for the same value.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.rivals import ending_at, placed_at
 from bioecon.optimum.steady.search import Point, System
-from bioecon.optimum.steady.verdict import Verdict, judged_points
+from bioecon.optimum.steady.verdict import Judged, Verdict, judged_points
+from bioecon.workers import doing, progress
 
 WRONG_GUESSES = [(1.5, 0.5), (0.8, 0.7), (1.2, 1.1)]  # multiples of the states and of the controls
 
@@ -60,6 +62,7 @@ def _beside(system: System, point: Point | None, path: Path, index: int) -> list
     ]
 
 
+@doing("Solving a short program pinned to a steady state")
 def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[str, Any]]:
     path = pinned_path(system.model, point)
     # The end is not pinned in a state that no control reaches, so its price is not the steady one.
@@ -90,31 +93,54 @@ class Compared(NamedTuple):
     values: dict[str, Any] | BioeconError  # by Ipopt and by Bellman, or why there are none
 
 
-def compare_at(model: Model, rate: float, starts: int) -> Compared:
+def compare_at(
+    model: Model, rates: Sequence[float], starts: int, known: Mapping[float, Sequence[Judged]]
+) -> list[Compared]:
+    """The rates share one search for the steady states that are not already `known`."""
     system = System(model, starts=starts)
-    judged = judged_points(system, [rate])[rate]
-    # With a bound binding, the pinned end leaves the shadow prices undetermined.
-    rows = [
-        row
-        for point, verdict in judged
-        if point.kind != "corner"
-        for row in _pinned_rows(system, point, verdict)
-    ]
-    path, goes = free_run(system, rate, [point for point, _ in judged], precise=True)
-    verdict = next((verdict.word for point, verdict in judged if point is goes.point), "")
+    judged = dict(known)
+    if missing := [rate for rate in rates if rate not in known]:
+        with doing("Finding the steady states"):
+            judged |= judged_points(system, missing)
+    found = []
+    neighbour = None
+    for rate in progress(rates, len(rates), "Comparing"):
+        # With a bound binding, the pinned end leaves the shadow prices undetermined.
+        rows = [
+            row
+            for point, verdict in judged[rate]
+            if point.kind != "corner"
+            for row in _pinned_rows(system, point, verdict)
+        ]
+        with doing("Solving a long free run"):
+            path, goes = free_run(system, rate, [point for point, _ in judged[rate]], precise=True)
+        values: dict[str, Any] | BioeconError
+        try:
+            values, third, neighbour = third_method(model, path, goes.index, starts, neighbour)
+        except BioeconError as error:
+            values = error
+            third = {}
+        rows += _free_rows(system, judged[rate], path, goes, third)
+        years = pd.DataFrame({"discount": rate, "year": model.dates(path.horizon), **path.decided})
+        found.append(Compared([{"discount": rate, **row} for row in rows], years, goes, values))
+    return found
+
+
+def _free_rows(
+    system: System,
+    judged: Sequence[Judged],
+    path: Path,
+    goes: Destination,
+    bellman: Mapping[str, float],
+) -> list[dict[str, Any]]:
     head = {
         "check": "free",
         "kind": goes.point.kind if goes.point else goes.kind,
-        "verdict": verdict,
-        "horizon": model.time().years(path.horizon),
+        "verdict": next((verdict.word for point, verdict in judged if point is goes.point), ""),
+        "horizon": system.model.time().years(path.horizon),
+        "status": "agrees" if goes.point else goes.kind,
     }
-    head["status"] = "agrees" if goes.point else goes.kind
-    values: dict[str, Any] | BioeconError
-    try:
-        values, third = third_method(model, path, goes.index, starts)
-    except BioeconError as error:
-        values, third = error, {}
-    for row in _beside(system, goes.point, path, goes.index):
-        rows.append(head | row | {"bellman": third.get(row["quantity"], math.nan)})
-    frame = pd.DataFrame({"discount": rate, "year": model.dates(path.horizon), **path.decided})
-    return Compared([{"discount": rate, **row} for row in rows], frame, goes, values)
+    return [
+        head | row | {"bellman": bellman.get(row["quantity"], math.nan)}
+        for row in _beside(system, goes.point, path, goes.index)
+    ]

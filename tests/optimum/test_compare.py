@@ -25,3 +25,11 @@ def test_the_free_run_is_as_long_as_the_slowest_root_needs():
     table = bioecon.load("log-utility").with_parameters(alpha=0.93).compare(0.01).table
     years = table.loc[table["check"] == "free", "horizon"].iloc[0]
     assert years == int(2 * np.log(1e-6) / np.log(0.93))
+
+
+def test_a_rate_that_starts_from_its_neighbour_has_the_value_that_it_has_alone():
+    problem = bioecon.load("log-utility")
+    together = problem.compare([0.02, 0.1]).details["bellman"]
+    alone = problem.compare(0.1).details["bellman"]
+    assert set(together["status"]) == {"agrees"}
+    assert np.isclose(together["bellman"].iloc[1], alone["bellman"].iloc[0], rtol=1e-6)

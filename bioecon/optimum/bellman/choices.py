@@ -7,14 +7,16 @@ that the decision leads to, before that year's shocks.
 """
 
 import math
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from bioecon import limits
+from bioecon.compile.pointwise import Code, Number, Table, at_points
 from bioecon.compile.tape import Tape, tape_of
 from bioecon.dynamics.scales import Scales
 from bioecon.dynamics.year import ceiling
@@ -33,10 +35,10 @@ from bioecon.model.variables import (
     without_lags,
 )
 from bioecon.numerics import tolerances
-from bioecon.numerics.roots import bisect
 
 WIDEST = 1e4  # times its scale: the range of a control with no bound
 NEAR_ENDS = np.array([0.001, 0.003, 0.006, 0.011, 0.017])
+HALVINGS = 45  # of a range, in the search for the root of a curved limit
 SCANS = {1: 41, 2: 9, 3: 5}  # values tried for each of so many continuous controls; or else 3
 
 
@@ -46,12 +48,23 @@ class _Range:
     bounds: Tape
     slacks: Sequence[Tape]  # each must not be negative
     unit: float  # the range is even up to about this size, and logarithmic beyond
-    values: np.ndarray  # the listed ones, if any
+    values: tuple[float, ...]  # the listed ones, if any
+
+
+class Chosen(NamedTuple):
+    controls: np.ndarray  # [control, point]
+    t: np.ndarray  # that gives them
+    breach: np.ndarray  # [point], of limits that could not be kept
 
 
 class Choices:
     def __init__(
-        self, model: Model, constraints: Sequence[Constraint], scales: Scales, time: Time
+        self,
+        model: Model,
+        constraints: Sequence[Constraint],
+        scales: Scales,
+        time: Time,
+        states: Sequence[str],
     ) -> None:
         equations, self._ranges = model.equations, list[_Range]()
         stated = _slacks(model, [*equations.constraints, *constraints], scales, time)
@@ -60,14 +73,15 @@ class Choices:
             state.upper - state.symbol for state in equations.states if state.upper is not None
         ]
         slacks = [*stated, *_slacks(model, [Constraint("", g) for g in bounds], scales, time)]
-        self._stated = [tape_of(g) for g in stated]  # these may fail between two ends that hold
         for k, (control, scale) in enumerate(zip(equations.controls, scales.controls)):
             later = [other.symbol for other in equations.controls[k + 1 :]]
             own = [tape_of(g) for g in slacks if g.has(control.symbol) and not g.has(*later)]
             ends = tape_of(control.lower, ceiling(equations, control))
-            self._ranges.append(
-                _Range(control.name, ends, own, 3 * scale, np.array(control.values))
-            )
+            self._ranges.append(_Range(control.name, ends, own, 3 * scale, tuple(control.values)))
+        self._states = states
+        used = {n for one in self._ranges for g in (one.bounds, *one.slacks) for n in g.inputs}
+        self._constants = sorted(used - {*states, *equations.control_names})
+        self._listed = np.array([value for one in self._ranges for value in one.values])
         self.free = np.array([k for k, one in enumerate(self._ranges) if not len(one.values)], int)
         even = np.linspace(0, 1, SCANS.get(len(self.free), 3))
         if len(self.free) == 1:  # a log or a root can put a narrow peak beside a bound
@@ -82,39 +96,22 @@ class Choices:
             )
 
     def at(
-        self, known: MutableMapping[str, Any], t: np.ndarray, wanted: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Put the controls for `t` [control, point] into `known`. Gives any breach of a limit.
+        self,
+        known: Mapping[str, Any],
+        x: np.ndarray,
+        t: np.ndarray,
+        wanted: np.ndarray | None = None,
+    ) -> Chosen:
+        """The controls for `t` [control, point] in the states x, given the `known` constants.
 
         Where t is inside its range, it is first moved to give any `wanted` controls.
         """
-        breach = np.zeros(t.shape[1])
-        for k, (one, share) in enumerate(zip(self._ranges, t)):
-            low, high = one.bounds.stacked(known, share.shape)
-            slacks = one.slacks
-            if len(one.values):
-                known[one.name] = value = one.values[
-                    np.rint(share * (len(one.values) - 1)).astype(int)
-                ]
-                breach += np.maximum(np.maximum(low - value, value - high), 0) / one.unit
-            else:
-                low = np.maximum(low, -WIDEST * one.unit)
-                high = np.fmax(low, np.minimum(high, np.maximum(low, 0) + WIDEST * one.unit))
-                slacks = [
-                    g for g in slacks if _narrow(g, one.name, known, low, high) or g in self._stated
-                ]
-                first, last = np.arcsinh(low / one.unit), np.arcsinh(high / one.unit)
-                if wanted is not None:
-                    moves = (
-                        (share > tolerances.ZERO) & (share < 1 - tolerances.ZERO) & (last > first)
-                    )
-                    offset = np.arcsinh(wanted[k] / one.unit) - first
-                    share[moves] = np.clip(offset[moves] / (last - first)[moves], 0, 1)
-                inside = one.unit * np.sinh(first + share * (last - first))
-                known[one.name] = np.where(share >= 1, high, np.where(share <= 0, low, inside))
-            for slack in slacks:
-                breach += np.fmax(-slack(known)[0] - tolerances.ZERO, 0)
-        return breach
+        numbers = np.array([wanted is not None, *(known[name] for name in self._constants)], float)
+        wanted = t if wanted is None else wanted
+        if x.shape != (len(self._states), t.shape[1]) or wanted.shape != t.shape:
+            raise ValueError("each point needs a state and a choice")
+        found = at_points(_chosen, self, x, t, wanted, numbers, self._listed)
+        return Chosen(found[: len(t)], found[len(t) : -1], found[-1])
 
     def is_unbounded(self, controls: np.ndarray) -> bool:
         """Whether any of `controls` [control, ...] is at the end of a range with no bound."""
@@ -123,37 +120,74 @@ class Choices:
         )
 
 
-def _narrow(
-    slack: Tape, name: str, known: Mapping[str, Any], low: np.ndarray, high: np.ndarray
-) -> bool:
-    """Where `slack` is negative at one end of the range only, move that end in to its root.
+def _chosen(
+    code: Code, choices: Choices, x: Table, t: Table, wanted: Table, numbers: Table, listed: Table
+) -> list[Number]:
+    """The fields of `Chosen` at one point. The first of the `numbers` says if any are `wanted`."""
+    known = {name: numbers[k] for k, name in enumerate(choices._constants, 1)}
+    known |= {name: x.own(k) for k, name in enumerate(choices._states)}
+    shares = []
+    breach = code.constant(0)
 
-    Says whether it is anywhere negative at both.
-    """
-    others = {n: known[n] for n in slack.inputs if n != name}
-    at_low, at_high = slack(others | {name: np.array([low, high])})[0]
-    cut = np.flatnonzero((at_low < 0) != (at_high < 0))
-    hopeless = bool(((at_low < 0) & (at_high < 0)).any())
-    if not len(cut):
-        return hopeless
+    def slack_at(slack: Tape, name: str, value: Number) -> Number:
+        return code.run(slack, known | {name: value})[0]
 
-    def slack_at(value: np.ndarray, where: np.ndarray) -> np.ndarray:
-        return slack({n: v[where] if np.ndim(v) else v for n, v in others.items()} | {name: value})[
-            0
-        ]
+    for k, one in enumerate(choices._ranges):
+        low, high = code.run(one.bounds, known)
+        share = t.own(k)
+        if one.values:
+            place = code.where(share > 0, code.minimum(share, 1), 0) * (len(one.values) - 1)
+            value = listed.after(-code.call("floor", 0.5 - place))[0]
+            listed = listed.after(code.constant(len(one.values)))
+            breach += code.maximum(code.maximum(low - value, value - high), 0) / one.unit
+        else:
+            low = code.maximum(low, -WIDEST * one.unit)
+            high = code.minimum(high, code.maximum(low, 0) + WIDEST * one.unit)
+            high = code.where(high > low, high, low)
+            for slack in one.slacks:
+                low, high = _narrowed(code, partial(slack_at, slack, one.name), low, high)
+            first = code.asinh(low / one.unit)
+            width = code.asinh(high / one.unit) - first
+            moved = code.variable(share)
+            is_inside = (share > tolerances.ZERO) & (share < 1 - tolerances.ZERO) & (width > 0)
+            with code.when((numbers[0] > 0) & is_inside):
+                offset = code.asinh(wanted.own(k) / one.unit) - first
+                moved[0] = code.clip(offset / width, 0, 1)
+            share = moved[0]
+            value = code.sinh(first + share * width) * one.unit
+            value = code.where(share <= 0, low, value)
+            value = code.where(share >= 1, high, value)
+        known[one.name] = value
+        shares.append(share)
+        for slack in one.slacks:
+            excess = -code.run(slack, known)[0] - tolerances.ZERO
+            breach += code.where(excess > 0, excess, 0)
+    return [*(known[one.name] for one in choices._ranges), *shares, breach]
 
-    falls = at_high[cut] < 0
-    with np.errstate(all="ignore"):
-        root = low[cut] + (high - low)[cut] * at_low[cut] / (at_low - at_high)[cut]
-    # That is exact for a linear limit. It may also be a second root, at the end that is allowed.
-    inside, outside = np.where(falls, low[cut], high[cut]), np.where(falls, high[cut], low[cut])
-    curved = ~(np.abs(slack_at(root, cut)) < tolerances.ROUNDING) | (root == inside)
-    if curved.any():
-        root[curved] = bisect(
-            lambda value: ~(slack_at(value, cut[curved]) < 0), inside[curved], outside[curved], 45
-        )
-    high[cut[falls]], low[cut[~falls]] = root[falls], root[~falls]
-    return hopeless
+
+def _narrowed(
+    code: Code, slack: Callable[[Number], Number], low: Number, high: Number
+) -> tuple[Number, Number]:
+    """Where `slack` is negative at one end of the range only, that end is moved in to its root."""
+    at_low = slack(low)
+    at_high = slack(high)
+    falls = at_high < 0
+    is_cut = (at_low < 0) ^ falls
+    root = code.variable(low + (high - low) * at_low / (at_low - at_high))
+    with code.when(is_cut):
+        # That is exact for a linear limit. It may also be a second root, at the allowed end.
+        allowed = code.where(falls, low, high)
+        left = slack(root[0])
+        is_root = (left < tolerances.ROUNDING) & (left > -tolerances.ROUNDING)
+        with code.when(~is_root | code.compare("oeq", root[0], allowed)):
+            root[0] = allowed
+            outside = code.variable(code.where(falls, high, low))
+            with code.repeated(HALVINGS):
+                middle = (root[0] + outside[0]) / 2
+                fails = slack(middle) < 0
+                outside[0] = code.where(fails, middle, outside[0])
+                root[0] = code.where(fails, root[0], middle)
+    return code.where(is_cut & ~falls, root[0], low), code.where(is_cut & falls, root[0], high)
 
 
 def _slacks(

@@ -52,7 +52,7 @@ class Feedback:
         around = choices[stored][:, corners]
         t, spread = (around * weights).sum(axis=1), np.ptp(around, axis=1)
         wanted = (self.solved.controls[stored][:, corners] * weights).sum(axis=1)
-        stage.choices.at(stage.known(x, year), t, wanted)
+        t = stage.choices.at(stage.known(x, year), x, t, wanted).t
         spread[stage.choices.free] -= LEAPS[len(x)]
         if len(leaps := np.flatnonzero((spread > 0).any(axis=0))):
             trials = np.hstack([t[:, None, leaps], around[:, :, leaps]])

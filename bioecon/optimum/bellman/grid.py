@@ -14,8 +14,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
+
+from bioecon.compile.pointwise import Code, Number, Table, at_points
 
 SMOOTH = 3.0  # a second difference may be this many times its neighbours'
 UNEVEN = 2.0  # a cell may be this many times as long as the next, and still be fully curved
@@ -37,21 +38,19 @@ class Axis:
     def cells(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell of each point, and how far across it the point is."""
         knots = self.knots
-        z = np.log(np.maximum(x, self.nodes[0] * math.exp(-DEEPEST))) if self.logged else x
+        z = np.log(np.maximum(x, self.packed[1])) if self.logged else x
         cell = np.searchsorted(knots[1:-1], z, side="right")
         return cell, (z - knots[cell]) / (knots[cell + 1] - knots[cell])
 
     def weights(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell of each point, and the weights [point, 4] of f0, M0, f1 and M1."""
-        cell, across = self.cells(x)
-        b = np.minimum(np.maximum(across, 0), 1)
-        a, bend = 1 - b, (self.knots[cell + 1] - self.knots[cell]) ** 2 / 6
-        if self.curved:
-            across = np.minimum(across if self.logged else np.maximum(across, -REACH), 1 + REACH)
-        else:
-            across = b
-        bend *= -a * b
-        return cell, np.stack([1 - across, bend * (1 + a), across, bend * (1 + b)], axis=1)
+        found = at_points(_weights, (self.logged, self.curved), x, self.packed)
+        return found[0].astype(int), found[1:].T
+
+    @cached_property
+    def packed(self) -> np.ndarray:
+        """For compiled code: the number of knots, the lowest point of a log, and the knots."""
+        return np.append([len(self.nodes), self.nodes[0] * math.exp(-DEEPEST)], self.knots)
 
     @cached_property
     def second_differences(self) -> sparse.csr_array:
@@ -70,6 +69,44 @@ class Axis:
         moments = sparse.diags_array(shares * np.ones(count)) @ self.second_differences
         both = sparse.vstack([sparse.eye_array(count), moments], format="csr")
         return both[np.arange(2 * count).reshape(2, -1).T.ravel()]
+
+
+def _weights(code: Code, kind: tuple[bool, bool], x: Table, axis: Table) -> list[Number]:
+    """At a point on one axis: its cell, and then the weights of f0, M0, f1 and M1."""
+    logged, curved = kind
+    z = x.own(0)
+    if logged:
+        z = code.call("log", code.maximum(z, axis[1]))
+    knots = axis.after(code.constant(2))
+    cell = knots.cell(axis[0], z)
+    ends = knots.after(cell)
+    width = ends[1] - ends[0]
+    across = (z - ends[0]) / width
+    b = code.clip(across, 0, 1)
+    a = 1 - b
+    bend = -width * width / 6 * a * b
+    across = code.clip(across, -math.inf if logged else -REACH, 1 + REACH) if curved else b
+    return [cell, 1 - across, bend * (a + 1), across, bend * (b + 1)]
+
+
+def _interpolated(
+    code: Code, kinds: tuple[tuple[bool, bool], ...], x: Table, table: Table, *axes: Table
+) -> list[Number]:
+    """The weighted sum of the four entries of a `Surface`'s table along each axis."""
+    found = [_weights(code, kinds[k], x.rows_from(k), axis) for k, axis in enumerate(axes)]
+
+    def along_axis(k: int, before: Number) -> Number:
+        """`before` is the position that the earlier axes have fixed."""
+        cell, *weights = found[k]
+        first = (before * axes[k][0] + cell) * 2
+        if k == len(axes) - 1:
+            entries = table.after(first)
+            terms = [entries[j] * weights[j] for j in range(4)]
+        else:
+            terms = [along_axis(k + 1, first + j) * weights[j] for j in range(4)]
+        return (terms[0] + terms[1]) + (terms[2] + terms[3])
+
+    return [along_axis(0, code.constant(0))]
 
 
 def _rows(entries: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
@@ -127,7 +164,7 @@ class Surface:
 
     def __init__(self, grid: Grid, values: np.ndarray) -> None:
         self.grid, self.shares = grid, list[np.ndarray]()
-        self.table = self.table_of(values)
+        self.table = np.ascontiguousarray(self.table_of(values))
 
     def table_of(self, values: np.ndarray) -> np.ndarray:
         """Values and second differences, interleaved. Other `values` are cut back as ours were."""
@@ -155,11 +192,10 @@ class Surface:
         return found
 
     def _interpolated(self, x: np.ndarray) -> np.ndarray:
-        cells, weights = zip(*(a.weights(row.ravel()) for a, row in zip(self.grid.axes, x)))
-        blocks = sliding_window_view(self.table, (4,) * len(x))[tuple(2 * cell for cell in cells)]
-        for own in reversed(weights):
-            blocks = np.einsum("pij,pj->pi", blocks.reshape(len(own), -1, 4), own)
-        return blocks.reshape(x.shape[1:])
+        axes = self.grid.axes
+        kinds = tuple((axis.logged, axis.curved) for axis in axes)
+        tables = [self.table, *(axis.packed for axis in axes)]
+        return at_points(_interpolated, kinds, x.reshape(len(x), -1), *tables).reshape(x.shape[1:])
 
 
 def _kept_shares(moments: np.ndarray) -> np.ndarray:

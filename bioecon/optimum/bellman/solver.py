@@ -20,7 +20,7 @@ from bioecon.optimum.bellman.grid import Grid, Surface
 from bioecon.optimum.bellman.operator import Operator
 from bioecon.optimum.bellman.ranges import Range, first_ranges
 from bioecon.optimum.bellman.stage import Stage
-from bioecon.workers import progress
+from bioecon.workers import doing, progress
 
 # By the number of states: nodes along each, and the relative error that is aimed for.
 SIZES = {
@@ -80,10 +80,17 @@ class Bellman:
         return fine, Errors(residual, change, moves)
 
 
-def solve(stage: Stage, points: np.ndarray | None = None, controls_matter: bool = True) -> Bellman:
+@doing("Solving Bellman's equation")
+def solve(
+    stage: Stage,
+    points: np.ndarray | None = None,
+    controls_matter: bool = True,
+    neighbour: Feedback | None = None,
+) -> Bellman:
     """Accurate from the initial stock and from `points` [dimension, point].
 
-    Unless `controls_matter`, it is enough that the policy earns what the best one would.
+    Unless `controls_matter`, it is enough that the policy earns what the best one would. The
+    first grid starts from any `neighbour`, which is the same problem's policy at another rate.
     """
     _check(stage)
     count = len(stage.names)
@@ -92,7 +99,7 @@ def solve(stage: Stage, points: np.ndarray | None = None, controls_matter: bool 
         AIMS[count],
         [n for n in SIZES[count] if n**count * (stage.horizon or 1) <= MOST_STORED],
     )
-    feedback, ranges, visited = _first(stage, starts, sizes[0])
+    feedback, ranges, visited = _first(stage, starts, sizes[0], neighbour)
     found: Bellman | None = None
     for size in progress(sizes[1:], len(sizes) - 1, "Refining the grid"):
         coarser = feedback
@@ -117,13 +124,6 @@ def solve(stage: Stage, points: np.ndarray | None = None, controls_matter: bool 
     return found
 
 
-def rough(stage: Stage, starts: np.ndarray | None = None) -> Feedback:
-    """On the first two grids, with no measure of its error. It gives good paths to try."""
-    count, starts = len(stage.names), stage.start[:, None] if starts is None else starts
-    coarse, ranges, _ = _first(stage, starts, SIZES[count][0])
-    return _on(stage, ranges, SIZES[count][1], coarse, AIMS[3])
-
-
 def _check(stage: Stage) -> None:
     name = stage.model.name
     if stage.horizon is None:
@@ -135,14 +135,16 @@ def _check(stage: Stage) -> None:
         )
 
 
-def _first(stage: Stage, starts: np.ndarray, size: int) -> tuple[Feedback, list[Range], np.ndarray]:
+def _first(
+    stage: Stage, starts: np.ndarray, size: int, neighbour: Feedback | None = None
+) -> tuple[Feedback, list[Range], np.ndarray]:
     ranges = first_ranges(stage)
     for k, multiplier in stage.multipliers.items():
         if ranges[k].logged and multiplier.family == "bernoulli" and multiplier.arguments[0] < 1:
             raise SolveError(_RUIN.format(stage.model.name))
     if starts.shape[1] > 1:
         ranges = [replace(one.holding(row), focus=one.focus) for one, row in zip(ranges, starts)]
-    return _within_range(stage, starts, ranges, size, None, AIMS[3])
+    return _within_range(stage, starts, ranges, size, None, AIMS[3], neighbour)
 
 
 def _within_range(
@@ -152,12 +154,13 @@ def _within_range(
     size: int,
     guess: Feedback | None,
     aim: float,
+    neighbour: Feedback | None = None,
 ) -> tuple[Feedback, list[Range], np.ndarray]:
     """The solution, the ranges focused on its paths, and their states as [dimension, year, run]."""
     years = stage.horizon or stage.time.span(0.01, 30, 400)
     runs = np.resize(np.arange(starts.shape[1]), max(RUNS * stage.is_random, starts.shape[1]))
     for _ in range(WIDENINGS):
-        feedback = _on(stage, ranges, size, guess, aim)
+        feedback = _on(stage, ranges, size, guess, aim, neighbour)
         paths = feedback.paths(starts[:, runs], years)
         visited = paths.states[:, :-1]
         last, ranges = ranges, [one.holding(row.ravel()) for one, row in zip(ranges, visited)]
@@ -183,17 +186,26 @@ _RUIN = (
 
 
 def _on(
-    stage: Stage, ranges: list[Range], size: int, guess: Feedback | None, aim: float
+    stage: Stage,
+    ranges: list[Range],
+    size: int,
+    guess: Feedback | None,
+    aim: float,
+    neighbour: Feedback | None = None,
 ) -> Feedback:
     """The first grid interpolates linearly, which converges from any guess."""
     grid = Grid(tuple(one.axis(size, guess is not None, len(ranges) == 1) for one in ranges))
     operator, nodes = Operator(stage, grid), grid.nodes
     if stage.horizon:
         return Feedback(operator, operator.backwards(stage.horizon, aim))
-    if guess is None:
-        value, t = np.zeros(nodes.shape[1]), np.full((stage.size, nodes.shape[1]), 0.5)
+    if start := guess or neighbour:
+        # The same payoffs for ever are worth more at a lower rate.
+        years = (1 + stage.time.perpetuity) / (1 + start.stage.time.perpetuity)
+        value = years * Surface(start.operator.grid, start.solved.value)(nodes)
+        t = start.choice(nodes)
     else:
-        value, t = Surface(guess.operator.grid, guess.solved.value)(nodes), guess.choice(nodes)
+        value = np.zeros(nodes.shape[1])
+        t = np.full((stage.size, nodes.shape[1]), 0.5)
     low, high = np.array([one.focus for one in ranges]).T[:, :, None]
     near = ((low <= nodes) & (nodes <= high)).all(axis=0) | (guess is None)
     return Feedback(operator, operator.for_ever(value, t, aim, near))

@@ -16,9 +16,10 @@ import numpy as np
 import sympy as sp
 
 from bioecon import limits
+from bioecon.compile.pointwise import tape_at_points
 from bioecon.compile.tape import tape_of
 from bioecon.dynamics.scales import scales_of
-from bioecon.dynamics.year import FORCE, Year
+from bioecon.dynamics.year import FORCE, Span, Year
 from bioecon.errors import InputError
 from bioecon.model.distributions import Distribution
 from bioecon.model.equations import Constraint
@@ -96,7 +97,9 @@ class Stage:
         taken = [year.opening(control.symbol) for control in equations.controls]
         self._tape = year.function([year.earned(), *motion, *taken])
         self.scales = scales_of(model)
-        self.choices = None if rule else Choices(model, constraints, self.scales, self.time)
+        self.choices = (
+            None if rule else Choices(model, constraints, self.scales, self.time, self.names)
+        )
         self.multipliers = {
             k: risk.shocks[n] for k, n in enumerate(self.names) if n in plain & {*risk.shocks}
         }
@@ -145,19 +148,24 @@ class Stage:
         """The controls [control, point] for `t`, before any error in taking them."""
         if self.choices is None:
             return self.outcome(x, t, year, dict.fromkeys(self._noise, 0.0)).controls[:, 0]
-        self.choices.at(known := self.known(x, year), t)
-        return np.array([known[name] for name in self.model.equations.control_names])
+        return self.choices.at(self.known(x, year), x, t).controls
 
     def outcome(
         self, x: np.ndarray, t: np.ndarray, year: int, noise: Mapping[str, Any] | None = None
     ) -> Outcome:
         """Of each point's own `noise`, or else of every node of the quadrature."""
-        known, breach = self.known(x, year), np.zeros(x.shape[1])
+        known = self.known(x, year)
+        varying = {**dict(zip(self.names, x)), **(self._noise if noise is None else noise)}
+        breach = np.zeros(x.shape[1])
         if self.choices:
-            breach = self.choices.at(known, t)
-            known |= {f"@chosen {name}": known[name] for name in self.model.equations.control_names}
+            controls, _, breach = self.choices.at(known, x, t)
+            for name, row in zip(self.model.equations.control_names, controls):
+                varying[name] = varying[f"@chosen {name}"] = row
         shape = (len(self.chances) if noise is None else 1, x.shape[1])
-        found = self._tape.stacked({**known, **(self._noise if noise is None else noise)}, shape)
+        if isinstance(self._tape, Span):
+            found = self._tape.stacked(known | varying, shape)
+        else:
+            found = tape_at_points(self._tape, known | varying, [*varying], shape)
         payoff = np.where(found[0] < np.inf, found[0], -np.inf)
         return Outcome(payoff, found[1 : len(x) + 1], found[len(x) + 1 :], breach)
 
