@@ -3,7 +3,7 @@
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,12 @@ def block_sums(
     projection: Projection, prepared: ChainMap[str, Any], size: int, collapse: float
 ) -> tuple[dict[str, float], np.ndarray]:
     """Sums over the replicates that stayed defined, and their `KEPT` values."""
-    tallies, _ = projection.run(prepared, size)
+    return _sums(projection, projection.run(prepared, size)[0], collapse)
+
+
+def _sums(
+    projection: Projection, tallies: dict[str, np.ndarray], collapse: float
+) -> tuple[dict[str, float], np.ndarray]:
     sound = (tallies["undefined"] == 0) & ~np.isnan(tallies["npv"])
     tallies = {name: value[sound] for name, value in tallies.items()}
     years, full = projection.horizon, tallies["unfished"]
@@ -77,13 +82,30 @@ def block_sums(
     )
 
 
+class _Block(NamedTuple):
+    sums: dict[str, float]
+    kept: np.ndarray
+    paths: pd.DataFrame | None  # only the first block has them
+
+
 def _task(
-    projections: Sequence[Projection], seed: int, sizes: list[tuple[int, int]], collapse: float
-) -> list[list[Any]]:
+    projections: Sequence[Projection],
+    seed: int,
+    sizes: list[tuple[int, int]],
+    collapse: float,
+    is_random: bool,
+) -> list[list[_Block]]:
+    """For each block of replicates, and in it for each projection."""
     found = []
     for block, size in sizes:
         noise = projections[0].noise(seed, block, size)
-        found.append([block_sums(p, p.prepare(noise), size, collapse) for p in projections])
+        parts = []
+        for projection in projections:
+            is_first = block == 0
+            tallies, records = projection.run(projection.prepare(noise), size, every_year=is_first)
+            paths = _paths(projection, records, is_random) if is_first else None
+            parts.append(_Block(*_sums(projection, tallies, collapse), paths))
+        found.append(parts)
     return found
 
 
@@ -97,20 +119,22 @@ def outcomes(
         group = projections[first : first + together]
         sums = [pd.Series(dtype=float) for _ in group]
         kept, filled = np.empty((len(group), len(KEPT), count)), [0] * len(group)
-        for task in spread(
-            _task, [(group, seed, sizes, collapse) for sizes in blocks(count)], "Replicates"
-        ):
+        paths: list[pd.DataFrame] = []
+        tasks = [(group, seed, sizes, collapse, replicates > 0) for sizes in blocks(count)]
+        for task in spread(_task, tasks, "Replicates"):
+            paths += [part.paths for part in task[0] if part.paths is not None]
             for k, parts in enumerate(zip(*task)):
-                sums[k] = sums[k].add(pd.DataFrame([part for part, _ in parts]).sum(), fill_value=0)
-                values = np.hstack([values for _, values in parts])
+                added = pd.DataFrame([part.sums for part in parts]).sum()
+                sums[k] = sums[k].add(added, fill_value=0)
+                values = np.hstack([part.kept for part in parts])
                 kept[k, :, filled[k] : filled[k] + values.shape[1]] = values
                 filled[k] += values.shape[1]
         found += [
             Outcome(
                 *summarised(p, s.to_dict(), values[:, :n], replicates),
-                _paths(p, replicates, seed) if n else pd.DataFrame(),
+                years if n else pd.DataFrame(),
             )
-            for p, s, values, n in zip(group, sums, kept, filled)
+            for p, s, values, n, years in zip(group, sums, kept, filled, paths)
         ]
     return found
 
@@ -173,13 +197,11 @@ def summarised(
     return measures, percentiles
 
 
-def _paths(projection: Projection, replicates: int, seed: int) -> pd.DataFrame:
+@np.errstate(invalid="ignore")  # runs that failed are counted elsewhere
+def _paths(projection: Projection, records: np.ndarray, is_random: bool) -> pd.DataFrame:
     """Each year's values; under risk, their medians and a band over the first block."""
     model, horizon = projection.risk.model, projection.horizon
-    _, size = next(blocks(max(replicates, 1)))[0]
-    _, records = projection.run(
-        projection.prepare(projection.noise(seed, 0, size)), size, every_year=True
-    )
+    size = records.shape[2]
     names = ["abundance", "harvest", "payoff", *model.equations.variable_names]
     middle = np.partition(records, size // 2, axis=2)[:, :, size // 2]
     table = pd.DataFrame(
@@ -188,6 +210,6 @@ def _paths(projection: Projection, replicates: int, seed: int) -> pd.DataFrame:
     table.loc[
         horizon, ["harvest", "payoff", *(control.name for control in model.equations.controls)]
     ] = np.nan
-    if replicates:
+    if is_random:
         table["lower"], table["upper"] = np.percentile(records[0], [2.5, 97.5], axis=1)
     return table

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
 
 from bioecon.errors import InputError, SolveError
@@ -13,13 +13,16 @@ from bioecon.model.loading import model_of
 from bioecon.model.model import Model
 from bioecon.model.schema import validate
 from bioecon.model.shocks import read_risk, replicate_count
+from bioecon.optimum.path.goal import STARTS
+from bioecon.optimum.steady.study import Study, studies
+from bioecon.optimum.steady.verdict import Judged
 from bioecon.policy.scenarios import Trial
 from bioecon.policy.zones import zones_of
 from bioecon.published.steady_states import published_states
 from bioecon.published.verify import PAPERS, verify
 from bioecon.report.slider import Slider, slider, slider_rates
 from bioecon.results.assessment import Assessment, assess
-from bioecon.results.comparison import compare
+from bioecon.results.comparison import Comparison, compare
 from bioecon.results.equilibria import equilibria
 from bioecon.results.fit import Fit, fit
 from bioecon.results.montecarlo import montecarlo
@@ -28,8 +31,9 @@ from bioecon.results.quota import quota
 from bioecon.results.reconstruction import reconstruct
 from bioecon.results.result import Result
 from bioecon.results.scenarios import scenarios
-from bioecon.results.steady import steady_states
+from bioecon.results.steady import SteadyStates, steady_states, steady_states_of
 from bioecon.results.trajectory import simulate
+from bioecon.workers import doing
 
 R = TypeVar("R", bound=Result)
 POLICIES, QUOTA = "Policies", "Largest safe quota"
@@ -45,6 +49,12 @@ class Section:
     failed: bool = False
     drawn: bool = True
     is_finding: bool = True  # whether its answer belongs on the first page
+
+
+def _stationary(study: Study) -> list[Judged]:
+    """Its steady states, without the limits at which the conditions have no value."""
+    states = [state for state in study.states if state.verdict.test not in ("limit", "ruin")]
+    return [(state.point, state.verdict) for state in states]
 
 
 @dataclass
@@ -65,7 +75,8 @@ class Analyses:
         **looks: bool,
     ) -> R | None:
         try:
-            result = run()
+            with doing(heading):
+                result = run()
         except (InputError, SolveError) as error:
             failed = isinstance(error, SolveError) and must_succeed
             self.sections.append(Section(heading, command, None, str(error), failed))
@@ -120,19 +131,46 @@ class Analyses:
             self.model = model_of(validate(found._document()), f"{model.name}, fitted")
 
     def _optimum(self) -> None:
-        model, certain = self.model, replace(self.model, draws=None)
-        rates, swept = slider_rates(model), None
-        if self._add("Steady states", "steady FILE", partial(steady_states, model), drawn=False):
+        """One search for steady states, at all the slider's rates, serves every section."""
+        model = self.model
+        certain = replace(model, draws=None)
+        rates = slider_rates(model)
+        swept = None
+
+        @cache
+        def at_all_rates() -> list[tuple[dict[str, float], Study]]:
+            return studies(certain, rates, [{}], False, STARTS)
+
+        def at_own_rate() -> list[tuple[dict[str, float], Study]]:
+            with suppress(InputError, SolveError):  # a failure at another rate is told there
+                return [pair for pair in at_all_rates() if pair[1].rate in model.rates(None)]
+            return studies(certain, model.rates(None), [{}], False, STARTS)
+
+        def steady() -> SteadyStates:
+            if model.saved_draws() is None:
+                return steady_states_of(model, at_own_rate())
+            return steady_states(model)  # with intervals over the draws
+
+        def compared() -> Comparison:
+            known = {study.rate: _stationary(study) for _, study in at_own_rate()}
+            return compare(certain, None, published_states(model), known=known)
+
+        if self._add("Steady states", "steady FILE", steady, drawn=False):
             command = f"steady FILE --discount {','.join(map(repr, rates))}"
             swept = self._add(
-                DISCOUNTING, command, partial(steady_states, certain, rates), is_finding=False
+                DISCOUNTING,
+                command,
+                lambda: steady_states_of(certain, at_all_rates()),
+                is_finding=False,
             )
-            run = partial(compare, certain, None, published_states(model))
-            self._add("Analytic beside numeric", "compare FILE", run, drawn=False, is_finding=False)
+            self._add(
+                "Analytic beside numeric", "compare FILE", compared, drawn=False, is_finding=False
+            )
         if self._add(
             PATH, f"optimize FILE{self._years}", partial(optimize, model, horizon=self.horizon)
         ):
-            self.slider = slider(certain, rates, self.horizon, swept and swept.table)
+            with doing("Optimal paths at other discount rates"):
+                self.slider = slider(certain, rates, self.horizon, swept and swept.table)
 
     @property
     def _years(self) -> str:

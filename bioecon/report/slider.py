@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from bioecon.model.model import Model
-from bioecon.optimum.path.planner import Path
+from bioecon.optimum.path.goal import Path
 from bioecon.optimum.request import default_horizon
 from bioecon.optimum.sweep import Chain
 from bioecon.results.plots.dynamics import with_totals

@@ -103,9 +103,15 @@ def steady_states(
     starts: int | None = None,
 ) -> SteadyStates:
     rates, cases = model.sweep(discount, vary)
+    found = studies(model, rates, cases, elasticities, check_starts(starts))
+    return steady_states_of(model, found)
+
+
+def steady_states_of(model: Model, found: Sequence[tuple[dict[str, float], Study]]) -> SteadyStates:
+    """The result for these studies, each with the parameters that were varied for it."""
     rows, remarks = [], dict[str, list[str]]()
     details: dict[str, list[dict[str, Any]]] = {"elasticities": [], "intervals": []}
-    divides, found = [], studies(model, rates, cases, elasticities, check_starts(starts))
+    divides = []
     for case, study in found:
         head = {"discount": study.rate, **case}
         for state in study.states:
@@ -125,8 +131,8 @@ def steady_states(
         raise SolveError(
             f"{model.name}: no steady state satisfies the optimality conditions. {why}"
         )
-    table, varied = pd.DataFrame(rows), list(cases[0])
-    count = len(cases) * len(rates)
+    table, varied = pd.DataFrame(rows), list(found[0][0])
+    count = len(found)
     notes: list[str] = [best_state(model, table) if count == 1 else _tally(table, varied, count)]
     notes += _explanations(model, table, varied, count)
     notes += [

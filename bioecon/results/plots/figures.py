@@ -5,7 +5,7 @@ import math
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, RED, GREEN, PURPLE, ORANGE, SKY, BLACK, GREY = COLOURS
 MARKERS = "osD^vP*X"
 FORMATS = ("png", "svg", "pdf")
+DPI = 130
 
 _STYLE: Any = {
     "axes.prop_cycle": cycler(linestyle=["-", "--", "-."]) * cycler(color=COLOURS),
@@ -116,9 +117,28 @@ def format_of(path: PathLike) -> str:
 
 def encode(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
-    with drawing():
-        figure.savefig(buffer, format=kind, dpi=130)
+    with drawing(), _laid_out(figure) if kind == "png" else nullcontext():
+        figure.savefig(buffer, format=kind, dpi=DPI)
     return buffer.getvalue()
+
+
+@contextmanager
+def _laid_out(figure: Figure) -> Iterator[None]:
+    """Left to lay out a figure itself, `savefig` would draw all of it twice."""
+    engine = figure.get_layout_engine()
+    own_dpi = figure.dpi
+    try:
+        figure.set_dpi(DPI)
+        if engine is not None:
+            engine.execute(figure)
+        with matplotlib.rc_context(
+            {"figure.autolayout": False, "figure.constrained_layout.use": False}
+        ):
+            figure.set_layout_engine(None)
+        yield
+    finally:
+        figure.set_layout_engine(engine)
+        figure.set_dpi(own_dpi)
 
 
 def save(figure: Figure, path: PathLike) -> None:
