@@ -8,6 +8,7 @@ import warnings
 from contextlib import suppress
 
 from bioecon.cli.commands import app
+from bioecon.cli.imports import keep_pyomo_lean
 from bioecon.cli.printing import tell
 from bioecon.errors import BioeconError, InputError, shortened
 
@@ -26,7 +27,9 @@ def _drop_output() -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Exit status: 0 done, 1 a check failed or nothing was found, 2 bad input, 130 interrupted."""
     gc.set_threshold(100_000)  # frequent collection slows the imports by a fifth
-    if arguments is None:  # an overflow in a trial is harmless, and one in a result is reported
+    if arguments is None:
+        keep_pyomo_lean()
+        # An overflow in a trial is harmless, and one in a result is reported.
         warnings.simplefilter("ignore", RuntimeWarning)
     log, handler = logging.getLogger("bioecon"), _Telling()
     log.setLevel(logging.INFO)

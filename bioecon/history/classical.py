@@ -9,7 +9,6 @@ The Leslie-DeLury interval is Fieller's, which is exact for a ratio of regressio
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, located
@@ -18,6 +17,8 @@ from bioecon.model.records import History, column_symbol
 
 def leslie_delury(removed: np.ndarray, rate: np.ndarray) -> tuple[float, float, float]:
     """The initial stock and its 95% limits, from kills before each year and its catch rate."""
+    from scipy import stats  # slow to import
+
     count = len(rate)
     if count < 3 or np.ptp(removed) == 0:
         raise InputError("Leslie-DeLury needs three or more years with catch and effort.")

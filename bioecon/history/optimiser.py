@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import qmc
 
 from bioecon.errors import SolveError
 from bioecon.history.likelihood import Data, Likelihood, Score
@@ -78,6 +77,8 @@ class Optimiser:
 
     def starts(self) -> np.ndarray:
         """Promising points from a scan of the whole range, and from the problem's own values."""
+        from scipy.stats import qmc  # slow to import
+
         model, count = self.likelihood.replay.model, len(self.names)
         size = next((k for k, name in enumerate(self.names) if is_size(model, name)), None)
         unit = (

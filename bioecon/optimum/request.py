@@ -17,7 +17,6 @@ from bioecon.model.expression import Text, parse
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
-from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.rivals import ending_at
 from bioecon.optimum.steady.search import System
 from bioecon.optimum.steady.verdict import Judged, judged_points
@@ -125,6 +124,8 @@ def terminal_values(
             f'{model.name}: there is no steady state to end at. Use `terminal="free"`.'
         )
     points = [point for point, _ in choices]
+    from bioecon.optimum.steady.long_run import free_run  # it loads Pyomo
+
     reached = free_run(system, rate, points)[1].point if len(points) > 1 else None
     end = next((pair for pair in choices if pair[0] is reached), choices[0])
     return ending_at(model, end[0]), end

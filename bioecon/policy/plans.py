@@ -18,7 +18,6 @@ from bioecon.model.variables import internal, names_in
 from bioecon.optimum.bellman.solver import solve
 from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.path.goal import Goal, Path, check_horizon
-from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.request import stated_constraints
 from bioecon.policy.protocol import Rule, Seen, Stepper
 
@@ -30,6 +29,8 @@ class Plan:
 
 
 def optimal_plan(model: Model, rate: float, horizon: int, texts: Sequence[str]) -> Plan:
+    from bioecon.optimum.path.planner import Planner  # it loads Pyomo
+
     horizon = check_horizon(model, horizon, [rate])
     constraints = [_once_reachable(model, horizon, c) for c in stated_constraints(model, texts)]
     return Plan(Planner(Goal(horizon, tuple(constraints))).solve(model, rate), constraints)

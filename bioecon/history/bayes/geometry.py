@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from bioecon.dynamics.production import unfished
 from bioecon.dynamics.replay import NEVER
@@ -63,6 +62,8 @@ def _padded(density: Density, raw: np.ndarray) -> np.ndarray:
 
 def _candidates(density: Density, space: StateSpace) -> list[np.ndarray]:
     """Draws from the priors whose run without process error follows the surveys best."""
+    from scipy.stats import qmc  # slow to import
+
     shares = qmc.Sobol(density.count, seed=0).random(CANDIDATES).T * 0.998 + 0.001
     values = {
         name: prior.quantiles(row) for (name, prior), row in zip(space.priors.items(), shares)
