@@ -100,8 +100,7 @@ def compare_at(
     system = System(model, starts=starts)
     judged = dict(known)
     if missing := [rate for rate in rates if rate not in known]:
-        with doing("Finding the steady states"):
-            judged |= judged_points(system, missing)
+        judged |= judged_points(system, missing)
     found = []
     neighbour = None
     for rate in progress(rates, len(rates), "Comparing"):

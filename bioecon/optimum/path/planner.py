@@ -35,6 +35,7 @@ from bioecon.optimum.path.solver import Solver
 from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.optimum.path.windows import Start
 from bioecon.tables.text import log
+from bioecon.workers import doing
 
 # Ipopt's first barrier, for ever better guesses. A smaller one keeps it nearer to the guess.
 LOOSE, NEAR, TIGHT, TIGHTEST = 1e-2, 1e-5, 1e-7, 1e-10
@@ -101,10 +102,7 @@ class Planner:
         self._load(model, check_discount(rate))
         try:
             if guesses:
-                scaling = self._scaling(model, rate, self._units_of(model, rate, guesses[0]))
-                starts = [self._start(model, guess, scaling, barrier) for guess in guesses]
-                solution, failed = self._solver.solve(starts, scaling)
-                tried = len(guesses)
+                solution, tried, failed = self._from_guesses(model, rate, guesses, barrier)
             else:
                 solution, tried, failed = self._best(model, rate)
         except SolveError as error:
@@ -132,6 +130,20 @@ class Planner:
             del self._warm_starts[:-1]
         self._model = model
         self._solver.renew_budget()
+
+    def _from_guesses(
+        self, model: Model, rate: float, guesses: Sequence[np.ndarray], barrier: float
+    ) -> tuple[Solution, int, int]:
+        """As `_best`. The other guesses are not needed if the first leads to a proof."""
+        scaling = self._scaling(model, rate, self._units_of(model, rate, guesses[0]))
+        starts = [self._start(model, guess, scaling, barrier) for guess in guesses]
+        if len(starts) > 1 and self._concavity.may_hold():
+            with suppress(SolveError):
+                found, _ = self._solver.solve(starts[:1], scaling)
+                if self._concavity.holds_at(found.y):
+                    return found, 1, 0
+        found, failed = self._solver.solve(starts, scaling)
+        return found, len(starts), failed
 
     def _best(self, model: Model, rate: float) -> tuple[Solution, int, int]:
         """The optimum, the starts that were tried, and those from which Ipopt failed.
@@ -236,6 +248,7 @@ class Planner:
         return Start(self.program.vector(model, guess, scaling.usual), barrier)
 
 
+@doing("Refining the mesh")
 def refined(model: Model, goal: Goal, path: Path) -> Path:
     """A continuous path on finer meshes, each from the last one's, with how much that changed."""
     if path.flow is None or path.spent:

@@ -12,11 +12,13 @@ from bioecon.optimum.path.goal import Goal, variables_per_period
 from bioecon.optimum.path.mesh import first_mesh
 from bioecon.optimum.path.transcription import Transcription
 from bioecon.optimum.path.unknowns import Unknowns
+from bioecon.workers import doing
 
 KEPT, LARGEST_KEPT = 6, 20_000  # programs, and the variables in one that outlives its planner
 _recent = threading.local()  # a program holds the numbers of its last solve, so threads share none
 
 
+@doing("Building the Pyomo model")
 def transcribed(model: Model, goal: Goal) -> Transcription:
     """A new one."""
     form = form_of(model, goal.constraints)

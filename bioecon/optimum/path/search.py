@@ -25,6 +25,7 @@ from bioecon.optimum.domain import bounds
 from bioecon.optimum.path.beam import any_shares, best_in_beam, pulse_shares
 from bioecon.optimum.path.cycles import mismatches
 from bioecon.optimum.path.goal import Goal
+from bioecon.workers import doing
 
 LEVELS = np.array([0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.55, 0.7, 0.85, 1])
 PERIODS = (*range(2, 13), 15, 20, 30)  # of pulses
@@ -47,6 +48,7 @@ def peaks_of(model: Model, rate: float, goal: Goal) -> list[Run]:
     return peaks_after(model, rate, goal, ())
 
 
+@doing("Searching for the best path by simulation")
 def peaks_after(model: Model, rate: float, goal: Goal, neighbour: Sequence[Run]) -> list[Run]:
     """The same, given the peaks of a `neighbour` in a sweep. Fewer new starts are then needed."""
     equations = model.equations

@@ -21,6 +21,7 @@ from bioecon.optimum.path.ipopt import Budget
 from bioecon.optimum.path.kkt import KKT
 from bioecon.optimum.path.nlp import NLP, Failure, Scaling, Solution
 from bioecon.optimum.path.windows import Progress, Schedule, Start, receding, schedules, stretched
+from bioecon.workers import doing
 
 ITERATIONS, LEAST_WORK = 400, 3_000_000  # over the whole program, and iterations times variables
 
@@ -40,6 +41,7 @@ class Solver:
         work = ITERATIONS * len(self.nlp.stages) + LEAST_WORK
         self._budget = Budget(work // 4 if self._until_spent else work)
 
+    @doing("Solving the program with Ipopt")
     def solve(
         self, starts: Sequence[Start], scaling: Scaling, concave: bool = True
     ) -> tuple[Solution, int]:

@@ -26,6 +26,7 @@ from bioecon.optimum.path.goal import STARTS
 from bioecon.optimum.steady.closed_form import closed_forms
 from bioecon.optimum.steady.starts import has_many_corners, starts_for
 from bioecon.tables.text import log
+from bioecon.workers import doing
 
 EXAMPLES = 2  # of each kind, from a continuum of steady states
 CORRECTIONS = 12  # of a guess at which limits bind
@@ -124,6 +125,7 @@ class System:
             signed > -tolerances.ZERO
         ).all(axis=0)
 
+    @doing("Finding the steady states")
     def points(self, rates: Sequence[float]) -> dict[float, list[Point]]:
         searched: list[float] = []
         for rate in sorted(rates):
@@ -245,7 +247,7 @@ class System:
         tried: list[np.ndarray] = []
         for k in np.flatnonzero(feasible):
             column, touching = z[:, k], slacks[:, k] < tolerances.ZERO
-            if any(_same(column[: self.primal], other) for other in tried):
+            if _is_among(column[: self.primal], tried):
                 continue
             if touching.sum() > binding[:, k].sum() or not column[: len(self.scales.states)].all():
                 tried.append(column[: self.primal])
@@ -254,9 +256,7 @@ class System:
                 supported = column if signs_right[k] else None
             if supported is not None:
                 tried.append(column[: self.primal])
-                exact = any(
-                    _same(supported[: self.interior], other[: self.interior]) for other in closed.T
-                )
+                exact = _is_among(supported[: self.interior], closed[: self.interior].T)
                 point = self._point(
                     rate, supported, touching, "closed form" if exact else "numeric"
                 )
@@ -285,7 +285,7 @@ class System:
         for point in points:
             for found in [point] if self._passes(point) else self._solved_again(point):
                 own = found.scaled[: self.primal]
-                if not any(_same(own, other.scaled[: self.primal]) for other in kept):
+                if not _is_among(own, [other.scaled[: self.primal] for other in kept]):
                     kept.append(found)
         return kept
 
@@ -396,8 +396,10 @@ class System:
         return {**values, "payoff": payoff + np.zeros(size), **shadows}
 
 
-def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    return bool(np.allclose(a, b, rtol=tolerances.RESIDUAL, atol=tolerances.TRACE))
+def _is_among(point: np.ndarray, others: Sequence[np.ndarray] | np.ndarray) -> bool:
+    others = np.reshape(others, (-1, len(point)))
+    allowed = tolerances.TRACE + tolerances.RESIDUAL * np.abs(others)
+    return bool((np.abs(others - point) <= allowed).all(axis=1).any())
 
 
 @lru_cache(maxsize=256)

@@ -36,6 +36,7 @@ from bioecon.optimum.steady.second_order import Neighbourhood, has_a_continuous_
 from bioecon.optimum.steady.singular import is_fastest_approach
 from bioecon.optimum.steady.sketch import missed_point, resting_place
 from bioecon.optimum.steady.starts import has_many_corners
+from bioecon.workers import doing
 
 LEAST_YEARS, MOST_YEARS = 60, 160  # of a rival path
 RIVAL_VARIABLES = 12_000  # in its program, which may make it shorter
@@ -103,6 +104,7 @@ def judged_points(system: System, rates: Sequence[float]) -> dict[float, list[Ju
     return judged
 
 
+@doing("Testing whether a steady state is optimal")
 def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
     near = Neighbourhood(system, point)
     if is_proved(system, point):
