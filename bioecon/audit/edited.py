@@ -19,6 +19,7 @@ from bioecon.numerics import tolerances
 
 
 def need_optimal(model: pyo.ConcreteModel, claimed: float) -> None:
+    """Its constraints and bounds hold, its objective is as `claimed`, and no small change gains."""
     variables = list(model.component_data_objects(pyo.Var))
     answer = np.array([variable.value for variable in variables], dtype=float)
     largest: dict[str, float] = {}

@@ -80,6 +80,7 @@ def _trusted(model: Model, known: Values) -> Any:
 def _integrated(
     model: Model, time: Continuous, known: Values, controls: Callable[[Values], Values]
 ) -> tuple[dict[str, Term], Term]:
+    """The states a period later, and its discounted payoff."""
     names = model.equations.state_names
     tape = tape_of(*(state.motion for state in model.equations.states), model.need_payoff())
     count = math.ceil(time.substeps / time.steps)

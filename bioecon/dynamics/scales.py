@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bioecon.compile.functions import Least
 from bioecon.compile.kernel import Recurrence
 from bioecon.compile.tape import Tape, tape_of
-from bioecon.dynamics.year import FORCE, UNLIMITED, Year, available, lags_of
+from bioecon.dynamics.year import FORCE, UNLIMITED, Year, lags_of
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
 from bioecon.model.variables import internal, without_lags
@@ -37,43 +36,38 @@ class Scales:
     def variables(self) -> np.ndarray:
         return np.concatenate([self.states, self.controls])
 
+    def is_like(self, other: "Scales") -> bool:
+        """Whether each size is within a factor of ten of the other's."""
+        ratios = np.append(self.variables / other.variables, self.payoff / other.payoff)
+        return bool((np.abs(np.log10(ratios)) < 1).all())
+
 
 @lru_cache(maxsize=64)
 def _trial_recurrence(equations: Equations, periods: float) -> Recurrence:
     year = Year(equations, periods)
-    wanted = {
-        c.name: Least(
-            internal(f"amount {c.name}"), low + internal("fraction") * (available(c) - low)
-        )
-        for c in equations.controls
-        for low in [sp.S.Zero if c.lower == -sp.oo else c.lower]
-    }
+    wanted = {name: internal(f"amount {name}") for name in equations.control_names}
     year.harvest(wanted)
     recorded = [*(variable.symbol for variable in equations.variables), year.earned()]
-    return year.recurrence(recorded, noisy=["@fraction", *(f"@amount {name}" for name in wanted)])
+    return year.recurrence(recorded, noisy=[amount.name for amount in wanted.values()])
 
 
 def trial_runs(
     model: Model,
     amounts: np.ndarray,
-    fraction: np.ndarray | float = 1.0,
     start: dict[str, np.ndarray] | None = None,
     frozen: bool = False,
-    rate: float = 0.0,
     periods: float = 1,
 ) -> np.ndarray:
     """States, controls and payoff as [what, year, run] when harvests are planned in advance.
 
-    Each control is its entry in `amounts` [control, year, run], but at most `fraction` of what is
-    available. With `frozen`, time stands still in the first year. A "year" is so many
-    `periods`, and its payoff is discounted to its start at that `rate`.
+    Each control is its entry in `amounts` [control, year, run], cut to what is available. With
+    `frozen`, time stands still in the first year. A "year" is so many `periods`.
     """
     _, years, runs = amounts.shape
     recurrence = _trial_recurrence(model.equations, periods)
     values = model.values(start)
     inputs = {f"@amount {c.name}": amount for c, amount in zip(model.equations.controls, amounts)}
-    inputs[FORCE.name] = model.time(rate).force
-    inputs["@fraction"] = np.broadcast_to(fraction, (years, runs))
+    inputs[FORCE.name] = 0.0
     if frozen:
         inputs |= {name: np.repeat(series, years) for name, series in model.inputs(1).items()}
     else:

@@ -60,7 +60,8 @@ class Run:
 
         `other` [variable, period] may have only the first variables, and the first periods.
         """
-        count, periods = len(other), min(other.shape[1], len(self.weights))
+        count = len(other)
+        periods = min(other.shape[1], len(self.weights))
         gaps = np.abs(self.series[:count, :periods] - other[:, :periods])
         weights = self.weights[:periods]
         return float((gaps @ weights / self.sizes[:count]).max() / weights.sum())
@@ -247,6 +248,7 @@ class _Program:
 
 @lru_cache(maxsize=32)
 def _compiled(equations: Equations, limits: tuple[Constraint, ...]) -> _Program:
+    """Lay one period's names out in memory, and compile the loop over periods."""
     period = _Period(equations, limits)
     outputs = [period.gain, *period.written.values()]
     symbols = Tape(outputs, period.steps).symbols
@@ -337,6 +339,7 @@ class _Period:
         return self._next(limit.expression, states)
 
     def _choose_controls(self, limits: Sequence[Constraint], slacks: Sequence[sp.Expr]) -> None:
+        """Each limit that is linear in a control narrows its range. Earlier limits prevail."""
         order = {control.symbol: k for k, control in enumerate(self.equations.controls)}
         linear: dict[sp.Symbol, list[tuple[int, sp.Expr]]] = {symbol: [] for symbol in order}
         for k, slack in enumerate(slacks):

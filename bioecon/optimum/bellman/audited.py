@@ -10,7 +10,8 @@ from bioecon.optimum.bellman.feedback import Feedback
 from bioecon.optimum.bellman.grid import Surface
 from bioecon.optimum.bellman.stage import Stage
 
-STOCKS, YEARS = 48, 4  # in the sample; a finite horizon's stocks come from so many years
+STOCKS = 48  # in the sample
+YEARS = 4  # from which they come, if the horizon is finite
 TOLERANCE = 0.01  # of the value, unless the policy's own stated error is near that
 
 

@@ -18,7 +18,7 @@ import sympy as sp
 from bioecon import limits
 from bioecon.compile.pointwise import Code, Number, Table, at_points
 from bioecon.compile.tape import Tape, tape_of
-from bioecon.dynamics.scales import Scales
+from bioecon.dynamics.scales import Scales, spreads_of
 from bioecon.dynamics.year import ceiling
 from bioecon.errors import InputError, quote
 from bioecon.model.equations import Constraint
@@ -32,7 +32,6 @@ from bioecon.model.variables import (
     lagged,
     longest_lags,
     names_in,
-    without_lags,
 )
 from bioecon.numerics import tolerances
 
@@ -196,11 +195,8 @@ def _slacks(
     """Each limit as an expression of order 1 that must not be negative."""
     equations, found = model.equations, []
     controls = {control.name: control for control in equations.controls}
-    sample = scales.variables[:, None] * np.random.default_rng(0).uniform(
-        0.1, 1, (len(scales.variables), 16)
-    )
-    typical = model.values().plus(model.present | dict(zip(equations.variable_names, sample)))
-    for limit in constraints:
+    sizes = spreads_of(model, scales, [limit.expression for limit in constraints], model.values())
+    for limit, size in zip(constraints, sizes.tolist()):
         g, lags = limit.expression, longest_lags([limit.expression])
         for name in lags.keys() & controls.keys():
             if controls[name].previous is None and Lag(name, 1).name not in model.given:
@@ -208,7 +204,6 @@ def _slacks(
                     f"{model.name}: {quote(limit.text)} needs last year's {name} from the start. "
                     f"Give controls.{name} a `previous`."
                 )
-        size = np.ptp(np.nan_to_num(tape_of(without_lags(g)).stacked(typical, (16,)))) or 1.0
         if names_in(g).isdisjoint(controls):
             ahead = {lag: lagged(lag.variable, lag.years - 1) for lag in every_lag(lags)}
             ahead |= {s.symbol: equations.following(s, time.steps) for s in equations.states}

@@ -179,6 +179,8 @@ class Bridge:
 
     def _key(self, node: NumericValue, variables: dict[int, str], constants: dict[int, str]) -> Key:
         """The shape of `node`. Its variables and constants are noted in order of appearance."""
+        if (position := self.position.get(id(node))) is not None:
+            return variables.get(position) or variables.setdefault(position, f"v{len(variables)}")
         kind = _kind(type(node))  # type: ignore[arg-type]
         if kind is None:
             return self._leaf(node, variables, constants)
@@ -196,9 +198,9 @@ class Bridge:
     def _leaf(
         self, node: NumericValue, variables: dict[int, str], constants: dict[int, str]
     ) -> Key:
-        if id(node) in self.position:
-            return variables.setdefault(self.position[id(node)], f"v{len(variables)}")
-        if isinstance(node, int | float | np.number):
+        if id(node) in self._parameters:
+            slot, _ = self._parameters[id(node)]
+        elif isinstance(node, int | float | np.number):
             slot = len(self._numbers)
             self._numbers.append(float(node))
         elif node.is_named_expression_type():
@@ -209,9 +211,9 @@ class Bridge:
                 "exp, log, sqrt, sin and cos."
             )
         else:
-            slot, _ = self._parameters.setdefault(id(node), (len(self._numbers), node))
-            if slot == len(self._numbers):
-                self._numbers.append(0.0)
+            slot = len(self._numbers)
+            self._parameters[id(node)] = slot, node
+            self._numbers.append(0.0)
         return constants.setdefault(slot, f"c{len(constants)}")
 
 

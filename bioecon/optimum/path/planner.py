@@ -128,6 +128,8 @@ class Planner:
         if model is not self._model:
             self._concavity = Concavity(self.program.nlp)
             del self._warm_starts[:-1]
+            if self._warm_starts and not scales_of(model).is_like(self._measured):
+                self._warm_starts.clear()  # their units would hide this case's errors
         self._model = model
         self._solver.renew_budget()
 
@@ -153,15 +155,13 @@ class Planner:
         is_local = self.goal.starts == 1
         if self._was_global or is_local:
             for guess in continued(self._warm_starts, model.time(rate)):
-                if (found := self._by_newton(guess)) and (
-                    is_local or self._concavity.holds_at(found.y)
-                ):
+                found = self._by_newton(guess)
+                if found and (is_local or self._concavity.holds_at(found.y)):
                     return found, 1, 0
         if not (is_local or self._peaks) and self._concavity.may_hold():
+            peaks = peaks_of(model, rate, replace(self.goal, starts=1))
             with suppress(SolveError):  # Ipopt's "infeasible" is local, too
-                found, _ = self._from_peaks(
-                    model, rate, peaks_of(model, rate, replace(self.goal, starts=1)), True
-                )
+                found, _ = self._from_peaks(model, rate, peaks, concave=True)
                 if self._concavity.holds_at(found.y):
                     return found, 1, 0
         if self._peaks:
@@ -171,7 +171,7 @@ class Planner:
         self._peaks = peaks
         if found := self._beside_peak(model, rate, peaks):
             return found, self.goal.starts, 0
-        found, failed = self._from_peaks(model, rate, peaks, False)
+        found, failed = self._from_peaks(model, rate, peaks, concave=False)
         return found, self.goal.starts, failed
 
     def _by_newton(self, guess: Solution) -> Solution | None:
@@ -223,7 +223,7 @@ class Planner:
         """
         if peaks:
             own = self._units_of(model, rate, peaks[0].series)
-            is_rough = model.time().is_continuous or peaks[0].is_penalised
+            is_rough = model.time().is_continuous or peaks[0].is_penalised or self._is_edited
             yield own, [run.series for run in contenders(model, peaks)], NEAR if is_rough else TIGHT
             yield own, [run.series for run in peaks[:2]], LOOSE
         usual = scales_of(model)
@@ -241,6 +241,7 @@ class Planner:
         return scales_along(model, series, model.time(rate).weight(self.goal.horizon))
 
     def _scaling(self, model: Model, rate: float, scales: Scales) -> Scaling:
+        self._measured = scales_of(model)  # of the case for which units were last chosen
         units = self.program.units(model, scales)
         return Scaling.of(self.program.nlp, model.time(rate), scales.payoff, units)
 

@@ -8,13 +8,14 @@ from pyomo.common.gc_manager import PauseGC
 from bioecon.model.model import Model
 from bioecon.optimum.path.collocation import Collocation
 from bioecon.optimum.path.form import form_of
-from bioecon.optimum.path.goal import Goal, variables_per_period
+from bioecon.optimum.path.goal import Goal
 from bioecon.optimum.path.mesh import first_mesh
 from bioecon.optimum.path.transcription import Transcription
 from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.workers import doing
 
-KEPT, LARGEST_KEPT = 6, 20_000  # programs, and the variables in one that outlives its planner
+KEPT = 6  # programs
+LARGEST_KEPT = 10_000  # variables, in one that outlives its planner
 _recent = threading.local()  # a program holds the numbers of its last solve, so threads share none
 
 
@@ -37,6 +38,6 @@ def program_for(model: Model, goal: Goal, last: Unknowns | None) -> Unknowns:
             return program
     with PauseGC():  # it would search the growing model again and again
         program = Unknowns(transcribed(model, goal))
-    if goal.horizon * variables_per_period(model) <= LARGEST_KEPT:
+    if len(program.nlp.stages) <= LARGEST_KEPT:
         recent[:] = [program, *recent[: KEPT - 1]]
     return program

@@ -30,13 +30,16 @@ from bioecon.workers import doing
 LEVELS = np.array([0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.55, 0.7, 0.85, 1])
 PERIODS = (*range(2, 13), 15, 20, 30)  # of pulses
 DEPTHS = (0.15, 0.35, 0.55, 0.7, 0.85, 1)  # of pulses
-SPELLS, OPENINGS = (0.02, 0.08, 0.25), (0.001, 0.02, 0.4, 0.99)  # parts of the horizon, and shares
+SPELLS = (0.02, 0.08, 0.25)  # parts of the horizon, with which a pattern may open
+OPENINGS = (0.001, 0.02, 0.4, 0.99)  # the shares in such a spell
 NARROW = 4  # starts, for which fewer patterns are screened
 APART = 0.25  # of a stock's size: screened paths this far apart may be in two basins
 MOST_BASINS = 4
 CARRIED = 3  # peaks, from one case of a sweep to the next
-TRIAL_STEPS, FULL_STEPS = 8, 120  # of L-BFGS-B
-KEPT, SEEN = 1e-3, 1e-5  # the discount weights at which a window's kept periods, and it, end
+TRIAL_STEPS = 8  # of L-BFGS-B, from every start
+FULL_STEPS = 120  # from the best
+SEEN = 1e-5  # the discount weight at which a window ends
+KEPT = 1e-3  # and that at which the next begins
 DISTINCT = 0.02  # of a variable's size: paths that differ by less are on one peak
 FIRST_STEP = 0.1  # of L-BFGS-B, as a part of the shares that it starts from
 COARSENESS = 1e-3  # of a continuous path's value: what one step in an interval may miss
@@ -107,11 +110,14 @@ def contenders(model: Model, peaks: Sequence[Run]) -> list[Run]:
 
 @dataclass(frozen=True)
 class Window:
+    """The periods that the `shooting` has selected, with their weights and a payoff's size."""
+
     shooting: Shooting
     weights: np.ndarray
     scale: float
 
     def peaks(self, starts: int, seeds: Sequence[np.ndarray]) -> list[Run]:
+        """From so many `starts` of its own, and from the shares in `seeds`."""
         patterns = self._screened(starts)
         if starts > 2:
             trials = _best_first([self._climbed(shares, TRIAL_STEPS) for shares in patterns])

@@ -21,7 +21,8 @@ from bioecon.optimum.path.goal import Goal, affordable
 from bioecon.optimum.steady.search import Point, System
 
 SMALL = 0.01  # a small stock, as a share of the way from the floor to the nearest other state
-YEARS, VARIABLES = 30, 2_000  # over which its optimal path is watched, if it has no more of those
+YEARS = 30  # over which its optimal path is watched
+VARIABLES = 2_000  # in those years, at most
 
 
 def limit_at(system: System, rate: float, values: np.ndarray) -> Point | None:

@@ -15,7 +15,7 @@ import numpy as np
 from bioecon.audit.steady import need_stationary, need_supported
 from bioecon.audit.terms import Rejected
 from bioecon.compile.tape import Tape, tape_of
-from bioecon.dynamics.scales import Scales, scales_along, scales_of
+from bioecon.dynamics.scales import Scales, scales_along, scales_of, spreads_of
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.numerics import tolerances
@@ -69,16 +69,7 @@ class System:
         self.interior = len(conditions.unknowns)
         self.tape = tape_of(*conditions.stationarity, *conditions.balance, *conditions.slacks)
         self.values = model.values()
-        sample = scales.variables[:, None] * np.random.default_rng(0).uniform(
-            0.1, 1, (self.primal, 16)
-        )
-        slacks = (
-            tape_of(*conditions.slacks)
-            .stacked(self.values.plus(dict(zip(self.names, sample))), (16,))
-            .reshape(-1, 16)
-        )
-        spread = np.ptp(np.nan_to_num(slacks), axis=1)
-        self.slack_units = np.where(spread > 0, spread, 1.0)
+        self.slack_units = spreads_of(model, scales, conditions.slacks, self.values)
         self.units = np.concatenate(
             [scales.variables, scales.payoff / scales.states, scales.payoff / self.slack_units]
         )

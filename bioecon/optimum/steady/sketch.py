@@ -12,7 +12,8 @@ from bioecon.optimum.steady.destination import READ_AT, Destination
 from bioecon.optimum.steady.search import Point, System
 
 SHORT_RUN = 160  # years
-VARIABLES, PRECISE_VARIABLES = 8_000, 40_000  # in the program of a run, which may make it shorter
+VARIABLES = 8_000  # in the program of a run, which may make it shorter
+PRECISE_VARIABLES = 40_000
 
 
 def long_goal(system: System, rate: float, years: float, precise: bool = False) -> Goal:

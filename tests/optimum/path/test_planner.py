@@ -183,3 +183,9 @@ def test_an_equality_constraint_holds_from_both_sides(make):
     for level in (3, 12):  # the best harvest is 6.25
         table = make(payoff="p*H - 0.4*H^2").optimize(horizon=8, constraints=f"H == {level}").table
         np.testing.assert_allclose(table["H"], level)
+
+
+def test_a_sweep_over_very_different_units_is_right_in_each(make):
+    found = make(payoff="p*(sqrt(H) - X^2/1e4)").optimize(horizon=9, vary={"p": [1e12, 1, 1e-12]})
+    values = found.npv.to_numpy() / [1e12, 1, 1e-12]
+    np.testing.assert_allclose(values, values[0], rtol=1e-9)
