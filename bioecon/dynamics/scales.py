@@ -5,7 +5,7 @@ They are measured from the model's own behaviour, which is why units do not matt
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -22,6 +22,7 @@ from bioecon.numerics import tolerances
 
 SIZES = np.concatenate([[0], 10.0 ** np.arange(-30, 30.01, 0.125)])  # that a quantity might have
 GENEROUS = 30  # times its size: a large control, if its `max` allows it
+FAR = 100  # times its resting size
 LASTING = 20  # years over which a constant control is tried
 
 
@@ -93,6 +94,18 @@ def scales_of(model: Model) -> Scales:
         states[k] = _felt_size(model, states, controls, equations.states[k].name)
     controls = _control_scales(model, states)
     return Scales(states, controls, _payoff_scale(model, states, controls), resting)
+
+
+def scales_at_rest(model: Model) -> Scales:
+    """For steady states: as if any stock that starts far above where it rests began there."""
+    usual = scales_of(model)
+    start = model.starting_values(model.values(), {})
+    far = {
+        name: rest
+        for (name, first), rest in zip(start.items(), usual.resting.tolist())
+        if 0 < FAR * abs(rest) < abs(first)
+    }
+    return scales_of(replace(model, given={**model.given, **far})) if far else usual
 
 
 def scales_along(model: Model, series: np.ndarray, last_weight: float = 1.0) -> Scales:

@@ -11,7 +11,7 @@ In continuous time a period is one Runge-Kutta step, through which the controls 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 import sympy as sp
@@ -26,6 +26,7 @@ from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
 from bioecon.model.variables import (
     Control,
+    Variable,
     dated,
     every_lag,
     internal,
@@ -98,8 +99,8 @@ class Shooting:
         self._periods = periods
 
         values = model.values().plus({_COST.name: PENALTY * scales.payoff})
-        for control, size in zip(equations.controls, scales.controls):
-            values[_stretch(control).name] = STRETCH * size
+        for variable, size in zip(equations.variables, scales.variables):
+            values[_stretch(variable).name] = STRETCH * size
         for symbol, end in ends.items():
             values[end.name] = terminal[symbol]
         sizes = spreads_of(model, scales, [limit.expression for limit in limits], values)
@@ -200,8 +201,8 @@ def _share(control: Control) -> sp.Symbol:
     return internal(f"share {control.name}")
 
 
-def _stretch(control: Control) -> sp.Symbol:
-    return internal(f"stretch {control.name}")
+def _stretch(variable: Variable) -> sp.Symbol:
+    return internal(f"stretch {variable.name}")
 
 
 def _size(limit: int) -> sp.Symbol:
@@ -290,6 +291,10 @@ class _Period:
         cuts = equations.time.cuts
         predicted = {state.symbol: equations.following(state, cuts) for state in equations.states}
         slacks = [self._judged(limit, predicted) for limit in limits]
+        # Controls grow with a stock that has outgrown its scale.
+        stocks = [state for state in equations.states if state.name in equations.controlled]
+        outgrown = [state.symbol / _stretch(state) for state in stocks]
+        self._growth = self._let(reduce(Greatest, outgrown, sp.S.One))
         self._choose_controls(limits, slacks)
 
         if equations.time.is_continuous:
@@ -368,7 +373,7 @@ class _Period:
 
     def _at_share(self, control: Control, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         """From `low` at a share of 0 to `high` at 1, most slowly near zero or the nearer bound."""
-        stretch = _stretch(control)
+        stretch = self._let(_stretch(control) * self._growth)
 
         def part_of(span: sp.Expr, share: sp.Expr) -> sp.Expr:
             span = self._let(Least(span, WIDEST * stretch))

@@ -7,6 +7,7 @@ import numpy as np
 from bioecon.errors import quote
 from bioecon.model.model import Model
 from bioecon.model.time import Time
+from bioecon.numerics import tolerances
 from bioecon.optimum.path import mesh
 from bioecon.optimum.path.endless import Ending
 from bioecon.optimum.path.flow import Switch
@@ -66,6 +67,9 @@ def _accuracy(paths: Sequence[Path]) -> Iterator[str]:
         "itself, and the "
         f"states by at most {max(states, 1e-15):.0e}."
     )
+    if any(flow.is_stalled for flow in flows):
+        yield Caution(f"Ipopt failed on a finer mesh, so this is the one before it: {words}")
+        return
     is_rough = value > 10 * mesh.VALUE or states > 10 * mesh.STATES
     yield Caution(words) if is_rough else f"By collocation: {words}"
 
@@ -119,6 +123,10 @@ def path_notes(model: Model, solved: Sequence[Solved], first: Mapping[str, float
 
 
 def _after(time: Time, path: Path, ending: Ending) -> str:
+    stocks = [np.abs(path.values[name]) for name in path.shadows]
+    is_dwindling = any(0 < x[-1] < min(tolerances.FADED * x.max(), x[-2]) for x in stocks)
+    if ending.period == 1 and is_dwindling:
+        return "That is for ever: by the last year a stock is all but gone, and it dwindles on."
     if ending.period == 1:
         return "That is for ever: the path has settled, and stays as in its last year."
     if ending.period:

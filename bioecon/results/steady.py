@@ -275,7 +275,7 @@ def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: i
         if len(rows) == 1 and not varied and (table["kind"] == kind).sum() > cases:
             where += f" ({describe(model, rows.iloc[0])})"
         lost = (
-            f" Staying loses {rounded(rows['value_lost'].iloc[0])} in present value."
+            f" Staying loses at least {rounded(rows['value_lost'].iloc[0])} in present value."
             if len(rows) == 1 and 0 < rows["value_lost"].iloc[0] < math.inf
             else ""
         )

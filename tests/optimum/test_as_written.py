@@ -187,3 +187,34 @@ def test_zero_is_not_listed_where_small_stocks_grow():
 def test_pulses_of_an_age_structure_are_not_blamed_on_the_timing():
     note = load("baranov-pulses").optimize().notes[0]
     assert "pulse" in note and "timing" not in note
+
+
+@pytest.mark.parametrize(("power", "first_price"), [(0.5, np.nan), (0.3, np.nan), (1.5, 0)])
+def test_a_stock_under_a_root_may_start_at_zero(make, power, first_price):
+    """The stock lasts a year, so each year's investment solves a problem of its own."""
+    sign = 1 if power < 1 else -1
+    problem = make("H", f"{sign}*(X^{power} - H)", initial=0, most=50)
+    table = problem.optimize(horizon=4).table
+    np.testing.assert_allclose(table["H"][:3], (1.05 / power) ** (1 / (power - 1)))
+    np.testing.assert_allclose(table["shadow_X"][0], first_price, atol=1e-9)
+
+
+def test_a_steady_state_far_from_the_scales_is_not_called_one_of_a_range():
+    states = {f"X{k}": {"initial": 10.0**k, "next": f"(X{k} - H{k})^0.5"} for k in (0, 6)}
+    controls = {f"H{k}": {"max": f"X{k}"} for k in (0, 6)}
+    economics = {"payoff": "log(H0) + log(H6)", "discount": 0.05}
+    found = bioecon.load({"states": states, "controls": controls, "economics": economics})
+    result = found.steady_state()
+    assert result.table["X6"].tolist() == pytest.approx([0.5 / 1.05])
+    assert "whole range" not in " ".join(result.notes)
+
+
+def test_an_exhausted_stock_is_priced_at_the_choke_price_in_continuous_time():
+    mine = {"states": {"X": {"initial": 10, "rate": "-H"}}, "controls": {"H": {}}}
+    mine["economics"] = {"payoff": "10*H - H^2/2", "discount": 0.1}
+    prices = bioecon.load(mine).optimize(horizon=20).table["shadow_X"]
+    np.testing.assert_allclose(prices[6:], 10, rtol=1e-4)
+
+
+def test_a_cake_that_is_eaten_for_ever_is_not_said_to_settle(make):
+    assert "dwindles on" in make("S", "sqrt(H)").optimize(horizon="inf").notes[0]

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 
 import bioecon
 from bioecon import InputError
+from bioecon.optimum.path.planner import Planner
 
 EXACT = {"rtol": 1e-11, "atol": 1e-13}
 
@@ -171,3 +172,20 @@ def test_pulses_that_come_from_the_timing_point_to_continuous_time(make):
 def test_what_it_cannot_take_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
         flow(**changes)
+
+
+def test_a_mesh_that_cannot_be_solved_leaves_the_one_before_it_with_a_warning(monkeypatch):
+    solve, calls = Planner.solve, []
+
+    def first_only(planner, *given):
+        calls.append(planner.goal.edges)
+        if len(calls) > 1:
+            raise bioecon.SolveError("stuck")
+        return solve(planner, *given)
+
+    whale = bioecon.load("fin-whale")
+    right = whale.optimize(horizon=30).npv
+    monkeypatch.setattr(Planner, "solve", first_only)
+    result = whale.optimize(horizon=30)
+    assert "failed on a finer mesh" in result.warnings[0] and len(calls) == 2
+    assert result.npv == pytest.approx(right, rel=result.details["summary"]["value_error"][0])

@@ -166,8 +166,8 @@ def _within_range(
         last, ranges = ranges, [one.holding(row.ravel()) for one, row in zip(ranges, visited)]
         if stage.choices and stage.choices.is_unbounded(paths.controls) and guess:
             raise SolveError(
-                f"{stage.model.name}: the payoff grows without limit, so the value is infinite. "
-                "Give the states and controls a `max`."
+                f"{stage.model.name}: a control grows without limit, beyond every range that was "
+                "tried. Give the states and controls a `max`, or use `optimize`."
             )
         if all((one.low, one.high) == (other.low, other.high) for one, other in zip(ranges, last)):
             if guess and np.isinf(paths.payoff[:, runs == 0]).any():

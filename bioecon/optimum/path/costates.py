@@ -19,7 +19,10 @@ LARGEST_ENTRY = 1e8  # of a Jacobian that the linear program can still be truste
 
 
 class Costates:
-    def __init__(self, kkt: KKT, equations: np.ndarray) -> None:
+    def __init__(self, kkt: KKT, dynamics: np.ndarray, nodes: np.ndarray) -> None:
+        """`dynamics` [state, point] are the rows that give the stocks, or else -1."""
+        self._dynamics = dynamics
+        equations = dynamics[:, nodes[:-1]]
         stocks = np.array(kkt.nlp.stocks)[:, :-1]
         self.kkt, self.nlp, self._given = kkt, kkt.nlp, equations >= 0
         self._stocks, self._equations = stocks[self._given], equations[self._given]
@@ -96,7 +99,13 @@ class Costates:
         loose = np.concatenate([whole.upper - z, z - whole.lower]) > tolerances.RESIDUAL
         cost = np.concatenate([np.zeros(len(c)), 1e4 * loose])
         cost[self._equations[empty]] = self._per_stock(jacobian, self._own)[empty]
-        if not path.scaling.time.is_continuous:  # a floor's own multiplier is no part of a price
+        if path.scaling.time.is_continuous:  # the price counts at every point of those years
+            years = np.zeros(self._given.shape, dtype=bool)
+            years[self._given] = empty
+            stages = self.nlp.row_stages[self._dynamics]
+            is_open = np.take_along_axis(years, stages, axis=1) & (self._dynamics >= 0)
+            cost[self._dynamics[is_open]] = 1
+        else:  # a floor's own multiplier is no part of a price
             cost[len(c) + len(z) + self._stocks[empty]] -= 1
         may_fall = np.append(c - whole.row_lower < tolerances.RESIDUAL, np.zeros_like(loose))
         may_rise = np.append(whole.row_upper - c < tolerances.RESIDUAL, np.ones_like(loose))

@@ -33,6 +33,7 @@ class Flow:
     held: frozenset[str]  # the controls with one value in an interval, which may jump
     value_error: float = np.nan  # relative: the change at the last refinement
     state_error: float = np.nan
+    is_stalled: bool = False  # whether a still finer mesh was wanted, and could not be solved
 
     @property
     def widths(self) -> np.ndarray:

@@ -14,6 +14,8 @@ from bioecon.model.time import Time
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.bridge import Bridge
 
+MANYFOLD = 1e6  # growth beyond which one unit cannot serve for the whole horizon
+
 
 class NLP:
     def __init__(
@@ -72,15 +74,32 @@ class Scaling:
     def of(cls, nlp: NLP, time: Time, payoff: float, units: np.ndarray) -> "Scaling":
         return cls(time, payoff, units, units, nlp.row_sizes(units), np.ones(nlp.horizon))
 
+    def grown_along(self, nlp: NLP, x: np.ndarray) -> "Scaling":
+        """If a stock grows manyfold along the path `x`, with units that grow as it does."""
+        reached = np.zeros(len(x))
+        for where in nlp.series:
+            reached[where] = np.maximum.accumulate(np.abs(x[where]))
+        sizes = (reached[stock][reached[stock] > 0] for stock in nlp.stocks)
+        if not any(len(size) and size[-1] > MANYFOLD * size[0] for size in sizes):
+            return self
+        units = np.where(reached > 0, np.minimum(reached, self.units), self.units)
+        grown = self._with_units(nlp, units)
+        return replace(grown, usual=units, levels=grown.levels / grown.levels[0])
+
     def shrunk_to(self, nlp: NLP, units: np.ndarray) -> "Scaling":
-        """With units that fall with a fading stock. Each year's payoff is scaled to match."""
-        sizes, terms = nlp.row_sizes(units), slice(nlp.count, None)
-        now, usual = (
+        """With units that fall with a fading stock."""
+        return replace(self._with_units(nlp, units), is_shrunk=True)
+
+    def _with_units(self, nlp: NLP, units: np.ndarray) -> "Scaling":
+        """Each year's payoff is scaled to match."""
+        sizes = nlp.row_sizes(units)
+        terms = slice(nlp.count, None)
+        now, before = (
             np.bincount(nlp.row_stages[terms], each[terms], nlp.horizon)
-            for each in (sizes, nlp.row_sizes(self.usual))
+            for each in (sizes, self.row_sizes)
         )
-        levels = np.divide(now, usual, out=np.ones(nlp.horizon), where=(now > 0) & (usual > 0))
-        return replace(self, units=units, row_sizes=sizes, levels=levels, is_shrunk=True)
+        change = np.divide(now, before, out=np.ones(nlp.horizon), where=(now > 0) & (before > 0))
+        return replace(self, units=units, row_sizes=sizes, levels=self.levels * change)
 
     @cached_property
     def rows(self) -> np.ndarray:

@@ -48,9 +48,12 @@ _STUCK = "Ipopt did not converge, though a feasible path exists. Try `policy`."
 class Planner:
     """Solves one goal again and again, as the parameters and the discount rate change."""
 
-    def __init__(self, goal: Goal, program: Unknowns | None = None) -> None:
-        """A `program` that a user may have edited is solved as it stands."""
+    def __init__(
+        self, goal: Goal, program: Unknowns | None = None, scales: Scales | None = None
+    ) -> None:
+        """A `program` that a user may have edited is solved as it stands. `scales` set units."""
         self.goal = goal
+        self._scales = scales
         self._is_edited = program is not None
         self._program = program
         self._model: Model | None = None  # whose numbers were last in the program
@@ -84,6 +87,7 @@ class Planner:
     def _solved_again(self, model: Model, failed: Path, claim: Claim) -> Path:
         """From a path that failed its audit, in its own units: poor ones hide a solver's errors."""
         self._warm_starts.clear()
+        self._scales = None
         guess = np.array([*claim.series.values()])
         path, claim = self.unaudited(model, failed.discount, [guess], LOOSE)
         for fault in faults_in([(path, claim)], model, self.goal, self.program).values():
@@ -120,7 +124,7 @@ class Planner:
         if model is not self._model and not self._is_edited:
             self._program = program_for(model, self.goal, last)
         if self._program is not last or self._model is None:
-            self._solver = Solver(self.program.nlp, self.program.equations, self.goal.is_sketch)
+            self._solver = Solver(self.program, self.goal.is_sketch)
             self._warm_starts.clear()
         if not self._is_edited:
             self.program.transcription.update(model, rate, self.goal)
@@ -137,14 +141,18 @@ class Planner:
         self, model: Model, rate: float, guesses: Sequence[np.ndarray], barrier: float
     ) -> tuple[Solution, int, int]:
         """As `_best`. The other guesses are not needed if the first leads to a proof."""
-        scaling = self._scaling(model, rate, self._units_of(model, rate, guesses[0]))
+        scaling = self._scaling(model, rate, guesses[0])
         starts = [self._start(model, guess, scaling, barrier) for guess in guesses]
         if len(starts) > 1 and self._concavity.may_hold():
             with suppress(SolveError):
                 found, _ = self._solver.solve(starts[:1], scaling)
                 if self._concavity.holds_at(found.y):
                     return found, 1, 0
-        found, failed = self._solver.solve(starts, scaling)
+        if barrier < LOOSE:
+            with suppress(SolveError):  # beside a bound, a close start can leave Ipopt no room
+                return self._solver.solve(starts, scaling)[0], len(starts), 0
+        loose = [replace(start, barrier=LOOSE) for start in starts]
+        found, failed = self._solver.solve(loose, scaling)
         return found, len(starts), failed
 
     def _best(self, model: Model, rate: float) -> tuple[Solution, int, int]:
@@ -197,8 +205,7 @@ class Planner:
         """Ipopt's optimum from the highest peaks, and the number of starts from which it failed."""
         errors: list[SolveError] = []
         simulated: list[Start] = []
-        for scales, guesses, barrier in self._rounds(model, rate, peaks):
-            scaling = self._scaling(model, rate, scales)
+        for scaling, guesses, barrier in self._rounds(model, rate, peaks):
             starts = [self._start(model, guess, scaling, barrier) for guess in guesses]
             simulated = simulated or starts
             try:
@@ -216,19 +223,19 @@ class Planner:
 
     def _rounds(
         self, model: Model, rate: float, peaks: Sequence[Run]
-    ) -> Iterator[tuple[Scales, list[np.ndarray], float]]:
+    ) -> Iterator[tuple[Scaling, list[np.ndarray], float]]:
         """Units, guesses and a barrier for each try: close to the peaks, loosely, and from rest.
 
         The last does not depend on the search, which unstable dynamics can defeat.
         """
         if peaks:
-            own = self._units_of(model, rate, peaks[0].series)
+            own = self._scaling(model, rate, peaks[0].series)
             is_rough = model.time().is_continuous or peaks[0].is_penalised or self._is_edited
             yield own, [run.series for run in contenders(model, peaks)], NEAR if is_rough else TIGHT
             yield own, [run.series for run in peaks[:2]], LOOSE
         usual = scales_of(model)
         still = [*model.starting_values(model.values(), {}).values(), *usual.controls / 2]
-        yield usual, [np.tile(np.c_[still], self.goal.horizon + 1)], LOOSE
+        yield self._scaling(model, rate), [np.tile(np.c_[still], self.goal.horizon + 1)], LOOSE
 
     def _falls_short(self, found: Solution, starts: Sequence[Start]) -> bool:
         """Ipopt can leave a good start for a worse optimum, so a feasible start sets a floor."""
@@ -237,13 +244,17 @@ class Planner:
         margin = SHORTFALL * max(abs(floor), found.scaling.payoff)
         return nlp.bridge.sense * found.value < floor - margin
 
-    def _units_of(self, model: Model, rate: float, series: np.ndarray) -> Scales:
-        return scales_along(model, series, model.time(rate).weight(self.goal.horizon))
-
-    def _scaling(self, model: Model, rate: float, scales: Scales) -> Scaling:
-        self._measured = scales_of(model)  # of the case for which units were last chosen
-        units = self.program.units(model, scales)
-        return Scaling.of(self.program.nlp, model.time(rate), scales.payoff, units)
+    def _scaling(self, model: Model, rate: float, path: np.ndarray | None = None) -> Scaling:
+        """In units read off a `path` [variable, period], or else in the model's usual ones."""
+        program = self.program
+        time = model.time(rate)
+        scales = self._measured = scales_of(model)  # of the case for which units were last chosen
+        if path is not None:
+            scales = self._scales or scales_along(model, path, time.weight(self.goal.horizon))
+        scaling = Scaling.of(program.nlp, time, scales.payoff, program.units(model, scales))
+        if path is None:
+            return scaling
+        return scaling.grown_along(program.nlp, program.exact_vector(model, path))
 
     def _start(self, model: Model, guess: np.ndarray, scaling: Scaling, barrier: float) -> Start:
         return Start(self.program.vector(model, guess, scaling.usual), barrier)
@@ -265,8 +276,16 @@ def refined(model: Model, goal: Goal, path: Path) -> Path:
         if edges is None or 3 * len(edges) * len(sizes) > limits.PROGRAM_VARIABLES:
             break
         sampled = flow.at(np.maximum(Collocation.points_of(edges) - INSIDE, 0))
-        finer = Planner(replace(goal, edges=tuple(edges), is_sketch=False))
-        found = finer.solve(model, path.discount, [np.array([sampled[n] for n in sizes])], NEAR)
+        finer = Planner(replace(goal, edges=tuple(edges), is_sketch=False), scales=scales)
+        try:
+            found = finer.solve(model, path.discount, [np.array([sampled[n] for n in sizes])], NEAR)
+        except SolveError:
+            if moved is None:
+                raise
+            flow = replace(
+                flow, is_stalled=True
+            )  # the last mesh was solved, and its error is known
+            break
         assert found.flow is not None
         moved = mesh.movement(flow, found.flow, sizes)
         moved[edges[:-1] >= until] = 0

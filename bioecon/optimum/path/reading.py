@@ -41,6 +41,8 @@ def path_of(
         values = series
         payoff = earned[:-1]
         prices = [*solver.costates.along(solution)]
+        for name in transcription.priceless:
+            prices[states.index(name)][0] = np.nan
     path = Path(
         discount=time.rate,
         values={name: values[name] if name in states else values[name][:-1] for name in series},

@@ -11,15 +11,14 @@ If a stage fails, all four are run again with the horizon cut another way.
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.costates import Costates
 from bioecon.optimum.path.extinction import emptied, grows_back
 from bioecon.optimum.path.fading import spent
 from bioecon.optimum.path.ipopt import Budget
 from bioecon.optimum.path.kkt import KKT
-from bioecon.optimum.path.nlp import NLP, Failure, Scaling, Solution
+from bioecon.optimum.path.nlp import Failure, Scaling, Solution
+from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.optimum.path.windows import Progress, Schedule, Start, receding, schedules, stretched
 from bioecon.workers import doing
 
@@ -27,13 +26,12 @@ ITERATIONS, LEAST_WORK = 400, 3_000_000  # over the whole program, and iteration
 
 
 class Solver:
-    def __init__(self, nlp: NLP, equations: np.ndarray, until_spent: bool = False) -> None:
-        """`equations` [state, year] are the rows that give the stocks, or else -1.
-
-        A path that only has to show where it goes is followed `until_spent`, and no further.
-        """
-        self.nlp, self.kkt, self._until_spent = nlp, KKT(nlp), until_spent
-        self.costates = Costates(self.kkt, equations)
+    def __init__(self, program: Unknowns, until_spent: bool = False) -> None:
+        """A path that only has to show where it goes is followed `until_spent`, and no further."""
+        self.nlp = program.nlp
+        self.kkt = KKT(self.nlp)
+        self.costates = Costates(self.kkt, program.dynamics, program.transcription.nodes)
+        self._until_spent = until_spent
         self.renew_budget()
 
     def renew_budget(self) -> None:

@@ -22,7 +22,7 @@ from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.model.time import Time
 from bioecon.model.variables import Lag, dated, names_in, symbols_in
-from bioecon.optimum.domain import bounds
+from bioecon.optimum.domain import Domain, bounds, factors_of, is_restricted
 from bioecon.optimum.path.form import Form
 from bioecon.optimum.path.goal import Goal
 
@@ -39,6 +39,9 @@ class Transcription:
         self.form = form
         self.nodes = nodes
         self._outline = _outline(source, goal)
+        self._empty = _empty_at_first(source)
+        self._rooted: set[sp.Symbol] = set()  # those of them that stand under a root
+        self.priceless: set[str] = set()  # states whose first unit has no finite price
         self.horizon, self.last = len(nodes) - 1, int(nodes[-1])
         self.equations = equations = source.equations
         self.model = model = pyo.ConcreteModel(name="bioecon")
@@ -199,17 +202,19 @@ class Transcription:
             if name not in parameters and self.parts[name].value != self._derived[name]:
                 raise InputError(f"{name} follows from the parameters. Change those instead.")
         changed = replace(source, parameters=parameters, given={**source.given, **self._edited})
-        if self.switches(changed) != self._open:
+        is_refilled = self._rooted - _empty_at_first(changed)
+        if self.switches(changed) != self._open or is_refilled:
             raise InputError(
-                "a changed parameter moves a `where` to other years. Use `with_parameters()`, and "
-                "build the program again."
+                "a changed value moves a `where` to other years, or a stock under a root from "
+                "zero. Use `with_parameters()` or `initial`, and build the program again."
             )
         # The initial stock may follow from them.
         self.update(changed, self.model.discount.value, goal)
         return changed
 
     def at(self, expression: sp.Expr, t: int) -> pyo.NumericValue:
-        tape = tape_of(_branch(expression, self._open[t]))
+        branch = _branch(expression, self._open[t])
+        tape = tape_of(self._without_empty_roots(branch) if t == 0 else branch)
         try:
             return tape.run(_PYOMO, {s.name: self._value(*dated(s), t) for s in tape.symbols})[0]
         except (ArithmeticError, ValueError):
@@ -217,6 +222,18 @@ class Transcription:
                 f"{self.source.name}: {quote(expression)} has no value in the first years. Change "
                 "it."
             ) from None
+
+    def _without_empty_roots(self, expression: sp.Expr) -> sp.Expr:
+        """For the first year. A root of a stock that starts at zero has a value, but no slope."""
+        roots = {}
+        for node in parts_of([expression]) if self._empty else ():
+            for base, power in factors_of(node.base) if node.is_Pow and is_restricted(node) else ():
+                if base in self._empty and power.is_positive:
+                    roots[node] = sp.S.Zero
+                    self._rooted.add(base)
+                    if not Domain(self.source).span(power * node.exp)[0] >= 1:
+                        self.priceless.add(base.name)
+        return expression.xreplace(roots)
 
     def _value(self, name: str, lag: int, t: int) -> pyo.NumericValue:
         if name in self.form.lifted:
@@ -341,11 +358,24 @@ class Transcription:
                     self.parts[control.name][point].setub(self._ends[control.name])
 
 
+def _empty_at_first(source: Model) -> set[sp.Symbol]:
+    start = source.starting_values(source.values(), {})
+    return {sp.Symbol(name) for name, value in start.items() if value == 0}
+
+
 def _outline(source: Model, goal: Goal) -> tuple:
     """All that shapes a program, apart from its form and its switches."""
     pinned = goal.terminal and tuple(goal.terminal)
     known_lags = {name for name in source.given if name not in source.equations.state_names}
-    return goal.horizon, goal.edges, goal.scrap, pinned, known_lags, source.name
+    return (
+        goal.horizon,
+        goal.edges,
+        goal.scrap,
+        pinned,
+        known_lags,
+        _empty_at_first(source),
+        source.name,
+    )
 
 
 @lru_cache(maxsize=4096)

@@ -59,7 +59,6 @@ class Unknowns:
         for group in (group for group in bridge.groups if len(group.variables)):
             own = group.only((group.rows < self.nlp.count) & ~np.isin(group.rows, self.dynamics))
             self.nlp.row_shares[own.rows] = shares[own.variables].min(axis=0)
-        self.equations = self.dynamics[:, nodes[:-1]]
         # Variables that a user added keep their own values, as their guess and their unit.
         self._own = np.array([variable.value or 0.0 for variable in bridge.variables], dtype=float)
 
@@ -90,14 +89,19 @@ class Unknowns:
                 np.fmin.at(found, group.variables, np.where(moves > 0, moves / slopes, np.nan))
         return np.where(unsized & np.isfinite(found), found, units)
 
-    def vector(self, model: Model, guess: np.ndarray, units: np.ndarray) -> np.ndarray:
+    def exact_vector(self, model: Model, guess: np.ndarray) -> np.ndarray:
         """x for a `guess` [variable, year]."""
-        series = self._series(
-            model, dict(zip(model.equations.variable_names, self.transcription.spread(guess)))
-        )
-        x, most = self._own.copy(), LARGEST_GUESS * units
+        paths = dict(zip(model.equations.variable_names, self.transcription.spread(guess)))
+        series = self._series(model, paths)
+        x = self._own.copy()
         for name, (years, where) in self._places.items():
             x[where] = np.nan_to_num(series[name][years], posinf=0, neginf=0)
+        return x
+
+    def vector(self, model: Model, guess: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """The same as a start for Ipopt: not huge, and not at zero under a root."""
+        x = self.exact_vector(model, guess)
+        most = LARGEST_GUESS * units
         floor = tolerances.ZERO * units
         return np.where(self.nlp.positive, np.maximum(x, floor), np.clip(x, -most, most))
 

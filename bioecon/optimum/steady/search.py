@@ -15,7 +15,7 @@ import numpy as np
 from bioecon.audit.steady import need_stationary, need_supported
 from bioecon.audit.terms import Rejected
 from bioecon.compile.tape import Tape, tape_of
-from bioecon.dynamics.scales import Scales, scales_along, scales_of, spreads_of
+from bioecon.dynamics.scales import Scales, scales_along, scales_at_rest, spreads_of
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.numerics import tolerances
@@ -62,7 +62,7 @@ class System:
         """`starts` is the width of any search for a path from, or to, its steady states."""
         self.path_starts = starts
         self.model, self.conditions = model, conditions_of(model)
-        self.scales = scales = scales or scales_of(model)
+        self.scales = scales = scales or scales_at_rest(model)
         conditions = self.conditions
         self.names = [symbol.name for symbol in (*conditions.unknowns, *conditions.multipliers)]
         self.primal = len(scales.variables)
@@ -328,6 +328,10 @@ class System:
         )[0]
         kept = np.concatenate([np.ones(self.interior, dtype=bool), touching])
         matrix = np.nan_to_num(matrix[np.ix_(kept, kept)])
+        # In the point's own units, which may be far from the scales.
+        matrix = matrix * np.where(np.abs(z) > tolerances.ZERO, np.abs(z), 1)[kept]
+        largest = np.abs(matrix).max(axis=1, keepdims=True)
+        matrix /= np.where(largest > tolerances.ROUNDING, largest, 1)
         _, sizes, directions = np.linalg.svd(matrix)
         flat = directions[sizes < tolerances.ROUNDING * sizes[0], : self.primal]
         return Point(

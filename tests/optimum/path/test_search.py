@@ -145,3 +145,14 @@ def test_a_steady_state_with_many_corners_is_found_where_the_path_rests():
     assert [row[name] for name in problem.states] == pytest.approx(
         [*middle[[*problem.states]]], 1e-3
     )
+
+
+@pytest.mark.parametrize(("growth", "horizon"), [(1.2, 200), (1.08, "inf")])
+def test_units_follow_a_stock_that_grows_without_limit(make, growth, horizon):
+    """With log utility, a share of the stock is eaten that depends only on the years left."""
+    problem = make(f"{growth}*S", "log(H)", initial=1)
+    factor, years = 1 / 1.05, 2000 if horizon == "inf" else horizon
+    shares = (1 - factor) / (1 - factor ** np.arange(years, 0, -1))
+    stocks = np.append(0, np.cumsum(np.log(growth * (1 - shares[:-1]))))
+    value = (stocks + np.log(shares)) @ factor ** np.arange(years)
+    assert problem.optimize(horizon=horizon).npv == pytest.approx(value)
