@@ -218,3 +218,14 @@ def test_an_exhausted_stock_is_priced_at_the_choke_price_in_continuous_time():
 
 def test_a_cake_that_is_eaten_for_ever_is_not_said_to_settle(make):
     assert "dwindles on" in make("S", "sqrt(H)").optimize(horizon="inf").notes[0]
+
+
+@pytest.mark.parametrize("other", ["0.5*Z + E", "Z - Z*E/10"])
+def test_a_clean_state_that_the_optimum_leaves_is_not_listed(other):
+    """Beside the pollutant is an idle state, or one that can only fall."""
+    states = {"P": {"initial": 4, "next": "0.833*P + E"}, "Z": {"initial": 1, "next": other}}
+    economics = {"payoff": "log(0.1 + E) - 0.047*P^2", "discount": 0.074}
+    problem = bioecon.load(
+        {"states": states, "controls": {"E": {"max": 3}}, "economics": economics}
+    )
+    assert problem.steady_state().table["P"].min() > 3

@@ -1,7 +1,7 @@
 """The steady state at which every stock is gone, where a root or a log hides it from the search.
 
 The conditions have no value there, as the first unit of stock would be priceless. It is listed if
-the optimum takes a small stock to it, or if the model only runs down.
+the optimum takes a small stock to it, or if the model runs down and nothing can then be done.
 """
 
 import math
@@ -19,6 +19,7 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.domain import dwindling_stocks
 from bioecon.optimum.path.goal import Goal, affordable
 from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.steady.verdict import is_trapped
 
 SMALL = 0.01  # a small stock, as a share of the way from the floor to the nearest other state
 YEARS = 30  # over which its optimal path is watched
@@ -50,7 +51,7 @@ def hidden_floor(system: System, rate: float, listed: Sequence[Point]) -> Point 
     if np.abs(nearest).max() < tolerances.RESIDUAL:
         return None
     if dwindling_stocks(system.model):
-        return floor
+        return floor if floor.payoff == -np.inf or is_trapped(system, floor) else None
     small = (floor.scaled[:states] + SMALL * nearest) * system.scales.states
     return floor if _draws_in(system, floor, small) else None
 
@@ -91,8 +92,8 @@ def _draws_in(system: System, floor: Point, small: np.ndarray) -> bool:
     except SolveError:
         return bool(growth < 1)  # then it falls whatever is done
     distances = [
-        np.abs(path.values[name][[watched // 2, watched]] - floor.values[name]) / size
+        np.abs(path.values[name][[0, watched // 2, watched]] - floor.values[name]) / size
         for name, size in zip(model.equations.state_names, system.scales.states)
     ]
-    earlier, later = np.max(distances, axis=0)
-    return bool(later < earlier or later < tolerances.TRACE)
+    first, earlier, later = np.max(distances, axis=0)
+    return bool(later < min(first, earlier) or later < tolerances.TRACE)

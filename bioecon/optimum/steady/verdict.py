@@ -111,7 +111,7 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
         return Verdict("optimal", "peak" if point.kind == "satiated" else "concave")
     if is_fastest_approach(system, point):
         return Verdict("optimal", "fastest")
-    if _is_trapped(system, point):
+    if is_trapped(system, point):
         return Verdict("optimal", "trapped")
     for other in others:
         if gain := gain_from_switching(system, point, other):
@@ -134,7 +134,8 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
     return Verdict("optimal", "unbeaten")
 
 
-def _is_trapped(system: System, point: Point) -> bool:
+def is_trapped(system: System, point: Point) -> bool:
+    """Whether the stock is gone, and no control that is tried brings it back or earns more."""
     if np.abs(point.scaled[: len(point.shadows)]).max() > tolerances.ZERO:
         return False
     amounts = system.scales.controls[:, None, None] * np.tile([0.0, 1e-3, 1.0], (3, 1))
