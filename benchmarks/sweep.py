@@ -12,6 +12,7 @@ from timing import agree, show, timed
 
 import bioecon
 import bioecon.results.optimum  # imports are not timed, on either side
+from bioecon.optimum.path import planner
 
 RATES = np.linspace(0, 0.1, 101)
 r, K, M0, M, a, b, c, d = 0.4, 4e6, 0.225, 0.075, 22.75, 5.47e-5, 28.25, 2.53e-4
@@ -63,11 +64,25 @@ def with_bioecon(years: int = 200, rates: np.ndarray = RATES) -> np.ndarray:
     return np.atleast_1d(seal.optimize(rates, horizon=years).npv)
 
 
-def first_sweep() -> float:
+def first_sweep(job: str = "once") -> float:
     """In a new process, so that parsing, differentiating and compiling are all counted."""
     return float(
-        subprocess.run([sys.executable, __file__, "once"], capture_output=True, check=True).stdout
+        subprocess.run([sys.executable, __file__, job], capture_output=True, check=True).stdout
     )
+
+
+def audit_share() -> float:
+    """Of a first sweep's time. Run it in a new process."""
+    audit, spent = planner.faults_in, []
+
+    def watched(*given: object) -> dict:
+        seconds, faults = timed(lambda: audit(*given))
+        spent.append(seconds)
+        return faults
+
+    planner.faults_in = watched
+    whole, _ = timed(with_bioecon)
+    return sum(spent) / (whole - sum(spent))
 
 
 def peak_python_memory(years: int, rate: float) -> float:
@@ -88,6 +103,7 @@ def main() -> None:
     show("  CasADi, warm-started", warm)
     show("  bioecon over cold", ours / cold, "")
     show("  bioecon over warm", ours / warm, "")
+    show("  what the audit adds to it", np.median([first_sweep("audit") for _ in range(3)]), "")
     agree(
         "  present values",
         np.abs(np.array([cold_values, warm_values]) / with_bioecon() - 1).max(),
@@ -114,5 +130,7 @@ def main() -> None:
 if __name__ == "__main__":
     if sys.argv[1:] == ["once"]:
         print(timed(with_bioecon)[0])
+    elif sys.argv[1:] == ["audit"]:
+        print(audit_share())
     else:
         main()

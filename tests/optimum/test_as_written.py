@@ -229,3 +229,13 @@ def test_a_clean_state_that_the_optimum_leaves_is_not_listed(other):
         {"states": states, "controls": {"E": {"max": 3}}, "economics": economics}
     )
     assert problem.steady_state().table["P"].min() > 3
+
+
+@pytest.mark.parametrize("origin", [-160, 300])
+def test_steady_states_are_sought_from_a_stock_s_own_min(origin):
+    """At the cap H = 12, logistic growth stands still at 40 and at 60 above the origin."""
+    stock = {"initial": 90 + origin, "min": origin, "next": "X + S/2*(1 - S/100) - H"}
+    document = {"definitions": {"S": f"X - {origin}"}, "states": {"X": stock}}
+    document |= {"controls": {"H": {"max": 12}}, "economics": {"payoff": "H", "discount": 0.05}}
+    table = bioecon.load(document).steady_state().table
+    assert table.loc[table["H"] > 11.9, "X"].tolist() == pytest.approx([60 + origin, 40 + origin])

@@ -16,6 +16,7 @@ PATH = 1e-3
 POINT = 1e-4
 CONTINUOUS_VALUE = 2e-5
 CONTINUOUS_PATH = 2e-2
+POLICY = 1e-4  # the relative error to which the manual says that a policy is refined
 CONTINUOUS_POLICY = 1e-3  # controls are held for a short step, which its errors leave out
 STATED_ERRORS = 3  # they are estimates, not bounds
 STEEP = 1e3  # a slope beyond this, in natural units, stands for an infinite one
@@ -272,7 +273,7 @@ class Comparison:
         if len(first.table) != len(second.table):
             yield Finding("policy", f"{len(first.table)} rows, and rewritten {len(second.table)}")
             return
-        floor = CONTINUOUS_POLICY if self.source.is_continuous else VALUE
+        floor = CONTINUOUS_POLICY if self.source.is_continuous else POLICY
         tolerance = floor + STATED_ERRORS * self.stated_error("value_error")
         values = (first.table["value"], second.table["value"])
         if found := list(differences("value", "value", *values, tolerance * largest(values[0]))):

@@ -126,7 +126,7 @@ class System:
                 or rate == max(rates)
             ):
                 searched.append(rate)
-        starts, binding = starts_for(self.conditions, self.scales, self.balance)
+        starts, binding = starts_for(self.model, self.conditions, self.scales, self.balance)
         roots = {rate: self._roots(rate, starts, binding) for rate in searched}
         for rate in set(rates) - set(searched):
             at = int(np.searchsorted(searched, rate))

@@ -5,8 +5,10 @@ import itertools
 import numpy as np
 
 from bioecon.dynamics.scales import Scales
+from bioecon.model.model import Model
 from bioecon.numerics.newton import Residual, jacobian
 from bioecon.optimum.conditions import Conditions
+from bioecon.optimum.domain import Domain
 
 INTERIOR_STARTS, CORNER_STARTS, MOST_CORNERS = 64, 10, 60
 WIDE_STARTS = 48
@@ -19,9 +21,36 @@ def has_many_corners(conditions: Conditions) -> bool:
 
 
 def starts_for(
-    conditions: Conditions, scales: Scales, balance: Residual
+    model: Model, conditions: Conditions, scales: Scales, balance: Residual
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Scaled unknowns [unknown, start], and the limits [limit, start] that are held to bind."""
+    """Scaled unknowns [unknown, start], and the limits [limit, start] that are held to bind.
+
+    Stocks are measured from zero, and again from any other `min`, or downwards if there is none.
+    """
+    states = model.equations.states
+    found = [
+        _measured_from(np.zeros(len(states)), np.ones(len(states)), conditions, scales, balance)
+    ]
+    floors = np.array([Domain(model).span(state.lower)[0] for state in states]) / scales.states
+    if floors.any():
+        has_floor = np.isfinite(floors)
+        tops = np.maximum(scales.resting / scales.states, np.where(floors < -1, -1, 1))
+        spans = np.where(has_floor, np.abs(tops - floors), -1)
+        found.append(
+            _measured_from(np.where(has_floor, floors, 0), spans, conditions, scales, balance)
+        )
+    starts, binding = zip(*found)
+    return np.hstack(starts), np.hstack(binding)
+
+
+def _measured_from(
+    origins: np.ndarray,
+    spans: np.ndarray,
+    conditions: Conditions,
+    scales: Scales,
+    balance: Residual,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, with each scaled stock at its origin plus some multiple of its span."""
     equalities, primal = (
         np.array([c.equality for c in conditions.limits], bool),
         len(scales.variables),
@@ -57,7 +86,7 @@ def starts_for(
         random.random((states, len(guesses))) * (random.random(len(guesses)) < 0.5) * (states <= 6)
     )
     shape = np.where(scales.resting > 0, scales.resting / scales.states, 1.0)[:, None]
-    z[:states] = shape * level * 5.0**-jitter
+    z[:states] = origins[:, None] + spans[:, None] * shape * level * 5.0**-jitter
     z[states:primal] = level * 10 ** random.uniform(-1.3, 0.8, (controls, len(guesses)))
     if states > 2:
         return z, binding
@@ -73,6 +102,8 @@ def starts_for(
     wide = np.zeros((len(z), len(sizes)))
     wide[:primal] = sizes
     wide[1:states] *= 10 ** random.uniform(-0.7, 0.7, (states - 1, len(sizes)))
+    wide[states:primal] = 0.3 * np.minimum(sizes, 1)
+    wide[:states] = origins[:, None] + spans[:, None] * wide[:states]
     wide[states:primal] = _sustaining(balance, wide, states, primal)
     counts = [2 * WIDE_STARTS, *[WIDE_STARTS // 3] * len(optional)]
     return np.hstack([z, wide]), np.hstack([binding, held.repeat(counts, axis=1)])
@@ -81,7 +112,6 @@ def starts_for(
 def _sustaining(balance: Residual, z: np.ndarray, states: int, primal: int) -> np.ndarray:
     """Controls that come near to holding the states of `z` still, by Gauss-Newton."""
     z = z.copy()
-    z[states:primal] = 0.3 * np.minimum(z[0], 1)
     with np.errstate(all="ignore"):
         for _ in range(6):
             controls = z[states:primal]
