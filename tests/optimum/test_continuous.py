@@ -189,3 +189,14 @@ def test_a_mesh_that_cannot_be_solved_leaves_the_one_before_it_with_a_warning(mo
     result = whale.optimize(horizon=30)
     assert "failed on a finer mesh" in result.warnings[0] and len(calls) == 2
     assert result.npv == pytest.approx(right, rel=result.details["summary"]["value_error"][0])
+
+
+@pytest.mark.slow
+def test_a_policy_beside_a_threshold_weighs_both_basins():
+    lake = {
+        "states": {"x": {"initial": 2.72, "rate": "20*u - 0.65*x + 3.4*x^2/(3.4^2 + x^2)"}},
+        "controls": {"u": {}},
+        "economics": {"payoff": "log(u/0.17) - 0.5*(x/3.4)^2", "discount": 0.03},
+    }
+    value = bioecon.load(lake).policy({"x": [2.72, 3.264]}).table["value"][0]
+    assert value == pytest.approx(-76.43651, rel=1e-4)  # by shooting along the saddle path

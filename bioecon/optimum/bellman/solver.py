@@ -31,6 +31,7 @@ SIZES = {
 AIMS = {1: 1e-4, 2: 1e-3, 3: 1e-2}
 WORST = {1: 2e-3, 2: 1e-2, 3: 3e-2}  # a value with a larger error is no answer
 WIDENINGS, RUNS, TESTS = 25, 200, 200
+SCOUTS = np.array([0.75, 1.25])  # times the initial stock
 STEADY = 1e-2  # a policy that moved by less than this still takes the same paths
 MOST_STORED = 30_000_000  # nodes times years
 
@@ -100,6 +101,9 @@ def solve(
         [n for n in SIZES[count] if n**count * (stage.horizon or 1) <= MOST_STORED],
     )
     feedback, ranges, visited = _first(stage, starts, sizes[0], neighbour)
+    if (scouts := _in_other_basins(feedback, visited)).size:
+        starts = np.column_stack([starts, scouts])
+        ranges = [one.holding(np.append(row, one.focus)) for one, row in zip(ranges, scouts)]
     found: Bellman | None = None
     for size in progress(sizes[1:], len(sizes) - 1, "Refining the grid"):
         coarser = feedback
@@ -122,6 +126,22 @@ def solve(
         )
     need_sound(found.feedback, visited, max(aim, found.value_error))
     return found
+
+
+def _in_other_basins(feedback: Feedback, visited: np.ndarray) -> np.ndarray:
+    """Stocks near the start from which paths end where none of those `visited` go.
+
+    A basin that no path enters keeps a coarse grid, and so may wrongly seem the worse one.
+    """
+    stage = feedback.stage
+    if stage.is_random or stage.horizon or len(stage.names) > 1 or not stage.choices:
+        return np.empty((len(stage.names), 0))
+    nodes = feedback.operator.grid.axes[0].nodes
+    scouts = np.clip(stage.start[:, None] * SCOUTS, nodes[0], nodes[-1])
+    ends = feedback.paths(scouts, visited.shape[1]).states[0, -1]
+    margin = 0.1 * np.abs(visited).max()
+    later = visited[0, visited.shape[1] // 2 :]
+    return scouts[:, (ends < later.min() - margin) | (ends > later.max() + margin)]
 
 
 def _check(stage: Stage) -> None:
