@@ -123,8 +123,8 @@ class Shooting:
         for name in columns.keys() & program.columns.keys():
             self._table[program.reach :, program.columns[name]] = columns[name]
         for name, value in model.starting_values(model.values(), program.lags).items():
-            variable, lag = program.dates[name]
-            self._table[program.reach - lag, program.columns[variable]] = value
+            lagged, lag = program.dates[name]
+            self._table[program.reach - lag, program.columns[lagged]] = value
 
     def select(self, first: int, end: int) -> None:
         """From now on run only these periods, from where the last run stood in the `first`."""
