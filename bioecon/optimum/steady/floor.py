@@ -4,41 +4,24 @@ The conditions have no value there, as the first unit of stock would be priceles
 the optimum takes a small stock to it, or if the model runs down and nothing can then be done.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from bioecon.audit.steady import need_stationary
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.equilibria import eigenvalues
-from bioecon.dynamics.year import yearly_payoff
 from bioecon.errors import SolveError
 from bioecon.model.variables import without_lags
 from bioecon.numerics import tolerances
 from bioecon.optimum.domain import dwindling_stocks
 from bioecon.optimum.path.goal import Goal, affordable
+from bioecon.optimum.steady.limit import limit_at
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.verdict import is_trapped
 
 SMALL = 0.01  # a small stock, as a share of the way from the floor to the nearest other state
 YEARS = 30  # over which its optimal path is watched
 VARIABLES = 2_000  # in those years, at most
-
-
-def limit_at(system: System, rate: float, values: np.ndarray) -> Point | None:
-    """These states and controls as a steady state with no shadow prices, if they stand still."""
-    model = system.model
-    named = dict(zip(model.equations.variable_names, map(float, values)))
-    payoff = float(evaluate(without_lags(yearly_payoff(model.equations)), model.held_at(named)))
-    try:
-        need_stationary(model, named, payoff)
-    except SolveError:
-        return None
-    prices = dict.fromkeys(model.equations.state_names, math.nan)
-    scaled = np.full(len(system.units), np.nan)
-    scaled[: len(values)] = values / system.scales.variables
-    return Point(rate, named, prices, payoff + 0.0, "corner", "numeric", (), scaled)
 
 
 def hidden_floor(system: System, rate: float, listed: Sequence[Point]) -> Point | None:

@@ -13,7 +13,7 @@ from bioecon.optimum.path.cycles import mismatches
 from bioecon.optimum.path.goal import Path
 from bioecon.optimum.path.planner import NEAR, Planner
 from bioecon.optimum.steady.destination import READ_AT, Cycle, Destination
-from bioecon.optimum.steady.floor import limit_at
+from bioecon.optimum.steady.limit import limit_at
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.second_order import Neighbourhood
 from bioecon.optimum.steady.sketch import SHORT_RUN, long_goal
