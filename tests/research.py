@@ -20,6 +20,8 @@ BEST = {
     "aquaculture": "17781627",
     "shrimp": "2043.4874",
 }
+# Other timings of its pulses earn more than CasADi found, so a test simulates the better path.
+BEATEN = ("age10",)
 # The others change with time, or with the seasons.
 STATIONARY = [name for name in BEST if not name.startswith(("dice", "shrimp"))]
 
@@ -29,8 +31,8 @@ def path_of(name):
 
 
 def is_best(name, value):
-    """Whether `value` rounds to the best known, or is at most a millionth above it."""
+    """Whether `value` rounds to the best known, or is at most a millionth above, unless beaten."""
     decimals = len(BEST[name].partition(".")[2])
     gap = value - float(BEST[name])
     rounding = 10.0**-decimals / 2
-    return -rounding <= gap <= rounding + 1e-6 * abs(value)
+    return gap >= -rounding and (name in BEATEN or gap <= rounding + 1e-6 * abs(value))

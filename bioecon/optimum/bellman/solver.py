@@ -187,7 +187,8 @@ def _within_range(
         if stage.choices and stage.choices.is_unbounded(paths.controls) and guess:
             raise SolveError(
                 f"{stage.model.name}: a control grows without limit, beyond every range that was "
-                "tried. Give the states and controls a `max`, or use `optimize`."
+                "tried, so the value may be infinite. Give the states and controls a `max`, or "
+                "use `optimize`."
             )
         if all((one.low, one.high) == (other.low, other.high) for one, other in zip(ranges, last)):
             if guess and np.isinf(paths.payoff[:, runs == 0]).any():

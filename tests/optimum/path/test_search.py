@@ -37,10 +37,28 @@ def shooting(problem, periods=6):
     [
         name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
         for name in research.BEST
+        if name not in research.BEATEN
     ],
 )
 def test_a_research_model_reaches_its_best_known_value(name):
     assert research.is_best(name, model_of(name).optimize().npv)
+
+
+def test_pulses_on_ten_ages_beat_the_best_known_value_in_a_plain_loop():
+    result = model_of("age10").optimize()
+    weight = np.array([0.1, 0.35, 0.8, 1.4, 2.2, 3.2, 4.4, 5.8, 7.3, 9.0])
+    mature = np.array([0, 0, 0.05, 0.2, 0.5, 0.8, 0.95, 1, 1, 1])
+    selected = np.array([0.05, 0.3, 0.6, 0.85, 1, 1, 1, 1, 1, 1])
+    fish = 500 * np.exp(-0.5 * np.arange(10))
+    value = 0
+    for year, effort in enumerate(result.table["E"][:100]):
+        assert 0 <= effort <= 0.95
+        value += (weight @ (selected * effort * fish) - 300 * effort) / 1.03**year
+        spawners = (mature * weight) @ fish
+        left = np.exp(-0.2) * fish * (1 - selected * effort)
+        fish = np.array([1.5 * spawners / (1 + spawners / 400), *left[:8], left[8] + left[9]])
+    assert result.npv == pytest.approx(value, rel=1e-8)
+    assert research.is_best("age10", value)
 
 
 def test_a_simulated_path_is_worth_what_a_plain_loop_gives(make):
