@@ -40,7 +40,7 @@ def test_results_are_identical_on_one_core_two_cores_and_a_cluster():
     ) as cluster:
         with bioecon.parallel(scheduler=cluster.scheduler_address):
             on_cluster = all_kinds_of_work()
-        assert cluster.scheduler.n_tasks >= 12
+        assert cluster.scheduler.n_tasks >= 10  # the rates of a short sweep are one task
     for one, two, three in zip(alone, on_cores, on_cluster):
         pd.testing.assert_frame_equal(one, two, check_exact=True)
         pd.testing.assert_frame_equal(one, three, check_exact=True)

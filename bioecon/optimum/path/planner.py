@@ -208,6 +208,7 @@ class Planner:
         for scaling, guesses, barrier in self._rounds(model, rate, peaks):
             starts = [self._start(model, guess, scaling, barrier) for guess in guesses]
             simulated = simulated or starts
+            self._solver.renew_budget()  # a round that fails slowly must not starve the next
             try:
                 found, failed = self._solver.solve(starts, scaling, concave)
                 if self._falls_short(found, simulated):

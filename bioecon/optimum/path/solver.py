@@ -35,7 +35,7 @@ class Solver:
         self.renew_budget()
 
     def renew_budget(self) -> None:
-        """For one case, however many times it is tried."""
+        """For one round of starts, however many ways its horizon is cut."""
         work = ITERATIONS * len(self.nlp.stages) + LEAST_WORK
         self._budget = Budget(work // 4 if self._until_spent else work)
 
