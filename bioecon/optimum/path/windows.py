@@ -78,6 +78,7 @@ def receding(
     first, seen = 0, schedule.seen
     while first < nlp.horizon:
         window = Window(nlp, first, min(first + seen, nlp.horizon))
+        left = budget.left
         attempts = _attempts(window, x, scaling, {k: starts[k] for k in order}, budget)
         failed |= {k for k, attempt in attempts.items() if not attempt.is_usable}
         winner = _best(window, scaling, attempts)
@@ -87,6 +88,8 @@ def receding(
         y[window.rows] = np.where(settled, y[window.rows], attempts[winner].y)
         planned = min(first + schedule.kept * seen // schedule.seen, nlp.horizon)
         end = faded_by(nlp, x, scaling, first, planned) if schedule.follows_fading else planned
+        if end < planned and attempts[winner].is_solved:
+            budget.left = left  # a fading stock needs many windows, and each gains a period or more
         yield Progress(Solution(x.copy(), y.copy(), scaling), window, end, len(failed))
 
         x, seen, was_fading = cut_back(nlp, x, scaling, end), schedule.seen, scaling.is_shrunk
