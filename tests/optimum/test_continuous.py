@@ -200,3 +200,31 @@ def test_a_policy_beside_a_threshold_weighs_both_basins():
     }
     value = bioecon.load(lake).policy({"x": [2.72, 3.264]}).table["value"][0]
     assert value == pytest.approx(-76.43651, rel=1e-4)  # by shooting along the saddle path
+
+
+@pytest.mark.parametrize("damage", [0.0, 0.002])
+def test_a_floor_that_the_equation_cannot_cross_has_no_price(damage):
+    """Waste starts at zero, and builds up only once the closed fishery opens."""
+    states = {
+        "X": {"initial": 0.05, "rate": "r*X*(1 - X/K) - X*sqrt(E)"},
+        "W": {"initial": 0, "rate": "E - 0.5*W"},
+    }
+    payoff = f"p*X*sqrt(E) - 10*E - {damage}*W"
+    problem = flow(payoff=payoff, states=states, controls={"E": {}})
+    path = problem.optimize(horizon=15).table
+    assert path["E"][0] < 1e-9 < path["E"][10]
+    decay = 0.5 + 0.05
+    price = -damage * (1 - np.exp(-decay * (15 - path["year"]))) / decay
+    assert list(path["shadow_W"][:15]) == pytest.approx(list(price[:15]), abs=1e-6)
+
+
+@pytest.mark.parametrize(("power", "initial"), [(0.5, 0.05), (0.7, 0.02)])
+def test_a_root_of_effort_in_a_fishery_that_opens_late(power, initial):
+    """The same problem in u = E^power has no infinite slope."""
+
+    def value(catch, cost):
+        rate = f"r*X*(1 - X/K) - X*{catch}"
+        problem = flow(rate, f"p*X*{catch} - 10*{cost}", initial, controls={"E": {}})
+        return problem.optimize(horizon=15).npv
+
+    assert value(f"E^{power}", "E") == pytest.approx(value("E", f"E^(1/{power})"), rel=1e-6)

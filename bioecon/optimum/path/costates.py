@@ -34,7 +34,7 @@ class Costates:
         settled = self.nlp.row_stages[rows] <= self.nlp.stages[columns]
         self._earlier = settled & np.isin(columns, stocks[:, 1:]) & ~self._own
 
-    def _linearised(self, path: Solution) -> tuple[Subproblem, np.ndarray, np.ndarray]:
+    def linearised(self, path: Solution) -> tuple[Subproblem, np.ndarray, np.ndarray]:
         """The program at `path`, and its gradient and Jacobian there in current value."""
         whole = Subproblem(self.kkt.window, path.x, path.scaling)
         with np.errstate(all="ignore"):
@@ -56,7 +56,7 @@ class Costates:
         binds = np.minimum(np.where(near_zero, 1, x - lower), upper - x) < tolerances.RESIDUAL
         y = path.y[rows]
         if self._earlier.any() or binds.any():
-            _, gradient, jacobian = self._linearised(path)
+            _, gradient, jacobian = self.linearised(path)
             with np.errstate(all="ignore"):
                 terms = jacobian * path.y[self._rows]
                 of_bound = gradient[stocks] + self._per_stock(terms, slice(None))
@@ -88,7 +88,7 @@ class Costates:
 
     def _least_multipliers(self, path: Solution, empty: np.ndarray) -> np.ndarray | None:
         """The unknowns are the multipliers of the rows, the upper bounds and the lower bounds."""
-        whole, gradient, jacobian = self._linearised(path)
+        whole, gradient, jacobian = self.linearised(path)
         if not (np.abs(np.concatenate([jacobian, gradient])) < LARGEST_ENTRY).all():
             return None
         with np.errstate(all="ignore"):

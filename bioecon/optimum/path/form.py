@@ -7,6 +7,9 @@ nothing that the problem does not. A harvest rate Y/X in the payoff gets a varia
 which still has a value at extinction. Whatever depends on time but on no variable becomes a number
 for each year.
 
+A root of a control in a rate of change, such as E^0.7, has an infinite slope where the fishery is
+closed. It gets a variable u with E = u^(1/0.7), whose slope there is zero.
+
 A long sum in a divisor or an exponential, such as a spawning biomass, gets a variable too. It is
 then built once a year, and the second derivatives stay sparse.
 """
@@ -40,8 +43,9 @@ class Form:
     scrap: sp.Expr
     transition: tuple[sp.Expr, ...]
     limits: tuple[Constraint, ...]  # the bounds, then the constraints
-    lifted: Mapping[str, sp.Expr]  # sums that must stay positive, and harvest rates
+    lifted: Mapping[str, sp.Expr]  # sums that must stay positive, harvest rates, and roots
     rates: frozenset[str]  # which of those are rates
+    roots: frozenset[str]  # which are roots of controls
     totals: frozenset[str]  # and which are long sums, with no bound
     positive: frozenset[str]  # variables that must stay off zero
     inputs: Mapping[str, sp.Expr]  # parts known in advance for each year
@@ -72,7 +76,21 @@ def form_of(model: Model, constraints: Sequence[Constraint]) -> Form:
     arguments, near_zero = _restrictions(equations, expressions)
     required = tuple((argument, tuple(domain.required_by(argument))) for argument in arguments)
     unsigned = frozenset(name for name in near_zero if domain.span(sp.Symbol(name))[0] >= 0)
-    return _form(equations, expressions, limits, required, unsigned)
+    roots = _roots_of_controls(equations, expressions, domain)
+    return _form(equations, expressions, limits, required, unsigned, roots)
+
+
+def _roots_of_controls(
+    equations: Equations, expressions: tuple[sp.Expr, ...], domain: Domain
+) -> tuple[sp.Expr, ...]:
+    """Powers like E^0.7 in a rate of change, where the control E may be zero."""
+    if not equations.time.is_continuous:
+        return ()
+    controls = {control.symbol for control in equations.controls if control.lower == 0}
+    rates = expressions[2 : 2 + len(equations.states)]
+    powers = [node for node in nodes(rates) if node.is_Pow and node.base in controls]
+    fixed = [node for node in powers if names_in(node.exp) <= equations.names.constants]
+    return tuple(node for node in fixed if 0 < domain.span(node.exp)[0] < 1)
 
 
 @lru_cache(maxsize=64)
@@ -119,12 +137,16 @@ def _form(
     limits: tuple[Constraint, ...],
     required: tuple[tuple[sp.Expr, tuple[Signed, ...]], ...],
     unsigned: frozenset[str],
+    roots: tuple[sp.Expr, ...],
 ) -> Form:
+    root_names: dict[str, sp.Expr] = {}
+    symbols = {root: _name(root_names, "root", root) for root in roots}
+    expressions = tuple(part.xreplace(symbols) for part in expressions)
     rates: dict[str, sp.Expr] = {}
     expressions = (_with_rates(equations, expressions[0], rates), *expressions[1:])
     payoff, scrap, *others = expressions
     motions, slacks = others[: len(equations.states)], others[len(equations.states) :]
-    writer = _Writer(equations, dict(required), rates)
+    writer = _Writer(equations, dict(required), rates | root_names)
     yearly = writer.in_use(payoff, *motions)
     payoff, *motions = (writer.written(part, yearly) for part in (payoff, *motions))
     scrap = writer.written(scrap, writer.in_use(scrap))
@@ -141,6 +163,7 @@ def _form(
         limits=limits,
         lifted=writer.lifted,
         rates=frozenset(rates),
+        roots=frozenset(root_names),
         totals=frozenset(writer.totals),
         positive=frozenset(near_zero | writer.lifted.keys() - rates.keys() - writer.totals),
         inputs=writer.inputs,

@@ -5,6 +5,7 @@ import numpy as np
 from bioecon.audit.optimum import Claim
 from bioecon.model.model import Model
 from bioecon.optimum.path.collocation import Collocation
+from bioecon.optimum.path.floors import without_idle_floors
 from bioecon.optimum.path.goal import Path
 from bioecon.optimum.path.nlp import Solution, duals_of
 from bioecon.optimum.path.solver import Solver
@@ -25,14 +26,14 @@ def path_of(
     time = solution.scaling.time
     transcription = program.transcription
     series, earned = program.read(model, solution)
-    duals = program.nlp.bridge.sense * duals_of(program.nlp, solution)
-    duals = np.append(duals, np.nan)[program.dynamics]
+    duals = _duals_of_dynamics(program, solution)
     # A collocation row is the equation of motion times its interval's width.
     widths = transcription.shares(np.arange(1, transcription.last + 1))
     claim = Claim(time.rate, series, earned, solution.value, duals[:, 1:] * widths)
 
     if isinstance(transcription, Collocation):
-        flow = transcription.flow(model, series, duals, time)
+        priced = without_idle_floors(model, program, solver.costates, solution)
+        flow = transcription.flow(model, series, _duals_of_dynamics(program, priced), time)
         values = flow.at(np.arange(transcription.horizon + 1))
         payoff = transcription.earned(earned, time)
         prices = [values[f"shadow_{name}"][:-1] for name in states]
@@ -57,3 +58,9 @@ def path_of(
         spent=solution.spent,
     )
     return path, claim
+
+
+def _duals_of_dynamics(program: Unknowns, solution: Solution) -> np.ndarray:
+    """As [state, point], in present value. NaN where a user has removed the equation."""
+    duals = program.nlp.bridge.sense * duals_of(program.nlp, solution)
+    return np.append(duals, np.nan)[program.dynamics]

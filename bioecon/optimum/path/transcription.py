@@ -253,6 +253,9 @@ class Transcription:
         if t not in variable._data and name in self.form.rates:
             harvest, stock = (self.at(part, t) for part in sp.fraction(self.form.lifted[name]))
             self.links.add(variable[t] * stock == harvest)
+        elif t not in variable._data and name in self.form.roots:
+            control, power = self.form.lifted[name].args
+            self.links.add(variable[t] ** self.at(1 / power, t) == self.at(control, t))
         elif t not in variable._data:
             total = self.at(self.form.lifted[name], t)
             if not pyo.is_potentially_variable(total):

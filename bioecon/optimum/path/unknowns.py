@@ -42,6 +42,7 @@ class Unknowns:
         _date_added(bridge, stages, np.concatenate([w for _, w in self._places.values()]))
         series, reach = [w for _, w in self._places.values()], max([0, *self.form.lags.values()])
         stocks, nodes = series[: len(states)], transcription.nodes
+        self.stocks_by_point = np.array(stocks)  # positions in x, as [state, point]
         series = [
             *(w[nodes] for w in stocks),
             *series[len(states) :],
