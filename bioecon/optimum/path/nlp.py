@@ -79,8 +79,7 @@ class Scaling:
         reached = np.zeros(len(x))
         for where in nlp.series:
             reached[where] = np.maximum.accumulate(np.abs(x[where]))
-        sizes = (reached[stock][reached[stock] > 0] for stock in nlp.stocks)
-        if not any(len(size) and size[-1] > MANYFOLD * size[0] for size in sizes):
+        if not any(_grows_manyfold(reached[stock]) for stock in nlp.stocks):
             return self
         units = np.where(reached > 0, np.minimum(reached, self.units), self.units)
         grown = self._with_units(nlp, units)
@@ -108,6 +107,12 @@ class Scaling:
     def weights(self, stages: np.ndarray | int, first: int = 0) -> np.ndarray:
         """What a unit of scaled payoff in `stages` is worth, against one in stage `first`."""
         return self.time.factor ** (stages - first) * self.levels[stages] / self.levels[first]
+
+
+def _grows_manyfold(sizes: np.ndarray) -> bool:
+    """Year on year. A leap up from zero, or from the rounding error about it, is not growth."""
+    steps = np.diff(np.log(sizes[sizes > 0]))
+    return bool(steps[steps < np.log(MANYFOLD)].sum() > np.log(MANYFOLD))
 
 
 @dataclass(frozen=True)
