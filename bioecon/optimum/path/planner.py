@@ -135,7 +135,6 @@ class Planner:
             if self._warm_starts and not scales_of(model).is_like(self._measured):
                 self._warm_starts.clear()  # their units would hide this case's errors
         self._model = model
-        self._solver.renew_budget()
 
     def _from_guesses(
         self, model: Model, rate: float, guesses: Sequence[np.ndarray], barrier: float
@@ -208,7 +207,6 @@ class Planner:
         for scaling, guesses, barrier in self._rounds(model, rate, peaks):
             starts = [self._start(model, guess, scaling, barrier) for guess in guesses]
             simulated = simulated or starts
-            self._solver.renew_budget()  # a round that fails slowly must not starve the next
             try:
                 found, failed = self._solver.solve(starts, scaling, concave)
                 if self._falls_short(found, simulated):

@@ -32,18 +32,14 @@ class Solver:
         self.kkt = KKT(self.nlp)
         self.costates = Costates(self.kkt, program.dynamics, program.transcription.nodes)
         self._until_spent = until_spent
-        self.renew_budget()
-
-    def renew_budget(self) -> None:
-        """For one round of starts, however many ways its horizon is cut."""
-        work = ITERATIONS * len(self.nlp.stages) + LEAST_WORK
-        self._budget = Budget(work // 4 if self._until_spent else work)
 
     @doing("Solving the program with Ipopt")
     def solve(
         self, starts: Sequence[Start], scaling: Scaling, concave: bool = True
     ) -> tuple[Solution, int]:
         """The best path from `starts`, and the number of them from which Ipopt failed."""
+        work = ITERATIONS * len(self.nlp.stages) + LEAST_WORK
+        budget = Budget(work // 4 if self._until_spent else work)
         failures: list[Failure] = []
         hopeless: set[int] = set()  # lengths of a first window that Ipopt could not solve
         for schedule in schedules(self.nlp, scaling.time, concave):
@@ -52,7 +48,7 @@ class Solver:
             if schedule.seen in hopeless:
                 continue
             try:
-                rough, failed_starts, is_cut = self._by_windows(starts, scaling, schedule)
+                rough, failed_starts, is_cut = self._by_windows(starts, scaling, schedule, budget)
                 if is_cut:
                     return rough, failed_starts
                 joined = self.kkt.newton(rough)
@@ -66,16 +62,12 @@ class Solver:
         raise next((failure for failure in failures[::-1] if failure.first is None), failures[0])
 
     def _by_windows(
-        self, starts: Sequence[Start], scaling: Scaling, schedule: Schedule
+        self, starts: Sequence[Start], scaling: Scaling, schedule: Schedule, budget: Budget
     ) -> tuple[Solution, int, bool]:
-        for progress in receding(self.nlp, starts, scaling, schedule, self._budget):
+        for progress in receding(self.nlp, starts, scaling, schedule, budget):
             early = self._until_spent and progress.end < self.nlp.horizon
             if early and (cut := spent(self.nlp, progress.solution, progress.end)):
-                return (
-                    cut,
-                    progress.failed_starts,
-                    True,
-                )
+                return cut, progress.failed_starts, True
             finished = self._extinct(progress)
             if finished is None and len(starts) == 1:
                 finished = self._on_turnpike(progress, schedule)

@@ -37,6 +37,12 @@ class Schedule:
     seen: int
     follows_fading: bool = True  # whether units shrink with a stock that dwindles
 
+    def kept_of(self, seen: int) -> int:
+        """The years to keep of a window, which may have been shortened to `seen`."""
+        if seen == self.seen:
+            return self.kept
+        return min(self.kept * seen // self.seen, 2 * seen // 3)
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -78,7 +84,6 @@ def receding(
     first, seen = 0, schedule.seen
     while first < nlp.horizon:
         window = Window(nlp, first, min(first + seen, nlp.horizon))
-        left = budget.left
         attempts = _attempts(window, x, scaling, {k: starts[k] for k in order}, budget)
         failed |= {k for k, attempt in attempts.items() if not attempt.is_usable}
         winner = _best(window, scaling, attempts)
@@ -86,16 +91,14 @@ def receding(
         x[window.free] = attempts[winner].x
         settled = nlp.sweeping[window.rows] & (first > 0)  # priced by the first window
         y[window.rows] = np.where(settled, y[window.rows], attempts[winner].y)
-        planned = min(first + schedule.kept * seen // schedule.seen, nlp.horizon)
+        planned = min(first + schedule.kept_of(seen), nlp.horizon)
         end = faded_by(nlp, x, scaling, first, planned) if schedule.follows_fading else planned
-        if end < planned and attempts[winner].is_solved:
-            budget.left = left  # a fading stock needs many windows, and each gains a period or more
         yield Progress(Solution(x.copy(), y.copy(), scaling), window, end, len(failed))
 
         x, seen, was_fading = cut_back(nlp, x, scaling, end), schedule.seen, scaling.is_shrunk
         if end < planned or was_fading:
             scaling = refitted(nlp, x, scaling, end)
-        if end < planned and was_fading and seen < nlp.horizon:
+        if end < planned and was_fading and not nlp.sweeping.any():
             seen = min(seen, years_in_sight(scaling, first, end))
         first = end
 
