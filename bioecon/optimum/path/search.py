@@ -18,7 +18,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from bioecon.dynamics.scales import scales_of
-from bioecon.dynamics.shooting import INSIDE, Run, Shooting
+from bioecon.dynamics.shooting import OFF_BOUND, Run, Shooting
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.domain import bounds
@@ -143,7 +143,7 @@ class Window:
         return tolerances.RESIDUAL * self.scale * self.weights[0]
 
     def _value(self, shares: np.ndarray) -> float:
-        value = self.shooting.value(np.clip(shares, INSIDE, 1 - INSIDE))
+        value = self.shooting.value(np.clip(shares, OFF_BOUND, 1 - OFF_BOUND))
         return value if np.isfinite(value) else -np.inf
 
     def _screened(self, starts: int) -> list[np.ndarray]:
@@ -176,7 +176,7 @@ class Window:
         stretch = np.repeat(np.sqrt(self.weights / self.weights[0]), start.shape[1])
         stretch /= FIRST_STEP * max(float(np.linalg.norm(stretch * start.ravel())), 0.03)
         unit = self.scale * self.weights[0]
-        start = np.clip(start, INSIDE, 1 - INSIDE)
+        start = np.clip(start, OFF_BOUND, 1 - OFF_BOUND)
         level = self._value(start)
         if level == -np.inf:
             return shooting.run(start)
@@ -194,7 +194,7 @@ class Window:
                 start.ravel() * stretch,
                 jac=True,
                 method="L-BFGS-B",
-                bounds=Bounds(INSIDE * stretch, (1 - INSIDE) * stretch),
+                bounds=Bounds(OFF_BOUND * stretch, (1 - OFF_BOUND) * stretch),
                 options={"maxiter": steps, "maxfun": 2 * steps + 10, "ftol": 1e-8, "gtol": 1e-6},
             )
         return self._run((found.x / stretch).reshape(start.shape))
@@ -202,7 +202,7 @@ class Window:
     def _run(self, shares: np.ndarray) -> Run:
         """With shares at their bounds exactly, if that costs nothing: a trace is a false unit."""
         inside = self.shooting.run(shares)
-        is_at_bound = np.minimum(shares, 1 - shares) < 2 * INSIDE
+        is_at_bound = np.minimum(shares, 1 - shares) < 2 * OFF_BOUND
         exact = self.shooting.run(np.where(is_at_bound, shares.round(), shares))
         return exact if exact.value > inside.value - self._noise else inside
 
@@ -215,7 +215,7 @@ def _phases(shape: tuple[int, int], is_wide: bool) -> Iterator[np.ndarray]:
     """Constant shares, also after a spell at another: resting, or taking much, can change basin."""
     times = np.arange(shape[0])[:, None] + np.zeros(shape)
     spells = {max(int(part * shape[0]), 1) for part in SPELLS} if is_wide else {shape[0] // 8}
-    for level in np.clip(LEVELS, INSIDE, 1 - INSIDE):
+    for level in np.clip(LEVELS, OFF_BOUND, 1 - OFF_BOUND):
         yield np.full(shape, level)
         for spell, opening in product(sorted(spells), OPENINGS if is_wide else OPENINGS[::3]):
             yield np.where(times < spell, opening, level)
