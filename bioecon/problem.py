@@ -17,6 +17,7 @@ from bioecon.history.saved import checked_for_edits
 from bioecon.model.lists import Numbers
 from bioecon.model.loading import load_model
 from bioecon.model.model import Model
+from bioecon.model.records import with_timing
 from bioecon.output.files import PathLike, reading
 from bioecon.results.library import library
 from bioecon.results.result import Result
@@ -234,15 +235,21 @@ class Problem:
         columns: Names = (),
         absolute: Names = (),
         errors: Source | None = None,
+        timing: Mapping[str, float] | None = None,
+        zeros: str | None = None,
         **layout: str | Where | None,
     ) -> Problem:
         """Use surveys, in place of any that the problem has.
 
         Args:
             sources: Files or DataFrames. With none, the table of the catches.
-            columns: The surveys to use, each a name or like `"cpue:2008-2012"`. By default all.
+            columns: The surveys to use, each a name or like `"cpue:2008-2012"`, or an expression
+                in columns like `"catch/effort"`. By default all.
             absolute: Those that count the whole stock.
             errors: A table of their CVs, laid out like the surveys.
+            timing: For surveys by name, the part of the year that has passed when each is taken,
+                from 0 to 1. Given alone, it applies to the surveys that the problem has.
+            zeros: `"skip"` leaves out the values that are zero.
             layout: `sheet`, `stock`, `where`, `year_column` and `decimal`, as for the catches. Each
                 must apply to at least one of the tables.
 
@@ -260,8 +267,15 @@ class Problem:
             9000
         """
         picked = _several(columns), _several(absolute)
-        with reading(self._model.sources) as read:
-            model = with_surveys(self._model, sources, *picked, errors, layout)
+        is_timing_alone = (
+            timing and not (sources or any(picked) or zeros or layout) and errors is None
+        )
+        model = self._model
+        with reading(model.sources) as read:
+            if not is_timing_alone:
+                model = with_surveys(model, sources, *picked, errors, layout, zeros)
+            if timing:
+                model = replace(model, own_surveys=with_timing(model.surveys, timing))
         return Problem(replace(model, sources=frozenset(read)))
 
     def after_history(self) -> Problem:

@@ -9,7 +9,7 @@ import re
 _SAME = """above at bootstrap collapse decimal discount draw draws estimate free horizon initial
 jobs loss loss_basis mean_catch missing peak_catch peels probability quotas r repeated
 replicates require residual rule scheduler sheet solve span step stock target terminal vary where
-year_column years"""
+timing year_column years zeros"""
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     ".text": "--verbose",
     ".table": "--format csv",

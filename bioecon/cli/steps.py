@@ -70,7 +70,12 @@ def catches_and_surveys(
         list[Path] | None, option("--index", "FILE", "Surveys by year. Repeatable.")
     ] = None,
     index_column: Annotated[
-        Texts, option("--index-column", "NAME[:FIRST-LAST]", "Use only this survey. Repeatable.")
+        Texts,
+        option(
+            "--index-column",
+            "NAME[:FIRST-LAST]",
+            "This survey, or one like catch/effort. Repeatable.",
+        ),
     ] = None,
     absolute: Annotated[
         Texts, option("--absolute", "NAME", "This survey counts the whole stock. Repeatable.")
@@ -84,6 +89,10 @@ def catches_and_surveys(
     index_where: Annotated[
         Texts, option("--index-where", "COLUMN=VALUE", "In place of --where, for the surveys.")
     ] = None,
+    timing: Annotated[
+        Texts, option("--timing", "NAME=PART", "When in the year a survey is taken, like cpue=0.5.")
+    ] = None,
+    zeros: Annotated[str | None, option("--zeros", "skip", "Leave out a survey's zeros.")] = None,
 ) -> Problem:
     """The files are read together, since a layout flag may be meant for any of them."""
     from bioecon.history.catches import default_layout
@@ -102,11 +111,16 @@ def catches_and_surveys(
     rest = {} if catch else {n: a for n, a in layout.items() if not (files and n in shared)}
     table = tables.pop() if catch else None
     problem = _with_catches(problem, table, catch_column, loss, loss_basis, rest)
-    if not (files or index_column or absolute):
+    if not (files or index_column or absolute or timing or zeros):
         return problem
     errors = tables.pop() if index_errors else None
     return problem.with_surveys(
-        *tables, columns=index_column or (), absolute=absolute or (), errors=errors
+        *tables,
+        columns=index_column or (),
+        absolute=absolute or (),
+        errors=errors,
+        timing=pairs(timing, "--timing"),
+        zeros=zeros,
     )
 
 

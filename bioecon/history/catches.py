@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from bioecon.errors import InputError
+from bioecon.errors import InputError, unknown
 from bioecon.history.losses import Loss, with_losses
 from bioecon.history.saved import carried_forward
 from bioecon.model import records
-from bioecon.model.model import Model
+from bioecon.model.model import Model, ProblemFile
 from bioecon.model.records import TOTAL
+from bioecon.output.terminal import number
 from bioecon.tables.book import Source
 from bioecon.tables.layout import Layout
 from bioecon.tables.reader import read_table, read_tables
@@ -45,7 +46,12 @@ def with_catches(
         return carried_forward(model, history)
     model = replace(model.from_start(), own_history=history)
     if source is not None and model.start > history.data.index[0]:
-        log.info("The problem starts in %d, so earlier catches are not used.", model.start)
+        earlier = number(history.data.loc[: model.start - 1].to_numpy().sum(), 8)
+        log.info(
+            "The problem starts in %d, so earlier catches are not used (total %s).",
+            model.start,
+            earlier,
+        )
     return model
 
 
@@ -73,7 +79,10 @@ def with_surveys(
     absolute: Sequence[str],
     errors: Source | Table | None,
     answers: Mapping[str, Any],
+    zeros: str | None = None,
 ) -> Model:
+    if zeros not in (None, "skip"):
+        raise unknown("`zeros` choice", str(zeros), ["skip"])
     layout, given = Layout().but(answers), [*sources, *([] if errors is None else [errors])]
     if layout.missing or layout.repeated:
         log.info("`missing` and `repeated` are for catches: surveys are never filled in or added.")
@@ -81,10 +90,21 @@ def with_surveys(
         raise InputError(
             "these options describe a table of surveys. Give one with `with_surveys()`."
         )
+    if zeros and model.spec.surveys and not (given or columns or absolute):
+        return _with_zeros_skipped(model)
     unread = iter(read_tables([(s, layout, "index") for s in given if not isinstance(s, Table)]))
     tables = [source if isinstance(source, Table) else next(unread) for source in given]
     cvs, beside = None if errors is None else tables.pop(), not sources
     tables = tables or [model.need_history().table]
-    return replace(
-        model, own_surveys=records.read_survey_tables(tables, columns, absolute, cvs, beside)
-    )
+    surveys = records.read_survey_tables(tables, columns, absolute, cvs, beside, bool(zeros))
+    return replace(model, own_surveys=surveys)
+
+
+def _with_zeros_skipped(model: Model) -> Model:
+    """With the problem's own surveys read again."""
+    skipping = {
+        name: section.model_copy(update={"zeros": "skip"})
+        for name, section in model.spec.surveys.items()
+    }
+    file = ProblemFile(model.spec.model_copy(update={"surveys": skipping}), model.name)
+    return replace(model, own_surveys=file.surveys)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import tomli_w
 
@@ -16,13 +17,17 @@ from bioecon.model.records import Survey
 from bioecon.model.schema import FORMAT
 from bioecon.version import __version__
 
+MOMENT = 1e-7  # in years
+LATEST = 1 - 1e-5  # the end of a year, as a time that is still in it
+
 
 def _survey(survey: Survey) -> dict[str, Any]:
     seen = survey.observations
-    # Two surveys in one year are told apart by a fraction of it.
-    repeats = pd.Series(seen.years).groupby(seen.years).cumcount().to_numpy()
+    # Two values at one time are told apart by a moment.
+    times = seen.years + np.minimum(seen.timing, LATEST)
+    times += MOMENT * pd.Series(times).groupby(times).cumcount().to_numpy()
     data = {
-        "year": (seen.years + repeats / 100 if repeats.any() else seen.years).tolist(),
+        "year": (times if (times != seen.years).any() else seen.years).tolist(),
         "estimate": seen.values.tolist(),
     }
     section = {

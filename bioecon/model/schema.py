@@ -164,6 +164,8 @@ class Survey(Data):
     absolute: bool = False
     sd: Expression | None = None
     q_prior: Prior | None = None
+    timing: Number | None = None
+    zeros: Literal["skip"] | None = None
 
 
 class Scenario(Section):

@@ -8,7 +8,8 @@ import pandas as pd
 
 from bioecon.errors import InputError, listing, located, unknown
 from bioecon.tables import workbook
-from bioecon.tables.grid import Grid, from_frame, from_text, is_data, stock_synthesis_blocks
+from bioecon.tables.formats import lowestoft, stock_synthesis_blocks
+from bioecon.tables.grid import Grid, from_frame, from_text, is_data
 from bioecon.tables.layout import Unmatched
 from bioecon.tables.names import key
 from bioecon.tables.numbers import looks_numeric
@@ -30,7 +31,7 @@ class Book:
             blocks = stock_synthesis_blocks(text := decode(self.content))
             if blocks and purpose not in blocks:
                 raise InputError(f"this Stock Synthesis file has no {purpose} block. Add it.")
-            return _only(blocks.get(purpose) or from_text(text), sheet)
+            return _only(blocks.get(purpose) or lowestoft(text) or from_text(text), sheet)
         sheets = workbook.sheets_of(self.content)
         names = [n for n in sheets if sheet is None or key(n) == key(sheet)]
         if not names:

@@ -142,32 +142,3 @@ def _aligned_by_hand(rows: list[list[Cell]]) -> bool:
         row[-1] != "" and sum(cell != "" for cell in row) == filled for row in data
     )
     return short_header or padded
-
-
-_BLOCK_HEADING = re.compile(
-    r"(?:yr|year)\W+(?:seas|month)\w*\W+(fleet|flt|index)\W+(catch|obs)", re.I
-)
-_BLOCKS = {
-    "catch": ["year", "seas", "fleet", "catch", "catch_se"],
-    "index": ["year", "month", "fleet", "obs", "se_log"],
-}
-
-
-def stock_synthesis_blocks(text: str) -> dict[str, Grid]:
-    """The catch and index blocks of a Stock Synthesis data file, each from its heading to -9999.
-
-    A later block with the heading of an index holds discards.
-    """
-    found: dict[str, Grid] = {}
-    kind, rows = "", list[tuple[int, list[str]]]()
-    for number, line in enumerate(text.split("\n") if "-9999" in text else (), 1):
-        data, _, comment = line.partition("#")
-        if not kind and (heading := _BLOCK_HEADING.search(comment.replace("_", " "))):
-            kind = "catch" if heading[2].lower() == "catch" else "index"
-            rows = [(number, [heading[1] if name == "fleet" else name for name in _BLOCKS[kind]])]
-        elif kind and data.split()[:1] == ["-9999"]:
-            found.setdefault(kind, grid_of(rows, " "))
-            kind = ""
-        elif kind:
-            rows.append((number, data.split()))
-    return found

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def _set(text: str) -> frozenset[str]:
@@ -41,6 +41,13 @@ _UNITS = _set(
     "t mt kt kg g lb lbs ton tons tonne tonnes metric thousand thousands million millions 000 1000 "
     "number numbers no unit units h hr hour hours day days per usd in of"
 )
+# Headings of a column whose labels name quantities, and of one whose labels name who or where.
+UNIT_NAMES = _set("unit units measure variable indicator metric element quantity")
+_MEMBER_NAMES = _set(
+    "country countries nation flag state geo iso iso2 iso3 party fleet flt gear metier vessel area "
+    "subarea division zone region fishreg port stratum station sector species stock"
+)
+LONGEST_CODE = 3  # letters
 _TOTAL = re.compile(
     r"(grand |sub-? ?)?(totals?|totale|sum|summe|somme|gesamt|mean|average|all|combined)\b"
     r"(?!.*\b(other|allowable))|.*\b(sub)?total\)?$",
@@ -54,9 +61,55 @@ def key(name: str) -> str:
     return "_".join(re.findall(r"[^\W_]+", "".join(letters).casefold()))
 
 
+class Label(str):
+    """A label whose `meaning` is not all the words in it: among countries, SE is no error."""
+
+    meaning: frozenset[str] = frozenset()
+
+
+def label_of(text: str, meaning: Iterable[str] = ()) -> Label:
+    label = Label(text)
+    label.meaning = frozenset(meaning)
+    return label
+
+
 def words(name: str) -> set[str]:
+    """Those that say what it holds."""
+    if isinstance(name, Label):
+        return set(name.meaning)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d)", " ", name)
     return {*key(spaced).split("_"), *key(name).split("_")}
+
+
+def interpreted(heading: str, labels: Sequence[str], may_be_codes: bool = True) -> list[str]:
+    """The labels of one column. If they name countries, fleets or areas, short words are codes.
+
+    Under a heading that does not tell, they `may_be_codes` unless one of them is named for a catch.
+    """
+    distinct = {*labels}
+    if words(heading) & UNIT_NAMES:
+        return list(labels)
+    if not words(heading) & _MEMBER_NAMES:
+        names_a_catch = any(_long_words(label) & CATCH_WORDS for label in distinct)
+        if names_a_catch or distinct & {"C", "ct"} or not may_be_codes:
+            return list(labels)
+    found = {label: label_of(label, _long_words(label)) for label in distinct}
+    return [found[label] for label in labels]
+
+
+def _long_words(label: str) -> set[str]:
+    return {word for word in words(label) if len(word) > LONGEST_CODE}
+
+
+def are_members(headings: Sequence[str]) -> bool:
+    """Whether all are short codes, and several of them mean nothing else, like DK, NO and SE."""
+    known = CATCH_WORDS | INDEX_WORDS | ERROR_WORDS | OTHER_WORDS | _OTHER_MEASURES | _CODES
+    are_codes = all(re.fullmatch("[A-Z]{2,3}", heading) for heading in headings)
+    return are_codes and sum(key(heading) not in known for heading in headings) > 1
+
+
+def is_age(heading: str) -> bool:
+    return re.fullmatch(r"(?i)(age[ _.]?|a|x)?\d\d?(\+|plus)?", heading) is not None
 
 
 def is_error_column(name: str) -> bool:
@@ -66,7 +119,7 @@ def is_error_column(name: str) -> bool:
 def _is_only(name: str, vocabulary: frozenset[str]) -> bool:
     """Whether `name` says nothing else: `Fleet no.` does, and `Fleet 3 north` does not."""
     said = set(key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).split("_"))
-    return bool(said & vocabulary) and said <= vocabulary | _FILLERS
+    return bool(said & vocabulary & words(name)) and said <= vocabulary | _FILLERS
 
 
 def is_code(name: str) -> bool:

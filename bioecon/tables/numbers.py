@@ -20,8 +20,8 @@ _SEASON = re.compile(r"(\d{4}) ?[-/\u2013\u2014] ?(\d{4}|\d{1,2})")
 _DATE = re.compile(r"(\d{4})[-/]\d\d?[-/]\d\d?([ T][\d:.]+Z?)?|\d\d?[-/.]\d\d?[-/.](\d{4})")
 
 
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_PERIOD = rf"(?:[QT][1-4]|[HS][12]|M\d\d?|(?:{_MONTHS})[a-z]*\.?)"
+MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_PERIOD = rf"(?:[QT][1-4]|[HS][12]|M\d\d?|(?:{'|'.join(MONTHS)})[a-z]*\.?)"
 _WITHIN_YEAR = re.compile(
     rf"(\d{{4}})[-/ .]?{_PERIOD}|(?:{_PERIOD}[-/ ]?|(?:0?\d|1[012])[-/])(\d{{4}})", re.I
 )

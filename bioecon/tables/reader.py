@@ -9,10 +9,11 @@ from dataclasses import replace
 from bioecon.errors import InputError, located, quote
 from bioecon.tables.book import Book, Purpose, Source, open_book
 from bioecon.tables.layout import Layout, Unmatched
-from bioecon.tables.names import YEAR_WORDS, key
+from bioecon.tables.names import YEAR_WORDS, are_members, key, label_of
 from bioecon.tables.recognise import recognise
-from bioecon.tables.select import select, turned
+from bioecon.tables.select import select
 from bioecon.tables.table import Table
+from bioecon.tables.turning import turned, with_keys_apart
 
 
 def read_table(source: Source | Book, layout: Layout, purpose: Purpose = "catch") -> Table:
@@ -22,8 +23,13 @@ def read_table(source: Source | Book, layout: Layout, purpose: Purpose = "catch"
         if not table.year and layout.year_column and key(layout.year_column) not in YEAR_WORDS:
             why = "the years run along a row, so there is no column of them. Drop `year_column`."
             raise Unmatched(why, "year_column", layout.year_column)
+        if not table.year:
+            return replace(turned(select(with_keys_apart(table)), purpose), book=book)
         table = select(table)
-        return replace(table if table.year else turned(table), book=book)
+        if purpose == "catch" and are_members(codes := table.value_columns):
+            columns = [label_of(name) if name in codes else name for name in table.columns]
+            table = replace(table, columns=columns)
+        return replace(table, book=book)
 
 
 def read_tables(requests: Sequence[tuple[Source | Book, Layout, Purpose]]) -> list[Table]:

@@ -10,7 +10,7 @@ import numpy as np
 from bioecon.errors import InputError, listing, quote, unknown
 from bioecon.tables.grid import Grid, is_data
 from bioecon.tables.layout import Layout, Unmatched
-from bioecon.tables.names import YEAR_WORDS, is_total, is_unit, key, words
+from bioecon.tables.names import YEAR_WORDS, is_age, is_total, is_unit, key, words
 from bioecon.tables.numbers import (
     FORMULA_ERROR,
     Cell,
@@ -20,26 +20,46 @@ from bioecon.tables.numbers import (
     to_number,
     year_of,
 )
-from bioecon.tables.table import Table
-
-Rows = list[tuple[int, list[Cell]]]
+from bioecon.tables.table import Rows, Table
 
 
 def recognise(name: str, grid: Grid, layout: Layout) -> Table:
     """A table whose years run along a row has no `year` column until it is turned."""
     at = _row_of_years(grid.rows, layout)
-    if at is None:
-        return _upright(name, grid, layout)
-    (_, header), below = grid.rows[at], grid.rows[at + 1 :]
+    table = _upright(name, grid, layout) if at is None else _across(name, grid, layout, at)
+    return replace(table, strays=_strays(table, grid))
+
+
+def _strays(table: Table, grid: Grid) -> Rows:
+    """The rows with numbers that are neither in the table nor comments."""
+    taken = {table.heading_row, *(line for line, _ in table.rows)}
+    found = [
+        (line, row)
+        for line, row in grid.rows
+        if line not in taken and not _is_comment(row) and any(map(looks_numeric, row))
+    ]
+    for line, row in found:
+        if line < table.heading_row:
+            table.reasons[line] = "as above the headings"
+        elif any(map(is_total, row)):
+            table.reasons[line] = "as totals"
+        table.reasons.setdefault(line, "for want of a year")
+    return _padded(found, len(table.columns))
+
+
+def _across(name: str, grid: Grid, layout: Layout, at: int) -> Table:
+    """The years are in the row at the position `at`."""
+    line, header = grid.rows[at]
     first = next(k for k, cell in enumerate(header) if _is_calendar_year(cell))
     body = [
         (n, row)
-        for n, row in below
+        for n, row in grid.rows[at + 1 :]
         if not _is_comment(row) and any(map(looks_numeric, row[first:]))
     ]
     names = [text_of(cell) or f"column{k + 1}" for k, cell in enumerate(header)]
     _check_widths(body, len(names), grid.separator)
-    return Table(name, names, _padded(body, len(names)), "", layout, grid.separator)
+    rows = _padded(body, len(names))
+    return Table(name, names, rows, "", layout, grid.separator, heading_row=line)
 
 
 def _is_calendar_year(cell: Cell) -> bool:
@@ -62,7 +82,10 @@ def _row_of_years(rows: Rows, layout: Layout) -> int | None:
                 return k
             below = [line[places[0]] for _, line in rows[k + 1 :] if len(line) > places[0]]
             dated = sum(map(_is_calendar_year, below)) == len(below)
-            headed = any(_names_a_year(line, layout) for _, line in rows[k + 1 : k + 3])
+            headings = [
+                line for _, line in rows[k + 1 : k + 3] if not any(map(looks_numeric, line))
+            ]
+            headed = any(_names_a_year(line, layout) for line in headings)
             close = abs(steps).max() <= (10 if len(places) > 2 else 1)
             if is_first and places[0] and close and not (dated or headed):
                 return k
@@ -79,7 +102,8 @@ def _upright(name: str, grid: Grid, layout: Layout) -> Table:
     data = [k for k, (_, row) in enumerate(rows) if not _is_comment(row) and _starts_data(row)]
     if not data:
         raise InputError("found no rows with a year and a number. Give a column of each.")
-    at = _header_row(rows, data, layout)
+    has_ages = len(data) > 1 and _names_ages(rows[data[0]][1], rows[data[1]][1])
+    at = data[0] if has_ages else _header_row(rows, data, layout)
     data = [k for k in data if k > at]
     body = [(n, row) for n, row in rows[at + 1 if at >= 0 else data[0] :] if not _is_comment(row)]
     numbers = [rows[k][1] for k in data]
@@ -96,15 +120,30 @@ def _upright(name: str, grid: Grid, layout: Layout) -> Table:
     columns = [text or f"column{k + 1}" for k, text in enumerate(names)]
     if header and names[0] in ("", "Unnamed: 0") and _counts_rows(body):
         columns[0] = "row"
+    if has_ages:  # they may be named by position too, as in a file with no headings
+        aliases = [[f"column{k + 1}"] for k in range(len(columns))]
     others = {column: texts for column, texts in zip(columns, aliases) if texts}
     table = Table(name, columns, _padded(body, len(columns)), "", layout, grid.separator, others)
     year = _year_column(table)
-    kept = _data_rows(_in_use(table, year, remarks), columns.index(year), header)
+    kept = _data_rows(_in_use(table, year), columns.index(year), header)
     raw = dict(body)
     _check_widths([(number, raw[number]) for number, _ in kept], len(columns), grid.separator)
     if not kept:
         raise InputError(f"column {quote(year)} holds no years. Name another with `year_column`.")
-    return replace(table, rows=kept, year=year, remarks=remarks)
+    heading_row = rows[at][0] if at >= 0 else -1
+    return replace(table, rows=kept, year=year, remarks=remarks, heading_row=heading_row)
+
+
+def _names_ages(row: list[Cell], below: list[Cell]) -> bool:
+    """Whether a row is like `year, 1, 2, 3+`, and has a year under its start."""
+    texts = [text_of(cell) for cell in row if cell != "" and not is_total(cell)]
+    headings = texts if texts and is_age(texts[0]) else texts[1:]
+    if len(headings) < 2 or _is_calendar_year(row[0]) or not _is_calendar_year(below[0]):
+        return False
+    if not all(map(is_age, headings)):
+        return False
+    ages = [int(re.sub(r"\D", "", heading)) for heading in headings]
+    return bool((np.diff(ages) == 1).all())
 
 
 def _padded(rows: Rows, width: int) -> Rows:
@@ -175,16 +214,14 @@ def _is_short(named: int, data: list[list[Cell]], separator: str | None) -> bool
     return not (split and separator in (" ", ","))
 
 
-def _in_use(table: Table, year: str, remarks: list[str]) -> Rows:
+def _in_use(table: Table, year: str) -> Rows:
     """Stock Synthesis switches a row off by a negative year or fleet, and ends a block so."""
     fleet = next((c for c in table.columns if key(c) in ("fleet", "index", "flt")), None)
     if not (fleet and {"seas", "season", "month"} & {*map(key, table.columns)}):
         return table.rows
     codes = zip(table.labels(year), table.labels(fleet))
     off = [any(re.fullmatch(r"-\d+", code) for code in pair) for pair in codes]
-    if numbers := [number for (number, _), out in zip(table.rows, off) if out]:
-        remarks.append(f"left out for a negative year or fleet: rows {listing(numbers, 4)}")
-    return table.only(not out for out in off).rows
+    return table.without(off, "for a negative year or fleet").rows
 
 
 def _is_comment(row: list[Cell]) -> bool:

@@ -6,12 +6,20 @@ import numpy as np
 import pandas as pd
 
 from bioecon.errors import InputError, listing, quote
-from bioecon.tables.names import INDEX_WORDS, OTHER_WORDS, YEAR_WORDS, is_total, key, words
+from bioecon.tables.names import (
+    ERROR_WORDS,
+    INDEX_WORDS,
+    OTHER_WORDS,
+    UNIT_NAMES,
+    YEAR_WORDS,
+    interpreted,
+    is_total,
+    key,
+    words,
+)
+from bioecon.tables.nesting import AGREE, refuse_groups, rounding_in, without_parts
 from bioecon.tables.select import label_columns
 from bioecon.tables.table import Table
-
-TOTALS_AGREE = 0.01  # a row of totals may differ from its parts by this share, for rounding
-_UNIT_NAMES = {"unit", "units", "measure", "variable", "indicator", "metric", "element", "quantity"}
 
 
 def telling_apart(table: Table) -> dict[str, list[str]]:
@@ -40,31 +48,25 @@ def without_totals(table: Table, columns: Sequence[str]) -> Table:
     apart = [column for column in telling_apart(table) if column != table.year]
     if not apart:
         return table
+    table = without_parts(table, columns, apart)
     years = table.years()
     values = pd.DataFrame({column: table.numbers(column) for column in columns})
     marks = np.array([[*map(is_total, table.cells(column))] for column in apart])
     for mark, column in zip(marks, apart):
-        if not _chosen(table, column):
+        if not table.is_filtered_by(column):
             mark |= _unlabelled_totals(table, column, values)
     # In each year, the rows with the fewest labels of totals are the parts.
     depth = pd.Series(marks.sum(axis=0))
     totals = (depth > depth.groupby(years).transform("min")).to_numpy()
     parts = values[~totals].groupby(years[~totals]).sum().reindex(years).to_numpy()
-    rounding = 0.5 * pd.Series(years).groupby(years).transform("size").to_numpy()[:, None]
-    slack = np.maximum(TOTALS_AGREE * parts, np.minimum(rounding, 0.1 * parts))
+    counts = pd.Series(years).groupby(years).transform("size").to_numpy()
+    slack = rounding_in(parts, counts[:, None])
     for position, k in np.argwhere(totals[:, None] & (values.to_numpy() > parts + slack))[:1]:
         raise InputError(
             f"{table.place(position, columns[k])}: this total is more than the other rows of "
             f"{years[position]:.0f}, which add up to {parts[position, k]:g}. {how_to_pick(table)}."
         )
-    if totals.any():
-        numbers = [number for (number, _), total in zip(table.rows, totals) if total]
-        table.remarks.append(f"left out as totals: rows {listing(numbers, 4)}")
-    return table.only(~totals)
-
-
-def _chosen(table: Table, column: str) -> bool:
-    return column in map(table.find, map(str, table.layout.where or ()))
+    return table.without(totals, "as totals")
 
 
 def _unlabelled_totals(table: Table, column: str, values: pd.DataFrame) -> np.ndarray:
@@ -87,7 +89,7 @@ def _sum_of_the_rest(sums: pd.DataFrame) -> str | None:
     if len(sums) < 2 or len(sums.columns) < 3:
         return None
     whole = sums.sum(axis=1)
-    found = [c for c in sums if np.allclose(2 * sums[c].fillna(0), whole, rtol=TOTALS_AGREE / 10)]
+    found = [c for c in sums if np.allclose(2 * sums[c].fillna(0), whole, rtol=AGREE / 10)]
     return found[0] if len(found) == 1 and whole.any() else None
 
 
@@ -104,23 +106,25 @@ def without_instants(table: Table) -> Table:
         labels = np.array(table.labels(column))
         if instant.any() and not instant.all() and not {*labels[instant]} & {*labels[~instant]}:
             which = f"{quote(column)} = {listing(dict.fromkeys(labels[instant]))}"
-            table.remarks.append(
-                f"left out as an index, since they last no time: rows with {which}"
-            )
-            return table.only(~instant)
+            return table.without(instant, f"as an index that lasts no time, with {which}")
     return table
 
 
 def check_addable(table: Table) -> None:
     """Refuse to add unlike things, and say what is being added."""
     for column, labels in telling_apart(table).items():
-        kinds = {bool(words(label) & (INDEX_WORDS | OTHER_WORDS)) for label in labels}
-        if not _chosen(table, column) and (
-            len(kinds) > 1 or key(column).split("_")[0] in _UNIT_NAMES
-        ):
+        if table.is_filtered_by(column):
+            continue
+        refuse_groups(table, column, labels)
+        not_catches = INDEX_WORDS | OTHER_WORDS | ERROR_WORDS
+        odd = [label for label in interpreted(column, labels) if words(label) & not_catches]
+        plain = [label for label in labels if label not in odd]
+        if (odd and plain) or key(column).split("_")[0] in UNIT_NAMES:
+            why = f" {quote(odd[0])} is not named like a catch." if odd and plain else ""
             raise InputError(
                 f"column {quote(column)} says that the rows of a year hold unlike things: "
-                f'{listing(labels, 6)}. Pick one, like `where={{"{column}": "{labels[0]}"}}`.'
+                f"{listing(labels, 6)}.{why} Pick those to add, like "
+                f'`where={{"{column}": "{(plain or labels)[0]}"}}`.'
             )
     table.remarks.append(f"the rows of each year are added up, and {difference(table)}")
     counts = pd.Series(table.years().astype(int)).value_counts().sort_index()

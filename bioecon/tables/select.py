@@ -19,15 +19,13 @@ from bioecon.tables.names import (
     words,
 )
 from bioecon.tables.numbers import (
-    WITHHELD,
-    Cell,
     is_missing,
     looks_numeric,
     text_of,
     to_number,
     year_of,
 )
-from bioecon.tables.table import Origin, Table
+from bioecon.tables.table import Table
 
 
 def select(table: Table) -> Table:
@@ -95,7 +93,9 @@ def _rows_with(table: Table, column: str, values: Sequence[str]) -> Table:
         table.remarks.append(f"similar, but not taken: {listing(map(quote, alike), 4)}")
     at = table.columns.index(column)
     rows = [(n, [*row[:at], label, *row[at + 1 :]]) for (n, row), label in zip(table.rows, labels)]
-    return (replace(table, rows=rows) if how else table).only(kept)
+    others = {*labels} - wanted
+    strays = [(line, row) for line, row in table.strays if text_of(row[at]) not in others]
+    return replace(table, rows=rows if how else table.rows, strays=strays).only(kept)
 
 
 def _stock(table: Table, stock: str) -> Table:
@@ -162,37 +162,3 @@ def are_codes(table: Table, column: str) -> bool:
         c for c in others if not words(c) & (CATCH_WORDS | OTHER_WORDS) and not is_other_measure(c)
     ]
     return whole and bool(others) and (once or len({*labels}) == 1)
-
-
-def turned(table: Table) -> Table:
-    """A table whose years run along its header, with each of its rows as a column."""
-    labelled = label_columns(table)
-    years = [k for k, column in enumerate(table.columns) if k >= len(labelled) and year_of(column)]
-    labels = [[text_of(cell) for cell in row[: len(labelled)]] for _, row in table.rows]
-    telling = [k for k, texts in enumerate(zip(*labels)) if len({*texts}) > 1]
-    names = [" ".join(filter(None, (row[k] for k in telling))) for row in labels]
-    if len(names) == 1:
-        names = [str(table.layout.stock or next(filter(None, labels[0]), "value"))]
-    names = [
-        name if name and names.count(name) == 1 else f"{name} row {number}".lstrip()
-        for name, (number, _) in zip(names, table.rows)
-    ]
-
-    def value(row: list[Cell], k: int) -> Cell:
-        flagged = k + 1 not in years and row[k + 1 : k + 2] and row[k + 1] in WITHHELD
-        return "" if flagged and row[k] in (0, "0") else row[k]
-
-    rows = [(k + 1, [table.columns[k], *(value(row, k) for _, row in table.rows)]) for k in years]
-    if others := [c for k, c in enumerate(table.columns) if k >= len(labelled) and k not in years]:
-        table.remarks.append(f"not years, and left out: {listing(dict.fromkeys(others), 4)}")
-    return replace(
-        table,
-        columns=["year", *names],
-        rows=rows,
-        year="year",
-        aliases={name: [*filter(None, row)] for name, row in zip(names, labels)},
-        turned={
-            name: Origin(number, dict(zip(labelled, own)))
-            for name, (number, _), own in zip(names, table.rows, labels)
-        },
-    )

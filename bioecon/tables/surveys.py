@@ -1,13 +1,16 @@
 """Survey series in a table: long, wide, with their own time columns, or with errors apart."""
 
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bioecon.errors import InputError, listing, located, quote, unknown
+from bioecon.tables.account import columns_left_out, rows_left_out
 from bioecon.tables.names import (
     CATCH_WORDS,
     ERROR_WORDS,
@@ -22,7 +25,8 @@ from bioecon.tables.names import (
 from bioecon.tables.numbers import is_missing
 from bioecon.tables.repeats import difference, how_to_pick
 from bioecon.tables.select import label_columns
-from bioecon.tables.table import Table
+from bioecon.tables.table import Rows, Table
+from bioecon.tables.timing import timing_column, timing_of
 
 _NOT_SURVEYS = YEAR_WORDS | {
     "catch",
@@ -32,10 +36,12 @@ _NOT_SURVEYS = YEAR_WORDS | {
     "harvest",
     "effort",
     "timei",
+    "timing",
     "price",
 }
 _GROUPS = ("series", "survey", "fleet", "index", "flt")
 LARGEST_CV = 3  # typically more than this, and the figures are percentages
+ALIKE = 0.1  # two columns that never differ by this share may be two estimates of one survey
 
 
 @dataclass(frozen=True)
@@ -45,21 +51,15 @@ class Observations:
     name: str
     years: np.ndarray
     values: np.ndarray
+    timing: np.ndarray  # the part of its year that had passed when each value was taken
     cv: np.ndarray | None = None
     absolute: bool = False
 
 
-def _choice(text: str) -> tuple[str, tuple[int, int] | None]:
+def choice_in(text: str) -> tuple[str, tuple[int, int] | None]:
+    """The name and the years, if any, in NAME:FIRST-LAST."""
     match = re.fullmatch(r"(.+):(\d+)-(\d+)", text)
     return (match[1], (int(match[2]), int(match[3]))) if match else (text, None)
-
-
-def _within(series: Observations, span: tuple[int, int] | None) -> Observations:
-    if span is None:
-        return series
-    keep = (series.years >= span[0]) & (series.years <= span[1])
-    cv = None if series.cv is None else series.cv[keep]
-    return replace(series, years=series.years[keep], values=series.values[keep], cv=cv)
 
 
 def read_surveys(
@@ -68,30 +68,60 @@ def read_surveys(
     errors: Table | None = None,
     *,
     beside_catches: bool = False,
+    skip_zeros: bool = False,
+    used: Collection[str] = (),
 ) -> list[Observations]:
     """The series in `table`. Each of `chosen` is a name, or NAME:FIRST-LAST to limit its years.
 
-    `errors` is a table of the same shape whose cells are CVs.
+    `errors` is a table of the same shape whose cells are CVs. Columns that are already `used` are
+    not reported as left out.
     """
+    spans = dict(map(choice_in, chosen))
+    found = []
+    used = {*used, timing_column(table) or "", group_column(table) or ""}
+    taken: dict[str, Rows] = defaultdict(list)
+    reasons: dict[str, dict[int | str, str]] = defaultdict(lambda: dict(table.reasons))
     with located(table.name):
-        spans, found, used = dict(map(_choice, chosen)), [], {table.year}
         for part, column, name, asked in _parts(table, list(spans), beside_catches):
-            own_time, spread = (
-                _time_column(part, column),
-                None if errors else _error_column(part, column),
-            )
-            series = _within(
-                _series(part, column, name, own_time, spread, errors), spans.get(asked)
-            )
-            if chosen and not len(series.years):
+            dates = _time_column(part, column) or table.year
+            spread = None if errors else _error_column(part, column)
+            part = replace(part, reasons=reasons[column])
+            part = _observed(part, column, dates, spans.get(asked), skip_zeros)
+            if part.rows:
+                found.append(_series(part, column, name, dates, spread, errors))
+            elif chosen:
                 raise InputError(f"survey {quote(name)} has no values in the years asked for.")
-            found += [series] * bool(len(series.years))
-            used |= {column, own_time or "", spread or ""}
-        left = [c for c in table.value_columns if c not in {*used, group_column(table)}]
-        left = [c for c in left if not (beside_catches and words(c) & CATCH_WORDS)]
-        if left and found and not table.stock_column:
-            table.remarks.append(f"not taken as surveys: {listing(map(quote, left), 40)}")
-        return found
+            taken[column] += part.rows
+            used |= {column, dates, spread or ""}
+    for column, rows in taken.items():
+        of_column = replace(table, reasons=reasons[column])
+        for remark in rows_left_out(of_column, rows, [column]):
+            table.remarks.append(f"of {quote(column)}, {remark}")
+    if beside_catches:
+        used |= {column for column in table.columns if words(column) & CATCH_WORDS}
+    if errors:
+        table.remarks.extend(
+            columns_left_out(errors, {*used, group_column(errors) or ""}, "errors")
+        )
+    if found:
+        table.remarks.extend(columns_left_out(table, used, "surveys"))
+    return found
+
+
+def _observed(
+    table: Table, column: str, dates: str, span: tuple[int, int] | None, skip_zeros: bool
+) -> Table:
+    """The rows that have a value, in the years of any `span`."""
+    table = table.only(~np.isnan(table.numbers(column)))
+    if span and table.rows:
+        years = table.years(dates)
+        is_outside = (years < span[0]) | (years > span[1])
+        table = table.without(is_outside, "as not in the years asked for")
+    if skip_zeros and table.rows:
+        is_zero = table.numbers(column) == 0
+        years = table.years(dates)[is_zero]
+        table = table.without(is_zero, f"as zero in {listing(f'{year:.0f}' for year in years)}")
+    return table
 
 
 def group_column(table: Table) -> str | None:
@@ -141,6 +171,7 @@ def _survey_columns(table: Table, beside_catches: bool) -> list[str]:
         return [table.stock_column]
     numeric = [c for c in table.value_columns if c not in label_columns(table)]
     possible = [c for c in numeric if _may_be_a_survey(table, c)]
+    possible = [c for c in possible if not _repeats_another(table, c)]
     named = [column for column in possible if words(column) & {*INDEX_WORDS, "per"}]
     if named or beside_catches:
         return [column for column in named if not _is_constant(table, column)] or named
@@ -150,7 +181,8 @@ def _survey_columns(table: Table, beside_catches: bool) -> list[str]:
         c for c in possible if not (_is_constant(table, c) or _counts_rows_or_months(table, c))
     ]
     overlapping = any("total" in words(c) or key(c) in ("absolute", "relative") for c in possible)
-    if len(possible) > 1 and (overlapping or possible[0].startswith("column")):
+    is_unnamed = all(c.rstrip("+").isdigit() for c in possible) and not table.turned
+    if len(possible) > 1 and (overlapping or is_unnamed or possible[0].startswith("column")):
         raise InputError(
             f"several columns could be the survey: {listing(possible)}. Pick with `columns`."
         )
@@ -162,6 +194,24 @@ def _may_be_a_survey(table: Table, column: str) -> bool:
         return False
     named_otherwise = words(column) & _NOT_SURVEYS and not key(column).startswith("catch_per")
     return not named_otherwise and table.marks(column) == {""}
+
+
+def _repeats_another(table: Table, column: str) -> bool:
+    """Whether it has another column's name, with more words, and nearly its values.
+
+    `Mean bootstrap biomass` beside `Biomass` is the same survey, and must not count twice.
+    """
+    for other in table.value_columns:
+        own, shorter = ({*key(name).split("_")} for name in (column, other))
+        if shorter < own and any(word.isalpha() for word in own - shorter):
+            quiet = replace(table, remarks=[])
+            with suppress(InputError), np.errstate(all="ignore"):
+                gaps = np.abs(quiet.numbers(column) / quiet.numbers(other) - 1)
+                gaps = gaps[np.isfinite(gaps)]
+                if len(gaps) > 2 and gaps.max() < ALIKE:
+                    table.reasons[column] = f"another estimate of {quote(other)}"
+                    return True
+    return False
 
 
 def _is_constant(table: Table, column: str) -> bool:
@@ -199,47 +249,50 @@ def _error_column(table: Table, column: str) -> str | None:
         if c in after and not any(stems[c] and stems[c] <= words(o) for o in others)
     ]
     rivals = [c for c in others if words(c) & INDEX_WORDS and _may_be_a_survey(table, c)]
+    rivals = [c for c in rivals if not _repeats_another(table, c)]
     if not own and not set(rivals) - {*label_columns(table)}:
         own = [c for c in spreads if not stems[c]]
     return own[0] if own else None
 
 
 def _series(
-    table: Table,
-    column: str,
-    name: str,
-    own_time: str | None,
-    spread: str | None,
-    errors: Table | None,
+    table: Table, column: str, name: str, dates: str, spread: str | None, errors: Table | None
 ) -> Observations:
-    values, years = table.numbers(column), table.years(own_time)
-    seen = ~np.isnan(values)
+    """From a table that has a value in every row."""
+    values = table.numbers(column)
+    years = table.years(None if dates == table.year else dates)
     cv = _cv_in(errors, column, name, years) if errors else _cv(table, spread, values)
     checks = [
+        (values < 0, "a survey must be above 0. Correct it, or leave it blank"),
         (
-            values <= 0,
-            "a survey must be above 0, as its error is lognormal. Leave it blank to skip it",
+            values == 0,
+            "a survey must be above 0, as its error is lognormal. Leave zeros out with "
+            '`zeros="skip"`',
         ),
         (np.isnan(years), "the survey has no year. Add it"),
     ]
     if cv is not None:
         checks.append((~(cv > 0), "the survey's error is missing or not above 0. Fill it in"))
     for bad, problem in checks:
-        for position in np.flatnonzero(seen & bad)[:1]:
+        for position in np.flatnonzero(bad)[:1]:
             raise InputError(f"{table.place(position, column)}: {problem}.")
-    dates = pd.Index(table.labels(own_time or table.year))[seen]
-    if dates.has_duplicates:
-        rows = table.only(seen)
+    timing = timing_of(table, dates)
+    labels = table.labels(dates)
+    for position in np.flatnonzero(pd.MultiIndex.from_arrays([labels, timing]).duplicated())[:1]:
         raise InputError(
-            f"survey {quote(name)} has two values for {dates[dates.duplicated()][0]}, and "
-            f"{difference(rows).replace('differ', 'they differ', 1)}. {how_to_pick(rows)}, or name "
-            "each survey in a column called series. Surveys are never added up."
+            f"survey {quote(name)} has two values for {labels[position]}, and "
+            f"{difference(table).replace('differ', 'they differ', 1)}. {how_to_pick(table)}, or "
+            "name each survey in a column called series. Surveys are never added up."
         )
     kinds = table.labels("kind") if table.find("kind") else [name]
-    order = np.flatnonzero(seen)[np.argsort(years[seen], kind="stable")]
-    absolute = all(key(kind) == "absolute" for kind in kinds)
+    order = np.lexsort((timing, years))
     return Observations(
-        name, years[order].astype(int), values[order], None if cv is None else cv[order], absolute
+        name,
+        years[order].astype(int),
+        values[order],
+        timing[order],
+        None if cv is None else cv[order],
+        absolute=all(key(kind) == "absolute" for kind in kinds),
     )
 
 

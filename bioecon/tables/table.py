@@ -29,6 +29,8 @@ from bioecon.tables.numbers import (
     year_of,
 )
 
+Rows = list[tuple[int, list[Cell]]]  # each with its number in the file
+
 
 class Origin(NamedTuple):
     """The row of the file that a column was, with its labels by their headings."""
@@ -41,7 +43,7 @@ class Origin(NamedTuple):
 class Table:
     name: str
     columns: list[str]
-    rows: list[tuple[int, list[Cell]]]
+    rows: Rows
     year: str
     layout: Layout
     separator: str | None
@@ -50,6 +52,9 @@ class Table:
     stock_column: str | None = None  # where each stock has a column, that of the one chosen
     book: Book | None = None  # which it was read from
     remarks: list[str] = field(default_factory=list)  # what was assumed, to be told to the user
+    heading_row: int = -1
+    strays: Rows = field(default_factory=list)  # rows of the file that are not part of the table
+    reasons: dict[int | str, str] = field(default_factory=dict)  # for leaving out a row or a column
 
     def find(self, name: str) -> str | None:
         """The column called `name`, in any case and punctuation."""
@@ -81,18 +86,50 @@ class Table:
         return [row[position] for _, row in self.rows]
 
     @cached_property
-    def value_columns(self) -> list[str]:
-        """The columns that hold numbers, other than years and row counts."""
+    def numeric_columns(self) -> list[tuple[int, str]]:
+        """The position and name of each column of numbers, other than years and row counts."""
         found = []
         for position, column in enumerate(self.columns):
             present = [row[position] for _, row in self.rows if not is_missing(row[position])]
-            numeric = sum(map(looks_numeric, present)) * 2 >= len(present) > 0
-            if numeric and column != self.year and key(column) not in {"row", *STOCK_NAMES}:
-                found.append(column)
+            is_numeric = sum(map(looks_numeric, present)) * 2 >= len(present) > 0
+            if is_numeric and column != self.year and key(column) != "row":
+                found.append((position, column))
         return found
+
+    @cached_property
+    def value_columns(self) -> list[str]:
+        """Those of them that do not number the stocks."""
+        return [column for _, column in self.numeric_columns if key(column) not in STOCK_NAMES]
+
+    def is_filtered_by(self, column: str) -> bool:
+        return any(key(str(name)) == key(column) for name in self.layout.where or ())
 
     def only(self, kept: Iterable[bool]) -> "Table":
         return replace(self, rows=[row for row, keep in zip(self.rows, kept) if keep])
+
+    def with_column(self, name: str, values: np.ndarray) -> "Table":
+        cells: list[Cell] = ["" if np.isnan(value) else float(value) for value in values]
+        return replace(
+            self,
+            columns=[*self.columns, name],
+            rows=[(line, [*row, cell]) for (line, row), cell in zip(self.rows, cells)],
+            strays=[(line, [*row[: len(self.columns)], ""]) for line, row in self.strays],
+        )
+
+    def without(self, dropped: Iterable[bool], reason: str) -> "Table":
+        """The `reason` follows the words "left out"."""
+        dropped = list(dropped)
+        self.reasons.update({line: reason for (line, _), out in zip(self.rows, dropped) if out})
+        return self.only(not out for out in dropped)
+
+    def total(self, cells: Iterable[Cell]) -> float:
+        """Of cells that are left out, so that one which cannot be read is no error."""
+        cells = list(cells)
+        try:
+            decimal = replace(self, remarks=[])._decimal(self.year, cells)
+        except (InputError, IndexError):
+            decimal = "."
+        return float(np.nansum([to_number(cell, decimal) or 0.0 for cell in cells]))
 
     def place(self, position: int, column: str) -> str:
         """Of the cell in the row at `position`, as a user would look for it in the file."""

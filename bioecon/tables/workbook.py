@@ -1,4 +1,4 @@
-"""The sheets of an xlsx, ods or xls workbook.
+"""The sheets of an xlsx, xlsb, ods or xls workbook.
 
 Calamine reads the values. It shows a failed formula as a blank, and allocates the whole rectangle
 up to a sheet's last cell. So each workbook is first scanned for those formulas and that cell.
@@ -8,7 +8,6 @@ import io
 import itertools
 import re
 import zipfile
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial, reduce
@@ -17,6 +16,7 @@ from xml.etree import ElementTree
 
 from bioecon import limits
 from bioecon.errors import InputError, located, quote
+from bioecon.tables import xlsb
 from bioecon.tables.grid import Grid, grid_of
 from bioecon.tables.numbers import FORMULA_ERROR
 
@@ -47,13 +47,11 @@ def sheets_of(data: bytes) -> dict[str, Callable[[], Grid]]:
 
 @contextmanager
 def _damage() -> Iterator[None]:
-    from python_calamine import CalamineError
-
     try:
         yield
-    except InputError:
+    except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
         raise
-    except (CalamineError, zipfile.BadZipFile, zlib.error, SyntaxError, LookupError, ValueError):
+    except BaseException:  # damage shows as an error of any kind, or as a panic in Calamine
         raise InputError(
             "the workbook is damaged, has a password or is of another kind. Save it again as xlsx "
             "or CSV."
@@ -83,16 +81,21 @@ def _scans(archive: zipfile.ZipFile) -> dict[str, Callable[[], Faults]]:
     if "content.xml" in archive.namelist():  # Calamine reads all of an ods file when it opens it
         return {name: faults.copy for name, faults in _ods(archive.open("content.xml"))}
     parts = {name.lower().replace("\\", "/"): name for name in archive.namelist()}
-    links = _elements(archive.open(parts["xl/_rels/workbook.xml.rels"]), "Relationship")
+    is_binary = "xl/workbook.bin" in parts
+    main = "workbook.bin" if is_binary else "workbook.xml"
+    links = _elements(archive.open(parts[f"xl/_rels/{main}.rels"]), "Relationship")
     targets = {
         link["Id"]: link["Target"].lower().lstrip("/").removeprefix("xl/") for link, _ in links
     }
 
     def scan(link: str) -> Faults:
-        return _faults(_xlsx(archive.open(parts[f"xl/{targets[link]}"])))
+        file = archive.open(parts[f"xl/{targets[link]}"])
+        return _faults(xlsb.cells(file) if is_binary else _xlsx(file))
 
-    sheets = _elements(archive.open(parts["xl/workbook.xml"]), "sheet")
-    return {sheet["name"]: partial(scan, sheet["id"]) for sheet, _ in sheets}
+    file = archive.open(parts[f"xl/{main}"])
+    if is_binary:
+        return {name: partial(scan, link) for name, link in xlsb.sheets(file)}
+    return {sheet["name"]: partial(scan, sheet["id"]) for sheet, _ in _elements(file, "sheet")}
 
 
 def _local(name: str) -> str:

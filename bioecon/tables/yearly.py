@@ -8,12 +8,15 @@ import pandas as pd
 
 from bioecon import limits
 from bioecon.errors import InputError, listing, quote
+from bioecon.tables.account import columns_left_out, rows_left_out
 from bioecon.tables.names import (
     CATCH_WORDS,
     INDEX_WORDS,
     MONTH_NAMES,
     OTHER_WORDS,
     YEAR_WORDS,
+    Label,
+    is_age,
     is_code,
     is_error_column,
     is_total,
@@ -31,7 +34,7 @@ from bioecon.tables.table import Table
 
 
 def catch_column(table: Table) -> tuple[Table, str]:
-    """The one column that can be the catch. Columns that are its parts are stacked into one."""
+    """The one column that can be the catch, or a sum of ages. Other parts are stacked into one."""
     if table.stock_column:
         return table, table.stock_column
     if table.layout.stock and len(table.turned) == 1:
@@ -43,16 +46,22 @@ def catch_column(table: Table) -> tuple[Table, str]:
     numeric = [c for c in possible if c in table.value_columns and table.marks(c) == {""}]
     # A column that is named for the catch is it, even if its cells are not all numbers.
     named = [c for c in numeric if words(c) & CATCH_WORDS]
-    named = named or [c for c in possible if key(c) in CATCH_WORDS or c == "C"]
+    plain = [c for c in possible if not isinstance(c, Label)]
+    named = named or [c for c in plain if key(c) in CATCH_WORDS or c == "C"]
     choices = named or numeric
     if not choices:
         raise InputError(
             f"no column looks like a catch: {listing(table.columns)}. Name it with `column`."
         )
-    parts = [column for column in choices if not is_total(column)]
-    divided = bool(table.turned) or all(key(column) in MONTH_NAMES for column in parts)
     if len(choices) == 1:
         return table, choices[0]
+    parts = [column for column in choices if not is_total(column)]
+    if len(parts) > 1 and all(map(is_age, parts)) and not table.turned:
+        table.remarks.append("the headings are taken for ages, and added up")
+        return table, " + ".join(map(quote, parts))
+    divided = bool(table.turned) or all(
+        key(column) in MONTH_NAMES or isinstance(column, Label) for column in parts
+    )
     if divided and parts and table.layout.repeated == "sum":
         return _stacked(table, choices), "catch"
     raise InputError(
@@ -64,16 +73,17 @@ def catch_column(table: Table) -> tuple[Table, str]:
 
 def _stacked(table: Table, parts: Sequence[str]) -> Table:
     """A row for each year and part, so that they are checked and added like any others."""
-    labels = {
-        part: table.turned[part].labels if table.turned else {"month": part} for part in parts
-    }
+    table.remarks.extend(columns_left_out(table, parts, "catches"))
+    table.remarks.extend(rows_left_out(table, table.rows, parts))
+    kind = "code" if isinstance(parts[0], Label) else "month"
+    labels = {part: table.turned[part].labels if table.turned else {kind: part} for part in parts}
     rows = [
         (table.turned[part].row if table.turned else number, [year, *labels[part].values(), value])
         for part in parts
         for (number, _), year, value in zip(table.rows, table.cells(table.year), table.cells(part))
     ]
     columns = [table.year, *labels[parts[0]], "catch"]
-    return replace(table, columns=columns, rows=rows, aliases={}, turned={})
+    return replace(table, columns=columns, rows=rows, aliases={}, turned={}, strays=[], reasons={})
 
 
 def yearly(table: Table, columns: Sequence[str], *, signed: bool = False) -> pd.DataFrame:
@@ -82,6 +92,7 @@ def yearly(table: Table, columns: Sequence[str], *, signed: bool = False) -> pd.
     Blank years before the first value and after the last are left out, and remarked on.
     """
     zero = "" if signed else ', or use `missing="zero"` if nothing was caught'
+    whole = table
     if not signed:
         table = without_totals(without_instants(table), columns)
     years = table.years().astype(int)
@@ -115,6 +126,7 @@ def yearly(table: Table, columns: Sequence[str], *, signed: bool = False) -> pd.
             f"there is no row for {listing(absent, 5)} (the gap follows row {before}). Add the "
             f"missing years{zero}."
         )
+    table.remarks.extend(rows_left_out(whole, table.rows, columns))
     return frame.reindex(span, fill_value=0.0)
 
 

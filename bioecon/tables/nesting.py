@@ -1,0 +1,95 @@
+"""Rows that contain other rows, as area 27 contains 27.4, and that contains 27.4.a."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bioecon.errors import InputError, listing, quote
+from bioecon.tables.table import Table
+
+AGREE = 0.01  # a total may differ from its parts by this share, for rounding
+_CODE = re.compile(r"\d[\w.]*|[IVX]+[a-z]?|[A-Z]{2}\d*")
+_GROUP_OF_COUNTRIES = re.compile(r"(EU|EA|EEA)\d\d(_\d{4})?|EFTA|OECD|World", re.I)
+
+
+def rounding_in(parts: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """How far a total may be from the sum of so many rounded `parts`."""
+    return np.maximum(AGREE * parts, np.minimum(0.5 * count, 0.1 * parts))
+
+
+def without_parts(table: Table, columns: Sequence[str], apart: Sequence[str]) -> Table:
+    """Without the rows that another row holds. The columns `apart` tell a year's rows apart."""
+    for column in apart:
+        labels = {*table.labels(column)}
+        parents = {label: _parents_of(label, labels) for label in labels}
+        if any(parents.values()):
+            others = [other for other in apart if other != column]
+            is_part = _parts_in(table, column, others, parents, columns)
+            table = table.without(is_part, f"as parts of other rows, by {quote(column)}")
+    return table
+
+
+def refuse_groups(table: Table, column: str, labels: Collection[str]) -> None:
+    """A file does not say which countries a group like EU27 has."""
+    groups = sorted(filter(_GROUP_OF_COUNTRIES.fullmatch, labels))
+    if groups:
+        raise InputError(
+            f"column {quote(column)} has {listing(groups)}, which may hold other rows. Pick the "
+            f'rows to add, like `where={{"{column}": "{groups[0]}"}}`.'
+        )
+
+
+def _parents_of(label: str, labels: Collection[str]) -> list[str]:
+    """The labels with which this one begins, the longest first. 27.1 does not begin 27.10."""
+
+    def is_boundary(k: int) -> bool:
+        before, after = label[k - 1], label[k]
+        if not after.isalnum() or before.isdigit() != after.isdigit():
+            return True
+        return before.isupper() and after.islower() and _CODE.fullmatch(label[:k]) is not None
+
+    ends = range(len(label) - 1, 0, -1)
+    return [label[:k] for k in ends if label[:k] in labels and is_boundary(k)]
+
+
+def _parts_in(
+    table: Table,
+    column: str,
+    others: Sequence[str],
+    parents: dict[str, list[str]],
+    columns: Sequence[str],
+) -> np.ndarray:
+    """Whether each row is held by one that is like it but for its label in `column`.
+
+    Labels only suggest that, so the numbers must agree: a whole equals its parts. Where labels are
+    dotted codes it may be more, since some parts may not be listed.
+    """
+    labels = table.labels(column)
+    cases = [*zip(table.labels(table.year), *map(table.labels, others))]
+    present = {*zip(cases, labels)}
+    holders = [
+        next((parent for parent in parents[label] if (case, parent) in present), None)
+        for case, label in zip(cases, labels)
+    ]
+    rows = pd.DataFrame({"case": pd.factorize(pd.Series(cases))[0], "label": labels})
+    rows["holder"] = holders
+    rows["amount"] = np.nansum([table.numbers(name) for name in columns], axis=0)
+    wholes = rows.groupby(["label", "case"])["amount"].sum()
+    is_part = np.zeros(len(rows), dtype=bool)
+    for holder, held in rows.groupby("holder"):
+        by_case = held.groupby("case")["amount"]
+        parts = by_case.sum()
+        excess = wholes[holder][parts.index] - parts
+        slack = rounding_in(parts, by_case.size() + 1)
+        is_dotted = held["label"].str.startswith(f"{holder}.").any()
+        if (excess.abs() <= slack).all() or (is_dotted and (excess >= -slack).mean() > 0.9):
+            is_part[held.index] = True
+        elif _CODE.fullmatch(str(holder)) and not table.is_filtered_by(column):
+            raise InputError(
+                f"in column {quote(column)}, {quote(holder)} seems to hold "
+                f"{listing(map(quote, held['label'].unique()), 4)}, but is not their sum. Pick the "
+                f'rows to add, like `where={{"{column}": "{holder}"}}`.'
+            )
+    return is_part
