@@ -150,7 +150,7 @@ class _Writer:
             "mul": lambda: x[1 - k],
             "div": lambda: op("div", op("neg", y) if k else "1.0", x[1]),
             "square": lambda: op("add", x[0], x[0]),
-            "pow": lambda: op("mul", y, op("log", x[0]) if k else op("div", x[1], x[0])),
+            "pow": lambda: self.slope_in_power(x, y) if k else self.slope_in_base(x, y),
             "exp": lambda: y,
             "log": lambda: op("div", "1.0", x[0]),
             "sqrt": lambda: op("div", "0.5", y),
@@ -158,8 +158,22 @@ class _Writer:
             "cos": lambda: op("neg", op("sin", x[0])),
             "floor": lambda: "0.0",
         }
-        # A branch that was not taken passes nothing back, even where it has no value.
-        return self.choose("oeq", adjoint, "0.0", "0.0", op("mul", adjoint, slopes[name]()))
+        # A branch that was not taken passes nothing back, even where it has no value. Nor does a
+        # product with zero, like a year's catch of 0 times 1/N, however steep a root of it is.
+        slope = slopes[name]()
+        passed = self.choose("oeq", slope, "0.0", "0.0", op("mul", adjoint, slope))
+        return self.choose("oeq", adjoint, "0.0", "0.0", passed)
+
+    def slope_in_base(self, x: Sequence[str], y: str) -> str:
+        """Of y = base^power. The quick y power/base is 0/0 at a base of 0."""
+        base, power = x
+        at_zero = self.choose("olt", power, "1.0", literal(math.inf), "0.0")
+        at_zero = self.choose("oeq", power, "1.0", "1.0", at_zero)
+        quick = self.op("mul", y, self.op("div", power, base))
+        return self.choose("oeq", base, "0.0", at_zero, quick)
+
+    def slope_in_power(self, x: Sequence[str], y: str) -> str:
+        return self.choose("oeq", y, "0.0", "0.0", self.op("mul", y, self.op("log", x[0])))
 
     def block(self, block: Block, tape: Tape, passes: Sequence[str], backwards: bool) -> None:
         done: list[tuple[str, tuple[str, ...], str]] = []

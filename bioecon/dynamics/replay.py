@@ -19,6 +19,7 @@ from bioecon.errors import InputError
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
 from bioecon.model.records import TOTAL, column_symbol
+from bioecon.model.time import Continuous
 from bioecon.model.variables import YEAR, internal
 
 NEVER = 1e9
@@ -57,12 +58,14 @@ def _recurrence(
     recorded: tuple[sp.Expr, ...],
     columns: tuple[str, ...],
     pinned: tuple[str, ...],
+    moments: tuple[float, ...],
 ) -> Recurrence:
     year = Year(equations, equations.time.steps)
     for name in pinned:
         state, known = sp.Symbol(name), internal(f"known {name}")
         year.let(state, IfLess(0, OPENS, known, state) if year.cycle else known)
     size, date = year.let(internal("abundance"), year.opening(equations.abundance)), year.date
+    recorded += tuple(year.at(moment, equations.abundance) for moment in moments)
     take_catches(year, catches)
     # The last step only looks at the final year: `live` is 0 in it.
     lost = IfLess(0, size, IfLess(0, _LIVE * CUT * int(not pinned), date + 1, NEVER), date)
@@ -104,7 +107,13 @@ class Replay:
         self.catches = tuple(history.expressions(model.equations.names).items())
         # The abundance comes first. Users of one replay add theirs, and share one compiled loop.
         self.series = [model.equations.abundance]
-        self._recurrences: dict[tuple[sp.Expr, ...], tuple[Recurrence, dict[str, int]]] = {}
+        self._recurrences: dict[tuple, tuple[Recurrence, dict[str, int]]] = {}
+
+    @property
+    def steps_in_year(self) -> int:
+        """Seasons, or steps of Runge-Kutta."""
+        time = self.model.equations.time
+        return time.substeps if isinstance(time, Continuous) else time.steps
 
     def position(self, year: float, what: str) -> int:
         if not (self.years[0] <= year <= self.years[-1] and float(year).is_integer()):
@@ -121,18 +130,21 @@ class Replay:
         keep: Sequence[int] | np.ndarray | None = None,
         recorded: Sequence[sp.Expr] | None = None,
         steps: int | None = None,
+        at_steps: tuple[int, ...] = (),
     ) -> Runs:
         """Record `series`, or else `recorded`, at the positions `keep`; by default at all.
 
-        `steps` stops the run early, after that many years.
+        `steps` stops the run early, after that many years. Further records give the abundance
+        `at_steps` within each year.
         """
         model, wanted = self.model, tuple(recorded or self.series)
-        if wanted not in self._recurrences:
+        if (wanted, at_steps) not in self._recurrences:
+            moments = tuple(step / self.steps_in_year for step in at_steps)
             recurrence = _recurrence(
-                model.equations, self.catches, wanted, tuple(self._columns), tuple(self.known)
+                model.equations, self.catches, wanted, (*self._columns,), (*self.known,), moments
             )
-            self._recurrences[wanted] = recurrence, lags_of(recurrence)
-        recurrence, lags = self._recurrences[wanted]
+            self._recurrences[wanted, at_steps] = recurrence, lags_of(recurrence)
+        recurrence, lags = self._recurrences[wanted, at_steps]
         values, steps = model.values(batch), steps or len(self.years)
         tallies = {
             _FAILED.name: NEVER,

@@ -19,7 +19,17 @@ from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import Greatest, IfLess, Least, nodes
 from bioecon.compile.kernel import SCRATCH, Recurrence
 from bioecon.compile.tape import Tape
-from bioecon.dynamics.ticks import BEGINS, CLOSES, ENDS, OFFSET, OPENS, REACH, WEIGHT, cycle_of
+from bioecon.dynamics.ticks import (
+    BEGINS,
+    CLOSES,
+    ENDS,
+    INSIDE,
+    OFFSET,
+    OPENS,
+    REACH,
+    WEIGHT,
+    cycle_of,
+)
 from bioecon.model.equations import Equations
 from bioecon.model.variables import (
     YEAR,
@@ -141,6 +151,10 @@ class Year:
 
     def opening(self, value: sp.Expr) -> sp.Expr:
         return self._gathered(value, lambda kept: kept) if self.cycle else value
+
+    def at(self, moment: float, value: sp.Expr) -> sp.Expr:
+        """As it is in the tick that begins so many years into the span."""
+        return self._gathered(value, lambda kept: IfLess(OFFSET, moment + 2 * INSIDE, value, kept))
 
     def total(self, flow: sp.Expr) -> sp.Expr:
         return (

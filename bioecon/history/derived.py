@@ -1,6 +1,6 @@
 """What follows from a stock's parameters and its history: MSY, and its status against that."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,11 @@ import pandas as pd
 from bioecon.dynamics.msy import maximum_yield
 from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.replay import Replay
-from bioecon.dynamics.scales import Scales
+from bioecon.dynamics.scales import Scales, scales_of
 from bioecon.dynamics.statistics import Statistics
 from bioecon.model.model import Model
+
+RUNS_BY_YEAR = 100  # for which MSY is found in every year, if it changes
 
 
 def derived_quantities(
@@ -21,8 +23,11 @@ def derived_quantities(
     harvest: np.ndarray,
     model: Model | None = None,
 ) -> dict[str, np.ndarray]:
-    """`size` and `harvest` are those of the last year with a catch. `scales` are the `model`'s."""
-    model = model or replay.model
+    """`size`, `harvest` and the productivity are those of the last year with a catch.
+
+    `scales` are the `model`'s.
+    """
+    model = (model or replay.model).as_in(replay.years[-2])
     production = Production(model, batch, scales)
     best = maximum_yield(production)
     # If MSY loses the stock that is counted, that stock has no status against it.
@@ -41,6 +46,39 @@ def derived_quantities(
             "final_over_unfished": statistics["final"] / full,
             **statistics,
         }
+
+
+def status_by_year(
+    model: Model,
+    batch: Mapping[str, np.ndarray],
+    years: np.ndarray,
+    sizes: np.ndarray,
+    harvests: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """The median of the runs [year, run] against each year's own MSY. The last has no catch."""
+    is_changing = model.equations.has_changing_productivity
+    runs = slice(None, None, max(sizes.shape[1] // RUNS_BY_YEAR, 1) if is_changing else 1)
+    batch = {name: values[runs] for name, values in batch.items()}
+    scales = scales_of(model)
+    dates = years[:-1] if is_changing else years[:1]
+    best = [maximum_yield(Production(model.as_in(year), batch, scales)) for year in dates]
+    best += best[-1:] * (len(years) - len(best))
+    bmsy = np.array([np.where(one.abundance > 0, one.abundance, np.nan) for one in best])
+    fmsy = np.array([one.harvest for one in best]) / bmsy
+    with np.errstate(all="ignore"):
+        size = pd.DataFrame(sizes[:, runs] / bmsy).median(axis=1)
+        rate = pd.DataFrame(harvests[:, runs] / sizes[:, runs] / fmsy).median(axis=1)
+    return {"b_over_bmsy": size.to_numpy(), "f_over_fmsy": np.append(rate[:-1], np.nan)}
+
+
+def starts_unfished(model: Model, names: Iterable[str]) -> bool:
+    """Whether the first stock is the unfished one, whatever the estimates of these parameters."""
+    changes = {name: model.parameters[name] * np.array([1.0, 1.01]) for name in names}
+    for batch in [{name: values} for name, values in changes.items()]:
+        first = model.abundance_at(model.starting_values(model.values(batch), {}))
+        if not np.allclose(first, unfished(model, batch), rtol=1e-3):
+            return False
+    return bool(changes)
 
 
 def mohns_rho(peels: pd.DataFrame, trajectory: pd.DataFrame) -> float:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bioecon.errors import InputError, SolveError, listing, unknown
-from bioecon.history.derived import mohns_rho
+from bioecon.history.derived import mohns_rho, status_by_year
 from bioecon.history.estimation import Estimation
-from bioecon.history.priors import FINALS, Prior, names_to_estimate, read_priors
+from bioecon.history.priors import Prior, is_stock_size, names_to_estimate, read_priors
 from bioecon.history.profile import region
 from bioecon.model.expression import Text
 from bioecon.model.model import Model
@@ -63,10 +63,8 @@ def fitted(
     )
     if others := sorted(stated.keys() - {*names, *(fixed.keys() & model.parameters.keys())}):
         for name in others:
-            if name.partition("_")[0] not in ("q", "sigma") and name not in (
-                PROCESS_SD.name,
-                *FINALS,
-            ):
+            is_nuisance = name.partition("_")[0] in ("q", "sigma") or name == PROCESS_SD.name
+            if not (is_nuisance or is_stock_size(name)):
                 raise InputError(
                     f"{model.name}: a prior: {unknown('parameter', name, model.parameters)}"
                 )
@@ -167,25 +165,26 @@ def _with_bootstrap(table: pd.DataFrame, draws: pd.DataFrame) -> pd.DataFrame:
 
 def _trajectory(estimation: Estimation, points: np.ndarray) -> pd.DataFrame:
     replay, equations = estimation.replay, estimation.model.equations
-    sizes, harvests = replay.run(
-        estimation.optimiser.decode(points), recorded=[equations.abundance, equations.harvest]
-    ).records
-    catch = np.append(harvests[:-1, 0], np.nan)
-    return pd.DataFrame(
-        {
-            "year": replay.years,
-            "abundance": sizes[:, 0],
-            "lower": sizes.min(axis=1),
-            "upper": sizes.max(axis=1),
-            "catch": catch,
-        }
-    )
+    batch = estimation.optimiser.decode(points)
+    sizes, harvests = replay.run(batch, recorded=[equations.abundance, equations.harvest]).records
+    columns = {
+        "year": replay.years,
+        "abundance": sizes[:, 0],
+        "lower": sizes.min(axis=1),
+        "upper": sizes.max(axis=1),
+        "catch": np.append(harvests[:-1, 0], np.nan),
+    }
+    status = status_by_year(estimation.model, {}, replay.years, sizes[:, :1], harvests[:, :1])
+    if np.isfinite(status["b_over_bmsy"]).any():
+        columns |= status
+    return pd.DataFrame(columns)
 
 
 def _residuals(estimation: Estimation) -> pd.DataFrame:
     likelihood, score = estimation.likelihood, estimation.optimiser.score(estimation.best)
     parts = []
-    for survey, rows, log_q in zip(likelihood.surveys, likelihood.rows, score.log_q[:, 0]):
+    each = zip(likelihood.surveys, likelihood.rows, score.log_q[:, 0], likelihood.timing)
+    for survey, rows, log_q, timing in each:
         residual, error = (
             part[rows, 0][: len(survey.years)] for part in (score.residuals, score.errors)
         )
@@ -195,7 +194,6 @@ def _residuals(estimation: Estimation) -> pd.DataFrame:
             "observed": survey.values,
             "fitted": survey.values / np.exp(residual),
         }
-        parts.append(
-            pd.DataFrame(columns | {"residual": residual, "sd": error, "q": np.exp(log_q)})
-        )
+        columns |= {"residual": residual, "sd": error, "q": np.exp(log_q), "timing": timing}
+        parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True)

@@ -1,6 +1,6 @@
 """How well a trajectory explains the surveys.
 
-A survey I is lognormal about q N at the start of its year. With e = log(I/N):
+A survey I is lognormal about q N at its own time of year. With e = log(I/N):
 
     known error:    s^2 = log(1 + CV^2), log q = the weighted mean of e,
                     nll = sum(log s + log(2 pi)/2 + (e - log q)^2/(2 s^2))
@@ -24,6 +24,7 @@ from bioecon.compile.tape import evaluate
 from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, located, quote
 from bioecon.history.priors import Prior
+from bioecon.history.timing import Sightings, timing_in
 from bioecon.model.expression import parse
 from bioecon.model.model import Model
 from bioecon.model.records import Survey
@@ -137,9 +138,8 @@ class Likelihood:
         self._stated[self._penalties] = 1
         self.errors = self._with_formulas({})[1][:, 0]  # NaN where they are estimated
         self.data = Data(logs[:, None], np.array([replay.years[-1]]))
-        self._keep, self._spread = np.unique(
-            (self.years[self.observed] - replay.years[0]).astype(int), return_inverse=True
-        )
+        self.timing = [timing_in(replay, seen) for seen in self.surveys]
+        self._sightings = Sightings(replay, self.years[self.observed], np.concatenate(self.timing))
 
     def _check(self, survey: Survey) -> None:
         seen = survey.observations
@@ -189,11 +189,11 @@ class Likelihood:
         return names_in(*sds) - names_in(*stock, *dict(self.replay.catches).values())
 
     def predict(self, batch: Mapping[str, Any]) -> Prediction:
-        runs = self.replay.run(batch, self._keep)
+        sighted, runs = self._sightings.logs(batch)
         with np.errstate(all="ignore"):
             offsets, errors = self._with_formulas(batch)
             logs = offsets + np.zeros(len(runs.failed))
-            logs[self.observed] = np.log(runs.records[0])[self._spread]
+            logs[self.observed] = sighted
             for row, (name, prior) in zip(logs[self._penalties], self._penalised.items()):
                 row[:] = -prior.residual(batch[name])
         return Prediction(logs, np.minimum(runs.failed, runs.undefined + 1), errors)

@@ -23,7 +23,7 @@ from bioecon.model.model import Model
 from bioecon.model.shocks import PROCESS_SD
 from bioecon.numerics import tolerances
 
-FINALS = ("final_over_unfished", "final")  # derived quantities that may have a prior
+STOCK_SIZE = re.compile(r"(?:final|stock_(?P<year>\d+))(?P<relative>_over_unfished)?")
 PEAK_YEARS = 5  # are averaged, since one year's catch is partly luck
 CATCHES_IN_STOCK = 8  # a stock's size, as a multiple of its peak catch
 WEAK = 1.0  # the sd of the log of a default prior
@@ -111,6 +111,11 @@ class Prior:
 
 
 Stated = dict[str, Prior | float]  # a number fixes the quantity
+
+
+def is_stock_size(name: str) -> bool:
+    """Whether it is like `final`, `stock_1990` or `stock_1990_over_unfished`."""
+    return STOCK_SIZE.fullmatch(name) is not None
 
 
 def read_priors(model: Model, given: Mapping[str, Text] | None) -> Stated:

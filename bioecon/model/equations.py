@@ -176,6 +176,12 @@ class Equations:
         parts += [c.expression for c in (*self.constraints, *constraints)]
         return names_in(*(part for part in parts if part is not None)) & self.names.clocks
 
+    @property
+    def has_changing_productivity(self) -> bool:
+        """Whether the stock's own equations depend on the year, so that MSY does."""
+        motions = (state.motion for state in self.states)
+        return not (self.has_seasons or names_in(*motions).isdisjoint(self.names.clocks))
+
     def is_on_a_decision(self, limit: Constraint) -> bool:
         """Whether it involves this period's controls. If not, it limits the decision before."""
         return not names_in(limit.expression).isdisjoint(self.control_names)

@@ -467,6 +467,12 @@ class Model:
         """The model at the beginning of its history, if it had been moved to the end."""
         return replace(self, given={}, elapsed=0, draws=None) if self.elapsed else self
 
+    def as_in(self, year: float) -> "Model":
+        """With the productivity of that year, if that changes."""
+        if not self.equations.has_changing_productivity:
+            return self
+        return replace(self, elapsed=int(year) - self.start)
+
     def reaching(self, year: int) -> "Model":
         """With no catch from the last recorded one until `year`, if missing years are zero."""
         history = self.need_history()

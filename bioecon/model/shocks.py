@@ -109,12 +109,15 @@ def process_errors(model: Model) -> dict[str, sp.Expr]:
 
 
 def _assessed_shocks(model: Model) -> dict[str, Distribution]:
+    """Shocks fall in every step, so the steps of a year share its process variance."""
     values = model.values().plus(model.present)
     values.setdefault(PROCESS_SD.name, 0.0)
-    sizes = {name: (float(evaluate(sd, values)), sd) for name, sd in process_errors(model).items()}
-    return {
-        name: Distribution("lognormal", (1.0, now), sd) for name, (now, sd) in sizes.items() if now
-    }
+    found = {}
+    for name, yearly in process_errors(model).items():
+        sd = yearly / sp.sqrt(model.equations.time.steps)
+        if now := float(evaluate(sd, values)):
+            found[name] = Distribution("lognormal", (1.0, now), sd)
+    return found
 
 
 def read_risk(model: Model) -> Risk:

@@ -1,6 +1,6 @@
 """The Kobe II matrix: the chances each year of meeting the MSY targets, under constant catches."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from bioecon import limits
 from bioecon.dynamics.msy import maximum_yield
 from bioecon.dynamics.production import Production
+from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, SolveError, located
 from bioecon.model.lists import Numbers, to_list
 from bioecon.model.model import Model
@@ -19,8 +20,28 @@ from bioecon.policy.zones import Zones
 from bioecon.workers import spread
 
 _CATCH = internal("catch")
-SHARES = np.arange(7) / 4  # of MSY: the catches that are tried unless others are given
+SHARES = np.arange(31) / 20  # of MSY: the catches that are tried unless others are given
+MULTIPLES = (0.5, 0.75, 1.25, 1.5)  # of a last catch that is too small for those to be near it
 CHANCES = ["p_no_overfishing", "p_not_overfished", "p_both"]
+
+
+def _targets(model: Model, drawn: Mapping[str, np.ndarray], horizon: int) -> np.ndarray:
+    """BMSY and MSY as [which, year, run]. One year serves all unless productivity changes."""
+    count = horizon if model.equations.has_changing_productivity else 1
+    years = model.first_year + np.arange(count)
+    best = [maximum_yield(Production(model.as_in(year), drawn)) for year in years]
+    return np.array([[one.abundance for one in best], [one.harvest for one in best]])
+
+
+def _usual_catches(model: Model, msy: float) -> list[float]:
+    """Shares of MSY, and the last recorded catch."""
+    amounts = [float(f"{msy * share:.2g}") for share in SHARES]
+    if model.elapsed and model.history is not None and not model.equations.by_effort:
+        last = Replay(model).recorded_catch()[-1]
+        amounts.append(float(f"{last:.3g}"))
+        if last < 4 * SHARES[1] * msy:
+            amounts += [float(f"{last * multiple:.2g}") for multiple in MULTIPLES]
+    return sorted({*amounts})
 
 
 def _counts(
@@ -31,19 +52,17 @@ def _counts(
     for block, size in sizes:
         noise = projection.noise(seed, block, size)
         drawn = {n: v for n, v in projection.risk.batch(noise).items() if n in model.parameters}
-        best = maximum_yield(Production(model, drawn))
+        bmsy, msy = _targets(model, drawn, projection.horizon)
         prepared = projection.prepare(noise)
         for k, catch in enumerate(catches):
             tallies, records = projection.run(
                 prepared.new_child({_CATCH.name: catch}), size, every_year=True
             )
             stock, harvest = records[:2, :-1]
-            sound = (
-                (tallies["undefined"] == 0) & np.isfinite(best.harvest) & np.ones(stock.shape, bool)
-            )
-            # A catch that the stock cannot supply is overfishing.
-            gentle = np.maximum(harvest, catch) * best.abundance <= best.harvest * stock
-            healthy = stock >= best.abundance
+            sound = (tallies["undefined"] == 0) & np.ones(stock.shape, bool)
+            # A catch that the stock cannot supply is overfishing. With no MSY, both targets fail.
+            gentle = (np.maximum(harvest, catch) * bmsy <= msy * stock) & (bmsy > 0)
+            healthy = (stock >= bmsy) & (bmsy > 0)
             total[:, k] += [
                 (part & sound).sum(axis=1) for part in (gentle, healthy, gentle & healthy, sound)
             ]
@@ -62,11 +81,7 @@ def kobe_matrix(
     model.need_control()
     msy = float(manager.believed(internal("msy")))
     with located("`quotas`"):
-        amounts = (
-            [float(f"{msy * share:.2g}") for share in SHARES]
-            if catches is None
-            else to_list(catches)
-        )
+        amounts = _usual_catches(model, msy) if catches is None else to_list(catches)
         if min(amounts) < 0:
             raise InputError("a catch cannot be negative.")
     replicates = replicate_count(model, replicates, 2000 * read_risk(model).exists)

@@ -14,7 +14,16 @@ from bioecon.compile.kernel import Recurrence
 from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.replay import NEVER
 from bioecon.dynamics.scales import Scales, scales_of
-from bioecon.dynamics.year import CUT, FORCE, UNDEFINED, Year, flag, lags_of, yearly_payoff
+from bioecon.dynamics.year import (
+    CUT,
+    FORCE,
+    UNDEFINED,
+    UNLIMITED,
+    Year,
+    flag,
+    lags_of,
+    yearly_payoff,
+)
 from bioecon.model.shocks import IMPLEMENTATION, OBSERVATION, Risk, shock_noise, unbiased
 from bioecon.model.variables import dated, internal, symbols_in
 from bioecon.numerics import tolerances
@@ -48,6 +57,8 @@ class Projection:
         full: Any = self.zones.reference
         if drawn and self.scales is not None:
             full = Production(model, drawn, self.scales).unharvested.abundance
+            # A stock that dies out with no harvest is below every level, and never healthy.
+            full = np.where(full > tolerances.ZERO * self.zones.reference, full, UNLIMITED)
         elif drawn and model.equations.reference is not None:
             full = unfished(model, drawn)
         return values.plus(

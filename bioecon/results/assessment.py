@@ -13,8 +13,9 @@ from bioecon import limits
 from bioecon.errors import InputError, listing
 from bioecon.history.bayes import checks
 from bioecon.history.bayes.density import Density
-from bioecon.history.bayes.posterior import DIVERGENT, Posterior, posterior
+from bioecon.history.bayes.posterior import Posterior
 from bioecon.history.bayes.statespace import state_space
+from bioecon.history.bayes.tries import posterior
 from bioecon.history.derived import mohns_rho
 from bioecon.history.priors import Stated, as_texts, names_to_estimate, read_priors
 from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
@@ -27,11 +28,13 @@ from bioecon.output.files import PathLike
 from bioecon.output.terminal import View, significant
 from bioecon.policy.kobe import kobe_matrix
 from bioecon.results.result import Answer, Caution, Figure, Result
+from bioecon.results.status import doubts_about_the_start, msy_of
 from bioecon.results.wording import chance, estimated
 
 if TYPE_CHECKING:
     import xarray
 
+DIVERGENT = 0.005  # the share of the draws beyond which divergences get a warning
 UNMOVED = 0.8  # a posterior that keeps this share of its prior's width has learnt little
 
 
@@ -65,6 +68,27 @@ class Assessment(Result):
         coordinates = dict(zip(dims, map(np.arange, by_chain(found.draws.diverged).shape)))
         return xarray.Dataset(arrays, coordinates | {"year": found.replay.years})
 
+    @property
+    def inference_data(self) -> "xarray.DataTree":
+        """For `az.loo` and `az.compare`: the `posterior`, with each survey value's log likelihood.
+
+        That is the density of the value's log, given each draw's stock.
+        """
+        import xarray
+
+        found = self._found
+        dims = ("chain", "draw")
+        posterior = self.posterior
+        groups: dict[str, dict[str, Any]] = {
+            "sample_stats": {"diverging": (dims, found.draws.by_chain(found.draws.diverged))},
+        }
+        if found.space.indices:
+            terms = np.moveaxis(found.draws.by_chain(found.log_likelihood), 0, -1)
+            groups["log_likelihood"] = {"surveys": ((*dims, "observation"), terms.copy())}
+        coordinates = {name: posterior[name] for name in dims}
+        datasets = {name: xarray.Dataset(arrays, coordinates) for name, arrays in groups.items()}
+        return xarray.DataTree.from_dict(datasets | {"posterior": posterior})
+
     def save(self, file: PathLike) -> None:
         """Write a problem file with the data, the priors, and 1,000 draws of the posterior.
 
@@ -86,7 +110,12 @@ class Assessment(Result):
         save(file, self._found.model, self._document())
 
     def _document(self) -> dict[str, Any]:
-        return _document(self._found, self._seed, self._doubts)
+        table = self._details["checks"]
+        doubts = self._doubts
+        if failed := _failed(table):
+            count = f"{(table['result'] == 'fail').sum()} of the assessment's {len(table)} checks"
+            doubts = [f"{count} failed, so advice from it may be wrong: {failed}.", *doubts]
+        return _document(self._found, self._seed, doubts)
 
     def _views(self, verbose: bool) -> list[View]:
         table, priors = self._table.round({"ess": 0, "rhat": 3}), self._details["priors"]
@@ -171,6 +200,12 @@ def assess(
     )
 
 
+def _failed(table: pd.DataFrame) -> str:
+    """The checks that fail, each with its subject."""
+    failed = table.query("result == 'fail'")
+    return listing(failed["check"] + " (" + failed["subject"] + ")")
+
+
 def _status(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     rows = found.table.set_index("name")
     interval = partial(estimated, found.model, rows)
@@ -179,17 +214,13 @@ def _status(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[s
         chances = details["kobe"].set_index(["overfished", "overfishing"])["probability"]
         low, fast = (chances.xs(True, level=level).sum() for level in chances.index.names)
         words += (
-            f" MSY is {interval('msy')} a year. The chance that the stock is below "
-            "the size that "
-            f"gives it is {chance(low)}, and that the last harvest rate was above the rate that "
-            "does, "
-            f"{chance(fast)}."
+            f" {msy_of(found.model, found.replay.years[-2])} is {interval('msy')} a year. The "
+            f"chance that the stock is below the size that gives it is {chance(low)}, and that the "
+            f"last harvest rate was above the rate that does, {chance(fast)}."
         )
     yield Answer(words)
-    if len(failed := details["checks"].query("result == 'fail'")):
-        yield Answer(
-            f"Checks that fail: {listing(failed['check'] + ' (' + failed['subject'] + ')')}."
-        )
+    if failed := _failed(details["checks"]):
+        yield Answer(f"Checks that fail: {failed}.")
     else:
         yield Answer(f"All {len(details['checks'])} checks pass.")
     if len(defaults := details["priors"].query("default")):
@@ -223,6 +254,13 @@ def _doubts(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[s
         yield (
             f"the data say little about {listing(names)}, so the result rests on a default "
             "prior. State your own with `priors`."
+        )
+    stock = details["trajectory"].set_index("year")["abundance"]
+    yield from doubts_about_the_start(found.model, found.batch, stock)
+    if "kobe" in details and (share := np.isnan(found.quantities["bmsy"]).mean()):
+        yield (
+            f"in {chance(share)} of the draws the stock has no MSY, as it can sustain no harvest. "
+            "They count as overfished and overfishing, and are not in the limits of MSY."
         )
     if (share := found.draws.diverged.mean()) > DIVERGENT:
         yield (

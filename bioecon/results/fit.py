@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 from bioecon import limits
 from bioecon.errors import listing
 from bioecon.history.estimation import Estimation
@@ -19,6 +17,7 @@ from bioecon.model.model import Model
 from bioecon.output.files import PathLike
 from bioecon.output.terminal import View, significant
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
+from bioecon.results.status import doubts_about_the_start, msy_of
 from bioecon.results.wording import estimated, joined
 from bioecon.tables.text import log
 
@@ -135,11 +134,7 @@ def fit(
         title=f"{model.title}: fit to {estimation.likelihood.observed.sum()} survey values",
         _table=found.table,
         notes=(
-            *(
-                []
-                if found.open_limits
-                else [_answer(model, found.table, estimation.optimiser.names)]
-            ),
+            *([] if found.open_limits else [_answer(found)]),
             *map(Caution, _doubts(found)),
             scope,
             method if bootstrap else Aside(method),
@@ -162,6 +157,10 @@ def _doubts(found: Fitted) -> Iterator[str]:
             "would make "
             "them, so the intervals may be too narrow. Use `assess`."
         )
+    surveys = found.details["residuals"]
+    surveyed = (surveys["observed"] / surveys["q"]).groupby(surveys["year"]).median()
+    estimation = found.estimation
+    yield from doubts_about_the_start(estimation.model, estimation.optimiser.names, surveyed)
     if found.estimation.swings():
         yield (
             "at these estimates the stock swings from year to year even without harvest, so the "
@@ -174,16 +173,18 @@ def _doubts(found: Fitted) -> Iterator[str]:
         yield f"the data do not determine {one.name}: {why} its range, {span}."
 
 
-def _answer(model: Model, table: pd.DataFrame, names: Sequence[str]) -> Answer:
-    rows = table.set_index("name")
+def _answer(found: Fitted) -> Answer:
+    model = found.estimation.model
+    names = found.estimation.optimiser.names
+    rows = found.table.set_index("name")
     interval = partial(estimated, model, rows)
     words = f"The surveys give {joined([f'{name} = {interval(name)}' for name in names])}."
     wanted = ["msy", "b_over_bmsy", "f_over_fmsy"]
     if set(wanted) <= set(rows.index) and (rows["status"][wanted] == "").all():
         _, size, rate = rows.loc[wanted, "estimate"]
         words += (
-            f" MSY is {interval('msy')} a year. The stock ends at {size:.0%} of the "
-            "size "
-            f"that gives it, and the last harvest rate was {rate:.0%} of the rate that does."
+            f" {msy_of(model, found.estimation.replay.years[-2])} is {interval('msy')} a year. "
+            f"The stock ends at {size:.0%} of the size that gives it, and the last harvest rate "
+            f"was {rate:.0%} of the rate that does."
         )
     return Answer(words)

@@ -11,6 +11,7 @@ from bioecon.policy.kobe import kobe_matrix
 from bioecon.results.result import Answer, Figure, Result
 
 MOST_YEARS = 10  # that a reader is shown
+_OWN_YEAR = "Productivity changes, so each year is judged against its own BMSY and FMSY."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -21,6 +22,9 @@ class Kobe(Result):
         years = self._table["year"].unique()
         shown = years[np.unique(np.linspace(0, len(years) - 1, MOST_YEARS).round().astype(int))]
         matrix = self._table.pivot_table("p_both", "catch", "year")[shown].mul(100).round()
+        is_like_neighbours = matrix.eq(matrix.shift(1)) & matrix.eq(matrix.shift(-1))
+        if not verbose:
+            matrix = matrix[~is_like_neighbours.all(axis=1)]
         caption = (
             "The chance, in %, of a stock of at least BMSY that is fished at no more than FMSY"
         )
@@ -52,5 +56,6 @@ def kobe(
                 f"{table['year'].max()}, {answer}."
             ),
             how if count else "Nothing is uncertain, so each chance is 0 or 100.",
+            *[_OWN_YEAR] * model.equations.has_changing_productivity,
         ),
     )

@@ -134,6 +134,7 @@ def steady_states_of(model: Model, found: Sequence[tuple[dict[str, float], Study
     table, varied = pd.DataFrame(rows), list(found[0][0])
     count = len(found)
     notes: list[str] = [best_state(model, table) if count == 1 else _tally(table, varied, count)]
+    notes += _on_extinct_draws([study for _, study in found])
     notes += _explanations(model, table, varied, count)
     notes += [
         (str if k < MOST_NOTES else Aside)(
@@ -158,6 +159,16 @@ def steady_states_of(model: Model, found: Sequence[tuple[dict[str, float], Study
         _model=model,
         _varied=tuple(varied),
     )
+
+
+def _on_extinct_draws(found: Sequence[Study]) -> Iterator[Answer]:
+    worst = max(found, key=lambda study: max([0, *(s.extinct_draws for s in study.states)]))
+    if count := max([0, *(state.extinct_draws for state in worst.states)]):
+        where = f"at a discount rate of {worst.rate:g} " if len(found) > 1 else ""
+        yield Answer(
+            f"But {where}the optimum is extinction in about {count:,} of the {worst.draws:,} saved "
+            "draws, and the intervals include them."
+        )
 
 
 def _grounds(rows: pd.DataFrame) -> str:

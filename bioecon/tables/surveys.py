@@ -118,9 +118,11 @@ def _observed(
         is_outside = (years < span[0]) | (years > span[1])
         table = table.without(is_outside, "as not in the years asked for")
     if skip_zeros and table.rows:
-        is_zero = table.numbers(column) == 0
+        is_zero = table.numbers(column) <= 0
         years = table.years(dates)[is_zero]
-        table = table.without(is_zero, f"as zero in {listing(f'{year:.0f}' for year in years)}")
+        table = table.without(
+            is_zero, f"as zero or less in {listing(f'{year:.0f}' for year in years)}"
+        )
     return table
 
 
@@ -263,10 +265,9 @@ def _series(
     years = table.years(None if dates == table.year else dates)
     cv = _cv_in(errors, column, name, years) if errors else _cv(table, spread, values)
     checks = [
-        (values < 0, "a survey must be above 0. Correct it, or leave it blank"),
         (
-            values == 0,
-            "a survey must be above 0, as its error is lognormal. Leave zeros out with "
+            values <= 0,
+            "a survey must be above 0, as its error is lognormal. Leave such values out with "
             '`zeros="skip"`',
         ),
         (np.isnan(years), "the survey has no year. Add it"),

@@ -215,7 +215,7 @@ def test_zeros_are_skipped_only_when_asked(cli, case):
     case("zero-survey")
     command = "fit schaefer --catch catch.csv --index index.csv"
     assert "--zeros skip" in cli(command).err
-    assert "left out as zero in 2003: row 4" in cli(f"{command} --zeros skip").err
+    assert "left out as zero or less in 2003: row 4" in cli(f"{command} --zeros skip").err
 
 
 @pytest.mark.parametrize(

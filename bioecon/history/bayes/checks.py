@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bioecon.history.bayes import geometry, nuts
+from bioecon.history.bayes import nuts
 from bioecon.history.bayes.density import Density
 from bioecon.history.bayes.posterior import EFFECTIVE, RHAT, Posterior, drawn
-from bioecon.history.derived import mohns_rho
+from bioecon.history.derived import mohns_rho, status_by_year
 from bioecon.workers import progress
 
-PEEL_CHAINS, PEEL_DRAWS, PEEL_RHAT = 2, 500, 1.05  # a peel gives only medians
+PEEL = nuts.Settings(chains=2, warm_up=60, draws=300, acceptance=0.8, depth=5)  # only for medians
+PEEL_RHAT = 1.05
 MOHN = (-0.15, 0.2)  # for a long-lived stock (Hurtado-Ferro et al. 2015)
 COLUMNS = ["check", "subject", "value", "limit", "result"]
 ENDS = [0.5, 0.025, 0.975]
@@ -28,9 +29,10 @@ def runs_test(residuals: np.ndarray) -> float:
 
 
 def residuals(found: Posterior) -> pd.DataFrame:
-    parts = [pd.DataFrame(columns=["survey", "year", "observed", "fitted", "residual", "sd", "q"])]
-    for index, (logs, sd) in zip(found.space.indices, found.fitted()):
-        middle, q = np.median(logs, axis=1), np.exp(np.median(logs[0] - found.draws.levels[0]))
+    names = ["survey", "year", "observed", "fitted", "residual", "sd", "q", "timing"]
+    parts = []
+    for index, (logs, sd), sighted in zip(found.space.indices, found.fitted(), found.draws.sighted):
+        middle = np.median(logs, axis=1)
         columns = [
             index.survey,
             found.replay.years,
@@ -38,12 +40,13 @@ def residuals(found: Posterior) -> pd.DataFrame:
             np.exp(middle),
             index.logs - middle,
             np.median(sd, axis=1),
-            q,
+            np.exp(np.median(logs[0] - sighted[0])),
+            index.timing,
         ]
-        parts.append(pd.DataFrame(dict(zip(parts[0], columns))).dropna())
-    return pd.concat(parts[1:] or parts).sort_values(
-        ["survey", "year"], kind="stable", ignore_index=True
-    )
+        parts.append(pd.DataFrame(dict(zip(names, columns))).dropna())
+    if not parts:
+        return pd.DataFrame(columns=names)
+    return pd.concat(parts).sort_values(["survey", "year"], kind="stable", ignore_index=True)
 
 
 def trajectory(found: Posterior) -> pd.DataFrame:
@@ -54,10 +57,8 @@ def trajectory(found: Posterior) -> pd.DataFrame:
     }
     columns["catch"] = np.append(np.median(harvests[:-1], axis=1), np.nan)
     if "bmsy" in known:
-        columns["b_over_bmsy"] = np.nanmedian(sizes / known["bmsy"], axis=1)
-        columns["f_over_fmsy"] = np.append(
-            np.nanmedian(harvests / sizes / known["fmsy"], axis=1)[:-1], np.nan
-        )
+        years = found.replay.years
+        columns |= status_by_year(found.model, found.batch, years, sizes, harvests)
     return pd.DataFrame(columns)
 
 
@@ -71,12 +72,11 @@ def process_errors(found: Posterior) -> pd.DataFrame:
 
 
 def quadrants(found: Posterior) -> pd.DataFrame:
-    """The share of the draws in each quarter of the Kobe plot, among those that have an MSY."""
-    has_msy = np.isfinite(found.quantities["bmsy"])
-    size = found.quantities["b_over_bmsy"][has_msy]
-    rate = found.quantities["f_over_fmsy"][has_msy]
+    """The share of the draws in each quarter of the Kobe plot. One with no MSY is in the worst."""
+    has_enough = found.quantities["b_over_bmsy"] >= 1
+    is_gentle = found.quantities["f_over_fmsy"] <= 1
     rows = [
-        (low, fast, np.mean(((size < 1) == low) & ((rate > 1) == fast)))
+        (low, fast, np.mean((has_enough != low) & (is_gentle != fast)))
         for low in (False, True)
         for fast in (False, True)
     ]
@@ -119,8 +119,7 @@ def retrospective(
         if not left or min(left.values()) < 1 or left.total() < 4:
             break
         density.observe(cut.indices)
-        geometry.centre_on(density, np.median(found.draws.raws, axis=1))
-        own = Posterior(cut, drawn(density, PEEL_DRAWS, (seed, 0, peel), 0.9, PEEL_CHAINS))
+        own = Posterior(cut, drawn(density, PEEL, (seed, 0, peel)))
         at = int(end - years[0])
         agrees = nuts.convergence(own.draws.by_chain(own.draws.levels[at]))[0] < PEEL_RHAT
         sizes = np.exp(np.median(own.draws.levels, axis=1))

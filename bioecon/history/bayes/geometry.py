@@ -7,9 +7,8 @@ from scipy.special import ndtri
 from bioecon.dynamics.production import unfished
 from bioecon.dynamics.replay import NEVER
 from bioecon.errors import SolveError
-from bioecon.history.bayes.density import FLOOR, Density
+from bioecon.history.bayes.density import Density
 from bioecon.history.bayes.statespace import StateSpace
-from bioecon.history.priors import FINALS
 from bioecon.model.shocks import PROCESS_SD
 from bioecon.numerics import tolerances
 
@@ -27,10 +26,10 @@ def settle(density: Density, space: StateSpace) -> None:
             f"{space.model.name}: the catches wipe the stock out for all values that the priors "
             "favour. Check the catches' units, and the prior on the stock's size."
         )
-    centre_on(density, raw, afresh=True)
+    _centre_on(density, raw, afresh=True)
 
 
-def centre_on(density: Density, raw: np.ndarray, afresh: bool = False) -> None:
+def _centre_on(density: Density, raw: np.ndarray, afresh: bool = False) -> None:
     """Whiten by the curvature there."""
     for k in range(3):
         _refer(density, raw, afresh and not k)
@@ -45,15 +44,14 @@ def centre_on(density: Density, raw: np.ndarray, afresh: bool = False) -> None:
 def learn(density: Density, raws: np.ndarray, levels: np.ndarray) -> None:
     """From earlier draws: their coordinates [draw, coordinate] and log abundances [draw, year]."""
     middle, count = np.median(raws, axis=0), density.count
-    centre_on(density, middle)
+    _centre_on(density, middle)
     if density.mixed == count:
         density.whiten(
             raws.mean(axis=0),
             np.linalg.cholesky(np.atleast_2d(np.cov(raws.T)) + tolerances.ROUNDING * np.eye(count)),
         )
-        density["follows"][:] = np.linalg.lstsq(
-            raws - raws.mean(axis=0), levels - levels.mean(axis=0)
-        )[0].T
+        slopes = np.linalg.lstsq(raws - raws.mean(axis=0), levels - levels.mean(axis=0))[0]
+        _follow(density, middle, slopes)
 
 
 def _padded(density: Density, raw: np.ndarray) -> np.ndarray:
@@ -78,12 +76,12 @@ def _candidates(density: Density, space: StateSpace) -> list[np.ndarray]:
                 values[index.q] = np.exp(gaps.mean(axis=0))
                 gaps = gaps - gaps.mean(axis=0)
             cost += len(gaps) / 2 * np.log(0.01 + (gaps**2).sum(axis=0) / max(len(gaps), 1))
-        for name, prior in space.finals.items():
-            full = unfished(space.model, batch) if name == FINALS[0] else 1.0
-            values[name] = np.clip(
-                np.exp(levels[-1]) / full, *prior.quantiles(np.array([0.1, 0.9]))
-            )
-            cost += 10 * (levels[-1] - np.log(full * values[name])) ** 2
+        for name, (year, is_relative) in space.sizes.items():
+            full = unfished(space.model, batch) if is_relative else 1.0
+            level = levels[year - density.replay.years[0]]
+            likely = space.priors[name].quantiles(np.array([0.1, 0.9]))
+            values[name] = np.clip(np.exp(level) / full, *likely)
+            cost += 10 * (level - np.log(full * values[name])) ** 2
         for name, prior in space.priors.items():  # errors start from a usual size
             if name == PROCESS_SD.name or name in {index.sigma for index in space.indices}:
                 values[name] = np.full(
@@ -114,42 +112,50 @@ def _mode(density: Density, raw: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _refer(density: Density, raw: np.ndarray, afresh: bool) -> None:
-    """Make the path at `raw` the reference. If `afresh`, that is the one without errors."""
+    """Make the path at `raw` the smoother's base. If `afresh`, that is the path without errors."""
     density.whiten(np.zeros(density.mixed), np.eye(density.mixed))
+    if not density.space.errors:
+        return
     if afresh:
-        for name in ("shares", "follows", "slope"):
-            density[name][:] = 0
-    point, years = _padded(density, raw), density.years
+        _rebase(density, _padded(density, raw), with_errors=False)
+    point = _padded(density, raw)
 
     def levels(point: np.ndarray) -> np.ndarray:
         density(point)
-        return density["log abundance"][:years].copy()
+        return density.by_year("log abundance").copy()
 
     steps = STEP * np.eye(density.count, density.size)
-    follows = np.array([levels(point + step) - levels(point - step) for step in steps]).T / (
-        2 * STEP
-    )
-    base, path = (
-        levels(point),
-        {name: density.opening(name)[:years].copy() for name in density.carried},
-    )
-    if not (density.space.errors and np.isfinite(base).all()):
+    slopes = [(levels(point + step) - levels(point - step)) / (2 * STEP) for step in steps]
+    _rebase(density, point, with_errors=True)
+    _follow(density, raw, np.clip(np.nan_to_num(slopes), -3, 3))
+
+
+def _rebase(density: Density, point: np.ndarray, with_errors: bool) -> None:
+    """Copy the path at `point` to the base. A state's share of 0 turns its errors off."""
+    model = density.space.model
+    if not with_errors:
+        _follow(density, point, np.zeros((density.count, density.years)))
+        for name in density.space.errors:
+            density[f"share {name}"][:] = 0
+    density(point)
+    base = density.by_year("log abundance").copy()
+    if not np.isfinite(base).all():
         return
-    density["centre"][:], density["base"][:] = raw, base
-    for name, values in path.items():
-        density[f"reference {name}"][:] = values
-    model, states = (
-        density.space.model,
-        {name: path[name] for name in density.equations.state_names},
-    )
-    for k, name in enumerate(density.space.errors):
+    density.by_year("base")[:] = base
+    for symbol in density.memory.carried:
+        density.by_year(f"base {symbol.name}")[:] = density.opening(symbol.name)
+    for k, index in enumerate(density.space.indices):
+        straight = base + index.timing * np.diff(base, append=0)
+        density.by_year(f"usual bend {k}")[:] = density.by_year(f"sighted {k}") - straight
+    states = {name: density.opening(name) for name in density.equations.state_names}
+    for name in density.space.errors:
         grown = model.abundance_at(states | {name: states[name] * (1 + STEP)})
-        density["shares"][:, k] = (grown - model.abundance_at(states)) / STEP / np.exp(base)
-    reached, ticks = [], density.year.ticks
-    for nudge in (-0.01, 0.01):  # of the whole reference, by way of its first coordinate
-        density["follows"][:], density["centre"][0] = np.eye(1, density.count), raw[0] - nudge
-        density(point)
-        ends = {name: density[f"trial {name}"][ticks :: ticks + 1][:years] for name in states}
-        reached.append(np.log(np.maximum(model.abundance_at(ends), FLOOR * np.exp(base))))
-    density["slope"][:] = np.clip(np.nan_to_num((reached[1] - reached[0]) / 0.02), -2, 2)
-    density["centre"][:], density["follows"][:] = raw, np.clip(np.nan_to_num(follows), -3, 3)
+        share = (grown - model.abundance_at(states)) / STEP / np.exp(base)
+        density.by_year(f"share {name}")[:] = share
+
+
+def _follow(density: Density, centre: np.ndarray, slopes: np.ndarray) -> None:
+    """The base's log abundance moves by `slopes` [coordinate, year] away from the `centre`."""
+    for k, row in enumerate(slopes):
+        density[f"value @centre {k}"][:] = centre[k]
+        density.by_year(f"follows {k}")[:] = row

@@ -1,53 +1,118 @@
 """The sampler and its diagnostics, which other libraries provide. They are slow to import."""
 
+import importlib
+import os
+import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bioecon.errors import SolveError, shortened
 from bioecon.numerics import tolerances
+from bioecon.workers import progress
 
-CHAINS, WARM_UP = 4, 400
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+SCATTER = 0.7  # the sd of each coordinate of a chain's first point
+
+
+@dataclass(frozen=True)
+class Settings:
+    chains: int
+    warm_up: int  # draws of each chain, while its step is tuned
+    draws: int
+    acceptance: float  # a higher one gives smaller steps
+    depth: int = 7  # a draw takes at most 2^depth steps
+
+
+class Chains(NamedTuple):
+    points: np.ndarray  # [chain, draw, coordinate]
+    diverged: np.ndarray  # [chain, draw]
+    gradients: int  # the warm-up's included
+
+
+class OutOfGradients(SolveError):
+    """The chains have used all the gradients that they were allowed."""
+
+
+@dataclass
+class _Counted:
+    density: LogDensity
+    calls: int = 0
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        self.calls += 1
+        return self.density(point)
 
 
 def sample(
-    density: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    size: int,
-    draws: int,
-    seed: int,
-    acceptance: float,
-    chains: int = CHAINS,
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Points as [chain, draw, coordinate], whether each diverged, and the gradients they took.
+    density: LogDensity, size: int, settings: Settings, seed: Sequence[int], most: float = np.inf
+) -> Chains:
+    """By NUTS. Chains share one memory, so run in turn. None starts after `most` gradients."""
+    counted = _Counted(density)
+    seeds = np.random.SeedSequence(seed).generate_state(settings.chains)
+    points = []
+    diverged = []
+    for own in progress(seeds.tolist(), settings.chains, "Chains"):
+        if counted.calls > most:
+            raise OutOfGradients
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # ArviZ announces its next version
+            trace = _chain(counted, size, settings, own)
+        points.append(np.asarray(trace.posterior["x"])[0])
+        diverged.append(np.asarray(trace.sample_stats["diverging"], dtype=bool)[0])
+    return Chains(np.array(points), np.array(diverged), counted.calls)
 
-    The chains run in turn, since they share the density's memory.
-    """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # ArviZ announces its next version
-        import nutpie
-        from nutpie.compiled_pyfunc import from_pyfunc
 
-        model = from_pyfunc(
-            size, lambda: density, lambda *_: lambda x: {"x": x},
-            [np.dtype(float)], [(size,)], ["x"],
-            make_initial_point_fn=lambda own: np.random.default_rng(own).normal(0, 0.7, size),
-        )  # fmt: skip
-        running = nutpie.sample(
-            model, draws=draws, tune=WARM_UP, chains=chains, cores=1, seed=seed, maxdepth=8,
-            target_accept=acceptance, progress_bar=False, save_warmup=False, blocking=False,
-        )  # fmt: skip
-        try:
-            trace = running.wait()
-        except RuntimeError as error:
-            raise SolveError(
-                f"the sampler could not start ({shortened(error, 80)}). Narrow the priors."
-            ) from None
-        except KeyboardInterrupt:
-            running.cancel()
-            raise
-    diverged, steps = (np.asarray(trace.sample_stats[name]) for name in ("diverging", "n_steps"))
-    return np.asarray(trace.posterior["x"]), diverged.astype(bool), int(steps.sum())
+def _chain(density: _Counted, size: int, settings: Settings, seed: int) -> Any:
+    _import_nutpie()
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    model = from_pyfunc(
+        size,
+        lambda: density,
+        lambda *_: lambda x: {"x": x},
+        [np.dtype(float)],
+        [(size,)],
+        ["x"],
+        make_initial_point_fn=lambda own: np.random.default_rng(own).normal(0, SCATTER, size),
+    )
+    running = nutpie.sample(
+        model,
+        draws=settings.draws,
+        tune=settings.warm_up,
+        chains=1,
+        cores=1,
+        seed=seed,
+        maxdepth=settings.depth,
+        target_accept=settings.acceptance,
+        progress_bar=False,
+        save_warmup=False,
+        blocking=False,
+    )
+    try:
+        return running.wait()
+    except RuntimeError as error:
+        raise SolveError(
+            f"the sampler could not start ({shortened(error, 80)}). Narrow the priors."
+        ) from None
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+
+
+def _import_nutpie() -> None:
+    """It imports ArviZ, which fails unless it can write the day's date in a cache folder."""
+    try:
+        importlib.import_module("nutpie")
+    except OSError:
+        from unittest.mock import patch
+
+        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, XDG_CACHE_HOME=cache):
+            importlib.import_module("nutpie")
 
 
 def convergence(draws: np.ndarray) -> tuple[float, float, float]:

@@ -1,4 +1,4 @@
-"""Sampling until the chains agree, and what follows from each draw."""
+"""Draws from the posterior, and what follows from each."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,24 +7,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bioecon import limits
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.scales import scales_of
 from bioecon.dynamics.year import CUT
-from bioecon.errors import SolveError, located
-from bioecon.history.bayes import geometry, nuts
+from bioecon.history.bayes import nuts
 from bioecon.history.bayes.density import Density
 from bioecon.history.bayes.statespace import CV, StateSpace
 from bioecon.history.derived import derived_quantities
 from bioecon.history.likelihood import HALF_LOG_2PI
 from bioecon.model.model import Model
 from bioecon.model.shocks import PROCESS_SD
-from bioecon.workers import progress
 
 RHAT, EFFECTIVE = 1.01, 400  # the most and the least that are accepted
-ACCEPTANCES = (0.9, 0.95, 0.98, 0.98)  # of each try; the second on have twice the draws before
-DIVERGENT = 0.005  # the share of steps beyond which another try is made
 UNJUDGED = ("nadir_year",)  # a year is no continuous quantity
 
 
@@ -36,6 +31,7 @@ class Draws:
     states: dict[str, np.ndarray]  # [year, draw], of those with process error
     errors: dict[str, np.ndarray]  # likewise, in logs
     levels: np.ndarray  # the log abundance
+    sighted: list[np.ndarray]  # the same at the time of each index
     raws: np.ndarray  # [coordinate, draw]
     diverged: np.ndarray
     chains: int
@@ -46,20 +42,15 @@ class Draws:
 
 
 def drawn(
-    density: Density, count: int, seed: Sequence[int], acceptance: float, chains: int = nuts.CHAINS
+    density: Density, settings: nuts.Settings, seed: Sequence[int], most: float = np.inf
 ) -> Draws:
-    space, own = density.space, int(np.random.SeedSequence(seed).generate_state(1)[0])
-    with located(space.model.name):
-        points, diverged, steps = nuts.sample(density, density.size, count, own, acceptance, chains)
-    views = [
-        *(density[f"value {name}"] for name in space.priors),
-        *(density.opening(n)[: density.years] for n in space.errors),
-    ]
-    views += [
-        *density["errors"].T,
-        density["log abundance"][:-1],
-        density["mixing"][: density.count, -1],
-    ]
+    space = density.space
+    points, diverged, gradients = nuts.sample(density, density.size, settings, seed, most)
+    views = [density[f"value {name}"] for name in space.priors]
+    views += [density.opening(name) for name in space.errors]
+    views += [density.by_year(f"error {name}") for name in space.errors]
+    views += [density.by_year("log abundance"), density["mixing"][: density.count, -1]]
+    views += [density.by_year(f"sighted {k}") for k in range(len(space.indices))]
     rows = np.empty((points.size // density.size, sum(map(len, views))))
     for row, point in zip(rows, points.reshape(-1, density.size)):
         density(point)
@@ -67,7 +58,10 @@ def drawn(
     parts = iter(np.split(rows.T, np.cumsum([len(view) for view in views])[:-1]))
     values = {name: next(parts)[0] for name in space.priors}
     states, errors = ({name: next(parts) for name in space.errors} for _ in range(2))
-    return Draws(values, states, errors, next(parts), next(parts), diverged.ravel(), chains, steps)
+    levels, raws, *sighted = parts
+    return Draws(
+        values, states, errors, levels, sighted, raws, diverged.ravel(), len(points), gradients
+    )
 
 
 @dataclass(frozen=True)
@@ -109,12 +103,9 @@ class Posterior:
 
     def fitted(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each index, the log that it should show and that log's sd, as [year, draw]."""
-        values, levels = (
-            self.model.values({**self.space.constants, **self.draws.values}),
-            self.draws.levels,
-        )
+        values = self.model.values({**self.space.constants, **self.draws.values})
         found = []
-        for index in self.space.indices:
+        for index, levels in zip(self.space.indices, self.draws.sighted):
             stated = evaluate(index.stated, values.plus({CV.name: index.cv[:, None]}))
             sd = np.hypot(stated, values[index.sigma]) + np.zeros(levels.shape)
             found.append((levels + (np.log(values[index.q]) if index.q else 0), sd))
@@ -130,10 +121,18 @@ class Posterior:
             name + "_" * (name in own): v for name, v in derived.items() if np.isfinite(v).any()
         }
         found |= {name: values for name, values in self.draws.values.items() if name not in found}
+        if self.space.indices:
+            found["nll"] = -self.log_likelihood.sum(axis=0)
+        return found
+
+    @cached_property
+    def log_likelihood(self) -> np.ndarray:
+        """Of the log of each survey value, as [observation, draw]."""
+        parts = []
         for index, (logs, sd) in zip(self.space.indices, self.fitted()):
             terms = ((index.logs[:, None] - logs) / sd) ** 2 / 2 + np.log(sd) + HALF_LOG_2PI
-            found["nll"] = found.get("nll", 0) + np.nansum(terms, axis=0)
-        return found
+            parts.append(-terms[np.isfinite(index.logs)])
+        return np.vstack(parts)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -155,32 +154,3 @@ class Posterior:
         return table[
             (table["rhat"] >= RHAT) | (table[["ess", "ess_tail"]].min(axis=1) <= EFFECTIVE)
         ]
-
-
-def posterior(density: Density, count: int, seed: int) -> Posterior:
-    """Each try learns the posterior's shape from the last. Only one try's draws are kept."""
-    space, best = density.space, None
-    geometry.settle(density, space)
-    for k, acceptance in enumerate(progress(ACCEPTANCES, len(ACCEPTANCES), "Sampling")):
-        found = Posterior(
-            space, drawn(density, min(count * 2**k, limits.CHAIN_DRAWS), (seed, k), acceptance)
-        )
-        if found.unconverged.empty:
-            if best is not None or found.draws.diverged.mean() <= DIVERGENT:
-                return found
-            best = found  # one more try, with shorter steps
-        elif best is not None:
-            break
-        if 2 * found.draws.gradients * density.arrays.size > limits.SAMPLING:
-            break
-        geometry.learn(density, found.draws.raws.T, found.draws.levels.T)
-    if best is not None:
-        return best
-    worst = found.unconverged.sort_values("ess").iloc[0]
-    raise SolveError(
-        f"{space.model.name}: after {len(found.draws.diverged):,} draws the chains have not "
-        "converged: "
-        f"{worst['name']} has an R-hat of {worst['rhat']:.3f} and an ESS of "
-        f"{min(worst['ess'], worst['ess_tail']):.0f}. "
-        "Estimate fewer parameters, give narrower `priors`, or raise `draws`."
-    )

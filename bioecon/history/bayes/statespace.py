@@ -1,7 +1,7 @@
 """What an assessment estimates, and from which observations.
 
 log x[t] ~ N(log max(the model's own x[t], floor), process_sd^2),    from the first year on
-log I[i, t] ~ N(log(q[i] abundance[t]), stated[i, t]^2 + sigma[i]^2)
+log I[i, t] ~ N(log(q[i] abundance[t + timing]), stated[i, t]^2 + sigma[i]^2)
 """
 
 import logging
@@ -17,8 +17,9 @@ from bioecon import limits
 from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, located, quote, unknown
 from bioecon.history.likelihood import check_years, read_formula
-from bioecon.history.priors import FINALS, Prior, Stated, default_prior, weak
+from bioecon.history.priors import STOCK_SIZE, Prior, Stated, default_prior, is_stock_size, weak
 from bioecon.history.search import stock_per_unit
+from bioecon.history.timing import timing_in
 from bioecon.model.distributions import Distribution
 from bioecon.model.expression import parse
 from bioecon.model.model import Model, ProblemFile
@@ -42,6 +43,14 @@ class Index(NamedTuple):
     stated: sp.Expr  # the sd of its log, in CV and the parameters
     logs: np.ndarray  # [year], NaN where there is none
     cv: np.ndarray
+    timing: np.ndarray  # the part of each year that had passed
+
+
+class Size(NamedTuple):
+    """The stock at the start of a year, on which there is a prior."""
+
+    year: int
+    is_relative: bool  # to the unfished stock
 
 
 @dataclass(frozen=True)
@@ -52,15 +61,16 @@ class StateSpace:
     errors: Mapping[str, sp.Expr]  # the process sd of each state that has one
     indices: Sequence[Index]
     penalty: sp.Expr
+    sizes: Mapping[str, Size]  # by the name of each one's prior
 
     @property
     def parameters(self) -> list[str]:
         return [name for name in self.priors if name in self.model.parameters]
 
     @property
-    def finals(self) -> dict[str, Prior]:
-        """The priors on the last stock."""
-        return {name: self.priors[name] for name in FINALS if name in self.priors}
+    def is_timed(self) -> bool:
+        """Whether any survey was taken after the start of its year."""
+        return any(index.timing.any() for index in self.indices)
 
     def through(self, year: int) -> "StateSpace":
         """Without the observations after `year`."""
@@ -76,7 +86,9 @@ def state_space(model: Model, names: Sequence[str], stated: Stated) -> StateSpac
     model = model.with_parameters({n: v for n, v in fixed.items() if n in model.parameters})
     replay = Replay(model)
     indices, nuisance = _indices(replay)
-    known = [*model.parameters, *nuisance, "q", "sigma", *FINALS]
+    sizes = {name: _size(replay, name) for name in stated if _is_size(model, name)}
+    examples = ["final", "final_over_unfished", f"stock_{replay.years[0]}"]
+    known = [*model.parameters, *nuisance, "q", "sigma", *sizes, *examples]
     for name in stated.keys() - {*known}:
         raise InputError(f"{model.name}: a prior: {unknown('name', name, known)}")
     errors = process_errors(model)
@@ -96,8 +108,7 @@ def state_space(model: Model, names: Sequence[str], stated: Stated) -> StateSpac
     if any(sd.has(PROCESS_SD) for sd in errors.values()):
         defaults[PROCESS_SD.name] = weak(*PROCESS)
     chosen = {name: _chosen(model, name, default, stated) for name, default in defaults.items()}
-    finals = {name: _chosen(model, name, weak(1, 1), stated) for name in FINALS if name in stated}
-    chosen |= finals
+    chosen |= {name: _chosen(model, name, weak(1, 1), stated) for name in sorted(sizes)[::-1]}
     with located(f"{model.name}: assess.penalty"):
         penalty = parse(model.spec.assess.penalty or 0, model.scope())
         model.equations.names.restrict(penalty, model.equations.names.observed)
@@ -105,10 +116,23 @@ def state_space(model: Model, names: Sequence[str], stated: Stated) -> StateSpac
         model,
         {name: one for name, one in chosen.items() if isinstance(one, Prior)},
         {name: one for name, one in chosen.items() if not isinstance(one, Prior)},
-        errors, indices, penalty,
+        errors, indices, penalty, sizes,
     )  # fmt: skip
     _check(found, stated)
     return found
+
+
+def _is_size(model: Model, name: str) -> bool:
+    return is_stock_size(name) and name not in model.parameters
+
+
+def _size(replay: Replay, name: str) -> Size:
+    parts = STOCK_SIZE.fullmatch(name)
+    assert parts is not None
+    year = int(parts["year"] or replay.years[-1])
+    with located(replay.model.name):
+        replay.position(year, f"the year of the prior on {name}")
+    return Size(year, bool(parts["relative"]))
 
 
 def _with_process_sd(model: Model) -> Model:
@@ -156,14 +180,23 @@ def _indices(replay: Replay) -> tuple[list[Index], dict[str, Prior]]:
                 priors[q] = _catchability(model, survey)
         priors[sigma] = weak(*(UNSTATED if stated == 0 else ADDED))
         turns = pd.Series(seen.years).groupby(seen.years).cumcount().to_numpy()
+        places = (seen.years - replay.years[0]).astype(int)
+        timing = timing_in(replay, seen)
         for turn in range(turns.max() + 1):
-            logs, cv = np.full(len(replay.years), np.nan), np.ones(len(replay.years))
-            own, places = turns == turn, (seen.years - replay.years[0]).astype(int)
-            logs[places[own]], cv[places[own]] = (
-                np.log(seen.values[own]),
-                1 if seen.cv is None else seen.cv[own],
+            own = turns == turn
+            index = Index(
+                seen.name,
+                None if seen.absolute else q,
+                sigma,
+                stated,
+                logs=np.full(len(replay.years), np.nan),
+                cv=np.ones(len(replay.years)),
+                timing=np.zeros(len(replay.years)),
             )
-            found.append(Index(seen.name, None if seen.absolute else q, sigma, stated, logs, cv))
+            index.logs[places[own]] = np.log(seen.values[own])
+            index.cv[places[own]] = 1 if seen.cv is None else seen.cv[own]
+            index.timing[places[own]] = timing[own]
+            found.append(index)
     return found, priors
 
 
@@ -176,19 +209,20 @@ def _catchability(model: Model, survey: Survey) -> Prior:
 
 def _check(space: StateSpace, stated: Stated) -> None:
     model, name = space.model, space.model.name
-    for final in (final for final in FINALS if final in stated.keys() - space.finals.keys()):
-        raise InputError(
-            f"{name}: {final} cannot be fixed. Give a distribution, or use `reconstruct`."
-        )
-    if not (space.indices or space.finals):
+    for size, (_, is_relative) in space.sizes.items():
+        if size not in space.priors:
+            raise InputError(
+                f"{name}: {size} cannot be fixed. Give a distribution, or use `reconstruct`."
+            )
+        if is_relative and model.equations.reference is None:
+            raise InputError(
+                f'{name}: a prior on {size} needs the unfished size, like reference = "K".'
+            )
+    if not (space.indices or space.sizes):
         raise InputError(
             f"{name}: there are no surveys. Give a file with `with_surveys()`, or a prior on the "
             "last "
             'stock, like `priors={"final_over_unfished": "beta(4, 6)"}`.'
-        )
-    if FINALS[0] in space.finals and model.equations.reference is None:
-        raise InputError(
-            f'{name}: a prior on {FINALS[0]} needs the unfished size, like reference = "K".'
         )
     for index in space.indices:
         if index.stated == 0 and space.constants.get(index.sigma) == 0:

@@ -21,6 +21,7 @@ from bioecon.optimum.steady.verdict import Judged, Verdict, judge, judged_points
 from bioecon.workers import spread
 
 RATES_PER_TASK = 12
+DRAWS_SOLVED = 8  # in full, of those in which a steady state ceases to exist
 LOG_STEP = 1e-5  # of an elasticity's central difference
 
 
@@ -30,7 +31,8 @@ class SteadyState:
     verdict: Verdict
     elasticities: Sequence[dict[str, Any]] = ()  # a row for each parameter
     intervals: Sequence[dict[str, Any]] = ()  # over the saved draws, a row for each quantity
-    lost_draws: int = 0  # in which it does not exist
+    lost_draws: int = 0  # that are not in the intervals
+    extinct_draws: int = 0  # that are in them, with an optimum of extinction
 
 
 @dataclass(frozen=True)
@@ -63,15 +65,10 @@ def studies(
 def _studies(model: Model, rates: Sequence[float], elasticities: bool, starts: int) -> list[Study]:
     system, draws, found = System(model, starts=starts), model.saved_draws(), list[Study]()
     for rate, judged in judged_points(system, rates).items():
-        states = [
-            SteadyState(
-                point,
-                verdict,
-                _elasticities(system, point) if elasticities and point.is_alive else (),
-                *_intervals(system, point, draws),
-            )
-            for point, verdict in judged
-        ]
+        states = []
+        for point, verdict in judged:
+            rows = _elasticities(system, point) if elasticities and point.is_alive else ()
+            states.append(_with_intervals(system, SteadyState(point, verdict, rows), draws))
         if floor := hidden_floor(system, rate, [point for point, _ in judged]):
             states.append(_limit(floor))
             judged = [*judged, (floor, states[-1].verdict)]
@@ -140,18 +137,53 @@ def _with_path(system: System, study: Study) -> Study:
     return replace(study, states=[*study.states, *extra], destination=goes)
 
 
-def _intervals(
-    system: System, point: Point, draws: pd.DataFrame | None
-) -> tuple[list[dict[str, Any]], int]:
-    if draws is None or not point.is_alive or system.model.parameters.keys().isdisjoint(draws):
-        return [], 0
-    changes = {name: draws[name].to_numpy() for name in draws if name in system.model.parameters}
-    moved, rows = system.moved(point, changes, steps=6), []
-    kept = np.isfinite(moved["payoff"])
-    for name, estimate in {**point.values, "payoff": point.payoff}.items():
-        lower, upper = np.percentile(moved[name][kept] if kept.any() else np.nan, [2.5, 97.5])
-        rows.append({"name": name, "estimate": estimate, "lower": lower, "upper": upper})
-    return rows, int((~kept).sum())
+def _with_intervals(system: System, state: SteadyState, draws: pd.DataFrame | None) -> SteadyState:
+    """A draw that has no such steady state counts with the optimum that it has instead."""
+    point = state.point
+    model = system.model
+    if draws is None or not point.is_alive or model.parameters.keys().isdisjoint(draws):
+        return state
+    drawn = draws[[name for name in draws if name in model.parameters]]
+    estimates = {**point.values, "payoff": point.payoff}
+    changes = {name: column.to_numpy() for name, column in drawn.items()}
+    moved = pd.DataFrame(system.moved(point, changes, steps=6), drawn.index)[[*estimates]]
+    is_lost = moved["payoff"].isna()
+    extinct = 0
+    if is_lost.any() and state.verdict.word == "optimal":
+        for row, alike in _groups_of(drawn[is_lost]):
+            if other := _optimum_nearest(model.at_draw(row), point):
+                moved.loc[alike] = [*other.values.values(), other.payoff]
+                extinct += 0 if other.is_alive else len(alike)
+    kept = moved.dropna(subset="payoff")
+    ends = kept.quantile([0.025, 0.975], interpolation="nearest" if extinct else "linear")
+    rows = [
+        {"name": name, "estimate": estimate, "lower": lower, "upper": upper}
+        for (name, estimate), lower, upper in zip(estimates.items(), *ends.to_numpy())
+    ]
+    return replace(state, intervals=rows, lost_draws=len(moved) - len(kept), extinct_draws=extinct)
+
+
+def _groups_of(draws: pd.DataFrame) -> list[tuple[dict[str, float], pd.Index]]:
+    """A few draws that lie far apart, each with the labels of all that are nearest to it."""
+    ranks = draws.rank().to_numpy()
+    chosen = [0]
+    distances = [np.linalg.norm(ranks - ranks[0], axis=1)]
+    while len(chosen) < DRAWS_SOLVED and np.min(distances, axis=0).any():
+        chosen.append(int(np.min(distances, axis=0).argmax()))
+        distances.append(np.linalg.norm(ranks - ranks[chosen[-1]], axis=1))
+    nearest = np.argmin(distances, axis=0)
+    return [(draws.iloc[at].to_dict(), draws.index[nearest == k]) for k, at in enumerate(chosen)]
+
+
+def _optimum_nearest(model: Model, point: Point) -> Point | None:
+    """Of the `model`'s optimal steady states, the one whose stock is nearest to that at `point`."""
+    try:
+        (study,) = _studies(model, [point.discount], False, starts=4)
+    except BioeconError:
+        return None
+    size = model.abundance_at(point.values)
+    optimal = [state.point for state in study.states if state.verdict.word == "optimal"]
+    return min(optimal, key=lambda one: abs(model.abundance_at(one.values) - size), default=None)
 
 
 def _elasticities(system: System, point: Point) -> list[dict[str, Any]]:

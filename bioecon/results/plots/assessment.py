@@ -32,7 +32,7 @@ def assessment(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Figure:
         len(details["retrospective"])
     )
     parts += [partial(_hindcast, details["hindcast"], residuals)] * bool(len(details["hindcast"]))
-    priors = {**found.space.finals, **found.space.priors}
+    priors = {name: found.space.priors[name] for name in (*found.space.sizes, *found.space.priors)}
     shown = [name for name, prior in priors.items() if prior.distribution][:MOST_PRIORS]
     parts += [
         partial(_chains, found),

@@ -75,8 +75,9 @@ def draw_surveys(
 ) -> None:
     for k, (name, rows) in enumerate(residuals.groupby("survey", sort=False)):
         sizes = (rows["observed"] / rows["q"]).to_numpy()
-        _survey_bars(stock, k, name, rows["year"], sizes, rows["sd"].to_numpy())
-        misses.plot(rows["year"], rows["residual"], **survey_style(k))
+        times = rows["year"] + rows["timing"]
+        _survey_bars(stock, k, name, times, sizes, rows["sd"].to_numpy())
+        misses.plot(times, rows["residual"], **survey_style(k))
     stock.set_ylim(0, min(stock.dataLim.ymax, 3 * trajectory["abundance"].max()) * 1.05)
     misses.axhline(0, color=figures.BLACK, linewidth=0.8)
     figures.name_axes(misses, "Year", "log(observed / fitted)", "Residuals")
@@ -116,11 +117,9 @@ def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame])
     if peeled:
         draw_peels(model, details["retrospective"], trajectory, rest.pop(0))
     if sustains:
-        years, sizes, taken = (
-            trajectory[name].iloc[:-1] for name in ("year", "abundance", "catch")
-        )
-        draw_kobe(rest[0], years, sizes / estimates["bmsy"], taken / sizes / estimates["fmsy"])
-        draw_production(rest[1], model)
+        years = trajectory.iloc[:-1]
+        draw_kobe(rest[0], years["year"], years["b_over_bmsy"], years["f_over_fmsy"])
+        draw_production(rest[1], model.as_in(years["year"].iloc[-1]))
     figures.legend(figure, panels)
     return figure
 

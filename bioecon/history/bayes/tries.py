@@ -1,0 +1,97 @@
+"""Sampling again and again, until the chains agree without diverging or the budget is spent.
+
+1. Pilot  Short chains from about the mode show the posterior's shape. Their draws are not kept.
+2. Try    Full chains, in coordinates fitted to the last draws.
+3. Again  With more draws if the chains disagree, and with smaller steps if any diverged.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bioecon import limits
+from bioecon.errors import SolveError
+from bioecon.history.bayes import geometry
+from bioecon.history.bayes.density import Density
+from bioecon.history.bayes.nuts import OutOfGradients, Settings
+from bioecon.history.bayes.posterior import Posterior, drawn
+from bioecon.output.terminal import number
+from bioecon.workers import doing
+
+CHAINS = 4
+WARM_UP = 150
+PILOT = Settings(CHAINS, warm_up=80, draws=80, acceptance=0.8, depth=5)
+ACCEPTANCES = (0.9, 0.98, 0.995)
+USUAL_DRAWS = 1000  # of each chain; the budget grows with any more that are asked for
+POLISHING = 0.5  # the share of the budget within which divergences alone justify another try
+
+
+def posterior(density: Density, draws: int, seed: int) -> Posterior:
+    """Only one try's draws are kept: of those that converged, the one that diverged least."""
+    space = density.space
+    budget = _budget(density, draws)
+    with doing("Exploring the posterior"):
+        geometry.settle(density, space)
+        last = drawn(density, PILOT, (seed, 0))
+    spent = last.gradients
+    settings = Settings(CHAINS, WARM_UP, draws, ACCEPTANCES[0])
+    converged: list[Posterior] = []
+    for attempt in range(1, limits.TRIES + 1):
+        geometry.learn(density, last.raws.T, last.levels.T)
+        try:
+            with doing(f"Sampling, try {attempt}"):
+                last = drawn(density, settings, (seed, attempt), budget - spent)
+        except OutOfGradients:
+            break
+        spent += last.gradients
+        found = Posterior(space, last)
+        is_converged = found.unconverged.empty
+        if is_converged:
+            converged.append(found)
+        following = _next_try(settings, is_converged, bool(last.diverged.any()))
+        allowed = budget * (POLISHING if converged else 1)
+        if following == settings or spent + last.gradients * _cost(following, settings) > allowed:
+            break
+        settings = following
+    if not converged:
+        raise _left_open(Posterior(space, last))
+    return min(converged, key=lambda one: one.draws.diverged.mean())
+
+
+def _budget(density: Density, draws: int) -> float:
+    """In gradients. A large model gets fewer."""
+    usual = min(limits.GRADIENTS, limits.SAMPLING / density.memory.size)
+    return usual * max(1, draws / USUAL_DRAWS)
+
+
+def _next_try(last: Settings, is_converged: bool, has_diverged: bool) -> Settings:
+    higher = [acceptance for acceptance in ACCEPTANCES if acceptance > last.acceptance]
+    if not is_converged:
+        return replace(last, draws=min(2 * last.draws, limits.CHAIN_DRAWS))
+    if has_diverged and higher:
+        return replace(last, acceptance=higher[0])
+    return last
+
+
+def _cost(settings: Settings, last: Settings) -> float:
+    """As a multiple of the `last` try's. Smaller steps take about half as many again."""
+    steps = 1.5 if settings.acceptance > last.acceptance else 1
+    return steps * (settings.warm_up + settings.draws) / (last.warm_up + last.draws)
+
+
+def _left_open(found: Posterior) -> SolveError:
+    """Name the estimated quantity on which the chains agree least."""
+    space = found.space
+    table = found.table.set_index("name")
+    stated = [name for name, prior in space.priors.items() if prior.distribution] or [*space.priors]
+    name = table.loc[stated, "ess"].idxmin()
+    medians = np.median(found.draws.by_chain(found.quantities[name]), axis=1)
+    low, middle, high = table.loc[name, ["lower", "estimate", "upper"]]
+    return SolveError(
+        f"{space.model.name}: the sampler's budget is spent, and its chains have not converged. "
+        f"The data leave {name} open: it runs from {number(low, 2)} to {number(high, 2)}, and the "
+        f"chains' medians from {number(medians.min(), 2)} to {number(medians.max(), 2)} (R-hat "
+        f"{table['rhat'][name]:.3f}, ESS {table['ess'][name]:.0f}). Supply what you know of it, as "
+        f'in `priors={{"{name}": "lognormal({middle:.2g}, 0.3)"}}` with your own numbers, or of '
+        "the stock in some year, or raise `draws`."
+    )
