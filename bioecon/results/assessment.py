@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -69,10 +70,11 @@ class Assessment(Result):
         return xarray.Dataset(arrays, coordinates | {"year": found.replay.years})
 
     @property
-    def inference_data(self) -> "xarray.DataTree":
+    def inference_data(self) -> Any:
         """For `az.loo` and `az.compare`: the `posterior`, with each survey value's log likelihood.
 
-        That is the density of the value's log, given each draw's stock.
+        That is the density of the value's log, given each draw's stock. The result is an
+        `InferenceData` if the ArviZ that is installed has those, and else an xarray `DataTree`.
         """
         import xarray
 
@@ -87,7 +89,10 @@ class Assessment(Result):
             groups["log_likelihood"] = {"surveys": ((*dims, "observation"), terms.copy())}
         coordinates = {name: posterior[name] for name in dims}
         datasets = {name: xarray.Dataset(arrays, coordinates) for name, arrays in groups.items()}
-        return xarray.DataTree.from_dict(datasets | {"posterior": posterior})
+        tree = xarray.DataTree.from_dict(datasets | {"posterior": posterior})
+        with suppress(ImportError, AttributeError):
+            return import_module("arviz").from_datatree(tree)
+        return tree
 
     def save(self, file: PathLike) -> None:
         """Write a problem file with the data, the priors, and 1,000 draws of the posterior.

@@ -8,7 +8,7 @@ from scipy import stats
 
 import bioecon
 from bioecon import InputError, SolveError
-from bioecon.history.bayes import checks, geometry, posterior
+from bioecon.history.bayes import checks, geometry
 from bioecon.history.bayes.density import Density
 from bioecon.history.bayes.statespace import state_space
 from bioecon.history.priors import read_priors
@@ -73,6 +73,43 @@ def test_the_gompertz_likelihood_is_the_kalman_filters():
         assert density(np.append(raws, z))[0] - prior + z @ z / 2 == pytest.approx(
             kalman(a, sd)[0], abs=1e-8
         )
+
+
+def test_surveys_within_the_year_have_the_likelihood_of_their_joint_normal():
+    """It holds for every z, so the smoother is exact too."""
+    timing = np.random.default_rng(1).choice([0, 0.25, 0.9], SEEN.sum())
+    counts = {"year": DATA["year"][SEEN] + timing, "index": np.exp(LOGS[SEEN])}
+    document = GOMPERTZ | {"surveys": {"count": {"absolute": True, "data": counts}}}
+    density = settled(bioecon.load(document), ["a"])
+    density.whiten(np.zeros(2), np.eye(2))
+    years = np.arange(len(LOGS) + 1)
+    weights = np.maximum(1 - np.abs((np.flatnonzero(SEEN) + timing)[:, None] - years), 0)
+    z = np.random.default_rng(0).normal(size=density.size - 2)
+    for a, sd in [(0.36, 0.1), (0.33, 0.3), (0.4, 0.02)]:
+        stocks = sd**2 / 0.19 * 0.9 ** np.abs(years[:, None] - years)
+        joint = weights @ stocks @ weights.T + 0.01 * np.eye(len(timing))
+        expected = stats.multivariate_normal.logpdf(LOGS[SEEN] - 10 * a, cov=joint)
+        raws = [prior.raw(value) for prior, value in zip(density.space.priors.values(), (a, sd))]
+        prior = -((a - 0.36) ** 2) / 0.005 - sd**2 / 0.08 + np.log(sd)
+        assert density(np.append(raws, z))[0] - prior + z @ z / 2 == pytest.approx(
+            expected, abs=1e-7
+        )
+
+
+def test_a_prior_on_the_stock_in_any_year_updates_it_as_a_normal_would():
+    """With all else fixed, the log stock of a year is normal given the counts."""
+    year = 4  # which has no count
+    years = np.arange(len(LOGS))
+    stocks = 0.01 / 0.19 * 0.9 ** np.abs(years[:, None] - years)
+    gains = np.linalg.solve(stocks[SEEN][:, SEEN] + 0.01 * np.eye(SEEN.sum()), stocks[SEEN, year])
+    mean = 3.6 + gains @ (LOGS[SEEN] - 3.6)
+    variance = stocks[year, year] - gains @ stocks[SEEN, year]
+    believed = mean + 0.3
+    name = f"stock_{DATA['year'][year]}"
+    priors = {"a": 0.36, "process_sd": 0.1, name: f"lognormal({np.exp(believed)}, 0.1)"}
+    found = bioecon.load(GOMPERTZ).assess("a", priors=priors, peels=0).details["trajectory"]
+    shift = (believed - 0.01 - mean) * variance / (variance + 0.01)  # the prior is on the size
+    assert np.log(found["abundance"][year]) == pytest.approx(mean + shift, abs=0.012)
 
 
 def test_the_posterior_is_that_of_quadrature_even_where_process_error_may_vanish():
@@ -210,6 +247,17 @@ def test_arviz_reads_the_draws(assessed):
     assert array_stats.rhat(draws["r"].to_numpy()) == assessed.table["rhat"][0]
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_arviz_cross_validates_from_each_surveys_log_likelihood(assessed):
+    arviz = pytest.importorskip("arviz")
+    draws = assessed.inference_data
+    stock = draws["posterior"]["abundance"].sel(year=DATA["year"].to_numpy()).to_numpy()
+    q, sigma = (draws["posterior"][name].to_numpy()[..., None] for name in ("q", "sigma"))
+    expected = stats.norm.logpdf(np.log(DATA["cpue"].to_numpy()), np.log(q * stock), sigma)
+    np.testing.assert_allclose(draws["log_likelihood"]["surveys"], expected, atol=1e-6)
+    assert 1 < arviz.loo(draws).p_loo < len(DATA)
+
+
 def test_a_saved_assessment_projects_with_each_draws_process_error_and_repeats(assessed, cli):
     assessed.save("stock.toml")
     saved = bioecon.load("stock.toml")
@@ -245,9 +293,10 @@ def test_catches_alone_give_back_the_prior_and_say_so():
     assert "mostly the priors" in result.warnings[0]
 
 
-def test_chains_that_do_not_converge_are_an_error(monkeypatch):
-    monkeypatch.setattr(posterior, "ACCEPTANCES", (0.9,))
-    with pytest.raises(SolveError, match=r"not converged.*raise `draws`"):
+@pytest.mark.parametrize("limit", ["TRIES", "GRADIENTS"])
+def test_a_spent_budget_is_an_error_that_names_what_is_left_open(monkeypatch, limit):
+    monkeypatch.setattr(bioecon.limits, limit, 1)
+    with pytest.raises(SolveError, match=r"not converged. The data leave \w+ open.*`priors="):
         STOCK.assess(draws=100)
 
 
@@ -261,6 +310,7 @@ def test_chains_that_do_not_converge_are_an_error(monkeypatch):
         ({"sigma": 0}, "states no error"),
         ({"q": "uniform(-2, -1)"}, "is positive"),
         ({"final": 3}, "cannot be fixed"),
+        ({"stock_1900": "lognormal(5, 1)"}, "prior on stock_1900 is 1900, but the catches"),
     ],
 )
 def test_a_bad_prior_is_refused(priors, message):

@@ -23,12 +23,12 @@ from typing import NamedTuple
 import sympy as sp
 
 from bioecon.compile.adjoint import Block, Cell, Loop
-from bioecon.compile.functions import IfLess
+from bioecon.compile.functions import Greatest, IfLess, Least
 from bioecon.history.bayes.memory import OPENING, Memory, following, now
 from bioecon.model.variables import bases_in, dated, internal
 
 NUDGE = 0.1  # of the log abundance, to find the slope; a wide one smooths over kinks
-USUAL_SLOPE, SLOPE_RANGE = 0.5, 1.5  # a slope is kept within this range of the usual
+SLOPES = (-1, 2)  # one beyond these is too near a crash to be a guide
 _RUNS = {"reference": 0.0, "nudged": NUDGE}
 _YEARLY = ("level", "slope", "miss", "precision", "information", "process variance")
 _FROM_LAST_YEAR = ("added precision", "added information", "coupling", "departure", "line")
@@ -88,8 +88,7 @@ class Smoother:
             # Below a half, the log's tangent stands in for it, which is finite at a crash.
             miss = IfLess(ratio, 0.5, 2 * ratio - 1 - math.log(2), sp.log(ratio))
             misses.append(IfLess(0, now("has next year"), miss, 0))
-        unusual = (misses[1] - misses[0]) / NUDGE - USUAL_SLOPE
-        slope = USUAL_SLOPE + unusual / sp.sqrt(sp.sqrt(1 + (unusual / SLOPE_RANGE) ** 4))
+        slope = Least(Greatest((misses[1] - misses[0]) / NUDGE, SLOPES[0]), SLOPES[1])
         writes = [(memory.yearly("miss"), misses[0]), (memory.yearly("slope"), slope)]
         return Loop(memory.years, [Block(reads, writes)])
 
