@@ -17,7 +17,7 @@ from bioecon.history.saved import checked_for_edits
 from bioecon.model.lists import Numbers
 from bioecon.model.loading import load_model
 from bioecon.model.model import Model
-from bioecon.model.records import with_timing
+from bioecon.model.surveys import with_timing
 from bioecon.output.files import PathLike, reading
 from bioecon.results.library import library
 from bioecon.results.result import Result

@@ -10,6 +10,7 @@ from bioecon.history.saved import carried_forward
 from bioecon.model import records
 from bioecon.model.model import Model, ProblemFile
 from bioecon.model.records import TOTAL
+from bioecon.model.surveys import read_survey_tables
 from bioecon.output.terminal import number
 from bioecon.tables.book import Source
 from bioecon.tables.layout import Layout
@@ -96,7 +97,7 @@ def with_surveys(
     tables = [source if isinstance(source, Table) else next(unread) for source in given]
     cvs, beside = None if errors is None else tables.pop(), not sources
     tables = tables or [model.need_history().table]
-    surveys = records.read_survey_tables(tables, columns, absolute, cvs, beside, bool(zeros))
+    surveys = read_survey_tables(tables, columns, absolute, cvs, beside, bool(zeros))
     return replace(model, own_surveys=surveys)
 
 

@@ -27,7 +27,7 @@ from bioecon.history.priors import Prior
 from bioecon.history.timing import Sightings, timing_in
 from bioecon.model.expression import parse
 from bioecon.model.model import Model
-from bioecon.model.records import Survey
+from bioecon.model.surveys import Survey
 from bioecon.model.variables import internal, names_in
 from bioecon.numerics.least_squares import Misfit
 

@@ -21,8 +21,9 @@ from bioecon.model.flatten import flatten
 from bioecon.model.lists import Numbers, grid, to_float, to_list
 from bioecon.model.names import Names
 from bioecon.model.pace import paced
-from bioecon.model.records import History, Survey
+from bioecon.model.records import History
 from bioecon.model.schema import Spec, validate
+from bioecon.model.surveys import Survey, read_declared_survey, surveys_beside
 from bioecon.model.time import Time
 from bioecon.model.values import Values
 from bioecon.model.variables import (
@@ -71,7 +72,7 @@ class ProblemFile:
         found = []
         for name, section in self.spec.surveys.items():
             with located(f"{self.name}: surveys.{name}"):
-                found.append(records.read_declared_survey(name, section))
+                found.append(read_declared_survey(name, section))
         return tuple(found)
 
     @cached_property
@@ -158,7 +159,7 @@ class Model:
 
     @property
     def surveys(self) -> tuple[Survey, ...]:
-        return self.own_surveys or self.file.surveys or self.need_history().surveys
+        return self.own_surveys or self.file.surveys or surveys_beside(self.need_history())
 
     @cached_property
     def start(self) -> int:

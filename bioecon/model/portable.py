@@ -13,8 +13,8 @@ from bioecon.model.flatten import as_written
 from bioecon.model.loading import load_model
 from bioecon.model.model import SAVED, Model
 from bioecon.model.problem_file import bundled_problems
-from bioecon.model.records import Survey
 from bioecon.model.schema import FORMAT
+from bioecon.model.surveys import Survey
 from bioecon.version import __version__
 
 MOMENT = 1e-7  # in years

@@ -1,30 +1,24 @@
-"""The data that a problem refers to: recorded catches, surveys and yearly series."""
+"""The data that a problem refers to: recorded catches and yearly series."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 
-import numpy as np
 import pandas as pd
 import sympy as sp
 
-from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model import schema
 from bioecon.model.equations import Equations
 from bioecon.model.expression import Scope, is_name, parse
-from bioecon.model.lists import to_float
 from bioecon.model.names import Names
 from bioecon.model.variables import YEAR, internal
 from bioecon.output.terminal import number
 from bioecon.tables.account import columns_left_out
 from bioecon.tables.book import Purpose, open_book
 from bioecon.tables.layout import Layout
-from bioecon.tables.names import key
 from bioecon.tables.numbers import looks_numeric
 from bioecon.tables.reader import read_table
-from bioecon.tables.surveys import Observations, choice_in, read_surveys, survey_names
 from bioecon.tables.table import Table
 from bioecon.tables.text import log
 from bioecon.tables.yearly import catch_column, yearly
@@ -32,7 +26,7 @@ from bioecon.tables.yearly import catch_column, yearly
 TOTAL = "harvest"  # stands in place of the controls, for a record of what they took together
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class History:
     """Recorded controls, or their TOTAL, as expressions in columns of `data` and parameters."""
 
@@ -41,11 +35,6 @@ class History:
     table: Table  # which `data` was read from
     hold_before: bool = False  # years before the first row repeat it
 
-    @cached_property
-    def surveys(self) -> tuple["Survey", ...]:
-        """Those that stand beside the catches, in the same table."""
-        return read_survey_tables([self.table], beside_catches=True)
-
     def expressions(self, names: Names | None) -> dict[str, sp.Expr]:
         def resolve(name: str) -> sp.Expr:
             if name in self.data:
@@ -53,13 +42,6 @@ class History:
             return names.resolve(name, {}) if names else YEAR
 
         return {control: parse(text, Scope(resolve)) for control, text in self.controls.items()}
-
-
-@dataclass(frozen=True)
-class Survey:
-    observations: Observations
-    sd: str | None = None  # of the log, in the parameters and each year's `cv`
-    q_prior: schema.Prior | None = None
 
 
 def column_symbol(name: str) -> sp.Symbol:
@@ -85,7 +67,7 @@ def table_of(section: schema.Data) -> Table:
     )
 
 
-def _report(table: Table, what: str) -> None:
+def report_read(table: Table, what: str) -> None:
     log.info("Read %s: %s.", table.name, "; ".join([what, *dict.fromkeys(table.remarks)]))
     table.remarks.clear()
 
@@ -123,7 +105,7 @@ def read_history(
                 texts[control] = f"recorded_{control}"
                 columns[texts[control]] = table.column(text)
             else:
-                texts[control], used = _columns_in(text, table, names)
+                texts[control], used = columns_in(text, table, names)
                 columns |= used
         if not columns:
             raise InputError(f"the catch must use a column: {listing(table.value_columns)}.")
@@ -139,12 +121,14 @@ def read_history(
         table.remarks.append(f"no column was given for {listing(absent)}, taken as 0")
     table.remarks.extend(columns_left_out(table, frame.columns, "catches"))
     together = f"; together {number(frame.to_numpy().sum(), 8)}" * (len(frame.columns) > 1)
-    _report(table, f"{frame.index[0]}-{frame.index[-1]}, catches from {listing(totals)}{together}")
+    report_read(
+        table, f"{frame.index[0]}-{frame.index[-1]}, catches from {listing(totals)}{together}"
+    )
     data = pd.DataFrame({name: frame[column] for name, column in columns.items()})
     return History(data, {control: texts.get(control, "0") for control in controls}, whole)
 
 
-def _columns_in(text: str, table: Table, names: Names | None) -> tuple[str, dict[str, str]]:
+def columns_in(text: str, table: Table, names: Names | None) -> tuple[str, dict[str, str]]:
     """The expression with a plain name for each column, and the column for each of those names."""
     plain, used = _with_plain_names(text, table)
 
@@ -193,7 +177,7 @@ def _default_columns(
     try:
         for text in usual.values():
             if not table.find(text):
-                _columns_in(text, table, equations.names if equations else None)
+                columns_in(text, table, equations.names if equations else None)
     except InputError:
         usual = {}
     if usual:
@@ -211,143 +195,11 @@ def _default_columns(
     )
 
 
-def read_survey_tables(
-    tables: Sequence[Table],
-    chosen: Sequence[str] = (),
-    absolute: Sequence[str] = (),
-    errors: Table | None = None,
-    beside_catches: bool = False,
-    skip_zeros: bool = False,
-) -> tuple[Survey, ...]:
-    found: list[Observations] = []
-    unmet = list(chosen)
-    for table in tables:
-        wanted = list(chosen)
-        if chosen and len(tables) > 1:  # each name belongs to the files that have it
-            wanted = [name for name in chosen if _has_survey(table, name)]
-            if not wanted:
-                _report(table, "none of the surveys that were picked is here, so it is not used")
-                continue
-        unmet = [name for name in unmet if name not in wanted]
-        table, inputs = _with_computed(table, wanted)
-        series = read_surveys(
-            table, wanted, errors, beside_catches=beside_catches, skip_zeros=skip_zeros, used=inputs
-        )
-        series = [
-            replace(s, absolute=True) if s.name.casefold() in map(str.casefold, absolute) else s
-            for s in series
-        ]
-        if series:
-            _report(table, "surveys " + listing(map(_describe, series)))
-        elif not beside_catches:
-            raise InputError(
-                f"{table.name}: no column looks like a survey: {listing(table.columns)}. Name one "
-                "with `columns`."
-            )
-        for one in series:
-            taken = any(one.name == other.name for other in found)
-            found.append(replace(one, name=f"{one.name}_{len(found) + 1}") if taken else one)
-    names = [one.name for one in found]
-    for name in [*unmet, *(a for a in absolute if a.casefold() not in map(str.casefold, names))]:
-        raise unknown("survey", name, names)
-    return tuple(Survey(one) for one in found)
-
-
-def _has_survey(table: Table, text: str) -> bool:
-    name = choice_in(text)[0]
-    names = survey_names(table)
-    if table.find(name) is not None or key(name) in map(key, [*names, *names.values()]):
-        return True
-    try:
-        return bool(_columns_in(name, table, None)[1])
-    except InputError:
-        return False
-
-
-def _with_computed(table: Table, chosen: Sequence[str]) -> tuple[Table, list[str]]:
-    """With a column for each survey that is an expression, like catch/effort; and their inputs."""
-    inputs: list[str] = []
-    labels = survey_names(table).values()
-    for text, _ in map(choice_in, chosen):
-        is_label = key(text) in map(key, labels)
-        if not set(text) & set("+*/^") or is_label or table.find(text):
-            continue
-        with located(table.name):
-            plain, used = _columns_in(text, table, None)
-            if not used:
-                raise InputError(f"a survey must use a column: {listing(table.value_columns)}.")
-            known = {name: table.numbers(column) for name, column in used.items()}
-            expression = parse(plain, Scope(sp.Symbol))
-            with np.errstate(all="ignore"):
-                values = evaluate(expression, known | {YEAR.name: table.years()})
-            for position in np.flatnonzero(np.isinf(values))[:1]:
-                raise InputError(
-                    f"row {table.rows[position][0]}: {quote(text)} divides by zero. Correct the "
-                    "row, or leave that cell blank."
-                )
-        table = table.with_column(text, values)
-        inputs += used.values()
-    return table, inputs
-
-
-def with_timing(surveys: Sequence[Survey], timing: Mapping[str, float]) -> tuple[Survey, ...]:
-    """With the named surveys taken when that part of each year has passed."""
-    by_name = {survey.observations.name: survey for survey in surveys}
-    for text, given in timing.items():
-        name = next((name for name in by_name if key(name) == key(text)), None)
-        if name is None:
-            raise InputError(f"`timing`: {unknown('survey', text, by_name)}")
-        seen = by_name[name].observations
-        with located(f"`timing` of {quote(name)}"):
-            seen = _taken_at(seen, to_float(given))
-        by_name[name] = replace(by_name[name], observations=seen)
-        log.info("The survey %s is taken %s.", quote(name), _when(seen))
-    return tuple(by_name.values())
-
-
-def _taken_at(seen: Observations, timing: float) -> Observations:
-    if not 0 <= timing <= 1:
-        raise InputError(f"{timing:g} is no part of a year. Give 0 to 1, like 0.5 for 1 July.")
-    return replace(seen, timing=np.full(len(seen.years), timing))
-
-
-def _when(series: Observations) -> str:
-    ends = dict.fromkeys(f"{end:.2g}" for end in (series.timing.min(), series.timing.max()))
-    return f"at {' to '.join(ends)} of the year"
-
-
-def _describe(series: Observations) -> str:
-    kind = "absolute" if series.absolute else "relative"
-    errors = "" if series.cv is None else ", with CVs"
-    when = f", {_when(series)}" if series.timing.any() else ""
-    return (
-        f"{quote(series.name)} ({kind}, {len(series.years)} in "
-        f"{series.years[0]}-{series.years[-1]}{when}{errors})"
-    )
-
-
-def read_declared_survey(name: str, section: schema.Survey) -> Survey:
-    chosen = [section.column] if section.column else []
-    table, inputs = _with_computed(table_of(section), chosen)
-    series = read_surveys(table, chosen, skip_zeros=section.zeros == "skip", used=inputs)
-    if len(series) != 1:
-        raise InputError(f"name one of these as its column: {listing(table.value_columns)}.")
-    one = replace(series[0], name=name, absolute=section.absolute or series[0].absolute)
-    if section.timing is not None:
-        with located("timing"):
-            one = _taken_at(one, section.timing)
-    if section.sd is not None and one.cv is not None and not re.search(r"\bcv\b", section.sd):
-        one = replace(one, cv=None)
-        table.remarks.append("its own errors are not used, as `sd` is given")
-    _report(table, f"survey {_describe(one)}")
-    return Survey(one, section.sd, section.q_prior)
-
-
 def read_series(name: str, section: schema.Series) -> pd.Series:
     table = table_of(section)
     with located(table.name):
         column = table.column(section.column or name)
         values = yearly(table, [column], signed=True)[column]
     table.remarks.extend(columns_left_out(table, [column], name))
-    _report(table, f"{values.index[0]}-{values.index[-1]}, {name} from {quote(column)}")
+    report_read(table, f"{values.index[0]}-{values.index[-1]}, {name} from {quote(column)}")
     return values

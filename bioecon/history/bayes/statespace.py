@@ -23,8 +23,8 @@ from bioecon.history.timing import timing_in
 from bioecon.model.distributions import Distribution
 from bioecon.model.expression import parse
 from bioecon.model.model import Model, ProblemFile
-from bioecon.model.records import Survey
 from bioecon.model.shocks import PROCESS_SD, process_errors
+from bioecon.model.surveys import Survey
 from bioecon.model.variables import internal
 
 log = logging.getLogger("bioecon")
