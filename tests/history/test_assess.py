@@ -296,7 +296,7 @@ def test_catches_alone_give_back_the_prior_and_say_so():
 @pytest.mark.parametrize("limit", ["TRIES", "GRADIENTS"])
 def test_a_spent_budget_is_an_error_that_names_what_is_left_open(monkeypatch, limit):
     monkeypatch.setattr(bioecon.limits, limit, 1)
-    with pytest.raises(SolveError, match=r"not converged. The data leave \w+ open.*`priors="):
+    with pytest.raises(SolveError, match=r"not converged.* The data leave \w+ open.*`priors="):
         STOCK.assess(draws=100)
 
 

@@ -116,17 +116,17 @@ def test_a_year_with_no_catch_has_a_gradient():
 def test_divergences_bring_smaller_steps(monkeypatch):
     sample, acceptances = nuts.sample, []
 
-    def diverging_once(density, size, settings, *others):
-        acceptances.append(settings.acceptance)
-        chains = sample(density, size, settings, *others)
+    def diverging_once(density, starts, settings, *others):
+        acceptances.extend([settings.acceptance] * (settings != tries.PILOT))
+        chains = sample(density, starts, settings, *others)
         chains.diverged[:] = False
-        chains.diverged[0, 0] = len(acceptances) == 2
+        chains.diverged[0, 0] = len(acceptances) == 1
         return chains
 
     monkeypatch.setattr(nuts, "sample", diverging_once)
     stock = bioecon.load("schaefer").with_catches(synthetic.fishery())
     found = tries.posterior(density_of(stock, {"process_sd": 0}), 1000, 0)
-    assert acceptances[1:] == [0.9, 0.98] and not found.draws.diverged.any()
+    assert acceptances == [0.9, 0.98] and not found.draws.diverged.any()
 
 
 def saved(problem, draws, **final):

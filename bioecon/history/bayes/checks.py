@@ -119,7 +119,7 @@ def retrospective(
         if not left or min(left.values()) < 1 or left.total() < 4:
             break
         density.observe(cut.indices)
-        own = Posterior(cut, drawn(density, PEEL, (seed, 0, peel)))
+        own = Posterior(cut, drawn(density, PEEL, (seed, 0, peel), found.draws.raws))
         at = int(end - years[0])
         agrees = nuts.convergence(own.draws.by_chain(own.draws.levels[at]))[0] < PEEL_RHAT
         sizes = np.exp(np.median(own.draws.levels, axis=1))

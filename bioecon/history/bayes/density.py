@@ -90,6 +90,11 @@ class Density:
         self["mixing"][:, 0] = centre
         self["root"][:] = root
 
+    def whitened(self, coordinates: np.ndarray) -> np.ndarray:
+        """The points that have these `coordinates` [point, coordinate]."""
+        offsets = coordinates[:, : self.mixed] - self["mixing"][:, 0]
+        return np.hstack([np.linalg.solve(self["root"], offsets.T).T, coordinates[:, self.mixed :]])
+
     def _lay_out(self) -> None:
         memory = self.memory
         space = self.space

@@ -8,13 +8,16 @@ from bioecon.dynamics.production import unfished
 from bioecon.dynamics.replay import NEVER
 from bioecon.errors import SolveError
 from bioecon.history.bayes.density import Density
+from bioecon.history.bayes.posterior import Draws
 from bioecon.history.bayes.statespace import StateSpace
 from bioecon.model.shocks import PROCESS_SD
+from bioecon.model.variables import bases_in, dated
 from bioecon.numerics import tolerances
 
 CANDIDATES, STARTS, ROUNDS = 512, 3, 4
 STEP = 1e-4  # of a difference, in a coordinate of order 1
 WIDEST = 2.0  # the sd that a direction with no curvature is given
+STUCK = 6.0  # of the mean log density
 
 
 def settle(density: Density, space: StateSpace) -> None:
@@ -41,17 +44,38 @@ def _centre_on(density: Density, raw: np.ndarray, afresh: bool = False) -> None:
     density.whiten(centre[: density.mixed], axes / np.sqrt(np.maximum(np.abs(sizes), WIDEST**-2)))
 
 
-def learn(density: Density, raws: np.ndarray, levels: np.ndarray) -> None:
-    """From earlier draws: their coordinates [draw, coordinate] and log abundances [draw, year]."""
-    middle, count = np.median(raws, axis=0), density.count
-    _centre_on(density, middle)
-    if density.mixed == count:
-        density.whiten(
-            raws.mean(axis=0),
-            np.linalg.cholesky(np.atleast_2d(np.cov(raws.T)) + tolerances.ROUNDING * np.eye(count)),
-        )
-        slopes = np.linalg.lstsq(raws - raws.mean(axis=0), levels - levels.mean(axis=0))[0]
-        _follow(density, middle, slopes)
+def learn(density: Density, draws: Draws) -> np.ndarray:
+    """Fit them to earlier `draws`, and give the `raws` of those that were used.
+
+    A chain that lies far below the best is stuck, and would only mislead.
+    """
+    heights = draws.by_chain(draws.heights).mean(axis=1)
+    is_used = np.repeat(heights > heights.max() - STUCK, len(draws.heights) // draws.chains)
+    raws = draws.raws[:, is_used]
+    levels = draws.levels[:, is_used]
+    if density.mixed > density.count:
+        _centre_on(density, np.median(raws, axis=1))
+        return raws
+    centre = raws.mean(axis=1)
+    middle = levels.mean(axis=1)
+    if density.space.errors:
+        typical = np.abs(levels.T - middle).max(axis=1).argmin()
+        _rebase(density, draws.points[:, is_used][:, typical], with_errors=True)
+        _move_base(density, middle)
+        _follow(density, centre, np.linalg.lstsq(raws.T - centre, levels.T - middle)[0])
+    covariance = np.atleast_2d(np.cov(raws)) + tolerances.ROUNDING * np.eye(density.count)
+    density.whiten(centre, np.linalg.cholesky(covariance))
+    return raws
+
+
+def _move_base(density: Density, levels: np.ndarray) -> None:
+    """To these log abundances, with its states in the same proportions."""
+    factors = np.exp(levels - density.by_year("base"))
+    counted = bases_in(density.equations.abundance)
+    for symbol in density.memory.carried:
+        if dated(symbol)[0] in counted:
+            density.by_year(f"base {symbol.name}")[:] *= factors
+    density.by_year("base")[:] = levels
 
 
 def _padded(density: Density, raw: np.ndarray) -> np.ndarray:

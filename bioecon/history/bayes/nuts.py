@@ -15,7 +15,7 @@ from bioecon.numerics import tolerances
 from bioecon.workers import progress
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
-SCATTER = 0.7  # the sd of each coordinate of a chain's first point
+JITTER = 0.01  # of a chain's first point, which is tried again if it has no density
 
 
 @dataclass(frozen=True)
@@ -48,29 +48,33 @@ class _Counted:
 
 
 def sample(
-    density: LogDensity, size: int, settings: Settings, seed: Sequence[int], most: float = np.inf
+    density: LogDensity, starts: np.ndarray, settings: Settings, seed: Sequence[int], most: float
 ) -> Chains:
-    """By NUTS. Chains share one memory, so run in turn. None starts after `most` gradients."""
+    """By NUTS, from `starts` [chain, coordinate].
+
+    Chains share one memory, so they run in turn. None begins after `most` gradients.
+    """
     counted = _Counted(density)
     seeds = np.random.SeedSequence(seed).generate_state(settings.chains)
     points = []
     diverged = []
-    for own in progress(seeds.tolist(), settings.chains, "Chains"):
+    for start, own in progress(zip(starts, seeds.tolist()), settings.chains, "Chains"):
         if counted.calls > most:
             raise OutOfGradients
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # ArviZ announces its next version
-            trace = _chain(counted, size, settings, own)
+            trace = _chain(counted, start, settings, own)
         points.append(np.asarray(trace.posterior["x"])[0])
         diverged.append(np.asarray(trace.sample_stats["diverging"], dtype=bool)[0])
     return Chains(np.array(points), np.array(diverged), counted.calls)
 
 
-def _chain(density: _Counted, size: int, settings: Settings, seed: int) -> Any:
+def _chain(density: _Counted, start: np.ndarray, settings: Settings, seed: int) -> Any:
     _import_nutpie()
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
+    size = len(start)
     model = from_pyfunc(
         size,
         lambda: density,
@@ -78,7 +82,7 @@ def _chain(density: _Counted, size: int, settings: Settings, seed: int) -> Any:
         [np.dtype(float)],
         [(size,)],
         ["x"],
-        make_initial_point_fn=lambda own: np.random.default_rng(own).normal(0, SCATTER, size),
+        make_initial_point_fn=lambda own: np.random.default_rng(own).normal(start, JITTER),
     )
     running = nutpie.sample(
         model,

@@ -20,6 +20,7 @@ from bioecon.model.model import Model
 from bioecon.model.shocks import PROCESS_SD
 
 RHAT, EFFECTIVE = 1.01, 400  # the most and the least that are accepted
+SCATTER = 0.5  # the sd of the coordinates of a chain's first point
 UNJUDGED = ("nadir_year",)  # a year is no continuous quantity
 
 
@@ -33,6 +34,8 @@ class Draws:
     levels: np.ndarray  # the log abundance
     sighted: list[np.ndarray]  # the same at the time of each index
     raws: np.ndarray  # [coordinate, draw]
+    points: np.ndarray  # the same, as the sampler had them
+    heights: np.ndarray  # the log density
     diverged: np.ndarray
     chains: int
     gradients: int
@@ -42,25 +45,47 @@ class Draws:
 
 
 def drawn(
-    density: Density, settings: nuts.Settings, seed: Sequence[int], most: float = np.inf
+    density: Density,
+    settings: nuts.Settings,
+    seed: Sequence[int],
+    earlier: np.ndarray | None = None,
+    most: float = np.inf,
 ) -> Draws:
+    """Chains start at some `earlier` draws' `raws`, or else about the centre."""
     space = density.space
-    points, diverged, gradients = nuts.sample(density, density.size, settings, seed, most)
+    starts = np.random.default_rng(seed).normal(0, SCATTER, (settings.chains, density.size))
+    if earlier is not None:
+        picked = np.linspace(0, earlier.shape[1] - 1, settings.chains + 1).astype(int)[1:]
+        starts[:, : density.count] = earlier[:, picked].T
+        starts = density.whitened(starts)
+    points, diverged, gradients = nuts.sample(density, starts, settings, seed, most)
+    points = points.reshape(-1, density.size)
     views = [density[f"value {name}"] for name in space.priors]
     views += [density.opening(name) for name in space.errors]
     views += [density.by_year(f"error {name}") for name in space.errors]
     views += [density.by_year("log abundance"), density["mixing"][: density.count, -1]]
     views += [density.by_year(f"sighted {k}") for k in range(len(space.indices))]
-    rows = np.empty((points.size // density.size, sum(map(len, views))))
-    for row, point in zip(rows, points.reshape(-1, density.size)):
-        density(point)
-        np.concatenate(views, out=row)
+    rows = np.empty((len(points), sum(map(len, views))))
+    heights = np.empty(len(points))
+    for k, point in enumerate(points):
+        heights[k], _ = density(point)
+        np.concatenate(views, out=rows[k])
     parts = iter(np.split(rows.T, np.cumsum([len(view) for view in views])[:-1]))
     values = {name: next(parts)[0] for name in space.priors}
     states, errors = ({name: next(parts) for name in space.errors} for _ in range(2))
     levels, raws, *sighted = parts
     return Draws(
-        values, states, errors, levels, sighted, raws, diverged.ravel(), len(points), gradients
+        values=values,
+        states=states,
+        errors=errors,
+        levels=levels,
+        sighted=sighted,
+        raws=raws,
+        points=points.T,
+        heights=heights,
+        diverged=diverged.ravel(),
+        chains=settings.chains,
+        gradients=gradients,
     )
 
 

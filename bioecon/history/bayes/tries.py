@@ -1,26 +1,25 @@
 """Sampling again and again, until the chains agree without diverging or the budget is spent.
 
-1. Pilot  Short chains from about the mode show the posterior's shape. Their draws are not kept.
+1. Pilot  Short chains from about the mode, until they roughly agree. Their draws are not kept.
 2. Try    Full chains, in coordinates fitted to the last draws.
 3. Again  With more draws if the chains disagree, and with smaller steps if any diverged.
 """
 
 from dataclasses import replace
 
-import numpy as np
-
 from bioecon import limits
 from bioecon.errors import SolveError
 from bioecon.history.bayes import geometry
 from bioecon.history.bayes.density import Density
-from bioecon.history.bayes.nuts import OutOfGradients, Settings
-from bioecon.history.bayes.posterior import Posterior, drawn
+from bioecon.history.bayes.nuts import OutOfGradients, Settings, convergence
+from bioecon.history.bayes.posterior import Draws, Posterior, drawn
 from bioecon.output.terminal import number
 from bioecon.workers import doing
 
 CHAINS = 4
 WARM_UP = 150
 PILOT = Settings(CHAINS, warm_up=80, draws=80, acceptance=0.8, depth=5)
+PILOTS, PILOT_RHAT = 4, 1.1  # at most, and the agreement at which they stop
 ACCEPTANCES = (0.9, 0.98, 0.995)
 USUAL_DRAWS = 1000  # of each chain; the budget grows with any more that are asked for
 POLISHING = 0.5  # the share of the budget within which divergences alone justify another try
@@ -31,16 +30,14 @@ def posterior(density: Density, draws: int, seed: int) -> Posterior:
     space = density.space
     budget = _budget(density, draws)
     with doing("Exploring the posterior"):
-        geometry.settle(density, space)
-        last = drawn(density, PILOT, (seed, 0))
-    spent = last.gradients
+        last, spent = _explored(density, seed)
     settings = Settings(CHAINS, WARM_UP, draws, ACCEPTANCES[0])
     converged: list[Posterior] = []
     for attempt in range(1, limits.TRIES + 1):
-        geometry.learn(density, last.raws.T, last.levels.T)
+        earlier = geometry.learn(density, last)
         try:
             with doing(f"Sampling, try {attempt}"):
-                last = drawn(density, settings, (seed, attempt), budget - spent)
+                last = drawn(density, settings, (seed, attempt), earlier, budget - spent)
         except OutOfGradients:
             break
         spent += last.gradients
@@ -56,6 +53,19 @@ def posterior(density: Density, draws: int, seed: int) -> Posterior:
     if not converged:
         raise _left_open(Posterior(space, last))
     return min(converged, key=lambda one: one.draws.diverged.mean())
+
+
+def _explored(density: Density, seed: int) -> tuple[Draws, int]:
+    """The last pilot's draws, and the gradients of all. Each learns from the one before."""
+    geometry.settle(density, density.space)
+    last = drawn(density, PILOT, (seed, 0))
+    spent = last.gradients
+    for again in range(1, PILOTS):
+        if not any(convergence(last.by_chain(row))[0] > PILOT_RHAT for row in last.raws):
+            break
+        last = drawn(density, PILOT, (seed, 0, 0, again), geometry.learn(density, last))
+        spent += last.gradients
+    return last, spent
 
 
 def _budget(density: Density, draws: int) -> float:
@@ -84,14 +94,14 @@ def _left_open(found: Posterior) -> SolveError:
     space = found.space
     table = found.table.set_index("name")
     stated = [name for name, prior in space.priors.items() if prior.distribution] or [*space.priors]
-    name = table.loc[stated, "ess"].idxmin()
-    medians = np.median(found.draws.by_chain(found.quantities[name]), axis=1)
+    effective = table[["ess", "ess_tail"]].min(axis=1)
+    name = effective[stated].idxmin()
     low, middle, high = table.loc[name, ["lower", "estimate", "upper"]]
+    median = float(f"{middle:.2g}")
     return SolveError(
-        f"{space.model.name}: the sampler's budget is spent, and its chains have not converged. "
-        f"The data leave {name} open: it runs from {number(low, 2)} to {number(high, 2)}, and the "
-        f"chains' medians from {number(medians.min(), 2)} to {number(medians.max(), 2)} (R-hat "
-        f"{table['rhat'][name]:.3f}, ESS {table['ess'][name]:.0f}). Supply what you know of it, as "
-        f'in `priors={{"{name}": "lognormal({middle:.2g}, 0.3)"}}` with your own numbers, or of '
-        "the stock in some year, or raise `draws`."
+        f"{space.model.name}: the sampler's budget is spent, and its chains have not converged "
+        f"(R-hat {table['rhat'].max():.3f}, ESS {effective.min():.0f}). The data leave {name} "
+        f"open: it runs from {number(low, 2)} to {number(high, 2)}. Supply what you know of it, as "
+        f'in `priors={{"{name}": "lognormal({median:g}, 0.3)"}}` with your own '
+        "numbers, or of the stock in some year, or raise `draws`."
     )
