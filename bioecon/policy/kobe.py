@@ -28,7 +28,7 @@ CHANCES = ["p_no_overfishing", "p_not_overfished", "p_both"]
 def _targets(model: Model, drawn: Mapping[str, np.ndarray], horizon: int) -> np.ndarray:
     """BMSY and MSY as [which, year, run]. One year serves all unless productivity changes."""
     count = horizon if model.equations.has_changing_productivity else 1
-    years = model.first_year + np.arange(count)
+    years = range(model.first_year, model.first_year + count)
     best = [maximum_yield(Production(model.as_in(year), drawn)) for year in years]
     return np.array([[one.abundance for one in best], [one.harvest for one in best]])
 

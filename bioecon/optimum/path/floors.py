@@ -28,7 +28,7 @@ def without_idle_floors(
     at_floor = (path.x - nlp.bridge.lower) / path.scaling.units < tolerances.RESIDUAL
     at_cap = (nlp.bridge.upper - path.x) / path.scaling.units < tolerances.RESIDUAL
     is_idle = (at_floor & ~nlp.positive)[stocks]
-    for k in np.flatnonzero(is_idle.any(axis=1)):
+    for k in np.flatnonzero(is_idle.any(axis=1)).tolist():
         is_idle[k] &= _cannot_cross(model, k)
     dynamics = program.dynamics.ravel()
     if not is_idle.any() or (dynamics < 0).any():
