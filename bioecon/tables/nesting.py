@@ -10,7 +10,7 @@ from bioecon.errors import InputError, listing, quote
 from bioecon.tables.table import Table
 
 AGREE = 0.01  # a total may differ from its parts by this share, for rounding
-_CODE = re.compile(r"\d[\w.]*|[IVX]+[a-z]?|[A-Z]{2}\d*")
+_CODE = re.compile(r"\d[\w.]*|[IVX]+[a-z]?|[A-Z]{2}\d+")
 _GROUP_OF_COUNTRIES = re.compile(r"(EU|EA|EEA)\d\d(_\d{4})?|EFTA|OECD|World", re.I)
 
 
@@ -81,12 +81,14 @@ def _parts_in(
     for holder, held in rows.groupby("holder"):
         by_case = held.groupby("case")["amount"]
         parts = by_case.sum()
-        excess = wholes[holder][parts.index] - parts
+        whole = wholes[holder][parts.index]
+        excess = (whole - parts).where(whole > 0, 0)  # a whole may be withheld
         slack = rounding_in(parts, by_case.size() + 1)
         is_dotted = held["label"].str.startswith(f"{holder}.").any()
-        if (excess.abs() <= slack).all() or (is_dotted and (excess >= -slack).mean() > 0.9):
+        agrees = excess >= -slack if is_dotted else excess.abs() <= slack
+        if agrees.all() and whole.any():
             is_part[held.index] = True
-        elif _CODE.fullmatch(str(holder)) and not table.is_filtered_by(column):
+        elif whole.any() and _CODE.fullmatch(str(holder)) and not table.is_filtered_by(column):
             raise InputError(
                 f"in column {quote(column)}, {quote(holder)} seems to hold "
                 f"{listing(map(quote, held['label'].unique()), 4)}, but is not their sum. Pick the "

@@ -130,6 +130,7 @@ def test_countries_as_headings_are_added(read):
 def test_names_that_begin_alike_are_not_nested(read):
     text = "Country,2001,2002\nGuinea,50,60\nGuinea-Bissau,5,6\nSenegal,1,1\n"
     assert read(text, repeated="sum")[0] == [56, 67]
+    assert read("Gear,2001,2002\nLL,50,60\nLL-deep,5,6\n", repeated="sum")[0] == [55, 66]
 
 
 @pytest.mark.parametrize(
