@@ -108,7 +108,8 @@ def read_history(
                 texts[control], used = columns_in(text, table, names)
                 columns |= used
         if not columns:
-            raise InputError(f"the catch must use a column: {listing(table.value_columns)}.")
+            known = listing(map(quote, table.value_columns))
+            raise InputError(f"the catch must use a column: {known}. Put quotes round a number.")
         if table.stock_column not in (None, *columns.values()):
             raise InputError(
                 f"`stock` picks the column {quote(table.stock_column)}, but the catch does not use "

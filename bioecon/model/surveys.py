@@ -114,7 +114,7 @@ def _with_computed(table: Table, chosen: Sequence[str]) -> tuple[Table, list[str
                     f"row {table.rows[position][0]}: {quote(text)} divides by zero. Correct the "
                     "row, or leave that cell blank."
                 )
-        table = table.with_column(text, values)
+        table = table.with_column(text, ["" if np.isnan(x) else x for x in values.tolist()])
         inputs += used.values()
     return table, inputs
 

@@ -29,11 +29,14 @@ def smooth(model: Model, *expressions: sp.Expr, for_path: bool = False) -> tuple
     answers = tuple(
         bool(gap < 0) for gap in tape_of(*(t.args[0] - t.args[1] for t in tests))(values)
     )
+    decided = [*zip(tests, answers)]
+    if not for_path:
+        decided += _decided_by_now(model, expressions)
     powers = tape_of(*exponents)(values) if for_path else []
     whole = tuple(
         (e, int(value)) for e, value in zip(exponents, powers) if float(value).is_integer()
     )
-    settled = _settled(model.equations, expressions, tuple(zip(tests, answers)), whole, for_path)
+    settled = _settled(model.equations, expressions, tuple(decided), whole, for_path)
     for node in _possible_kinks(model.equations, settled):
         if not node.is_Pow or Domain(model).is_kink(node):
             raise InputError(
@@ -42,6 +45,22 @@ def smooth(model: Model, *expressions: sp.Expr, for_path: bool = False) -> tuple
                 "`policy`."
             )
     return settled
+
+
+def _decided_by_now(model: Model, expressions: tuple[sp.Expr, ...]) -> list[tuple[sp.Expr, bool]]:
+    """Each `where` on time whose test gives one answer from the first year on, with that answer."""
+    found = []
+    for node in _tests_of_time(model.equations, expressions):
+        low, high = Domain(model).span(node.args[0] - node.args[1])
+        if high < 0 or low >= 0:
+            found.append((node, bool(high < 0)))
+    return found
+
+
+@lru_cache(maxsize=256)
+def _tests_of_time(equations: Equations, expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
+    tests = [node for node in nodes(expressions) if is_by_time(equations, node)]
+    return [node for node in tests if names_in(*node.args[:2]) & equations.names.clocks]
 
 
 @lru_cache(maxsize=256)

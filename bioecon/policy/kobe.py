@@ -1,5 +1,6 @@
 """The Kobe II matrix: the chances each year of meeting the MSY targets, under constant catches."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -34,8 +35,16 @@ def _targets(model: Model, drawn: Mapping[str, np.ndarray], horizon: int) -> np.
 
 
 def _usual_catches(model: Model, msy: float) -> list[float]:
-    """Shares of MSY, and the last recorded catch."""
-    amounts = [float(f"{msy * share:.2g}") for share in SHARES]
+    """Shares of MSY, and the last recorded catch.
+
+    If many saved draws have no MSY, the middle draw's is far too low, and the others' serves.
+    """
+    if (draws := model.saved_draws()) is not None:
+        batch = {name: draws[name].to_numpy() for name in draws if name in model.parameters}
+        typical = pd.Series(maximum_yield(Production(model, batch)).harvest).median()
+        msy = typical if typical > 2 * msy else msy
+    decimals = -math.floor(math.log10(SHARES[1] * msy))
+    amounts = [float(round(msy * share, decimals)) for share in SHARES]
     if model.elapsed and model.history is not None and not model.equations.by_effort:
         last = Replay(model).recorded_catch()[-1]
         amounts.append(float(f"{last:.3g}"))

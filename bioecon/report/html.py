@@ -22,6 +22,7 @@ from bioecon.output.terminal import Spelling, View
 from bioecon.report.formulas import bracket_font, formulas
 from bioecon.report.sections import DISCOUNTING, PATH, POLICIES, QUOTA, Analyses, Section
 from bioecon.report.slider import HEIGHT, WIDTH
+from bioecon.results.assessment import Assessment
 from bioecon.results.labels import in_words
 from bioecon.results.plots import figures
 from bioecon.results.result import Answer, Aside, Caution, Result, html_table
@@ -106,7 +107,10 @@ def write_report(
     model, sections, advice = study.model, study.sections, _advice(study)
     findings = [s.result._answer for s in sections if s.result and s.is_finding]
     findings = [finding for finding in findings if finding and finding not in advice]
-    doubts = [*model.warnings]
+    assessed = [s.result for s in sections if isinstance(s.result, Assessment)]
+    failures = [failure for result in assessed for failure in result._failures]
+    doubts = [*(failure for failure in failures if SAVED + failure not in model.warnings)]
+    doubts += model.warnings
     doubts += [d for s in sections if s.result for d in s.result._doubts if SAVED + d not in doubts]
     parameters = pd.DataFrame(model.parameters.items(), columns=["parameter", "value"])
     script = (_HERE / "slider.js").read_text(encoding="utf-8")

@@ -115,12 +115,18 @@ class Assessment(Result):
         save(file, self._found.model, self._document())
 
     def _document(self) -> dict[str, Any]:
+        return _document(self._found, self._seed, [*self._failures, *self._doubts])
+
+    @property
+    def _failures(self) -> list[str]:
+        """A warning for whatever is made from this assessment, if any check failed."""
         table = self._details["checks"]
-        doubts = self._doubts
-        if failed := _failed(table):
-            count = f"{(table['result'] == 'fail').sum()} of the assessment's {len(table)} checks"
-            doubts = [f"{count} failed, so advice from it may be wrong: {failed}.", *doubts]
-        return _document(self._found, self._seed, doubts)
+        count = (table["result"] == "fail").sum()
+        warning = (
+            f"{count} of the assessment's {len(table)} checks failed, so advice from it may be "
+            f"wrong: {_failed(table)}."
+        )
+        return [warning] if count else []
 
     def _views(self, verbose: bool) -> list[View]:
         table, priors = self._table.round({"ess": 0, "rhat": 3}), self._details["priors"]

@@ -164,10 +164,10 @@ def steady_states_of(model: Model, found: Sequence[tuple[dict[str, float], Study
 def _on_extinct_draws(found: Sequence[Study]) -> Iterator[Answer]:
     worst = max(found, key=lambda study: max([0, *(s.extinct_draws for s in study.states)]))
     if count := max([0, *(state.extinct_draws for state in worst.states)]):
-        where = f"at a discount rate of {worst.rate:g} " if len(found) > 1 else ""
+        where = f"At a discount rate of {worst.rate:g} the" if len(found) > 1 else "The"
         yield Answer(
-            f"But {where}the optimum is extinction in about {count:,} of the {worst.draws:,} saved "
-            "draws, and the intervals include them."
+            f"{where} optimum is extinction in about {count:,} of the {worst.draws:,} saved draws, "
+            "and the intervals include them."
         )
 
 

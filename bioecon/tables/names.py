@@ -22,21 +22,26 @@ MONTH_NAMES = _set(
     "august september october november december q1 q2 q3 q4"
 )
 # Quantities that are neither a catch nor a survey, and must never be added to one.
-OTHER_WORDS = _set("effort price prices per cumulative accumulated dollars usd eur revenue")
+OTHER_WORDS = _set(
+    "effort price prices per cumulative accumulated dollars usd eur revenue tac quota advice "
+    "advised sopcof tonsland"
+)
 LIMIT_WORDS = _set(
     "low lo lower lwr high hi upper upr min max minimum maximum lcl ucl lci uci ll ul lb ub l u"
 )
 _INTERVAL_WORDS = _set("ci cl conf confidence limit bound interval q p pct percentile quantile")
 _CODES = _set(
     "month months mon mo quarter qtr seas week day fleet flt gear area zone region stratum station "
-    "source sex code id key type flag status unit units subarea division country"
+    "source sex code id key type flag status unit units subarea division country fishreg"
 )
 _OTHER_MEASURES = _set(
     "n records samples hauls tows sets stations trips vessels var variance f fbar fmort mortality "
     "pressure recruitment recruits age length weight depth temp temperature sst lat lon latitude "
     "longitude discards tac"
 )
-_FILLERS = _set("no nr num number numbers of size sample mean avg fishing code id")
+_FILLERS = _set(
+    "no nr num number numbers of size sample mean avg fishing code id fao ices nafo major"
+)
 _UNITS = _set(
     "t mt kt kg g lb lbs ton tons tonne tonnes metric thousand thousands million millions 000 1000 "
     "number numbers no unit units h hr hour hours day days per usd in of"
@@ -47,9 +52,10 @@ _MEMBER_NAMES = _set(
     "country countries nation flag state geo iso iso2 iso3 party fleet flt gear metier vessel area "
     "subarea division zone region fishreg port stratum station sector species stock"
 )
+_REMARK_NAMES = _set("status symbol note notes footnote comment comments remark remarks")
 LONGEST_CODE = 3  # letters
 _TOTAL = re.compile(
-    r"(grand |sub-? ?)?(totals?|totale|sum|summe|somme|gesamt|mean|average|all|combined)\b"
+    r"(grand |sub-? ?)?(totals?|totale|totalnum|sum|summe|somme|gesamt|mean|average|all|combined)\b"
     r"(?!.*\b(other|allowable))|.*\b(sub)?total\)?$",
     re.I,
 )
@@ -98,18 +104,40 @@ def interpreted(heading: str, labels: Sequence[str], may_be_codes: bool = True) 
 
 
 def _long_words(label: str) -> set[str]:
-    return {word for word in words(label) if len(word) > LONGEST_CODE}
+    return {word for word in words(label) if len(word) > LONGEST_CODE or word == "tac"}
 
 
-def are_members(headings: Sequence[str]) -> bool:
-    """Whether all are short codes, and several of them mean nothing else, like DK, NO and SE."""
+def are_members(headings: Sequence[str], of_catches: bool) -> bool:
+    """Whether they are codes of countries or areas, like DK, NO and SE, beside any total.
+
+    Some must mean nothing else. Beside surveys a code like SE is more often an error.
+    """
+    codes = [name for name in headings if not (is_total(name) or key(name) in ("other", "others"))]
+    if of_catches and len(codes) > 1 and all(re.fullmatch(r"\d+[.\w]*", code) for code in codes):
+        return not all(map(is_age, codes))
     known = CATCH_WORDS | INDEX_WORDS | ERROR_WORDS | OTHER_WORDS | _OTHER_MEASURES | _CODES
-    are_codes = all(re.fullmatch("[A-Z]{2,3}", heading) for heading in headings)
-    return are_codes and sum(key(heading) not in known for heading in headings) > 1
+    unknown = sum(key(code) not in known for code in codes)
+    if len(codes) > 1 and all(re.fullmatch("[A-Z]{2}", code) for code in codes):
+        return unknown >= (1 if of_catches else 2)
+    return of_catches and unknown > 1 and all(re.fullmatch("[A-Z]{2,3}", code) for code in codes)
 
 
 def is_age(heading: str) -> bool:
-    return re.fullmatch(r"(?i)(age[ _.]?|a|x)?\d\d?(\+|plus)?", heading) is not None
+    """Like 3, age 3 or 3+, or a plus group with no number."""
+    pattern = r"(?i)(age[ _.]?|a|x)?\d\d?(\+|plus)?|\+ ?gp|plus[ _]?(gp|group)?"
+    return re.fullmatch(pattern, heading) is not None
+
+
+def is_remark(heading: str, labels: Iterable[str]) -> bool:
+    """Whether a column comments on each number, as a flag like F for an estimate does."""
+    return bool(words(heading) & _REMARK_NAMES) or (
+        bool(words(heading) & {"flag", "s"}) and all(len(label) < 2 for label in labels)
+    )
+
+
+def is_whole_total(label: str) -> bool:
+    """Whether it claims to be the sum of all the other rows, and not of some or their mean."""
+    return re.fullmatch(r"(?i)(grand )?(total|totals|totale|totalnum|sum)", label) is not None
 
 
 def is_error_column(name: str) -> bool:

@@ -26,7 +26,7 @@ def read_table(source: Source | Book, layout: Layout, purpose: Purpose = "catch"
         if not table.year:
             return replace(turned(select(with_keys_apart(table)), purpose), book=book)
         table = select(table)
-        if purpose == "catch" and are_members(codes := table.value_columns):
+        if are_members(codes := table.value_columns, of_catches=purpose == "catch"):
             columns = [label_of(name) if name in codes else name for name in table.columns]
             table = replace(table, columns=columns)
         return replace(table, book=book)

@@ -142,7 +142,7 @@ def _names_ages(row: list[Cell], below: list[Cell]) -> bool:
         return False
     if not all(map(is_age, headings)):
         return False
-    ages = [int(re.sub(r"\D", "", heading)) for heading in headings]
+    ages = [int(re.sub(r"\D", "", heading)) for heading in headings if re.search(r"\d", heading)]
     return bool((np.diff(ages) == 1).all())
 
 

@@ -13,7 +13,9 @@ from bioecon.tables.names import (
     UNIT_NAMES,
     YEAR_WORDS,
     interpreted,
+    is_remark,
     is_total,
+    is_whole_total,
     key,
     words,
 )
@@ -48,25 +50,61 @@ def without_totals(table: Table, columns: Sequence[str]) -> Table:
     apart = [column for column in telling_apart(table) if column != table.year]
     if not apart:
         return table
+    apart = _without_remarks(table, apart)
     table = without_parts(table, columns, apart)
-    years = table.years()
     values = pd.DataFrame({column: table.numbers(column) for column in columns})
-    marks = np.array([[*map(is_total, table.cells(column))] for column in apart])
-    for mark, column in zip(marks, apart):
+    marks = pd.DataFrame({column: [*map(is_total, table.cells(column))] for column in apart})
+    for column in apart:
         if not table.is_filtered_by(column):
-            mark |= _unlabelled_totals(table, column, values)
-    # In each year, the rows with the fewest labels of totals are the parts.
-    depth = pd.Series(marks.sum(axis=0))
-    totals = (depth > depth.groupby(years).transform("min")).to_numpy()
-    parts = values[~totals].groupby(years[~totals]).sum().reindex(years).to_numpy()
-    counts = pd.Series(years).groupby(years).transform("size").to_numpy()
-    slack = rounding_in(parts, counts[:, None])
-    for position, k in np.argwhere(totals[:, None] & (values.to_numpy() > parts + slack))[:1]:
-        raise InputError(
-            f"{table.place(position, columns[k])}: this total is more than the other rows of "
-            f"{years[position]:.0f}, which add up to {parts[position, k]:g}. {how_to_pick(table)}."
-        )
+            marks[column] |= _unlabelled_totals(table, column, values)
+    # In each year, the rows with the fewest labels of totals are parts.
+    depth = marks.sum(axis=1)
+    totals = (depth > depth.groupby(table.years()).transform("min")).to_numpy(copy=True)
+    kinds = marks[totals].drop_duplicates()
+    for _, kind in sorted(kinds.iterrows(), key=lambda pair: pair[1].sum()):
+        rows = totals & (marks == kind).all(axis=1).to_numpy()
+        shared = [table.labels(column) for column in apart if not kind[column]]
+        groups = pd.factorize(pd.Series([*zip(table.years(), *shared)]))[0]
+        has_parts = np.isin(groups, groups[~totals])
+        if has_parts[rows].any():  # then a total with no parts, like a country's only row, is one
+            totals[rows & ~has_parts] = False
+        else:
+            groups = table.years()
+        summed = [column for column in apart if kind[column]]
+        _check_totals(table, values, groups, rows & totals, ~totals, summed)
     return table.without(totals, "as totals")
+
+
+def _without_remarks(table: Table, apart: Sequence[str]) -> list[str]:
+    """Flags and notes do not say which row is which, unless nothing else does."""
+    kept = [column for column in apart if not is_remark(column, table.labels(column))]
+    cases = {*zip(table.labels(table.year), *map(table.labels, kept))}
+    return kept if kept and len(cases) == len(table.rows) else list(apart)
+
+
+def _check_totals(
+    table: Table,
+    values: pd.DataFrame,
+    groups: np.ndarray,
+    totals: np.ndarray,
+    parts: np.ndarray,
+    summed: Sequence[str],
+) -> None:
+    """No total may exceed the parts in its group, and the one total of them all must equal them."""
+    sums = values[parts].groupby(groups[parts]).sum().reindex(groups).to_numpy()
+    counts = pd.Series(groups).groupby(groups).transform("size").to_numpy()
+    excess = values.to_numpy() - sums
+    slack = rounding_in(sums, counts[:, None])
+    is_alone = pd.Series(totals).groupby(groups).transform("sum").to_numpy() == 1
+    is_whole = np.all([[*map(is_whole_total, table.labels(column))] for column in summed], axis=0)
+    falls_short = (excess < -slack) & (is_alone & is_whole)[:, None] & (values.to_numpy() > 0)
+    for position, k in np.argwhere(totals[:, None] & ((excess > slack) | falls_short))[:1]:
+        than = "more" if excess[position, k] > 0 else "less"
+        raise InputError(
+            f"{table.place(position, values.columns[k])}: this total is {than} than the other rows "
+            f"of {table.years()[position]:.0f}, which add up to {sums[position, k]:g}. "
+            f"{how_to_pick(table)}."
+        )
 
 
 def _unlabelled_totals(table: Table, column: str, values: pd.DataFrame) -> np.ndarray:
@@ -118,9 +156,11 @@ def check_addable(table: Table) -> None:
         refuse_groups(table, column, labels)
         not_catches = INDEX_WORDS | OTHER_WORDS | ERROR_WORDS
         odd = [label for label in interpreted(column, labels) if words(label) & not_catches]
+        if {"catch", "landings"} <= {*map(key, labels)}:  # one holds the other
+            odd += [label for label in labels if key(label) == "landings"]
         plain = [label for label in labels if label not in odd]
         if (odd and plain) or key(column).split("_")[0] in UNIT_NAMES:
-            why = f" {quote(odd[0])} is not named like a catch." if odd and plain else ""
+            why = f" {quote(odd[0])} is not like the others." if odd and plain else ""
             raise InputError(
                 f"column {quote(column)} says that the rows of a year hold unlike things: "
                 f"{listing(labels, 6)}.{why} Pick those to add, like "

@@ -277,7 +277,7 @@ def _series(
     for bad, problem in checks:
         for position in np.flatnonzero(bad)[:1]:
             raise InputError(f"{table.place(position, column)}: {problem}.")
-    timing = timing_of(table, dates)
+    timing = timing_of(table, column, dates)
     labels = table.labels(dates)
     for position in np.flatnonzero(pd.MultiIndex.from_arrays([labels, timing]).duplicated())[:1]:
         raise InputError(

@@ -53,6 +53,7 @@ class Table:
     book: Book | None = None  # which it was read from
     remarks: list[str] = field(default_factory=list)  # what was assumed, to be told to the user
     heading_row: int = -1
+    labelled: Sequence[str] = ()  # columns that hold labels, though these may be numbers
     strays: Rows = field(default_factory=list)  # rows of the file that are not part of the table
     reasons: dict[int | str, str] = field(default_factory=dict)  # for leaving out a row or a column
 
@@ -92,7 +93,12 @@ class Table:
         for position, column in enumerate(self.columns):
             present = [row[position] for _, row in self.rows if not is_missing(row[position])]
             is_numeric = sum(map(looks_numeric, present)) * 2 >= len(present) > 0
-            if is_numeric and column != self.year and key(column) != "row":
+            if (
+                is_numeric
+                and column != self.year
+                and key(column) != "row"
+                and column not in self.labelled
+            ):
                 found.append((position, column))
         return found
 
@@ -107,8 +113,7 @@ class Table:
     def only(self, kept: Iterable[bool]) -> "Table":
         return replace(self, rows=[row for row, keep in zip(self.rows, kept) if keep])
 
-    def with_column(self, name: str, values: np.ndarray) -> "Table":
-        cells: list[Cell] = ["" if np.isnan(value) else float(value) for value in values]
+    def with_column(self, name: str, cells: Sequence[Cell]) -> "Table":
         return replace(
             self,
             columns=[*self.columns, name],

@@ -7,34 +7,59 @@ import numpy as np
 
 from bioecon.errors import InputError, quote
 from bioecon.tables.names import key
-from bioecon.tables.numbers import MONTHS, YEAR_MONTH, is_date, is_missing, is_season, to_number
+from bioecon.tables.numbers import (
+    MONTHS,
+    YEAR_MONTH,
+    is_date,
+    is_missing,
+    is_season,
+    to_number,
+    year_of,
+)
 from bioecon.tables.table import Table
 
 _PARTS_IN_YEAR = {"month": 12, "mon": 12, "mo": 12, "quarter": 4, "qtr": 4}  # by column name
 _PARTS_BY_LETTER = {"M": 12, "Q": 4, "T": 4, "H": 2, "S": 2}
 
 
+def is_timing(heading: str) -> bool:
+    return key(heading) in ("timing", "date", *_PARTS_IN_YEAR)
+
+
 def timing_column(table: Table) -> str | None:
-    return next((c for c in table.columns if key(c) in ("timing", *_PARTS_IN_YEAR)), None)
+    return next((c for c in table.columns if is_timing(c) and c != table.year), None)
 
 
-def timing_of(table: Table, dates: str) -> np.ndarray:
-    """From the column of `dates`, or else from one of months, of quarters, or of the timing itself.
+def timing_of(table: Table, survey: str, years: str) -> np.ndarray:
+    """From the column of `years`, or else from one of dates, months, quarters or the timing itself.
 
     A month or a quarter stands for its middle, and a plain year for its start.
     """
-    labels = table.labels(dates)
-    present = [label for label in labels if not is_missing(label)]
-    if all(map(is_season, present)):
-        timing = np.zeros(len(labels))
-    elif all(map(is_date, present)):
-        timing = _by_calendar(table, labels)
-    else:
-        timing = np.array([_within_year(label) for label in labels])
+    timing = _of_dates(table, years)
     column = timing_column(table)
+    labels = table.turned[survey].labels if survey in table.turned else {}
+    for heading in filter(
+        is_timing, labels
+    ):  # where years run along a row, it is one of the labels
+        table = table.with_column(column := heading, [labels[heading]] * len(table.rows))
     if timing.any() or column is None:
         return timing
-    return _from_column(table, column)
+    if key(column) != "date":
+        return _from_column(table, column)
+    dated = np.array([year_of(cell) for cell in table.cells(column)], dtype=float)
+    if np.isnan(dated).all():
+        table.remarks.append(f"{quote(column)} holds no dates with a year, and is not used")
+    return np.clip(np.nan_to_num(dated - table.years(years) + _of_dates(table, column)), 0, 1)
+
+
+def _of_dates(table: Table, column: str) -> np.ndarray:
+    labels = table.labels(column)
+    present = [label for label in labels if not is_missing(label)]
+    if all(map(is_season, present)):
+        return np.zeros(len(labels))
+    if all(map(is_date, present)):
+        return _by_calendar(table, labels)
+    return np.array([_within_year(label) for label in labels])
 
 
 def _middle(part: float, parts: int) -> float:

@@ -10,6 +10,7 @@ from bioecon.tables.names import Label, interpreted, is_total, label_of, words
 from bioecon.tables.numbers import WITHHELD, Cell, text_of, year_of
 from bioecon.tables.select import label_columns
 from bioecon.tables.table import Origin, Table
+from bioecon.tables.timing import is_timing
 
 
 def with_keys_apart(table: Table) -> Table:
@@ -75,6 +76,7 @@ def _names(
     by_column = [
         interpreted(heading, texts, may_be_codes=purpose == "catch")
         for heading, texts in zip(headings, zip(*labels))
+        if purpose == "catch" or not is_timing(heading)
     ]
     if len(labels) == 1:
         first = next((texts[0] for texts in by_column if texts[0]), "value")

@@ -83,7 +83,16 @@ def _stacked(table: Table, parts: Sequence[str]) -> Table:
         for (number, _), year, value in zip(table.rows, table.cells(table.year), table.cells(part))
     ]
     columns = [table.year, *labels[parts[0]], "catch"]
-    return replace(table, columns=columns, rows=rows, aliases={}, turned={}, strays=[], reasons={})
+    return replace(
+        table,
+        columns=columns,
+        rows=rows,
+        aliases={},
+        turned={},
+        strays=[],
+        reasons={},
+        labelled=columns[1:-1],
+    )
 
 
 def yearly(table: Table, columns: Sequence[str], *, signed: bool = False) -> pd.DataFrame:

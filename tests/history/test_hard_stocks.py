@@ -106,6 +106,14 @@ def test_kobe_judges_each_year_by_its_own_productivity(make):
     assert table["p_no_overfishing"].tolist() == [1, 1, 1, 0, 0]
 
 
+def test_a_change_that_is_past_leaves_a_steady_state(make):
+    following = "X + where(year < 2005, 2*r, r)*X*(1 - X/K) - H"
+    state = make(following, sections={"start": 2005}).steady_state().table.iloc[-1]
+    assert state["X"] == pytest.approx(100 * (1 - 0.05 / 0.5) / 2)
+    with pytest.raises(bioecon.InputError, match="changes with year"):
+        make(following, sections={"start": 2004}).steady_state()
+
+
 def test_a_year_with_no_catch_has_a_gradient():
     density = density_of(stock_in("nan-gradient-zero-catch", "catches.csv", "p.toml"), None)
     point, way = np.random.default_rng(0).normal(0, 0.3, (2, density.size))
@@ -151,9 +159,11 @@ def test_a_yearly_process_error_stays_yearly(step):
     assert np.log(row["final_upper"] / row["final_lower"]) / 3.92 == pytest.approx(0.1, rel=0.03)
 
 
-def test_draws_whose_optimum_is_extinction_are_in_the_interval():
+@pytest.mark.parametrize("median", [0.08, 0.04])
+def test_draws_whose_optimum_is_extinction_are_in_the_interval(median):
     rates = np.linspace(0.02, 0.14, 40)  # the optimum is K (1 - 0.05/r)/2, or else 0
-    problem = saved(LOGISTIC | {"step": 1}, {"r": rates}, N=500).with_payoff("5*C")
+    document = LOGISTIC | {"step": 1, "parameters": {"r": median, "K": 1000}}
+    problem = saved(document, {"r": rates}, N=500).with_payoff("5*C")
     result = problem.steady_state(0.05)
     row = result.table.query("verdict == 'optimal'").iloc[0]
     assert row["N_lower"] == 0 and row["N_upper"] == pytest.approx(317.5, rel=0.01)
@@ -174,7 +184,7 @@ def test_draws_with_no_msy_are_never_healthy():
 
 def test_kobes_own_catches_are_a_twentieth_of_msy_apart():
     catches = bioecon.load("schaefer").with_parameters(r=0.4).kobe().table["catch"].unique()
-    assert catches[-1] == 1500 and np.diff(catches[catches <= 1000]).max() == 50
+    assert catches[-1] == 1500 and np.diff(catches).max() == 50
 
 
 @pytest.mark.slow

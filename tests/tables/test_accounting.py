@@ -102,7 +102,7 @@ def test_a_case_gives_its_total(cli, case, name, flags, total):
     ("text", "totals", "said"),
     [
         ("year,catch,effort\n2001,1,10\n2002,2,20\n", [1, 2], r"'effort' \(.*total 30\)"),
-        ("year,NO,SE\n2001,1,10\n2002,2,20\n", [1, 2], r"'SE' \(named like an error, total 30\)"),
+        ("year,cod,SE\n2001,1,10\n2002,2,20\n", [1, 2], r"'SE' \(named like an error, total 30\)"),
         ("year,catch,population\n2001,1,50\n2002,2,60\n", [1, 2], r"'population' \(.*total 110\)"),
         ("year,catch\n2001,1\n2002,2\nTotal,3\n", [1, 2], r"as totals: row 4 \(total 3\)"),
         ("year,catch\n2001,1\n2002,2\nbefore,70\n", [1, 2], r"a year: row 4 \(total 70\)"),
@@ -123,6 +123,47 @@ def test_a_row_that_a_step_drops_without_a_reason_is_still_named(read, monkeypat
     assert "row 4 (total 30)" in read("year,catch\n2001,1\n2002,2\n2003,30\n")[1]
 
 
+@pytest.mark.parametrize(
+    ("labels", "total"),
+    [
+        ("5Z=100 5Ze=60 5ZEj=25 5ZEm=35 5Zw=40 5Y=7", 107),
+        ("3L=10 3N=20 3O=40 3NO=60", 70),
+        ("Subarea_4=100 Division_4.a=60 Division_4.b=40 Subarea_6=7", 107),
+        ("27.3.b-d=100 27.3.b.23=60 27.3.c.22=30 27.3.d=10 27.4=7", 107),
+        ("27.7.d=12 27.7.e=8 27.7.de=20 27.8=1", 21),
+        ("IV=30 IVa=20 IVb=10 VI=5 VII=1 V=2", 38),
+        ("DK=100 SE=20", 120),
+        ("DK=100 SE=20 Others=3 Total=123", 123),
+    ],
+)
+@pytest.mark.parametrize("shape", ["long", "across", "wide"])
+def test_areas_of_any_style_are_counted_once(read, labels, total, shape):
+    pairs = [pair.replace("_", " ").split("=") for pair in labels.split()]
+    rows = [["area", *YEARS], *([name, *(k * int(x) for k in (1, 2, 3))] for name, x in pairs)]
+    if shape == "long":
+        rows = [[year, row[0], row[k]] for row in rows[1:] for k, year in enumerate(YEARS, 1)]
+        rows.insert(0, ["year", "area", "catch"])
+    elif shape == "wide":
+        rows = [*zip(["year", *YEARS], *rows[1:])]
+    try:
+        assert read(as_csv(rows), repeated="sum")[0] == [total, 2 * total, 3 * total]
+    except InputError:
+        assert shape == "wide" and "DK" not in labels  # headings that are not plain codes
+
+
+@pytest.mark.parametrize(
+    ("text", "totals"),
+    [
+        ("country,2001,2002\nDK,100,200\nNO,20,40\nTAC,500,900\n", [120, 240]),
+        ("age,2001,2002\n1,9,8\n+gp,3,6\nTOTALNUM,12,14\nTONSLAND,7,1\nSOPCOF %,3,6\n", [12, 14]),
+        ("year,land,gear,t\n2001,DK,a,6\n2001,DK,b,4\n2001,DK,Total,10\n2001,NO,Total,9\n", [19]),
+        ("year,area,status,t\n2001,27,F,10\n2001,27.4,,6\n2001,21,,1\n", [11]),
+    ],
+)
+def test_only_catches_are_added_and_each_once(read, text, totals):
+    assert read(text, repeated="sum")[0] == totals
+
+
 def test_countries_as_headings_are_added(read):
     assert read("year,DK,NO,SE,CT\n2001,1,2,4,8\n2002,1,1,1,1\n", repeated="sum")[0] == [15, 4]
 
@@ -137,8 +178,11 @@ def test_names_that_begin_alike_are_not_nested(read):
     ("text", "message"),
     [
         ("Area,2001,2002\nIV,5,5\nIVa,20,30\nIVb,7,1\n", "'IV' seems to hold 'IVa', 'IVb'"),
+        ("land,2001,2002\nA,5,5\nB,2,3\nTotal,7,8\nCap,50,50\n", "this total is less than"),
+        ("x,2001,2002\nLandings,5,5\nDiscards,2,3\nCatch,7,8\n", "unlike things"),
+        ("reg,2001,2002\n0,13,26\n27,10,20\n21,3,6\n", "'0' equal all the others"),
         ("geo,2001,2002\nEU27_2020,50,50\nDK,20,30\nNO,7,1\n", "EU27_2020, which may hold"),
-        ("year,fleet,t\n2001,trawl,5\n2001,effort,9\n", "'effort' is not named like a catch"),
+        ("year,fleet,t\n2001,trawl,5\n2001,effort,9\n", "'effort' is not like the others"),
     ],
 )
 def test_rows_that_may_not_be_added_are_refused(read, text, message):
@@ -166,7 +210,8 @@ def test_eurostat_keys_are_columns(read, answers, totals):
 
 
 @pytest.mark.parametrize(
-    "header", ["year,0,1,2+", "Year/Age,1,2,3", ",2,3,4", "year,age1,age2,age3", "0 1 2"]
+    "header",
+    ["year,0,1,2+", "year,1,2,+gp", "Year/Age,1,2,3", ",2,3,4", "year,age1,age2,age3", "0 1 2"],
 )
 def test_ages_as_headings_are_added(read, header):
     separator = "," if "," in header else " "
@@ -232,12 +277,23 @@ def test_zeros_are_skipped_only_when_asked(cli, case):
         ("date", "02/07/2001", "03/07/2002", [0, 0]),  # July, or February and March
         ("year,month", "2001,7", "2002,Dec", [6.5 / 12, 11.5 / 12]),
         ("year,quarter", "2001,1", "2001,Q3", [0.125, 0.625]),
+        ("year,date", "2001,2001-07-02", "2002,2003-01-10", [0.5, 1]),
         ("year,timing", "2001,0.3", "2002,1", [0.3, 1]),
     ],
 )
 def test_a_survey_has_its_time_of_year(write, header, first, second, timing):
     (found,) = surveys_in(write("i.csv", f"{header},index\n{first},5.5\n{second},6.5\n")).values()
     assert found.timing == pytest.approx(timing, abs=0.004)
+
+
+def test_surveys_along_rows_have_their_timing_and_countries_are_no_errors(write):
+    found = surveys_in(write("i.csv", "survey,timing,2001,2002\nfall,0.8,5,6\nspring,0.2,7,8\n"))
+    assert {name: one.timing[1] for name, one in found.items()} == {"fall": 0.8, "spring": 0.2}
+    assert [*surveys_in(write("i.csv", "year,NO,SE,DK\n2001,1,2,3\n2002,4,5,7\n"))] == [
+        "NO",
+        "SE",
+        "DK",
+    ]
 
 
 def record(kind, data=b""):

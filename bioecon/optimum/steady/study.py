@@ -14,6 +14,7 @@ from bioecon.optimum.domain import dwindling_stocks
 from bioecon.optimum.steady.basins import Threshold, thresholds
 from bioecon.optimum.steady.completeness import is_complete, searched_range
 from bioecon.optimum.steady.destination import Destination
+from bioecon.optimum.steady.draws import spread_of
 from bioecon.optimum.steady.floor import hidden_floor
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.sketch import settling
@@ -21,7 +22,6 @@ from bioecon.optimum.steady.verdict import Judged, Verdict, judge, judged_points
 from bioecon.workers import spread
 
 RATES_PER_TASK = 12
-DRAWS_SOLVED = 8  # in full, of those in which a steady state ceases to exist
 LOG_STEP = 1e-5  # of an elasticity's central difference
 
 
@@ -68,10 +68,12 @@ def _studies(model: Model, rates: Sequence[float], elasticities: bool, starts: i
         states = []
         for point, verdict in judged:
             rows = _elasticities(system, point) if elasticities and point.is_alive else ()
-            states.append(_with_intervals(system, SteadyState(point, verdict, rows), draws))
+            states.append(SteadyState(point, verdict, rows))
         if floor := hidden_floor(system, rate, [point for point, _ in judged]):
             states.append(_limit(floor))
             judged = [*judged, (floor, states[-1].verdict)]
+        if draws is not None:
+            states = _with_intervals(system, states, draws)
         study = Study(rate, states, 0 if draws is None else len(draws))
         if _needs_a_path(judged) and not dwindling_stocks(model):
             study = _with_path(system, study)
@@ -137,53 +139,31 @@ def _with_path(system: System, study: Study) -> Study:
     return replace(study, states=[*study.states, *extra], destination=goes)
 
 
-def _with_intervals(system: System, state: SteadyState, draws: pd.DataFrame | None) -> SteadyState:
-    """A draw that has no such steady state counts with the optimum that it has instead."""
-    point = state.point
-    model = system.model
-    if draws is None or not point.is_alive or model.parameters.keys().isdisjoint(draws):
-        return state
-    drawn = draws[[name for name in draws if name in model.parameters]]
-    estimates = {**point.values, "payoff": point.payoff}
-    changes = {name: column.to_numpy() for name, column in drawn.items()}
-    moved = pd.DataFrame(system.moved(point, changes, steps=6), drawn.index)[[*estimates]]
-    is_lost = moved["payoff"].isna()
-    extinct = 0
-    if is_lost.any() and state.verdict.word == "optimal":
-        for row, alike in _groups_of(drawn[is_lost]):
-            if other := _optimum_nearest(model.at_draw(row), point):
-                moved.loc[alike] = [*other.values.values(), other.payoff]
-                extinct += 0 if other.is_alive else len(alike)
-    kept = moved.dropna(subset="payoff")
-    ends = kept.quantile([0.025, 0.975], interpolation="nearest" if extinct else "linear")
-    rows = [
-        {"name": name, "estimate": estimate, "lower": lower, "upper": upper}
-        for (name, estimate), lower, upper in zip(estimates.items(), *ends.to_numpy())
-    ]
-    return replace(state, intervals=rows, lost_draws=len(moved) - len(kept), extinct_draws=extinct)
+def _with_intervals(
+    system: System, states: list[SteadyState], draws: pd.DataFrame
+) -> list[SteadyState]:
+    """For each living state, or for extinction if no living one is optimal."""
+    if system.model.parameters.keys().isdisjoint(draws):
+        return states
+    is_doomed = not any(one.point.is_alive and one.verdict.word == "optimal" for one in states)
+    found = []
+    for state in states:
+        is_optimal = state.verdict.word == "optimal"
+        if state.point.is_alive or (is_optimal and is_doomed):
+            spread = spread_of(system, state.point, draws, _optimal_points if is_optimal else None)
+            state = replace(
+                state, intervals=spread.rows, lost_draws=spread.lost, extinct_draws=spread.extinct
+            )
+        found.append(state)
+    return found
 
 
-def _groups_of(draws: pd.DataFrame) -> list[tuple[dict[str, float], pd.Index]]:
-    """A few draws that lie far apart, each with the labels of all that are nearest to it."""
-    ranks = draws.rank().to_numpy()
-    chosen = [0]
-    distances = [np.linalg.norm(ranks - ranks[0], axis=1)]
-    while len(chosen) < DRAWS_SOLVED and np.min(distances, axis=0).any():
-        chosen.append(int(np.min(distances, axis=0).argmax()))
-        distances.append(np.linalg.norm(ranks - ranks[chosen[-1]], axis=1))
-    nearest = np.argmin(distances, axis=0)
-    return [(draws.iloc[at].to_dict(), draws.index[nearest == k]) for k, at in enumerate(chosen)]
-
-
-def _optimum_nearest(model: Model, point: Point) -> Point | None:
-    """Of the `model`'s optimal steady states, the one whose stock is nearest to that at `point`."""
+def _optimal_points(model: Model, rate: float) -> list[Point]:
     try:
-        (study,) = _studies(model, [point.discount], False, starts=4)
+        (study,) = _studies(model, [rate], False, starts=4)
     except BioeconError:
-        return None
-    size = model.abundance_at(point.values)
-    optimal = [state.point for state in study.states if state.verdict.word == "optimal"]
-    return min(optimal, key=lambda one: abs(model.abundance_at(one.values) - size), default=None)
+        return []
+    return [state.point for state in study.states if state.verdict.word == "optimal"]
 
 
 def _elasticities(system: System, point: Point) -> list[dict[str, Any]]:
