@@ -166,7 +166,8 @@ class Shooting:
     def prices(self, shares: np.ndarray) -> np.ndarray:
         """What a unit of each state adds to the value of these `shares`, over all periods."""
         self.value(np.clip(shares, OFF_BOUND, 1 - OFF_BOUND))
-        return np.nan_to_num(self._slopes[self._rows, : len(self.model.equations.states)]).sum(0)
+        slopes = self._slopes[self._rows, : len(self.model.equations.states)]
+        return np.where(np.isfinite(slopes), slopes, 0.0).sum(axis=0)
 
     def opening(self) -> np.ndarray:
         """The states, and then their lags, in the first period. As [name, path] for one path."""

@@ -58,7 +58,7 @@ class Projection:
         if drawn and self.scales is not None:
             full = Production(model, drawn, self.scales).unharvested.abundance
             # A stock that dies out with no harvest is below every level, and never healthy.
-            full = np.where(full > tolerances.ZERO * self.zones.reference, full, UNLIMITED)
+            full = np.where(full > tolerances.ZERO * self.zones.reference, full, float(UNLIMITED))
         elif drawn and model.equations.reference is not None:
             full = unfished(model, drawn)
         return values.plus(

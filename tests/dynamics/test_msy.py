@@ -215,11 +215,11 @@ def test_a_fit_its_bootstrap_and_its_plot_keep_a_bound():
     assert_plot_peaks_at(result, [470, estimates["msy"]])
 
 
-def test_an_assessment_keeps_a_bound_and_judges_only_the_draws_with_an_msy():
+def test_an_assessment_keeps_a_bound_and_counts_draws_with_no_msy_as_overfished():
     details = floored_stock(850).assess(peels=0).details
     draws = details["draws"]
     assert_floor_is_kept(draws, 850)
-    judged = draws[draws["K"] > 850]
-    assert len(judged) < len(draws)
+    has_none = draws["K"] <= 850
+    assert has_none.any()
     overfished = details["kobe"].query("overfished")["probability"].sum()
-    assert overfished == pytest.approx((judged["final"] < 850).mean())
+    assert overfished == pytest.approx((has_none | (draws["final"] < 850)).mean())

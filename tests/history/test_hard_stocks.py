@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 import bioecon
 from bioecon.history.bayes import geometry, nuts, tries
 from bioecon.history.bayes.density import Density
+from bioecon.history.bayes.posterior import drawn
 from bioecon.history.bayes.statespace import state_space
 from bioecon.history.priors import read_priors
 
@@ -137,6 +138,19 @@ def test_divergences_bring_smaller_steps(monkeypatch):
     assert acceptances == [0.9, 0.98] and not found.draws.diverged.any()
 
 
+def test_chains_that_are_too_short_are_pooled_chain_by_chain():
+    density = density_of(
+        bioecon.load("schaefer").with_catches(synthetic.fishery()), {"process_sd": 0}
+    )
+    first, second = (drawn(density, nuts.Settings(2, 30, n, 0.8), [n]) for n in (5, 7))
+    both = first.then(second)
+    assert both.by_chain(both.values["r"])[1].tolist() == [
+        *first.values["r"][5:],
+        *second.values["r"][7:],
+    ]
+    np.testing.assert_array_equal(both.levels[:, 5:12], second.levels[:, :7])
+
+
 def saved(problem, draws, **final):
     """As `assess` would save it, with these draws."""
     estimates = {"method": "assess", "version": "0.3.0", "seed": 0, "year": 0, "final": final}
@@ -180,6 +194,9 @@ def test_draws_with_no_msy_are_never_healthy():
     assert problem.kobe([0], horizon=2).table["p_both"].tolist() == pytest.approx([0.75] * 2, 0.04)
     row = problem.scenarios({"none": "moratorium"}, horizon=2, replicates=4000).table.iloc[0]
     assert row["p_collapse"] == pytest.approx(0.25, abs=0.03)
+    assert problem.quota(probability=0.6, above="0.5*unfished", horizon=2).table["quota"][0] > 0
+    with pytest.raises(bioecon.SolveError):
+        problem.quota(probability=0.9, above="0.5*unfished", horizon=2)
 
 
 def test_kobes_own_catches_are_a_twentieth_of_msy_apart():

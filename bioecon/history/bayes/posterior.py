@@ -1,8 +1,9 @@
 """Draws from the posterior, and what follows from each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,21 @@ class Draws:
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(*values.shape[:-1], self.chains, -1)
+
+    def then(self, later: "Draws") -> "Draws":
+        """With each chain continued by one of the `later` ones."""
+
+        def joined(first: Any, second: Any) -> Any:
+            if isinstance(first, dict):
+                return {name: joined(first[name], second[name]) for name in first}
+            if isinstance(first, list):
+                return [*map(joined, first, second)]
+            both = np.concatenate([self.by_chain(first), later.by_chain(second)], axis=-1)
+            return both.reshape(*first.shape[:-1], -1)
+
+        names = vars(self).keys() - {"chains", "gradients"}
+        arrays = {name: joined(getattr(self, name), getattr(later, name)) for name in names}
+        return replace(self, gradients=self.gradients + later.gradients, **arrays)
 
 
 def drawn(

@@ -5,6 +5,7 @@
 3. Again  With more draws if the chains disagree, and with smaller steps if any diverged.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from bioecon import limits
@@ -13,6 +14,7 @@ from bioecon.history.bayes import geometry
 from bioecon.history.bayes.density import Density
 from bioecon.history.bayes.nuts import OutOfGradients, Settings, convergence
 from bioecon.history.bayes.posterior import Draws, Posterior, drawn
+from bioecon.history.bayes.statespace import StateSpace
 from bioecon.output.terminal import number
 from bioecon.workers import doing
 
@@ -26,13 +28,14 @@ POLISHING = 0.5  # the share of the budget within which divergences alone justif
 
 
 def posterior(density: Density, draws: int, seed: int) -> Posterior:
-    """Only one try's draws are kept: of those that converged, the one that diverged least."""
+    """Of the results that converged, the one that diverged least."""
     space = density.space
     budget = _budget(density, draws)
     with doing("Exploring the posterior"):
         last, spent = _explored(density, seed)
     settings = Settings(CHAINS, WARM_UP, draws, ACCEPTANCES[0])
     converged: list[Posterior] = []
+    tried: list[Draws] = []
     for attempt in range(1, limits.TRIES + 1):
         earlier = geometry.learn(density, last)
         try:
@@ -41,7 +44,8 @@ def posterior(density: Density, draws: int, seed: int) -> Posterior:
         except OutOfGradients:
             break
         spent += last.gradients
-        found = Posterior(space, last)
+        tried.append(last)
+        found = _pooled(space, tried)
         is_converged = found.unconverged.empty
         if is_converged:
             converged.append(found)
@@ -68,9 +72,22 @@ def _explored(density: Density, seed: int) -> tuple[Draws, int]:
     return last, spent
 
 
+def _pooled(space: StateSpace, tried: Sequence[Draws]) -> Posterior:
+    """The last try, after as few of those before it as it needs to converge; or else alone."""
+    draws = tried[-1]
+    alone = found = Posterior(space, draws)
+    for earlier in tried[-2::-1]:
+        if found.unconverged.empty:
+            break
+        draws = earlier.then(draws)
+        found = Posterior(space, draws)
+    return found if found.unconverged.empty else alone
+
+
 def _budget(density: Density, draws: int) -> float:
-    """In gradients. A large model gets fewer."""
-    usual = min(limits.GRADIENTS, limits.SAMPLING / density.memory.size)
+    """In gradients. A large model gets fewer, and one with no surveys, and so no peels, more."""
+    most = limits.GRADIENTS * (1 if density.space.indices else 3)
+    usual = min(most, limits.SAMPLING / density.memory.size)
     return usual * max(1, draws / USUAL_DRAWS)
 
 
