@@ -2,7 +2,7 @@
 
 1. Pilot  Short chains from about the mode, until they roughly agree. Their draws are not kept.
 2. Try    Full chains, in coordinates fitted to the last draws.
-3. Again  With more draws if the chains disagree, and with smaller steps if any diverged.
+3. Again  With smaller steps after divergences, or with more draws if the chains disagree.
 """
 
 from collections.abc import Sequence
@@ -24,6 +24,7 @@ PILOT = Settings(CHAINS, warm_up=80, draws=80, acceptance=0.8, depth=5)
 PILOTS, PILOT_RHAT = 4, 1.1  # at most, and the agreement at which they stop
 ACCEPTANCES = (0.9, 0.98, 0.995)
 USUAL_DRAWS = 1000  # of each chain; the budget grows with any more that are asked for
+HINDERING = 0.01  # with more divergences than this, smaller steps help more than further draws
 POLISHING = 0.5  # the share of the budget within which divergences alone justify another try
 
 
@@ -49,7 +50,7 @@ def posterior(density: Density, draws: int, seed: int) -> Posterior:
         is_converged = found.unconverged.empty
         if is_converged:
             converged.append(found)
-        following = _next_try(settings, is_converged, bool(last.diverged.any()))
+        following = _next_try(settings, is_converged, last.diverged.mean())
         allowed = budget * (POLISHING if converged else 1)
         if following == settings or spent + last.gradients * _cost(following, settings) > allowed:
             break
@@ -91,13 +92,14 @@ def _budget(density: Density, draws: int) -> float:
     return usual * max(1, draws / USUAL_DRAWS)
 
 
-def _next_try(last: Settings, is_converged: bool, has_diverged: bool) -> Settings:
+def _next_try(last: Settings, is_converged: bool, diverged: float) -> Settings:
+    """`diverged` is the share of the last draws that did."""
     higher = [acceptance for acceptance in ACCEPTANCES if acceptance > last.acceptance]
-    if not is_converged:
-        return replace(last, draws=min(2 * last.draws, limits.CHAIN_DRAWS))
-    if has_diverged and higher:
+    if higher and diverged > (0 if is_converged else HINDERING):
         return replace(last, acceptance=higher[0])
-    return last
+    if is_converged:
+        return last
+    return replace(last, draws=min(2 * last.draws, limits.CHAIN_DRAWS))
 
 
 def _cost(settings: Settings, last: Settings) -> float:
