@@ -13,7 +13,7 @@ bound binds, and the point at which a species is just kept out.
 `maximum_yield` is the only source of MSY, which is why the peak alone is private.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +40,21 @@ def maximum_yield(production: Production) -> Sustained:
     else:
         _search(best, np.flatnonzero(~(is_summit & best.found)))
     return regimes.unscaled(best.points, regimes.everyone)
+
+
+def yearly_targets(model: Model, batch: Mapping[str, np.ndarray], years: int) -> np.ndarray:
+    """BMSY and MSY as [which, year, run], for so many years from the model's first.
+
+    If productivity does not change, one year serves all. A stock that MSY loses has a BMSY of NaN.
+    """
+    count = years if model.equations.has_changing_productivity else 1
+    runs = max(map(len, batch.values()), default=1)
+    every = {name: np.tile(values, count) for name, values in batch.items()}
+    if count > 1:
+        every |= {name: row.repeat(runs) for name, row in model.inputs(count, length=1).items()}
+    best = maximum_yield(Production(model, every))
+    targets = np.array([np.where(best.abundance > 0, best.abundance, np.nan), best.harvest])
+    return np.broadcast_to(targets.reshape(2, count, runs), (2, years, runs))
 
 
 def _peak(production: Production) -> tuple[Sustained, np.ndarray]:

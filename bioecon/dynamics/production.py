@@ -94,7 +94,7 @@ class Production:
         self._tape = _sustained(shifted.equations)
         parameters = model.values(batch)
         starts = model.starting_values(parameters, {})
-        known = dict(model.present)
+        known = {name: now for name, now in model.present.items() if name not in parameters}
         self.state_origins = np.zeros((len(self.names), self.size))
         for k, name in enumerate(self.names):
             level = self.origins.levels[k]

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from bioecon.dynamics.msy import maximum_yield
+from bioecon.dynamics.msy import maximum_yield, yearly_targets
 from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.replay import Replay
-from bioecon.dynamics.scales import Scales, scales_of
+from bioecon.dynamics.scales import Scales
 from bioecon.dynamics.statistics import Statistics
 from bioecon.model.model import Model
 
-RUNS_BY_YEAR = 100  # for which MSY is found in every year, if it changes
+RUN_YEARS = 4000  # for about so many, MSY is found if it changes; the runs are thinned to that
 
 
 def derived_quantities(
@@ -57,14 +57,11 @@ def status_by_year(
 ) -> dict[str, np.ndarray]:
     """The median of the runs [year, run] against each year's own MSY. The last has no catch."""
     is_changing = model.equations.has_changing_productivity
-    runs = slice(None, None, max(sizes.shape[1] // RUNS_BY_YEAR, 1) if is_changing else 1)
+    runs = slice(None, None, max(sizes.size // RUN_YEARS, 1) if is_changing else 1)
     batch = {name: values[runs] for name, values in batch.items()}
-    scales = scales_of(model)
-    dates = years[:-1] if is_changing else years[:1]
-    best = [maximum_yield(Production(model.as_in(year), batch, scales)) for year in dates]
-    best += best[-1:] * (len(years) - len(best))
-    bmsy = np.array([np.where(one.abundance > 0, one.abundance, np.nan) for one in best])
-    fmsy = np.array([one.harvest for one in best]) / bmsy
+    targets = yearly_targets(model, batch, len(years) - 1)
+    bmsy, msy = np.concatenate([targets, targets[:, -1:]], axis=1)
+    fmsy = msy / bmsy
     with np.errstate(all="ignore"):
         size = pd.DataFrame(sizes[:, runs] / bmsy).median(axis=1)
         rate = pd.DataFrame(harvests[:, runs] / sizes[:, runs] / fmsy).median(axis=1)

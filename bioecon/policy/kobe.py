@@ -1,13 +1,13 @@
 """The Kobe II matrix: the chances each year of meeting the MSY targets, under constant catches."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bioecon import limits
-from bioecon.dynamics.msy import maximum_yield
+from bioecon.dynamics.msy import maximum_yield, yearly_targets
 from bioecon.dynamics.production import Production
 from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, SolveError, located
@@ -24,14 +24,6 @@ _CATCH = internal("catch")
 SHARES = np.arange(31) / 20  # of MSY: the catches that are tried unless others are given
 MULTIPLES = (0.5, 0.75, 1.25, 1.5)  # of a last catch that is too small for those to be near it
 CHANCES = ["p_no_overfishing", "p_not_overfished", "p_both"]
-
-
-def _targets(model: Model, drawn: Mapping[str, np.ndarray], horizon: int) -> np.ndarray:
-    """BMSY and MSY as [which, year, run]. One year serves all unless productivity changes."""
-    count = horizon if model.equations.has_changing_productivity else 1
-    years = range(model.first_year, model.first_year + count)
-    best = [maximum_yield(Production(model.as_in(year), drawn)) for year in years]
-    return np.array([[one.abundance for one in best], [one.harvest for one in best]])
 
 
 def _usual_catches(model: Model, msy: float) -> list[float]:
@@ -61,7 +53,7 @@ def _counts(
     for block, size in sizes:
         noise = projection.noise(seed, block, size)
         drawn = {n: v for n, v in projection.risk.batch(noise).items() if n in model.parameters}
-        bmsy, msy = _targets(model, drawn, projection.horizon)
+        bmsy, msy = yearly_targets(model, drawn, projection.horizon)
         prepared = projection.prepare(noise)
         for k, catch in enumerate(catches):
             tallies, records = projection.run(
@@ -70,8 +62,8 @@ def _counts(
             stock, harvest = records[:2, :-1]
             sound = (tallies["undefined"] == 0) & np.ones(stock.shape, bool)
             # A catch that the stock cannot supply is overfishing. With no MSY, both targets fail.
-            gentle = (np.maximum(harvest, catch) * bmsy <= msy * stock) & (bmsy > 0)
-            healthy = (stock >= bmsy) & (bmsy > 0)
+            gentle = np.maximum(harvest, catch) * bmsy <= msy * stock
+            healthy = stock >= bmsy
             total[:, k] += [
                 (part & sound).sum(axis=1) for part in (gentle, healthy, gentle & healthy, sound)
             ]
