@@ -78,6 +78,14 @@ class Prior:
         assert self.distribution is not None
         return (x - self.distribution.arguments[0]) / self.distribution.arguments[1]
 
+    def log_density(self, value: np.ndarray) -> np.ndarray:
+        """Of the quantity itself, but for a constant."""
+        assert self.distribution is not None
+        low, high = self.support
+        x = value ** (1 + self.is_squared)
+        inside = self.distribution.law.logpdf(x) + (np.log(value) if self.is_squared else 0)
+        return np.where((low <= x) & (x <= high), inside, -np.inf)
+
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         if self.distribution is None:
             return np.full(np.shape(shares), np.nan)

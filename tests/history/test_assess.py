@@ -291,6 +291,16 @@ def test_catches_alone_give_back_the_prior_and_say_so():
     row = result.table.set_index("name").loc["final_over_unfished"]
     assert 0.29 < row["lower"] < 0.32 and 0.48 < row["upper"] < 0.51
     assert "mostly the priors" in result.warnings[0]
+    # The same by plain simulation from the default priors.
+    noise = np.random.default_rng(1).normal(size=(len(DATA) + 4, 300_000))
+    middle = result.details["priors"].set_index("name")["prior_median"]["K"]
+    r, K, sd = np.c_[[0.3, middle, 0.1]] * np.exp(noise[:3])
+    size = K * np.exp(sd * noise[3])
+    for catch, shock in zip(DATA["catch"], noise[4:]):
+        size = np.maximum(size + r * size * (1 - size / K) - catch, 0) * np.exp(sd * shock)
+    kept = r[(r < 2) & (np.abs(size / K - 0.4) < 0.1)]
+    ends = result.table.set_index("name").loc["r", ["lower", "estimate", "upper"]]
+    assert [(kept < end).mean() for end in ends] == pytest.approx([0.025, 0.5, 0.975], abs=0.03)
 
 
 @pytest.mark.parametrize("limit", ["TRIES", "GRADIENTS"])

@@ -68,14 +68,18 @@ def drawn(
     most: float = np.inf,
 ) -> Draws:
     """Chains start at some `earlier` draws' `raws`, or else about the centre."""
-    space = density.space
     starts = np.random.default_rng(seed).normal(0, SCATTER, (settings.chains, density.size))
     if earlier is not None:
         picked = np.linspace(0, earlier.shape[1] - 1, settings.chains + 1).astype(int)[1:]
         starts[:, : density.count] = earlier[:, picked].T
         starts = density.whitened(starts)
     points, diverged, gradients = nuts.sample(density, starts, settings, seed, most)
-    points = points.reshape(-1, density.size)
+    return draws_at(density, points.reshape(-1, density.size), diverged, gradients)
+
+
+def draws_at(density: Density, points: np.ndarray, diverged: np.ndarray, gradients: int) -> Draws:
+    """From `points` [draw, coordinate], and whether each `diverged`, as [chain, draw]."""
+    space = density.space
     views = [density[f"value {name}"] for name in space.priors]
     views += [density.opening(name) for name in space.errors]
     views += [density.by_year(f"error {name}") for name in space.errors]
@@ -100,7 +104,7 @@ def drawn(
         points=points.T,
         heights=heights,
         diverged=diverged.ravel(),
-        chains=settings.chains,
+        chains=len(diverged),
         gradients=gradients,
     )
 

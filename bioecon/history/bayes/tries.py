@@ -14,6 +14,7 @@ from bioecon.history.bayes import geometry
 from bioecon.history.bayes.density import Density
 from bioecon.history.bayes.nuts import OutOfGradients, Settings, convergence
 from bioecon.history.bayes.posterior import Draws, Posterior, drawn
+from bioecon.history.bayes.rejection import by_rejection
 from bioecon.history.bayes.statespace import StateSpace
 from bioecon.output.terminal import number
 from bioecon.workers import doing
@@ -32,6 +33,10 @@ def posterior(density: Density, draws: int, seed: int) -> Posterior:
     """Of the results that converged, the one that diverged least."""
     space = density.space
     budget = _budget(density, draws)
+    if not space.indices and (independent := by_rejection(density, CHAINS, draws, seed, budget)):
+        found = Posterior(space, independent)
+        if found.unconverged.empty:
+            return found
     with doing("Exploring the posterior"):
         last, spent = _explored(density, seed)
     settings = Settings(CHAINS, WARM_UP, draws, ACCEPTANCES[0])
