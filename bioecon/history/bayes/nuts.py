@@ -24,7 +24,7 @@ class Settings:
     warm_up: int  # draws of each chain, while its step is tuned
     draws: int
     acceptance: float  # a higher one gives smaller steps
-    depth: int = 7  # a draw takes at most 2^depth steps
+    depth: int = 6  # a draw takes at most 2^depth steps
 
 
 class Chains(NamedTuple):

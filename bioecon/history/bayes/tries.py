@@ -2,7 +2,7 @@
 
 1. Pilot  Short chains from about the mode, until they roughly agree. Their draws are not kept.
 2. Try    Full chains, in coordinates fitted to the last draws.
-3. Again  With smaller steps after divergences, or with more draws if the chains disagree.
+3. Again  For more draws if the chains disagree, and then with smaller steps if any diverged.
 """
 
 from collections.abc import Sequence
@@ -25,8 +25,8 @@ PILOT = Settings(CHAINS, warm_up=80, draws=80, acceptance=0.8, depth=5)
 PILOTS, PILOT_RHAT = 4, 1.1  # at most, and the agreement at which they stop
 ACCEPTANCES = (0.9, 0.98, 0.995)
 USUAL_DRAWS = 1000  # of each chain; the budget grows with any more that are asked for
-HINDERING = 0.01  # with more divergences than this, smaller steps help more than further draws
-POLISHING = 0.5  # the share of the budget within which divergences alone justify another try
+FEW = 0.001  # a share of divergences that smaller steps are likely to end
+POLISHING = 0.5  # the share of the budget that may go to ending more than that
 
 
 def posterior(density: Density, draws: int, seed: int) -> Posterior:
@@ -55,9 +55,10 @@ def posterior(density: Density, draws: int, seed: int) -> Posterior:
         is_converged = found.unconverged.empty
         if is_converged:
             converged.append(found)
-        following = _next_try(settings, is_converged, last.diverged.mean())
-        allowed = budget * (POLISHING if converged else 1)
-        if following == settings or spent + last.gradients * _cost(following, settings) > allowed:
+        following = _next_try(settings, is_converged, bool(found.draws.diverged.any()))
+        is_far_from_clean = converged and found.draws.diverged.mean() > FEW
+        allowed = budget * (POLISHING if is_far_from_clean else 1)
+        if following is None or spent + last.gradients * _cost(following, settings) > allowed:
             break
         settings = following
     if not converged:
@@ -97,19 +98,17 @@ def _budget(density: Density, draws: int) -> float:
     return usual * max(1, draws / USUAL_DRAWS)
 
 
-def _next_try(last: Settings, is_converged: bool, diverged: float) -> Settings:
-    """`diverged` is the share of the last draws that did."""
+def _next_try(last: Settings, is_converged: bool, has_diverged: bool) -> Settings | None:
+    """Short chains are doubled. Those of the usual length are run again, to be pooled."""
+    if not is_converged:
+        return replace(last, draws=max(last.draws, min(2 * last.draws, USUAL_DRAWS)))
     higher = [acceptance for acceptance in ACCEPTANCES if acceptance > last.acceptance]
-    if higher and diverged > (0 if is_converged else HINDERING):
-        return replace(last, acceptance=higher[0])
-    if is_converged:
-        return last
-    return replace(last, draws=min(2 * last.draws, limits.CHAIN_DRAWS))
+    return replace(last, acceptance=higher[0]) if higher and has_diverged else None
 
 
 def _cost(settings: Settings, last: Settings) -> float:
-    """As a multiple of the `last` try's. Smaller steps take about half as many again."""
-    steps = 1.5 if settings.acceptance > last.acceptance else 1
+    """As a multiple of the `last` try's. Smaller steps take about twice as many."""
+    steps = 2 if settings.acceptance > last.acceptance else 1
     return steps * (settings.warm_up + settings.draws) / (last.warm_up + last.draws)
 
 
