@@ -46,7 +46,7 @@ def _parents_among(labels: Collection[str]) -> dict[str, list[str]]:
     """For each label, those that seem to hold it, the smallest first."""
     codes = {_plain(label): label for label in labels}
     joined = {code: members for code in codes if (members := _members_of(code, codes))}
-    holders = defaultdict(list)  # of each beginning of a code
+    holders: dict[str, list[str]] = defaultdict(list)  # of each beginning of a code
     for code, label in codes.items():
         holders[code].insert(0, label)
         for member in joined.get(code, ()):
