@@ -1,6 +1,6 @@
 """What follows from a stock's parameters and its history: MSY, and its status against that."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -68,14 +68,14 @@ def status_by_year(
     return {"b_over_bmsy": size.to_numpy(), "f_over_fmsy": np.append(rate[:-1], np.nan)}
 
 
-def starts_unfished(model: Model, names: Iterable[str]) -> bool:
+def starts_unfished(model: Model, names: Sequence[str]) -> bool:
     """Whether the first stock is the unfished one, whatever the estimates of these parameters."""
-    changes = {name: model.parameters[name] * np.array([1.0, 1.01]) for name in names}
-    for batch in [{name: values} for name, values in changes.items()]:
+    for name in names:
+        batch = {name: model.parameters[name] * np.array([1.0, 1.01])}
         first = model.abundance_at(model.starting_values(model.values(batch), {}))
         if not np.allclose(first, unfished(model, batch), rtol=1e-3):
             return False
-    return bool(changes)
+    return bool(names)
 
 
 def mohns_rho(peels: pd.DataFrame, trajectory: pd.DataFrame) -> float:

@@ -1,4 +1,4 @@
-"""Sentences on a stock's status that `fit`, `assess` and `kobe` share."""
+"""Sentences on a stock's status that `fit` and `assess` share."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
