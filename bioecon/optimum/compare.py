@@ -24,7 +24,7 @@ from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.rivals import ending_at, placed_at
 from bioecon.optimum.steady.search import Point, System
-from bioecon.optimum.steady.verdict import Judged, Verdict, judged_points
+from bioecon.optimum.steady.verdict import Judged, Known, Verdict, judged_points
 from bioecon.workers import doing, progress
 
 WRONG_GUESSES = [(1.5, 0.5), (0.8, 0.7), (1.2, 1.1)]  # multiples of the states and of the controls
@@ -93,9 +93,7 @@ class Compared(NamedTuple):
     values: dict[str, Any] | BioeconError  # by Ipopt and by Bellman, or why there are none
 
 
-def compare_at(
-    model: Model, rates: Sequence[float], starts: int, known: Mapping[float, Sequence[Judged]]
-) -> list[Compared]:
+def compare_at(model: Model, rates: Sequence[float], starts: int, known: Known) -> list[Compared]:
     """The rates share one search for the steady states that are not already `known`."""
     system = System(model, starts=starts)
     judged = dict(known)

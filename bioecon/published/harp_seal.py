@@ -13,7 +13,7 @@ from bioecon.optimum.compare import pinned_path
 from bioecon.optimum.path.goal import Goal
 from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.steady.search import System
-from bioecon.optimum.steady.verdict import judged_points
+from bioecon.optimum.steady.verdict import Known, judged_points
 from bioecon.published.checks import MISPRINT, Check, Finding, check, faulty, published_table
 from bioecon.results.equilibria import equilibria
 from bioecon.results.verdicts import reason
@@ -30,7 +30,6 @@ _TRANSPOSED = "Two digits are transposed: the paper's later years follow from 1,
 def checks(model: Model) -> Iterator[Check]:
     yield from _no_harvest(model)
     yield from _simulations(model)
-    yield from _table_6(model)
 
 
 def _no_harvest(model: Model) -> Iterator[Check]:
@@ -85,7 +84,7 @@ def _simulations(model: Model) -> Iterator[Check]:
                     yield check(table, item, published, computed, 1, _LISTING)
 
 
-def _table_6(model: Model) -> Iterator[Check]:
+def table_6(model: Model, known: Known) -> Iterator[Check]:
     published, given = (
         published_table("harp-seal", "table6").set_index("discount"),
         model.parameters,
@@ -103,9 +102,12 @@ def _table_6(model: Model) -> Iterator[Check]:
         f"{shifted.parameters['a']:g} and c = {shifted.parameters['c']:g}, which leaves the table "
         f"unchanged; it must agree to {TURNPIKE_TOLERANCE:g}."
     )
-    for rate, judged in judged_points(System(model), list(published.index)).items():
+    judged = dict(known)
+    if missing := [rate for rate in published.index if rate not in known]:
+        judged |= judged_points(System(model), missing)
+    for rate in published.index:
         point, verdict = next(
-            ((p, v) for p, v in judged if p.kind == "interior" and p.method == "closed form"),
+            ((p, v) for p, v in judged[rate] if p.kind == "interior" and p.method == "closed form"),
             (None, None),
         )
         paths = {"turnpike": planner.solve(shifted, rate)} | (

@@ -9,6 +9,7 @@ from bioecon.errors import listing, unknown
 from bioecon.model.loading import load_model
 from bioecon.model.model import Model
 from bioecon.model.problem_file import bundled_problems
+from bioecon.optimum.steady.verdict import Known
 from bioecon.output.terminal import View
 from bioecon.published import bowheads, gray_whale, harp_seal
 from bioecon.published.checks import (
@@ -32,6 +33,9 @@ PAPERS: dict[str, Callable[[Model], Iterator[Check]]] = {
     "eastern-arctic-bowhead": bowheads.allen_keay,
     "canada-greenland-bowhead": bowheads.higdon_ferguson,
     "gray-whale": gray_whale.checks,
+}
+STEADY_TABLES: dict[str, Callable[[Model, Known], Iterator[Check]]] = {
+    "harp-seal": harp_seal.table_6
 }
 
 
@@ -68,12 +72,20 @@ def _counts(rows: pd.DataFrame, by: str) -> pd.DataFrame:
     ).reset_index()
 
 
-def _checked(name: str, model: Model) -> list[dict]:
-    return [vars(check) | {"problem": name} for check in PAPERS[name](model)]
+def _checked(name: str, model: Model, known: Known) -> list[dict]:
+    checks = [*PAPERS[name](model)]
+    if name in STEADY_TABLES:
+        checks += STEADY_TABLES[name](model, known)
+    return [vars(check) | {"problem": name} for check in checks]
 
 
 @doing("Checking the published values")
-def verify(name: str | None = None, parameters: Mapping[str, float] | None = None) -> Verification:
+def verify(
+    name: str | None = None,
+    parameters: Mapping[str, float] | None = None,
+    steady: Known | None = None,
+) -> Verification:
+    """`steady` are steady states of that paper's own problem, which are not sought again."""
     if name is not None and name not in PAPERS:
         raise unknown("published problem", name, PAPERS)
     models = {each: load_model(bundled_problems()[each]) for each in ([name] if name else PAPERS)}
@@ -86,6 +98,7 @@ def verify(name: str | None = None, parameters: Mapping[str, float] | None = Non
             model.with_parameters(
                 {n: v for n, v in (parameters or {}).items() if n in model.parameters}
             ),
+            steady or {},
         )
         for each, model in models.items()
     ]

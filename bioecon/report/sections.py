@@ -26,7 +26,7 @@ from bioecon.results.comparison import Comparison, compare
 from bioecon.results.equilibria import equilibria
 from bioecon.results.fit import Fit, fit
 from bioecon.results.montecarlo import montecarlo
-from bioecon.results.optimum import optimize
+from bioecon.results.optimum import Optimum, optimize
 from bioecon.results.quota import quota
 from bioecon.results.reconstruction import reconstruct
 from bioecon.results.result import Result
@@ -65,6 +65,7 @@ class Analyses:
     seed: int
     sections: list[Section] = field(default_factory=list)
     slider: Slider | None = None
+    steady: dict[float, list[Judged]] = field(default_factory=dict)  # by discount rate
 
     def _add(
         self,
@@ -101,7 +102,8 @@ class Analyses:
         if model.equations.payoff is not None or model.spec.scenarios or model.elapsed:
             self._policies()
         if model.name in PAPERS and not model.fixed:
-            run = partial(verify, model.name)
+            is_the_papers = published_states(model) is not None
+            run = partial(verify, model.name, steady=self.steady if is_the_papers else None)
             self._add(
                 "Published values", f"verify {model.name}", run, drawn=False, is_finding=False
             )
@@ -139,7 +141,9 @@ class Analyses:
 
         @cache
         def at_all_rates() -> list[tuple[dict[str, float], Study]]:
-            return studies(certain, rates, [{}], False, STARTS)
+            found = studies(certain, rates, [{}], False, STARTS)
+            self.steady = {study.rate: _stationary(study) for _, study in found}
+            return found
 
         def at_own_rate() -> list[tuple[dict[str, float], Study]]:
             with suppress(InputError, SolveError):  # a failure at another rate is told there
@@ -155,6 +159,9 @@ class Analyses:
             known = {study.rate: _stationary(study) for _, study in at_own_rate()}
             return compare(certain, None, published_states(model), known=known)
 
+        def path() -> Optimum:
+            return replace(optimize(model, horizon=self.horizon), _steady=self.steady)
+
         if self._add("Steady states", "steady FILE", steady, drawn=False):
             command = f"steady FILE --discount {','.join(map(repr, rates))}"
             swept = self._add(
@@ -166,11 +173,11 @@ class Analyses:
             self._add(
                 "Analytic beside numeric", "compare FILE", compared, drawn=False, is_finding=False
             )
-        if self._add(
-            PATH, f"optimize FILE{self._years}", partial(optimize, model, horizon=self.horizon)
-        ):
+        if optimum := self._add(PATH, f"optimize FILE{self._years}", path):
             with doing("Optimal paths at other discount rates"):
-                self.slider = slider(certain, rates, self.horizon, swept and swept.table)
+                self.slider = slider(
+                    certain, rates, self.horizon, swept and swept.table, optimum._paths
+                )
 
     @property
     def _years(self) -> str:

@@ -74,11 +74,20 @@ def _caption(model: Model, path: Path, states: pd.DataFrame | None) -> str:
 
 
 def slider(
-    model: Model, rates: Sequence[float], horizon: int | None, steady: pd.DataFrame | None
+    model: Model,
+    rates: Sequence[float],
+    horizon: int | None,
+    steady: pd.DataFrame | None,
+    known: Sequence[Path],
 ) -> Slider | None:
-    """`steady` is that command's table at these rates. None if fewer than two have a path."""
+    """`steady` is that command's table at these rates, and `known` are paths already solved.
+
+    None if fewer than two rates have a path.
+    """
     count = default_horizon(model, horizon)
-    paths = Chain(count, "free", ()).those_solved([(model, rate) for rate in rates])
+    missing = sorted({*rates} - {path.discount for path in known})
+    found = Chain(count, "free", ()).those_solved([(model, rate) for rate in missing])
+    paths = sorted([*known, *found], key=lambda path: path.discount)
     if len(solved := [path.discount for path in paths]) < 2:
         return None
     tables, labels = zip(*(with_totals(model, pd.DataFrame(path.decided)) for path in paths))

@@ -14,8 +14,9 @@ from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.flow import Switch
-from bioecon.optimum.path.goal import check_horizon, check_starts
+from bioecon.optimum.path.goal import Path, check_horizon, check_starts
 from bioecon.optimum.request import Horizon, Terminal, default_horizon, is_endless, output_step
+from bioecon.optimum.steady.verdict import Known
 from bioecon.optimum.sweep import Chain, Solved, sweep
 from bioecon.output.terminal import SCREEN, View, selected, significant, thinned
 from bioecon.results.path_notes import ERRORS, path_notes, shown_switches
@@ -30,6 +31,8 @@ class Optimum(Result):
     _model: Model
     _varied: tuple[str, ...]
     _drawn: pd.DataFrame  # the table, or a continuous path more finely
+    _paths: tuple[Path, ...]  # those over a finite horizon
+    _steady: Known | None = None  # spares the picture a search
 
     @property
     def npv(self) -> float | pd.Series:
@@ -66,7 +69,7 @@ class Optimum(Result):
     def _draw(self) -> Figure:
         from bioecon.results.plots import optimum as plots
 
-        return plots.paths(self._model, self._drawn, self._varied)
+        return plots.paths(self._model, self._drawn, self._varied, known=self._steady)
 
 
 def optimize(
@@ -147,6 +150,7 @@ def optimum_of(
         | (_switches(model, solved, keys) if time.is_continuous else {}),
         _model=model,
         _varied=tuple(labels[0]),
+        _paths=tuple(one.path for one in solved if not one.ending),
         _drawn=_finely(model, solved, keys, labels) if time.is_continuous else pd.DataFrame(table),
     )
 

@@ -122,3 +122,22 @@ def test_it_fits_a_phone_and_reads_without_scripts(report, tmp_path):
     seen = browse(report, tmp_path, 360, 'sandbox="allow-same-origin"')
     assert seen["before"] == seen["after"] and seen["before"]["rate"] == ["5%"]
     assert len(seen["before"]["path"]) == 2 and seen["sliders"] == 0 and seen["overflow"] <= 0
+
+
+@pytest.mark.slow
+def test_the_report_solves_nothing_twice(monkeypatch, tmp_path):
+    from bioecon.optimum.steady.search import System
+    from bioecon.optimum.sweep import Chain
+
+    searched, solved = [], []
+    points, solve = System.points, Chain.solve
+    monkeypatch.setattr(
+        System,
+        "points",
+        lambda own, rates, *a, **k: searched.extend(rates) or points(own, rates, *a, **k),
+    )
+    monkeypatch.setattr(
+        Chain, "solve", lambda own, model, rate: solved.append(rate) or solve(own, model, rate)
+    )
+    assert bioecon.load("harp-seal").report(tmp_path / "r.html", horizon=10, replicates=0).passed
+    assert sorted(searched) == sorted(solved) == [0, 0.02, 0.04, 0.06, 0.08, 0.1]

@@ -6,7 +6,7 @@ condition. All else is `undetermined`.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -78,6 +78,7 @@ class Verdict:
 
 
 Judged = tuple[Point, Verdict]
+Known = Mapping[float, Sequence[Judged]]  # steady states already found, by discount rate
 
 
 def pulses_by_timing(model: Model, rate: float) -> bool:

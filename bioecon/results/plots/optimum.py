@@ -14,6 +14,7 @@ from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.optimum.steady.search import System
+from bioecon.optimum.steady.verdict import Known
 from bioecon.results.labels import with_unit
 from bioecon.results.plots import figures
 from bioecon.results.plots.dynamics import (
@@ -112,10 +113,12 @@ def _profiles(model: Model, table: pd.DataFrame, labels: Mapping[str, str]) -> F
     return figure
 
 
-def _stationary_points(model: Model, rates: Sequence[float]) -> pd.DataFrame:
+def _stationary_points(model: Model, rates: Sequence[float], known: Known) -> pd.DataFrame:
     rows = []
     with suppress(InputError):  # a problem that changes with time has none
-        found = System(model).points(rates)
+        found = {rate: [point for point, _ in judged] for rate, judged in known.items()}
+        if missing := [rate for rate in rates if rate not in known]:
+            found |= System(model).points(missing)
         rows = [
             {"discount": rate, "kind": p.kind, **p.values}
             for rate in rates
@@ -126,13 +129,17 @@ def _stationary_points(model: Model, rates: Sequence[float]) -> pd.DataFrame:
 
 
 def paths(
-    model: Model, table: pd.DataFrame, varied: Sequence[str], title: str = "optimal path"
+    model: Model,
+    table: pd.DataFrame,
+    varied: Sequence[str],
+    title: str = "optimal path",
+    known: Known | None = None,
 ) -> Figure:
     """Each variable through time with its steady states, and the phase plane."""
     table, labels = with_totals(model, table)
     lines = lines_by(table, ["discount", *varied])
     points = _stationary_points(
-        model, [] if varied or len(lines) > 7 else list(table["discount"].unique())
+        model, [] if varied or len(lines) > 7 else list(table["discount"].unique()), known or {}
     )
     points = with_totals(
         model, points.astype(dict.fromkeys(model.equations.variable_names, float))
