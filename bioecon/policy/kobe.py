@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bioecon import limits
+from bioecon.dynamics.landmarks import MSY
 from bioecon.dynamics.msy import maximum_yield, yearly_targets
 from bioecon.dynamics.production import Production
 from bioecon.dynamics.replay import Replay
@@ -80,7 +81,7 @@ def kobe_matrix(
         Manager(model),
     )
     model.need_control()
-    msy = float(manager.believed(internal("msy")))
+    msy = float(manager.believed(MSY))
     with located("`quotas`"):
         amounts = _usual_catches(model, msy) if catches is None else to_list(catches)
         if min(amounts) < 0:

@@ -19,21 +19,18 @@ A named rule sets a total harvest from the abundance N, which the controls divid
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
-import numpy as np
 import sympy as sp
 
 from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import Greatest, IfLess, Least
 from bioecon.compile.tape import evaluate
-from bioecon.dynamics.msy import maximum_yield
-from bioecon.dynamics.production import Production, unfished
+from bioecon.dynamics.landmarks import FMSY, LANDMARKS, UNFISHED, with_landmarks, with_numbers
 from bioecon.dynamics.scales import scales_of
 from bioecon.dynamics.taking import controls_for, largest, last_positive
 from bioecon.dynamics.year import Year, ceiling
 from bioecon.errors import InputError, located, unknown
-from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.expression import Text, forms_of, parse, parse_call
 from bioecon.model.model import Model
 from bioecon.model.variables import Control, internal, names_in, without_lags
@@ -41,8 +38,6 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.smooth import smooth
 from bioecon.policy.protocol import Rule, Seen
 
-_LANDMARKS = {name: internal(name) for name in ("unfished", "msy", "bmsy", "fmsy", "growth")}
-_FULL = _LANDMARKS["unfished"]
 CLOSING = 8  # a year: the rate at which, in continuous time, an escapement rule closes its gap
 
 
@@ -70,10 +65,12 @@ RULES: dict[str, Callable[..., sp.Expr]] = {
     "quota": lambda size, amount: amount,
     "rate": lambda size, fraction: fraction * size,
     "escapement": lambda size, level: Greatest(0, size - level),
-    "msy": lambda size: _LANDMARKS["fmsy"] * size,
+    "msy": lambda size: FMSY * size,
     "pbr": _pbr,
     "hockey_stick": _hockey_stick,
-    "forty_ten": lambda size, rate="fmsy": _hockey_stick(size, rate, 0.1 * _FULL, 0.4 * _FULL),
+    "forty_ten": lambda size, rate="fmsy": _hockey_stick(
+        size, rate, 0.1 * UNFISHED, 0.4 * UNFISHED
+    ),
 }
 
 
@@ -84,56 +81,23 @@ class Manager:
     model: Model
     free: Sequence[str] = ()  # names in a rule whose values are given when it is run
 
-    @cached_property
-    def _landmarks(self) -> dict[str, float]:
-        if not self.model.equations.harvest_known:
-            raise InputError(UNCLEAR_HARVEST)
-        production = Production(self.model)
-        best = maximum_yield(production)
-        msy = best.harvest[0]
-        size = best.abundance[0]
-        if not msy > 0:
-            raise InputError(
-                "the model has no maximum sustainable yield. Give the rule a rate of its own."
-            )
-        if not size > 0:
-            raise InputError(
-                "the stock that `abundance` counts is lost at the maximum sustainable yield. "
-                'Count every species at the top of the problem file, like abundance = "X + Y".'
-            )
-        depleted = production.at(np.array([0.005]), np.array([0]))
-        growth = depleted.harvest[0] / depleted.abundance[0]
-        return {"msy": msy, "bmsy": size, "fmsy": msy / size, "growth": growth}
-
     def believed(self, expression: sp.Expr) -> sp.Expr:
         """`expression` with numbers in place of parameters and landmarks."""
-        values, numbers = self.model.values(), {}
-        for name in names_in(expression):
-            if name in self.model.equations.names.constants:
-                numbers[name] = values[name]
-            elif sp.Symbol(name) in _LANDMARKS.values():
-                numbers[name] = (
-                    unfished(self.model) if name == "@unfished" else self._landmarks[name[1:]]
-                )
-        return expression.xreplace(
-            {sp.Symbol(name): sp.Float(float(value), 17) for name, value in numbers.items()}
-        )
-
-    def level(self, text: Text) -> float:
-        """A size, from an expression in the parameters and landmarks."""
-        return self.model.constant(self.believed(parse(text, self.model.scope(_LANDMARKS))))
+        values = self.model.values()
+        used = names_in(expression) & self.model.equations.names.constants
+        return with_landmarks(self.model, with_numbers(expression, {n: values[n] for n in used}))
 
     def knows(self, name: str) -> bool:
         """Whether `name` already means something in a rule."""
         try:
-            self.model.scope(_LANDMARKS).name(name)
+            self.model.scope(LANDMARKS).name(name)
         except InputError:
             return False
         return True
 
     def read(self, rule: str | Mapping[str, Text]) -> Rule:
         self.model.need_control()
-        names = _LANDMARKS | {name: free_value(name) for name in self.free}
+        names = LANDMARKS | {name: free_value(name) for name in self.free}
         model, scope = self.model, self.model.scope(names)
         controls = model.equations.control_names
         known = {*model.equations.names.observed, *map(str, names.values())}

@@ -7,11 +7,11 @@ move with each replicate's own.
 import math
 from typing import NamedTuple
 
+from bioecon.dynamics.landmarks import read_level
 from bioecon.dynamics.production import unfished
 from bioecon.errors import InputError, located
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
-from bioecon.policy.rules import Manager
 
 
 class Zones(NamedTuple):
@@ -48,7 +48,7 @@ def zones_of(model: Model) -> Zones:
     shares = []
     for name, text in stated:
         with located(f"{model.name}: zones.{name}"):
-            shares.append(round(Manager(model).level(text) / reference, 12))
+            shares.append(round(read_level(model, text) / reference, 12))
     zones = Zones(reference, *shares)
     if not 0 <= zones.critical <= zones.healthy <= 1:
         raise InputError(
