@@ -12,7 +12,7 @@ from bioecon.compile.functions import Greatest, Least
 from bioecon.compile.tape import evaluate
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import Lag, dated, names_in, symbols_in
+from bioecon.model.variables import dated, names_in, symbols_in
 
 
 def limits_of(equations: Equations, further: Sequence[Constraint] = ()) -> list[Constraint]:
@@ -58,9 +58,7 @@ def is_on_a_decision(equations: Equations, limit: Constraint) -> bool:
 def first_period(model: Model, limit: Constraint) -> int:
     """A limit on an earlier year's control waits until that control is known."""
     unknown = {
-        control.name
-        for control in model.equations.controls
-        if control.previous is None and Lag(control.name, 1).name not in model.given
+        control.name for control in model.equations.controls if not model.knows_previous(control)
     }
     used = map(dated, symbols_in(limit.expression))
     return max([limit.since, *(lag for name, lag in used if name in unknown)])

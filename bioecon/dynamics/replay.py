@@ -20,7 +20,7 @@ from bioecon.model.equations import Equations
 from bioecon.model.model import Model
 from bioecon.model.records import TOTAL, column_symbol
 from bioecon.model.time import Continuous
-from bioecon.model.variables import YEAR, internal
+from bioecon.model.variables import YEAR, Lag, internal
 
 NEVER = 1e9
 GREATEST_EFFORT = 1e15
@@ -162,10 +162,21 @@ class Replay:
         return Runs(records, failed, undefined, nadir, nadir_year, carried)
 
     def final(self, batch: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
-        """The states and lags in the year after the last catch."""
-        carried = self.run(batch, keep=[], steps=len(self.years) - 1).carried
+        """The states and lags in the year after the last catch.
+
+        If only their total was recorded, the last controls depend on the stock, so are given too.
+        """
+        equations, steps = self.model.equations, len(self.years) - 1
+        carried = self.run(batch, keep=[], steps=steps).carried
         carried = {**carried, **{name: values[-1] for name, values in self.known.items()}}
-        return {name: value for name, value in carried.items() if not name.startswith("@")}
+        found = {name: value for name, value in carried.items() if not name.startswith("@")}
+        if dict(self.catches).keys() == {*equations.control_names} or equations.time.is_continuous:
+            return found
+        controls = [control.symbol for control in equations.controls]
+        totals = self.run(batch, [steps - 1], controls, steps).records[:, 0]
+        for name, total in zip(equations.control_names, totals):
+            found.setdefault(Lag(name, 1).name, total / equations.time.steps)
+        return found
 
     def recorded_catch(self) -> np.ndarray:
         """The total of the recorded controls in each year but the last."""

@@ -28,6 +28,7 @@ from bioecon.model.time import Time
 from bioecon.model.values import Values
 from bioecon.model.variables import (
     TIME,
+    Control,
     Lag,
     bases_in,
     every_lag,
@@ -210,19 +211,49 @@ class Model:
         with located("constraint"):
             return read_constraints([texts] if isinstance(texts, str) else texts, self.scope(extra))
 
+    def recorded_controls(self) -> dict[str, np.ndarray]:
+        """Each column of the record that a run comes after, as it was in each year from `start`.
+
+        The keys are the controls, or else the TOTAL that they took together.
+        """
+        if not self.elapsed or (history := self.history) is None:
+            return {}
+        years = np.arange(self.start, self.first_year)
+        rows = np.clip(years - history.data.index[0], 0, len(history.data) - 1)
+        known = self.from_start().inputs(len(years), length=1)
+        for name, column in history.data.items():
+            known[records.column_symbol(name).name] = column.to_numpy()[rows]
+        return {
+            name: evaluate(expression, self.values().plus(known)) + np.zeros(len(years))
+            for name, expression in history.expressions(self.equations.names).items()
+        }
+
+    @cached_property
+    def earlier(self) -> dict[str, float]:
+        """The starting values that are `given`, and the controls' lags that the record gives."""
+        steps, found = self.equations.time.steps, {}
+        for name, yearly in self.recorded_controls().items():
+            if name in self.equations.control_names:
+                # A year's catch is spread evenly over it, and an effort is held.
+                each = yearly if self.equations.by_effort else yearly / steps
+                latest_first = each[::-1].repeat(steps)[: limits.LAG].tolist()
+                found |= {f"{name}[t-{k}]": value for k, value in enumerate(latest_first, 1)}
+        return found | dict(self.given)
+
+    def knows_previous(self, control: Control) -> bool:
+        """Whether the control's value in the period before the first is stated or recorded."""
+        return control.previous is not None or Lag(control.name, 1).name in self.earlier
+
     def first_period(self, limit: Constraint) -> int:
         """A limit on an earlier period's control waits until that control is known."""
-        unknown = {
-            control.name
-            for control in self.equations.controls
-            if control.previous is None and Lag(control.name, 1).name not in self.given
-        }
         lags = longest_lags([limit.expression])
-        return max([limit.since, *(lags[name] for name in unknown & lags.keys())])
+        lagged = [control for control in self.equations.controls if control.name in lags]
+        return max([limit.since, *(lags[c.name] for c in lagged if not self.knows_previous(c))])
 
     def starting_values(self, values: Values, lags: Mapping[str, int]) -> dict[str, Any]:
         """Each state in the first year, and each of `lags`. A batch's own entries come first."""
-        known = {**self.given, **values}
+        has_past_controls = not lags.keys().isdisjoint(self.equations.control_names)
+        known = {**(self.earlier if has_past_controls else self.given), **values}
         found = {
             state.name: known[state.name]
             if state.name in known

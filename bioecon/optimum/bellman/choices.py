@@ -26,7 +26,6 @@ from bioecon.model.model import Model
 from bioecon.model.time import Time
 from bioecon.model.variables import (
     YEAR,
-    Lag,
     T,
     every_lag,
     lagged,
@@ -199,7 +198,7 @@ def _slacks(
     for limit, size in zip(constraints, sizes.tolist()):
         g, lags = limit.expression, longest_lags([limit.expression])
         for name in lags.keys() & controls.keys():
-            if controls[name].previous is None and Lag(name, 1).name not in model.given:
+            if not model.knows_previous(controls[name]):
                 raise InputError(
                     f"{model.name}: {quote(limit.text)} needs last year's {name} from the start. "
                     f"Give controls.{name} a `previous`."

@@ -369,7 +369,7 @@ def _empty_at_first(source: Model) -> set[sp.Symbol]:
 def _outline(source: Model, goal: Goal) -> tuple:
     """All that shapes a program, apart from its form and its switches."""
     pinned = goal.terminal and tuple(goal.terminal)
-    known_lags = {name for name in source.given if name not in source.equations.state_names}
+    known_lags = {name for name in source.earlier if name not in source.equations.state_names}
     return (
         goal.horizon,
         goal.edges,
