@@ -522,7 +522,7 @@ class Problem:
         rule: str | Mapping[str, str | float] | None = None,
         constraints: Names = (),
         seed: int = 0,
-        collapse: float = 0.1,
+        collapse: float | str = 0.1,
     ) -> PolicyFunction:
         """Find the best controls at each stock under the problem's shocks, by Bellman's equation.
 
@@ -533,7 +533,7 @@ class Problem:
             rule: A rule to value instead, like `"quota(500)"` or an expression for each control.
             constraints: One or more like `"X >= 2e6"`, beside the problem's own.
             seed: For the simulation that checks the policy.
-            collapse: The share of the unfished size below which a stock has collapsed.
+            collapse: Where a stock collapses: a share of the unfished size, or like `"0.2*bmsy"`.
 
         Returns:
             A row for each point: the controls, `value`, shadow prices and relative `error`.
@@ -563,7 +563,7 @@ class Problem:
         horizon: int | None = None,
         replicates: int | None = None,
         seed: int = 0,
-        collapse: float = 0.1,
+        collapse: float | str = 0.1,
     ) -> Tuning:
         """Find the values in a rule that earn most on average, within limits on its risks.
 
@@ -575,7 +575,7 @@ class Problem:
             replicates: Runs under the problem's `[risk]` and saved draws. By default its own
                 number, or 2,000.
             seed: The same seed gives the same result.
-            collapse: The share of the unfished size below which a stock has collapsed.
+            collapse: Where a stock collapses: a share of the unfished size, or like `"0.2*bmsy"`.
 
         Returns:
             A row for each free value and each measure, on random numbers that the search did not
@@ -606,7 +606,7 @@ class Problem:
         horizon: int | None = None,
         replicates: int | None = None,
         seed: int = 0,
-        collapse: float = 0.1,
+        collapse: float | str = 0.1,
     ) -> Scenarios:
         """Project harvest policies, and measure what each earns and risks.
 
@@ -618,7 +618,7 @@ class Problem:
             horizon: Years with a decision. By default the problem's own, or 100.
             replicates: Runs under the problem's `[risk]` and saved draws; 0 for one run with none.
             seed: The same seed gives the same result.
-            collapse: The share of the unfished size below which a stock has collapsed.
+            collapse: Where a stock collapses: a share of the unfished size, or like `"0.2*bmsy"`.
 
         Returns:
             A row for each policy. `passed` is false if any failed.
@@ -654,7 +654,7 @@ class Problem:
 
         Args:
             probability: With which the stock must stay there in every year.
-            above: The level: a number, or an expression in the parameters and `unfished`.
+            above: The level: a number, or an expression in parameters, `unfished` and `bmsy`.
             horizon: Years.
             replicates: Runs under the problem's `[risk]` and saved draws. By default its own
                 number, or 10,000.

@@ -160,7 +160,7 @@ def scenarios(
     horizon: shared.Horizon = None,
     replicates: shared.Replicates = None,
     seed: shared.Seed = 0,
-    collapse: shared.Collapse = 0.1,
+    collapse: shared.Collapse = "0.1",
 ) -> Result:
     """What each harvest policy earns and risks."""
     return problem.scenarios(
@@ -188,7 +188,7 @@ def policy(
     ] = None,
     constraint: shared.Constraints = None,
     seed: shared.Seed = 0,
-    collapse: shared.Collapse = 0.1,
+    collapse: shared.Collapse = "0.1",
 ) -> Result:
     """The best harvest at each stock, under shocks."""
     return problem.policy(
@@ -217,7 +217,7 @@ def tune(
     horizon: shared.Horizon = None,
     replicates: shared.Replicates = None,
     seed: shared.Seed = 0,
-    collapse: shared.Collapse = 0.1,
+    collapse: shared.Collapse = "0.1",
 ) -> Result:
     """The values in a rule that earn most, within limits on risk."""
     return problem.tune(

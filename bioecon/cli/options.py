@@ -46,7 +46,9 @@ Starts = Annotated[
     int | None, option("--starts", "N", "How wide the search is; 1 is local. Default: 16.")
 ]
 Zones = Annotated[Texts, option("--zone", "NAME=LEVEL", 'Like "healthy=0.8*bmsy"; `critical` too.')]
-Collapse = Annotated[float, option("--collapse", "SHARE", "Of the unfished size. Default: 0.1.")]
+Collapse = Annotated[
+    str, option("--collapse", "SHARE", "Of the unfished size, or like 0.2*bmsy. Default: 0.1.")
+]
 Seed = Annotated[int, option("--seed", "N", "The same seed gives the same result. Default: 0.")]
 Replicates = Annotated[
     int | None, option("--replicates", "N", "Runs under the problem's risks; 0 for none.")

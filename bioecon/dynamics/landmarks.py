@@ -6,11 +6,13 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
+from bioecon.compile.tape import evaluate
 from bioecon.dynamics.msy import maximum_yield
-from bioecon.dynamics.production import Production, Sustained, unfished
+from bioecon.dynamics.production import Production, unfished
 from bioecon.errors import InputError
 from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.expression import Text, parse
+from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.variables import internal, names_in
 
@@ -19,43 +21,58 @@ UNFISHED, MSY, BMSY, FMSY, GROWTH = LANDMARKS.values()
 DEPLETED = 0.005  # of the unfished size: where the stock grows fastest
 
 
-def at_msy(best: Sustained) -> dict[str, np.ndarray]:
+def among(names: Iterable[str]) -> set[str]:
+    """The names of symbols that are landmarks."""
+    return {symbol.name for symbol in LANDMARKS.values()}.intersection(names)
+
+
+def batch_landmarks(
+    production: Production, names: Iterable[str], near: float | None = None
+) -> dict[str, np.ndarray]:
+    """Those among `names`, for each member of a batch. One that a member lacks is NaN.
+
+    `near` is where MSY is expected, as `maximum_yield` takes it.
+    """
+    wanted, found = among(names), {}
+    if UNFISHED.name in wanted and (reference := production.model.equations.reference) is not None:
+        found[UNFISHED.name] = evaluate(reference, production.values) + np.zeros(production.size)
+    elif UNFISHED.name in wanted:
+        found[UNFISHED.name] = production.unharvested.abundance
     with np.errstate(all="ignore"):
-        rate = best.harvest / best.abundance
-    return {MSY.name: best.harvest, BMSY.name: best.abundance, FMSY.name: rate}
-
-
-def growth_of(production: Production) -> np.ndarray:
-    """The highest harvest rate that each member of a batch can sustain."""
-    depleted = production.at(np.full(production.size, DEPLETED), np.arange(production.size))
-    return depleted.harvest / depleted.abundance
+        if wanted & {MSY.name, BMSY.name, FMSY.name}:
+            best = maximum_yield(production, near)
+            found[MSY.name] = best.harvest
+            found[BMSY.name] = best.abundance
+            found[FMSY.name] = best.harvest / best.abundance
+        if GROWTH.name in wanted:
+            depleted = production.at(np.full(production.size, DEPLETED), np.arange(production.size))
+            found[GROWTH.name] = depleted.harvest / depleted.abundance
+    return found
 
 
 @lru_cache(maxsize=16)
 def _of_the_curve(model: Model) -> dict[str, float]:
     if not model.equations.harvest_known:
         raise InputError(UNCLEAR_HARVEST)
-    production = Production(model)
-    best = maximum_yield(production)
-    if not best.harvest[0] > 0:
+    batch = batch_landmarks(Production(model), [MSY.name, GROWTH.name])
+    found = {name: float(values[0]) for name, values in batch.items()}
+    if not found[MSY.name] > 0:
         raise InputError(
             "the model has no maximum sustainable yield. Give a rate or a level of your own."
         )
-    if not best.abundance[0] > 0:
+    if not found[BMSY.name] > 0:
         raise InputError(
             "the stock that `abundance` counts is lost at the maximum sustainable yield. "
             'Count every species at the top of the problem file, like abundance = "X + Y".'
         )
-    found = at_msy(best) | {GROWTH.name: growth_of(production)}
-    return {name: float(values[0]) for name, values in found.items()}
+    return found
 
 
 def stated_landmarks(model: Model, names: Iterable[str]) -> dict[str, float]:
     """Those that are among these symbols' `names`, at the stated parameters."""
-    wanted = {symbol.name for symbol in LANDMARKS.values()}.intersection(names)
     return {
         name: float(unfished(model)) if name == UNFISHED.name else _of_the_curve(model)[name]
-        for name in sorted(wanted)
+        for name in sorted(among(names))
     }
 
 
@@ -71,4 +88,6 @@ def with_landmarks(model: Model, expression: sp.Expr) -> sp.Expr:
 
 def read_level(model: Model, text: Text) -> float:
     """A size, from an expression in the parameters and landmarks."""
+    if not isinstance(text, str):
+        return to_float(text)
     return model.constant(with_landmarks(model, parse(text, model.scope(LANDMARKS))))

@@ -26,12 +26,15 @@ from bioecon.numerics import tolerances
 DEPLETIONS = (0.9, 0.5, 0.15)  # the shares of the unharvested stock from which Newton starts
 
 
-def maximum_yield(production: Production) -> Sustained:
-    """The equilibrium at MSY for each member of the batch, and NaN for one that has none."""
+def maximum_yield(production: Production, near: float | None = None) -> Sustained:
+    """The equilibrium at MSY for each member of the batch, and NaN for one that has none.
+
+    If every member's curve peaks at the level `near`, no other level is tried.
+    """
     model = production.model
     if not model.is_harvest or not model.equations.harvest_known or model.equations.has_seasons:
         return production.nothing()
-    peak, is_summit = _peak(production)
+    peak, is_summit = _peak(production, near)
     regimes = Regimes(production, peak)
     best = _Best(regimes)
     best.consider(regimes.scaled(peak, regimes.everyone), regimes.everyone)
@@ -57,7 +60,7 @@ def yearly_targets(model: Model, batch: Mapping[str, np.ndarray], years: int) ->
     return np.broadcast_to(targets.reshape(2, count, runs), (2, years, runs))
 
 
-def _peak(production: Production) -> tuple[Sustained, np.ndarray]:
+def _peak(production: Production, near: float | None) -> tuple[Sustained, np.ndarray]:
     """The highest point of the curve, whatever the bounds, and whether it falls on both sides.
 
     It is the best of a grid, refined by ever narrower parabolas.
@@ -67,6 +70,14 @@ def _peak(production: Production) -> tuple[Sustained, np.ndarray]:
     def harvests(fractions: np.ndarray, near: Sustained | None = None) -> np.ndarray:
         found = production.at(fractions.ravel(), np.tile(members, len(fractions)), near)
         return found.harvest.reshape(fractions.shape)
+
+    if near is not None:
+        expected = np.full(production.size, near)
+        peak = production.at(expected, members)
+        below, above = harvests(expected + 1e-4 * np.array([[-1], [1]]), peak)
+        # The parabola through the three then peaks within 1e-6 of the middle.
+        if (np.abs(above - below) < 0.02 * (2 * peak.harvest - below - above)).all():
+            return peak, np.full(production.size, True)
 
     levels = np.linspace(0.04, 0.96, 12)
     coarse = np.nan_to_num(harvests(np.tile(levels[:, None], production.size)), nan=-np.inf)

@@ -11,6 +11,8 @@ import sympy as sp
 
 from bioecon import limits
 from bioecon.compile.tape import evaluate
+from bioecon.dynamics.landmarks import LANDMARKS, among, batch_landmarks
+from bioecon.dynamics.production import Production
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.simulate import trajectories
 from bioecon.errors import InputError, SolveError, located, unknown
@@ -21,6 +23,7 @@ from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.equations import read_constraints
 from bioecon.model.expression import Scope
 from bioecon.model.model import Model
+from bioecon.model.variables import names_in
 from bioecon.tables.text import log
 
 BAND_DRAWS = 4000
@@ -65,14 +68,16 @@ def _plausible(model: Model, draws: pd.DataFrame, require: Sequence[str]) -> np.
     }
 
     def resolve(name: str) -> sp.Expr:
-        if name not in known:
-            raise unknown("name", name, known)
-        return sp.Symbol(name)
+        if name not in known and name not in LANDMARKS:
+            raise unknown("name", name, [*known, *LANDMARKS])
+        return sp.Symbol(name) if name in known else LANDMARKS[name]
 
     with located("`require`"):
-        limits_met = [
-            evaluate(c.expression, known) >= 0 for c in read_constraints(require, Scope(resolve))
-        ]
+        required = [limit.expression for limit in read_constraints(require, Scope(resolve))]
+    if landmarks := among(names_in(*required)):
+        batch = {name: draws[name].to_numpy() for name in draws if name in model.parameters}
+        known |= batch_landmarks(Production(model, batch), landmarks)
+    limits_met = [evaluate(slack, known) >= 0 for slack in required]
     return np.logical_and.reduce(np.broadcast_arrays(~draws["extinct"].to_numpy(), *limits_met))
 
 

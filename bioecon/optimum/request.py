@@ -10,18 +10,17 @@ import sympy as sp
 
 from bioecon import limits
 from bioecon.compile.tape import evaluate
-from bioecon.dynamics.production import unfished
+from bioecon.dynamics.landmarks import LANDMARKS, read_level, with_landmarks
 from bioecon.errors import InputError, SolveError, located, quote, unknown
 from bioecon.model.equations import Constraint, read_constraints
 from bioecon.model.expression import Text, parse
-from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
 from bioecon.optimum.steady.rivals import ending_at
 from bioecon.optimum.steady.search import System
 from bioecon.optimum.steady.verdict import Judged, judged_points
 
-Terminal = str | Mapping[str, float]
+Terminal = str | Mapping[str, float | str]
 Horizon = int | float | str | None
 DEFAULT_HORIZON = 100
 TYPED = 1e-4  # an initial stock this near a steady state was meant to be it
@@ -34,19 +33,17 @@ def _compares(terminal: Terminal) -> bool:
 def stated_constraints(
     model: Model, texts: Sequence[str], terminal: Terminal = "free"
 ) -> tuple[Constraint, ...]:
-    """Users' constraints, in which `unfished` stands for the reference size."""
-    size = sp.Dummy("unfished")
-    found = model.constraints(texts, {"unfished": size})
+    """Users' constraints, which may name landmarks like `bmsy`."""
+    found = model.constraints(texts, LANDMARKS)
     if _compares(terminal):
         with located("`terminal`"):
             parts = re.split(r",(?![^(\[]*[)\]])", str(terminal))
-            for limit in read_constraints(parts, model.scope({"unfished": size})):
+            for limit in read_constraints(parts, model.scope(LANDMARKS)):
                 if names_in(limit.expression) & {*model.equations.control_names}:
                     raise InputError("no control is chosen at the end. Write it in the states.")
                 found += (replace(limit, final=True),)
-    if any(c.expression.has(size) for c in found):
-        value = sp.Float(unfished(model), 17)
-        found = tuple(replace(c, expression=c.expression.xreplace({size: value})) for c in found)
+    with located(f"{model.name}: constraint"):
+        found = tuple(replace(c, expression=with_landmarks(model, c.expression)) for c in found)
     late = initial_breaches(model, found)
     return tuple(replace(c, since=model.time().steps) if c in late else c for c in found)
 
@@ -102,7 +99,8 @@ def terminal_values(
         terminal = model.spread(terminal)
         for name in terminal.keys() - set(states):
             raise InputError(f"`terminal`: {unknown('state', name, states)}")
-        return {sp.Symbol(name): to_float(value) for name, value in terminal.items()}, None
+        with located("`terminal`"):
+            return {sp.Symbol(n): read_level(model, level) for n, level in terminal.items()}, None
     if terminal == "free" or _compares(terminal):
         return None, None
     if terminal != "steady":

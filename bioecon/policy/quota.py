@@ -12,6 +12,7 @@ import sympy as sp
 
 from bioecon import limits
 from bioecon.compile.tape import evaluate
+from bioecon.dynamics.landmarks import BMSY, LANDMARKS, UNFISHED, with_landmarks
 from bioecon.dynamics.production import unfished
 from bioecon.dynamics.scales import scales_of
 from bioecon.errors import InputError, SolveError, located
@@ -55,6 +56,16 @@ def _safe_quotas(
     return np.concatenate([for_block(*block) for block in sizes])
 
 
+def _level(model: Model, text: Text) -> sp.Expr:
+    """As in the zones, `bmsy` is kept as a share of each replicate's own unfished size."""
+    level = parse(text, model.scope(LANDMARKS))
+    if level.has(BMSY):
+        level = level.xreplace({BMSY: FULL * with_landmarks(model, BMSY / UNFISHED)})
+    level = with_landmarks(model, level.xreplace({UNFISHED: FULL}))
+    model.equations.names.restrict(level, {*model.equations.names.constants, FULL.name})
+    return level
+
+
 def goal(level: float, horizon: float) -> str:
     return (
         f"keeps the stock at or above {number(float(f'{level:.4g}'))} in each of the next "
@@ -77,8 +88,7 @@ def largest_safe_quota(
     )
     risk, manager = read_risk(model) if replicates else certain(model), Manager(model)
     with located("`above`"):
-        level = parse(above, model.scope({"unfished": FULL}))
-        model.equations.names.restrict(level, {*model.equations.names.constants, FULL.name})
+        level = _level(model, above)
     reference = unfished(model) if level.has(FULL) else reference_size(model)
     projection = project(
         risk, lambda year, _: manager.controls_for(year, _QUOTA), horizon, 0.0, Zones(reference)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bioecon import limits
 from bioecon.errors import BioeconError, InputError, SolveError, unknown
-from bioecon.model.lists import to_float
+from bioecon.model.expression import Text
 from bioecon.model.model import Model
 from bioecon.model.schema import Scenario, validate
 from bioecon.model.shocks import certain, need_uncertainty, read_risk, replicate_count
@@ -20,7 +20,7 @@ from bioecon.policy.plans import Plan, following, optimal_feedback, optimal_plan
 from bioecon.policy.projection import Projection, project
 from bioecon.policy.protocol import Policy, Stepper
 from bioecon.policy.rules import Manager
-from bioecon.policy.zones import zones_of
+from bioecon.policy.zones import read_collapse, zones_of
 
 Policies = Mapping[str, str | Policy | Mapping[str, Any]]
 LASTING = 150  # years past the horizon for which an optimum plans, if it is to last
@@ -66,14 +66,6 @@ def _chosen(model: Model, policies: Policies | None, only: Sequence[str]) -> dic
     return {name: known[name] for name in only} | added or dict(model.spec.scenarios) or standard
 
 
-def check_collapse(share: float) -> float:
-    if not 0 < (share := to_float(share)) < 1:
-        raise InputError(
-            f"`collapse` is {share:g}, but must be a share of the unfished size, like 0.1."
-        )
-    return share
-
-
 def _key(scenario: Scenario) -> str:
     rule = id(scenario.rule) if callable(scenario.rule) else scenario.rule
     return f"{rule} {scenario.model_dump_json(exclude={'label', 'rule'})}"
@@ -90,11 +82,11 @@ class Trial:
         horizon: int | None = None,
         replicates: int | None = None,
         seed: int = 0,
-        collapse: float = 0.1,
+        collapse: Text = 0.1,
     ) -> None:
         model.need_control()
         self.model, self.zones = model, zones_of(model)
-        self.collapse = check_collapse(collapse)
+        self.collapse = read_collapse(model, collapse)
         self.horizon = default_horizon(model, horizon) // model.time().steps
         self.is_endless = is_endless(model, horizon)
         self.replicates, self.seed = replicate_count(model, replicates), limits.seed(seed)

@@ -20,6 +20,7 @@ from scipy.stats import qmc
 
 from bioecon import limits
 from bioecon.compile.tape import tape_of
+from bioecon.dynamics.landmarks import LANDMARKS, with_landmarks
 from bioecon.errors import InputError, SolveError, listing, located, quote, unknown
 from bioecon.model.equations import Constraint, read_constraints
 from bioecon.model.expression import Text, is_name
@@ -39,8 +40,7 @@ from bioecon.policy.measures import (
 )
 from bioecon.policy.projection import project
 from bioecon.policy.rules import Manager, free_value
-from bioecon.policy.scenarios import check_collapse
-from bioecon.policy.zones import zones_of
+from bioecon.policy.zones import read_collapse, zones_of
 from bioecon.workers import blocks_of, progress
 
 Free = Mapping[str, str | Sequence[float]]
@@ -68,10 +68,10 @@ class Tuner:
         horizon: int | None,
         replicates: int | None,
         seed: int,
-        collapse: float,
+        collapse: Text,
     ) -> None:
         self.model, self.horizon = model, default_horizon(model, horizon) // model.time().steps
-        self.seed, self.collapse = limits.seed(seed), check_collapse(collapse)
+        self.seed, self.collapse = limits.seed(seed), read_collapse(model, collapse)
         self.replicates = replicate_count(model, replicates, REPLICATES * read_risk(model).exists)
         need_uncertainty(model, self.replicates)
         limits.count(
@@ -149,7 +149,7 @@ class Tuner:
     def slacks(self, measures: Mapping[str, float]) -> np.ndarray:
         """By how much each limit is kept. One that cannot be measured is not."""
         known = {internal(name).name: value for name, value in measures.items()}
-        values = self.model.values().plus(known | {"@unfished": self._zones.reference})
+        values = self.model.values().plus(known)
         found = [
             tape_of(g.expression)(values)[0]
             if all(n in values or n[0] != "@" for n in names_in(g.expression))
@@ -159,7 +159,7 @@ class Tuner:
         return np.nan_to_num(np.array(found, dtype=float), nan=-1e100, neginf=-1e100, posinf=1e100)
 
     def _read_limits(self, measures: Sequence[str]) -> list[Constraint]:
-        names = {name: internal(name) for name in (*measures, "unfished")}
+        names = {name: internal(name) for name in measures} | LANDMARKS
         with located("`require`"):
             for text in self._texts:
                 for name in {*re.findall(r"\w+", text)} & {*MEASURES} - {*measures}:
@@ -173,7 +173,7 @@ class Tuner:
                     raise unknown("measure", name, measures)
                 if limit.equality:
                     raise InputError(f"{quote(limit.text)} cannot be met exactly. Use <= or >=.")
-        return list(found)
+            return [replace(g, expression=with_landmarks(self.model, g.expression)) for g in found]
 
     def search(self) -> pd.DataFrame:
         """Every candidate that was tried, the best first."""

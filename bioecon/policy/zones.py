@@ -7,9 +7,10 @@ move with each replicate's own.
 import math
 from typing import NamedTuple
 
-from bioecon.dynamics.landmarks import read_level
+from bioecon.dynamics.landmarks import BMSY, LANDMARKS, UNFISHED, read_level
 from bioecon.dynamics.production import unfished
 from bioecon.errors import InputError, located
+from bioecon.model.expression import Text, parse
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 
@@ -58,3 +59,17 @@ def zones_of(model: Model) -> Zones:
             'and "0.8*bmsy".'
         )
     return zones
+
+
+def read_collapse(model: Model, level: Text) -> float:
+    """As a share of the unfished size. A level that names a landmark, like 0.2*bmsy, is a size."""
+    with located("`collapse`"):
+        share = read_level(model, level)
+        if isinstance(level, str) and parse(level, model.scope(LANDMARKS)).has(UNFISHED, BMSY):
+            share = round(share / unfished(model), 12)
+    if not 0 < share < 1:
+        raise InputError(
+            f"`collapse` is {share:g}, but must be a share of the unfished size, like 0.1, or a "
+            "level like 0.2*bmsy."
+        )
+    return share

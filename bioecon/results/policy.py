@@ -23,8 +23,7 @@ from bioecon.policy.functions import (
     stage_for,
     tabulated,
 )
-from bioecon.policy.scenarios import check_collapse
-from bioecon.policy.zones import reference_size
+from bioecon.policy.zones import read_collapse, reference_size
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
 from bioecon.results.wording import amount, levels, rounded
 
@@ -63,9 +62,9 @@ def policy(
     rule: str | Mapping[str, Text] | None = None,
     constraints: Sequence[str] = (),
     seed: int = 0,
-    collapse: float = 0.1,
+    collapse: Text = 0.1,
 ) -> PolicyFunction:
-    risk, seed, collapse = read_risk(model), limits.seed(seed), check_collapse(collapse)
+    risk, seed, collapse = read_risk(model), limits.seed(seed), read_collapse(model, collapse)
     stage = stage_for(risk, horizon, rule, constraints)
     asked = points_at(stage, at) if at else None
     found = solve(stage, asked)
