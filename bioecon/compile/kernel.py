@@ -98,7 +98,7 @@ class Recurrence:
         if any(array.shape != (years * self.draws, runs) for array in noise):
             raise ValueError("noise needs a value for each year and run")
         if width > runs:
-            noise = [np.pad(array, ((0, 0), (0, width - runs))) for array in noise]
+            noise = [np.hstack([array, np.zeros((len(array), width - runs))]) for array in noise]
         addresses = np.array([array.ctypes.data for array in noise], dtype=np.uintp)
         rows = np.full(len(ticks), len(keep), dtype=np.int64)  # unwanted years go to a spare row
         rows[np.minimum((np.asarray(keep, dtype=int) + 1) * each, len(ticks)) - 1] = np.arange(

@@ -13,7 +13,6 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logit
 
 from bioecon.compile.tape import Tape
-from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, located, quote
 from bioecon.history.search import stock_per_unit
 from bioecon.model.distributions import Distribution, read_distribution
@@ -95,8 +94,8 @@ class Prior:
             return law.ppf(first + shares * (last - first)) ** (0.5 if self.is_squared else 1)
 
     @cached_property
-    def _working(self) -> tuple[Tape, float]:
-        """The log density on the scale that a fit works in, and where that peaks."""
+    def _working(self) -> tuple[Tape, float, float]:
+        """The log density on the scale that a fit works in, where that peaks, and how high."""
         assert self.distribution is not None
         x, is_logged = sp.Symbol("x"), self.support[0] >= 0
         tape = Tape([self.distribution.log_density(x) + sp.log(x) * int(is_logged)])
@@ -108,14 +107,13 @@ class Prior:
             bounds=(low, high),
             options={"xatol": tolerances.ZERO},
         )
-        return tape, back(peak.x)
+        return tape, back(peak.x), -peak.fun
 
     def residual(self, value: np.ndarray) -> np.ndarray:
         """As a penalty: half its square is the fall in the log density from its peak."""
-        (tape, peak), x = self._working, value ** (1 + self.is_squared)
-        return np.sign(x - peak) * np.sqrt(
-            2 * np.maximum(tape({"x": peak})[0] - tape({"x": x})[0], 0)
-        )
+        tape, peak, height = self._working
+        x = value ** (1 + self.is_squared)
+        return np.sign(x - peak) * np.sqrt(2 * np.maximum(height - tape({"x": x})[0], 0))
 
 
 Stated = dict[str, Prior | float]  # a number fixes the quantity
@@ -192,12 +190,11 @@ def weak(median: float, sd: float, within: tuple[float, float] = (0, math.inf)) 
     return Prior(Distribution("lognormal", (float(f"{median:.3g}"), sd)), False, within, True)
 
 
-def default_prior(replay: Replay, name: str, counts: Sequence[float]) -> Prior:
+def default_prior(model: Model, catches: np.ndarray, name: str, counts: Sequence[float]) -> Prior:
     """About the problem's own value; for a stock's size, about its catches and any `counts`."""
-    model = replay.model
     value, stated = model.parameters[name], model.spec.ranges.get(name)
-    if (per_unit := stock_per_unit(model, name)) and stated is None:
-        catch = pd.Series(replay.recorded_catch())
+    if (per_unit := stock_per_unit(model, name)) and stated is None and len(catches):
+        catch = pd.Series(catches)
         peak = catch.rolling(min(PEAK_YEARS, len(catch))).mean().max()
         # The total matters for a slow stock that was mined for a long time.
         if size := max([CATCHES_IN_STOCK * peak, catch.sum() / 4, *counts]):

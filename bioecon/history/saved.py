@@ -36,11 +36,13 @@ def estimated_document(
     warnings: Iterable[str],
     sections: Mapping[str, Any],
     finals: Mapping[str, np.ndarray] | None = None,
+    surveys: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """`model` holds the estimates, and `draws` their uncertainty.
 
     `origin` is the method and its seed, and `sections` say how to repeat it. `finals`
-    are each draw's last states, if its parameters alone do not give them.
+    are each draw's last states, if its parameters alone do not give them, and `surveys` then have
+    each draw's catchabilities and errors.
     """
     if not len(draws):
         raise SolveError(f"{model.name}: there are no draws to save.")
@@ -53,6 +55,9 @@ def estimated_document(
         **sections,
         "estimates": estimates_of(ended, *origin, warnings),
     }
+    document["estimates"].pop("surveys", None)  # those of any earlier fit
+    if surveys:
+        document["estimates"]["surveys"] = surveys
     if model.own_history is not None and model.spec.estimates is None:
         document["title"] = (
             f"{model.title}, estimated from {Path(model.own_history.table.name).name}"

@@ -62,9 +62,12 @@ def _at_estimates(model: Model) -> Model:
             if read_key(name)[0] not in known:
                 raise unknown("name", name, known)
         before = {name: to_float(value) for name, value in map(pair, saved.as_saved or ())}
-        if len({len(column) for column in saved.draws.values()}) > 1:
+        columns = [*saved.draws.values()]
+        columns += [column for one in saved.surveys.values() for column in (one.q, one.sigma)]
+        if len({len(column) for column in columns}) > 1:
             raise InputError(
-                f"the draws of {listing(saved.draws)} differ in number. Save the fit again."
+                f"the draws of {listing([*saved.draws, *saved.surveys])} differ in number. Save "
+                "the fit again."
             )
     draws = pd.DataFrame(saved.draws) if any(saved.draws.values()) else None
     # A value that was edited by hand replaces its draws, as one that is set does.

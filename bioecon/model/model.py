@@ -56,7 +56,8 @@ class ProblemFile:
         shape = self.spec.model_copy(
             update={"parameters": dict.fromkeys(self.spec.parameters, 0.0)}
         )
-        return shape.model_dump_json(exclude={"estimates", "history", "surveys", "priors", "zones"})
+        apart = {"estimates", "history", "surveys", "priors", "zones", "monitoring", "scenarios"}
+        return shape.model_dump_json(exclude=apart)
 
     @cached_property
     def history(self) -> History | None:
@@ -231,7 +232,8 @@ class Model:
     @cached_property
     def earlier(self) -> dict[str, float]:
         """The starting values that are `given`, and the controls' lags that the record gives."""
-        steps, found = self.equations.time.steps, {}
+        steps = self.equations.time.steps
+        found: dict[str, float] = {}
         for name, yearly in self.recorded_controls().items():
             if name in self.equations.control_names:
                 # A year's catch is spread evenly over it, and an effort is held.

@@ -46,7 +46,7 @@ def _columns(frame: pd.DataFrame) -> dict[str, list[float]]:
 def document_of(model: Model) -> dict[str, Any]:
     written = as_written(model.spec, model.parameters)
     document: dict[str, Any] = {"format": FORMAT, "start": model.start}
-    document |= written.model_dump(exclude_defaults=True)
+    document |= written.model_dump(exclude_defaults=True, by_alias=True)
     document |= {"start": model.start, "parameters": written.parameters}
     if model.discount is not None:
         document.setdefault("economics", {})["discount"] = model.discount
@@ -57,6 +57,10 @@ def document_of(model: Model) -> dict[str, Any]:
             "column": "value",
             "data": _columns(series.to_frame("value")),
         }
+    for scenario in document.get("scenarios", {}).values():
+        named = scenario.get("assessment", {}).get("model")
+        if isinstance(named, str) and named not in bundled_problems():
+            scenario["assessment"]["model"] = document_of(load_model(named))
     if (history := model.history) is not None:
         document["history"] = {"controls": dict(history.controls), "data": _columns(history.data)}
         document["history"] |= {"before": "hold"} if history.hold_before else {}
@@ -71,6 +75,8 @@ def estimates_of(model: Model, method: str, seed: int, warnings: Iterable[str]) 
     """The [estimates] section of a model that has been moved to the end of its history."""
     draws, now = model.saved_draws(), {**model.parameters, **model.given}
     columns = {} if draws is None else draws.to_dict("list")
+    saved = model.spec.estimates
+    surveys = saved.model_dump(include={"surveys"}, exclude_defaults=True) if saved else {}
     return {
         "method": method,
         "version": __version__,
@@ -80,6 +86,7 @@ def estimates_of(model: Model, method: str, seed: int, warnings: Iterable[str]) 
         "as_saved": [f"{name}={float(now[name])!r}" for name in columns if name in now],
         "final": dict(model.given),
         "draws": columns,
+        **surveys,
     }
 
 

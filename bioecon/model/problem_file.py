@@ -115,6 +115,20 @@ def _anchor_files(document: dict[str, Any], folder: Path) -> None:
         if isinstance(section, dict) and isinstance(section.get("file"), str):
             section["file"] = os.path.normpath(folder / section["file"].replace("\\", "/"))
             note_input(section["file"])  # even if this run does not need it
+    scenarios = document.get("scenarios")
+    for scenario in scenarios.values() if isinstance(scenarios, dict) else ():
+        if isinstance(scenario, dict):
+            _anchor_model(scenario, "assessment", folder)
+            if isinstance(scenario.get("assessment"), dict):
+                _anchor_model(scenario["assessment"], "model", folder)
+
+
+def _anchor_model(section: dict[str, Any], key: str, folder: Path) -> None:
+    """A name that is no bundled problem is a file beside this one."""
+    name = section.get(key)
+    if isinstance(name, str) and (Path(name).suffix or os.path.isfile(folder / name)):
+        section[key] = os.path.normpath(folder / name.replace("\\", "/"))
+        note_input(section[key])
 
 
 def _toml(text: str) -> dict[str, Any]:

@@ -13,7 +13,9 @@ from bioecon.model.expression import plain_signs
 from bioecon.model.indexing import Indexing
 
 FORMAT = 1
-_UNION_TAG = re.compile(r"(str$|(list|dict|literal|function-\w+)\[|\[)")  # in the place of an error
+_UNION_TAG = re.compile(
+    r"(str$|(list|dict|tuple|literal|function-\w+)\[|\[)"
+)  # in the place of an error
 
 
 def _number(value: Any) -> float:
@@ -46,6 +48,26 @@ def _horizon(value: Any) -> Any:
     if value is not None and not re.fullmatch(r"\s*[-+]?\d+(\.0*)?\s*", str(value)):
         raise ValueError(f'{quote(value)} is not a horizon. Give whole years, or "inf"')
     return value
+
+
+def _names(value: Any) -> Any:
+    return value.split(",") if isinstance(value, str) else value
+
+
+def _refit(value: Any) -> Any:
+    """`true` is the problem's own model, and a name is that model."""
+    if isinstance(value, bool):
+        return {} if value else None
+    return {"model": value} if isinstance(value, str) else value
+
+
+def _change(value: Any) -> Any:
+    """One share limits a fall and a rise alike."""
+    if isinstance(value, list | tuple) and len(value) != 2:
+        raise ValueError("give one share, like 0.25, or a fall and a rise, like [-0.3, 0.2]")
+    if value is None or isinstance(value, list | tuple):
+        return value
+    return f"-({_text(value)})", value
 
 
 def _each(read: Callable[[Any], Any], value: Any, depth: int = 2) -> Any:
@@ -168,6 +190,32 @@ class Survey(Data):
     zeros: Literal["skip"] | None = None
 
 
+class PlannedSurvey(Section):
+    """One that the truth generates. A recorded survey needs only what is to change."""
+
+    median: Expression | None = None
+    sd: Expression | None = None
+    every: Expression | None = None
+    cost: Expression = "0"
+    timing: Number | None = None
+    absolute: bool | None = None
+
+
+class Monitoring(Section):
+    lag: Expression | None = None
+    start: Annotated[int | None, Field(alias="from")] = None
+    before: dict[str, Expression] | str | None = None
+    surveys: dict[str, PlannedSurvey] = {}
+
+
+class Refit(Section):
+    """The assessment inside a procedure."""
+
+    model: str | dict[str, Any] | None = None
+    estimate: Annotated[list[str], BeforeValidator(_names)] = []
+    priors: dict[str, Expression] = {}
+
+
 class Scenario(Section):
     label: str | None = None
     rule: dict[str, Expression] | str | None = None
@@ -176,6 +224,11 @@ class Scenario(Section):
     parameters: dict[str, Number] = {}
     follow: Literal["feedback", "harvest", "rate"] = "feedback"
     beyond: Annotated[int, Field(ge=0)] = 0
+    assessment: Annotated[Refit | None, BeforeValidator(_refit)] = None
+    fractile: Expression | None = None
+    every: Expression | None = None
+    change: Annotated[tuple[Expression, Expression] | None, BeforeValidator(_change)] = None
+    lag: Expression | None = None
 
 
 class Risk(Section):
@@ -217,6 +270,13 @@ class MonteCarlo(Section):
     grid: dict[str, str] = {}
 
 
+class Calibration(Section):
+    """A survey's catchability and added error, in each draw."""
+
+    q: list[Number]
+    sigma: list[Number]
+
+
 class Estimates(Section):
     """What saving adds: where the history ended, and draws of the parameters and of that."""
 
@@ -228,6 +288,7 @@ class Estimates(Section):
     as_saved: list[str] | None = None  # like "r=0.3" for all that is drawn, to notice an edit
     final: dict[str, Number]
     draws: dict[str, list[Number]] = {}
+    surveys: dict[str, Calibration] = {}
 
 
 class Spec(Section):
@@ -255,6 +316,7 @@ class Spec(Section):
     surveys: dict[str, Survey] = {}
     statistics: dict[str, Expression] = {}
     scenarios: dict[str, Scenario] = {}
+    monitoring: Monitoring = Field(default_factory=Monitoring)
     risk: Risk = Field(default_factory=Risk)
     zones: Zones = Field(default_factory=Zones)
     units: dict[str, str] = {}
@@ -304,4 +366,4 @@ def _keys_at(path: list[str]) -> list[str]:
             next(steps)  # the user's own name for an entry
         options = (annotation, *get_args(annotation))
         section = next(o for o in options if isinstance(o, type) and issubclass(o, Section))
-    return list(section.model_fields)
+    return [field.alias or name for name, field in section.model_fields.items()]

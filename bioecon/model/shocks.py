@@ -25,6 +25,18 @@ BLOCKS_PER_TASK = 16
 SAVED_REPLICATES = 1000
 PROCESS_SD = sp.Symbol("process_sd")
 OBSERVATION, IMPLEMENTATION = internal("noise observation"), internal("noise implementation")
+DRAW = "@draw"  # picks each replicate's saved draw
+STREAM = "@stream"  # the seed and the block
+
+
+def drawn_rows(noise: Mapping[str, np.ndarray], draws: int) -> np.ndarray:
+    return (noise[DRAW] * draws).astype(int)
+
+
+def survey_noise(noise: Mapping[str, np.ndarray], survey: int, years: int) -> np.ndarray:
+    """Standard normal, as [year, run]. Each survey has its own stream, apart from all shocks."""
+    generator = np.random.Generator(np.random.SFC64([*noise[STREAM].tolist(), 1 + survey]))
+    return generator.standard_normal((years, len(noise[DRAW])))
 
 
 def shock_noise(name: str) -> sp.Symbol:
@@ -43,6 +55,7 @@ class Risk:
     shocks: Mapping[str, Distribution]  # drawn every year
     observation_sd: float  # of the log of the stock that a rule sees
     implementation_sd: float = 0.0  # of the log of what is taken, over what was decided
+    has_survey_error: bool = False  # in a survey under [monitoring]
 
     @property
     def exists(self) -> bool:
@@ -51,6 +64,7 @@ class Risk:
             or self.shocks
             or self.observation_sd
             or self.implementation_sd
+            or self.has_survey_error
             or self.model.saved_draws() is not None
         )
 
@@ -58,7 +72,7 @@ class Risk:
         """Standard noise: [run] for a parameter or a saved draw, and [year, run] for the rest."""
         generator = np.random.Generator(np.random.SFC64([seed, block]))  # NumPy's quickest
         streams = iter(generator.spawn(3 + len(self.parameters) + len(self.shocks)))
-        found = {"@draw": next(streams).random(size)}
+        found = {DRAW: next(streams).random(size), STREAM: np.array([seed, block])}
         stream = next(streams)
         if self.observation_sd:
             found[OBSERVATION.name] = stream.standard_normal((years, size))
@@ -84,7 +98,7 @@ class Risk:
         """Each replicate's own parameters and starting values."""
         draws, found = self.model.saved_draws(), {}
         if draws is not None:
-            rows = (noise["@draw"] * len(draws)).astype(int)
+            rows = drawn_rows(noise, len(draws))
             found = {name: draws[name].to_numpy()[rows] for name in draws}
         return found | {n: one.at(noise[f"@noise {n}"]) for n, one in self.parameters.items()}
 
@@ -108,7 +122,7 @@ def process_errors(model: Model) -> dict[str, sp.Expr]:
     return found
 
 
-def _assessed_shocks(model: Model) -> dict[str, Distribution]:
+def process_shocks(model: Model) -> dict[str, Distribution]:
     """Shocks fall in every step, so the steps of a year share its process variance."""
     values = model.values().plus(model.present)
     values.setdefault(PROCESS_SD.name, 0.0)
@@ -140,8 +154,10 @@ def read_risk(model: Model) -> Risk:
                 raise InputError("a CV cannot be negative.")
         sds.append(math.sqrt(math.log1p(cv**2)))
     if model.spec.estimates and model.spec.estimates.method == "assess":
-        found["shocks"] = _assessed_shocks(model) | found["shocks"]
-    return Risk(model, found["parameters"], found["shocks"], *sds)
+        found["shocks"] = process_shocks(model) | found["shocks"]
+    surveys = model.spec.monitoring.surveys.values()
+    has_survey_error = any(survey.sd not in (None, "0", "0.0") for survey in surveys)
+    return Risk(model, found["parameters"], found["shocks"], sds[0], sds[1], has_survey_error)
 
 
 def replicate_count(model: Model, replicates: int | None, otherwise: int = 0) -> int:
@@ -153,10 +169,11 @@ def replicate_count(model: Model, replicates: int | None, otherwise: int = 0) ->
     return limits.count("`replicates`", replicates, limits.REPLICATES, least=0)
 
 
-def blocks(replicates: int) -> Iterator[list[tuple[int, int]]]:
-    """(position, size) of the blocks in each task."""
+def blocks(replicates: int, is_slow: bool = False) -> Iterator[list[tuple[int, int]]]:
+    """(position, size) of the blocks in each task. A slow block is a task by itself."""
     every = blocks_of(replicates, BLOCK)
-    return (every[k : k + BLOCKS_PER_TASK] for k in range(0, len(every), BLOCKS_PER_TASK))
+    size = 1 if is_slow else BLOCKS_PER_TASK
+    return (every[k : k + size] for k in range(0, len(every), size))
 
 
 def need_uncertainty(model: Model, replicates: int) -> None:

@@ -157,7 +157,15 @@ def _document(found: Posterior, seed: int, doubts: Iterable[str]) -> dict[str, A
         "priors": as_texts(stated),
     }
     finals = {name: values[kept] for name, values in found.final().items()}
-    return estimated_document(found.model, draws, ("assess", seed), doubts, sections, finals)
+    values: dict[str, Any] = {**space.constants, **found.draws.values}
+
+    def saved(name: str | None) -> list[float]:
+        """An absolute survey has no catchability to estimate."""
+        return np.broadcast_to(values[name] if name else 1.0, count)[kept].tolist()
+
+    surveys = {one.survey: {"q": saved(one.q), "sigma": saved(one.sigma)} for one in space.indices}
+    origin = ("assess", seed)
+    return estimated_document(found.model, draws, origin, doubts, sections, finals, surveys)
 
 
 def assess(

@@ -82,11 +82,11 @@ class StateSpace:
 
 def state_space(model: Model, names: Sequence[str], stated: Stated) -> StateSpace:
     fixed = {name: value for name, value in stated.items() if not isinstance(value, Prior)}
-    model = _with_process_sd(model.reaching_surveys().from_start())
+    model = with_process_sd(model.reaching_surveys().from_start())
     model = model.with_parameters({n: v for n, v in fixed.items() if n in model.parameters})
     replay = Replay(model)
     indices, nuisance = _indices(replay)
-    sizes = {name: _size(replay, name) for name in stated if _is_size(model, name)}
+    sizes = {name: _size(replay, name) for name in stated if is_on_a_size(model, name)}
     examples = ["final", "final_over_unfished", f"stock_{replay.years[0]}"]
     known = [*model.parameters, *nuisance, "q", "sigma", *sizes, *examples]
     for name in stated.keys() - {*known}:
@@ -104,11 +104,15 @@ def state_space(model: Model, names: Sequence[str], stated: Stated) -> StateSpac
     )
     model.need_free(names, "estimated")
     counts = [np.exp(np.nanmax(index.logs)) for index in indices if index.q is None]
-    defaults = {name: default_prior(replay, name, counts) for name in names} | nuisance
+    defaults = {
+        name: default_prior(replay.model, replay.recorded_catch(), name, counts) for name in names
+    } | nuisance
     if any(sd.has(PROCESS_SD) for sd in errors.values()):
         defaults[PROCESS_SD.name] = weak(*PROCESS)
-    chosen = {name: _chosen(model, name, default, stated) for name, default in defaults.items()}
-    chosen |= {name: _chosen(model, name, weak(1, 1), stated) for name in sorted(sizes)[::-1]}
+    chosen = {
+        name: chosen_prior(model, name, default, stated) for name, default in defaults.items()
+    }
+    chosen |= {name: chosen_prior(model, name, weak(1, 1), stated) for name in sorted(sizes)[::-1]}
     with located(f"{model.name}: assess.penalty"):
         penalty = parse(model.spec.assess.penalty or 0, model.scope())
         model.equations.names.restrict(penalty, model.equations.names.observed)
@@ -122,7 +126,7 @@ def state_space(model: Model, names: Sequence[str], stated: Stated) -> StateSpac
     return found
 
 
-def _is_size(model: Model, name: str) -> bool:
+def is_on_a_size(model: Model, name: str) -> bool:
     return is_stock_size(name) and name not in model.parameters
 
 
@@ -135,7 +139,7 @@ def _size(replay: Replay, name: str) -> Size:
     return Size(year, bool(parts["relative"]))
 
 
-def _with_process_sd(model: Model) -> Model:
+def with_process_sd(model: Model) -> Model:
     if PROCESS_SD.name in model.parameters:
         return model
     added = {PROCESS_SD.name: PROCESS[0]}
@@ -145,7 +149,7 @@ def _with_process_sd(model: Model) -> Model:
     )
 
 
-def _chosen(model: Model, name: str, default: Prior, stated: Stated) -> Prior | float:
+def chosen_prior(model: Model, name: str, default: Prior, stated: Stated) -> Prior | float:
     """A prior on q or sigma is for each survey's. One on what is positive is cut off at zero."""
     kind = name.partition("_")[0]
     shared = (
@@ -162,20 +166,32 @@ def _chosen(model: Model, name: str, default: Prior, stated: Stated) -> Prior | 
     return one
 
 
+def survey_keys(model: Model, survey: str, count: int) -> tuple[str, str]:
+    """The names of a survey's catchability and estimated error, among so many surveys."""
+    suffix = f"_{survey}" * (count > 1)
+    q, sigma = (
+        name + "_" * (name in model.parameters) for name in (f"q{suffix}", f"sigma{suffix}")
+    )
+    return q, sigma
+
+
+def stated_error(model: Model, survey: Survey) -> sp.Expr:
+    """The sd of a survey's log that its file gives, in CV and the parameters."""
+    has_cv = survey.observations.cv is not None
+    if survey.sd is not None:
+        return read_formula(model, survey.sd, has_cv, CV)
+    return sp.sqrt(sp.log(1 + CV**2)) if has_cv else sp.S.Zero
+
+
 def _indices(replay: Replay) -> tuple[list[Index], dict[str, Prior]]:
     """And the default priors of their catchabilities and errors."""
     model, found, priors = replay.model, [], {}
     for survey in model.surveys:
         seen = survey.observations
-        suffix = f"_{seen.name}" * (len(model.surveys) > 1)
-        q, sigma = (
-            name + "_" * (name in model.parameters) for name in (f"q{suffix}", f"sigma{suffix}")
-        )
+        q, sigma = survey_keys(model, seen.name, len(model.surveys))
         with located(f"{model.name}: survey {quote(seen.name)}"):
             check_years(replay, survey)
-            stated = sp.S.Zero if seen.cv is None else sp.sqrt(sp.log(1 + CV**2))
-            if survey.sd is not None:
-                stated = read_formula(model, survey.sd, seen.cv is not None, CV)
+            stated = stated_error(model, survey)
             if not seen.absolute:
                 priors[q] = _catchability(model, survey)
         priors[sigma] = weak(*(UNSTATED if stated == 0 else ADDED))
