@@ -1,6 +1,7 @@
 from .errors import BioeconError as BioeconError
 from .errors import InputError as InputError
 from .errors import SolveError as SolveError
+from .policy.procedures.data import ManagerData as ManagerData
 from .policy.protocol import Policy as Policy
 from .problem import Problem as Problem
 from .problem import load as load

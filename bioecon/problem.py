@@ -556,7 +556,7 @@ class Problem:
     @doing("Tuning the rule")
     def tune(
         self,
-        rule: str | Mapping[str, str | float],
+        rule: str | Mapping[str, Any],
         free: Free,
         *,
         require: Names = (),
@@ -564,11 +564,13 @@ class Problem:
         replicates: int | None = None,
         seed: int = 0,
         collapse: float | str = 0.1,
+        vary: Vary = None,
     ) -> Tuning:
         """Find the values in a rule that earn most on average, within limits on its risks.
 
         Args:
-            rule: Like `"escapement(level)"`, or an expression for each control.
+            rule: Like `"escapement(level)"`, an expression for each control, a scenario's name, or
+                a mapping with the keys of a `[scenarios.NAME]` table.
             free: The range of each name to be chosen, like `{"level": (0, 5000)}` or `"0:5000"`.
             require: One or more limits on the measures of `scenarios`, like `"p_collapse <= 0.05"`.
             horizon: Years with a decision. By default the problem's own, or 100.
@@ -576,6 +578,7 @@ class Problem:
                 number, or 2,000.
             seed: The same seed gives the same result.
             collapse: Where a stock collapses: a share of the unfished size, or like `"0.2*bmsy"`.
+            vary: A grid of parameters, or of survey settings like `{"CPUE.sd": [0.1, 0.3]}`.
 
         Returns:
             A row for each free value and each measure, on random numbers that the search did not
@@ -591,11 +594,13 @@ class Problem:
             >>> round(tuned.estimates["Q"])
             1000
         """
+        from bioecon.policy.cases import cases_of
         from bioecon.policy.tuning import Tuner
         from bioecon.results.tuning import tuning
 
         settings = (_several(require), horizon, replicates, seed, collapse)
-        return tuning(Tuner(self._model, rule, free, *settings))._after(self._model.warnings)
+        tuners = [Tuner(case, rule, free, *settings) for case in cases_of(self._model, vary)]
+        return tuning(tuners)._after(self._model.warnings)
 
     @doing("Running the scenarios")
     def scenarios(
@@ -607,21 +612,24 @@ class Problem:
         replicates: int | None = None,
         seed: int = 0,
         collapse: float | str = 0.1,
+        vary: Vary = None,
     ) -> Scenarios:
         """Project harvest policies, and measure what each earns and risks.
 
         Args:
             policies: By name: a rule like `"quota(500)"`, an expression for each control, a
-                `Policy` function, or a mapping with the keys of a `[scenarios.NAME]` table. By
+                `Policy` function, or a mapping with the keys of a `[scenarios.NAME]` table.
+                There, `"procedure"` may be a function from `ManagerData` to a quota. By
                 default the problem's own, or else a standard set.
             only: Names from those default ones.
             horizon: Years with a decision. By default the problem's own, or 100.
             replicates: Runs under the problem's `[risk]` and saved draws; 0 for one run with none.
             seed: The same seed gives the same result.
             collapse: Where a stock collapses: a share of the unfished size, or like `"0.2*bmsy"`.
+            vary: A grid of parameters, or of survey settings like `{"CPUE.sd": [0.1, 0.3]}`.
 
         Returns:
-            A row for each policy. `passed` is false if any failed.
+            A row for each policy, and the recommended `quota`. `passed` is false if any failed.
 
         Raises:
             InputError: A policy cannot be read, or replicates are asked for with nothing uncertain.
@@ -635,7 +643,7 @@ class Problem:
         from bioecon.policy.scenarios import Trial
         from bioecon.results.scenarios import scenarios
 
-        settings = (horizon, replicates, seed, collapse)
+        settings = (horizon, replicates, seed, collapse, vary)
         return scenarios(Trial(self._model, policies, _several(only), *settings))._after(
             self._model.warnings
         )

@@ -99,8 +99,8 @@ def test_every_command_flag_key_and_limit_is_documented(cli):
     assert not [
         key
         for section in sections
-        for key in section.model_fields
-        if not re.search(rf"\b{key}\b", keys)
+        for key, field in section.model_fields.items()
+        if not re.search(rf"\b{field.alias or key}\b", keys)
     ]
     assert not [
         name

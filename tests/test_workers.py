@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -23,6 +24,12 @@ def all_kinds_of_work():
         seal.steady_state(vary={"a": [15, 25]}),
         bioecon.load("gordon-schaefer").optimize([0.02, 0.05, 0.1], horizon=20),
         seal.scenarios(only=["pbr", "optimum"], horizon=3, replicates=20_000, seed=1),
+        bioecon.load(Path(__file__).with_name("stored") / "release-0.2.0-assess.toml").scenarios(
+            {"mine": {"procedure": lambda data: 0.9 * data.quota}},
+            only=["refit ices", "2-over-3"],
+            horizon=3,
+            replicates=1030,
+        ),
         stock.fit(bootstrap=300, seed=1),
         stock.montecarlo({"K": "uniform(800, 2000)"}, draws=12_000, seed=1),
         stock.reconstruct("2010=400", vary={"r": "0.1:0.4:0.002"}),

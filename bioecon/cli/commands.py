@@ -152,6 +152,7 @@ def simulate(
 @command(payoff, one_rate, catches, start, projected, zones)
 def scenarios(
     problem: Problem,
+    procedure: dict[str, Any],
     rule: Annotated[
         Texts,
         option("--rule", "RULE", 'A named rule, like "quota(500)", or "H=0.4*P; Y=0". Repeatable.'),
@@ -161,10 +162,14 @@ def scenarios(
     replicates: shared.Replicates = None,
     seed: shared.Seed = 0,
     collapse: shared.Collapse = "0.1",
+    vary: shared.Vary = None,
 ) -> Result:
-    """What each harvest policy earns and risks."""
+    """What each harvest policy earns and risks, and the quota to set."""
+    if procedure and not rule:
+        raise InputError("--refit, --every, --change and --fractile describe a --rule. Give one.")
     return problem.scenarios(
-        {text: {"rule": shared.rule(text, problem.controls)} for text in rule or ()},
+        {text: {"rule": shared.rule(text, problem.controls), **procedure} for text in rule or ()},
+        vary=pairs(vary, "--vary"),
         only=only or (),
         horizon=horizon,
         replicates=replicates,
@@ -205,6 +210,7 @@ def policy(
 @command(payoff, one_rate, catches, start, projected, zones)
 def tune(
     problem: Problem,
+    procedure: dict[str, Any],
     rule: Annotated[
         str, option("--rule", "RULE", 'With names to choose, like "escapement(level)".')
     ],
@@ -218,11 +224,13 @@ def tune(
     replicates: shared.Replicates = None,
     seed: shared.Seed = 0,
     collapse: shared.Collapse = "0.1",
+    vary: shared.Vary = None,
 ) -> Result:
     """The values in a rule that earn most, within limits on risk."""
     return problem.tune(
-        shared.rule(rule, problem.controls),
+        {"rule": shared.rule(rule, problem.controls), **procedure},
         pairs(free, "--free"),
+        vary=pairs(vary, "--vary"),
         require=require or (),
         horizon=horizon,
         replicates=replicates,

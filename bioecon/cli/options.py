@@ -100,6 +100,25 @@ def rule(text: str, controls: Sequence[str]) -> str | dict[str, Any]:
     return pairs(text.split(";"), "--rule") if named else text
 
 
+def procedure(
+    refit: Annotated[
+        bool, option("--refit", None, "Apply each --rule to a fresh assessment, not to the truth.")
+    ] = False,
+    every: Annotated[str | None, option("--every", "N", "Years between a --rule's quotas.")] = None,
+    change: Annotated[
+        str | None,
+        option("--change", "SHARE", "The most that its quota moves, like 0.25 or -0.3,0.2."),
+    ] = None,
+    fractile: Annotated[
+        str | None, option("--fractile", "P", "With --refit, take this quantile of the catch.")
+    ] = None,
+) -> dict[str, Any]:
+    """A scenario's keys. These flags stand in for any parameter called `procedure`."""
+    limits = change.split(",") if change and "," in change else change
+    keys = {"assessment": refit or None, "every": every, "change": limits, "fractile": fractile}
+    return {name: value for name, value in keys.items() if value is not None}
+
+
 def losses(texts: Texts) -> Any:
     return (
         texts[0]

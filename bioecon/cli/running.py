@@ -10,11 +10,14 @@ from typing import Annotated, Any
 import typer
 
 import bioecon
-from bioecon.cli.options import Format, Problem, Result, layout, option
+from bioecon.cli.options import Format, Problem, Result, layout, option, procedure
 from bioecon.cli.printing import show, tell
 from bioecon.cli.steps import loaded
 from bioecon.display import doing
 from bioecon.errors import InputError
+
+# A parameter of one of these names stands for that function's flags.
+_GROUPS: dict[str, Callable[..., Any]] = {"layout": layout, "procedure": procedure}
 
 
 def _delivered(
@@ -71,7 +74,7 @@ def _check_destinations(*given: Path | None) -> None:
 
 def _options(function: Callable[..., Any], first: int = 0) -> list[inspect.Parameter]:
     own = list(inspect.signature(function).parameters.values())[first:]
-    return [q for p in own for q in (_options(layout) if p.name == "layout" else [p])]
+    return [q for p in own for q in (_options(_GROUPS[p.name]) if p.name in _GROUPS else [p])]
 
 
 def command(
@@ -94,9 +97,8 @@ def command(
                     for n in names
                     if n in given and (step is function or n not in without)
                 }
-                return step(
-                    *first, **found, **({"layout": call(layout)} if "layout" in names else {})
-                )
+                groups = {name: call(flags) for name, flags in _GROUPS.items() if name in names}
+                return step(*first, **found, **groups)
 
             def analyse() -> Result:
                 problem = None

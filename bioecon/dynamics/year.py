@@ -119,6 +119,7 @@ class Year:
         self.carried: list[tuple[sp.Symbol, sp.Expr]] = []
         self.following: dict[str, sp.Expr] = {}  # each state after the tick
         self.shortfalls: list[sp.Expr] = []  # further flags that count as a cut
+        self.gaps: list[sp.Expr] = []  # flags that are 1 where a rule has no value
         self._whole: set[str] = set()  # symbols that already speak of the whole span
         self.date = self.closing(YEAR)  # at which the span opens
         for clock in (T, YEAR) if self.cycle else ():

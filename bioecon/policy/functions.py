@@ -10,17 +10,20 @@ import pandas as pd
 
 from bioecon import limits
 from bioecon.compile.tape import tape_of
-from bioecon.errors import InputError, located, unknown
+from bioecon.errors import InputError, SolveError, located, unknown
 from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers, to_list
-from bioecon.model.shocks import Risk
+from bioecon.model.shocks import Risk, certain
 from bioecon.model.variables import dated
 from bioecon.optimum.bellman.audited import need_feasible
 from bioecon.optimum.bellman.solver import Bellman
 from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.request import Horizon, default_horizon, is_endless, stated_constraints
 from bioecon.policy.measures import PERCENTILES
+from bioecon.policy.projection import project
+from bioecon.policy.protocol import NoValue
 from bioecon.policy.rules import Manager
+from bioecon.policy.zones import Zones
 
 RUNS, WATCHED, LONGEST = 2000, 100, 500  # years watched for a collapse, and simulated at most
 SPREAD = {1: 20, 2: 6, 3: 5}  # the most values of each state in a table, by the number of states
@@ -48,6 +51,18 @@ def stage_for(
     with located("`rule`"):
         steps = Manager(model).read(rule)
     return Stage(risk, rate, years, rule=lambda year: steps(year, lambda true: true))
+
+
+def need_a_value(risk: Risk, stage: Stage, rule: str | Mapping[str, Text], seed: int) -> None:
+    """Bellman's equation would count a rule with no value as nothing taken, so it is run first."""
+    years = int(stage.time.years(stage.horizon)) if stage.horizon else WATCHED
+    known = Risk(certain(risk.model).model, {}, risk.shocks, 0.0, risk.implementation_sd)
+    projection = project(known, Manager(risk.model).read(rule), years, 0.0, Zones(np.nan))
+    runs = RUNS if known.exists else 1
+    try:
+        projection.run(projection.prepare(projection.noise(seed, 0, runs)), runs)
+    except NoValue as error:
+        raise SolveError(f"{risk.model.name}: {error}") from None
 
 
 def points_at(stage: Stage, at: Mapping[str, Numbers]) -> np.ndarray:

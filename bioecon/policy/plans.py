@@ -21,6 +21,8 @@ from bioecon.optimum.path.goal import Goal, Path, check_horizon
 from bioecon.optimum.request import stated_constraints
 from bioecon.policy.protocol import Rule, Seen, Stepper
 
+LASTING = 150  # years past the horizon for which an optimum plans, if it is to last
+
 
 @dataclass(frozen=True)
 class Plan:

@@ -18,13 +18,30 @@ from bioecon.compile.kernel import Recurrence
 from bioecon.compile.tape import Tape
 from bioecon.dynamics.ticks import OFFSET
 from bioecon.dynamics.year import Year
-from bioecon.errors import InputError, listing, quote
+from bioecon.errors import InputError, SolveError, listing, quote
 from bioecon.model.variables import TIME, every_lag, internal
 
 # Adds its steps to a year, and gives the wanted controls. `Seen` turns the true value of an
 # expression into the one that the manager sees.
 Seen = Callable[[sp.Expr], sp.Expr]
 Rule = Callable[[Year, Seen], dict[str, sp.Expr]]
+
+
+class NoValue(SolveError):
+    """A rule that cannot be worked out. It is never taken for a harvest of zero."""
+
+    def __init__(self, year: int, cause: str = "") -> None:
+        super().__init__(year, cause)
+
+    def __str__(self) -> str:
+        year, cause = self.args
+        year = year or "the first year"
+        if cause:
+            return f"the rule has no value in {year}, as {cause}."
+        return (
+            f"the rule has no value in {year}. Look for a log, a root or a division of zero or "
+            "less, and guard it with max() or where()."
+        )
 
 
 class Policy(Protocol):
@@ -41,8 +58,11 @@ class Policy(Protocol):
 class Stepper:
     """Runs a `Policy` by stopping the compiled loop every year to ask it. It is a `Rule`."""
 
-    def __init__(self, policy: Policy, lags: Mapping[str, int] | None = None) -> None:
-        """It sees the `lags` given, or else those that the equations use."""
+    def __init__(self, policy: Policy | None, lags: Mapping[str, int] | None = None) -> None:
+        """It sees the `lags` given, or else those that the equations use.
+
+        With no `policy`, it only shows a procedure what is `seen`.
+        """
         self.policy, self._lags = policy, lags
 
     def __call__(self, year: Year, seen: Seen) -> dict[str, sp.Expr]:
@@ -69,24 +89,31 @@ class Stepper:
         keep: Sequence[int],
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """As `Recurrence.run`. The last year is only looked at, so the policy is not asked."""
-        state, records, used = values.new_child(), [], {*self._seen.inputs}
+        state, records = values.new_child(), []
         length = Fraction(1, loop.draws)
         for period in range(years * loop.draws):
             year, part = divmod(period, loop.draws)
             if year < years - 1:
-                tick = np.array(int(period * length * loop.ticks))
-                now = {name: loop.series(values, name, tick) for name in loop.yearly & used}
-                now |= {name: values[name][period] for name in loop.noisy & used}
-                now |= {OFFSET.name: part / loop.draws}
-                seen = self._seen.stacked(state.new_child(now), (runs,))
-                state |= self._chosen(dict(zip(self._names, seen)), runs)
+                state |= self.chosen(self.seen(loop, state, period, runs), runs)
             kept = [0] * (year in keep and part == loop.draws - 1)
             carried, record = loop.run(state, length, runs, kept, period * length)
             state |= carried
             records.append(record)
         return carried, np.concatenate(records, axis=1)
 
-    def _chosen(self, seen: Mapping[str, np.ndarray], runs: int) -> dict[str, np.ndarray]:
+    def seen(
+        self, loop: Recurrence, state: ChainMap[str, Any], period: int, runs: int
+    ) -> dict[str, np.ndarray]:
+        """What the manager sees when the `loop` has come to that period."""
+        used = {*self._seen.inputs}
+        tick = np.array(period * loop.ticks // loop.draws)
+        now = {name: loop.series(state, name, tick) for name in loop.yearly & used}
+        now |= {name: state[name][period] for name in loop.noisy & used}
+        now |= {OFFSET.name: period % loop.draws / loop.draws}
+        return dict(zip(self._names, self._seen.stacked(state.new_child(now), (runs,))))
+
+    def chosen(self, seen: Mapping[str, np.ndarray], runs: int) -> dict[str, np.ndarray]:
+        assert self.policy is not None
         wanted = self.policy(seen)
         with suppress(TypeError, ValueError):
             if isinstance(wanted, Mapping) and {*wanted} == {*self._controls}:

@@ -11,38 +11,41 @@ A named rule sets a total harvest from the abundance N, which the controls divid
     hockey_stick(rate, limit, trigger)
                                   a rate that rises from 0 at the limit to `rate` at the trigger
     forty_ten(rate)               the same, with 10% and 40% of the unfished size
+    ices(rate)                    a rate that falls in proportion below bmsy/2, and is 0 below
+                                  0.3 bmsy, as in ICES's guidelines for SPiCT
     open_access                   each control grows while its last unit pays, and while the
                                   stock that it leaves would still repay a first unit. Where returns
                                   increase, it grows while it profits on average in both years
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 import sympy as sp
 
 from bioecon.compile.derivatives import derivative
-from bioecon.compile.functions import Greatest, IfLess, Least
+from bioecon.compile.functions import Greatest, IfLess, Least, nodes
 from bioecon.compile.tape import evaluate
-from bioecon.dynamics.landmarks import FMSY, LANDMARKS, UNFISHED, with_landmarks, with_numbers
+from bioecon.dynamics.landmarks import BMSY, FMSY, LANDMARKS, UNFISHED, with_landmarks, with_numbers
 from bioecon.dynamics.scales import scales_of
 from bioecon.dynamics.taking import controls_for, largest, last_positive
-from bioecon.dynamics.year import Year, ceiling
+from bioecon.dynamics.year import UNLIMITED, Year, ceiling, flag
 from bioecon.errors import InputError, located, unknown
-from bioecon.model.expression import Text, forms_of, parse, parse_call
+from bioecon.model.expression import Scope, Text, forms_of, parse, parse_call
 from bioecon.model.model import Model
-from bioecon.model.variables import Control, internal, names_in, without_lags
+from bioecon.model.variables import Control, bases_in, longest_lags, names_in, without_lags
 from bioecon.numerics import tolerances
 from bioecon.optimum.smooth import smooth
 from bioecon.policy.protocol import Rule, Seen
 
+FREE = "@free "  # begins the symbol of a value that is being tuned
 CLOSING = 8  # a year: the rate at which, in continuous time, an escapement rule closes its gap
 
 
 def free_value(name: str) -> sp.Symbol:
-    return internal(f"free {name}")
+    return sp.Symbol(FREE + name)
 
 
 def _hockey_stick(size: sp.Expr, rate: sp.Expr, limit: sp.Expr, trigger: sp.Expr) -> sp.Expr:
@@ -59,6 +62,10 @@ def _pbr(
     return size / sp.exp(0.842 * sp.sqrt(sp.log(1 + cv**2))) * rmax / 2 * recovery
 
 
+def _ices(size: sp.Expr, rate: sp.Expr = "fmsy") -> sp.Expr:
+    return IfLess(size, 0.3 * BMSY, 0, rate * Least(1, 2 * size / BMSY) * size)
+
+
 # The total harvest of each named rule, from the abundance and the rule's own arguments.
 RULES: dict[str, Callable[..., sp.Expr]] = {
     "moratorium": lambda size: sp.S.Zero,
@@ -71,7 +78,50 @@ RULES: dict[str, Callable[..., sp.Expr]] = {
     "forty_ten": lambda size, rate="fmsy": _hockey_stick(
         size, rate, 0.1 * UNFISHED, 0.4 * UNFISHED
     ),
+    "ices": _ices,
 }
+FORMS: dict[str, dict[str, Text | None]] = forms_of(RULES) | {"open_access": {}}
+Written = str | Mapping[str, Text]  # a named rule, or an expression for each control
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A rule's amounts: the `total` a year, or else each of the `controls` in turn."""
+
+    total: sp.Expr | None
+    controls: Mapping[str, sp.Expr]
+    measure: sp.Expr | None = None  # what the total is of, if not the harvest
+
+    @property
+    def amounts(self) -> list[sp.Expr]:
+        return [*self.controls.values()] if self.total is None else [self.total]
+
+    def mapped(self, change: Callable[[sp.Expr], sp.Expr]) -> "Formula":
+        return Formula(
+            None if self.total is None else change(self.total),
+            {name: change(amount) for name, amount in self.controls.items()},
+            None if self.measure is None else change(self.measure),
+        )
+
+
+def plain_name(rule: str) -> str:
+    """With other spellings of the rules' names replaced."""
+    rule = rule.replace("40-10", "forty_ten").replace("2-over-3", "two_over_three")
+    return re.sub(r"(hockey|open|index)-(stick|access|slope|target)", r"\1_\2", rule)
+
+
+def lacks_a_value(amount: sp.Expr) -> sp.Expr:
+    """1 where the amount is not finite, or rests on comparing something that is not a number."""
+    flags: dict[sp.Expr, sp.Expr] = {}
+    for node in nodes([amount]):
+        inner = [flags[argument] for argument in node.args]
+        if isinstance(node, IfLess) and any(inner[2:]):  # only the branch that is taken counts
+            inner[2:] = [IfLess(*node.args[:2], *inner[2:])]
+        compared = node.args[:2] if isinstance(node, Least | Greatest | IfLess) else ()
+        inner += [IfLess(x, 1, 0, IfLess(0, x, 0, 1)) for x in compared if not x.is_Atom]
+        flags[node] = sp.Add(*inner)
+    is_infinite = IfLess(amount, UNLIMITED, IfLess(-UNLIMITED, amount, 0, 1), 1)
+    return flag(0, flags[amount] + is_infinite)
 
 
 @dataclass(frozen=True)
@@ -80,12 +130,24 @@ class Manager:
 
     model: Model
     free: Sequence[str] = ()  # names in a rule whose values are given when it is run
+    others: Mapping[str, float] = field(default_factory=dict)  # further names, with their values
 
     def believed(self, expression: sp.Expr) -> sp.Expr:
         """`expression` with numbers in place of parameters and landmarks."""
+        expression = self.freed(expression)
         values = self.model.values()
         used = names_in(expression) & self.model.equations.names.constants
         return with_landmarks(self.model, with_numbers(expression, {n: values[n] for n in used}))
+
+    def freed(self, expression: sp.Expr) -> sp.Expr:
+        """A parameter that only the rule uses may be among the free values."""
+        return expression.xreplace({sp.Symbol(name): free_value(name) for name in self.free})
+
+    @property
+    def extra(self) -> dict[str, sp.Expr]:
+        """The names that a rule has beside the problem's."""
+        numbers = {name: sp.Float(value, 17) for name, value in self.others.items()}
+        return numbers | LANDMARKS | {name: free_value(name) for name in self.free}
 
     def knows(self, name: str) -> bool:
         """Whether `name` already means something in a rule."""
@@ -95,34 +157,28 @@ class Manager:
             return False
         return True
 
-    def read(self, rule: str | Mapping[str, Text]) -> Rule:
+    def read(self, rule: Written) -> Rule:
+        formula = self.formula(rule)
+        return self._open_access() if formula is None else self._compiled(formula)
+
+    def formula(
+        self,
+        rule: Written,
+        scope: Scope | None = None,
+        data: Iterable[str] = (),
+        forms: Mapping[str, Mapping[str, Text | None]] = FORMS,
+    ) -> Formula | None:
+        """As it is written; None for open access. A wider `scope` may add the names in `data`."""
         self.model.need_control()
-        names = LANDMARKS | {name: free_value(name) for name in self.free}
-        model, scope = self.model, self.model.scope(names)
-        controls = model.equations.control_names
-        known = {*model.equations.names.observed, *map(str, names.values())}
+        equations = self.model.equations
+        scope = scope or self.model.scope(self.extra)
+        known = {*equations.names.observed, *map(str, self.extra.values()), *data}
         if isinstance(rule, str):
-            plain = re.sub(
-                r"(hockey|open)-(stick|access)", r"\1_\2", rule.replace("40-10", "forty_ten")
-            )
-            name, arguments = parse_call(
-                plain, scope, forms_of(RULES) | {"open_access": {}}, "rule"
-            )
-            if name == "open_access":
-                return self._open_access()
-            for argument, value in arguments.items():
-                model.equations.names.restrict(value, known)
-                if (value := self.believed(value)).is_number and value.is_negative:
-                    raise InputError(f"the {argument} of {name} cannot be negative.")
-            equations = model.equations
-            size = (
-                self._surplus(arguments["level"]) if name == "escapement" else equations.abundance
-            )
-            total = self.believed(RULES[name](size, **arguments))
-            lossy = name == "escapement" and equations.kill != equations.harvest
-            measure = self.believed(equations.kill) if lossy else None
-            return lambda year, seen: self.controls_for(year, seen(total), measure)
-        rule = model.spread(rule)
+            name, arguments = parse_call(plain_name(rule), scope, forms, "rule")
+            for value in arguments.values():
+                equations.names.restrict(value, known)
+            return None if name == "open_access" else self._named(name, arguments)
+        rule, controls = self.model.spread(rule), equations.control_names
         for name in rule.keys() - set(controls):
             raise unknown("control", name, controls)
         wanted = {}
@@ -130,10 +186,42 @@ class Manager:
             if name not in rule:
                 raise InputError(f"the rule leaves out {name}. Add {name} = 0 if it is not used.")
             with located(name):
-                expression = parse(rule[name], scope)
-                model.equations.names.restrict(expression, {*known, *controls[:position]})
-            wanted[name] = self.believed(expression)
-        return lambda _, seen: {name: seen(expression) for name, expression in wanted.items()}
+                wanted[name] = parse(rule[name], scope)
+                equations.names.restrict(wanted[name], {*known, *controls[:position]})
+        return Formula(None, wanted)
+
+    def _named(self, name: str, arguments: Mapping[str, sp.Expr]) -> Formula:
+        equations = self.model.equations
+        constants = {*equations.names.constants, *map(str, LANDMARKS.values())} - {*self.free}
+        for argument, value in arguments.items():
+            if names_in(value) <= constants and self.believed(value).is_negative:
+                raise InputError(f"the {argument} of {name} cannot be negative.")
+        size = self._surplus(arguments["level"]) if name == "escapement" else equations.abundance
+        is_lossy = name == "escapement" and equations.kill != equations.harvest
+        return Formula(RULES[name](size, **arguments), {}, equations.kill if is_lossy else None)
+
+    def sees_the_stock(self, formula: Formula | None) -> bool:
+        states = self.model.equations.state_names
+        return formula is None or not bases_in(*formula.amounts).isdisjoint(states)
+
+    def _compiled(self, formula: Formula) -> Rule:
+        model, believed = self.model, formula.mapped(self.believed)
+        past = longest_lags(believed.amounts)
+        for control in model.equations.controls if model.elapsed else ():
+            if control.name in past and not model.knows_previous(control):
+                raise InputError(
+                    f"the record does not give last year's {control.name}. Save the fit again, or "
+                    f"give controls.{control.name} a `previous`."
+                )
+
+        def rule(year: Year, seen: Seen) -> dict[str, sp.Expr]:
+            amounts = believed.mapped(seen)
+            year.gaps += map(lacks_a_value, amounts.amounts)
+            if amounts.total is None:
+                return dict(amounts.controls)
+            return self.controls_for(year, amounts.total, believed.measure)
+
+        return rule
 
     def _surplus(self, level: sp.Expr) -> sp.Expr:
         """The abundance whose excess over `level`, taken a year, brings the stock to that level."""

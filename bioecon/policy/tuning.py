@@ -8,10 +8,10 @@ measured again on others.
 
 import math
 import re
-from collections import Counter
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,26 +26,36 @@ from bioecon.model.equations import Constraint, read_constraints
 from bioecon.model.expression import Text, is_name
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
-from bioecon.model.shocks import BLOCK, certain, need_uncertainty, read_risk, replicate_count
+from bioecon.model.schema import Scenario
+from bioecon.model.shocks import BLOCK, need_uncertainty, read_risk, replicate_count
 from bioecon.model.variables import internal, names_in
 from bioecon.numerics import tolerances
-from bioecon.optimum.request import default_horizon
+from bioecon.policy.cases import Case, is_idle
 from bioecon.policy.measures import (
     CERTAIN_MEASURES,
     MEASURES,
-    block_sums,
+    YEARLY,
+    Block,
+    Span,
+    Yardsticks,
+    added,
     is_zonal,
+    measured,
     outcomes,
     summarised,
+    yardsticks_of,
 )
-from bioecon.policy.projection import project
-from bioecon.policy.rules import Manager, free_value
-from bioecon.policy.zones import read_collapse, zones_of
+from bioecon.policy.procedures.loop import Procedure
+from bioecon.policy.procedures.reading import INDEX_FORMS
+from bioecon.policy.protocol import NoValue
+from bioecon.policy.rules import FORMS, Manager, free_value, plain_name
+from bioecon.policy.scenarios import managed_years
+from bioecon.policy.setting import Setting, scenario_of
+from bioecon.policy.standard import STANDARD
+from bioecon.policy.zones import read_collapse
 from bioecon.workers import blocks_of, progress
 
 Free = Mapping[str, str | Sequence[float]]
-REPLICATES = 2000
-SCANNED, POPULATION, GENERATIONS = 64, 8, 60  # the first two are for each free value
 SEARCH_BLOCKS = 2**32  # the search's random numbers start here, far past any that are reported
 
 
@@ -58,11 +68,69 @@ def _range(text: str | Sequence[float]) -> tuple[float, float]:
     return ends[0], ends[1]
 
 
+class Effort(NamedTuple):
+    scanned: int  # for each free value
+    population: int  # likewise
+    generations: int
+    replicates: int  # by default
+
+
+FULL = Effort(64, 8, 60, 2000)
+YEAR_BY_YEAR = Effort(16, 6, 25, 1000)  # for a procedure, which stops the compiled loop each year
+WITH_REFITS = Effort(8, 6, 8, 500)  # each candidate then takes about a second
+
+
+def _effort(procedure: Procedure | None) -> Effort:
+    if procedure is None:
+        return FULL
+    return WITH_REFITS if procedure.assesses else YEAR_BY_YEAR
+
+
+def _scenario(model: Model, rule: Any) -> Scenario:
+    """A rule, a mapping with a scenario's keys, or the name of a scenario."""
+    if not isinstance(rule, str | Mapping):
+        raise InputError(
+            '`rule` must be text like "quota(amount)", or an expression for each control.'
+        )
+    named = STANDARD | model.spec.scenarios
+    scenario = scenario_of("tuned", rule)
+    if isinstance(scenario.rule, str) and scenario.rule in named:
+        own = {key: getattr(scenario, key) for key in scenario.model_fields_set - {"rule"}}
+        scenario = named[scenario.rule].model_copy(update=own)
+    if callable(scenario.rule) or (scenario.rule is None and scenario.assessment is None):
+        raise InputError('`rule` has no values to choose. Give one like "quota(amount)".')
+    return scenario
+
+
+def _with_free(scenario: Scenario, free: Free) -> Scenario:
+    """An unused free name may be `change`, `fractile`, or an argument that the rule leaves out."""
+    rule, update = scenario.rule, dict[str, Any]()
+    unused = [name for name in free if name not in _names_used(scenario)]
+    if "change" in unused:
+        update["change"] = ("-change", "change")
+    if "fractile" in unused:
+        update["fractile"] = "fractile"
+    if isinstance(rule, str):
+        name, _, rest = plain_name(rule).partition("(")
+        form = (FORMS | INDEX_FORMS).get(name.strip(), {})
+        extra = [f"{n}={n}" for n in unused if n in form and not re.search(rf"\b{n}\s*=", rest)]
+        arguments = [*filter(None, [rest.strip().removesuffix(")")]), *extra]
+        update["rule"] = f"{name}({', '.join(arguments)})" if extra else rule
+    return scenario.model_copy(update=update)
+
+
+def _names_used(scenario: Scenario) -> list[str]:
+    rule = scenario.rule or {}
+    texts = [rule.partition("(")[2]] if isinstance(rule, str) else [*rule.values()]
+    texts += [*(scenario.change or ()), scenario.fractile or ""]
+    return re.findall(r"(\w+)\b(?!\s*(?:\(|=[^=]))", " , ".join(texts))
+
+
 class Tuner:
     def __init__(
         self,
-        model: Model,
-        rule: str | Mapping[str, Text],
+        case: Case,
+        rule: Any,
         free: Free,
         require: Sequence[str],
         horizon: int | None,
@@ -70,53 +138,54 @@ class Tuner:
         seed: int,
         collapse: Text,
     ) -> None:
-        self.model, self.horizon = model, default_horizon(model, horizon) // model.time().steps
-        self.seed, self.collapse = limits.seed(seed), read_collapse(model, collapse)
-        self.replicates = replicate_count(model, replicates, REPLICATES * read_risk(model).exists)
-        need_uncertainty(model, self.replicates)
-        limits.count(
-            "replicates times years", max(self.replicates, 1) * self.horizon, limits.TUNED_YEARS
-        )
-        self.ranges = self._ranges(rule, free)
+        self.case = case
+        self.model = model = case.truth
+        self.horizon = managed_years(model, horizon)
+        self.seed = limits.seed(seed)
+        self.collapse = read_collapse(model, collapse)
+        scenario = _with_free(_scenario(model, rule), free)
+        self.ranges = self._ranges(scenario, free)
+        is_random = bool(replicate_count(model, replicates, int(read_risk(model).exists)))
         with located("`rule`"):
-            steps = Manager(model, [*free]).read(rule)
-        paid = model.equations.payoff is not None
-        self.aim, self._zones = "npv" if paid else "mean_harvest", zones_of(model)
-        risk = read_risk(model) if self.replicates else certain(model)
-        self._projection = project(
-            risk, steps, self.horizon, model.rates(None)[0] if paid else 0.0, self._zones
-        )
-        self._blocks = [
-            (
-                self._projection.prepare(self._projection.noise(seed, SEARCH_BLOCKS + block, size)),
-                size,
-            )
-            for block, size in blocks_of(max(self.replicates, 1), BLOCK)
-        ]
+            ready = Setting(case, self.horizon, int(is_random)).ready(scenario, [*free])
+        self.knows = ready.knows
+        self._projection = projection = ready.projection
+        self._zones = projection.zones
+        self.effort = _effort(projection.procedure)
+        self.replicates = replicate_count(model, replicates, self.effort.replicates * is_random)
+        if self.effort is WITH_REFITS and replicates is None and model.spec.risk.replicates is None:
+            self.replicates = min(self.replicates, self.effort.replicates)
+        need_uncertainty(model, self.replicates)
+        runs = max(self.replicates, 1)
+        limits.count("replicates times years", runs * self.horizon, limits.TUNED_YEARS)
+        self.aim = "mean_harvest" if model.equations.payoff is None else "npv"
+        is_yearly = not {*re.findall(r"\w+", " ".join(require))}.isdisjoint(YEARLY)
+        self._blocks = []
+        for block, size in blocks_of(runs, BLOCK):
+            noise = projection.noise(seed, SEARCH_BLOCKS + block, size)
+            yardsticks = yardsticks_of(projection, noise) if is_yearly else None
+            self._blocks.append((projection.prepare(noise), size, yardsticks))
         self._tried: dict[tuple[float, ...], dict[str, float]] = {}
-        self._texts, self.limits = require, list[Constraint]()
+        self.without_value: list[str] = []  # why the rule failed, for each candidate that it did
+        self.is_spent = False  # whether the search used all its generations
+        self._texts = require
+        self.limits: list[Constraint] = []
 
-    def _ranges(self, rule: Any, free: Free) -> dict[str, tuple[float, float]]:
-        if not isinstance(rule, str | Mapping):
-            raise InputError(
-                '`rule` must be text like "quota(amount)", or an expression for each control.'
-            )
+    def _ranges(self, scenario: Scenario, free: Free) -> dict[str, tuple[float, float]]:
         if not free:
             raise InputError(
                 'nothing is free. Name a value in the rule, like `free={"level": "0:500"}`.'
             )
         limits.count("the number of free values", len(free), limits.TUNED_VALUES)
-        text = (
-            rule.partition("(")[2] if isinstance(rule, str) else " ".join(map(str, rule.values()))
-        )
-        used, ranges = re.findall(r"(\w+)\b(?!\s*(?:\(|=[^=]))", text), {}
+        ranges = {}
         for name, ends in free.items():
             with located(f'`free["{name}"]`'):
-                if not is_name(name) or name not in used:
+                if not is_name(name) or name not in _names_used(scenario):
                     raise InputError(
                         f"the rule does not use {quote(name)}. Write it there, or drop it."
                     )
-                if Manager(self.model).knows(name) or name in MEASURES:
+                is_taken = Manager(self.model).knows(name) and not is_idle(self.model, name)
+                if is_taken or name in MEASURES:
                     raise InputError(f"{name} already has a meaning. Choose another name.")
                 ranges[name] = _range(ends)
         return ranges
@@ -128,6 +197,8 @@ class Tuner:
             for name, value in measures.items()
             if name != "zone"
             and not (name.startswith("npv") and self.aim != "npv")
+            and not (name == "green" and np.isnan(value))
+            and not (name == "failed_fits" and not self._projection.procedure)
             and not (is_zonal(name) and np.isnan(self._zones.reference))
         }
 
@@ -135,16 +206,28 @@ class Tuner:
         """On the search's random numbers."""
         if (key := tuple(values)) not in self._tried:
             given = {free_value(name).name: value for name, value in zip(self.ranges, key)}
-            sums, kept = Counter[str](), []
-            for prepared, size in self._blocks:
-                part, each = block_sums(
-                    self._projection, prepared.new_child(given), size, self.collapse
-                )
-                sums.update(part)
-                kept.append(each)
-            found, _ = summarised(self._projection, sums, np.hstack(kept), self.replicates)
-            self._tried[key] = dict(zip(self.ranges, key)) | self._usable(found)
+            self._tried[key] = dict(zip(self.ranges, key))
+            try:
+                blocks = [self._block(given, *block) for block in self._blocks]
+            except NoValue as error:
+                self.without_value.append(str(error))
+            else:
+                sums = added([block.sums for block in blocks])
+                kept = np.hstack([block.kept for block in blocks])
+                found, _ = summarised(self._projection, sums, kept, self.replicates)
+                self._tried[key] |= self._usable(found)
         return self._tried[key]
+
+    def _block(
+        self,
+        given: Mapping[str, float],
+        prepared: ChainMap[str, Any],
+        size: int,
+        yardsticks: Yardsticks | None,
+    ) -> Block:
+        projection = self._projection
+        decided = projection.decided(prepared.new_child(dict(given)), size)
+        return measured(projection, *decided, size, self.collapse, yardsticks, self.horizon)
 
     def slacks(self, measures: Mapping[str, float]) -> np.ndarray:
         """By how much each limit is kept. One that cannot be measured is not."""
@@ -178,13 +261,16 @@ class Tuner:
     def search(self) -> pd.DataFrame:
         """Every candidate that was tried, the best first."""
         low, high = np.array([*self.ranges.values()]).T
-        count = 2 ** math.ceil(math.log2(SCANNED * len(low)))
+        count = 2 ** math.ceil(math.log2(self.effort.scanned * len(low)))
         unit = np.vstack([qmc.Sobol(len(low), scramble=False).random(count), np.ones(len(low))])
         scan = [
             self._measured(x) for x in progress(low + unit * (high - low), len(unit), "Scanning")
         ]
         if not (sound := [one for one in scan if np.isfinite(one.get(self.aim, np.nan))]):
-            raise SolveError(f"{self.model.name}: no candidate has a finite value. Change `free`.")
+            why = self.without_value[0] if self.without_value else "Change `free`."
+            raise SolveError(
+                f"{self.model.name}: no candidate has a finite value. {why[0].upper()}{why[1:]}"
+            )
         self.limits = self._read_limits([*sound[0]])
         # A failed run is left out of the means, which must not count in a candidate's favour.
         fewest = min(one.get("failed", 0) for one in sound)
@@ -204,19 +290,21 @@ class Tuner:
             }
             return sorted(scores, key=scores.__getitem__)
 
-        bar = progress(range(GENERATIONS), GENERATIONS, "Searching")
-        differential_evolution(
+        generations = self.effort.generations
+        bar = progress(range(generations), generations, "Searching")
+        evolved = differential_evolution(
             lambda values: -self._measured(values)[self.aim],
             [*zip(low, high)],
             constraints=NonlinearConstraint(breach, -np.inf, 0),
-            init=np.array(ranked()[: POPULATION * len(low)]),
-            maxiter=GENERATIONS,
+            init=np.array(ranked()[: self.effort.population * len(low)]),
+            maxiter=generations,
             tol=tolerances.TRACE,
             polish=False,
             rng=0,
             callback=lambda *_: next(bar, None) is None,
         )
         list(bar)
+        self.is_spent = evolved.nit >= generations
         order = ranked()
         table = pd.DataFrame([self._tried[key] for key in order])
         table["allowed"] = [breach(np.array(key)) == 0 for key in order]
@@ -240,7 +328,11 @@ class Tuner:
         """The measures on the random numbers that `scenarios` would use with this seed."""
         given = {free_value(name).name: values[name] for name in self.ranges}
         projection = replace(self._projection, inputs={**self._projection.inputs, **given})
-        (outcome,) = outcomes([projection], self.replicates, self.seed, self.collapse)
+        spans = [Span(projection, (self.horizon,))]
+        (found,) = outcomes(spans, self.replicates, self.seed, self.collapse)
+        if isinstance(found, str):
+            raise SolveError(f"{self.model.name}: on fresh replicates, {found}")
+        outcome = found[0]
         if self.aim not in outcome.measures:
             raise SolveError(
                 f"{self.model.name}: the tuned rule failed in every fresh run. Narrow `free`."
@@ -267,6 +359,8 @@ class Tuner:
 def _needs(measure: str, replicates: int) -> str:
     if not replicates and measure not in CERTAIN_MEASURES:
         return "`replicates` under a [risk] section"
+    if measure == "green":
+        return "an MSY"
     return (
         "a payoff"
         if measure.startswith("npv")

@@ -67,13 +67,13 @@ def _shown(model: Model, section: Section) -> dict[str, Any]:
 
 
 def _advice(study: Analyses) -> list[str]:
-    """The policy to follow, and how safe a fixed quota is."""
+    """The one recommendation."""
     found = {section.heading: section.result for section in study.sections}
     if (policies := found.get(POLICIES)) is None:
         return []
     if "failed" not in policies.table:
         return [policies._answer, "No uncertainty went into this, so its risk is not measured."]
-    return [policies._answer, *(result._answer for result in [found.get(QUOTA)] if result)]
+    return [policies._answer]
 
 
 def _problem_text(model: Model) -> str:
@@ -105,7 +105,10 @@ def write_report(
     study = Analyses(model, horizon, replicates, limits.seed(seed))
     study.run()
     model, sections, advice = study.model, study.sections, _advice(study)
-    findings = [s.result._answer for s in sections if s.result and s.is_finding]
+    # Beside a recommended quota, another catch for the same year would only confuse.
+    is_advised = any(s.result and "advice" in s.result._details for s in sections)
+    leading = [s for s in sections if not (is_advised and s.heading in (PATH, QUOTA))]
+    findings = [s.result._answer for s in leading if s.result and s.is_finding]
     findings = [finding for finding in findings if finding and finding not in advice]
     assessed = [s.result for s in sections if isinstance(s.result, Assessment)]
     failures = [failure for result in assessed for failure in result._failures]

@@ -1,14 +1,166 @@
-"""Which of some policies to recommend, and at what risk."""
+"""The recommendation in words: a quota, the policy behind it, its value and its risks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
-from bioecon.model.model import Model
-from bioecon.output.terminal import significant
+from bioecon.errors import listing
+from bioecon.output.terminal import number, significant
+from bioecon.policy.choice import TOLERATED, aim_of, catch_at_the_stated_stock
+from bioecon.policy.scenarios import Trial, Tried
+from bioecon.policy.setting import DATA, TRUTH
 from bioecon.results.wording import amount, chance, joined, rounded
 
-TOLERATED = 0.05  # chance of collapse
+_SAFE = (
+    f"at most a {TOLERATED:.0%} chance of a critical stock in each year, and at most a "
+    f"{TOLERATED:.0%} chance of collapse"
+)
+
+
+def recommendation(trial: Trial, table: pd.DataFrame, judged: pd.DataFrame) -> Iterator[str]:
+    """`table` has the measures up to the horizon, and `judged` is from `judged_policies`."""
+    if len(judged) and judged["can_be_followed"][0]:
+        yield from _quota(trial, judged)
+        yield from _designs(trial, judged)
+        yield from _cost_of_ignorance(trial, judged)
+    elif (
+        trial.judged
+        and trial.is_stock_uncertain
+        and all(t.ready.knows == TRUTH for t in trial.tried)
+    ):
+        yield _none_to_follow(trial, table)
+    elif len(trial.cases) > 1:
+        yield _best_by_case(trial, table)
+    else:
+        yield _most_valuable(trial, table)
+
+
+def _named(trial: Trial, name: str) -> str:
+    label = trial.chosen[name].label
+    return f'"{name}"' + f" ({label})" * bool(label)
+
+
+def _when(trial: Trial) -> str:
+    return str(trial.model.first_year + trial.start or "the first year")
+
+
+def _catch(trial: Trial, size: float) -> str:
+    return f"{rounded(size)} {trial.model.equations.unit('harvest')}".rstrip()
+
+
+def _percent(share: float) -> str:
+    """Near the limit, a whole percentage would hide which side of it a risk is on."""
+    return f"{share:.1%}" if abs(share - TOLERATED) < 0.01 else chance(share)
+
+
+def _risks(trial: Trial, row: pd.Series) -> str:
+    pooled = f" ({_percent(row['worst_risk_3'])} in the worst case)" * bool(trial.truths)
+    return (
+        f"In its worst year the chance of a critical stock is {_percent(row['risk_3'])}{pooled}, "
+        f"and its chance of collapse is {_percent(row['p_collapse'])}."
+    )
+
+
+def _design(trial: Trial, row: pd.Series) -> str:
+    return joined([f"{name} = {number(row[name])}" for name in trial.designs])
+
+
+def _quota(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
+    best, aim = judged.iloc[0], aim_of(trial)
+    followed = judged[judged["can_be_followed"]]
+    name = _named(trial, best["scenario"]) + f" with {_design(trial, best)}" * bool(trial.designs)
+    kind = "policies based on data" if trial.is_stock_uncertain else "policies"
+    is_one_figure = np.isfinite(best["quota"])
+    span = f"{_catch(trial, best['quota_lower'])} to {_catch(trial, best['quota_upper'])}"
+    if not best["safe"]:
+        sets = _catch(trial, best["quota"]) if is_one_figure else span
+        yield f"No quota is recommended: none of the {kind} is safe enough, with {_SAFE}."
+        if best["first_risk"] > TOLERATED:
+            already = f"{_percent(best['first_risk'])} in {_when(trial)}"
+            yield f"The chance of a critical stock is already {already}."
+        yield f"The safest is {name}, which takes {sets} in {_when(trial)}."
+    else:
+        if is_one_figure:
+            yield f"Set a quota of {_catch(trial, best['quota'])} for {_when(trial)}."
+        most = "earns" if aim == "npv" else "yields"
+        yield (
+            f"Of the {kind} with {_SAFE}, {name} {most} most."
+            if len(followed) > 1
+            else f"The policy is {name}."
+        )
+        if not is_one_figure:
+            yield f"Its catch in {_when(trial)} depends on what is not yet known: {span}."
+    measure = "present value" if aim == "npv" else "mean harvest"
+    pooled = ", with the cases weighted alike," * bool(trial.truths)
+    value = amount(trial.model, aim, significant(judged).iloc[0])
+    yield f"Over {best['years']} years{pooled} its {measure} is {value}."
+    yield _risks(trial, best)
+    richest = followed.loc[followed[aim].idxmax()]
+    if richest[aim] > best[aim] and best["safe"]:
+        risk = f"its chance of a critical stock reaches {_percent(richest['risk_3'])}"
+        if richest["p_collapse"] > TOLERATED:
+            risk = _fate(richest)
+        yield f'"{richest["scenario"]}" would give more, {rounded(richest[aim])}, but {risk}.'
+
+
+def _designs(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
+    """What the surveys are worth."""
+    if not trial.designs:
+        return
+    aim, followed = aim_of(trial), judged[judged["can_be_followed"]]
+    best = followed.drop_duplicates(trial.designs).sort_values(trial.designs)
+    parts = [
+        f"{rounded(row[aim]) if row['safe'] else 'nothing safe'} with {_design(trial, row)}"
+        for _, row in best.iterrows()
+    ]
+    yield f"The best safe policy gives {listing(parts, 6)}."
+
+
+def _cost_of_ignorance(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
+    knowing = judged[judged["knows"] == TRUTH]
+    best, aim = judged.iloc[0], aim_of(trial)
+    if knowing.empty or best["knows"] != DATA or not trial.is_stock_uncertain:
+        return
+    rival = knowing.iloc[0]
+    gap = best["cost_of_ignorance"]
+    if gap <= 0:
+        yield "No policy here that knows the true stock does better."
+        return
+    unit = trial.model.equations.unit("payoff" if aim == "npv" else "harvest")
+    cost = f"{rounded(gap, 2)} {unit}".rstrip() + " a year" * (aim != "npv")
+    yield (
+        f'Not knowing the stock costs {cost}: "{rival["scenario"]}", which sees the truth, would '
+        f"give {rounded(rival[aim])}."
+    )
+
+
+def _span(trial: Trial, tried: Tried) -> str:
+    low, _, high = tried.outcome.first_quota
+    return f"{_catch(trial, low)} to {_catch(trial, high)} in {_when(trial)}"
+
+
+def _none_to_follow(trial: Trial, table: pd.DataFrame) -> str:
+    row = table.loc[table[aim_of(trial)].idxmax()]
+    name = row["scenario"]
+    tried = next(one for one in trial.tried if one.name == name)
+    words = "No quota is recommended: every policy here sees the true stock, which is uncertain."
+    if trial.start or len(trial.cases) > 1:
+        return f"{words} Add one that acts on surveys, or a fixed quota."
+    stated = float(f"{catch_at_the_stated_stock(tried):.3g}")
+    return (
+        f"{words} Depending on the truth, {_named(trial, name)} takes {_span(trial, tried)}, and "
+        f"at the stated stock {_catch(trial, stated)}. Seeing the truth, {_fate(row)}. To test the "
+        f'one figure, use `rule="quota({stated:.12g})"`.'
+    )
+
+
+def _best_by_case(trial: Trial, table: pd.DataFrame) -> str:
+    aim, keys = aim_of(trial), [*trial.cases[0].labels]
+    ranked = table.dropna(subset=aim).sort_values(aim, ascending=False, kind="stable")
+    counts = ranked.drop_duplicates(keys)["scenario"].value_counts()
+    parts = [f'"{name}" in {count}' for name, count in counts.items()]
+    return f"Of the {len(trial.cases)} cases, the most valuable policy is {joined(parts)}."
 
 
 def _fate(row: pd.Series) -> str:
@@ -27,8 +179,12 @@ def _safe(table: pd.DataFrame, measure: str) -> tuple[str, pd.DataFrame, pd.Seri
     return test, table[table["zone"] != "critical"], table.loc[table["final"].idxmax()]
 
 
-def recommendation(model: Model, table: pd.DataFrame, labels: Mapping[str, str | None]) -> str:
-    """The most valuable of the safe policies in `table`, and what a riskier one would add."""
+def _most_valuable(trial: Trial, table: pd.DataFrame) -> str:
+    """Where no quota is at stake: the best of the safe policies, and what a riskier one adds."""
+    model = trial.model
+    # A scenario with its own parameters is another world, and no policy to choose.
+    alike = table[[not trial.chosen[name].parameters for name in table["scenario"]]]
+    table = alike if alike["mean_harvest"].notna().any() else table
     is_paid, table = table["npv"].notna().any(), table.dropna(subset="mean_harvest")
     if not (is_paid or model.is_harvest):
         return "There is no payoff by which to rank these policies."
@@ -36,9 +192,7 @@ def recommendation(model: Model, table: pd.DataFrame, labels: Mapping[str, str |
     test, safe, safest = _safe(table, measure)
     best = table.loc[table[measure].idxmax()]
     chosen = safe.loc[safe[measure].idxmax()] if len(safe) else safest
-    name = f'"{chosen["scenario"]}"' + (
-        f" ({label})" if (label := labels[chosen["scenario"]]) else ""
-    )
+    name = _named(trial, chosen["scenario"])
     if len(table) == 1:
         lead = f"The policy is {name}."
     elif len(safe):
@@ -46,8 +200,11 @@ def recommendation(model: Model, table: pd.DataFrame, labels: Mapping[str, str |
     else:
         lead = f"There are no policies{test}. The safest is {name}."
     row = significant(table).loc[chosen.name]
-    when = model.first_year or "the first year"
-    facts = [f"it takes {amount(model, 'first_harvest', row)} in {when}"] * model.is_harvest
+    tried = next(one for one in trial.tried if one.name == chosen["scenario"])
+    takes = f"{amount(model, 'first_harvest', row)} in {_when(trial)}"
+    if not np.isclose(tried.outcome.first_quota[0], tried.outcome.first_quota[-1], atol=0):
+        takes = f"{_span(trial, tried)}, depending on the replicate"
+    facts = [f"it takes {takes}"] * model.is_harvest
     facts.append(
         f"its {'present value' if is_paid else 'mean harvest'} is {amount(model, measure, row)}"
     )
@@ -56,4 +213,6 @@ def recommendation(model: Model, table: pd.DataFrame, labels: Mapping[str, str |
         words += (
             f' "{best["scenario"]}" {most} of all, {rounded(best[measure])}, but {_fate(best)}.'
         )
+    if trial.judged and not trial.is_far_sighted(trial.chosen[tried.name]):
+        words += " It plans only to the horizon: for advice, give the scenario `beyond = 150`."
     return words

@@ -18,6 +18,7 @@ from bioecon.output.terminal import SCREEN, View, number, selected
 from bioecon.policy.functions import (
     Followed,
     followed,
+    need_a_value,
     points_at,
     spread_points,
     stage_for,
@@ -66,6 +67,8 @@ def policy(
 ) -> PolicyFunction:
     risk, seed, collapse = read_risk(model), limits.seed(seed), read_collapse(model, collapse)
     stage = stage_for(risk, horizon, rule, constraints)
+    if rule is not None:
+        need_a_value(risk, stage, rule, seed)
     asked = points_at(stage, at) if at else None
     found = solve(stage, asked)
     x = spread_points(found) if asked is None else asked

@@ -1,16 +1,20 @@
 """The `tune` result: the best values in a rule, and what they earn and risk."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 
-from bioecon.errors import listing
+from bioecon.errors import SolveError, listing
 from bioecon.model.shocks import read_risk
 from bioecon.output.terminal import View, number, significant
+from bioecon.policy.procedures.monitoring import management_start
+from bioecon.policy.setting import TRUTH
 from bioecon.policy.tuning import Tuner
-from bioecon.results.result import Answer, Caution, Figure, Result
+from bioecon.results.result import Answer, Aside, Caution, Figure, Result
 from bioecon.results.wording import amount, joined, rounded
+from bioecon.workers import progress
 
 EDGE = 1e-3  # of a range: a value this near to an end is at it
 
@@ -22,33 +26,95 @@ class Tuning(Result):
     _free: tuple[str, ...]
     _aim: str
     _headlines: tuple[str, ...]
+    _varied: tuple[str, ...] = ()
 
     @property
-    def estimates(self) -> dict[str, float]:
-        """The best free values, by name."""
-        return dict(zip(self._free, self._table["estimate"].tolist()))
+    def estimates(self) -> dict[str, Any]:
+        """The best free values, by name. For a grid, each is a list with one for each case."""
+        table = self._table
+        found = {name: table.loc[table["name"] == name, "estimate"].tolist() for name in self._free}
+        return found if self._varied else {name: values[0] for name, values in found.items()}
 
     def _views(self, verbose: bool) -> list[View]:
         shown = self._table[~self._table["name"].str.endswith(("_lower", "_median", "_upper"))]
         if not verbose:
-            shown = significant(shown[shown["name"].isin([*self._free, *self._headlines])], 4)
-        return [View(shown.dropna(axis=1, how="all"), mixed=True)]
+            shown = shown[shown["name"].isin([*self._free, *self._headlines])]
+        if self._varied and not verbose:
+            wide = shown.pivot_table("estimate", [*self._varied], "name", sort=False).reset_index()
+            return [View(significant(wide, 4), keys=len(self._varied))]
+        shown = shown if verbose else significant(shown, 4)
+        return [View(shown.dropna(axis=1, how="all"), keys=1 + len(self._varied), mixed=True)]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import feedback as plots
+        from bioecon.results.plots import policy
 
+        if self._varied:
+            return policy.tuned_grid(
+                self.title, self._table, self._varied, [*self._free, self._aim]
+            )
         trials, frontier = self._details["trials"], self._details["frontier"]
         return plots.tuning(self.title, trials, trials.iloc[0], [*self._free], self._aim, frontier)
 
 
-def tuning(tuner: Tuner) -> Tuning:
+def tuning(tuners: Sequence[Tuner]) -> Tuning:
+    """Each case of a grid is tuned by itself."""
+    if not (varied := tuple(tuners[0].case.labels)):
+        return _tuned(tuners[0])
+    results, cases = [], []
+    for tuner in progress(tuners, len(tuners), "Cases"):
+        labels = tuner.case.labels
+        cases.append(joined([f"{name} = {number(value)}" for name, value in labels.items()]))
+        try:
+            results.append(_tuned(tuner))
+        except SolveError as error:
+            raise SolveError(f"with {cases[-1]}: {error}") from None
+
+    def stacked(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+        parts = [
+            table.assign(**one.case.labels)[[*varied, *table]] for table, one in zip(tables, tuners)
+        ]
+        return pd.concat(parts, ignore_index=True)
+
+    first = results[0]
+    table = stacked(result._table for result in results)
+    values = table.loc[table["name"] == first._aim, "estimate"].to_numpy()
+    answer = (
+        f"Tuned for each case, the rule gives from {rounded(values.min())}, with "
+        f"{cases[values.argmin()]}, to {rounded(values.max())}, with {cases[values.argmax()]}."
+    )
+    shared = [note for note in first.notes if all(note in result.notes for result in results)]
+    own: list[str] = [
+        Caution(f"with {case}, {doubt}")
+        for case, result in zip(cases, results)
+        for doubt in result._doubts
+        if Caution(doubt) not in shared
+    ]
+    own += [
+        f"With {case}: {note}"
+        for case, result in zip(cases, results)
+        for note in result.notes
+        if type(note) is str and note not in shared
+    ]
+    return replace(
+        first,
+        _table=table,
+        notes=(Answer(answer), *(note for note in shared if type(note) is not Answer), *own),
+        _details={name: stacked(one._details[name] for one in results) for name in first._details},
+        _varied=varied,
+    )
+
+
+def _tuned(tuner: Tuner) -> Tuning:
     trials = tuner.search()
     best = trials.iloc[0].to_dict()
     fresh, model = tuner.fresh(best), tuner.model
     names = [name for name in fresh if name in tuner.ranges or not name.endswith("_error")]
     rows = [(name, fresh[name], fresh.get(f"{name}_error")) for name in names]
+    start = management_start(model)
+    span = f"{tuner.horizon - start:,} years from {model.first_year + start}"
     return Tuning(
-        title=f"{model.title}: a rule tuned over {tuner.horizon:,} years from {model.first_year}",
+        title=f"{model.title}: a rule tuned over {span}",
         _table=pd.DataFrame(rows, columns=["name", "estimate", "error"]).astype({"error": float}),
         notes=tuple(_notes(tuner, best, fresh, len(trials))),
         _details={"trials": trials, "frontier": tuner.frontier(trials)},
@@ -73,6 +139,14 @@ def _notes(
         f"Of {tried:,} candidates, {values} has the greatest {aim}{within * bool(tuner.limits)}: "
         f"{amount(tuner.model, tuner.aim, fresh)}."
     )
+    if tuner.knows == TRUTH and tuner.model.saved_draws() is not None:
+        yield "This rule sees the true stock, which no manager does. For estimates, add `refit`."
+    if tuner.without_value:
+        yield f"{len(tuner.without_value)} candidates are left out, as {tuner.without_value[0]}"
+    if tuner.is_spent:
+        yield Aside(f"The search used all of its {tuner.effort.generations} generations.")
+    if fresh.get("failed_fits"):
+        yield f"{fresh['failed_fits']:,.0f} assessments failed, and kept the last quota."
     if not tuner.replicates:
         if read_risk(tuner.model).exists:
             yield "This run has no uncertainty in it. Add `replicates=1000` for the risks."

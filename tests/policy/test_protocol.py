@@ -21,7 +21,7 @@ def test_a_function_equals_its_rule(make, replicates):
 
     policies = {"python": smoothed, "rule": {"H": "0.1*X + 0.05*X[t-2] + t/10"}}
     result = problem.scenarios(policies, horizon=12, replicates=replicates)
-    table, paths = result.table.drop(columns=["scenario", "zone"]), result.details["paths"]
+    table, paths = result.table.drop(columns=["scenario", "zone", "knows"]), result.details["paths"]
     np.testing.assert_allclose(table.iloc[0], table.iloc[1], rtol=1e-9)
     np.testing.assert_allclose(*np.split(paths.drop(columns="scenario").to_numpy(), 2), rtol=1e-9)
 

@@ -1,28 +1,40 @@
 """Pictures of scenarios and of safe quotas."""
 
+from collections.abc import Mapping, Sequence
+from itertools import product
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bioecon.model.model import Model
 from bioecon.output.terminal import number
+from bioecon.policy.choice import TOLERATED
+from bioecon.policy.setting import TRUTH
 from bioecon.policy.zones import Zones
-from bioecon.results.labels import with_unit
+from bioecon.results.labels import in_words, with_unit
 from bioecon.results.plots import figures
 from bioecon.results.plots.dynamics import from_zero
 
+_RISK = "Chance of a critical stock in the worst year"
 
-def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, zones: Zones) -> Figure:
-    figure, panels = figures.panels(4, f"{model.title}: scenarios")
-    stock, harvest, bars, frontier = panels
+
+def scenarios(
+    model: Model, table: pd.DataFrame, details: Mapping[str, pd.DataFrame], zones: Zones
+) -> Figure:
+    paths, runs = details["paths"], _runs_to_show(details)
+    figure, panels = figures.panels(4 if runs is None else 6, f"{model.title}: scenarios")
+    stock, harvest, bars, frontier = panels[:4]
     risky = "p_collapse" in table and table["p_collapse"].notna().any()
+    is_mixed = risky and table["knows"].nunique() > 1
     value, value_label = (
         ("npv", "Present value") if table["npv"].notna().any() else ("mean_harvest", "Mean harvest")
     )
     table = table[table["scenario"].isin(paths["scenario"])].replace(-np.inf, np.nan).reset_index()
     for k, row in table.iterrows():
         rows, name = paths[paths["scenario"] == row["scenario"]], figures.label(row["scenario"], 26)
-        colour, marker = figures.COLOURS[k % 8], figures.MARKERS[k % 8]
+        colour, marker = figures.COLOURS[k % 8], figures.MARKERS[(k + k // 8) % 8]
         style = {
             "color": colour,
             "linestyle": ["-", "--", ":"][k // 8 % 3],
@@ -47,11 +59,12 @@ def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, zones: Zon
                 label="95% of replicates",
             )
         frontier.plot(
-            1 - row["healthy"] if risky else row["lowest"],
+            row["risk_3"] if risky else row["lowest"],
             row[value],
             marker,
             color=colour,
             markersize=8,
+            markerfacecolor="white" if is_mixed and row["knows"] == TRUTH else colour,
             clip_on=False,
         )
     for level, name in (
@@ -85,14 +98,89 @@ def scenarios(model: Model, table: pd.DataFrame, paths: pd.DataFrame, zones: Zon
     )
     figures.name_axes(
         frontier,
-        "Share of years below the healthy level" if risky else "Lowest stock",
+        _RISK if risky else "Lowest stock",
         value_label,
-        "Value against risk",
+        "Value against risk" + "; hollow marks know the truth" * is_mixed,
     )
+    if risky:
+        # A square root spreads out the small risks, between which the choice lies.
+        frontier.set_xscale("function", functions=(lambda x: np.sqrt(np.abs(x)), np.square))
+        top = min(max(1.2 * table["risk_3"].max(), 2 * TOLERATED), 1)
+        ticks = [tick for tick in (0, 0.01, 0.05, 0.1, 0.25, 0.5, 1) if tick <= top]
+        frontier.set_xticks(ticks, [f"{tick:.0%}" for tick in ticks])
+        frontier.set_xlim(0, top)
+        frontier.axvline(TOLERATED, color=figures.GREY, linewidth=0.8, linestyle=":")
     bars.set_yticks(table.index, [figures.label(name, 20) for name in table["scenario"]])
     bars.invert_yaxis()
     for axes in (stock, harvest):
         from_zero(axes)
+    figures.legend(figure, panels)
+    if runs is not None:
+        _single_runs(model, runs, *panels[4:])
+    return figure
+
+
+def _runs_to_show(details: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
+    """Those of the best procedure that assesses the stock, or else of the best of any."""
+    if (runs := details.get("runs")) is None:
+        return None
+    assessed = runs.dropna(subset="estimate")
+    names = [*(assessed if len(assessed) else runs)["scenario"].unique()]
+    ranked = [*details["advice"]["scenario"]] if "advice" in details else []
+    return runs[runs["scenario"] == next(name for name in [*ranked, *names] if name in names)]
+
+
+def _single_runs(model: Model, runs: pd.DataFrame, stock: Axes, harvest: Axes) -> None:
+    for colour, (_, run) in zip(figures.COLOURS, runs.groupby("replicate")):
+        stock.plot(run["year"], run["abundance"], "-", color=colour, linewidth=1)
+        stock.plot(run["year"], run["estimate"], "o", color=colour, markersize=3.5)
+        harvest.step(run["year"], run["harvest"], "-", where="post", color=colour, linewidth=1)
+    name = runs["scenario"].iloc[0]
+    title = (
+        f"Single runs of {name}"
+        + "; dots are its estimates" * runs["estimate"].notna().any().item()
+    )
+    label = with_unit(model, "abundance", model.equations.abundance_label)
+    figures.name_axes(stock, "Year", label, title)
+    figures.name_axes(harvest, "Year", with_unit(model, "harvest", "Harvest"), "Their catches")
+    from_zero(stock)
+    from_zero(harvest)
+
+
+def grid(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> Figure:
+    """Value and risk against each varied name, averaged over the others."""
+    value = "npv" if table["npv"].notna().any() else "mean_harvest"
+    risk = "risk_3" if table["risk_3"].notna().any() else "final"
+    figure, panels = figures.panels(2 * len(varied), f"{model.title}: scenarios")
+    for axes, (name, measure) in zip(panels, product(varied, (value, risk))):
+        for k, (scenario, rows) in enumerate(table.groupby("scenario", sort=False)):
+            means = rows.groupby(name)[measure].mean()
+            axes.plot(
+                means.index,
+                means,
+                color=figures.COLOURS[k % 8],
+                marker=figures.MARKERS[(k + k // 8) % 8],
+                markersize=4,
+                linestyle="--" if (rows["knows"] == TRUTH).any() else "-",
+                label=figures.label(scenario, 26),
+            )
+        figures.name_axes(axes, name, in_words(model, measure).capitalize())
+    figures.legend(figure, panels)
+    return figure
+
+
+def tuned_grid(
+    title: str, table: pd.DataFrame, varied: Sequence[str], names: Sequence[str]
+) -> Figure:
+    """Each of `names` against the last varied one, with a line for each value of the others."""
+    figure, panels = figures.panels(len(names), title)
+    *others, last = varied
+    for axes, name in zip(panels, names):
+        rows = table[table["name"] == name]
+        for key, line in rows.groupby(others) if others else [((), rows)]:
+            label = ", ".join(f"{other} = {number(value)}" for other, value in zip(others, key))
+            axes.plot(line[last], line["estimate"], marker="o", label=label or None)
+        figures.name_axes(axes, last, "Present value" if name == "npv" else name.replace("_", " "))
     figures.legend(figure, panels)
     return figure
 

@@ -1,0 +1,69 @@
+"""The scenarios that are run when a problem names none."""
+
+from bioecon.model.model import Model
+from bioecon.model.schema import Refit, Scenario
+from bioecon.policy.plans import LASTING
+
+RULES = {
+    "optimum": Scenario(optimal=True, label="the plan of greatest present value"),
+    "lasting optimum": Scenario(
+        optimal=True, beyond=LASTING, label="the best plan when later years count too"
+    ),
+    "msy": Scenario(rule="msy", label="the harvest rate that gives MSY"),
+    "pbr": Scenario(rule="pbr(rmax=growth)", label="potential biological removal"),
+    "70% rule": Scenario(
+        rule="escapement(0.7*unfished)", label="taking all above 70% of the unfished size"
+    ),
+    "40-10": Scenario(
+        rule="forty_ten", label="the MSY rate, cut back below 40% of the unfished size"
+    ),
+    "moratorium": Scenario(rule="moratorium", label="doing nothing"),
+}
+CONSTANT = {
+    "last catch": Scenario(rule="quota(last_quota)", label="the last catch, every year"),
+    "3/4 msy": Scenario(rule="quota(0.75*msy)", label="three quarters of MSY, every year"),
+    "half msy": Scenario(rule="quota(msy/2)", label="half of MSY, every year"),
+}
+INDEXED = {
+    "2-over-3": Scenario(
+        rule="two_over_three", label="every two years, following the trend in the index"
+    ),
+    "index target": Scenario(
+        rule="index_target", label="each year, by the index against its past level"
+    ),
+}
+REFITTED = {
+    "refit 40-10": Scenario(
+        assessment=Refit(),
+        rule="forty_ten",
+        every="3",
+        change=("-0.25", "0.25"),
+        label="an assessment every three years, then the 40-10 rule, moving by at most 25%",
+    ),
+    "refit ices": Scenario(
+        assessment=Refit(),
+        rule="ices",
+        fractile="0.35",
+        every="3",
+        label="an assessment every three years, then the 35th percentile of ICES's MSY catch",
+    ),
+    "refit optimum": Scenario(
+        assessment=Refit(),
+        optimal=True,
+        every="3",
+        label="an assessment every three years, then the best catch for its estimates",
+    ),
+}
+STANDARD = RULES | CONSTANT | INDEXED | REFITTED
+QUICK_REFIT = 400  # states times years of data: a larger model is refitted only when that is asked
+
+
+def supported(model: Model) -> dict[str, Scenario]:
+    """Those that a model may have, by whether it has a payoff and a harvest."""
+    is_paid = model.equations.payoff is not None
+    return {
+        name: scenario
+        for name, scenario in STANDARD.items()
+        if (is_paid or not scenario.optimal)
+        and (model.is_harvest or name in ("optimum", "lasting optimum", "moratorium"))
+    }

@@ -1,0 +1,79 @@
+"""Notes on the procedures in a trial: their surveys, and their assessments."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bioecon.errors import listing
+from bioecon.output.terminal import number
+from bioecon.policy.procedures.assessed import Assessed
+from bioecon.policy.procedures.loop import Procedure, previous_catch
+from bioecon.policy.procedures.monitoring import Monitored
+from bioecon.policy.scenarios import Trial
+from bioecon.results.result import Aside, Caution
+
+MANY_FAILURES = 0.05  # of a procedure's assessments
+
+
+def procedure_notes(trial: Trial) -> list[str]:
+    procedures = {one.name: one.ready.projection.procedure for one in trial.tried}
+    found = {name: procedure for name, procedure in procedures.items() if procedure}
+    notes = [*_on_surveys(trial, found), *_on_failures(trial)]
+    for name, procedure in found.items():
+        monitoring = procedure.monitoring
+        is_first = not monitoring.past + monitoring.start
+        if procedure.change and is_first and np.isnan(previous_catch(monitoring.model)[0]):
+            notes.append(
+                f"There is no last catch, so `change` leaves the first quota of {name} free."
+            )
+        if isinstance(procedure.adviser, Assessed):
+            priors = procedure.adviser.refit.priors
+            notes.append(
+                Aside(f"{name} estimates {'; '.join(f'{n} ~ {p}' for n, p in priors.items())}.")
+            )
+    for name, priors_left_out in trial.remarks.unused_priors.items():
+        notes.append(f"In {name}, the refits leave out the prior on {listing(priors_left_out)}.")
+    return notes
+
+
+def _described(survey: Monitored) -> str:
+    due = np.flatnonzero(survey.is_due)
+    every = int(due[1] - due[0]) if len(due) > 1 else 1
+    rhythm = "yearly" if every == 1 else f"every {every} years"
+    cost = f", cost {number(survey.cost)}" * bool(survey.cost)
+    return f"{survey.name} ({rhythm}, log error {survey.known_sd[due[0]]:.2g}{cost})"
+
+
+def _on_surveys(trial: Trial, procedures: dict[str, Procedure]) -> Iterator[str]:
+    readers = [procedure for procedure in procedures.values() if procedure.surveys]
+    stated = trial.model.spec.monitoring
+    if not readers:
+        if stated.surveys or stated.lag is not None or trial.designs:
+            yield "No scenario reads a survey, so the monitoring changes nothing."
+        return
+    if trial.designs:
+        return
+    monitoring = readers[0].monitoring
+    surveys = monitoring.surveys.values()
+    going_on = [_described(survey) for survey in surveys if survey.is_due.any()]
+    ended = [survey.name for survey in surveys if not survey.is_due.any()]
+    delay = (
+        f"{monitoring.lag} year{'s' * (monitoring.lag > 1)} late" if monitoring.lag else "at once"
+    )
+    if going_on:
+        yield f"Procedures see the catches, and {listing(going_on)} {delay}."
+    if ended:
+        yield f"These surveys are taken to have ended: {listing(ended)}."
+    if trial.model.equations.payoff is None and any(survey.cost for survey in surveys):
+        yield "There is no payoff, so the surveys' `cost` is not counted."
+
+
+def _on_failures(trial: Trial) -> Iterator[str]:
+    for name in dict.fromkeys(one.name for one in trial.tried):
+        own = [one for one in trial.tried if one.name == name]
+        failed = sum(one.outcome.measures["failed_fits"] for one in own)
+        if failed:
+            total = sum(one.refits for one in own)
+            words = f"{failed:,} of the {total:,} assessments in {name} failed, "
+            words += "and kept the last quota."
+            yield Caution(words) if failed > MANY_FAILURES * total else words
