@@ -109,11 +109,11 @@ class Problem:
         """
         return Problem(self._model.with_parameters(values))
 
-    def with_initial(self, /, **states: float) -> Problem:
+    def with_initial(self, /, **states: float | str) -> Problem:
         """Start from other stocks. Their lags start there too.
 
         Args:
-            states: Numbers by the name of the state.
+            states: By the name of the state, numbers or levels like `"0.5*bmsy"`.
 
         Returns:
             A new problem.
@@ -126,7 +126,10 @@ class Problem:
             >>> print(seal.with_initial(X=2e6).simulate().table["X"][0])
             2000000.0
         """
-        return Problem(self._model.with_initial(states))
+        from bioecon.dynamics.landmarks import as_number
+
+        levels = {name: as_number(self._model, level) for name, level in states.items()}
+        return Problem(self._model.with_initial(levels))
 
     def with_payoff(self, payoff: str) -> Problem:
         """Give or replace the yearly payoff.

@@ -1,5 +1,6 @@
 """The sizes and rates that any level or rule may name: unfished, msy, bmsy, fmsy and growth."""
 
+import re
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
@@ -91,3 +92,9 @@ def read_level(model: Model, text: Text) -> float:
     if not isinstance(text, str):
         return to_float(text)
     return model.constant(with_landmarks(model, parse(text, model.scope(LANDMARKS))))
+
+
+def as_number(model: Model, level: Text) -> Text:
+    """A level that names a landmark is worked out. Anything else is left for its own reader."""
+    words = re.findall(r"\w+", level) if isinstance(level, str) else []
+    return level if LANDMARKS.keys().isdisjoint(words) else read_level(model, level)

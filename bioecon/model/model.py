@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -22,7 +23,7 @@ from bioecon.model.lists import Numbers, grid, to_float, to_list
 from bioecon.model.names import Names
 from bioecon.model.pace import paced
 from bioecon.model.records import History
-from bioecon.model.schema import Spec, validate
+from bioecon.model.schema import Data, Spec, validate
 from bioecon.model.surveys import Survey, read_declared_survey, surveys_beside
 from bioecon.model.time import Time
 from bioecon.model.values import Values
@@ -38,7 +39,7 @@ from bioecon.model.variables import (
     without_lags,
 )
 from bioecon.numerics import tolerances
-from bioecon.tables.text import log
+from bioecon.tables.text import log, quietly
 
 SAVED = "in the saved estimates, "  # begins each of their warnings
 
@@ -59,13 +60,17 @@ class ProblemFile:
         apart = {"estimates", "history", "surveys", "priors", "zones", "monitoring", "scenarios"}
         return shape.model_dump_json(exclude=apart)
 
+    def _reading(self, section: Data) -> AbstractContextManager:
+        """The data inside a saved fit were reported when they were first read."""
+        return quietly() if self.spec.estimates and section.data else nullcontext()
+
     @cached_property
     def history(self) -> History | None:
         section = self.spec.history
         if section is None or (section.file is None and section.data is None):
             return None
         equations = equations_of(self, self.spec.parameters)
-        with located(f"{self.name}: history"):
+        with located(f"{self.name}: history"), self._reading(section):
             history = records.read_history(records.table_of(section), equations, section.controls)
         return replace(history, hold_before=section.before == "hold")
 
@@ -73,7 +78,7 @@ class ProblemFile:
     def surveys(self) -> tuple[Survey, ...]:
         found = []
         for name, section in self.spec.surveys.items():
-            with located(f"{self.name}: surveys.{name}"):
+            with located(f"{self.name}: surveys.{name}"), self._reading(section):
                 found.append(read_declared_survey(name, section))
         return tuple(found)
 

@@ -39,6 +39,14 @@ def _key(scenario: Scenario) -> str:
     return f"{rule} {scenario.model_dump_json(exclude={'label', 'rule'})}"
 
 
+def _has_recorded_surveys(model: Model) -> bool:
+    """If they cannot be read, the scenarios that need them will say why."""
+    try:
+        return bool(model.recorded_controls() and model.surveys)
+    except InputError:
+        return True
+
+
 def managed_years(model: Model, horizon: int | None) -> int:
     """The horizon in years, which must leave some after management begins."""
     years = default_horizon(model, horizon) // model.time().steps
@@ -105,9 +113,9 @@ class Trial:
         self.judged = self._judged_years()
         years = max(self.horizon, self.judged)
         self.settings = [Setting(case, years, self.replicates) for case in self.cases]
-        with located(model.name):
-            for setting in self.settings if model.spec.monitoring.surveys or self.designs else ():
-                setting.monitoring().surveys, setting.monitoring().lag
+        for setting in self.settings if model.spec.monitoring.surveys or self.designs else ():
+            with located(model.name):
+                setting.monitoring().check()
         self._optima: dict[tuple, Ready | BioeconError] = {}
         self.chosen = self._chosen(policies, only)
         self.tried: list[Tried] = []
@@ -149,7 +157,7 @@ class Trial:
         if self.is_stock_uncertain or is_surveyed:
             has_past = bool(self.start or model.recorded_controls())
             names += [name for name in standard.CONSTANT if has_past or name != "last catch"]
-            is_surveyed = is_surveyed or bool(model.recorded_controls() and model.surveys)
+            is_surveyed = is_surveyed or _has_recorded_surveys(model)
         if is_surveyed:
             names += standard.INDEXED
             size = len(model.equations.states) * (model.elapsed + self.start + JUDGED)

@@ -4,6 +4,8 @@ import codecs
 import logging
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
@@ -76,3 +78,17 @@ def _code_page(data: bytes) -> str:
     if guess is not None:
         return guess.encoding
     return "latin-1" if set(data) & set(b"\x81\x8d\x8f\x90\x9d") else "cp1252"
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Nothing is logged inside it."""
+
+    def silence(_: logging.LogRecord) -> bool:
+        return False
+
+    log.addFilter(silence)
+    try:
+        yield
+    finally:
+        log.removeFilter(silence)

@@ -13,6 +13,7 @@ USES = {
     "constraint": lambda p, level: p.optimize(horizon=8, constraints=[f"X >= {level}"]),
     "terminal limit": lambda p, level: p.optimize(horizon=8, terminal=f"X >= {level}"),
     "terminal stock": lambda p, level: p.optimize(horizon=8, terminal={"X": level}),
+    "initial": lambda p, level: p.with_initial(X=level).simulate(horizon=2),
     "require": lambda p, level: p.tune(
         "quota(a)", {"a": "0:20"}, require=f"lowest >= {level}", horizon=5, replicates=0
     ),

@@ -369,13 +369,14 @@ def _empty_at_first(source: Model) -> set[sp.Symbol]:
 def _outline(source: Model, goal: Goal) -> tuple:
     """All that shapes a program, apart from its form and its switches."""
     pinned = goal.terminal and tuple(goal.terminal)
-    known_lags = {name for name in source.earlier if name not in source.equations.state_names}
+    known_lags = {name for name in source.given if name not in source.equations.state_names}
     return (
         goal.horizon,
         goal.edges,
         goal.scrap,
         pinned,
         known_lags,
+        source.elapsed > 0,  # the record then gives the controls' lags
         _empty_at_first(source),
         source.name,
     )

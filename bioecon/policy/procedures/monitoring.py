@@ -132,6 +132,10 @@ class Monitoring:
         is_fresh = all(not (one.is_late or np.isnan(one.recorded[self.past])) for one in going_on)
         return 0 if going_on and is_fresh else 1
 
+    def check(self) -> None:
+        """Read everything, so that a mistake is found even if no scenario uses that part."""
+        _ = self.surveys, self.lag
+
     def whole(self, place: str, text: Text, least: int) -> int:
         """A number of years, which may be given in the parameters."""
         with located(place):
