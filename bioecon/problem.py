@@ -48,8 +48,8 @@ if TYPE_CHECKING:
     )
     from bioecon.history.solutions import Target
     from bioecon.optimum.request import Horizon, Terminal
+    from bioecon.policy.free import Free
     from bioecon.policy.scenarios import Policies
-    from bioecon.policy.tuning import Free
 
 Names = str | Sequence[str]
 Priors = Mapping[str, str | float] | None

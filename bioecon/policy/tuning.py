@@ -23,49 +23,34 @@ from bioecon.compile.tape import tape_of
 from bioecon.dynamics.landmarks import LANDMARKS, with_landmarks
 from bioecon.errors import InputError, SolveError, listing, located, quote, unknown
 from bioecon.model.equations import Constraint, read_constraints
-from bioecon.model.expression import Text, is_name
-from bioecon.model.lists import to_float
-from bioecon.model.model import Model
-from bioecon.model.schema import Scenario
+from bioecon.model.expression import Text
 from bioecon.model.shocks import BLOCK, need_uncertainty, read_risk, replicate_count
 from bioecon.model.variables import internal, names_in
 from bioecon.numerics import tolerances
-from bioecon.policy.cases import Case, is_idle
+from bioecon.policy.cases import Case
+from bioecon.policy.free import Free, ranges_of, tuned_scenario, with_free
 from bioecon.policy.measures import (
     CERTAIN_MEASURES,
     MEASURES,
     YEARLY,
     Block,
-    Span,
     Yardsticks,
     added,
     is_zonal,
     measured,
-    outcomes,
     summarised,
     yardsticks_of,
 )
 from bioecon.policy.procedures.loop import Procedure
-from bioecon.policy.procedures.reading import INDEX_FORMS
 from bioecon.policy.protocol import NoValue
-from bioecon.policy.rules import FORMS, Manager, free_value, plain_name
+from bioecon.policy.replicates import Span, outcomes
+from bioecon.policy.rules import free_value
 from bioecon.policy.scenarios import managed_years
-from bioecon.policy.setting import Setting, scenario_of
-from bioecon.policy.standard import STANDARD
+from bioecon.policy.setting import Setting
 from bioecon.policy.zones import read_collapse
 from bioecon.workers import blocks_of, progress
 
-Free = Mapping[str, str | Sequence[float]]
 SEARCH_BLOCKS = 2**32  # the search's random numbers start here, far past any that are reported
-
-
-def _range(text: str | Sequence[float]) -> tuple[float, float]:
-    ends = [to_float(end) for end in (text.split(":") if isinstance(text, str) else np.ravel(text))]
-    if len(ends) != 2 or not ends[0] < ends[1]:
-        raise InputError(
-            f"{quote(text)} is not a range. Give a low end and a higher one, like 0:500."
-        )
-    return ends[0], ends[1]
 
 
 class Effort(NamedTuple):
@@ -86,46 +71,6 @@ def _effort(procedure: Procedure | None) -> Effort:
     return WITH_REFITS if procedure.assesses else YEAR_BY_YEAR
 
 
-def _scenario(model: Model, rule: Any) -> Scenario:
-    """A rule, a mapping with a scenario's keys, or the name of a scenario."""
-    if not isinstance(rule, str | Mapping):
-        raise InputError(
-            '`rule` must be text like "quota(amount)", or an expression for each control.'
-        )
-    named = STANDARD | model.spec.scenarios
-    scenario = scenario_of("tuned", rule)
-    if isinstance(scenario.rule, str) and scenario.rule in named:
-        own = {key: getattr(scenario, key) for key in scenario.model_fields_set - {"rule"}}
-        scenario = named[scenario.rule].model_copy(update=own)
-    if callable(scenario.rule) or (scenario.rule is None and scenario.assessment is None):
-        raise InputError('`rule` has no values to choose. Give one like "quota(amount)".')
-    return scenario
-
-
-def _with_free(scenario: Scenario, free: Free) -> Scenario:
-    """An unused free name may be `change`, `fractile`, or an argument that the rule leaves out."""
-    rule, update = scenario.rule, dict[str, Any]()
-    unused = [name for name in free if name not in _names_used(scenario)]
-    if "change" in unused:
-        update["change"] = ("-change", "change")
-    if "fractile" in unused:
-        update["fractile"] = "fractile"
-    if isinstance(rule, str):
-        name, _, rest = plain_name(rule).partition("(")
-        form = (FORMS | INDEX_FORMS).get(name.strip(), {})
-        extra = [f"{n}={n}" for n in unused if n in form and not re.search(rf"\b{n}\s*=", rest)]
-        arguments = [*filter(None, [rest.strip().removesuffix(")")]), *extra]
-        update["rule"] = f"{name}({', '.join(arguments)})" if extra else rule
-    return scenario.model_copy(update=update)
-
-
-def _names_used(scenario: Scenario) -> list[str]:
-    rule = scenario.rule or {}
-    texts = [rule.partition("(")[2]] if isinstance(rule, str) else [*rule.values()]
-    texts += [*(scenario.change or ()), scenario.fractile or ""]
-    return re.findall(r"(\w+)\b(?!\s*(?:\(|=[^=]))", " , ".join(texts))
-
-
 class Tuner:
     def __init__(
         self,
@@ -143,8 +88,8 @@ class Tuner:
         self.horizon = managed_years(model, horizon)
         self.seed = limits.seed(seed)
         self.collapse = read_collapse(model, collapse)
-        scenario = _with_free(_scenario(model, rule), free)
-        self.ranges = self._ranges(scenario, free)
+        scenario = with_free(tuned_scenario(model, rule), free)
+        self.ranges = ranges_of(model, scenario, free)
         is_random = bool(replicate_count(model, replicates, int(read_risk(model).exists)))
         with located("`rule`"):
             ready = Setting(case, self.horizon, int(is_random)).ready(scenario, [*free])
@@ -170,25 +115,6 @@ class Tuner:
         self.is_spent = False  # whether the search used all its generations
         self._texts = require
         self.limits: list[Constraint] = []
-
-    def _ranges(self, scenario: Scenario, free: Free) -> dict[str, tuple[float, float]]:
-        if not free:
-            raise InputError(
-                'nothing is free. Name a value in the rule, like `free={"level": "0:500"}`.'
-            )
-        limits.count("the number of free values", len(free), limits.TUNED_VALUES)
-        ranges = {}
-        for name, ends in free.items():
-            with located(f'`free["{name}"]`'):
-                if not is_name(name) or name not in _names_used(scenario):
-                    raise InputError(
-                        f"the rule does not use {quote(name)}. Write it there, or drop it."
-                    )
-                is_taken = Manager(self.model).knows(name) and not is_idle(self.model, name)
-                if is_taken or name in MEASURES:
-                    raise InputError(f"{name} already has a meaning. Choose another name.")
-                ranges[name] = _range(ends)
-        return ranges
 
     def _usable(self, measures: Mapping[str, Any]) -> dict[str, float]:
         """Without those that need a payoff or an unfished size that the model lacks."""
