@@ -58,3 +58,15 @@ def test_a_rule_that_beats_the_optimum_without_risk_does_not_go_unnoticed(make, 
     poor = optimal_plan(capped._model, 0.05, 10, [])
     monkeypatch.setattr("bioecon.policy.scenarios.optimal_plan", lambda *_: poor)
     assert "missed the best path" in make().scenarios({"it": "msy"}, horizon=10).warnings[0]
+
+
+@pytest.mark.parametrize(("most", "horizon"), [("X/2", 30), ("X/3", 14), ("0.4*X", 9)])
+def test_a_policy_that_sits_at_its_bound_in_the_last_years_still_leaves_it_in_time(
+    make, most, horizon
+):
+    """With a trace of a shock, the feedback policy must earn what Ipopt's path does."""
+    shocks = {"risk": {"shocks": {"X": "lognormal(1, 1e-5)"}}}
+    problem = make(initial=100, most=most, sections=shocks, r=0.4)
+    result = problem.scenarios(only="optimum", horizon=horizon, replicates=2)
+    assert "follows a plan" not in " ".join(result.notes)
+    assert result.table["npv"][0] == pytest.approx(problem.optimize(horizon=horizon).npv, rel=2e-4)

@@ -8,6 +8,7 @@ finite horizon, T is applied backwards from the scrap value.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -38,6 +39,17 @@ class Solved:
     choices: list[np.ndarray]  # t [control, node]
     controls: list[np.ndarray]  # that they give
     value: np.ndarray  # V at the nodes, in the first year
+
+
+class _Year(NamedTuple):
+    """One year of a finite horizon, at the nodes."""
+
+    continuation: np.ndarray
+    choices: np.ndarray
+    controls: np.ndarray
+    value: np.ndarray
+    is_settled: bool  # whether the next year's choices would have done as well
+    unscanned: int  # earlier years for which it is enough to climb from these choices
 
 
 class Operator:
@@ -152,25 +164,59 @@ class Operator:
         return scale * gmres(system, gain / scale, rtol=1e-4, restart=40, maxiter=4)[0]
 
     def backwards(self, horizon: int, tolerance: float) -> Solved:
-        nodes, continuations, choices, controls = self.grid.nodes, [], [], []
-        value = self.stage.scrap(nodes)
-        value = np.where(np.isfinite(value), value, HOPELESS * self.stage.scales.payoff)
-        t, resting = np.full((self.stage.size, nodes.shape[1]), 0.5), 0
-        unscanned = 0  # years for which it is enough to climb from the next year's choices
+        """A policy that has stopped changing is kept for some years, if it is still best then."""
+        nodes = self.grid.nodes
+        scrap = self.stage.scrap(nodes)
+        scrap = np.where(np.isfinite(scrap), scrap, HOPELESS * self.stage.scales.payoff)
+        middle = np.full((self.stage.size, nodes.shape[1]), 0.5)
+        last = _Year(scrap, middle, middle, scrap, is_settled=False, unscanned=0)
+        years: list[_Year] = []  # the latest first
+        rests_from = horizon  # a rest that failed is not tried again until it has been passed
         for year in progress(range(horizon)[::-1], horizon, "Years"):
-            continuations.append(self.expected(value))
-            later = Surface(self.grid, continuations[-1])
-            value = self._applied(later, t, year)
-            if resting:
-                resting -= 1
-            else:
-                before, t = t, self.best(later, nodes, t, year, tolerance / 30, not unscanned)
-                is_calm = np.abs(t - before).max(initial=0) < LEAP and not self.stage.clocks
-                unscanned = (unscanned - 1) % CALM * int(is_calm)
-                kept, value = value, self._applied(later, t, year)
-                settled = np.abs((value - kept) / self._scale(value)).max() < tolerance**2
-                decided = self.stage.decided(nodes, t, year)
-                resting = REST * int(settled and not self.stage.clocks)
-            choices.append(t)
-            controls.append(decided)
-        return Solved(continuations[::-1], choices[::-1], controls[::-1], value)
+            if len(years) >= horizon - year:
+                continue
+            if last.is_settled and year < rests_from:
+                rest = self._rested(last, year, tolerance)
+                if rest[-1].is_settled:
+                    years += rest
+                    last = years[-1]
+                    continue
+                rests_from = year - REST
+            last = self._decided(last, year, tolerance)
+            years.append(last)
+        years.reverse()
+        return Solved(
+            [one.continuation for one in years],
+            [one.choices for one in years],
+            [one.controls for one in years],
+            last.value,
+        )
+
+    def _rested(self, following: _Year, year: int, tolerance: float) -> list[_Year]:
+        """Years with the `following` one's choices, back from `year`; then one decided afresh."""
+        rest = [following]
+        first = max(year - REST, 0)
+        for held in range(year, first, -1):
+            continuation = self.expected(rest[-1].value)
+            value = self._applied(Surface(self.grid, continuation), following.choices, held)
+            rest.append(following._replace(continuation=continuation, value=value))
+        return [*rest[1:], self._decided(rest[-1], first, tolerance)]
+
+    def _decided(self, following: _Year, year: int, tolerance: float) -> _Year:
+        nodes, before = self.grid.nodes, following.choices
+        continuation = self.expected(following.value)
+        later = Surface(self.grid, continuation)
+        kept = self._applied(later, before, year)
+        t = self.best(later, nodes, before, year, tolerance / 30, not following.unscanned)
+        value = self._applied(later, t, year)
+        is_timeless = not self.stage.clocks
+        is_calm = np.abs(t - before).max(initial=0) < LEAP and is_timeless
+        gain = np.abs((value - kept) / self._scale(value)).max()
+        return _Year(
+            continuation=continuation,
+            choices=t,
+            controls=self.stage.decided(nodes, t, year),
+            value=value,
+            is_settled=bool(gain < tolerance**2 and is_timeless),
+            unscanned=(following.unscanned - 1) % CALM * int(is_calm),
+        )
