@@ -22,6 +22,7 @@ from bioecon.policy.projection import Projection
 from bioecon.policy.protocol import NoValue
 from bioecon.workers import spread
 
+_PAST_THE_HORIZON = " That is past the horizon, but a recommendation is judged over more years."
 MOST_KEPT = 2_000_000  # replicates times scenarios held in memory at once
 SHOWN_RUNS = 3  # of a procedure, which are given year by year
 
@@ -74,7 +75,8 @@ def _task(
                     )
                     parts.append(_part(projection, done, decisions, block == 0, is_random))
             except NoValue as error:
-                found[k] = str(error)
+                is_later = error.args[0] >= projection.risk.model.first_year + ends[0]
+                found[k] = str(error) + _PAST_THE_HORIZON * is_later
     return found
 
 
@@ -148,6 +150,9 @@ def _paths(projection: Projection, records: np.ndarray, is_random: bool) -> pd.D
 def _single_runs(projection: Projection, records: np.ndarray, decisions: Decisions) -> pd.DataFrame:
     """The first few replicates of a procedure, with its estimates beside the truth."""
     years = records.shape[1] - 1
+    equations = projection.risk.model.equations
+    is_yearly = equations.by_effort or (projection.procedure and projection.procedure.is_total)
+    quotas = decisions.amounts.sum(axis=0) * (1 if is_yearly else equations.time.steps)
     is_managed = np.arange(years) >= projection.start
     tables = [
         pd.DataFrame(
@@ -156,9 +161,7 @@ def _single_runs(projection: Projection, records: np.ndarray, decisions: Decisio
                 "year": projection.risk.model.first_year + np.arange(years),
                 "abundance": records[0, :years, run],
                 "estimate": decisions.estimates[:years, run],
-                "quota": np.where(
-                    is_managed, decisions.amounts[:, :years, run].sum(axis=0), np.nan
-                ),
+                "quota": np.where(is_managed, quotas[:years, run], np.nan),
                 "harvest": records[1, :years, run],
             }
         )

@@ -173,6 +173,11 @@ class Manager:
         equations = self.model.equations
         scope = scope or self.model.scope(self.extra)
         known = {*equations.names.observed, *map(str, self.extra.values()), *data}
+        if (
+            isinstance(rule, str)
+            and (first := rule.partition("=")[0].strip()) in equations.control_names
+        ):
+            raise InputError(f'give each control its own expression, like {{"{first}": "..."}}.')
         if isinstance(rule, str):
             name, arguments = parse_call(plain_name(rule), scope, forms, "rule")
             for value in arguments.values():

@@ -124,23 +124,27 @@ class Trial:
     def _judged_years(self) -> int:
         """From the first year to the end of a recommendation's span; 0 if no quota is at stake."""
         model = self.model
-        if not (self.replicates or len(self.cases) > 1) or np.isnan(self.zones.reference):
+        if not (self.replicates or self._has_several_truths) or np.isnan(self.zones.reference):
             return 0
         limited = [n for n in model.file.series if model.spec.series[n].after == "refuse"]
         ends = [int(model.file.series[n].index[-1]) - model.first_year + 1 for n in limited]
         return min([self.start + JUDGED, *ends])
 
     @property
+    def _has_several_truths(self) -> bool:
+        return any(len({case.labels[name] for case in self.cases}) > 1 for name in self.truths)
+
+    @property
     def is_stock_uncertain(self) -> bool:
         """Whether a manager would not know it. It is so in a grid of truths too."""
         model, risk = self.model, read_risk(self.model)
         if not self.replicates:
-            return bool(self.truths) and len(self.cases) > 1
+            return self._has_several_truths
         first = names_in(*(state.initial for state in model.equations.states))
         drawn = {*risk.parameters, *(model.equations.roots if risk.parameters else ())}
         is_seen_badly = risk.observation_sd or risk.has_survey_error
         is_drawn = model.saved_draws() is not None or (first & drawn and not model.given)
-        return bool(is_seen_badly or is_drawn or (self.truths and len(self.cases) > 1))
+        return bool(is_seen_badly or is_drawn or self._has_several_truths)
 
     def _chosen(self, policies: Policies | None, only: Sequence[str]) -> dict[str, Scenario]:
         own = self.model.spec.scenarios

@@ -55,6 +55,8 @@ def _percent(share: float) -> str:
 
 
 def _risks(trial: Trial, row: pd.Series) -> str:
+    if not trial.replicates:
+        return f"Without noise, the stock becomes critical in {row['risk_2']:.0%} of the cases."
     pooled = f" ({_percent(row['worst_risk_3'])} in the worst case)" * bool(trial.truths)
     return (
         f"In its worst year the chance of a critical stock is {_percent(row['risk_3'])}{pooled}, "
@@ -110,11 +112,14 @@ def _designs(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
         return
     aim, followed = aim_of(trial), judged[judged["can_be_followed"]]
     best = followed.drop_duplicates(trial.designs).sort_values(trial.designs)
-    parts = [
-        f"{rounded(row[aim]) if row['safe'] else 'nothing safe'} with {_design(trial, row)}"
-        for _, row in best.iterrows()
-    ]
-    yield f"The best safe policy gives {listing(parts, 6)}."
+    safe, unsafe = best[best["safe"]], best[~best["safe"]]
+    if len(safe):
+        parts = [f"{rounded(row[aim])} with {_design(trial, row)}" for _, row in safe.iterrows()]
+        shown = [*parts[:8], "and so on"] if len(parts) > 8 else parts
+        yield f"The best safe policy gives {'; '.join(shown)}."
+    if len(safe) and len(unsafe):
+        designs = (_design(trial, row) for _, row in unsafe.iterrows())
+        yield f"None is safe with {listing(designs, 4)}."
 
 
 def _cost_of_ignorance(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:

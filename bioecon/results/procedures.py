@@ -8,7 +8,7 @@ from bioecon.errors import listing
 from bioecon.output.terminal import number
 from bioecon.policy.procedures.assessed import Assessed
 from bioecon.policy.procedures.loop import Procedure, previous_catch
-from bioecon.policy.procedures.monitoring import Monitored
+from bioecon.policy.procedures.monitoring import Monitored, design_key
 from bioecon.policy.scenarios import Trial
 from bioecon.results.result import Aside, Caution
 
@@ -27,6 +27,11 @@ def procedure_notes(trial: Trial) -> list[str]:
                 f"There is no last catch, so `change` leaves the first quota of {name} free."
             )
         if isinstance(procedure.adviser, Assessed):
+            if procedure.adviser.model.equations.has_changing_productivity:
+                notes.append(
+                    f"The assessment in {name} knows how the stock's growth changes from year to "
+                    "year. To test it without that, give it another `model`."
+                )
             priors = procedure.adviser.refit.priors
             notes.append(
                 Aside(f"{name} estimates {'; '.join(f'{n} ~ {p}' for n, p in priors.items())}.")
@@ -36,12 +41,14 @@ def procedure_notes(trial: Trial) -> list[str]:
     return notes
 
 
-def _described(survey: Monitored) -> str:
+def _described(survey: Monitored, lag: int) -> str:
     due = np.flatnonzero(survey.is_due)
     every = int(due[1] - due[0]) if len(due) > 1 else 1
     rhythm = "yearly" if every == 1 else f"every {every} years"
     cost = f", cost {number(survey.cost)}" * bool(survey.cost)
-    return f"{survey.name} ({rhythm}, log error {survey.known_sd[due[0]]:.2g}{cost})"
+    lag = max(lag, int(survey.is_late))
+    delay = f"{lag} year{'s' * (lag > 1)} late" if lag else "at once"
+    return f"{survey.name} ({rhythm}, {delay}, log error {survey.known_sd[due[0]]:.2g}{cost})"
 
 
 def _on_surveys(trial: Trial, procedures: dict[str, Procedure]) -> Iterator[str]:
@@ -49,19 +56,21 @@ def _on_surveys(trial: Trial, procedures: dict[str, Procedure]) -> Iterator[str]
     stated = trial.model.spec.monitoring
     if not readers:
         if stated.surveys or stated.lag is not None or trial.designs:
-            yield "No scenario reads a survey, so the monitoring changes nothing."
+            yield "No scenario reads a survey, so the surveys and their lag change nothing."
         return
+    fields = {(design_key(name) or ("", ""))[1] for name in trial.designs}
+    if "sd" in fields and not trial.replicates:
+        yield Caution("without `replicates` a survey has no error, whatever its sd.")
+    if "lag" in fields and (own := [n for n in procedures if trial.chosen[n].lag is not None]):
+        yield f"These keep their own lag, whatever is varied: {listing(own)}."
     if trial.designs:
         return
     monitoring = readers[0].monitoring
     surveys = monitoring.surveys.values()
-    going_on = [_described(survey) for survey in surveys if survey.is_due.any()]
+    going_on = [_described(survey, monitoring.lag) for survey in surveys if survey.is_due.any()]
     ended = [survey.name for survey in surveys if not survey.is_due.any()]
-    delay = (
-        f"{monitoring.lag} year{'s' * (monitoring.lag > 1)} late" if monitoring.lag else "at once"
-    )
     if going_on:
-        yield f"Procedures see the catches, and {listing(going_on)} {delay}."
+        yield f"Procedures see the catches, and {listing(going_on)}."
     if ended:
         yield f"These surveys are taken to have ended: {listing(ended)}."
     if trial.model.equations.payoff is None and any(survey.cost for survey in surveys):

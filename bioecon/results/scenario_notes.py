@@ -24,6 +24,7 @@ _FOLLOWS = {
     "beat it",
 }
 _UNBOUND = "the problem's constraints bind the optimum, and not a rule"
+ENOUGH = 60  # replicates: with fewer, a risk of 5% is often seen in none
 CLOSE = 1e-3  # of the optimum's value: a rule that gains less has not beaten it
 
 
@@ -86,6 +87,9 @@ def _general_notes(study: Trial, table: pd.DataFrame) -> list[str]:
         notes.append(
             Aside("Healthy is a share of the years; p healthy is the chance of being so in all.")
         )
+        if study.judged and study.replicates < ENOUGH:
+            few = f"{study.replicates} replicates are too few to show that a risk is under 5%."
+            notes.append(Caution(f"{few} Use at least {ENOUGH}."))
     elif read_risk(study.model).exists:
         notes.append("This run has no uncertainty in it. Add `replicates=1000` for the risks.")
     followed = (

@@ -135,8 +135,9 @@ def _notes(
     aim = "present value" if tuner.aim == "npv" else "mean harvest (there is no payoff)"
     within = f", among those with {listing(dict.fromkeys(c.text for c in tuner.limits))}"
     values = joined([f"{name} = {rounded(best[name], 4)}" for name in tuner.ranges])
+    has = "has" if len(tuner.ranges) == 1 else "have"
     yield Answer(
-        f"Of {tried:,} candidates, {values} has the greatest {aim}{within * bool(tuner.limits)}: "
+        f"Of {tried:,} candidates, {values} {has} the greatest {aim}{within * bool(tuner.limits)}: "
         f"{amount(tuner.model, tuner.aim, fresh)}."
     )
     if tuner.knows == TRUTH and tuner.model.saved_draws() is not None:

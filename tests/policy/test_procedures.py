@@ -184,20 +184,23 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("process_sd", [0, 0.05])
-@pytest.mark.parametrize("shape", SHAPES)
-def test_exact_data_give_the_true_stock_whatever_the_models_shape(shape, process_sd):
-    keys = dict(SHAPES[shape])
-    problem = bioecon.load(
+def shaped(shape, controls=("C",), before="quota(60)", start=11, sd=0.2):
+    keys = dict(SHAPES[shape]) if isinstance(shape, str) else shape
+    return bioecon.load(
         {
             **({"step": keys.pop("step")} if "step" in keys else {}),
             **{name: LOOP[name] for name in ("start", "reference", "parameters")},
             "states": {"B": {"initial": "K", **keys}},
-            "controls": {"C": {}},
-            "monitoring": {"from": 21, "before": "quota(where(year < 11, 60, 115))"}
-            | surveyed(sd=0.001),
+            "controls": {name: {} for name in controls},
+            "monitoring": {"from": start, "before": before} | surveyed(sd=sd),
         }
     )
+
+
+@pytest.mark.parametrize("process_sd", [0, 0.05])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_exact_data_give_the_true_stock_whatever_the_models_shape(shape, process_sd):
+    problem = shaped(shape, before="quota(where(year < 11, 60, 115))", start=21, sd=0.001)
     priors = {"r": "lognormal(0.3, 1)", "K": "lognormal(1500, 1)", "process_sd": process_sd}
     if process_sd:  # the surveys then say little of the scale
         priors |= {"r": 0.4, "K": "lognormal(1000, 0.01)"}
@@ -244,7 +247,7 @@ def test_a_failed_refit_keeps_the_last_quota_and_is_counted():
     run = result.details["runs"].query("replicate == 2").set_index("year")
     assert result.table["failed_fits"][0] == 3 * 3 and result.table["failed"][0] == 0
     assert np.ptp(run.loc[24:, "quota"]) == 0 and run["quota"][21] != run["quota"][24]
-    assert "9 of the 15 assessments in it failed" in result.warnings[0]
+    assert "9 of the 15 assessments in it failed" in " ".join(result.warnings)
 
 
 def test_a_stock_that_is_gone_does_not_fail_its_procedures():
@@ -300,6 +303,14 @@ def test_a_guarded_rule_has_a_value_and_no_command_takes_an_unguarded_one(make):
         ({"rule": "msy", "assessment": {"modle": "fox"}}, "Did you mean 'model'"),
         ({"rule": "msy", "assessment": "fox", "fractile": 35}, "up to 0.5"),
         ({"rule": {"C": "0.1*B"}, "assessment": "fox"}, "unknown name 'B'"),
+        ({"rule": "two_over_three(buffer=20)"}, "are shares"),
+        ({"rule": "index_target(target=0.5)"}, "above its limit"),
+        ({"rule": "msy", "lag": 3}, "reads none"),
+        ({"rule": "C=10*I[t-2]"}, "each control its own"),
+        ({"rule": {"C": "i[t-2]"}}, "Did you mean 'I'"),
+        ({"rule": "msy", "assessment": "exponential"}, "no maximum sustainable yield"),
+        ({"rule": "msy", "assessment": {"priors": {"process_sd": -1}}}, "cannot be negative"),
+        ({"procedure": lambda _: np.nan}, "for 21 the procedure returned"),
         ({"procedure": lambda _: "many"}, "Return the total quota"),
     ],
 )
@@ -342,3 +353,38 @@ def test_tuning_a_named_scenario_by_an_argument_meets_ices_test():
     )
     trials = tuned.details["trials"]
     assert 0.03 < trials["risk_3"][0] <= 0.05 < trials["risk_3"].max()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_an_expression_means_the_same_in_a_rule_and_in_any_procedure(shape):
+    keys = [{}, {"every": 1}, {"change": 1}, {"assessment": True}]
+    policies = {str(k): {"rule": {"C": "7"}, **more} for k, more in enumerate(keys)}
+    assert np.ptp(shaped(shape).scenarios(policies, horizon=13).table["final"]) < 1e-9
+
+
+def test_an_effort_is_not_taken_for_the_catch_of_another_model():
+    problem = shaped({"next": "B + r*B*(1 - B/K) - 0.01*E*B"}, ["E"])
+    with pytest.raises(InputError, match="has other controls"):
+        problem.scenarios({"it": {"rule": {"E": "20"}, "assessment": "schaefer"}}, horizon=12)
+
+
+def test_limits_on_change_hold_the_total_and_let_a_fleet_close():
+    problem = shaped({"next": "B + r*B*(1 - B/K) - C - H"}, ["C", "H"])
+    policy = {"rule": {"C": "10", "H": "0"}, "change": 0.1}
+    paths = problem.scenarios({"it": policy}, horizon=12).details["paths"].set_index("year")
+    np.testing.assert_allclose(paths.loc[10:12, ["C", "H"]], [[30, 30], [54, 0], [48.6, 0]])
+
+
+def test_no_chance_is_claimed_without_enough_noise():
+    quiet = loop().scenarios(only="rate", horizon=25, vary={"I.sd": [0.1, 2]})
+    assert "chance" not in quiet.notes[0] and "no error, whatever its sd" in quiet.warnings[0]
+    assert (
+        "chance of collapse is"
+        not in loop().scenarios(only="rate", horizon=25, vary={"r": [0.3, 0.4]}).notes[0]
+    )
+    assert "too few" in loop().scenarios(only="rate", horizon=25, replicates=5).warnings[0]
+
+
+def test_a_negative_survey_is_an_error():
+    with pytest.raises(SolveError, match="survey I is negative"):
+        loop(monitoring=surveyed(median="B - 600")).scenarios(only="rate", horizon=25)

@@ -31,22 +31,23 @@ class Recorded:
 
 
 def recorded_catches(model: Model) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Each past year's harvest, and each control: its total, or for an effort its mean.
+    """Each past year's harvest, and each control's mean over the year's steps.
 
     What the record does not give is worked out with the stated parameters.
     """
     equations, recorded = model.equations, model.recorded_controls()
+    steps = equations.time.steps
     if not recorded:
         return np.empty(0), {name: np.empty(0) for name in equations.control_names}
     if recorded.keys() == {*equations.control_names} and not equations.by_effort:
         known = model.from_start().inputs(model.elapsed, length=1) | recorded
-        return evaluate(equations.harvest, model.values().plus(known)), recorded
+        controls = {name: total / steps for name, total in recorded.items()}
+        return evaluate(equations.harvest, model.values().plus(known)), controls
     flows = [equations.harvest, *(control.symbol for control in equations.controls)]
     harvest, *totals = Replay(model).run(recorded=flows).records[:, : model.elapsed, 0]
     if recorded.keys() == {*equations.control_names}:
         return harvest, recorded
-    periods = equations.time.steps if equations.by_effort else 1
-    controls = {name: total / periods for name, total in zip(equations.control_names, totals)}
+    controls = {name: total / steps for name, total in zip(equations.control_names, totals)}
     return recorded[TOTAL], controls
 
 

@@ -50,11 +50,13 @@ def specify(
             survey = replace(survey, log_q=_in_logs(q, catchability))
         named.append(survey)
     for name in stated.keys() - {*known}:
-        raise InputError(f"a prior: {unknown('name', name, known)}")
+        raise InputError(f"a prior: {unknown('name', name, dict.fromkeys(known))}")
 
     chosen = {name: chosen_prior(model, name, one, stated) for name, one in defaults.items()}
     fixed = {name: one for name, one in (stated | chosen).items() if not isinstance(one, Prior)}
     model = model.with_parameters({n: v for n, v in fixed.items() if n in model.parameters})
+    if fixed.get(PROCESS_SD.name, 0) < 0:
+        raise InputError("process_sd cannot be negative.")
     errors = process_errors(model)
     if fixed.get(PROCESS_SD.name) == 0:
         errors = {name: sd.xreplace({PROCESS_SD: 0}) for name, sd in errors.items()}
@@ -66,7 +68,9 @@ def specify(
         raise InputError("every quantity is fixed, so there is nothing to estimate.")
     for survey in named:
         if survey.sigma and fixed.get(survey.sigma, 1) <= 0 and not survey.stated_sd.all():
-            raise InputError(f"{survey.name} states no error, so {survey.sigma} must be above 0.")
+            raise InputError(
+                f"{survey.sigma} is the whole error of {survey.name}. Give one above 0."
+            )
     sigmas = {survey.sigma for survey in named}
     return Refit(
         Filter(model, controls, named, errors),

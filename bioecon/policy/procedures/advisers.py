@@ -84,11 +84,12 @@ class ByFunction:
     def __call__(self, data: ManagerData, given: Mapping[str, Any], memory: Any) -> Advice:
         quota = self.function(deepcopy(data))  # a view could be changed, or lead to later rows
         with suppress(TypeError, ValueError):
-            if quota is not None and not isinstance(quota, str):
-                return Advice(np.full(len(data.quota), quota, dtype=float))
+            amounts = np.full(len(data.quota), quota, dtype=float)
+            if np.isfinite(amounts).all() and not isinstance(quota, str):
+                return Advice(amounts)
         raise InputError(
-            f"the procedure returned {quote(quota)}. Return the total quota: a number, or an array "
-            "with one for each replicate."
+            f"for {data.year} the procedure returned {quote(quota)}. Return the total quota: a "
+            "finite number, or an array with one for each replicate."
         )
 
 
@@ -97,10 +98,9 @@ class ByPolicy:
     """A user's function of the true states, whose controls are held for a year or more."""
 
     policy: Callable[[Mapping[str, np.ndarray], int], Mapping[str, np.ndarray]]
-    periods: int  # in a year, by which a control is multiplied
 
     def __call__(self, data: ManagerData, given: Mapping[str, Any], memory: Any) -> Advice:
-        return Advice(np.array([*self.policy(given, len(data.quota)).values()]) * self.periods)
+        return Advice(np.array([*self.policy(given, len(data.quota)).values()]))
 
 
 class Index(NamedTuple):
@@ -118,7 +118,13 @@ class Index(NamedTuple):
         return data.catches[: data.first_quota_year - data.first_year][-RECENT:].mean(axis=0)
 
 
+def _need(holds: Any, otherwise: str) -> None:
+    if not holds:
+        raise InputError(otherwise)
+
+
 def _two_over_three(index: Index, cap: Any = 0.2, buffer: Any = 0) -> np.ndarray:
+    _need(not np.any((cap > 1) | (buffer > 1)), "`cap` and `buffer` are shares, like 0.2.")
     ratio = index.values[-2:].mean(axis=0) / index.values[:-2].mean(axis=0)
     applies = (buffer > 0) & (index.data.year - index.last_buffer >= BUFFER_YEARS)
     index.last_buffer[applies] = index.data.year
@@ -133,6 +139,7 @@ def _index_slope(index: Index, gain: Any = 0.4, first: Any = 0.8) -> np.ndarray:
 
 
 def _index_target(index: Index, target: Any = 1.5, limit: Any = 0.8, scale: Any = 1) -> np.ndarray:
+    _need(not np.any(target <= limit), "the target of index_target must be above its limit.")
     recent = index.values.mean(axis=0) / index.usual
     share = np.where(recent > limit, 1 + (recent - limit) / (target - limit), (recent / limit) ** 2)
     return scale * index.usual_catch / 2 * share

@@ -25,7 +25,6 @@ from bioecon.errors import InputError
 from bioecon.history.refit.kalman import Data
 from bioecon.history.refit.mode import WIDE_STEP, Refit
 from bioecon.model.model import Model
-from bioecon.model.records import TOTAL
 from bioecon.model.variables import names_in, without_lags
 from bioecon.optimum.bellman.feedback import Feedback
 from bioecon.policy.procedures.advisers import Terms, amounts_of
@@ -76,15 +75,18 @@ class OptimumOnEstimates:
         seen = {name: known[name] * shrinkage + np.zeros(runs) for name in stage.names}
         controls = self.feedback({**seen, "t": np.array([known["t"]])})
         amounts = np.array([*controls.values()])
+        steps = equations.time.steps if self.is_total else 1
         if self.is_total:
             clocks = {name: known[name] for name in model.present}
             amounts = evaluate(equations.harvest, model.values().plus(clocks | seen | controls))[
                 None
             ]
-        return amounts * equations.time.steps * known[MSY.name] / own[MSY.name]
+        return amounts * steps * known[MSY.name] / own[MSY.name]
 
 
-def data_for(data: ManagerData, surveys: Sequence[str], controls: Sequence[str]) -> Data:
+def data_for(
+    data: ManagerData, surveys: Sequence[str], controls: Sequence[str], steps: int
+) -> Data:
     """As the filter takes them. If every run has the same, one stands for all."""
     years, runs = len(data.catches) + 1, len(data.quota)
     logs = np.full((len(surveys), years, runs), np.nan)
@@ -92,7 +94,7 @@ def data_for(data: ManagerData, surveys: Sequence[str], controls: Sequence[str])
         rows[: len(data.surveys[name])] = np.log(data.surveys[name])
     catches = np.zeros((len(controls), years, runs))
     for rows, name in zip(catches, controls):
-        rows[:-1] = data.controls[name] if len(controls) > 1 and name != TOTAL else data.catches
+        rows[:-1] = steps * data.controls[name] if len(controls) > 1 else data.catches
     is_alike = not any((np.ptp(rows, axis=2) > 0).any() for rows in (logs, catches))
     return Data(logs[:, :, :1], catches[:, :, :1]) if is_alike else Data(logs, catches)
 
@@ -111,7 +113,7 @@ class Assessed:
         return self.refit.filter.model
 
     def __call__(self, data: ManagerData, given: Mapping[str, Any], memory: Any) -> Advice:
-        inputs = data_for(data, self.surveys, self.controls)
+        inputs = data_for(data, self.surveys, self.controls, self.model.time().steps)
         modes = self.refit.fit(inputs, memory)
         fitted = len(modes.points)
         if self.fractile is None:
@@ -182,8 +184,7 @@ def in_total(model: Model, formula: Formula) -> Formula:
     if formula.total is None:
         harvest = equations.harvest
         for name, amount in reversed([*formula.controls.items()]):
-            periods = 1 if equations.by_effort else equations.time.steps
-            harvest = harvest.xreplace({sp.Symbol(name): amount / periods})
+            harvest = harvest.xreplace({sp.Symbol(name): amount})
         return Formula(harvest * equations.time.steps, {})
     if formula.measure is None:
         return formula

@@ -62,14 +62,19 @@ def read_assessment(
     parameters = {**model.parameters, **{name: spec.parameters[name] for name in names}}
     model = Model(ProblemFile(spec, model.name), parameters, model.discount)
     equations = model.equations
-    is_by_control = (
-        equations.control_names == own.equations.control_names and not equations.by_effort
-    )
+    is_by_control = has_the_same_controls(model, own) and not equations.by_effort
     controls = equations.control_names if is_by_control else [catch_key(equations)]
     surveys = [_as_assessed(model, one, monitoring, stated) for one in monitoring.surveys.values()]
     return Specified(
         specify(model, names, stated, controls, surveys, usual_catches), controls, unused
     )
+
+
+def has_the_same_controls(model: Model, other: Model) -> bool:
+    """Whether a value of a control means the same in both."""
+    ours, theirs = model.equations, other.equations
+    is_alike = (ours.by_effort, ours.time.steps) == (theirs.by_effort, theirs.time.steps)
+    return is_alike and ours.control_names == theirs.control_names
 
 
 def _priors(model: Model, section: schema.Refit, is_own: bool) -> Stated:

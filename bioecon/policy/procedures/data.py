@@ -18,7 +18,8 @@ class ManagerData:
 
     Each series has a row for every year from `first_year`, and a column for each replicate.
     `catches` and `controls` end last year. `surveys` end `lag` years ago, and are NaN in a year
-    with no value. `quota` is the last one, or at first the last catch; it is NaN if there is none.
+    with no value. `quota` is the last one. In `first_quota_year` it is the last catch, or NaN if
+    there is none.
     """
 
     year: int
@@ -31,7 +32,7 @@ class ManagerData:
 
 
 class Advice(NamedTuple):
-    amounts: Any  # [total or control, run], a year's worth
+    amounts: Any  # [total or control, run]: a year's total, or each control in a step
     failed: Any = False  # in which runs the assessment did
     estimate: Any = np.nan  # of the abundance
     memory: Any = None  # for the adviser's next decision

@@ -69,8 +69,7 @@ class Procedure:
             year.let(internal(f"surveyed {lag.name}"), lag)  # a year remembers what it names
         if self.is_total:
             return Manager(self.truth).controls_for(year, QUOTA)
-        periods = 1 if equations.by_effort else equations.time.steps
-        return {name: s / periods for name, s in zip(equations.control_names, self.symbols)}
+        return dict(zip(equations.control_names, self.symbols))
 
     def decide(
         self, loop: Recurrence, values: ChainMap[str, Any], runs: int, is_random: bool
@@ -121,10 +120,15 @@ class Procedure:
         fall, rise = (float(evaluate(share, free)) for share in self.change)
         if not -1 <= fall <= 0 <= rise:
             raise InputError(
-                f"`change` allows from {fall:+g} to {rise:+g}. Give a share, like 0.25, or a fall "
-                "and a rise, like [-0.3, 0.2]."
+                f"a `change` of {fall:+.0%} to {rise:+.0%} is impossible. Give a share, like 0.25, "
+                "or a fall and a rise, like [-0.3, 0.2]."
             )
-        return np.where(last > 0, np.clip(quota, last * (1 + fall), last * (1 + rise)), quota)
+        # The limits are on the controls' sum. They keep the mix that was advised, if there is one.
+        before, advised = last.sum(axis=0), quota.sum(axis=0)
+        allowed = np.clip(advised, before * (1 + fall), before * (1 + rise))
+        with np.errstate(all="ignore"):
+            mix = np.where(advised > 0, quota / advised, last / before)
+        return np.where((before > 0) & (allowed != advised), allowed * mix, quota)
 
 
 class _Ledger:
@@ -180,10 +184,10 @@ class _Ledger:
         equations = self._procedure.truth.equations
         row = self._past + year
         self._catches[row] = records[1]
-        totals = dict(zip(equations.control_names, records[-len(equations.controls) :]))
-        for name, total in totals.items():
-            self._controls[name][row] = total / (equations.time.steps if equations.by_effort else 1)
-        controls = {name: total / equations.time.steps for name, total in totals.items()}
+        means = records[-len(equations.controls) :] / equations.time.steps
+        controls = dict(zip(equations.control_names, means))
+        for name, mean in controls.items():
+            self._controls[name][row] = mean
         for survey in self._due(year, is_late=True):
             closing = {name: series[year + 1] for name, series in self._clocks.items()}
             first = self._median(survey, self._opening | controls)
@@ -221,7 +225,8 @@ class _Ledger:
 
     def _median(self, survey: Monitored, now: Mapping[str, Any]) -> np.ndarray:
         known = self._state.new_child({**now, Q.name: self._catchabilities[survey.name]})
-        return np.maximum(evaluate(survey.median, known), 0.0) + np.zeros(self._runs)
+        median = evaluate(survey.median, known) + np.zeros(self._runs)
+        return np.where(median < 0, np.nan, median)
 
     def _own(self, draws: np.ndarray) -> Any:
         """Each replicate's, or with no uncertainty the middle one."""
@@ -234,14 +239,16 @@ class _Ledger:
         abundance = self._procedure.truth.equations.abundance
         if is_lacking.any() and np.any(is_lacking & (evaluate(abundance, known) > 0)):
             year += self._procedure.truth.first_year
-            raise NoValue(year, f"the `median` or `sd` of the survey {survey.name} has none")
+            raise NoValue(
+                year, f"the `median` of the survey {survey.name} is negative or undefined"
+            )
         floor = self._floors[survey.name]
         np.fmax(floor, FAINTEST * values, out=floor)
         self._surveys[survey.name][self._past + year] = np.fmax(values, floor)
 
 
 def previous_catch(model: Model) -> tuple[float, dict[str, float]]:
-    """The yearly harvest and controls that the controls' `previous` give; NaN where they do not."""
+    """The controls' `previous` values, after the yearly harvest that they give. NaN if none."""
     equations = model.equations
     each = {
         control.name: np.nan if control.previous is None else model.constant(control.previous)
@@ -249,5 +256,4 @@ def previous_catch(model: Model) -> tuple[float, dict[str, float]]:
     }
     stocks = model.starting_values(model.values(), {})
     total = evaluate(equations.harvest, model.held_at(stocks | each)) * equations.time.steps
-    periods = 1 if equations.by_effort else equations.time.steps
-    return float(total), {name: value * periods for name, value in each.items()}
+    return float(total), each

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from bioecon import limits
+from bioecon.dynamics.landmarks import stated_landmarks
 from bioecon.errors import InputError, listing, located
 from bioecon.history.refit.kalman import Data
 from bioecon.model.expression import Scope, Text, forms_of, parse, parse_call
@@ -32,15 +33,19 @@ from bioecon.policy.procedures.assessed import (
     data_for,
     in_total,
 )
-from bioecon.policy.procedures.assessment import Specified, optimal_policy, read_assessment
+from bioecon.policy.procedures.assessment import (
+    Specified,
+    has_the_same_controls,
+    optimal_policy,
+    read_assessment,
+)
 from bioecon.policy.procedures.data import LAST_QUOTA, Adviser, ManagerData
 from bioecon.policy.procedures.loop import Procedure, previous_catch
-from bioecon.policy.procedures.monitoring import Monitoring
+from bioecon.policy.procedures.monitoring import Monitored, Monitoring
 from bioecon.policy.protocol import Stepper
 from bioecon.policy.rules import FORMS, Formula, Manager, plain_name
 
 KEYS = ("assessment", "fractile", "every", "change", "lag")  # any of these makes a procedure
-_EARLIER = "Start from a saved fit, or give [monitoring] a `from` and a `before`."
 INDEX_FORMS = {name: {**form, "survey": 0} for name, form in forms_of(INDEX_RULES).items()}
 
 
@@ -64,9 +69,8 @@ class ProcedureReader:
         if isinstance(scenario.rule, ByFunction):
             return self._with(scenario.rule, True, [*self.monitoring.surveys])
         if callable(scenario.rule):
-            equations, sight = self.truth.equations, Stepper(scenario.rule)
-            adviser = ByPolicy(sight.chosen, 1 if equations.by_effort else equations.time.steps)
-            return self._with(adviser, False, [], sight)
+            sight = Stepper(scenario.rule)
+            return self._with(ByPolicy(sight.chosen), False, [], sight)
         if isinstance(scenario.rule, str) and self._rule_name in INDEX_RULES:
             return self._by_index()
         return self._by_formula()
@@ -84,6 +88,17 @@ class ProcedureReader:
         lag = self.scenario.lag
         return self.monitoring.lag if lag is None else self.monitoring.whole("lag", lag, least=0)
 
+    def _lag_of(self, survey: Monitored) -> int:
+        """One that is taken during a year comes too late for that year's quota."""
+        return max(self._lag, int(survey.is_late))
+
+    @property
+    def _more_data(self) -> str:
+        """How to have a longer record when the first quota is set."""
+        if self.monitoring.start:
+            return "Give [monitoring] a later `from`."
+        return "Start from a saved fit, or give [monitoring] a `from` and a `before`."
+
     @property
     def _first_row(self) -> int:
         """Of the first decision, in the surveys' series."""
@@ -95,6 +110,8 @@ class ProcedureReader:
         scenario, monitoring = self.scenario, self.monitoring
         usual = 2 if self._rule_name == "two_over_three" else 1
         every = usual if scenario.every is None else monitoring.whole("every", scenario.every, 1)
+        if scenario.lag is not None and not surveys:
+            raise InputError("`lag` delays the surveys, and this rule reads none. Drop it.")
         change = None
         if scenario.change is not None:
             fall, rise = (self._setting("change", text) for text in scenario.change)
@@ -128,7 +145,10 @@ class ProcedureReader:
 
         def earlier(name: str, index: sp.Expr) -> sp.Expr:
             assert inner.index is not None
+            if name == "last_quota" and name not in manager.model.equations.names.observed:
+                raise InputError("only the last quota is kept. Write last_quota, with no year.")
             if name not in surveys and name not in controls:
+                inner.name(name)  # an unknown name is then told of the surveys
                 return inner.index(name, index)
             if not index.has(T) or (T - index).has(T) or (lag := inner.whole(T - index)) < 0:
                 raise InputError(f"write a past year like {name}[t-2].")
@@ -150,13 +170,14 @@ class ProcedureReader:
         for name, lag in map(dated, symbols):
             if (survey := monitoring.surveys.get(name)) is None:
                 continue
-            if lag < (least := max(self._lag, survey.is_late)):
+            if lag < (least := self._lag_of(survey)):
+                shorter = ", or a shorter `lag`" * (self._lag > survey.is_late)
                 raise InputError(
                     f"{lagged(name, lag)} is not yet known when the quota is set. Use "
-                    f"{name}[t-{least}], or a shorter `lag`."
+                    f"{name}[t-{least}]{shorter}."
                 )
             if not survey.has_value[: max(self._first_row - lag + 1, 0)].any():
-                raise InputError(f"{lagged(name, lag)} has no value in {year}. {_EARLIER}")
+                raise InputError(f"{lagged(name, lag)} has no value in {year}. {self._more_data}")
         if LAST_QUOTA in symbols:
             self._need_last_catch()
         model = monitoring.model
@@ -165,7 +186,7 @@ class ProcedureReader:
 
     def _need_last_catch(self) -> None:
         if not self._first_row and np.isnan(previous_catch(self.monitoring.model)[0]):
-            raise InputError(f"there is no last catch to start from. {_EARLIER}")
+            raise InputError(f"there is no last catch to start from. {self._more_data}")
 
     def _surveys_in(self, *expressions: sp.Expr) -> list[str]:
         return [name for name in self.monitoring.surveys if name in bases_in(*expressions)]
@@ -193,7 +214,7 @@ class ProcedureReader:
         if chosen != 0 and str(chosen) not in surveys:
             raise InputError(f"its `survey` must be one of: {listing(surveys)}.")
         known = {
-            n: one.has_value[: max(self._first_row - self._lag + 1, 0)]
+            n: one.has_value[: max(self._first_row - self._lag_of(one) + 1, 0)]
             for n, one in surveys.items()
         }
         used = [n for n, one in surveys.items() if one.is_due.any() and known[n].any()]
@@ -202,16 +223,16 @@ class ProcedureReader:
             year = self.monitoring.first_year + self._first_row
             raise InputError(
                 f"{name} needs {RECENT} values of a survey that goes on, and has {count} when the "
-                f"quota for {year} is set. {_EARLIER}"
+                f"quota for {year} is set. {self._more_data}"
             )
         for argument, value in arguments.items():
             arguments[argument] = value = manager.believed(value)
             if not bases_in(value).isdisjoint(self.truth.equations.state_names):
-                raise InputError(f"the {argument} of {name} cannot depend on the true stock.")
+                raise InputError(f"in {name}, {argument} cannot depend on the true stock.")
             if not names_in(value).isdisjoint(self.truth.equations.control_names):
-                raise InputError(f"the {argument} of {name} cannot depend on this year's catch.")
+                raise InputError(f"in {name}, {argument} cannot depend on this year's catch.")
             if value.is_negative:
-                raise InputError(f"the {argument} of {name} cannot be negative.")
+                raise InputError(f"in {name}, {argument} cannot be negative.")
         adviser = ByIndex(name, arguments, used, self._lag, self._terms(*arguments.values()))
         read = dict.fromkeys([*used, *self._surveys_in(*arguments.values())])
         return self._with(adviser, True, [*read])
@@ -226,9 +247,9 @@ class ProcedureReader:
         scenario, surveys = self.scenario, [*self.monitoring.surveys]
         refit, controls = self.specified.refit, self.specified.controls
         model = refit.filter.model
-        is_total = len(controls) == 1
         rule: OnEstimates
         if scenario.optimal:
+            is_total = len(controls) == 1
             record = self._record(controls)
             rule = OptimumOnEstimates(
                 optimal_policy(refit, self.monitoring, record, scenario.constraints), is_total
@@ -238,10 +259,12 @@ class ProcedureReader:
             raise InputError("this rule does not use an assessment. Drop `assessment`.")
         else:
             formula = self._on_estimates(model)
-            is_total |= formula.total is not None
+            is_total = formula.total is not None or not has_the_same_controls(model, self.truth)
             formula = in_total(model, formula) if is_total else formula
             rule = RuleOnEstimates(formula)
             terms = self._terms(*formula.amounts)
+        with located("assessment"):
+            stated_landmarks(model, rule.landmarks)  # a model with no MSY would fail every refit
         fractile = (
             None if scenario.fractile is None else self._setting("fractile", scenario.fractile)
         )
@@ -253,8 +276,22 @@ class ProcedureReader:
         """The rule in the assessment's names. Other parameters are the problem's, as stated."""
         rule: Any = self.scenario.rule
         controls = model.equations.control_names
-        if not isinstance(rule, str) and [*rule] == self.truth.equations.control_names:
-            rule = dict(zip(controls, rule.values())) if len(rule) == len(controls) else rule
+        ours, theirs = self.truth.equations, model.equations
+        if not isinstance(rule, str) and not has_the_same_controls(model, self.truth):
+            is_one_catch = len(controls) == len(ours.controls) == 1 and not (
+                ours.by_effort or theirs.by_effort
+            )
+            if (
+                is_one_catch
+                and ours.time.steps == theirs.time.steps
+                and [*rule] == ours.control_names
+            ):
+                rule = dict(zip(controls, rule.values()))
+            elif {*rule} != {*controls}:
+                raise InputError(
+                    f"the assessment's model has other controls. Write the rule for "
+                    f"{listing(controls)}, or use a named one, like quota(...)."
+                )
         own = self.monitoring.model
         others = {n: v for n, v in own.parameters.items() if n not in self.free}
         manager = Manager(model, self.free, others)
@@ -280,4 +317,4 @@ class ProcedureReader:
         data = ManagerData(
             year, monitoring.first_year, year, surveys, catches[:, None], by_control, catches[-1:]
         )
-        return data_for(data, [*surveys], controls)
+        return data_for(data, [*surveys], controls, self.truth.time().steps)
