@@ -175,10 +175,13 @@ class Year:
     ) -> None:
         """Take the `wanted` controls and advance the states, each times its entry in `shocks`."""
         cuts, equations = [*self.shortfalls, sp.S.Zero], self.equations
+        # 0*log(0) and the like are expected once a stock is gone, and count as 0.
+        present = reduce(Least, [state.symbol - state.lower for state in equations.states])
         for control in equations.controls:
-            most = self.let(
-                available(control), Greatest(ceiling(equations, control), control.lower)
-            )
+            cap = ceiling(equations, control)
+            once_gone = IfLess(control.lower, cap, cap, control.lower)
+            most = IfLess(0, present, Greatest(cap, control.lower), once_gone)
+            most = self.let(available(control), most)
             wish = self.let(internal(f"wanted {control.name}"), wanted[control.name])
             taken = IfLess(control.lower, wish, Least(wish, most), control.lower)
             self.let(control.symbol, self._listed(control, taken) if control.values else taken)
@@ -197,8 +200,6 @@ class Year:
                 value = IfLess(state.lower, state.symbol, value, state.lower)
             self.following[state.name] = value
             self.carry(state.symbol, value)
-        # 0*log(0) and the like are expected once a stock is gone, and count as 0.
-        present = reduce(Least, [state.symbol - state.lower for state in equations.states])
         left = reduce(Least, [available(c) - c.symbol for c in equations.controls], present)
         undefined = IfLess(sp.Add(*totals), UNLIMITED, 0, 1)
         self.let(UNDEFINED, self.ever(IfLess(0, left, undefined, 0)))

@@ -297,3 +297,10 @@ def test_escapement_leaves_its_level_when_animals_are_lost(make, following, harv
     )
     table = problem.scenarios({"level": "escapement(40)"}, horizon=1).table
     assert table["first_harvest"][0] == pytest.approx(taken)
+
+
+@pytest.mark.parametrize("growth", ["r*X*log(K/X)", "r*X*(1 - X/K)", "r*X^2/X*(1 - X/K)"])
+def test_nothing_is_caught_once_the_stock_is_gone(make, growth):
+    result = make(f"X + {growth} - H", most=None).scenarios({"q": "quota(70)"}, horizon=6)
+    paths = result.details["paths"]
+    assert paths["X"][2] == 0 and (paths["H"][2:6] == 0).all()
