@@ -18,7 +18,6 @@ FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()} | {
     "columns": "--index-column",
     "only": "--only",
     "priors": "--prior",
-    "refit": "--refit",
     "with_catches": "--catch",
     "with_discount": "--discount",
     "with_initial": "--initial",

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -98,3 +99,10 @@ def as_number(model: Model, level: Text) -> Text:
     """A level that names a landmark is worked out. Anything else is left for its own reader."""
     words = re.findall(r"\w+", level) if isinstance(level, str) else []
     return level if LANDMARKS.keys().isdisjoint(words) else read_level(model, level)
+
+
+def as_numbers(model: Model, values: Any) -> Any:
+    """The same for each part of a list or a range in text, like 0:msy."""
+    if not isinstance(values, str):
+        return values
+    return re.sub(r"[^,:]+", lambda part: str(as_number(model, part[0])), values)

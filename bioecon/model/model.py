@@ -19,7 +19,7 @@ from bioecon.model.build import build
 from bioecon.model.equations import Constraint, Equations, read_constraints
 from bioecon.model.expression import Scope, parse
 from bioecon.model.flatten import flatten
-from bioecon.model.lists import Numbers, grid, to_float, to_list
+from bioecon.model.lists import Numbers, grid, pair, to_float, to_list
 from bioecon.model.names import Names
 from bioecon.model.pace import paced
 from bioecon.model.records import History
@@ -532,6 +532,16 @@ class Model:
             return None
         kept = [name for name in self.draws if read_key(name)[0] not in self.fixed]
         return self.draws[kept] if kept else None
+
+    def as_fitted(self) -> "Model":
+        """With each parameter that a saved fit estimated as it was then, whatever is set since."""
+        if (saved := self.spec.estimates) is None:
+            return self
+        stated = self.spec.parameters | dict(map(pair, saved.as_saved or ()))
+        fitted = {name: float(stated[name]) for name in saved.draws if name in self.parameters}
+        if fitted.items() <= self.parameters.items():
+            return self
+        return replace(self, parameters={**self.parameters, **fitted})
 
     def at_draw(self, row: Mapping[str, float]) -> "Model":
         parameters = {name: row.get(name, value) for name, value in self.parameters.items()}

@@ -19,6 +19,7 @@ from bioecon.policy.scenarios import Trial, Tried
 from bioecon.policy.setting import DATA
 
 TOLERATED = 0.05
+LATE = 10  # the last years of the span, by which a depleted stock should have been rebuilt
 _AVERAGED = ("npv", "mean_harvest", "p_collapse", "risk_2", "green", "aav")
 
 
@@ -47,7 +48,7 @@ def judged_policies(trial: Trial) -> pd.DataFrame:
     table = table.iloc[np.lexsort([*keys, ~table["safe"], ~table["can_be_followed"]])]
     table = table.reset_index(drop=True)
     table["recommended"] = (table.index == 0) & table["safe"] & table["can_be_followed"]
-    knowing = table.loc[~table["can_be_followed"], aim_of(trial)]
+    knowing = table.loc[table["safe"] & ~table["can_be_followed"], aim_of(trial)]
     gaps = knowing.iloc[0] - table[aim_of(trial)] if len(knowing) else np.nan
     return table.assign(cost_of_ignorance=np.where(table["can_be_followed"], gaps, np.nan))
 
@@ -82,6 +83,8 @@ def _pooled(trial: Trial, group: Sequence[Tried]) -> dict[str, Any]:
         "risk_3": critical.max(),
         "worst_risk_3": measures["risk_3"].max(),
         "first_risk": critical[0],
+        "late_risk_3": critical[-LATE:].max(),
+        "first_overfishing": np.mean([outcome.first_overfishing for outcome in outcomes]),
     }
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bioecon import limits
+from bioecon.dynamics.landmarks import as_numbers
 from bioecon.errors import InputError, located, quote
 from bioecon.model.expression import is_name
 from bioecon.model.lists import to_float
@@ -80,7 +81,7 @@ def ranges_of(model: Model, scenario: Scenario, free: Free) -> dict[str, tuple[f
             is_taken = Manager(model).knows(name) and not is_idle(model, name)
             if is_taken or name in MEASURES:
                 raise InputError(f"{name} already has a meaning. Choose another name.")
-            ranges[name] = _range(ends)
+            ranges[name] = _range(as_numbers(model, ends))
     return ranges
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bioecon import limits
-from bioecon.dynamics.landmarks import MSY
+from bioecon.dynamics.landmarks import MSY, as_numbers
 from bioecon.dynamics.msy import maximum_yield, yearly_targets
 from bioecon.dynamics.production import Production
 from bioecon.dynamics.replay import Replay
@@ -83,7 +83,9 @@ def kobe_matrix(
     model.need_control()
     msy = float(manager.believed(MSY))
     with located("`quotas`"):
-        amounts = _usual_catches(model, msy) if catches is None else to_list(catches)
+        amounts = (
+            _usual_catches(model, msy) if catches is None else to_list(as_numbers(model, catches))
+        )
         if min(amounts) < 0:
             raise InputError("a catch cannot be negative.")
     replicates = replicate_count(model, replicates, 2000 * read_risk(model).exists)

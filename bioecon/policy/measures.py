@@ -113,7 +113,8 @@ def _yearly_sums(
     )
     is_critical = stock < projection.zones.critical * full
     near = 1 + tolerances.RESIDUAL  # a rule may hold a stock exactly at MSY
-    is_green = (stock * near >= bmsy) & (catch * bmsy <= near * msy * stock)
+    is_gentle = catch * bmsy <= near * msy * stock
+    is_green = is_gentle & (stock * near >= bmsy)
     last = records[1, start - 1, sound] if start else against.last_catch
     changes = np.abs(np.diff(catch, axis=0)).sum(axis=0) + np.nan_to_num(np.abs(catch[0] - last))
     total = catch.sum(axis=0)
@@ -121,6 +122,7 @@ def _yearly_sums(
         "critical_years": is_critical.sum(axis=1),
         "risk_2": is_critical.any(axis=0).sum(),
         "green": is_green.sum() / len(stock),
+        "first_overfishing": (~is_gentle[0]).sum(),
         "has_msy": np.isfinite(against.bmsy).sum(),
         "aav": np.where(total > 0, changes / total, 0.0).sum(),
     }

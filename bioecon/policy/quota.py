@@ -27,10 +27,11 @@ from bioecon.output.terminal import number
 from bioecon.policy.measures import percentile_with_error
 from bioecon.policy.projection import FULL, Projection, project
 from bioecon.policy.rules import Manager
-from bioecon.policy.zones import Zones, reference_size
+from bioecon.policy.zones import Zones, reference_size, zones_of
 from bioecon.workers import spread
 
 _QUOTA = internal("quota")
+_ZONES = {name: internal(name) for name in ("healthy", "critical")}
 
 
 def _safe_quotas(
@@ -58,7 +59,10 @@ def _safe_quotas(
 
 def _level(model: Model, text: Text) -> sp.Expr:
     """As in the zones, `bmsy` is kept as a share of each replicate's own unfished size."""
-    level = parse(text, model.scope(LANDMARKS))
+    level = parse(text, model.scope(LANDMARKS | _ZONES))
+    if level.has(*_ZONES.values()):
+        zones = zones_of(model)
+        level = level.xreplace({symbol: getattr(zones, n) * FULL for n, symbol in _ZONES.items()})
     if level.has(BMSY):
         level = level.xreplace({BMSY: FULL * with_landmarks(model, BMSY / UNFISHED)})
     level = with_landmarks(model, level.xreplace({UNFISHED: FULL}))

@@ -32,6 +32,7 @@ class Outcome:
     measures: dict[str, Any]
     percentiles: list[dict[str, Any]]
     critical_years: np.ndarray  # the chance of being critical in each
+    first_overfishing: float  # the chance that the first year's harvest rate is above that at MSY
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # `paths`, and any single `runs`
     first_quota: Sequence[float] = ()  # its 2.5, 50 and 97.5 percentiles
 
@@ -125,8 +126,15 @@ def _outcome(projection: Projection, parts: Sequence[_Part], replicates: int) ->
     sums = added([part.sums for part in parts])
     kept = np.hstack([part.kept for part in parts])
     measures, percentiles = summarised(projection, sums, kept, replicates)
-    critical_years = sums["critical_years"] / max(kept.shape[1], 1)
-    return Outcome(measures, percentiles, critical_years, parts[0].tables, parts[0].first_quota)
+    count = max(kept.shape[1], 1)
+    return Outcome(
+        measures=measures,
+        percentiles=percentiles,
+        critical_years=sums["critical_years"] / count,
+        first_overfishing=sums["first_overfishing"] / count if sums["has_msy"] else np.nan,
+        tables=parts[0].tables,
+        first_quota=parts[0].first_quota,
+    )
 
 
 @np.errstate(invalid="ignore")  # runs that failed are counted elsewhere

@@ -63,7 +63,7 @@ class Setting:
         return read_risk(truth) if self.replicates else certain(truth)
 
     def monitoring(self, believed: Model | None = None) -> Monitoring:
-        believed = believed or self.case.believed
+        believed = (believed or self.case.believed).as_fitted()
         if (key := tuple(believed.parameters.values())) not in self._monitorings:
             stated = Monitoring(believed, believed.spec.monitoring, self.years)
             self._monitorings[key] = stated.varied(self.case.design) if self.case.design else stated

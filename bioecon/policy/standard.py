@@ -19,10 +19,13 @@ RULES = {
     ),
     "moratorium": Scenario(rule="moratorium", label="doing nothing"),
 }
+# As procedures, these know MSY as it was fitted, whatever has been set since.
 CONSTANT = {
     "last catch": Scenario(rule="quota(last_quota)", label="the last catch, every year"),
-    "3/4 msy": Scenario(rule="quota(0.75*msy)", label="three quarters of MSY, every year"),
-    "half msy": Scenario(rule="quota(msy/2)", label="half of MSY, every year"),
+    "3/4 msy": Scenario(
+        rule="quota(0.75*msy)", every="1", label="three quarters of MSY, every year"
+    ),
+    "half msy": Scenario(rule="quota(msy/2)", every="1", label="half of MSY, every year"),
 }
 INDEXED = {
     "2-over-3": Scenario(

@@ -11,6 +11,7 @@ from bioecon.dynamics.landmarks import BMSY, LANDMARKS, UNFISHED, read_level
 from bioecon.dynamics.production import unfished
 from bioecon.errors import InputError, located
 from bioecon.model.expression import Text, parse
+from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 
@@ -73,3 +74,17 @@ def read_collapse(model: Model, level: Text) -> float:
             "level like 0.2*bmsy."
         )
     return share
+
+
+def doubts_about(level: Text, place: str, reference: float) -> list[str]:
+    """A level is a stock size, but is easily typed as a share."""
+    try:
+        size = to_float(level)
+    except InputError:
+        return []
+    if not 0 < size <= min(1, reference / 100):
+        return []
+    return [
+        f"{place} is a stock of {size:g}, which is almost none. For a share, write "
+        f"{size:g}*unfished."
+    ]

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bioecon.errors import listing
+from bioecon.dynamics.landmarks import MSY, stated_landmarks
+from bioecon.errors import InputError, listing
 from bioecon.output.terminal import number, significant
-from bioecon.policy.choice import TOLERATED, aim_of, catch_at_the_stated_stock
+from bioecon.policy.choice import LATE, TOLERATED, aim_of, catch_at_the_stated_stock
 from bioecon.policy.scenarios import Trial, Tried
-from bioecon.policy.setting import DATA, TRUTH
+from bioecon.policy.setting import TRUTH
 from bioecon.results.wording import amount, chance, joined, rounded
 
 _SAFE = (
@@ -21,7 +22,8 @@ _SAFE = (
 def recommendation(trial: Trial, table: pd.DataFrame, judged: pd.DataFrame) -> Iterator[str]:
     """`table` has the measures up to the horizon, and `judged` is from `judged_policies`."""
     if len(judged) and judged["can_be_followed"][0]:
-        yield from _quota(trial, judged)
+        followed = judged[judged["can_be_followed"]]
+        yield from (_quota if judged["safe"][0] else _none_is_safe)(trial, followed)
         yield from _designs(trial, judged)
         yield from _cost_of_ignorance(trial, judged)
     elif (
@@ -68,42 +70,85 @@ def _design(trial: Trial, row: pd.Series) -> str:
     return joined([f"{name} = {number(row[name])}" for name in trial.designs])
 
 
-def _quota(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
-    best, aim = judged.iloc[0], aim_of(trial)
-    followed = judged[judged["can_be_followed"]]
-    name = _named(trial, best["scenario"]) + f" with {_design(trial, best)}" * bool(trial.designs)
-    kind = "policies based on data" if trial.is_stock_uncertain else "policies"
-    is_one_figure = np.isfinite(best["quota"])
-    span = f"{_catch(trial, best['quota_lower'])} to {_catch(trial, best['quota_upper'])}"
-    if not best["safe"]:
-        sets = _catch(trial, best["quota"]) if is_one_figure else span
-        yield f"No quota is recommended: none of the {kind} is safe enough, with {_SAFE}."
-        if best["first_risk"] > TOLERATED:
-            already = f"{_percent(best['first_risk'])} in {_when(trial)}"
-            yield f"The chance of a critical stock is already {already}."
-        yield f"The safest is {name}, which takes {sets} in {_when(trial)}."
-    else:
-        if is_one_figure:
-            yield f"Set a quota of {_catch(trial, best['quota'])} for {_when(trial)}."
-        most = "earns" if aim == "npv" else "yields"
-        yield (
-            f"Of the {kind} with {_SAFE}, {name} {most} most."
-            if len(followed) > 1
-            else f"The policy is {name}."
-        )
-        if not is_one_figure:
-            yield f"Its catch in {_when(trial)} depends on what is not yet known: {span}."
+def _takes(trial: Trial, row: pd.Series) -> str:
+    """A policy's first quota, or its range."""
+    sizes = [row["quota"]] if np.isfinite(row["quota"]) else row[["quota_lower", "quota_upper"]]
+    return f"{' to '.join(_catch(trial, size) for size in sizes)} in {_when(trial)}"
+
+
+def _kind(trial: Trial) -> str:
+    return "policies based on data" if trial.is_stock_uncertain else "policies"
+
+
+def _most(trial: Trial) -> str:
+    return "earns most" if aim_of(trial) == "npv" else "yields most"
+
+
+def _chosen(trial: Trial, row: pd.Series) -> str:
+    return _named(trial, row["scenario"]) + f" with {_design(trial, row)}" * bool(trial.designs)
+
+
+def _value_and_risks(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
+    """Of the first policy."""
+    aim, best = aim_of(trial), followed.iloc[0]
     measure = "present value" if aim == "npv" else "mean harvest"
     pooled = ", with the cases weighted alike," * bool(trial.truths)
-    value = amount(trial.model, aim, significant(judged).iloc[0])
+    value = amount(trial.model, aim, significant(followed).iloc[0])
     yield f"Over {best['years']} years{pooled} its {measure} is {value}."
     yield _risks(trial, best)
+
+
+def _quota(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
+    best, aim = followed.iloc[0], aim_of(trial)
+    is_set = np.isfinite(best["quota"]) and not trial.designs  # a design may be only an idea
+    if is_set:
+        yield f"Set a quota of {_catch(trial, best['quota'])} for {_when(trial)}."
+    if len(followed) == 1:
+        yield f"The policy is {_chosen(trial, best)}."
+    elif followed["safe"].sum() == 1 and not best["mean_harvest"]:
+        yield f"Of the {_kind(trial)}, only {_chosen(trial, best)} has {_SAFE}."
+    else:
+        yield f"Of the {_kind(trial)} with {_SAFE}, {_chosen(trial, best)} {_most(trial)}."
+    if not is_set:
+        unknown = ", depending on what is not yet known" * int(np.isnan(best["quota"]))
+        yield f"It takes {_takes(trial, best)}{unknown}."
+    yield from _value_and_risks(trial, followed)
+    if trial.replicates and best["first_overfishing"] >= TOLERATED:
+        yield f"The chance of overfishing in {_when(trial)} is {chance(best['first_overfishing'])}."
+    if is_set and best["quota"] > (msy := _msy(trial)):
+        yield f"The quota is above the MSY of {_catch(trial, msy)}, so it will have to fall."
     richest = followed.loc[followed[aim].idxmax()]
-    if richest[aim] > best[aim] and best["safe"]:
+    if richest[aim] > best[aim]:
         risk = f"its chance of a critical stock reaches {_percent(richest['risk_3'])}"
         if richest["p_collapse"] > TOLERATED:
             risk = _fate(richest)
         yield f'"{richest["scenario"]}" would give more, {rounded(richest[aim])}, but {risk}.'
+
+
+def _msy(trial: Trial) -> float:
+    try:
+        return stated_landmarks(trial.model, [MSY.name])[MSY.name]
+    except InputError:
+        return np.nan
+
+
+def _none_is_safe(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
+    safest = followed.iloc[0]
+    yield f"No quota is recommended: none of the {_kind(trial)} is safe enough, with {_SAFE}."
+    yield f"The safest is {_chosen(trial, safest)}, which takes {_takes(trial, safest)}."
+    yield from _value_and_risks(trial, followed)
+    if safest["first_risk"] <= TOLERATED:
+        return
+    already = f"{_percent(safest['first_risk'])} in {_when(trial)}"
+    yield f"The chance of a critical stock is already {already}, which no policy can change."
+    rebuilding = followed[followed[["late_risk_3", "p_collapse"]].max(axis=1) <= TOLERATED]
+    if len(rebuilding) > 1:
+        best = rebuilding.loc[rebuilding[aim_of(trial)].idxmax()]
+        yield (
+            f"Of those that bring it under {TOLERATED:.0%} within {best['years'] - LATE} years "
+            f"and avoid collapse, {_chosen(trial, best)} {_most(trial)}, and takes "
+            f"{_takes(trial, best)}."
+        )
 
 
 def _designs(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
@@ -125,12 +170,12 @@ def _designs(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
 def _cost_of_ignorance(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
     knowing = judged[judged["knows"] == TRUTH]
     best, aim = judged.iloc[0], aim_of(trial)
-    if knowing.empty or best["knows"] != DATA or not trial.is_stock_uncertain:
+    if knowing.empty or not (best["safe"] and trial.is_stock_uncertain):
         return
     rival = knowing.iloc[0]
     gap = best["cost_of_ignorance"]
-    if gap <= 0:
-        yield "No policy here that knows the true stock does better."
+    if not gap > 0:
+        yield "No safe policy here that knows the true stock does better."
         return
     unit = trial.model.equations.unit("payoff" if aim == "npv" else "harvest")
     cost = f"{rounded(gap, 2)} {unit}".rstrip() + " a year" * (aim != "npv")

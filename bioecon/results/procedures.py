@@ -63,18 +63,46 @@ def _on_surveys(trial: Trial, procedures: dict[str, Procedure]) -> Iterator[str]
         yield Caution("without `replicates` a survey has no error, whatever its sd.")
     if "lag" in fields and (own := [n for n in procedures if trial.chosen[n].lag is not None]):
         yield f"These keep their own lag, whatever is varied: {listing(own)}."
-    if trial.designs:
-        return
     monitoring = readers[0].monitoring
     surveys = monitoring.surveys.values()
+    has_cost = "cost" in fields or any(survey.cost for survey in surveys)
+    if has_cost and trial.model.equations.payoff is None:
+        yield Caution("there is no payoff, so the surveys' `cost` is not counted.")
+    yield from _on_old_values(procedures)
     going_on = [_described(survey, monitoring.lag) for survey in surveys if survey.is_due.any()]
-    ended = [survey.name for survey in surveys if not survey.is_due.any()]
-    if going_on:
+    if going_on and not trial.designs:
         yield f"Procedures see the catches, and {listing(going_on)}."
-    if ended:
+    ended = [survey.name for survey in surveys if not survey.is_due.any()]
+    if ended and not trial.designs:
         yield f"These surveys are taken to have ended: {listing(ended)}."
-    if trial.model.equations.payoff is None and any(survey.cost for survey in surveys):
-        yield "There is no payoff, so the surveys' `cost` is not counted."
+
+
+def _on_old_values(procedures: dict[str, Procedure]) -> Iterator[Caution]:
+    blind, stale = [], {}
+    for name, procedure in procedures.items():
+        monitoring, surveys = procedure.monitoring, procedure.surveys
+        if surveys and not any(survey.is_due.any() for survey in surveys):
+            blind.append(name)
+        elif surveys and monitoring.past and not monitoring.start:
+            recorded = [one for one in surveys if not np.isnan(one.recorded).all()]
+            if recorded and all(_is_overdue(one, monitoring.past) for one in recorded):
+                rows = np.flatnonzero(~np.isnan([one.recorded for one in recorded]).all(axis=0))
+                stale[name] = monitoring.first_year + rows[-1]
+    if blind:
+        yield Caution(
+            f"these read only surveys that have ended, so see nothing new: {listing(blind)}."
+        )
+    if stale:
+        yield Caution(
+            f"the last survey value is from {max(stale.values())}, so the first quota of "
+            f"{listing(stale, 5)} rests on old data. If there are newer values, assess again."
+        )
+
+
+def _is_overdue(survey: Monitored, past: int) -> bool:
+    """Whether the record ends with more than one of its usual intervals unsurveyed."""
+    taken = np.flatnonzero(~np.isnan(survey.recorded))
+    return past - taken[-1] > np.diff(taken)[-5:].max(initial=1)
 
 
 def _on_failures(trial: Trial) -> Iterator[str]:

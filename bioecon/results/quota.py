@@ -7,7 +7,8 @@ import pandas as pd
 from bioecon.model.expression import Text
 from bioecon.model.model import Model
 from bioecon.policy.quota import goal, largest_safe_quota
-from bioecon.results.result import Answer, Figure, Result
+from bioecon.policy.zones import doubts_about, reference_size
+from bioecon.results.result import Answer, Caution, Figure, Result
 from bioecon.results.wording import rounded
 
 
@@ -35,10 +36,14 @@ def quota(
         rounded(row["quota"], 3 if row["replicates"] else 4)
         + f" {model.equations.unit('harvest')}".rstrip()
     )
+    doubts = doubts_about(above, "`above`", reference_size(model))
     aim = goal(row["level"], row["horizon"])
     return Quota(
         title=f"{model.title}: largest safe quota from {model.first_year}",
         _table=pd.DataFrame([row]),
-        notes=(Answer(f"A total harvest of {size} a year {aim}, with {how}."),),
+        notes=(
+            Answer(f"A total harvest of {size} a year {aim}, with {how}."),
+            *map(Caution, doubts),
+        ),
         _details={"curve": curve},
     )

@@ -11,6 +11,7 @@ from bioecon.model.shocks import read_risk
 from bioecon.policy.scenarios import Trial
 from bioecon.policy.setting import DATA
 from bioecon.policy.standard import STANDARD
+from bioecon.policy.zones import doubts_about
 from bioecon.results.procedures import procedure_notes
 from bioecon.results.result import Aside, Caution
 from bioecon.results.wording import rounded
@@ -64,6 +65,8 @@ def _general_notes(study: Trial, table: pd.DataFrame) -> list[str]:
     """On the zones and the replicates."""
     zones, notes = study.zones, list[str]()
     if np.isfinite(zones.reference):
+        for name, level in study.model.spec.zones:
+            notes += map(Caution, doubts_about(level, f"the {name} level", zones.reference))
         size = f" of {rounded(zones.reference)}" * (not study.truths)
         notes.append(
             f"The stock is healthy at {zones.healthy:.0%} of its unfished size{size}, and critical "

@@ -141,7 +141,7 @@ def _notes(
         f"{amount(tuner.model, tuner.aim, fresh)}."
     )
     if tuner.knows == TRUTH and tuner.model.saved_draws() is not None:
-        yield "This rule sees the true stock, which no manager does. For estimates, add `refit`."
+        yield "This rule sees the true stock, which no manager does. Give it an assessment."
     if tuner.without_value:
         yield f"{len(tuner.without_value)} candidates are left out, as {tuner.without_value[0]}"
     if tuner.is_spent:

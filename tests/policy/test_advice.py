@@ -14,7 +14,7 @@ from bioecon.history.refit.record import recorded_surveys
 
 STORED = Path(__file__).parents[1] / "stored"
 ASSESSED = STORED / "release-0.2.0-assess.toml"
-PROCEDURES = ["2-over-3", "index target", "refit 40-10", "refit ices", "last catch"]
+PROCEDURES = ["2-over-3", "index target", "refit 40-10", "refit ices", "last catch", "half msy"]
 
 
 def document(path=ASSESSED):
@@ -206,3 +206,26 @@ def test_the_flags_make_a_procedure(cli, saved):
     quotas = run.table.query("replicate == 1")["quota"].to_numpy()
     assert 0.99 <= round(quotas[0] / last, 9) <= 1.02 and quotas[0] == quotas[1] != quotas[2]
     assert cli(f"scenarios {saved[1]} --refit").status == 2
+
+
+def test_a_depleted_stock_gets_no_quota_but_a_way_to_rebuild():
+    problem = bioecon.load(UNKNOWN_SCALE).with_zones(critical="0.55*unfished")
+    result = problem.scenarios(only=["moratorium", "half msy", "msy"], horizon=50)
+    assert result.quota is None and "already over 99%" in result.notes[0]
+    assert "and takes 250 in 2021" in result.notes[0] and "Not knowing" not in result.notes[0]
+
+
+def test_a_quota_that_overfishes_says_so_as_kobe_does():
+    problem = bioecon.load(UNKNOWN_SCALE).with_zones(critical="0.01*unfished")
+    result = problem.scenarios({"once": {"C": "where(year == 2021, 600, 0)"}}, horizon=2)
+    assert result.details["advice"]["first_overfishing"][0] == 1
+    assert problem.kobe(600, horizon=1).table["p_no_overfishing"][0] == 0
+    assert "above the MSY of 500" in result.notes[0]
+
+
+def test_old_surveys_get_a_warning(saved):
+    newer = pd.DataFrame({"year": [2020, 2021, 2022], "catch": 40})  # synthetic
+    problem = bioecon.load(saved[1])
+    for stock, is_old in ((problem, False), (problem.with_catches(newer), True)):
+        warnings = stock.scenarios(only="2-over-3", horizon=2, replicates=60).warnings
+        assert any("last survey value is from 2019" in warning for warning in warnings) == is_old

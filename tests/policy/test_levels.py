@@ -79,3 +79,19 @@ def test_a_season_takes_its_part_of_the_last_recorded_catch(recorded):
     problem = recorded("X + step*r*X*(1 - X/K) - H", sections={"step": "1/4"})
     table = problem.scenarios({"same": {"H": "H[t-1]"}}, horizon=2).table
     assert table["mean_harvest"][0] == pytest.approx(4)
+
+
+def test_lists_and_ranges_of_catches_and_the_zones_are_levels_too(make):
+    problem = make(sections={"zones": {"healthy": "0.8*bmsy"}})
+    assert problem.kobe("0.5*msy,msy", horizon=1).table["catch"].tolist() == pytest.approx(
+        [6.25, 12.5]
+    )
+    assert problem.tune("quota(a)", {"a": "0:msy"}, horizon=1).estimates["a"] == pytest.approx(12.5)
+    assert problem.quota(above="healthy").table["level"][0] == pytest.approx(40)
+
+
+def test_a_level_that_looks_like_a_share_gets_a_warning(make):
+    problem = make()
+    assert "0.5*unfished" in problem.quota(above=0.5).warnings[0]
+    assert "0.3*unfished" in problem.with_zones(critical=0.3).scenarios(only="msy").warnings[0]
+    assert not make(K=1, initial=0.6).quota(above=0.5).warnings

@@ -219,6 +219,15 @@ def test_the_optimal_policy_on_exact_estimates_goes_to_the_golden_rule():
     assert final == pytest.approx(375, rel=0.02)
 
 
+def test_an_optimal_pulse_is_spread_over_the_years_for_which_its_quota_is_held():
+    """The policy takes the stock from 1,000 to 375 at once, and then its growth of 93.75."""
+    monitoring = {"from": 3, "before": "moratorium"} | surveyed(sd=0.001)
+    problem = loop(monitoring=monitoring, economics={"payoff": "3*C", "discount": 0.1})
+    priors = {"r": 0.4, "K": "lognormal(1000, 0.01)", "process_sd": 0}
+    scenario = {"assessment": {"model": "schaefer", "priors": priors}, "optimal": True, "every": 3}
+    assert quotas(problem, scenario, 3)[0] == pytest.approx((625 + 2 * 93.75) / 3, rel=0.01)
+
+
 def test_a_fractile_is_that_of_the_estimates_uncertainty():
     """A flat stock and one survey value of log error 0.3, so that the posterior is known."""
     problem = bioecon.load(

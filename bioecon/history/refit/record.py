@@ -56,9 +56,7 @@ def recorded_surveys(model: Model) -> list[Recorded]:
     if not model.recorded_controls() or not model.surveys:
         return []
     saved = model.spec.estimates
-    if saved:
-        drawn = {name: model.spec.parameters.get(name) for name in saved.draws}
-        model = model.with_parameters({n: v for n, v in drawn.items() if v is not None})
+    model = model.as_fitted()
     series, logs = zip(*(_by_year(model, survey) for survey in model.surveys))
     if saved and all(one.name in saved.surveys for one in series):
         kept = [saved.surveys[one.name] for one in series]

@@ -147,7 +147,7 @@ class Stage:
     def decided(self, x: np.ndarray, t: np.ndarray, year: int) -> np.ndarray:
         """The controls [control, point] for `t`, before any error in taking them."""
         if self.choices is None:
-            return self.outcome(x, t, year, dict.fromkeys(self._noise, 0.0)).controls[:, 0]
+            return self.quiet_outcome(x, t, year).controls[:, 0]
         return self.choices.at(self.known(x, year), x, t).controls
 
     def outcome(
@@ -168,6 +168,10 @@ class Stage:
             found = tape_at_points(self._tape, known | varying, [*varying], shape)
         payoff = np.where(found[0] < np.inf, found[0], -np.inf)
         return Outcome(payoff, found[1 : len(x) + 1], found[len(x) + 1 :], breach)
+
+    def quiet_outcome(self, x: np.ndarray, t: np.ndarray, year: int) -> Outcome:
+        """With no noise in any shock."""
+        return self.outcome(x, t, year, dict.fromkeys(self._noise, 0.0))
 
     def step(self, x: np.ndarray, t: np.ndarray, year: int, random: np.random.Generator) -> Outcome:
         """With drawn shocks, multipliers included."""

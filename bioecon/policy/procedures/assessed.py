@@ -58,10 +58,12 @@ class OptimumOnEstimates:
     """The best policy for one set of parameters, carried over to each run's own estimates.
 
     It is read at the same share of the unfished size, and its catch is scaled by the ratio of MSYs.
+    A quota that is held for some `years` is the mean of what the policy would take in them.
     """
 
     feedback: Feedback
     is_total: bool
+    years: int
 
     @property
     def landmarks(self) -> set[str]:
@@ -72,16 +74,19 @@ class OptimumOnEstimates:
         model, equations = stage.model, stage.model.equations
         own = stated_landmarks(model, self.landmarks)
         shrinkage = own[UNFISHED.name] / known[UNFISHED.name]
-        seen = {name: known[name] * shrinkage + np.zeros(runs) for name in stage.names}
-        controls = self.feedback({**seen, "t": np.array([known["t"]])})
-        amounts = np.array([*controls.values()])
-        steps = equations.time.steps if self.is_total else 1
-        if self.is_total:
-            clocks = {name: known[name] for name in model.present}
-            amounts = evaluate(equations.harvest, model.values().plus(clocks | seen | controls))[
-                None
-            ]
-        return amounts * steps * known[MSY.name] / own[MSY.name]
+        x = np.array([known[name] * shrinkage + np.zeros(runs) for name in stage.names])
+        x = np.where(np.isfinite(x), x, stage.start[:, None])  # such a refit has already failed
+        first = model.time().periods(round(known["t"]) - model.elapsed)
+        amounts = []
+        for period in range(first, first + model.time().periods(self.years)):
+            outcome = stage.quiet_outcome(x, self.feedback.choice(x, period), period)
+            amounts.append(controls := outcome.controls[:, 0])
+            if self.is_total:
+                now = stage.known(x, period) | dict(zip(equations.control_names, controls))
+                harvest = evaluate(equations.harvest, model.values().plus(now))
+                amounts[-1] = equations.time.steps * harvest[None]
+            x = outcome.following[:, 0]
+        return np.mean(amounts, axis=0) * known[MSY.name] / own[MSY.name]
 
 
 def data_for(

@@ -59,7 +59,9 @@ def read_assessment(
     spec = model.spec.model_copy(
         update={"start": str(monitoring.first_year), "history": None, "estimates": None}
     )
-    parameters = {**model.parameters, **{name: spec.parameters[name] for name in names}}
+    fitted = model.spec.estimates.draws if model.spec.estimates else {}
+    own_values = {name: spec.parameters[name] for name in names if name not in fitted}
+    parameters = {**model.parameters, **own_values}
     model = Model(ProblemFile(spec, model.name), parameters, model.discount)
     equations = model.equations
     is_by_control = has_the_same_controls(model, own) and not equations.by_effort
@@ -84,7 +86,7 @@ def _priors(model: Model, section: schema.Refit, is_own: bool) -> Stated:
         errors = [n for n in stated if n.startswith("sigma") and n not in model.parameters]
         stated = {name: prior for name, prior in stated.items() if name not in errors}
         is_assessed = model.spec.estimates.method == "assess"
-        stated[PROCESS_SD.name] = model.spec.parameters[PROCESS_SD.name] if is_assessed else 0.0
+        stated[PROCESS_SD.name] = model.parameters[PROCESS_SD.name] if is_assessed else 0.0
     bare = replace(
         model, file=ProblemFile(model.spec.model_copy(update={"priors": {}}), model.name)
     )

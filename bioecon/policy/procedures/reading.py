@@ -65,7 +65,9 @@ class ProcedureReader:
             return self._assessed()
         if scenario.optimal or scenario.fractile is not None:
             key = next(key for key in KEYS if getattr(scenario, key) is not None)
-            raise InputError(f"`{key}` needs an `assessment` here. Add one, or drop `{key}`.")
+            raise InputError(
+                f"`{key}` needs an `assessment` here, which the flag --refit gives. Add one."
+            )
         if isinstance(scenario.rule, ByFunction):
             return self._with(scenario.rule, True, [*self.monitoring.surveys])
         if callable(scenario.rule):
@@ -88,6 +90,12 @@ class ProcedureReader:
         lag = self.scenario.lag
         return self.monitoring.lag if lag is None else self.monitoring.whole("lag", lag, least=0)
 
+    @property
+    def _every(self) -> int:
+        if self.scenario.every is None:
+            return 2 if self._rule_name == "two_over_three" else 1
+        return self.monitoring.whole("every", self.scenario.every, least=1)
+
     def _lag_of(self, survey: Monitored) -> int:
         """One that is taken during a year comes too late for that year's quota."""
         return max(self._lag, int(survey.is_late))
@@ -108,8 +116,6 @@ class ProcedureReader:
         self, adviser: Adviser, is_total: bool, surveys: Sequence[str], sight: Stepper | None = None
     ) -> Procedure:
         scenario, monitoring = self.scenario, self.monitoring
-        usual = 2 if self._rule_name == "two_over_three" else 1
-        every = usual if scenario.every is None else monitoring.whole("every", scenario.every, 1)
         if scenario.lag is not None and not surveys:
             raise InputError("`lag` delays the surveys, and this rule reads none. Drop it.")
         change = None
@@ -123,7 +129,7 @@ class ProcedureReader:
             is_total=is_total,
             surveys=[monitoring.surveys[name] for name in surveys],
             lag=self._lag if surveys else 0,
-            every=every,
+            every=self._every,
             change=change,
             sight=sight,
             assesses=isinstance(adviser, Assessed),
@@ -251,9 +257,8 @@ class ProcedureReader:
         if scenario.optimal:
             is_total = len(controls) == 1
             record = self._record(controls)
-            rule = OptimumOnEstimates(
-                optimal_policy(refit, self.monitoring, record, scenario.constraints), is_total
-            )
+            feedback = optimal_policy(refit, self.monitoring, record, scenario.constraints)
+            rule = OptimumOnEstimates(feedback, is_total, min(self._every, self.monitoring.years))
             terms = self._terms()
         elif callable(scenario.rule) or self._rule_name in INDEX_RULES:
             raise InputError("this rule does not use an assessment. Drop `assessment`.")

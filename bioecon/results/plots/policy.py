@@ -165,6 +165,8 @@ def grid(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> Figure:
                 label=figures.label(scenario, 26),
             )
         figures.name_axes(axes, name, in_words(model, measure).capitalize())
+        if measure == risk:
+            axes.set_ylim(0, max(axes.get_ylim()[1], 2 * TOLERATED))
     figures.legend(figure, panels)
     return figure
 
