@@ -6,6 +6,7 @@ Give any of `refits`, `table` and `tutorial` to run only those. All the data are
 import math
 import os
 import re
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -19,8 +20,8 @@ from timing import agree, show, timed
 import bioecon
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path.insert(0, str(ROOT / "tests"))
-from policy.test_procedures import ERRORS, LOOP, MEASURES, NOISY  # noqa: E402
+KNOWN = runpy.run_path(str(ROOT / "tests/policy/test_procedures.py"))
+ERRORS, LOOP, MEASURES, NOISY = (KNOWN[name] for name in ("ERRORS", "LOOP", "MEASURES", "NOISY"))
 
 LAST_YEAR = 70  # of the 50 over which a recommendation is judged
 DECISIONS = range(21, LAST_YEAR + 1, 3)
