@@ -46,7 +46,7 @@ def maximum_yield(production: Production, near: float | None = None) -> Sustaine
 
 
 def yearly_targets(model: Model, batch: Mapping[str, np.ndarray], years: int) -> np.ndarray:
-    """BMSY and MSY as [which, year, run], for so many years from the model's first.
+    """BMSY and MSY as [which, year, run], for so many years, or longer steps, from the first.
 
     If productivity does not change, one year serves all. A stock that MSY loses has a BMSY of NaN.
     """
@@ -54,7 +54,8 @@ def yearly_targets(model: Model, batch: Mapping[str, np.ndarray], years: int) ->
     runs = max(map(len, batch.values()), default=1)
     every = {name: np.tile(values, count) for name, values in batch.items()}
     if count > 1:
-        every |= {name: row.repeat(runs) for name, row in model.inputs(count, length=1).items()}
+        inputs = model.inputs(count, length=model.time().length)
+        every |= {name: row.repeat(runs) for name, row in inputs.items()}
     best = maximum_yield(Production(model, every))
     targets = np.array([np.where(best.abundance > 0, best.abundance, np.nan), best.harvest])
     return np.broadcast_to(targets.reshape(2, count, runs), (2, years, runs))
@@ -192,7 +193,9 @@ def yield_curve(model: Model, count: int = 200) -> YieldCurve:
     """At each stock size, the greatest allowed harvest, or else one that breaks a bound."""
     production = Production(model)
     msy = maximum_yield(production)
-    level_at_msy = production.level(msy.abundance, msy.harvest / model.time().steps, np.array([0]))
+    level_at_msy = production.level(
+        msy.abundance, msy.harvest / model.time().per_year, np.array([0])
+    )
     levels = np.linspace(0.005, np.fmax(1, level_at_msy[0]), count)
 
     # Each level is a member of a batch in which nothing else varies.

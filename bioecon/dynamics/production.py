@@ -153,7 +153,7 @@ class Production:
             self.unscaled(z, members),
             outputs[count + 2 :],
             outputs[count],
-            outputs[count + 1] * self.model.time().steps,
+            outputs[count + 1] * self.model.time().per_year,
         )
 
     def unharvested_from(self, starts: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -216,7 +216,7 @@ class Production:
         variables = dict(zip(equations.variable_names, [*point.states, *point.controls]))
         removed = evaluate(without_lags(equations.kill), self.values.new_child(variables))
         with np.errstate(all="ignore"):
-            weight = removed * equations.time.steps / point.harvest
+            weight = removed * equations.time.per_year / point.harvest
         return np.where(overcompensates, weight, 0.0)
 
     def level(self, abundance: np.ndarray, harvest: np.ndarray, members: np.ndarray) -> np.ndarray:

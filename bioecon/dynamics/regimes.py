@@ -192,7 +192,7 @@ class Regimes:
         counted = np.abs(outcome.abundance) > RARE**0.5 * np.abs(stocks).max(axis=0)
         abundance = np.where(counted, outcome.abundance, 0 * outcome.abundance)
         controls = np.where(np.isfinite(outcome.harvest), outcome.controls, np.nan)
-        harvest = outcome.harvest * self.production.model.time().steps
+        harvest = outcome.harvest * self.production.model.time().per_year
         states = self.production.unscaled(z[: self.state_count], members)
         return Sustained(states, controls, abundance, harvest)
 

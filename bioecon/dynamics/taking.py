@@ -40,7 +40,7 @@ def controls_for(
         return divided(equations, total)
     if not equations.harvest_known:
         raise InputError(UNCLEAR_HARVEST)
-    total = year.let(internal(f"total {len(year.steps)}"), total / equations.time.steps)
+    total = year.let(internal(f"total {len(year.steps)}"), total / equations.time.per_year)
     harvest = (measure or equations.harvest).xreplace(
         {sp.Symbol(name): value for name, value in divided(equations, PRESSURE).items()}
     )

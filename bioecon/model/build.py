@@ -109,7 +109,7 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         payoff=optional("economics.payoff", spec.economics.payoff) if cost is None else -cost,
         scrap=optional("economics.scrap", spec.economics.scrap, names.observed),
         constraints=constraints,
-        time=Continuous() if law == "rate" else Time(steps=names.steps),
+        time=Continuous() if law == "rate" else Time(steps=names.step.q, length=names.step.p),
     )
 
 

@@ -387,6 +387,23 @@ class Model:
         changed = self.with_parameters({n: v for n, v in case.items() if n not in starts})
         return changed.with_initial({n.removeprefix("initial_"): case[n] for n in starts})
 
+    def need_whole_steps(self, years: float) -> None:
+        time = self.time()
+        covered = time.years(time.periods(years))
+        if covered - years > tolerances.RESIDUAL * years:
+            raise InputError(
+                f"{self.name}: a horizon of {years:g} years ends within a step. Give a whole "
+                f"number of steps, like {covered:g} years."
+            )
+
+    def need_yearly(self, what: str) -> None:
+        """Refuse `what` is kept year by year, if a step is longer."""
+        if (length := self.time().length) > 1:
+            raise InputError(
+                f"{self.name}: {what} go year by year, but a step is {length} years. Write the "
+                "model with a step of a year or less."
+            )
+
     def need_discounting(self, rate: float) -> None:
         if not rate:
             raise InputError(
@@ -422,6 +439,7 @@ class Model:
         self.need_control()
         if self.history is None:
             raise self.no_catches()
+        self.need_yearly("recorded catches")
         return self.history
 
     def need_free(self, names: Iterable[str], purpose: str) -> None:

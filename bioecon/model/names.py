@@ -74,23 +74,25 @@ class Names:
         if name == "pi":
             return sp.pi
         if name == "step" and spec.step is not None:
-            return sp.Rational(1, self.steps)
+            return self.step
         error = unknown("name", name, sorted({*itertools.chain(*known), *spec.definitions, *extra}))
         raise error if spec.controls else InputError(f"{error} A control needs a [controls.NAME].")
 
     @cached_property
-    def steps(self) -> int:
-        """In a year."""
+    def step(self) -> sp.Rational:
+        """In years: a whole number of them, or an equal part of one."""
         if self.spec.step is None:
-            return 1
+            return sp.S.One
         with located("step"):
             length = self._fixed(self.spec.step)
-            count = round(1 / length) if 1 / (limits.STEPS + 1) < length <= 1 else 0
-            if abs(count * length - 1) > tolerances.EXTINCT * 10:
-                raise InputError(
-                    f'it must divide a year into 1 to {limits.STEPS} parts, like "1/12".'
-                )
-        return count
+            if 1 / (limits.STEPS + 1) < length < limits.STEP_YEARS + 1 / 2:
+                step = sp.Rational(1, round(1 / length)) if length < 1 else sp.S(round(length))
+                if abs(length / step - 1) <= tolerances.EXTINCT * 10:
+                    return step
+            raise InputError(
+                f'it must divide a year into up to {limits.STEPS} parts, like "1/12", or be a '
+                f"whole number of years up to {limits.STEP_YEARS}."
+            )
 
     def _fixed(self, text: str) -> float:
         """The value of an expression in parameters that then shape the equations."""
@@ -109,7 +111,7 @@ class Names:
         with located(f"series.{name}"):
             for other in series.model_fields_set - {"values", "period"}:
                 raise InputError(f"`values` repeat by themselves. Drop `{other}`.")
-            period = self._fixed(series.period) if series.period else len(values) / self.steps
+            period = self._fixed(series.period) if series.period else float(len(values) * self.step)
             if not period > 0:
                 raise InputError("its `period` must be above 0.")
         place = Remainder(T * (len(values) / period), len(values)) + 10 * tolerances.MOMENT
@@ -123,15 +125,23 @@ class Names:
         return among(0, len(values))
 
     def _definition(self, name: str) -> sp.Expr:
+        text = self.spec.definitions[name]
+        return self._expanded(name, f"definitions.{getattr(text, 'key', name)}", text)
+
+    def _expanded(self, name: str, place: str, text: Text | None) -> sp.Expr:
+        """What a definition, or a state's next value, stands for. Each is read once."""
         if name not in self._defined:
             if name in self._open:
-                circle = " -> ".join([*self._open[self._open.index(name) :], name])
-                raise InputError(f"definitions go in a circle ({circle}). Break it.")
+                circle = [*self._open[self._open.index(name) :], name]
+                what = "equations" if any("[t+1]" in one for one in circle) else "definitions"
+                raise InputError(f"{what} go in a circle ({' -> '.join(circle)}). Break it.")
             if len(self._open) > limits.EXPRESSION_DEPTH // 2:
                 raise InputError("definitions nest too deeply. Put each after those that it uses.")
+            if text is None:
+                raise InputError(f"{place} is missing. Add it.")
             self._open.append(name)
-            with located(f"definitions.{getattr(self.spec.definitions[name], 'key', name)}"):
-                self._defined[name] = parse(self.spec.definitions[name], self.scope())
+            with located(place):
+                self._defined[name] = parse(text, self.scope())
             self._open.pop()
         return self._defined[name]
 
@@ -140,25 +150,40 @@ class Names:
         if not index.has(T) or (T - index).has(T):
             raise InputError(f"write a lag like {name}[t-1] or {name}[t-tau].")
         lag = self.whole(T - index)
-        if lag < 0:
+        if lag < -1:
             raise InputError(
-                f"{name}[{index}] lies in the future. Only lags, like {name}[t-1], are allowed."
+                f"{name}[{index}] lies too far in the future. Only {name}[t+1] is known, from this "
+                "step's states and controls."
             )
         if any(state.rate is not None for state in self.spec.states.values()):
             raise InputError(
-                "continuous time has no lags. Add a state that follows it, or use `next`."
+                "continuous time has no lags and no next step. Add a state that follows it, or use "
+                "`next`."
             )
-        shifts = {clock: clock - sp.Rational(lag, self.steps) for clock in (T, YEAR)}
+        shifts = {clock: clock - lag * self.step for clock in (T, YEAR)}
         for used in symbols_in(expression):
             base, earlier = dated(used)
-            if base in self.spec.series and lag:
+            if lag + earlier < 0 and base not in (*self.constants, *TIME):
+                shifts[used] = self._next(base)
+            elif base in self.spec.series and lag:
                 raise InputError(
                     f"the series {base} cannot be lagged. Shift its years in the file."
                 )
-            if base in self.spec.states or base in self.spec.controls:
+            elif base in self.spec.states or base in self.spec.controls:
                 limits.count(f"the lag of {base}", lag + earlier, limits.LAG, least=0)
                 shifts[used] = lagged(base, lag + earlier)
         return expression.xreplace(shifts)
+
+    def _next(self, name: str) -> sp.Expr:
+        """A state a step later, which is its `next`."""
+        if name in self.spec.series:
+            raise InputError(f"the series {name} has no [t+1]. Shift its years in the file.")
+        if name not in self.spec.states:
+            raise InputError(
+                f"{name}[t+1] lies in the future: it is not chosen yet. Write this a step later, "
+                f"with {name} and {name}[t-1]."
+            )
+        return self._expanded(f"{name}[t+1]", f"states.{name}.next", self.spec.states[name].next)
 
     def whole(self, expression: sp.Expr) -> int:
         used = names_in(expression)

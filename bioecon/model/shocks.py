@@ -128,7 +128,7 @@ def process_shocks(model: Model) -> dict[str, Distribution]:
     values.setdefault(PROCESS_SD.name, 0.0)
     found = {}
     for name, yearly in process_errors(model).items():
-        sd = yearly / sp.sqrt(model.equations.time.steps)
+        sd = yearly / sp.sqrt(model.equations.time.per_year)
         if now := float(evaluate(sd, values)):
             found[name] = Distribution("lognormal", (1.0, now), sd)
     return found

@@ -1,6 +1,7 @@
 """How time passes: discounting, and what it means to stand still and to be stable.
 
-Solvers count periods, of which a year has `steps`. Rates, and all that users read, are in years.
+Solvers count periods: `steps` of them take `length` years, and one of those two numbers is 1.
+Policies are projected in spans of `length` years. Rates, and all that users read, are in years.
 
                     discrete                        continuous
     motion f        the next value of x             dx/dt
@@ -28,14 +29,33 @@ class Time:
 
     rate: Any = 0.0
     steps: int = 1
+    length: int = 1
 
     is_continuous: ClassVar[bool] = False
 
     def years(self, periods: Any) -> Any:
-        return periods if self.steps == 1 else periods / self.steps
+        return periods * self.length if self.steps == 1 else periods / self.steps
 
     def periods(self, years: float) -> int:
-        return int(years * self.steps)
+        """As many as cover those years."""
+        return math.ceil(years * self.steps / self.length - tolerances.MOMENT)
+
+    def spans(self, years: int) -> int:
+        """As many as cover those years."""
+        return math.ceil(years / self.length)
+
+    def whole_years(self, periods: int) -> int:
+        return periods * self.length // self.steps
+
+    @property
+    def per_year(self) -> float:
+        """The periods in a year."""
+        return self.steps if self.length == 1 else 1 / self.length
+
+    @property
+    def each(self) -> str:
+        """What follows the amount of one period, in words."""
+        return "a year" if self.length == 1 else f"every {self.length} years"
 
     @property
     def cuts(self) -> int:
@@ -50,7 +70,7 @@ class Time:
     @property
     def factor(self) -> Any:
         """What the next period weighs."""
-        if self.steps == 1:
+        if self.per_year == 1:
             return 1 / (1 + self.rate)
         return self.weight(sp.S.One if isinstance(self.rate, sp.Expr) else 1)
 
@@ -68,7 +88,7 @@ class Time:
     @property
     def perpetuity(self) -> float:
         """What 1 a period is worth, from the next period on for ever."""
-        return 1 / math.expm1(self.force / self.steps)
+        return 1 / math.expm1(self.force / self.per_year)
 
     @property
     def annuity(self) -> float:
@@ -77,10 +97,10 @@ class Time:
 
     def periods_until(self, weight: float) -> float:
         """How long the discount weight takes to fall to `weight`."""
-        return -math.log(weight) / self.force * self.steps if self.rate and weight else math.inf
+        return -math.log(weight) / self.force * self.per_year if self.rate and weight else math.inf
 
     def span(self, weight: float, least: float, most: float) -> int:
-        """The same in whole periods, but from `least` to `most` years."""
+        """The same in whole periods, but from `least` to `most` spans."""
         return int(np.clip(self.periods_until(weight), least * self.steps, most * self.steps))
 
     @property

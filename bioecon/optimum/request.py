@@ -58,18 +58,20 @@ def default_horizon(model: Model, horizon: Horizon) -> int:
     """In periods, from years: as given, or the problem's own, or else as far as its series go."""
     if horizon is None and not is_endless(model, None):
         horizon = model.spec.economics.horizon
+    time = model.time()
     if horizon is None:
         ends = [
             s.index[-1]
             for n, s in model.file.series.items()
             if model.spec.series[n].after == "refuse"
         ]
-        horizon = max(1, int(min(ends)) - model.first_year + 1) if ends else DEFAULT_HORIZON
+        if not ends:
+            return time.periods(DEFAULT_HORIZON)
+        return max(1, time.spans(int(min(ends)) - model.first_year + 1)) * time.steps
     whole = int(horizon) if isinstance(horizon, str) and horizon.isdecimal() else horizon
-    time = model.time()
-    return time.periods(
-        limits.count("the horizon", whole, min(limits.YEARS, limits.PERIODS // time.steps))
-    )
+    years = limits.count("the horizon", whole, min(limits.YEARS, limits.PERIODS // time.steps))
+    model.need_whole_steps(years)
+    return time.periods(years)
 
 
 def output_step(model: Model, step: Text | None, horizon: int | None) -> float:

@@ -152,7 +152,7 @@ def followed(found: Bellman, seed: int) -> Followed:
     sizes = model.abundance_at(dict(zip(stage.names, paths.states[:, 1 : watched + 1])))
     return Followed(
         value, earned.mean(), error, bool(abs(earned.mean() - value) <= allowed),
-        watched // stage.time.steps,
+        stage.time.whole_years(watched),
         (sizes + np.zeros((watched, runs))).min(axis=0), float((paths.breach > 0).mean()),
         pd.DataFrame({name: values[-last:].ravel() for name, values in series.items()}),
     )  # fmt: skip

@@ -100,9 +100,10 @@ def kobe_matrix(
         raise SolveError(
             f"{model.name}: an equation has no value in every run. Try smaller `quotas`."
         )
+    years = model.first_year + np.arange(0, horizon, projection.length)
     table = {
-        "catch": np.repeat(amounts, horizon),
-        "year": np.tile(model.first_year + np.arange(horizon), len(amounts)),
+        "catch": np.repeat(amounts, len(years)),
+        "year": np.tile(years, len(amounts)),
     }
     table |= {name: (count / judged).ravel() for name, count in zip(CHANCES, counts)}
     return pd.DataFrame(table), replicates, int(max(replicates, 1) - judged.min())

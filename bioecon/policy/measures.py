@@ -71,6 +71,7 @@ def measured(
     end: int,
 ) -> Block:
     """One block's run of so many years. Without `yardsticks` the yearly measures are left out."""
+    end = projection.risk.model.time().spans(end)
     tallies, records = projection.run(prepared, size, yardsticks is not None, end)
     is_sound = (tallies["undefined"] == 0) & ~np.isnan(tallies["npv"])
     sound = slice(None) if is_sound.all() else is_sound

@@ -62,7 +62,7 @@ def following(
         )
         series["payoff"] = np.append(path.payoff, 0.0)
     else:
-        periods = np.arange(time.periods(years + 1)).reshape(years + 1, -1)
+        periods = np.arange((time.spans(years) + 1) * time.steps).reshape(-1, time.steps)
         series = {n: np.append(v, 0.0).take(periods, mode="clip") for n, v in path.values.items()}
     plan = {f"@plan {name}": values for name, values in series.items()}
     plan["@planned abundance"] = model.abundance_at(series) + 0 * series[equations.state_names[0]]

@@ -39,9 +39,10 @@ _STARTS = {"lowest": np.inf, "recovered": NEVER, "no value": NEVER}
 
 @dataclass(frozen=True)
 class Projection:
-    """The horizon is in years. Runs take one more, only to look at the final stock.
+    """The horizon counts years, or steps if those are longer. A harvest is always so much a year.
 
-    Management and the tallies begin after `start` years.
+    Runs take one more, only to look at the final stock. Management and the tallies begin after
+    `start` years.
     """
 
     risk: Risk
@@ -53,6 +54,11 @@ class Projection:
     stepper: Stepper | None
     procedure: Procedure | None
     start: int
+
+    @property
+    def length(self) -> int:
+        """The years in one unit of the horizon."""
+        return self.risk.model.equations.time.length
 
     def noise(self, seed: int, block: int, size: int) -> dict[str, np.ndarray]:
         return self.risk.noise(seed, block, size, (self.horizon + 1) * self.recurrence.draws)
@@ -111,7 +117,7 @@ class Projection:
             if name.startswith("@tally ")
         }
         if (step := tallies.pop("no value").min()) < NEVER:
-            raise NoValue(self.risk.model.first_year + int(step))
+            raise NoValue(self.risk.model.first_year + int(step) * self.length)
         first = self.start if every_year else 0
         tallies |= {
             "initial": records[0, first],
@@ -136,6 +142,7 @@ def project(
     `before` is another rule, and the number of years for which it is followed first.
     """
     model, equations = risk.model, risk.model.equations
+    horizon, length = equations.time.spans(horizon), equations.time.length
     start = before[1] if before else 0
     procedure = rule if isinstance(rule, Procedure) else None
     year = Year(equations, equations.time.steps)
@@ -152,7 +159,7 @@ def project(
         wanted = _after(year, wanted, *before, errors.seen)
     year.harvest(risk.implemented(wanted), shocks)
 
-    harvest = year.let(internal("harvest"), year.total(equations.harvest))
+    harvest = year.let(internal("harvest"), year.total(equations.harvest) / length)
     payoff = year.let(internal("payoff"), year.total(yearly_payoff(equations)) - _COST)
     earned = internal("plan payoff") if pinned and equations.time.is_continuous else year.earned()
     is_running = flag(_STEP, _END)
@@ -168,14 +175,14 @@ def project(
         "undefined": is_running * UNDEFINED,
         "healthy": later * healthy,
         "critical": later * flag(size, zones.critical * FULL),
-        "first_quota": IfLess(0, is_live - later * is_running, year.total(asked), 0),
+        "first_quota": IfLess(0, is_live - later * is_running, year.total(asked) / length, 0),
     }
     tally = {name: internal(f"tally {name}") for name in (*sums, *_STARTS)}
     for name, value in sums.items():
         year.tally(tally[name], tally[name] + value)
     least = {
         "lowest": (later, size),
-        "recovered": (healthy * flag(start - 1, _STEP), _STEP - start),
+        "recovered": (healthy * flag(start - 1, _STEP), (_STEP - start) * length),
         "no value": (is_running * _lacks_a_value(year), _STEP),
     }
     for name, (counts, value) in least.items():
@@ -191,7 +198,7 @@ def project(
     recorded = [size, harvest, payoff, *(variable.symbol for variable in equations.variables)]
     noisy = [OBSERVATION, IMPLEMENTATION, *map(shock_noise, shocks)]
     noisy += procedure.symbols if procedure else []
-    inputs = {**yearly, **model.inputs(horizon + 1, horizon, 1), **errors.starts}
+    inputs = {**yearly, **model.inputs(horizon + 1, horizon, length), **errors.starts}
     inputs[FORCE.name] = model.time(rate).force
     inputs |= {symbol.name: _STARTS.get(name, 0.0) for name, symbol in tally.items()}
     solves = (

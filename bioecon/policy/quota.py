@@ -83,6 +83,7 @@ def largest_safe_quota(
     """The quota with its error, and the quotas at other probabilities."""
     model.need_control()
     horizon, seed = limits.count("the horizon", horizon, limits.YEARS), limits.seed(seed)
+    horizon = model.time().whole_years(model.time().periods(horizon))
     if not 0 < to_float(probability) < 1:
         raise InputError(
             f"`probability` is {probability:g}, but must lie between 0 and 1, like 0.8 for 80%."

@@ -145,7 +145,10 @@ def _paths(projection: Projection, records: np.ndarray, is_random: bool) -> pd.D
     names = ["abundance", "harvest", "payoff", *model.equations.variable_names]
     middle = np.partition(records, size // 2, axis=2)[:, :, size // 2]
     table = pd.DataFrame(
-        {"year": model.first_year + np.arange(horizon + 1), **dict(zip(names, middle))}
+        {
+            "year": model.first_year + projection.length * np.arange(horizon + 1),
+            **dict(zip(names, middle)),
+        }
     )
     table.loc[
         horizon, ["harvest", "payoff", *(control.name for control in model.equations.controls)]

@@ -233,7 +233,7 @@ class Manager:
         equations = self.model.equations
         size, time = equations.abundance, equations.time
         if not time.is_continuous:
-            return size if time.steps == 1 else level + time.steps * (size - level)
+            return size if time.per_year == 1 else level + time.per_year * (size - level)
         idle = {control.symbol: sp.S.Zero for control in equations.controls}
         growth = sum(derivative(size, s.symbol) * s.motion.xreplace(idle) for s in equations.states)
         return level + growth + CLOSING * (size - level)

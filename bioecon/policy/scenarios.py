@@ -50,7 +50,7 @@ def _has_recorded_surveys(model: Model) -> bool:
 
 def managed_years(model: Model, horizon: int | None) -> int:
     """The horizon in years, which must leave some after management begins."""
-    years = default_horizon(model, horizon) // model.time().steps
+    years = model.time().whole_years(default_horizon(model, horizon))
     if years <= (start := management_start(model)):
         raise InputError(
             f"{model.name}: management begins in {model.first_year + start}, but the run ends "
@@ -128,7 +128,8 @@ class Trial:
             return 0
         limited = [n for n in model.file.series if model.spec.series[n].after == "refuse"]
         ends = [int(model.file.series[n].index[-1]) - model.first_year + 1 for n in limited]
-        return min([self.start + JUDGED, *ends])
+        length = model.time().length
+        return min([self.start + JUDGED, *ends]) // length * length
 
     @property
     def _has_several_truths(self) -> bool:

@@ -97,6 +97,8 @@ class Setting:
         try:
             formula = manager.formula(rule)
         except InputError:  # it may name a survey; if not, the same error comes again
+            if case.truth.time().length > 1:
+                raise
             return self._procedure(scenario, case, free)
         if manager.sees_the_stock(formula):
             return Ready(self.project(case.truth, manager.read(rule)), TRUTH)

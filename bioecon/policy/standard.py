@@ -27,6 +27,8 @@ CONSTANT = {
     ),
     "half msy": Scenario(rule="quota(msy/2)", every="1", label="half of MSY, every year"),
 }
+# Procedures go year by year, so a model with a longer step has these as plain rules.
+BY_STEP = {name: one.model_copy(update={"every": None}) for name, one in CONSTANT.items()}
 INDEXED = {
     "2-over-3": Scenario(
         rule="two_over_three", label="every two years, following the trend in the index"
@@ -65,7 +67,7 @@ def supported(model: Model) -> dict[str, Scenario]:
     """Those that a model may have, by whether it has a payoff and a harvest."""
     is_paid = model.equations.payoff is not None
     return {
-        name: scenario
+        name: BY_STEP.get(name, scenario) if model.time().length > 1 else scenario
         for name, scenario in STANDARD.items()
         if (is_paid or not scenario.optimal)
         and (model.is_harvest or name in ("optimum", "lasting optimum", "moratorium"))

@@ -65,7 +65,7 @@ def in_words(model: Model, name: str) -> str:
     if name in model.parameters.keys() - {"process_sd"}:
         return name
     if name in _WORDS:
-        return _WORDS[name]
+        return _WORDS[name].replace("payoff a year", f"payoff {model.time().each}")
     for pattern, form in _AROUND.items():
         if match := re.fullmatch(pattern, name):
             return form.format(in_words(model, match[1]))

@@ -143,7 +143,7 @@ def optimum_of(
         summary["present_cost"] = 0 - summary["npv"]
     return Optimum(
         title=f"{model.title}: optimal path "
-        + ("for ever" if solved[0].ending else f"over {paths[0].horizon // time.steps:,} years"),
+        + ("for ever" if solved[0].ending else f"over {time.years(paths[0].horizon):,g} years"),
         _table=pd.DataFrame(table),
         notes=tuple(path_notes(model, solved, {name: column[0] for name, column in table.items()})),
         _details={"summary": summary}

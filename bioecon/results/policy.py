@@ -89,7 +89,7 @@ def policy(
         else:
             details["risk"] = _beside_certain(table, plain, x)
             notes.append(_effect_of_risk(details["risk"], model.equations.control_names))
-    span = f"over {stage.horizon // stage.time.steps:,} years" if stage.horizon else "for ever"
+    span = f"over {stage.time.whole_years(stage.horizon):,} years" if stage.horizon else "for ever"
     subject = "the best policy" if rule is None else "the value of a rule"
     return PolicyFunction(
         title=f"{model.title}: {subject} {span}",

@@ -187,8 +187,8 @@ def best_state(model: Model, table: pd.DataFrame) -> Answer:
     worth = "cost" if equations.minimises else "payoff"
     return Answer(
         f"{lead} {which} holds {levels(model, row, equations.states)}, with "
-        f"{levels(model, row, equations.controls)}. Its {worth} is {amount(model, worth, row)} a "
-        "year."
+        f"{levels(model, row, equations.controls)}. Its {worth} is {amount(model, worth, row)} "
+        f"{model.time().each}."
     )
 
 

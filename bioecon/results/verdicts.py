@@ -48,7 +48,7 @@ def course(model: Model, goes: Destination) -> str:
     if goes.kind == "steady" and goes.point:
         return f"settles at the {goes.point.kind} steady state"
     if goes.kind == "unsettled":
-        return f"has not settled after {goes.index // model.time().steps} years"
+        return f"has not settled after {model.time().whole_years(goes.index)} years"
     if goes.left is None:
         how = f"drives the stock to {_end(model)}: under {tolerances.EXTINCT:.2%}"
     else:

@@ -94,7 +94,7 @@ def test_seasons_in_continuous_time():
         bioecon.load(document).equilibria()
 
 
-@pytest.mark.parametrize("step", [0.3, 2, 0, "1/1000", "X"])
+@pytest.mark.parametrize("step", [0.3, 2.5, 0, "1/1000", "X"])
 def test_a_step_must_divide_the_year(step):
     with pytest.raises(InputError, match="step: "):
         seasonal(step=step)

@@ -67,7 +67,7 @@ class Feedback:
         stage = self.stage
         x, year = (
             np.array([seen[name] for name in stage.names]),
-            round((seen["t"][0] - stage.model.elapsed) * stage.time.steps),
+            round((seen["t"][0] - stage.model.elapsed) * stage.time.per_year),
         )
         x = np.where(np.isfinite(x), x, stage.start[:, None])  # such a replicate has already failed
         controls = stage.decided(x, self.choice(x, year), year)

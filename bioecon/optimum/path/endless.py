@@ -21,7 +21,7 @@ from bioecon.numerics import tolerances
 from bioecon.optimum.path.cycles import mismatches
 from bioecon.optimum.path.goal import Path
 
-FIRST, WATCHED = 160, 5  # years
+FIRST, WATCHED = 160, 5  # years, or steps if those are longer
 SHOWN = 1e-5  # in scaled units: a path is printed until it repeats this closely
 
 
@@ -41,11 +41,11 @@ def endless(
     """
     model.need_discounting(rate)
     time = model.time(rate)
-    horizon = time.periods(FIRST)
+    horizon = FIRST * time.steps
     longest = int(
         min(
             time.longest_horizon,
-            min(time.periods(limits.YEARS), limits.PERIODS),
+            min(limits.YEARS * time.steps, limits.PERIODS),
             limits.PROGRAM_VARIABLES / len(model.equations.variables),
         )
     )
@@ -64,7 +64,7 @@ def endless(
             return replace(head(path, half), npv=npv), Ending(years, 0)
         if horizon >= longest:
             raise SolveError(
-                f"{model.name}, discount {rate:g}: after {horizon // time.steps:,} years the "
+                f"{model.name}, discount {rate:g}: after {time.whole_years(horizon):,} years the "
                 "path has not "
                 "settled and its payoffs still count, so the value may be infinite. Give a "
                 "`horizon` in years."

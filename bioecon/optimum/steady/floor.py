@@ -68,7 +68,7 @@ def _draws_in(system: System, floor: Point, small: np.ndarray) -> bool:
     from bioecon.optimum.path.planner import Planner  # which waits for Pyomo
 
     start = model.with_initial(dict(zip(model.equations.state_names, small)))
-    watched = affordable(model, time.periods(YEARS), VARIABLES)
+    watched = affordable(model, YEARS * time.steps, VARIABLES)
     planner = Planner(Goal(2 * watched, scrap=False, starts=system.path_starts, is_sketch=True))
     try:
         path = planner.solve(start, floor.discount)

@@ -165,7 +165,7 @@ def destination(
 def own_destination(model: Model, path: Path) -> Destination | None:
     """Judged by the path alone. None if it is too short to tell."""
     units = np.array([np.abs(series).max() or 1.0 for series in path.values.values()])
-    return destination(model, path, [], units) if path.horizon >= model.time().periods(30) else None
+    return destination(model, path, [], units) if path.horizon >= 30 * model.time().steps else None
 
 
 def _cycle(scaled: np.ndarray, states: int, stock: np.ndarray, first: int) -> Cycle | None:

@@ -47,7 +47,7 @@ def placed_at(model: Model, point: Point) -> Model:
 
 def _trial_periods(time: Time) -> int:
     """A fast continuous model is followed for fewer years, in as many steps."""
-    return max(time.periods(TRIAL_YEARS) // max(time.cuts // 2, 1), 4)
+    return max(TRIAL_YEARS * time.steps // max(time.cuts // 2, 1), 4)
 
 
 def _followed(model: Model, rate: float, plan: np.ndarray) -> np.ndarray | None:
@@ -87,7 +87,7 @@ def gain_from_switching(system: System, point: Point, other: Point, rest: int = 
     model = placed_at(system.model, point)
     time = model.time(point.discount)
     controls = np.array([other.values[name] for name in model.equations.control_names])
-    has_begun = np.arange(_trial_periods(time) + 1) >= time.periods(rest)
+    has_begun = np.arange(_trial_periods(time) + 1) >= rest * time.steps
     payoffs = _followed(model, time.rate, controls[:, None] * has_begun)
     wanted = other.payoff * time.annuity
     if payoffs is None or not np.isclose(payoffs[-1], wanted, rtol=tolerances.RESIDUAL, atol=0):

@@ -58,6 +58,7 @@ def management_start(model: Model) -> int:
         )
     if stated.start is None:
         return 0
+    model.need_yearly("`from` and `before`")
     if stated.start <= model.first_year:
         raise InputError(
             f"{model.name}: monitoring: `from` is {stated.start}, but runs begin in "
@@ -73,6 +74,9 @@ class Monitoring:
     model: Model
     stated: schema.Monitoring
     years: int
+
+    def __post_init__(self) -> None:
+        self.model.need_yearly("surveys and procedures")
 
     @cached_property
     def record(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:

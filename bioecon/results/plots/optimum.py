@@ -61,7 +61,7 @@ def steady_states(
         state = model.equations.states[0]
         shown = {
             **dict(list(labels.items())[:5]),
-            "payoff": with_unit(model, "payoff", "Payoff a year"),
+            "payoff": with_unit(model, "payoff", f"Payoff {model.time().each}"),
             f"shadow_{state.name}": f"Shadow price of {state.name}",
         }
     elif model.equations.families:
