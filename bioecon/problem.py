@@ -169,6 +169,27 @@ class Problem:
         """
         return Problem(replace(self._model, discount=self._model.rates([rate])[0]))
 
+    def with_shown(self, *names: str) -> Problem:
+        """Give these definitions a column and a panel, beside those under the file's `show`.
+
+        They appear in optimal paths, steady states, simulations and the paths of scenarios.
+
+        Args:
+            names: Definitions, or whole families of them.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: A name is not that of a definition.
+
+        Example:
+            >>> climate = bioecon.load("dice-2016r").with_shown("emissions")
+            >>> round(climate.simulate(horizon=5).table["emissions"][0], 1)
+            np.float64(38.3)
+        """
+        return Problem(self._model.with_shown(names))
+
     def with_zones(self, /, **levels: float | str) -> Problem:
         """Set the stock sizes by which `scenarios`, `tune` and the report judge a stock.
 
@@ -421,7 +442,8 @@ class Problem:
             terminal: Where the path must end: `"free"`, `"steady"`, stocks like `{"X": 2e6}`, or
                 limits like `"X >= 2e6"`.
             constraints: One or more like `"X >= 2e6"`, beside the problem's own.
-            vary: Values of parameters or initial stocks, like `{"r": [0.3, 0.4]}`, as a grid.
+            vary: Values of parameters or initial stocks, like `{"r": [0.3, 0.4]}`, as a grid. With
+                `horizon` among them, the summary marks the `best` time to stop.
             step: Years between the rows, in continuous time. By default 1.
             starts: How widely better paths are sought. By default 16; 1 is a single local solve.
 

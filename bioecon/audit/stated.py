@@ -18,10 +18,12 @@ from bioecon.model.variables import dated, names_in, symbols_in
 def limits_of(equations: Equations, further: Sequence[Constraint] = ()) -> list[Constraint]:
     found = []
     for variable in equations.variables:
+        name, symbol = variable.name, variable.symbol
+        waits = getattr(variable, "stands_for", None) is None
         for low in _arguments(variable.lower, Greatest):
-            found.append(Constraint(f"{variable.name} >= {low}", variable.symbol - low))
+            found.append(Constraint(f"{name} >= {low}", symbol - low, waits=waits))
         for high in _arguments(variable.upper, Least):
-            found.append(Constraint(f"{variable.name} <= {high}", high - variable.symbol))
+            found.append(Constraint(f"{name} <= {high}", high - symbol, waits=waits))
     return [*found, *equations.constraints, *further]
 
 
@@ -61,4 +63,4 @@ def first_period(model: Model, limit: Constraint) -> int:
         control.name for control in model.equations.controls if not model.knows_previous(control)
     }
     used = map(dated, symbols_in(limit.expression))
-    return max([limit.since, *(lag for name, lag in used if name in unknown)])
+    return max([limit.since, *(lag for name, lag in used if name in unknown and limit.waits)])

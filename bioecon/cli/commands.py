@@ -21,6 +21,7 @@ from bioecon.cli.steps import (
     one_rate,
     payoff,
     projected,
+    shown,
     start,
     zones,
 )
@@ -57,7 +58,7 @@ def overview(
 
 
 @app.command()
-@command(payoff)
+@command(payoff, shown)
 def steady(
     problem: Problem,
     initial: shared.Initial = None,
@@ -77,7 +78,7 @@ def steady(
 
 
 @app.command()
-@command(payoff, catches, start, projected)
+@command(payoff, catches, start, projected, shown)
 def optimize(
     problem: Problem,
     discount: shared.Rates = None,
@@ -133,7 +134,7 @@ def equilibria(problem: Problem) -> Result:
 
 
 @app.command()
-@command(catches, without=("jobs", "scheduler"))
+@command(catches, shown, without=("jobs", "scheduler"))
 def simulate(
     problem: Problem,
     initial: shared.Initial = None,
@@ -149,7 +150,7 @@ def simulate(
 
 
 @app.command()
-@command(payoff, one_rate, catches, start, projected, zones)
+@command(payoff, one_rate, catches, start, projected, zones, shown)
 def scenarios(
     problem: Problem,
     procedure: dict[str, Any],
@@ -443,7 +444,9 @@ def verify(
 
 
 @app.command()
-@command(payoff, one_rate, catches_and_surveys, start, zones, without=("output", "plot", "table"))
+@command(
+    payoff, one_rate, catches_and_surveys, start, zones, shown, without=("output", "plot", "table")
+)
 def report(
     problem: Problem,
     output: Annotated[

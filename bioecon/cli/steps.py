@@ -140,6 +140,15 @@ def zones(problem: Problem, zone: Zones = None) -> Problem:
     return problem.with_zones(**pairs(zone, "--zone")) if zone else problem
 
 
+def shown(
+    problem: Problem,
+    show: Annotated[
+        Texts, option("--show", "NAME", "Give this definition a column and a panel. Repeatable.")
+    ] = None,
+) -> Problem:
+    return problem.with_shown(*show) if show else problem
+
+
 def start(
     problem: Problem,
     initial: Initial = None,

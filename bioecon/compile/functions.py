@@ -59,13 +59,23 @@ class _Piecewise(sp.Function):
 class Least(_Piecewise):
     word = "min"
 
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        """At the kink itself, this is the slope of the second argument."""
+        return IfLess(*self.args, int(argindex == 1), int(argindex == 2))
+
 
 class Greatest(_Piecewise):
     word = "max"
 
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return IfLess(*self.args, int(argindex == 2), int(argindex == 1))
+
 
 class Magnitude(_Piecewise):
     word = "abs"
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return IfLess(self.args[0], 0, -1, 1)
 
 
 class Remainder(_Piecewise):
@@ -76,6 +86,12 @@ class Remainder(_Piecewise):
 
 class IfLess(_Piecewise):
     """IfLess(a, b, x, y) is x where a < b, and y elsewhere, also where a or b is NaN."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        """The jump itself has no slope."""
+        if argindex < 3:
+            return sp.S.Zero
+        return IfLess(*self.args[:2], int(argindex == 3), int(argindex == 4))
 
     def _sympystr(self, printer: Any) -> str:
         return "where({} < {}, {}, {})".format(*map(printer.doprint, self.args))

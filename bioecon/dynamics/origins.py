@@ -5,8 +5,8 @@ need a true zero, so the search runs on x - origin, whatever origin the file cho
 made in the equations, where it cancels exactly, so that a very small stock is not rounded away.
 """
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import sympy as sp
 from bioecon.compile.tape import evaluate
 from bioecon.model.equations import Equations
 from bioecon.model.model import Model
+from bioecon.model.recast import Recast
 from bioecon.model.variables import every_lag, names_in, read_key, without_lags
 from bioecon.numerics import tolerances
 
@@ -26,18 +27,6 @@ class Origins:
     levels: tuple[sp.Expr, ...]
     model: Model
     floors: frozenset[str] = frozenset()  # states measured from a `min` at which they are not empty
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Shifted(Model):
-    """A model whose states are the file's, less their `origins`."""
-
-    unshifted: Equations
-    origins: tuple[sp.Expr, ...]
-
-    @cached_property
-    def equations(self) -> Equations:
-        return _shifted(self.unshifted, self.origins)
 
 
 def origins_of(model: Model) -> Origins:
@@ -75,9 +64,7 @@ def _chosen_origins(model: Model, lowest: tuple[sp.Expr, ...]) -> Origins:
 
     shifts = dict(zip(names, minimum * is_moved))
     given = {key: value - shifts.get(read_key(key)[0], 0) for key, value in model.given.items()}
-    stated = {field.name: getattr(model, field.name) for field in fields(Model)}
-    stated["given"] = given
-    shifted = _Shifted(**stated, unshifted=model.equations, origins=levels)
+    shifted = Recast.of(model, _shifted(model.equations, levels), given=given)
     floors = frozenset(names[k] for k in np.flatnonzero(is_moved & ~rests_at_min))
     return Origins(levels, shifted, floors)
 

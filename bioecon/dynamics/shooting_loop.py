@@ -186,10 +186,13 @@ class _Period:
             if involved := order.keys() & slack.free_symbols:
                 last = max(involved, key=order.__getitem__)
                 slope = gradient_of(slack, last.__eq__)[last]
-                if not slope.has(last, sp.Derivative):
+                if not slope.has(last):
                     linear[last].append((k, slope))
 
         for control in self.equations.controls:
+            if control.stands_for is not None:
+                self.steps.append((control.symbol, control.stands_for))
+                continue
             low, high = -UNLIMITED, UNLIMITED
             for k, slope in linear[control.symbol]:
                 root = self._let(-slacks[k].xreplace({control.symbol: sp.S.Zero}) / slope)

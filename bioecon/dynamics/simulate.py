@@ -8,6 +8,7 @@ import pandas as pd
 
 from bioecon.dynamics.replay import NEVER, Replay
 from bioecon.dynamics.scales import trial_runs
+from bioecon.dynamics.shown import as_columns, decided_columns, shown_along, shown_by_year
 from bioecon.dynamics.statistics import Statistics
 from bioecon.dynamics.year import CUT
 from bioecon.errors import SolveError
@@ -27,11 +28,13 @@ def yearly_table(model: Model) -> tuple[pd.DataFrame, list[int]]:
     columns = {variable.name: variable.symbol for variable in equations.variables}
     if not equations.abundance.is_Symbol:
         columns[equations.abundance_name] = equations.abundance
+    shown = as_columns(shown_by_year(model), {*columns, "year"})
+    columns |= shown
     runs = replay.run(recorded=[*columns.values(), CUT])
     if runs.undefined[0] < min(NEVER, runs.failed[0]):
         raise SolveError(_UNDEFINED.format(model.name, runs.undefined[0]))
     table = pd.DataFrame({"year": replay.years, **dict(zip(columns, runs.records[:-1, :, 0]))})
-    table.loc[table.index[-1], equations.control_names] = np.nan
+    table.loc[table.index[-1], decided_columns(model, table)] = np.nan
     return table, replay.years[:-1][runs.records[-1, :-1, 0] > 0].tolist()
 
 
@@ -50,7 +53,8 @@ def free_table(model: Model, horizon: int, step: float = 1) -> pd.DataFrame:
         table[equations.abundance_name] = model.abundance_at(table)
     if equations.payoff is not None:
         table["payoff"] = runs[-1]
-    table.loc[count - 1, [*equations.control_names, *{"payoff"} & {*table}]] = np.nan
+    table = table.assign(**as_columns(shown_along(model, table, dates - model.first_year), table))
+    table.loc[count - 1, decided_columns(model, table)] = np.nan
     return table
 
 

@@ -178,6 +178,9 @@ class Year:
         # 0*log(0) and the like are expected once a stock is gone, and count as 0.
         present = reduce(Least, [state.symbol - state.lower for state in equations.states])
         for control in equations.controls:
+            if control.stands_for is not None:
+                self.let(available(control), self.let(control.symbol, control.stands_for))
+                continue
             cap = ceiling(equations, control)
             once_gone = IfLess(control.lower, cap, cap, control.lower)
             most = IfLess(0, present, Greatest(cap, control.lower), once_gone)

@@ -182,6 +182,7 @@ def _check_names(spec: Spec) -> None:
     measured = [
         *spec.states,
         *spec.controls,
+        *spec.definitions,
         *spec._indexing.families,
         "abundance",
         "harvest",

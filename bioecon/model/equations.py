@@ -41,6 +41,7 @@ class Constraint:
     equality: bool = False
     since: int = 0  # the first period of a path in which it applies
     final: bool = False  # whether it applies only at the end
+    waits: bool = True  # for an earlier control that is not known; if not, that counts as 0
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """`Model`: equations, parameter values and data. Every solver takes one."""
 
 import math
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -25,7 +26,7 @@ from bioecon.model.pace import paced
 from bioecon.model.records import History
 from bioecon.model.schema import Data, Spec, validate
 from bioecon.model.surveys import Survey, read_declared_survey, surveys_beside
-from bioecon.model.time import Time
+from bioecon.model.time import TYPED, Time
 from bioecon.model.values import Values
 from bioecon.model.variables import (
     TIME,
@@ -33,6 +34,7 @@ from bioecon.model.variables import (
     Lag,
     bases_in,
     every_lag,
+    lagged,
     longest_lags,
     names_in,
     read_key,
@@ -58,6 +60,7 @@ class ProblemFile:
             update={"parameters": dict.fromkeys(self.spec.parameters, 0.0)}
         )
         apart = {"estimates", "history", "surveys", "priors", "zones", "monitoring", "scenarios"}
+        apart.add("show")
         return shape.model_dump_json(exclude=apart)
 
     def _reading(self, section: Data) -> AbstractContextManager:
@@ -193,6 +196,13 @@ class Model:
         names.whole(parse(self.spec.start or 0, names.scope()))
         return {*self.equations.names.structural, *names.structural, *self.spec._indexing.sizes}
 
+    @cached_property
+    def shown(self) -> dict[str, sp.Expr]:
+        """The definitions that get a column and a panel. A family gives all of its members."""
+        with located(f"{self.name}: show"):
+            names = self.spread(dict.fromkeys(name.strip() for name in self.spec.show))
+            return {name: self.equations.names.definition(name) for name in names}
+
     def dates(self, count: int) -> np.ndarray:
         """The year in which each of so many periods begins."""
         return self.first_year + self.time().years(np.arange(count))
@@ -254,8 +264,9 @@ class Model:
     def first_period(self, limit: Constraint) -> int:
         """A limit on an earlier period's control waits until that control is known."""
         lags = longest_lags([limit.expression])
-        lagged = [control for control in self.equations.controls if control.name in lags]
-        return max([limit.since, *(lags[c.name] for c in lagged if not self.knows_previous(c))])
+        waited = [control for control in self.equations.controls if control.name in lags]
+        waited = waited if limit.waits else []
+        return max([limit.since, *(lags[c.name] for c in waited if not self.knows_previous(c))])
 
     def starting_values(self, values: Values, lags: Mapping[str, int]) -> dict[str, Any]:
         """Each state in the first year, and each of `lags`. A batch's own entries come first."""
@@ -305,12 +316,27 @@ class Model:
             found[name] = series.to_numpy().take(rows, mode="wrap" if after == "repeat" else "clip")
         return found
 
+    def input_range(self, name: str) -> tuple[float, float]:
+        """Of `t`, `year` or a series."""
+        if name in self.file.series:
+            return self.file.series[name].min(), self.file.series[name].max()
+        return self.present[name], math.inf  # time runs on
+
+    def with_lags(self, series: Mapping[str, Any], lags: Mapping[str, int]) -> dict[str, Any]:
+        """The variables' `series` from the first period on, and those of their `lags`."""
+        found = {name: np.asarray(values) for name, values in series.items()}
+        start = self.starting_values(self.values(), lags)
+        for lag in every_lag(lags):
+            later = found[lagged(lag.variable, lag.years - 1).name]
+            found[lag.name] = np.append(start[lag.name], later[:-1])
+        return found
+
     @cached_property
     def present(self) -> dict[str, float]:
         """`t`, `year` and the series in the first year."""
         return {name: float(series[0]) for name, series in self.inputs(1).items()}
 
-    def held_at(self, point: Mapping[str, Any]) -> Mapping[str, Any]:
+    def held_at(self, point: Mapping[str, Any]) -> ChainMap[str, Any]:
         """The parameters, with every variable and its lags at its value in `point`."""
         lags = {lag.name: point[lag.variable] for lag in every_lag(self.equations.lags)}
         return self.values().plus({**self.present, **point, **lags})
@@ -390,7 +416,7 @@ class Model:
     def need_whole_steps(self, years: float) -> None:
         time = self.time()
         covered = time.years(time.periods(years))
-        if covered - years > tolerances.RESIDUAL * years:
+        if covered - years > time.years(TYPED):
             raise InputError(
                 f"{self.name}: a horizon of {years:g} years ends within a step. Give a whole "
                 f"number of steps, like {covered:g} years."
@@ -490,7 +516,7 @@ class Model:
         written = self.spec._written
         assert written is not None
         update = {"parameters": written.parameters | sizes, "economics": self.spec.economics}
-        update["zones"] = self.spec.zones
+        update |= {"zones": self.spec.zones, "show": self.spec.show}
         with located(self.name):
             spec = flatten(written.model_copy(update=update))
         kept = {name: self.parameters[name] for name in self.fixed & spec.parameters.keys()}
@@ -519,6 +545,10 @@ class Model:
         return replace(
             self, file=ProblemFile(self.spec.model_copy(update={"zones": zones}), self.name)
         )
+
+    def with_shown(self, names: Iterable[str]) -> "Model":
+        spec = self.spec.model_copy(update={"show": [*dict.fromkeys([*self.spec.show, *names])]})
+        return replace(self, file=ProblemFile(spec, self.name)).checked()
 
     def from_start(self) -> "Model":
         """The model at the beginning of its history, if it had been moved to the end."""
@@ -567,7 +597,8 @@ class Model:
         return replace(self, parameters=parameters, given={**self.given, **given}, draws=None)
 
     def checked(self) -> "Model":
-        """Refuse a starting stock that is undefined or outside its bounds."""
+        """Refuse a starting stock that is undefined or outside its bounds, or a false `show`."""
+        self.shown  # noqa: B018
         values, constants = self.values(), self.equations.names.constants
 
         def fixed(bound: sp.Expr | None, otherwise: float) -> float:

@@ -34,6 +34,7 @@ class Names:
         self.structural: dict[str, float] = {}
         self._defined: dict[str, sp.Expr] = {}
         self._open: list[str] = []
+        self.trends: frozenset[str] = frozenset()  # states that have been worked out beforehand
 
     @property
     def constants(self) -> set[str]:
@@ -42,7 +43,7 @@ class Names:
     @property
     def inputs(self) -> set[str]:
         """Names whose values are known in advance for every year."""
-        return {*self.constants, *self.spec.series, *TIME}
+        return {*self.constants, *self.spec.series, *TIME, *self.trends}
 
     @property
     def observed(self) -> set[str]:
@@ -62,7 +63,7 @@ class Names:
 
     def resolve(self, name: str, extra: Mapping[str, sp.Expr]) -> sp.Expr:
         if name in self.spec.definitions:
-            return self._definition(name)
+            return self.definition(name)
         spec = self.spec
         if name in spec.series and (values := spec.series[name].values):
             return self._repeating(name, values)
@@ -124,7 +125,12 @@ class Names:
 
         return among(0, len(values))
 
-    def _definition(self, name: str) -> sp.Expr:
+    def definition(self, name: str) -> sp.Expr:
+        if name in self.spec.states or name in self.spec.controls:
+            raise InputError(f"{name} has a column already. Name one of the [definitions].")
+        if name not in self.spec.definitions:
+            error = unknown("definition", name, self.spec.definitions)
+            raise error if self.spec.definitions else InputError(f"add {name} to [definitions].")
         text = self.spec.definitions[name]
         return self._expanded(name, f"definitions.{getattr(text, 'key', name)}", text)
 
@@ -225,5 +231,5 @@ class Names:
 
     @property
     def clocks(self) -> set[str]:
-        """`t`, `year` and the series."""
+        """`t`, `year`, the series and any trends."""
         return self.inputs - self.constants

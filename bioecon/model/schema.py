@@ -302,6 +302,7 @@ class Spec(Section):
     abundance: Expression | None = None
     harvest: Annotated[Literal[False] | str | None, BeforeValidator(_harvest)] = None
     reference: Expression | None = None
+    show: Annotated[list[str], BeforeValidator(_names)] = []
     sets: dict[str, str | list[Expression]] = {}
     parameters: dict[str, Numbers] = {}
     ranges: dict[str, tuple[Number, Number]] = {}

@@ -21,6 +21,7 @@ from bioecon import limits
 from bioecon.numerics import tolerances
 
 Stability = Literal["stable", "neutral", "unstable"]
+TYPED = 1e-3  # of a step: a number of years this near a whole number of steps was meant to be it
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Time:
 
     def periods(self, years: float) -> int:
         """As many as cover those years."""
-        return math.ceil(years * self.steps / self.length - tolerances.MOMENT)
+        return math.ceil(years * self.steps / self.length - TYPED)
 
     def spans(self, years: int) -> int:
         """As many as cover those years."""

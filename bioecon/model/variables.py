@@ -40,6 +40,7 @@ class Control(Variable):
     share: sp.Expr
     previous: sp.Expr | None
     values: tuple[float, ...] = ()  # in rising order, if it can take no others
+    stands_for: sp.Expr | None = None  # the kink that it replaces; a simulation gives it that value
 
 
 class Lag(sp.Symbol):

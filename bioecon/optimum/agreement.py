@@ -11,7 +11,7 @@ from bioecon.optimum.bellman.solver import solve
 from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.path.endless import endless
 from bioecon.optimum.path.goal import Goal, Path
-from bioecon.optimum.path.planner import Planner
+from bioecon.optimum.route import Route
 
 
 class Agreement(NamedTuple):
@@ -33,7 +33,7 @@ def third_method(
         return (
             run
             if years <= run.horizon
-            else Planner(Goal(years, scrap=False, starts=starts)).solve(model, rate)
+            else Route().paths(model, Goal(years, scrap=False, starts=starts), [rate])[0]
         )
 
     path, _ = endless(model, rate, over, timed=False)

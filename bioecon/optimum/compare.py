@@ -20,7 +20,10 @@ from bioecon.optimum.agreement import third_method
 from bioecon.optimum.path.goal import Goal, Path
 from bioecon.optimum.path.mesh import first_mesh
 from bioecon.optimum.path.planner import Planner
+from bioecon.optimum.path.restored import without_kinks
+from bioecon.optimum.recast.kinks import KINK, Relaxed, relaxed
 from bioecon.optimum.steady.destination import Destination
+from bioecon.optimum.steady.kinked import is_true, plain_point, plain_verdict
 from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.rivals import ending_at, placed_at
 from bioecon.optimum.steady.search import Point, System
@@ -48,17 +51,18 @@ def _beside(system: System, point: Point | None, path: Path, index: int) -> list
     """An error is relative to the analytic value or, where that is 0, to the quantity's scale."""
     numeric = {name: series[index] for name, series in path.values.items()}
     numeric |= {f"shadow_{name}": series[index] for name, series in path.shadows.items()}
-    analytic = (
-        [*point.values.values(), *point.shadows.values()] if point else [math.nan] * len(numeric)
-    )
+    analytic = point.quantities if point else dict.fromkeys(numeric, math.nan)
+    equations = system.model.equations
+    names = [*equations.variable_names, *(f"shadow_{name}" for name in equations.state_names)]
+    units = {name: unit for name, unit in zip(names, system.units) if not name.startswith(KINK)}
     return [
         {
             "quantity": name,
-            "analytic": exact,
-            "numeric": value,
-            "relative_error": abs(value - exact) / (abs(exact) or unit),
+            "analytic": analytic[name],
+            "numeric": numeric[name],
+            "relative_error": abs(numeric[name] - analytic[name]) / (abs(analytic[name]) or unit),
         }
-        for (name, value), exact, unit in zip(numeric.items(), analytic, system.units)
+        for name, unit in units.items()
     ]
 
 
@@ -79,9 +83,9 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
     status = "agrees" if agrees else "beaten" if beaten else "ties" if ties else "differs"
     head = {
         "check": "pinned",
-        "kind": point.kind,
-        "verdict": verdict.word,
-        "value_lost": verdict.value_lost,
+        "kind": plain_point(system.model, point).kind,
+        "verdict": plain_verdict(system.model, verdict).word,
+        "value_lost": plain_verdict(system.model, verdict).value_lost,
     }
     return [head | row | {"horizon": time.years(path.horizon), "status": status} for row in rows]
 
@@ -95,9 +99,10 @@ class Compared(NamedTuple):
 
 def compare_at(model: Model, rates: Sequence[float], starts: int, known: Known) -> list[Compared]:
     """The rates share one search for the steady states that are not already `known`."""
-    system = System(model, starts=starts)
-    judged = dict(known)
-    if missing := [rate for rate in rates if rate not in known]:
+    smooth, _ = relaxed(model)
+    system = System(smooth, starts=starts)
+    judged = dict(known if smooth is model else {})
+    if missing := [rate for rate in rates if rate not in judged]:
         judged |= judged_points(system, missing)
     found = []
     neighbour = None
@@ -106,11 +111,13 @@ def compare_at(model: Model, rates: Sequence[float], starts: int, known: Known) 
         rows = [
             row
             for point, verdict in judged[rate]
-            if point.kind != "corner"
+            if plain_point(smooth, point).kind != "corner" and is_true(smooth, point, verdict)
             for row in _pinned_rows(system, point, verdict)
         ]
         with doing("Solving a long free run"):
             path, goes = free_run(system, rate, [point for point, _ in judged[rate]], precise=True)
+        if isinstance(smooth, Relaxed):
+            path = without_kinks(smooth, Goal(path.horizon, scrap=False), path)
         values: dict[str, Any] | BioeconError
         try:
             values, third, neighbour = third_method(model, path, goes.index, starts, neighbour)
@@ -132,7 +139,7 @@ def _free_rows(
 ) -> list[dict[str, Any]]:
     head = {
         "check": "free",
-        "kind": goes.point.kind if goes.point else goes.kind,
+        "kind": plain_point(system.model, goes.point).kind if goes.point else goes.kind,
         "verdict": next((verdict.word for point, verdict in judged if point is goes.point), ""),
         "horizon": system.model.time().years(path.horizon),
         "status": "agrees" if goes.point else goes.kind,

@@ -20,10 +20,12 @@ def bounds(equations: Equations) -> list[Constraint]:
     """Every variable's bounds, as constraints."""
     found = []
     for variable in (*equations.controls, *equations.states):
+        name, symbol = variable.name, variable.symbol
+        waits = getattr(variable, "stands_for", None) is None
         for low in _each(variable.lower, Greatest, equations):
-            found.append(Constraint(f"{variable.name} >= {low}", variable.symbol - low))
+            found.append(Constraint(f"{name} >= {low}", symbol - low, waits=waits))
         for high in _each(variable.upper, Least, equations):
-            found.append(Constraint(f"{variable.name} <= {high}", high - variable.symbol))
+            found.append(Constraint(f"{name} <= {high}", high - symbol, waits=waits))
     return found
 
 
@@ -61,10 +63,8 @@ class Domain:
         model = self.model
         if name in model.equations.names.constants:
             return model.values()[name], model.values()[name]
-        if name in model.file.series:
-            return model.file.series[name].min(), model.file.series[name].max()
         if name not in model.equations.variable_names:
-            return model.present[name], math.inf  # time runs on
+            return model.input_range(name)
         if name not in self._ranges:
             self._ranges[name] = -math.inf, math.inf  # in case its bounds lead back to it
             variable = model.equations.variables[model.equations.variable_names.index(name)]

@@ -14,8 +14,11 @@ from bioecon.dynamics.landmarks import LANDMARKS, read_level, with_landmarks
 from bioecon.errors import InputError, SolveError, located, quote, unknown
 from bioecon.model.equations import Constraint, read_constraints
 from bioecon.model.expression import Text, parse
+from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
+from bioecon.optimum.recast.kinks import relaxed
+from bioecon.optimum.steady.kinked import plain_point, plain_verdict
 from bioecon.optimum.steady.rivals import ending_at
 from bioecon.optimum.steady.search import System
 from bioecon.optimum.steady.verdict import Judged, judged_points
@@ -74,7 +77,20 @@ def default_horizon(model: Model, horizon: Horizon) -> int:
     return time.periods(years)
 
 
-def output_step(model: Model, step: Text | None, horizon: int | None) -> float:
+def path_horizon(model: Model, horizon: Horizon) -> tuple[int, float]:
+    """The periods of a path, which may end within a year, and the share of them that it lasts."""
+    with located("the horizon"):
+        years = None if horizon is None or isinstance(horizon, bool) else to_float(horizon)
+    if years is None or years.is_integer() or not 0 < years < limits.YEARS:
+        return default_horizon(model, horizon if years is None else years), 1
+    time = model.time()
+    if time.is_continuous:
+        return math.ceil(years), years / math.ceil(years)
+    model.need_whole_steps(years)
+    return limits.count("the number of steps", time.periods(years), limits.PERIODS), 1
+
+
+def output_step(model: Model, step: Text | None, horizon: float | None) -> float:
     """Years between the rows of a continuous path."""
     if step is None:
         return 1
@@ -110,7 +126,7 @@ def terminal_values(
             f"`terminal` is {quote(terminal)}. Give free, steady, a limit, or stocks like "
             f'`terminal={{"{states[0]}": 1000}}`.'
         )
-    system = System(model)
+    system = System(relaxed(model)[0])
     judged = judged_points(system, [rate])[rate]
     start = model.starting_values(model.values(), {})
     here = [
@@ -128,7 +144,8 @@ def terminal_values(
 
     reached = free_run(system, rate, points)[1].point if len(points) > 1 else None
     end = next((pair for pair in choices if pair[0] is reached), choices[0])
-    return ending_at(model, end[0]), end
+    point = plain_point(system.model, end[0])
+    return ending_at(model, point), (point, plain_verdict(system.model, end[1]))
 
 
 def initial_breaches(model: Model, constraints: Sequence[Constraint]) -> list[Constraint]:

@@ -24,27 +24,38 @@ def smooth(model: Model, *expressions: sp.Expr, for_path: bool = False) -> tuple
             f"{model.name}: {name} takes only listed values, and this needs derivatives. Use "
             "`policy` for the best choice at each stock."
         )
-    tests, exponents = _open_questions(model.equations, expressions)
+    _, exponents = _open_questions(model.equations, expressions)
     values = model.values()
-    answers = tuple(
-        bool(gap < 0) for gap in tape_of(*(t.args[0] - t.args[1] for t in tests))(values)
-    )
-    decided = [*zip(tests, answers)]
+    decided = _decided_by_parameters(model, expressions)
     if not for_path:
         decided += _decided_by_now(model, expressions)
     powers = tape_of(*exponents)(values) if for_path else []
     whole = tuple(
         (e, int(value)) for e, value in zip(exponents, powers) if float(value).is_integer()
     )
-    settled = _settled(model.equations, expressions, tuple(decided), whole, for_path)
-    for node in _possible_kinks(model.equations, settled):
+    plain = _settled(model.equations, expressions, tuple(decided), whole, for_path)
+    for node in _possible_kinks(model.equations, plain):
         if not node.is_Pow or Domain(model).is_kink(node):
             raise InputError(
-                f"{model.name}: {quote(node)} has a kink, and an optimum needs derivatives. State "
-                "the limit as a min, a max or a constraint of its own, use a smooth form, or use "
-                "`policy`."
+                f"{model.name}: {quote(node)} has a kink or a jump, and an optimum needs "
+                "derivatives. Only abs, min and max are rewritten, and not in a scrap value, an "
+                "equality or a `program`. Use those or a smooth form, or use `policy`."
             )
-    return settled
+    return plain
+
+
+def settled(model: Model, *expressions: sp.Expr) -> tuple[sp.Expr, ...]:
+    """With each `where` that the parameters decide replaced by its branch."""
+    decided = tuple(_decided_by_parameters(model, expressions))
+    return _settled(model.equations, expressions, decided, (), True)
+
+
+def _decided_by_parameters(
+    model: Model, expressions: tuple[sp.Expr, ...]
+) -> list[tuple[sp.Expr, bool]]:
+    tests, _ = _open_questions(model.equations, expressions)
+    gaps = tape_of(*(test.args[0] - test.args[1] for test in tests))(model.values())
+    return [(test, bool(gap < 0)) for test, gap in zip(tests, gaps)]
 
 
 def _decided_by_now(model: Model, expressions: tuple[sp.Expr, ...]) -> list[tuple[sp.Expr, bool]]:

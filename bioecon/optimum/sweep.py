@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 from operator import itemgetter
@@ -15,8 +15,8 @@ from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.optimum.path.endless import Ending, endless, head
 from bioecon.optimum.path.goal import STARTS, Goal, Path
-from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.request import Terminal, initial_breaches, stated_constraints, terminal_values
+from bioecon.optimum.route import Route
 from bioecon.optimum.steady.long_run import own_destination
 from bioecon.optimum.steady.verdict import Judged
 from bioecon.workers import progress, spread
@@ -55,7 +55,8 @@ class Chain:
     terminal: Terminal
     texts: Sequence[str]
     starts: int = STARTS
-    planner: Planner | None = None
+    route: Route = field(default_factory=Route)
+    pace: float = 1  # the true horizon over `horizon`, if it ends within a year
 
     def solve(self, model: Model, rate: float) -> Solved:
         return self._at_rates(model, [rate])[0]
@@ -78,9 +79,7 @@ class Chain:
 
         def over(horizon: int) -> list[Path]:
             goal = Goal(horizon, constraints, terminal, self.horizon is not None, self.starts)
-            if self.planner is None or self.planner.goal != goal:
-                self.planner = Planner(goal)
-            return self.planner.solve_all(model, progress(rates, len(rates), LABEL))
+            return self.route.paths(model, goal, progress(rates, len(rates), LABEL), self.pace)
 
         if self.horizon is not None:
             return [Solved(path, breaches, end) for path in over(self.horizon)]
@@ -100,7 +99,10 @@ class Chain:
     ) -> list[T]:
         """`method` on fresh chains of `size` cases, which workers can share."""
         starts = range(0, len(cases), size)
-        tasks = [(replace(self, planner=None), cases[k : k + size]) for k in starts]
+        tasks = [
+            (replace(self, route=Route(self.route.prices_trends)), cases[k : k + size])
+            for k in starts
+        ]
         return [one for part in spread(method, tasks, label) for one in part]
 
 
@@ -130,11 +132,36 @@ def sweep(
     ]
 
 
+def over_horizons(
+    model: Model,
+    rates: Sequence[float],
+    changes: Sequence[dict[str, float]],
+    chains: Mapping[float, Chain],
+) -> tuple[dict[float, list[Solved]], dict[float, str]]:
+    """The sweep for each horizon in years, and why any failed, as one may be too short."""
+    tasks = [(model, rates, changes, chain) for chain in chains.values()]
+    done = dict(zip(chains, spread(_sweep_or_failure, tasks, "Horizons")))
+    failures = {years: one for years, one in done.items() if isinstance(one, str)}
+    if len(failures) == len(done):
+        raise SolveError(f"no horizon was solved. {failures[max(failures)]}")
+    return {years: one for years, one in done.items() if not isinstance(one, str)}, failures
+
+
+def _sweep_or_failure(
+    model: Model, rates: Sequence[float], changes: Sequence[dict[str, float]], chain: Chain
+) -> list[Solved] | str:
+    try:
+        return sweep(model, rates, changes, chain)
+    except SolveError as error:
+        return str(error)
+
+
 def _spread(chain: Chain, model: Model, rate: float, years: int) -> Spread | None:
     """Solve again for each saved draw, as if it were known to be the truth."""
     if (draws := model.saved_draws()) is None:
         return None
     cases = [(model.at_draw(row), rate) for row in draws.head(DRAWS_SOLVED).to_dict("records")]
+    chain = replace(chain, route=Route(prices_trends=False))
     paths = chain.in_parts(Chain.those_solved, cases, DRAWS_PER_TASK, "Draws")
     if not paths:
         raise SolveError(f"{model.name}: no optimum was found for any of the saved draws.")

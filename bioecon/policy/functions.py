@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,16 @@ from bioecon.compile.tape import tape_of
 from bioecon.errors import InputError, SolveError, located, unknown
 from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers, to_list
+from bioecon.model.model import Model
 from bioecon.model.shocks import Risk, certain
-from bioecon.model.variables import dated
+from bioecon.model.variables import dated, longest_lags
+from bioecon.numerics import tolerances
 from bioecon.optimum.bellman.audited import need_feasible
+from bioecon.optimum.bellman.feedback import Feedback
+from bioecon.optimum.bellman.operator import Operator
 from bioecon.optimum.bellman.solver import Bellman
 from bioecon.optimum.bellman.stage import Stage
+from bioecon.optimum.recast.trends import Detrended, without_trends
 from bioecon.optimum.request import Horizon, default_horizon, is_endless, stated_constraints
 from bioecon.policy.measures import PERCENTILES
 from bioecon.policy.projection import project
@@ -26,20 +32,29 @@ from bioecon.policy.rules import Manager
 from bioecon.policy.zones import Zones
 
 RUNS, WATCHED, LONGEST = 2000, 100, 500  # years watched for a collapse, and simulated at most
+NUDGE = 1e-4  # of a trend's first value
 SPREAD = {1: 20, 2: 6, 3: 5}  # the most values of each state in a table, by the number of states
 
 
 def stage_for(
-    risk: Risk, horizon: Horizon, rule: str | Mapping[str, Text] | None, constraints: Sequence[str]
+    risk: Risk,
+    horizon: Horizon,
+    rule: str | Mapping[str, Text] | None,
+    constraints: Sequence[str],
+    kept: Sequence[str] = (),
 ) -> Stage:
-    """For ever, unless a finite horizon is given here or in the problem."""
+    """For ever, unless a finite horizon is given here or in the problem.
+
+    Over a finite one, trends are no states unless they are `kept`.
+    """
     model = risk.model
     model.need_payoff()
     unstated = horizon is None and model.spec.economics.horizon is None
     years = None if unstated or is_endless(model, horizon) else default_horizon(model, horizon)
     (rate,) = model.rates(None)
     if rule is None:
-        return Stage(risk, rate, years, stated_constraints(model, constraints))
+        stated = stated_constraints(model, constraints)
+        return Stage(without_trends(risk, years, stated, kept), rate, years, stated)
     if constraints:
         raise InputError(
             "a rule is not optimised, so takes no constraints. Write its limits with min and max."
@@ -49,8 +64,15 @@ def stage_for(
             '`rule` must be text like "quota(500)", or an expression for each control.'
         )
     with located("`rule`"):
-        steps = Manager(model).read(rule)
-    return Stage(risk, rate, years, rule=lambda year: steps(year, lambda true: true))
+        manager = Manager(model)
+        steps, formula = manager.read(rule), manager.formula(rule)
+    lags = longest_lags(formula.amounts) if formula else model.equations.state_names
+    return Stage(
+        without_trends(risk, years, (), [*kept, *lags]),
+        rate,
+        years,
+        rule=lambda year: steps(year, lambda true: true),
+    )
 
 
 def need_a_value(risk: Risk, stage: Stage, rule: str | Mapping[str, Text], seed: int) -> None:
@@ -114,6 +136,35 @@ def tabulated(found: Bellman, x: np.ndarray) -> pd.DataFrame:
     for name, prices in zip(equations.state_names, found.feedback.shadow_prices(x)):
         columns[f"shadow_{name}"] = prices
     return pd.DataFrame(columns | {"error": np.fmax.reduce(errors)})
+
+
+def with_trends(
+    table: pd.DataFrame, found: Bellman, x: np.ndarray, stage_of: Callable[[Model], Stage]
+) -> pd.DataFrame:
+    """With each trend's first value, and its shadow price: the gain from a slightly higher one.
+
+    That is found on the same grid, so that the grid's own error cancels.
+    """
+    stage, grid = found.feedback.stage, found.feedback.operator.grid
+    if not isinstance(lean := stage.model, Detrended):
+        return table
+    assert stage.horizon is not None
+    model, columns = lean.original, {**table}
+    value = found.feedback.decision(x, tolerances.EXACT).value
+    for name, ends in zip(lean.trends, lean.ranges):
+        first = lean.present[name]
+        step = NUDGE * (abs(first) or np.abs(ends).max() or 1)
+        price = np.nan
+        with suppress(InputError):  # it starts at its `max`
+            operator = Operator(stage_of(model.with_initial({name: first + step})), grid)
+            if operator.stage.names == stage.names:
+                moved = Feedback(operator, operator.backwards(stage.horizon, found.aim))
+                price = (moved.decision(x, tolerances.EXACT).value - value) / step
+        columns |= {name: first, f"shadow_{name}": price}
+    states = model.equations.state_names
+    middle = [name for name in table if name not in states and not name.startswith("shadow_")]
+    order = [*states, *middle[:-1], *(f"shadow_{name}" for name in states), middle[-1]]
+    return pd.DataFrame(columns)[order]
 
 
 @dataclass(frozen=True)

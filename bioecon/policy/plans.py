@@ -18,6 +18,7 @@ from bioecon.model.variables import internal, names_in
 from bioecon.optimum.bellman.solver import solve
 from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.path.goal import Goal, Path, check_horizon
+from bioecon.optimum.recast.trends import without_trends
 from bioecon.optimum.request import stated_constraints
 from bioecon.policy.protocol import Rule, Seen, Stepper
 
@@ -31,11 +32,12 @@ class Plan:
 
 
 def optimal_plan(model: Model, rate: float, horizon: int, texts: Sequence[str]) -> Plan:
-    from bioecon.optimum.path.planner import Planner  # it loads Pyomo
+    from bioecon.optimum.route import Route  # it loads Pyomo
 
     horizon = check_horizon(model, horizon, [rate])
     constraints = [_once_reachable(model, horizon, c) for c in stated_constraints(model, texts)]
-    return Plan(Planner(Goal(horizon, tuple(constraints))).solve(model, rate), constraints)
+    (path,) = Route(prices_trends=False).paths(model, Goal(horizon, tuple(constraints)), [rate])
+    return Plan(path, constraints)
 
 
 def _once_reachable(model: Model, horizon: int, constraint: Constraint) -> Constraint:
@@ -82,5 +84,9 @@ def following(
 
 def optimal_feedback(risk: Risk, rate: float, horizon: int, texts: Sequence[str]) -> Stepper:
     """Decides afresh each year, knowing the shocks' distributions and the stated parameters."""
-    stage = Stage(risk, rate, horizon, stated_constraints(risk.model, texts), yearly=True)
+    constraints = stated_constraints(risk.model, texts)
+    draws = risk.model.saved_draws()
+    uncertain = [*risk.parameters, *(() if draws is None else draws)]
+    known = without_trends(risk, horizon, constraints, uncertain)
+    stage = Stage(known, rate, horizon, constraints, yearly=True)
     return Stepper(solve(stage, controls_matter=False).feedback, stage.lags)

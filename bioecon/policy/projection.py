@@ -14,6 +14,7 @@ from bioecon.compile.kernel import Recurrence
 from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.replay import NEVER
 from bioecon.dynamics.scales import Scales, scales_of
+from bioecon.dynamics.shown import shown_by_year
 from bioecon.dynamics.year import (
     CUT,
     FORCE,
@@ -103,8 +104,9 @@ class Projection:
     def run(
         self, prepared: ChainMap[str, Any], size: int, every_year: bool = False, end: int = 0
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The tallies, and abundance, harvest, payoff and the variables as [what, year, run].
+        """The tallies, and records as [what, year, run].
 
+        They are of the abundance, harvest, payoff, what is shown, and the variables.
         The run stops after `end` years, or else at the horizon.
         """
         end = end or self.horizon
@@ -195,7 +197,8 @@ def project(
         _COST.name: procedure.costs if procedure else 0 * steps,
         **(plan or {}),
     }
-    recorded = [size, harvest, payoff, *(variable.symbol for variable in equations.variables)]
+    recorded = [size, harvest, payoff, *shown_by_year(model).values()]
+    recorded += [variable.symbol for variable in equations.variables]
     noisy = [OBSERVATION, IMPLEMENTATION, *map(shock_noise, shocks)]
     noisy += procedure.symbols if procedure else []
     inputs = {**yearly, **model.inputs(horizon + 1, horizon, length), **errors.starts}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bioecon.dynamics.shown import as_columns, decided_columns
 from bioecon.model.shocks import blocks
 from bioecon.policy.measures import (
     Block,
@@ -142,7 +143,9 @@ def _paths(projection: Projection, records: np.ndarray, is_random: bool) -> pd.D
     """Each year's values; under risk, their medians and a band over the first block."""
     model = projection.risk.model
     horizon, size = records.shape[1] - 1, records.shape[2]
-    names = ["abundance", "harvest", "payoff", *model.equations.variable_names]
+    totals = ["abundance", "harvest", "payoff"]
+    shown = as_columns(model.shown, {*totals, "scenario", "lower", "upper"})
+    names = [*totals, *shown, *model.equations.variable_names]
     middle = np.partition(records, size // 2, axis=2)[:, :, size // 2]
     table = pd.DataFrame(
         {
@@ -150,9 +153,7 @@ def _paths(projection: Projection, records: np.ndarray, is_random: bool) -> pd.D
             **dict(zip(names, middle)),
         }
     )
-    table.loc[
-        horizon, ["harvest", "payoff", *(control.name for control in model.equations.controls)]
-    ] = np.nan
+    table.loc[horizon, ["harvest", *decided_columns(model, table)]] = np.nan
     if is_random:
         table["lower"], table["upper"] = np.percentile(records[0], [2.5, 97.5], axis=1)
     return table

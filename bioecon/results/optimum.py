@@ -6,22 +6,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from bioecon import limits
 from bioecon.compile.tape import evaluate
+from bioecon.dynamics.shown import as_columns, shown_along
 from bioecon.dynamics.year import yearly_payoff
-from bioecon.errors import InputError
+from bioecon.errors import InputError, located
 from bioecon.model.expression import Text
-from bioecon.model.lists import Numbers
+from bioecon.model.lists import Numbers, to_list
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.flow import Switch
 from bioecon.optimum.path.goal import Path, check_horizon, check_starts
-from bioecon.optimum.request import Horizon, Terminal, default_horizon, is_endless, output_step
+from bioecon.optimum.request import Horizon, Terminal, is_endless, output_step, path_horizon
 from bioecon.optimum.steady.verdict import Known
-from bioecon.optimum.sweep import Chain, Solved, sweep
+from bioecon.optimum.sweep import Chain, Solved, over_horizons, sweep
 from bioecon.output.terminal import SCREEN, View, selected, significant, thinned
-from bioecon.results.path_notes import ERRORS, path_notes, shown_switches
+from bioecon.results.path_notes import ERRORS, horizon_notes, path_notes, shown_switches
 from bioecon.results.result import Figure, Result
 from bioecon.results.wording import abridged, units_of
+
+HORIZON = "horizon"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -53,6 +57,8 @@ class Optimum(Result):
         summary, most = self._details["summary"], 60 if verbose else SCREEN
         if len(summary) > 1:
             shown = summary.drop(columns=["starts", "failed_starts", "optimum"])
+            if "best" in shown:
+                shown["best"] = np.where(shown["best"], "best", "")
             shown = abridged(self._model, shown.rename(columns={"residual": "residual_error"}))
             caption = (
                 f"One row for each path; `.table` gives every year. {units_of(self._model, shown)}"
@@ -69,6 +75,8 @@ class Optimum(Result):
     def _draw(self) -> Figure:
         from bioecon.results.plots import optimum as plots
 
+        if "best" in (summary := self._details["summary"]):
+            return plots.horizons(self._model, summary, ["discount", *self._varied[:-1]])
         return plots.paths(self._model, self._drawn, self._varied, known=self._steady)
 
 
@@ -82,19 +90,52 @@ def optimize(
     step: Text | None = None,
     starts: int | None = None,
 ) -> Optimum:
+    vary = dict(vary or {})
+    listed = None if HORIZON in model.parameters else vary.pop(HORIZON, None)
     rates, changes = model.sweep(discount, vary)
-    years = (
-        None
-        if is_endless(model, horizon)
-        else check_horizon(model, default_horizon(model, horizon), rates)
+    labels = [change for change in changes for _ in rates]
+
+    def chain_for(years: Horizon) -> Chain:
+        periods, pace = (None, 1.0) if is_endless(model, years) else path_horizon(model, years)
+        if periods is None and terminal != "free":
+            raise InputError(
+                "a path for ever has no end to fix. Drop `terminal`, or give a `horizon` in years."
+            )
+        periods = periods and check_horizon(model, periods, rates)
+        return Chain(periods, terminal, constraints, check_starts(starts), pace=pace)
+
+    if listed is None:
+        chain = chain_for(horizon)
+        length = output_step(model, step, chain.horizon and chain.horizon * chain.pace)
+        return optimum_of(model, sweep(model, rates, changes, chain), labels, length)
+    if horizon is not None:
+        raise InputError("give the horizons once: as `horizon`, or as a list in `vary`.")
+    with located("`vary`: horizon"):
+        horizons = sorted({*to_list(listed)})
+    limits.count("the number of paths", len(horizons) * len(labels), limits.GRID)
+    length = output_step(model, step, horizons[-1])
+    solved, failures = over_horizons(model, rates, changes, {h: chain_for(h) for h in horizons})
+    result = optimum_of(
+        model,
+        [one for paths in solved.values() for one in paths],
+        [label | {HORIZON: years} for years in solved for label in labels],
+        length,
     )
-    if years is None and terminal != "free":
-        raise InputError(
-            "a path for ever has no end to fix. Drop `terminal`, or give a `horizon` in years."
-        )
-    length = output_step(model, step, years)
-    solved = sweep(model, rates, changes, Chain(years, terminal, constraints, check_starts(starts)))
-    return optimum_of(model, solved, [change for change in changes for _ in rates], length)
+    return _with_best_horizon(result, failures)
+
+
+def _with_best_horizon(result: Optimum, failures: Mapping[float, str]) -> Optimum:
+    """Among paths that differ only in their horizon, the `best` has the greatest value."""
+    model, summary = result._model, result._details["summary"]
+    keys = ["discount", *result._varied[:-1]]
+    is_best = summary.index.isin(summary.groupby(keys)["npv"].idxmax())
+    summary = summary.assign(best=is_best)
+    return replace(
+        result,
+        title=f"{model.title}: optimal paths over {summary[HORIZON].nunique():,} horizons",
+        notes=(*horizon_notes(model, summary, keys, failures), *result.notes[1:]),
+        _details={**result._details, "summary": summary},
+    )
 
 
 def optimum_of(
@@ -143,7 +184,11 @@ def optimum_of(
         summary["present_cost"] = 0 - summary["npv"]
     return Optimum(
         title=f"{model.title}: optimal path "
-        + ("for ever" if solved[0].ending else f"over {time.years(paths[0].horizon):,g} years"),
+        + (
+            "for ever"
+            if solved[0].ending
+            else f"over {time.years(paths[0].horizon) * paths[0].pace:,g} years"
+        ),
         _table=pd.DataFrame(table),
         notes=tuple(path_notes(model, solved, {name: column[0] for name, column in table.items()})),
         _details={"summary": summary}
@@ -163,19 +208,27 @@ def _yearly(
     columns = {"year": model.dates(path.horizon), **path.decided, "payoff": path.payoff}
     columns |= {f"shadow_{name}": prices + 0.0 for name, prices in path.shadows.items()}
     if path.flow:
-        times = (
-            times if step == 1 else np.arange(0, path.horizon - tolerances.MOMENT, step).round(9)
-        )
-        found, own = path.flow.at(times), model.varied(case)
+        end = path.horizon * path.pace
+        times = times if step == 1 else np.arange(0, end - tolerances.MOMENT, step).round(9)
+        found, own = path.flow.at(times), _case_of(model, case)
         known = own.values().plus(own.inputs_at(times) | found)
         found |= {
             "year": model.first_year + times,
             "payoff": evaluate(yearly_payoff(own.equations), known) + 0 * times,
         }
         columns = {name: found[name] for name in columns}
+    if model.shown:
+        shown = shown_along(_case_of(model, case), columns, columns["year"] - model.first_year)
+        taken = {*columns, "discount", *["cost"] * model.equations.minimises}
+        columns |= as_columns(shown, taken)
     for name, ends in one.spread.values.items() if one.spread else ():
         columns[f"{name}_lower"], columns[f"{name}_upper"] = ends[:, times.astype(int)]
     return columns
+
+
+def _case_of(model: Model, labels: Mapping[str, float]) -> Model:
+    changed = {n: v for n, v in labels.items() if n != HORIZON or n in model.parameters}
+    return model.varied(changed)
 
 
 def _finely(

@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
-from bioecon.errors import quote
+from bioecon.errors import listing, quote
 from bioecon.model.model import Model
 from bioecon.model.time import Time
 from bioecon.numerics import tolerances
@@ -119,6 +120,36 @@ def path_notes(model: Model, solved: Sequence[Solved], first: Mapping[str, float
         yield (
             f"Intervals hold 95% of the optima of {sum(s.draws for s in spreads)} saved draws, "
             f"each solved as if it were the truth; {sum(s.failed for s in spreads)} failed."
+        )
+
+
+def horizon_notes(
+    model: Model, summary: pd.DataFrame, keys: Sequence[str], failures: Mapping[float, str]
+) -> Iterator[str]:
+    """`summary` has a row for each path, and marks the `best` horizon for each of the `keys`."""
+    best = summary[summary["best"]]
+    word, sign = ("cost", -1) if model.equations.minimises else ("value", 1)
+    if len(best) == 1:
+        value = f"{number(sign * best['npv'].iloc[0], 8)} {model.equations.unit('payoff')}".rstrip()
+        years = best["horizon"].iloc[0]
+        yield Answer(
+            f"The best of these horizons is {years:g} years, with a present {word} of {value}."
+        )
+    else:
+        shown = [key for key in keys if best[key].nunique() > 1]
+        each = [
+            f"{row['horizon']:g} years at " + " and ".join(f"{key} {row[key]:g}" for key in shown)
+            for _, row in best.sort_values(shown).iterrows()
+        ]
+        yield Answer(f"The best of these horizons is {listing(each, 6)}.")
+    for end, which in (("max", "longest"), ("min", "shortest")):
+        if (best["horizon"] == summary["horizon"].agg(end)).any():
+            yield f"A best horizon is the {which} that was solved, so a better one may lie beyond."
+            break
+    if failures:
+        yield Caution(
+            f"no path was found for {listing((f'{years:g}' for years in failures), 6)} years. "
+            f"{next(iter(failures.values()))}"
         )
 
 

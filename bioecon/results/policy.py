@@ -1,7 +1,7 @@
 """The `policy` result: controls, values and shadow prices as functions of the state."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.model.shocks import Risk, certain, read_risk
+from bioecon.model.variables import read_key
 from bioecon.optimum.bellman.solver import Bellman, solve
+from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.request import Horizon
 from bioecon.output.terminal import SCREEN, View, number, selected
 from bioecon.policy.functions import (
@@ -23,6 +25,7 @@ from bioecon.policy.functions import (
     spread_points,
     stage_for,
     tabulated,
+    with_trends,
 )
 from bioecon.policy.zones import read_collapse, reference_size
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
@@ -66,13 +69,19 @@ def policy(
     collapse: Text = 0.1,
 ) -> PolicyFunction:
     risk, seed, collapse = read_risk(model), limits.seed(seed), read_collapse(model, collapse)
-    stage = stage_for(risk, horizon, rule, constraints)
+    named = [read_key(str(name).replace(" ", ""))[0] for name in at or ()]
+
+    def stage_of(other: Model) -> Stage:
+        return stage_for(replace(risk, model=other), horizon, rule, constraints, named)
+
+    stage = stage_of(model)
     if rule is not None:
         need_a_value(risk, stage, rule, seed)
     asked = points_at(stage, at) if at else None
     found = solve(stage, asked)
     x = spread_points(found) if asked is None else asked
     table, runs, reference = tabulated(found, x), followed(found, seed), reference_size(model)
+    table = with_trends(table, found, x, stage_of)
     chance = np.nan if np.isnan(reference) else float(np.mean(runs.lowest < collapse * reference))
     summary = {"value": runs.value, "simulated": runs.earned, "simulated_error": runs.error}
     summary |= {"value_error": found.value_error, "control_error": found.control_error}
@@ -83,7 +92,7 @@ def policy(
     notes, plain = [*_doubts(found, runs), *_findings(found, runs, seed, chance, collapse)], None
     if stage.is_random and rule is None:
         try:
-            plain = solve(stage_for(certain(model), horizon, None, constraints), asked)
+            plain = solve(stage_for(certain(model), horizon, None, constraints, stage.names), asked)
         except BioeconError as error:
             notes.append(f"There is no policy without shocks to compare with: {error}")
         else:

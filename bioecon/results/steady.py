@@ -10,6 +10,7 @@ import pandas as pd
 
 from bioecon.compile.derivatives import gradient_of
 from bioecon.compile.tape import evaluate
+from bioecon.dynamics.shown import as_columns, shown_at_rest
 from bioecon.errors import SolveError, listing
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
@@ -17,6 +18,7 @@ from bioecon.model.variables import without_lags
 from bioecon.optimum.conditions import conditions_of
 from bioecon.optimum.domain import dwindling_stocks
 from bioecon.optimum.path.goal import check_starts
+from bioecon.optimum.recast.kinks import relaxed
 from bioecon.optimum.steady.search import Point
 from bioecon.optimum.steady.singular import linear_controls
 from bioecon.optimum.steady.study import SteadyState, Study, studies
@@ -115,7 +117,7 @@ def steady_states_of(model: Model, found: Sequence[tuple[dict[str, float], Study
     for case, study in found:
         head = {"discount": study.rate, **case}
         for state in study.states:
-            rows.append(head | _row(model, state))
+            rows.append(head | _row(model, state, case))
             for name, more in details.items():
                 more += [head | {"kind": state.point.kind} | row for row in getattr(state, name)]
         if not isinstance(study.thresholds, str):
@@ -217,24 +219,36 @@ def _completeness(model: Model, found: Sequence[Study]) -> str:
     )
 
 
-def _row(model: Model, state: SteadyState) -> dict[str, Any]:
+def _row(model: Model, state: SteadyState, case: Mapping[str, float]) -> dict[str, Any]:
     point, verdict = state.point, state.verdict
     binds = f" Binding: {listing(point.binding, 4)}." if point.binding and point.is_alive else ""
     if model.time().is_continuous and point.kind != "corner" and verdict.test != "fastest":
-        linear = linear_controls(conditions_of(model))
+        linear = linear_controls(conditions_of(relaxed(model)[0]))
+        linear = [name for name in linear if name in model.equations.control_names]
         binds += f" It is a singular arc of {listing(linear, 4)}." * bool(linear)
     why = reason(model, point, verdict, model.is_harvest and _is_valued(model, point)) + binds
     ends = {f"{r['name']}_{end}": r[end] for r in state.intervals for end in ("lower", "upper")}
-    return {
-        **point.quantities, "kind": point.kind, "verdict": verdict.word, "method": point.method,
-        "value_lost": verdict.value_lost, "reason": why, **ends, "grounds": verdict.grounds,
+    judged = {
+        "kind": point.kind,
+        "verdict": verdict.word,
+        "method": point.method,
+        "value_lost": verdict.value_lost,
+        "reason": why,
+        **ends,
+        "grounds": verdict.grounds,
         **({"cost": 0 - point.payoff} if model.equations.minimises else {}),
-    }  # fmt: skip
+    }
+    shown = shown_at_rest(model.varied(case), point.values) if model.shown else {}
+    return point.quantities | as_columns(shown, {"discount", *point.quantities, *judged}) | judged
 
 
 def _is_valued(model: Model, point: Point) -> bool:
     """Whether no state does harm by itself, as a pollutant or a pest does."""
-    payoff, values = without_lags(conditions_of(model).payoff), model.held_at(point.values)
+    payoff = without_lags(conditions_of(relaxed(model)[0]).payoff)
+    values = model.held_at(point.values)
+    for control in relaxed(model)[0].equations.controls:
+        if control.stands_for is not None:
+            values[control.name] = evaluate(without_lags(control.stands_for), values)
     slopes = gradient_of(payoff, lambda symbol: symbol.name in model.equations.state_names)
     return not any(evaluate(slope, values) < 0 for slope in slopes.values())
 

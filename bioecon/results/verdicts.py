@@ -24,6 +24,7 @@ _PLAIN = {
     "short": "No sufficient condition holds, and the budget of work allows no path that is long "
     "enough to test it.",
     "failed": "No sufficient condition holds, and the search for a better path failed.",
+    "kink": "A better path was found only with a kink relaxed, so it may not be a true one.",
 }
 _NEUTRAL = {
     "extinction": "zero",

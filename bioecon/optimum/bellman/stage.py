@@ -85,10 +85,11 @@ class Stage:
         self.symbols: list[sp.Symbol] = [*(state.symbol for state in equations.states), *lags]
         self.names = [symbol.name for symbol in self.symbols]
         if len(self.names) > limits.POLICY_STATES:
+            has_trends = not horizon and not {*equations.state_names} <= equations.controlled
             raise InputError(
                 f"{model.name}: a policy takes at most {limits.POLICY_STATES} states, lags "
                 f"included, and this has {len(self.names)}. Use `tune` to find the best rule of a "
-                "given form."
+                "given form." + " Over a finite `horizon`, trends do not count." * has_trends
             )
         motion = [
             *map(year.closing, year.following.values()),

@@ -1,5 +1,6 @@
 """What is asked of the planner, and the path with which it answers."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -44,6 +45,7 @@ class Path:
     failed_starts: int
     flow: Flow | None = None  # in continuous time; a period's `payoff` is then its present value
     spent: int | None = None  # the period from which it is not followed, as every stock has faded
+    pace: float = 1  # the share of its horizon that it lasts, if it ends within a year
 
     @property
     def horizon(self) -> int:
@@ -69,7 +71,7 @@ def affordable(model: Model, periods: int, variables: int) -> int:
 
 def check_horizon(model: Model, horizon: int, rates: Sequence[float]) -> int:
     time = model.time(max(rates))
-    limits.count("the horizon", horizon // time.steps, limits.YEARS)
+    limits.count("the horizon", math.ceil(horizon / time.steps), limits.YEARS)
     if horizon * variables_per_period(model) > limits.PROGRAM_VARIABLES:
         raise InputError(
             f"the program would have over {limits.PROGRAM_VARIABLES:,} variables. Shorten the "

@@ -11,11 +11,13 @@ from bioecon.errors import BioeconError, SolveError
 from bioecon.model.model import Model
 from bioecon.optimum.conditions import RHO
 from bioecon.optimum.domain import dwindling_stocks
+from bioecon.optimum.recast.kinks import Relaxed, relaxed
 from bioecon.optimum.steady.basins import Threshold, thresholds
 from bioecon.optimum.steady.completeness import is_complete, searched_range
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.draws import spread_of
 from bioecon.optimum.steady.floor import hidden_floor
+from bioecon.optimum.steady.kinked import is_true, plain_point, plain_verdict
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.sketch import settling
 from bioecon.optimum.steady.verdict import Judged, Verdict, judge, judged_points
@@ -63,6 +65,7 @@ def studies(
 
 
 def _studies(model: Model, rates: Sequence[float], elasticities: bool, starts: int) -> list[Study]:
+    model, _ = relaxed(model)
     system, draws, found = System(model, starts=starts), model.saved_draws(), list[Study]()
     for rate, judged in judged_points(system, rates).items():
         states = []
@@ -81,7 +84,31 @@ def _studies(model: Model, rates: Sequence[float], elasticities: bool, starts: i
         if proving and is_complete(system, rate, [state.point for state in study.states]):
             study = replace(study, complete_within=searched_range(system))
         found.append(_with_thresholds(model, study))
-    return found
+    return [_as_written(model, one) for one in found] if isinstance(model, Relaxed) else found
+
+
+def _as_written(model: Relaxed, study: Study) -> Study:
+    """Without the controls that stand for kinks."""
+    states = [
+        replace(
+            state,
+            point=plain_point(model, state.point),
+            verdict=plain_verdict(model, state.verdict),
+            elasticities=[
+                {name: value for name, value in row.items() if name not in model.kinks}
+                for row in state.elasticities
+            ],
+            intervals=[row for row in state.intervals if row["name"] not in model.kinks],
+        )
+        for state in study.states
+        if is_true(model, state.point, state.verdict)
+    ]
+    goes = study.destination
+    if goes and goes.point and is_true(model, goes.point, Verdict("optimal", "unbeaten")):
+        goes = replace(goes, point=plain_point(model, goes.point))
+    elif model.doubtful:
+        goes = None  # only the relaxed path is known to go there
+    return replace(study, states=states, destination=goes)
 
 
 def _limit(point: Point) -> SteadyState:

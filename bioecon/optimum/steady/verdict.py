@@ -59,6 +59,7 @@ class Verdict:
         "wave",
         "failed",
         "short",
+        "kink",
     ]
     value_lost: float = 0.0  # by staying, against the best path found; infinite with no discounting
     rival: Point | None = None  # a steady state whose harvests earn more
@@ -73,7 +74,7 @@ class Verdict:
 
     @property
     def grounds(self) -> Literal["proved", "evidence"]:
-        searched = ("trapped", "unbeaten", "limit", "ruin", "failed", "short")
+        searched = ("trapped", "unbeaten", "limit", "ruin", "failed", "short", "kink")
         return "evidence" if self.test in searched else "proved"
 
 

@@ -1,7 +1,7 @@
 """Pictures of trajectories and of the production curve."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from scipy.ndimage import binary_dilation
 
 from bioecon.dynamics.msy import yield_curve
+from bioecon.dynamics.shown import column_of
+from bioecon.model.equations import family_of
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.output.terminal import number
@@ -19,13 +21,15 @@ from bioecon.results.labels import with_unit
 from bioecon.results.plots import figures
 from bioecon.results.wording import hidden_states
 
+Line = tuple[pd.DataFrame, dict[str, Any]]  # its rows, and its style
+
 
 def with_totals(model: Model, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     """The table, and the columns to draw with their labels. A family, or many states, is one."""
     equations, labels, totals = model.equations, {}, {}
-    family_of = {name: family for family, members in equations.families.items() for name in members}
+    families = {name: family for family, members in equations.families.items() for name in members}
     for variable in equations.variables:
-        if family := family_of.get(variable.name):
+        if family := families.get(variable.name):
             member = variable.name.removeprefix(family)[1:]
             labels[family] = f"{variable.label.removesuffix(member)[:-1]} (total)"
             totals[family] = table[[*equations.families[family]]].sum(axis=1, min_count=1)
@@ -38,6 +42,31 @@ def with_totals(model: Model, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[s
     return table.assign(**totals), {
         name: with_unit(model, name, text) for name, text in labels.items()
     }
+
+
+def shown_panels(model: Model, table: pd.DataFrame) -> dict[str, list[str]]:
+    """The label and the columns of each definition or family that is shown."""
+    panels: dict[str, list[str]] = {}
+    for name in model.shown:
+        whole = family_of(name, model.spec) or name
+        if (column := column_of(name, table)) in table:
+            panels.setdefault(with_unit(model, name, whole.replace("_", " ")), []).append(column)
+    return panels
+
+
+def draw_shown(
+    panels: Sequence[Axes], shown: Mapping[str, list[str]], lines: Sequence[Line]
+) -> None:
+    """Through the years. On a single path, the members of a family are told apart."""
+    for axes, (label, columns) in zip(panels, shown.items()):
+        for rows, style in lines:
+            is_named = len(lines) == 1 and 1 < len(columns) <= len(figures.COLOURS)
+            plain = {} if is_named else style | {"label": None}
+            drawn = axes.plot(rows["year"], rows[columns], **plain)
+            if is_named:
+                axes.legend(drawn, columns, loc="upper left", bbox_to_anchor=(1, 1))
+        figures.name_axes(axes, "Year", label)
+        from_zero(axes)
 
 
 def draw_family(axes: Axes, model: Model, family: str, label: str, table: pd.DataFrame) -> None:
@@ -58,7 +87,7 @@ def draw_family(axes: Axes, model: Model, family: str, label: str, table: pd.Dat
     axes.set_yticks(rows[shown], ticks[shown])
 
 
-def lines_by(table: pd.DataFrame, keys: Sequence[str]) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
+def lines_by(table: pd.DataFrame, keys: Sequence[str]) -> list[Line]:
     """The rows and the style of each line. Many lines get a gradient, and only some a label."""
     keys = [key for key in keys if table[key].nunique() > 1]
     if not keys:
@@ -91,8 +120,10 @@ def trajectories(
 ) -> Figure:
     table, labels = with_totals(model, table)
     controls = model.equations.control_names
-    figure, panels = figures.panels(len(labels), model.title)
+    shown = shown_panels(model, table)
+    figure, panels = figures.panels(len(labels) + len(shown), model.title)
     lines = lines_by(table, keys)
+    draw_shown(panels[len(labels) :], shown, lines)
     for axes, (name, label) in zip(panels, labels.items()):
         if name in model.equations.families and len(lines) == 1:
             draw_family(axes, model, name, label, table)

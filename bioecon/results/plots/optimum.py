@@ -20,8 +20,10 @@ from bioecon.results.plots import figures
 from bioecon.results.plots.dynamics import (
     draw_family,
     draw_production,
+    draw_shown,
     from_zero,
     lines_by,
+    shown_panels,
     with_totals,
 )
 
@@ -64,6 +66,8 @@ def steady_states(
             "payoff": with_unit(model, "payoff", f"Payoff {model.time().each}"),
             f"shadow_{state.name}": f"Shadow price of {state.name}",
         }
+        for label, columns in shown_panels(model, table).items():
+            shown |= {columns[0]: label} if len(columns) == 1 else {}
     elif model.equations.families:
         return _profiles(model, table, labels)
     figure, panels = figures.panels(
@@ -113,6 +117,19 @@ def _profiles(model: Model, table: pd.DataFrame, labels: Mapping[str, str]) -> F
     return figure
 
 
+def horizons(model: Model, summary: pd.DataFrame, keys: Sequence[str]) -> Figure:
+    """The present value against the horizon, with the best marked."""
+    figure, (axes,) = figures.panels(1, f"{model.title}: when to stop")
+    column, word = ("present_cost", "cost") if model.equations.minimises else ("npv", "value")
+    for rows, style in lines_by(summary, keys):
+        axes.plot(rows["horizon"], rows[column], ".-", **style)
+    best = summary[summary["best"]]
+    axes.plot(best["horizon"], best[column], "o", color=figures.RED, label="Best horizon")
+    figures.name_axes(axes, "Horizon, in years", with_unit(model, "payoff", f"Present {word}"))
+    figures.legend(figure, [axes])
+    return figure
+
+
 def _stationary_points(model: Model, rates: Sequence[float], known: Known) -> pd.DataFrame:
     rows = []
     with suppress(InputError):  # a problem that changes with time has none
@@ -147,7 +164,11 @@ def paths(
     names = list(labels)[:6]
     price = f"shadow_{names[0]}"
     extra = {price: f"Shadow price of {names[0]}"} if price in table and len(names) % 2 == 0 else {}
-    figure, panels = figures.panels(len(names) + len(extra) + 1, f"{model.title}: {title}")
+    shown = shown_panels(model, table)
+    extra = {} if len(shown) % 2 else extra
+    count = len(names) + len(extra)
+    figure, panels = figures.panels(count + len(shown) + 1, f"{model.title}: {title}")
+    draw_shown(panels[count:], shown, lines)
     for axes, (name, label) in zip(panels, ({n: labels[n] for n in names} | extra).items()):
         if name in model.equations.families and len(lines) == 1:
             draw_family(axes, model, name, label, table)

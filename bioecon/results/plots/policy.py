@@ -15,7 +15,7 @@ from bioecon.policy.setting import TRUTH
 from bioecon.policy.zones import Zones
 from bioecon.results.labels import in_words, with_unit
 from bioecon.results.plots import figures
-from bioecon.results.plots.dynamics import from_zero
+from bioecon.results.plots.dynamics import draw_shown, from_zero, shown_panels
 
 _RISK = "Chance of a critical stock in the worst year"
 
@@ -24,7 +24,8 @@ def scenarios(
     model: Model, table: pd.DataFrame, details: Mapping[str, pd.DataFrame], zones: Zones
 ) -> Figure:
     paths, runs = details["paths"], _runs_to_show(details)
-    figure, panels = figures.panels(4 if runs is None else 6, f"{model.title}: scenarios")
+    shown, count = shown_panels(model, paths), 4 if runs is None else 6
+    figure, panels = figures.panels(count + len(shown), f"{model.title}: scenarios")
     stock, harvest, bars, frontier = panels[:4]
     risky = "p_collapse" in table and table["p_collapse"].notna().any()
     is_mixed = risky and table["knows"].nunique() > 1
@@ -32,6 +33,7 @@ def scenarios(
         ("npv", "Present value") if table["npv"].notna().any() else ("mean_harvest", "Mean harvest")
     )
     table = table[table["scenario"].isin(paths["scenario"])].replace(-np.inf, np.nan).reset_index()
+    lines = []
     for k, row in table.iterrows():
         rows, name = paths[paths["scenario"] == row["scenario"]], figures.label(row["scenario"], 26)
         colour, marker = figures.COLOURS[k % 8], figures.MARKERS[(k + k // 8) % 8]
@@ -44,6 +46,7 @@ def scenarios(
         }
         stock.plot(rows["year"], rows["abundance"], label=name, **style)
         harvest.plot(rows["year"], rows["harvest"], **style)
+        lines.append((rows, style))
         if "lower" in rows and len(table) <= 3:
             figures.band(
                 stock, rows["year"], rows["lower"], rows["upper"], color=colour, alpha=0.15
@@ -114,9 +117,10 @@ def scenarios(
     bars.invert_yaxis()
     for axes in (stock, harvest):
         from_zero(axes)
+    draw_shown(panels[count:], shown, lines)
     figures.legend(figure, panels)
     if runs is not None:
-        _single_runs(model, runs, *panels[4:])
+        _single_runs(model, runs, *panels[4:6])
     return figure
 
 

@@ -140,7 +140,7 @@ def test_a_failed_solve_is_an_error(make, changes, said):
 
 def test_a_kink_is_refused_but_a_switch_in_time_is_not(make):
     with pytest.raises(InputError, match="kink"):
-        make(payoff="min(H, 3)").optimize()
+        make(payoff="max(H, 3)").optimize()
     assert make(payoff="where(t < 5, -H, H)").optimize(horizon=9).table["H"][:5].sum() == 0
 
 

@@ -1,0 +1,127 @@
+"""A rewritten model's path, put back in the terms of the model that the user wrote."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bioecon.audit.path import Question, Reading
+from bioecon.audit.timeline import by_interval, by_period
+from bioecon.compile.tape import evaluate, tape_of
+from bioecon.model.model import Model
+from bioecon.model.variables import every_lag, lagged
+from bioecon.optimum.path.flow import NODES
+from bioecon.optimum.path.goal import Goal, Path
+from bioecon.optimum.recast.kinks import Relaxed
+from bioecon.optimum.recast.trends import Detrended
+
+
+def in_true_time(path: Path, rate: float, pace: float) -> Path:
+    """From a path of the model that was `stretched` to that `pace`."""
+    assert path.flow is not None
+    flow = replace(path.flow, edges=pace * path.flow.edges)
+    found = flow.at(np.minimum(np.arange(path.horizon + 1), flow.edges[-1]))
+    return replace(
+        path,
+        discount=rate,
+        values={name: found[name][: len(series)] for name, series in path.values.items()},
+        shadows={name: found[f"shadow_{name}"][:-1] for name in path.shadows},
+        flow=flow,
+        pace=pace,
+    )
+
+
+def with_trends(model: Detrended, path: Path, priced: Path | None) -> Path:
+    """Their shadow prices are those of the `priced` path, or else NaN."""
+    equations = model.original.equations
+    times = model.time().years(np.arange(path.horizon + 1))
+    values = {**path.values, **dict(zip(model.trends, model.course(times)))}
+    unknown = dict.fromkeys(model.trends, np.full(path.horizon, np.nan))
+    shadows = {**(priced.shadows if priced else unknown), **path.shadows}
+    if flow := path.flow:
+        nodes = flow.edges[:-1, None] + flow.widths[:, None] * NODES
+        series = dict(zip(model.trends, model.course(nodes)))
+        prices = priced.flow.at(nodes.ravel()) if priced and priced.flow else {}
+        for name in (f"shadow_{trend}" for trend in model.trends):
+            series[name] = prices.get(name, np.full(nodes.size, np.nan)).reshape(nodes.shape)
+        flow = replace(flow, series={**flow.series, **series})
+    return replace(
+        path,
+        values={name: values[name] for name in equations.variable_names},
+        shadows={name: shadows[name] for name in equations.state_names},
+        flow=flow,
+    )
+
+
+def _by_point(path: Path) -> dict[str, np.ndarray]:
+    """Each variable in every period and at the end, where a control keeps its last value."""
+    points = np.arange(path.horizon + 1)
+    return {name: series.take(points, mode="clip") for name, series in path.values.items()}
+
+
+def guess_from(model: Model, path: Path) -> np.ndarray:
+    """As [variable, period], with each control that stands for a kink at that kink's value."""
+    series = _by_point(path)
+    known = model.with_lags(series, model.equations.lags)
+    values = model.values().plus(model.inputs(path.horizon + 1, path.horizon) | known)
+    for control in model.equations.controls:
+        if control.stands_for is not None:
+            value = evaluate(control.stands_for, values) + np.zeros(path.horizon + 1)
+            series[control.name] = values[control.name] = value
+    return np.array([series[name] for name in model.equations.variable_names])
+
+
+def without_kinks(model: Relaxed, goal: Goal, path: Path) -> Path:
+    """No true path earns more than the relaxed one. So one that earns as much is the optimum.
+
+    Where nothing depends on a kink, as in a last year, its control may be anywhere. The states
+    are then worked out afresh.
+    """
+    original = model.original
+    names = original.equations.variable_names
+    path = replace(path, values={name: path.values[name] for name in names})
+    if flow := path.flow:
+        series = {name: one for name, one in flow.series.items() if name not in model.kinks}
+        regimes = {name: one for name, one in flow.regimes.items() if name not in model.kinks}
+        path = replace(path, flow=replace(flow, series=series, regimes=regimes))
+    if not model.doubtful or _is_true(original, goal, path):
+        return path
+    if not flow and _is_true(original, goal, path := _followed(original, path)):
+        return path
+    raise model.refusal()
+
+
+@np.errstate(all="ignore")
+def _is_true(model: Model, goal: Goal, path: Path) -> bool:
+    """Whether it is feasible in the model's own equations, and worth there what it claims."""
+    if flow := path.flow:
+        nodes = flow.edges[:-1, None] + flow.widths[:, None] * NODES
+        timeline = by_interval(model, np.append(0, nodes[:, 1:]))
+        series = {n: np.append(flow.series[n][0, 0], flow.series[n][:, 1:]) for n in path.values}
+    else:
+        timeline, series = by_period(model, path.horizon), _by_point(path)
+    question = Question(model, timeline, goal.constraints, goal.terminal, goal.scrap)
+    reading = Reading(question, [path.discount], {name: one[None] for name, one in series.items()})
+    is_worth_it = abs(reading.value[0] - path.npv) <= reading.value_error[0]
+    return bool(is_worth_it) and next(reading.breaches(), None) is None
+
+
+@np.errstate(all="ignore")
+def _followed(model: Model, path: Path) -> Path:
+    """With the states and payoffs to which its controls lead."""
+    equations, parameters = model.equations, model.values()
+    step = tape_of(model.need_payoff(), *(state.motion for state in equations.states))
+    yearly: Mapping[str, np.ndarray] = model.inputs(path.horizon)
+    now = model.starting_values(parameters, equations.lags)
+    values = {name: series.copy() for name, series in path.values.items()}
+    payoffs = np.empty(path.horizon)
+    for period in range(path.horizon):
+        now |= {name: series[period] for name, series in {**yearly, **values}.items()}
+        payoffs[period], *following = step(parameters.plus(now))
+        for name, value in zip(equations.state_names, following):
+            values[name][period + 1] = value
+        now |= {
+            lag.name: now[lagged(lag.variable, lag.years - 1).name]
+            for lag in every_lag(equations.lags)
+        }
+    return replace(path, values=values, payoff=payoffs)

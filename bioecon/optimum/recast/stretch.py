@@ -1,0 +1,32 @@
+"""A horizon in continuous time that ends within a year.
+
+The planner counts whole years. So it is given a model whose year is a `pace` of the true one, in
+which the rates of change, the payoff and the discount rate are that much smaller.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from bioecon.model.equations import Equations
+from bioecon.model.model import Model
+from bioecon.model.recast import Recast
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stretched(Recast):
+    pace: float
+
+    def inputs_at(self, times: np.ndarray, needed: int | None = None) -> dict[str, np.ndarray]:
+        return self.original.inputs_at(self.pace * times, needed)
+
+
+def stretched(model: Model, pace: float) -> Model:
+    return Stretched.of(model, _slowed(model.equations, pace), pace=pace)
+
+
+@lru_cache(maxsize=64)
+def _slowed(equations: Equations, pace: float) -> Equations:
+    states = tuple(replace(state, motion=pace * state.motion) for state in equations.states)
+    return replace(equations, states=states, payoff=pace * equations.payoff)

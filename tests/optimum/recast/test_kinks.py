@@ -1,0 +1,146 @@
+"""abs, min and max, beside the same model with an extra control and two inequalities."""
+
+import numpy as np
+import pytest
+
+import bioecon
+from bioecon import InputError
+
+GROWTH = "X + 0.5*X*(1 - X/100)"
+
+
+def stock(payoff, taken="H", controls=None, constraints=(), law="next", initial=80, **more):
+    motion = f"{GROWTH} - {taken}" if law == "next" else f"0.5*X*(1 - X/100) - {taken}"
+    return bioecon.load(
+        {
+            "parameters": {"c": 0.3},
+            "states": {"X": {"initial": initial, law: motion}},
+            "controls": {"H": {"max": 40}} | (controls or {}),
+            "economics": {"payoff": payoff, "discount": 0.05, "constraints": [*constraints]},
+            **more,
+        }
+    )
+
+
+def cost_of_change(previous):
+    harvest = {"H": {"max": 40} | previous}
+    known = {"H": {"max": 40, "previous": 0} | previous, "Z": {}}
+    return (
+        stock("4*sqrt(H) - c*abs(H - H[t-1])", controls=harvest),
+        stock("4*sqrt(H) - c*Z", "H", known, ["Z >= H - H[t-1]", "Z >= H[t-1] - H"]),
+    )
+
+
+def kinked_demand(law):
+    return (
+        stock("min(3*H, 20 + H) - 0.02*H^2", law=law),
+        stock("Z - 0.02*H^2", "H", {"Z": {}}, ["Z <= 3*H", "Z <= 20 + H"], law),
+    )
+
+
+def capacity(cost):
+    catch = "min(0.01*H*X, 11)"
+    return (
+        stock(f"4*sqrt({catch}) - {cost}*H", catch),
+        stock(f"4*sqrt(Z) - {cost}*H", "Z", {"Z": {"max": "min(0.01*H*X, 11)"}}),
+    )
+
+
+PAIRS = {
+    "a cost of change": lambda: cost_of_change({"previous": 5}),
+    "a cost of change from nothing": lambda: cost_of_change({}),
+    "a demand with a kink": lambda: kinked_demand("next"),
+    "the same in continuous time": lambda: kinked_demand("rate"),
+    "a capacity": lambda: capacity("c/10"),
+    "a capacity for a free effort": lambda: capacity(0),
+}
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_a_path_is_that_of_the_long_way(name):
+    short, long = PAIRS[name]()
+    ours, theirs = short.optimize(horizon=25), long.optimize(horizon=25)
+    close = 1e-3 if "continuous" in name else 1e-6
+    assert ours.npv == pytest.approx(theirs.npv, rel=close / 100)
+    np.testing.assert_allclose(ours.table["X"], theirs.table["X"], rtol=close)
+    assert [*ours.table] == ["discount", "year", "X", "H", "payoff", "shadow_X"]
+
+
+@pytest.mark.parametrize("name", ["a cost of change", "a demand with a kink"])
+def test_it_can_still_be_proved(name):
+    summary = PAIRS[name]()[0].optimize(horizon=25).details["summary"]
+    assert summary["grounds"][0] == "proved"
+
+
+@pytest.mark.parametrize("name", ["a demand with a kink", "a capacity"])
+def test_the_long_run_is_that_of_the_long_way(name):
+    short, long = PAIRS[name]()
+    ours, theirs = (one.steady_state().table.query("verdict == 'optimal'") for one in (short, long))
+    columns = ["X", "H", "payoff", "shadow_X"]
+    np.testing.assert_allclose(ours[columns], theirs[columns], rtol=1e-6, atol=1e-9)
+    assert "@" not in str(short.steady_state(elasticities=True))
+    assert short.optimize(horizon="inf").npv == pytest.approx(long.optimize(horizon="inf").npv)
+    assert short.compare().passed
+
+
+def test_a_steady_state_off_the_kink_is_interior_and_one_on_it_is_a_corner():
+    """Off it, growth's slope is the discount rate. On it, the harvest is 10."""
+    off = stock("min(3*H, 20 + H) - 0.02*H^2").steady_state().table.iloc[0]
+    assert (off["kind"], off["X"]) == ("interior", pytest.approx(45))
+    on = stock("min(3*H, 30) - H").steady_state().table.iloc[0]
+    assert (on["kind"], on["H"]) == ("corner", pytest.approx(10))
+    assert "the kink of min" in on["reason"]
+
+
+def test_bellmans_equation_agrees():
+    short, _ = kinked_demand("next")
+    value = short.policy(horizon=25).details["summary"]["value"][0]
+    assert short.optimize(horizon=25).npv == pytest.approx(value, rel=1e-4)
+    best = short.scenarios(only="optimum", horizon=25).table["npv"][0]
+    assert best == pytest.approx(short.optimize(horizon=25).npv)
+
+
+def test_a_kink_that_nothing_feels_in_the_last_year_leaves_true_states():
+    problem = bioecon.load(
+        {
+            "states": {"P": {"initial": 5, "next": "0.8*P + max(E - 2, 0)"}},
+            "controls": {"E": {"max": 6}},
+            "economics": {"payoff": "3*sqrt(E) - 0.02*P^2", "discount": 0.05},
+        }
+    )
+    result = problem.optimize(horizon=10)
+    last = result.table.iloc[-1]
+    assert result.details["summary"]["final_P"][0] == pytest.approx(0.8 * last["P"] + 4)
+    assert result.npv == pytest.approx(
+        problem.policy(horizon=10).details["summary"]["value"][0], 1e-4
+    )
+
+
+def test_a_limit_with_a_kink_is_two_limits():
+    harvest = {"H": {"max": "0.5*min(X, 30)", "previous": 5}}
+    short = stock("sqrt(H)", controls=harvest).optimize(constraints="abs(H - H[t-1]) <= 1")
+    both = ["H - H[t-1] <= 1", "H[t-1] - H <= 1", "H <= X/2"]
+    long = stock("sqrt(H)", controls={"H": {"max": 15, "previous": 5}}).optimize(constraints=both)
+    assert short.npv == pytest.approx(long.npv, rel=1e-8)
+
+
+def test_a_parameter_may_switch_a_kink_off():
+    values = cost_of_change({})[0].optimize(horizon=10, vary={"c": [0, 0.3]}).npv
+    assert values.iloc[0] == pytest.approx(stock("4*sqrt(H)").optimize(horizon=10).npv)
+    assert values.iloc[1] < values.iloc[0]
+
+
+@pytest.mark.parametrize(
+    ("problem", "why"),
+    [
+        (lambda: stock("max(H, 2*H - 10)"), "gains if it is more than its true value"),
+        (lambda: stock("H - min(H, 5)"), "gains if it is less than its true value"),
+        (lambda: stock("sqrt(H)", "H + max(X - 50, 0)/100"), "cannot replace"),
+        (lambda: stock("sqrt(H)", "H - min(X, 50)/100"), "cannot replace"),
+        (lambda: stock("sqrt(H)", constraints=["abs(H - 10) >= 1"]), "It may hold for either"),
+        (lambda: stock("where(H < 5, H, 2*H)"), "Only abs, min and max"),
+    ],
+)
+def test_elsewhere_the_refusal_says_why(problem, why):
+    with pytest.raises(InputError, match=f"kink.*{why}"):
+        problem().optimize(horizon=20)
