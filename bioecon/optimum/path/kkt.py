@@ -25,6 +25,7 @@ from bioecon.optimum.path.subproblem import Subproblem, Window
 
 WIDEST_BAND = 80  # a wider system goes to a general sparse solver
 PATIENCE = 5  # steps without progress
+ROUNDS, ROUND = 20, 20  # of further steps, and the steps in each
 NEARLY = 1e-3  # a residual from which freeing a near bound may finish the job
 # Whether steps are damped, and how readily a bound counts as active: see `_step` and `_iterate`.
 PASSES = ((False, 1.0), (True, 1.0), (False, 1e-4))
@@ -82,6 +83,30 @@ class KKT:
                     best = min(best, moved, key=lambda iterate: iterate.size)
             value = whole.objective(best.z) * whole.objective_unit
         return Solution(best.z * whole.units, best.y, start.scaling, value, best.size)
+
+    def persisted(self, start: Solution) -> Solution:
+        """For a point at which Newton's method stalled, near to the answer.
+
+        Where many limits all but bind, as under a cost of change, a step frees only a few of them.
+        So steps go on for as long as each round of them gains a tenth.
+        """
+        if not tolerances.TRACE < start.residual < NEARLY:
+            return start
+        whole = Subproblem(self.window, start.x, start.scaling)
+        with np.errstate(all="ignore"):
+            here = best = self._iterate(whole, whole.start, start.y)
+            for _ in range(ROUNDS):
+                before = best.size
+                for _ in range(ROUND):
+                    if best.size < tolerances.EXACT or not (
+                        moved := self._step(whole, here, False)
+                    ):
+                        break
+                    here = moved
+                    best = min(best, moved, key=lambda iterate: iterate.size)
+                if not best.size < 0.9 * before:
+                    break
+        return self.newton(Solution(best.z * whole.units, best.y, start.scaling))
 
     def _lowest(self, whole: Subproblem, z: np.ndarray) -> np.ndarray:
         """The lower bounds, with the argument of a log or a fractional power kept off zero."""

@@ -51,7 +51,7 @@ class Solver:
                 rough, failed_starts, is_cut = self._by_windows(starts, scaling, schedule, budget)
                 if is_cut:
                     return rough, failed_starts
-                joined = self.kkt.newton(rough)
+                joined = self.kkt.persisted(self.kkt.newton(rough))
                 priced = self.costates.least(joined)
                 return self._checked(priced), failed_starts
             except Failure as failure:

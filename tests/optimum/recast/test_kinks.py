@@ -72,7 +72,9 @@ def test_it_can_still_be_proved(name):
     assert summary["grounds"][0] == "proved"
 
 
-@pytest.mark.parametrize("name", ["a demand with a kink", "a capacity"])
+@pytest.mark.parametrize(
+    "name", ["a demand with a kink", pytest.param("a capacity", marks=pytest.mark.slow)]
+)
 def test_the_long_run_is_that_of_the_long_way(name):
     short, long = PAIRS[name]()
     ours, theirs = (one.steady_state().table.query("verdict == 'optimal'") for one in (short, long))
@@ -81,6 +83,13 @@ def test_the_long_run_is_that_of_the_long_way(name):
     assert "@" not in str(short.steady_state(elasticities=True))
     assert short.optimize(horizon="inf").npv == pytest.approx(long.optimize(horizon="inf").npv)
     assert short.compare().passed
+
+
+@pytest.mark.parametrize(("cost", "initial"), [(0.3, 80), (1, 60), (0.03, 90)])
+def test_a_cost_of_change_is_followed_until_the_changes_die_away(cost, initial):
+    problem = cost_of_change({"previous": 5})[0].with_parameters(c=cost).with_initial(X=initial)
+    result = problem.optimize(horizon="inf")
+    assert result.table["X"].iloc[-1] == pytest.approx(45, rel=1e-3)
 
 
 def test_a_steady_state_off_the_kink_is_interior_and_one_on_it_is_a_corner():
