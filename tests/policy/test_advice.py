@@ -137,7 +137,8 @@ def test_the_report_opens_with_that_quota_and_no_other(saved, tmp_path):
     answer = problem.scenarios(horizon=50, replicates=100).notes[0]
     problem.report(tmp_path / "r.html", horizon=10, replicates=100)
     page = html.unescape((tmp_path / "r.html").read_text())
-    opening = page[page.index("<h2>Recommendation") : page.index("Policies</h2>")]
+    end = page.index("</section>", page.index("<h2>Findings"))
+    opening = page[page.index("<h2>Recommendation") : end]
     assert answer.startswith("Set a quota of") and answer in opening
     assert "path starts with" not in opening and "A total harvest of" not in opening
 
