@@ -80,7 +80,7 @@ def is_name(text: str) -> bool:
 
 
 def parse(text: Text, scope: Scope) -> sp.Expr:
-    reader = _Reader(text, scope)
+    reader = Reader(text, scope)
     return reader.checked(reader.tree)
 
 
@@ -95,7 +95,7 @@ def parse_constraint(text: str, scope: Scope) -> list[tuple[sp.Expr, bool]]:
 
 
 def _comparisons(text: str, scope: Scope) -> list[tuple[sp.Expr, bool]]:
-    reader = _Reader(
+    reader = Reader(
         bound(re.sub(r"(?<![<>=!])=(?!=)", "==", text), getattr(text, "at", {})), scope
     )
     if not isinstance(reader.tree, ast.Compare):
@@ -127,7 +127,7 @@ def parse_call(
     text: str, scope: Scope, forms: Mapping[str, Mapping[str, Text | None]], kind: str
 ) -> tuple[str, dict[str, sp.Expr]]:
     """Read `name(a, b=1)`. `forms` gives each name's arguments, with None for those required."""
-    reader = _Reader(text, scope)
+    reader = Reader(text, scope)
     tree = reader.tree
     call = tree if isinstance(tree, ast.Call) else ast.Call(tree, [], [])
     if not isinstance(call.func, ast.Name):
@@ -155,7 +155,7 @@ def exact(value: float) -> sp.Expr:
     return sp.Rational(repr(float(value)))
 
 
-class _Reader:
+class Reader:
     _summed = 1  # terms in the sums that are open
 
     def __init__(self, text: Text, scope: Scope) -> None:
