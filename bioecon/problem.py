@@ -374,7 +374,7 @@ class Problem:
             The equations as text and LaTeX, and `closed_forms` as SymPy expressions.
 
         Raises:
-            InputError: There is no payoff, or the problem has a kink or changes with time.
+            InputError: There is no payoff, or a jump or a kink that no optimum can take.
 
         Example:
             >>> bioecon.load("harp-seal").derive().closed_forms[1]["H"]

@@ -16,6 +16,7 @@ Each bundled problem, with the command that draws it when given `--plot FILE`. C
 `bioecon new FILE --from NAME`. This page is made by [gallery.py](gallery.py)."""
 OWN = {  # the rest show their optimal path, or without a payoff their production curve
     "bering-bowhead": ("reconstruct", {}),
+    "dice-2016r": ("optimize", {}),
     "exponential": ("simulate", {"horizon": 30}),
     "gray-whale": ("reconstruct", {}),
     "harp-seal": ("steady", {"discount": "0:0.1:0.02"}),
@@ -24,6 +25,7 @@ OWN = {  # the rest show their optimal path, or without a payoff their productio
     "reef-fishery": ("policy", {"rule": "E=y*s^gamma"}),
     "shallow-lake": ("optimize", {"horizon": "inf", "vary": "x=0.8,0.84"}),
     "timber-rotation": ("policy", {}),
+    "uneven-aged-forest": ("optimize", {"horizon": 150}),
 }
 
 

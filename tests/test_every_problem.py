@@ -9,7 +9,8 @@ ALL = {name: bioecon.load(name) for name in bioecon.problems().table["name"]}
 EQUATIONS = {name: problem._model.equations for name, problem in ALL.items()}
 SMOOTH = [name for name, one in EQUATIONS.items() if one.payoff is not None and not one.listed]
 TAUGHT = [name for name in SMOOTH if EQUATIONS[name].time.is_continuous or EQUATIONS[name].families]
-PRICED = [name for name in SMOOTH if name not in TAUGHT]  # test_library.py has the others' answers
+# test_library.py and test_trends.py have the answers of the others.
+PRICED = [name for name in SMOOTH if name not in TAUGHT and not EQUATIONS[name].clocks()]
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if ALL[name].controls])

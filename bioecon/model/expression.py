@@ -95,9 +95,7 @@ def parse_constraint(text: str, scope: Scope) -> list[tuple[sp.Expr, bool]]:
 
 
 def _comparisons(text: str, scope: Scope) -> list[tuple[sp.Expr, bool]]:
-    reader = Reader(
-        bound(re.sub(r"(?<![<>=!])=(?!=)", "==", text), getattr(text, "at", {})), scope
-    )
+    reader = Reader(bound(re.sub(r"(?<![<>=!])=(?!=)", "==", text), getattr(text, "at", {})), scope)
     if not isinstance(reader.tree, ast.Compare):
         raise InputError(f'{quote(text)} compares nothing. Write it like "X >= 2e6".')
     sides = [reader.checked(side) for side in [reader.tree.left, *reader.tree.comparators]]

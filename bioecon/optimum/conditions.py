@@ -32,6 +32,10 @@ from bioecon.optimum.smooth import smooth
 RHO = internal("rho")
 
 
+class ChangesWithTime(InputError):
+    """The problem has no steady state."""
+
+
 def shadow(state: str) -> sp.Symbol:
     return internal(f"shadow {state}")
 
@@ -136,16 +140,18 @@ def conditions_of(model: Model) -> Conditions:
     return _conditions(equations, expressions, tuple(limits))
 
 
+def switches(model: Model) -> dict[sp.Symbol, sp.Expr]:
+    """The parameters that are 0 or 1, with those values."""
+    return {sp.Symbol(n): sp.Integer(int(v)) for n, v in model.parameters.items() if v in (0, 1)}
+
+
 def _timeless(model: Model, expression: sp.Expr, clocks: set[str]) -> sp.Expr:
     """Drop a dependence on time that parameters of 0 or 1 switch off, and refuse any other."""
     if not names_in(expression) & clocks:
         return expression
-    switches = {
-        sp.Symbol(name): sp.Integer(int(v)) for name, v in model.parameters.items() if v in (0, 1)
-    }
-    expression = expression.xreplace(switches)
+    expression = expression.xreplace(switches(model))
     if left := names_in(expression) & clocks:
-        raise InputError(
+        raise ChangesWithTime(
             f"{model.name}: the problem changes with {listing(sorted(left))}, so it has no steady "
             "state. Use `optimize` for its path."
         )

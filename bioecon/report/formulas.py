@@ -32,14 +32,14 @@ def _formula(text: str, latex: str) -> Markup:
 @doing("Deriving the conditions")
 def formulas(model: Model) -> dict[str, list[Markup]]:
     """The derivation if the problem has one; else its dynamics."""
-    if model.equations.payoff is not None and (model.spec.sets or not model.equations.is_large):
+    if model.equations.payoff is not None and model.spec.age_structure is None:
         with suppress(InputError):
             groups = derive(model).table.groupby("section", sort=False)
             return {
                 section: [*map(_formula, rows["text"], rows["latex"])] for section, rows in groups
             }
     notation = Notation(model)
-    lines = typeset(notation, notation.lines, model.equations.state_names)
+    lines = typeset(notation, notation.lines)
     return {"Model": [_formula(*forms) for forms in lines]}
 
 

@@ -1,14 +1,15 @@
 """The `derive` result: a model's Lagrangian, its conditions and their closed forms."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import pandas as pd
 import sympy as sp
 
 from bioecon.model.model import Model
-from bioecon.model.variables import dated, internal, lagged
-from bioecon.optimum.conditions import RHO, Conditions, conditions_of, shadow
+from bioecon.model.variables import internal
+from bioecon.optimum.conditions import RHO, ChangesWithTime, Conditions, conditions_of, switches
+from bioecon.optimum.recast.kinks import Relaxed, relaxed
 from bioecon.optimum.steady.closed_form import (
     closed_forms,
     explicit,
@@ -16,7 +17,7 @@ from bioecon.optimum.steady.closed_form import (
 )
 from bioecon.output import terminal
 from bioecon.output.terminal import Spelling
-from bioecon.results.algebra.folding import Line, Over
+from bioecon.results.algebra.indices import Equation, Line
 from bioecon.results.algebra.notation import DISCOUNT, Notation
 from bioecon.results.algebra.shorten import branch_lines, tidy, with_names
 from bioecon.results.algebra.typeset import typeset
@@ -24,6 +25,7 @@ from bioecon.results.result import MORE, Result
 from bioecon.results.wording import defined
 
 _RESTING = "Conditions for a steady state in which no bound binds"
+_LIMITED = "Conditions for a steady state in which no other bound binds"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -58,8 +60,10 @@ class Derivation(Result):
             return self.latex
         sections = dict([*self._table.groupby("section", sort=False)["text"]])
         forms = [name for name in sections if name.startswith("Closed")]
-        first = [name for name in forms if name.endswith("interior")] or forms or [_RESTING]
-        order = [*first, *forms, *sections] if verbose else [*first, *[*sections][:3]]
+        forms.sort(key=lambda name: not name.endswith("interior"))
+        further = [name for name in sections if name.startswith("Equilibrium")]
+        further += [_RESTING, _LIMITED] if forms else []
+        order = [*forms, *(name for name in sections if verbose or name not in further)]
         parts = [terminal.paragraph(spell(text), width) for text in (self.title, *self.warnings)]
         for name in dict.fromkeys(order):
             lines = (
@@ -68,8 +72,9 @@ class Derivation(Result):
             )
             parts.append("\n".join([terminal.paragraph(name, width), *lines]))
         last = [
+            *self.notes[:-1],
             f"{self.notes[-1]} {defined(name.split()[-1] for name in order)}",
-            *[MORE] * (not verbose),
+            *[MORE] * (len({*order}) < len(sections)),
         ]
         return "\n\n".join([*parts, *(terminal.paragraph(spell(note), width) for note in last)])
 
@@ -80,73 +85,44 @@ class Derivation(Result):
         return self.latex
 
 
-def _yearly(conditions: Conditions) -> list[Line]:
-    """A variable that is felt k years later has a term from that year, discounted by rho^k."""
-    equations, released = conditions.equations, dict.fromkeys(conditions.multipliers, 0)
-    sums = dict.fromkeys(equations.variable_names, sp.S.Zero)
-    for symbol, derivative in conditions.gradient.items():
-        name, lag = dated(symbol)
-        ahead = {shadow(n): internal(f"shadow {n}[t+{lag + 1}]") for n in equations.state_names}
-        for other in conditions.gradient.keys() & derivative.free_symbols:
-            base, years = dated(other)
-            ahead[other] = (
-                lagged(base, years - lag)
-                if years >= lag
-                else internal(f"next {base}[t+{lag - years}]")
-            )
-        sums[name] += RHO**lag * derivative.xreplace(released | ahead)
-    return [(shadow(n) if n in equations.state_names else sp.S.Zero, v) for n, v in sums.items()]
-
-
-def _hamiltonian(notation: Notation, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
-    equations, released = conditions.equations, dict.fromkeys(conditions.multipliers, 0)
-    terms = [price * rate for price, (_, rate) in zip(conditions.shadows, notation.lines)]
-    if equations.is_large:
-        terms = [Over(shadow("x") * internal("rate x"), sp.Symbol("x"))]
-    yield (
-        "Current-value Hamiltonian, with bounds left aside",
-        [(internal("Hamiltonian"), sp.Add(internal("payoff"), *terms))],
+def _conditions(notation: Notation, is_timed: bool) -> Iterator[tuple[str, list[Equation]]]:
+    model, lagrangian = notation.model, notation.lagrangian
+    aside = "with other bounds left aside" if lagrangian.slackness else "with bounds left aside"
+    more = ", and then each marginal value" * bool(
+        lagrangian.defined or lagrangian.written.foreseen
     )
-    slopes = {v.name: conditions.gradient[v.symbol].xreplace(released) for v in equations.variables}
-    yield (
-        "The maximum principle: each costate's equation, and then each control's condition",
-        [
-            (internal(f"rate @shadow {n}"), DISCOUNT * shadow(n) - slopes[n])
-            for n in equations.state_names
-        ]
-        + [(sp.S.Zero, slopes[name]) for name in equations.control_names],
-    )
+    if lagrangian.is_continuous:
+        yield (
+            f"Current-value Hamiltonian, {aside}",
+            [Equation(internal("Hamiltonian"), lagrangian.function)],
+        )
+        heading = (
+            "The maximum principle: each costate's equation, and then each control's condition"
+        )
+    else:
+        yield (
+            f"Current-value Lagrangian: the discounted sum over the years of L, {aside}",
+            [
+                Equation(RHO, model.time(DISCOUNT).factor),
+                Equation(internal("L"), lagrangian.function),
+            ],
+        )
+        heading = "First-order conditions in year t, for each state and then each control"
+    yield heading + more, lagrangian.conditions
+    if lagrangian.slackness:
+        yield (
+            "Complementary slackness: neither a limit nor its multiplier is negative, except that "
+            "an equality's multiplier may be",
+            lagrangian.slackness,
+        )
+    if not is_timed:
+        off = switches(model) if model.equations.clocks() else {}
+        resting = [one.mapped(lambda side: side.xreplace(off)) for one in lagrangian.resting]
+        yield _LIMITED if lagrangian.slackness else _RESTING, resting
 
 
-def _lagrangian(notation: Notation, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
-    model, states = notation.model, conditions.equations.states
-    gaps = [
-        internal(f"shadow {s.name}[t+1]") * (following - name)
-        for s, (name, following) in zip(states, notation.lines)
-    ]
-    if model.equations.is_large:  # one term stands for all
-        gap = internal("shadow x[t+1]") * (sp.Function("next")(sp.Symbol("x")) - internal("next x"))
-        gaps = [Over(gap, sp.Symbol("x"))]
-    term = internal("payoff") + RHO * sp.Add(*gaps)
-    yield (
-        "Current-value Lagrangian: the discounted sum over the years of L, with bounds left aside",
-        [(RHO, model.time(DISCOUNT).factor), (internal("L"), term)],
-    )
-    yield (
-        "First-order conditions in year t, for each state and then each control",
-        _yearly(conditions),
-    )
-
-
-def _sections(notation: Notation, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
+def _closed(notation: Notation, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
     model = notation.model
-    yield "Model", notation.lines
-    is_continuous = model.time().is_continuous
-    named = {RHO: DISCOUNT} if is_continuous else {}
-    resting = [(condition.xreplace(named), sp.S.Zero) for condition in conditions.interior]
-    method = (_hamiltonian if is_continuous else _lagrangian)(notation, conditions)
-    for section, lines in [*method, (_RESTING, resting)]:
-        yield section, [(notation.named(left), notation.named(right)) for left, right in lines]
     for number, solution in enumerate(closed_forms(conditions).solutions, 1):
         satiated = all(solution[price] == 0 for price in conditions.shadows)
         yield (
@@ -160,47 +136,57 @@ def _sections(notation: Notation, conditions: Conditions) -> Iterator[tuple[str,
         )
 
 
-def _owners(model: Model, lines: Sequence[Line]) -> list[str]:
-    """Long sections have a line for each state, then for each control, then for each state."""
+def _solutions(model: Model, conditions: Conditions) -> Iterator[dict[str, sp.Expr]]:
+    rate = sp.Symbol("discount_" if "discount" in model.parameters else "discount")
+    public = {RHO: model.time(rate).rho}
     equations = model.equations
-    order = [*equations.variable_names, *equations.state_names]
-    if len(lines) in (len(equations.variables), len(order)) and lines[-1][0] != internal("payoff"):
-        return order[: len(lines)]
-    return equations.state_names if len(lines) == len(equations.states) + 1 else []
+    names = [*equations.variable_names, *(f"shadow_{name}" for name in equations.state_names)]
+    for solution in map(explicit, closed_forms(conditions).solutions):
+        yield {name: solution[u].xreplace(public) for name, u in zip(names, conditions.unknowns)}
+
+
+def _notes(notation: Notation, conditions: Conditions | None, is_timed: bool) -> Iterator[str]:
+    model, lagrangian = notation.model, notation.lagrangian
+    if lagrangian.defined:
+        yield "v_NAME is the marginal value of the definition NAME."
+    if lagrangian.written.foreseen:
+        yield "w_NAME is the marginal value, in this step, of NAME[t+1]."
+    if model.time().per_year != 1:
+        yield f"Dates count steps of {model.equations.names.step} years, and t itself counts years."
+    if isinstance(relaxed(model)[0], Relaxed):
+        yield "On a kink, the conditions hold with some slope between those of its two sides."
+    if is_timed:
+        yield "The problem changes with time, so it has no steady state. `optimize` gives its path."
+        return
+    note = "No closed form was found. `steady` solves these conditions numerically."
+    if conditions and closed_forms(conditions).solutions:
+        note = (
+            "A closed form satisfies the conditions where no limit binds. Whether it is feasible "
+            "and optimal depends on the parameters: `steady` tells."
+        )
+    if conditions and closed_forms(conditions).ran_out:
+        note += " The search reached its limit of work, so it may have missed some."
+    yield note
 
 
 def derive(model: Model) -> Derivation:
-    conditions = conditions_of(model)
+    model.need_payoff()
+    smooth, _ = relaxed(model)
+    try:
+        conditions, is_timed = conditions_of(smooth), False
+    except ChangesWithTime:
+        conditions, is_timed = None, True
+    conditions = conditions if smooth is model else None  # a kink has no closed form
     notation = Notation(model)
-    rows = [
-        (section, *forms)
-        for section, lines in _sections(notation, conditions)
-        for forms in typeset(notation, lines, _owners(model, lines) * (section[:6] != "Closed"))
-    ]
-    rate = sp.Symbol("discount_" if "discount" in model.parameters else "discount")
-    public = {RHO: model.time(rate).rho}
-    names = [
-        *model.equations.variable_names,
-        *(f"shadow_{state.name}" for state in model.equations.states),
-    ]
-    solutions = [
-        {
-            name: explicit(solution)[unknown].xreplace(public)
-            for name, unknown in zip(names, conditions.unknowns)
-        }
-        for solution in closed_forms(conditions).solutions
-    ]
-    note = "No closed form was found. `steady` solves these conditions numerically."
-    if solutions:
-        note = (
-            "A closed form satisfies the conditions. Whether it is feasible and optimal depends "
-            "on the parameters: `steady` tells."
-        )
-    if closed_forms(conditions).ran_out:
-        note += " The search reached its limit of work, so it may have missed some."
+    sections = {"Model": typeset(notation, notation.lines)}
+    for heading, equations in _conditions(notation, is_timed):
+        sections[heading] = typeset(notation, equations, puts_names_back=True)
+    for heading, lines in _closed(notation, conditions) if conditions else ():
+        sections[heading] = typeset(notation, [Equation(*line) for line in lines])
+    rows = [(heading, *forms) for heading, lines in sections.items() for forms in lines]
     return Derivation(
         title=f"{model.title}: derivation",
         _table=pd.DataFrame(rows, columns=["section", "text", "latex"]),
-        notes=(note,),
-        _solutions=tuple(solutions),
+        notes=tuple(_notes(notation, conditions, is_timed)),
+        _solutions=tuple(_solutions(model, conditions)) if conditions else (),
     )

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import bioecon
 from bioecon.model.expression import Scope, parse
+from bioecon.results.algebra.indices import Equation
 from bioecon.results.algebra.notation import Notation
 from bioecon.results.algebra.typeset import typeset
 
@@ -87,6 +88,6 @@ TEXTS = st.recursive(
 @given(TEXTS)
 def test_what_is_printed_reads_back_the_same(text):
     notation = Notation(bioecon.load("gordon-schaefer")._model)
-    ((printed, _),) = typeset(notation, [(sp.Symbol("y"), parse(text, Scope(sp.Symbol)))])
+    ((printed, _),) = typeset(notation, [Equation(sp.Symbol("y"), parse(text, Scope(sp.Symbol)))])
     known = {"X": 0.7, "H": 0.2, "r": 0.45, "K": 1.9}
     assert value(printed[4:], known) == pytest.approx(value(text, known))

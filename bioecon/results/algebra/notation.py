@@ -9,14 +9,17 @@ import sympy as sp
 
 from bioecon.compile.functions import nodes
 from bioecon.compile.tape import evaluate
+from bioecon.model.equations import family_of
 from bioecon.model.expression import Text, parse
 from bioecon.model.model import Model
 from bioecon.model.variables import T, bases_in, internal, lagged, names_in
 from bioecon.optimum.conditions import RHO
-from bioecon.results.algebra.folding import Line
+from bioecon.results.algebra.indices import Equation, Line, Sets
+from bioecon.results.algebra.lagrangian import DISCOUNT, Lagrangian
+from bioecon.results.algebra.written import Written
 
-DISCOUNT = internal("discount")
-MOST_DEFINITIONS = 20  # with more, they are written out
+_PRICES = ("@shadow", "@worth", "@multiplier")
+MOST_DEFINITIONS = 20  # in a small model
 
 
 def _core(part: sp.Expr) -> sp.Expr:
@@ -24,50 +27,66 @@ def _core(part: sp.Expr) -> sp.Expr:
     return part if part.is_Number else part.as_coeff_Mul()[1].as_base_exp()[0]
 
 
+def _model_lines(lagrangian: Lagrangian) -> list[Equation]:
+    """The equations of motion, the payoff, and the definitions that they use."""
+    written = lagrangian.written
+    found = [one._replace(left=lagrangian.moved(one.left)) for one in lagrangian.motions]
+    if written.model.equations.payoff is not None:
+        found.append(Equation(internal("payoff"), written.payoff))
+    order = [family_of(name, written.spec) or name for name in written.spec.definitions]
+    used = sorted(written.definitions, key=lambda key: order.index(key[0]))
+    return [*found, *(one for key in used for one in written.definitions[key])]
+
+
 class Notation:
+    """A small model is derived with its definitions written out, and their names are put back.
+
+    In any other, each definition keeps its name and has a marginal value of its own.
+    """
+
     def __init__(self, model: Model) -> None:
         self.model, equations = model, model.equations
-        self.definitions: dict[sp.Symbol, sp.Expr] = {}  # those in use, written out; lags too
+        self.sets = Sets(model)
+        self.definitions: dict[sp.Symbol, sp.Expr] = {}  # those written out; lags too
         self._before: tuple[set[Line], ...] = set(), set()  # among factors, and among terms
         self._scope = replace(model.scope(), watch=self._saw)
         self._spec = spec = equations.names.spec
-        self._names = (
-            not (spec.sets or equations.is_large) and len(spec.definitions) <= MOST_DEFINITIONS
-        )
-        self._stated: list[Line] = []
-        law = "rate" if equations.time.is_continuous else "next"
-        self.lines: list[Line] = [
-            (internal(f"{law} {name}"), self._read(getattr(state, law)))
-            for name, state in spec.states.items()
-        ]
-        if text := spec.economics.payoff or spec.economics.cost:
-            self.lines.append((internal("payoff"), self._read(text) * (-1) ** equations.minimises))
-        self.lines += self._stated
-        every = [*(value for _, value in self.lines), *self.definitions.values()]
+        written = Written(model, watch=self._saw)
+        self.lines = _model_lines(Lagrangian(written))
+        is_large = spec.sets or equations.is_large or len(spec.definitions) > MOST_DEFINITIONS
+        if not (is_large or written.foreseen):
+            written = Written(model, expands=True)
+            law = "rate" if equations.time.is_continuous else "next"
+            texts = [getattr(state, law) for state in spec.states.values()]
+            for text in filter(None, [*texts, spec.economics.payoff, spec.economics.cost]):
+                self._read(text)
+        self.lagrangian = Lagrangian(written)
+        stated = [*(one.right for one in self.lines), *(one.right for one, _ in written.limits)]
+        every = [*map(self.sets.printed, stated), *self.definitions.values()]
         self.groups = {node for node in nodes(every) if node.is_Add}
         order = [DISCOUNT.name, *spec.parameters, *equations.variable_names]
         self._rank = {name: k for k, name in enumerate(order)}
         for family in spec._indexing.families:
             self._rank[family] = self._rank.get(next(iter(spec._indexing.members(family))), 0)
 
-    def _read(self, text: Text) -> sp.Expr:
-        plain = parse(text, self._scope)
-        named = replace(self._scope, name=self._name, index=self._lagged)
-        return parse(text, named) if self._names else plain
+    def _read(self, text: Text) -> None:
+        """Note its order, and the definitions that it uses."""
+        parse(text, self._scope)
+        parse(text, replace(self._scope, name=self._name, index=self._lagged))
 
     def _name(self, name: str) -> sp.Expr:
         symbol, value = sp.Symbol(name), self._scope.name(name)
         if name not in self._spec.definitions or value.is_Atom:
             return value
         if symbol not in self.definitions:
-            self._stated.append((symbol, self._read(self._spec.definitions[name])))
+            self._read(self._spec.definitions[name])
             self.definitions[symbol] = value
         return symbol
 
     def _lagged(self, name: str, index: sp.Expr) -> sp.Expr:
         assert self._scope.index is not None
         value = self._scope.index(name, index)
-        if self._name(name) not in self.definitions:
+        if self._name(name) not in self.definitions or self._scope.whole(T - index) < 0:
             return value
         symbol = lagged(name, self._scope.whole(T - index))
         self.definitions[symbol] = value
@@ -77,7 +96,10 @@ class Notation:
         """The terms, or the factors, on the left were written before those on the right."""
         kind, before = sp.Add if is_sum else sp.Mul, self._before[is_sum]
         pairs = itertools.product(
-            *([*map(_core, kind.make_args(side))][-8:] for side in (left, right))
+            *(
+                [*map(_core, kind.make_args(side))][-8:]
+                for side in map(self.sets.printed, (left, right))
+            )
         )
         before |= {(a, b) for a, b in pairs if (b, a) not in before}
 
@@ -96,14 +118,14 @@ class Notation:
     def _usual(self, part: sp.Expr, is_sum: bool) -> tuple:
         """A sum has its gains first; a product its discounting, prices, names and then brackets."""
         names, core = bases_in(part), _core(part)
-        prices = {name for name in names if name.startswith("@shadow")}
+        prices = {name for name in names if name.startswith(_PRICES)}
         if is_sum:
             has_root = any(n.is_Pow and n.exp == sp.S.Half for n in nodes([part]))
             is_next = core.is_Symbol and core.name.startswith("@next")
             kind = (is_next, prices or has_root, part.as_coeff_Mul()[0] < 0)
         else:
             kind = (not core.is_Atom, core not in (RHO, DISCOUNT), not prices)
-        plain = (re.sub(r"@shadow |_\{.*|\[.*", "", name) for name in prices or names)
+        plain = (re.sub(r"@\w+ |_\{.*|\[.*", "", name) for name in prices or names)
         ranks = sorted((self._rank.get(name, len(self._rank)) for name in plain), reverse=True)
         return *map(bool, kind), ranks, sp.default_sort_key(part)
 
@@ -119,7 +141,7 @@ class Notation:
     def named(self, expression: sp.Expr) -> sp.Expr:
         """With the user's definitions put back, the longest first."""
         if any(node.is_Pow and not node.exp.is_Integer for node in nodes([expression])):
-            expression = sp.powsimp(expression)
+            expression = sp.powsimp(expression, combine="exp")
         for symbol, value in reversed(self.definitions.items()):
             expression = min(expression, expression.subs(value, symbol), key=length)
         return expression

@@ -17,7 +17,7 @@ from bioecon.model.variables import dated, internal, names_in
 from bioecon.numerics import tolerances
 from bioecon.optimum.conditions import RHO, Conditions
 from bioecon.optimum.steady.closed_form import WORK, Budget, ClosedForm, OutOfWork, explicit
-from bioecon.results.algebra.folding import Line
+from bioecon.results.algebra.indices import Line
 from bioecon.results.algebra.notation import DISCOUNT, Notation, length
 
 TIDYING = 5 * WORK  # for each expression

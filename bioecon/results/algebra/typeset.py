@@ -9,7 +9,7 @@ from sympy.printing.str import StrPrinter
 
 from bioecon.compile.functions import nodes
 from bioecon.model.model import Model
-from bioecon.results.algebra.folding import Folder, Line
+from bioecon.results.algebra.indices import Equation
 from bioecon.results.algebra.notation import Notation
 
 _GREEK = {*greek_letters_set, "Gamma", "Delta", "Theta", "Lambda", "Phi", "Omega"} - {"omicron"}
@@ -32,7 +32,15 @@ class _Words:
         if kind == "rate":
             return f"d{self.text(rest)}/dt"
         state, _, when = rest.partition("[")
-        word = {"shadow": f"lambda_{state}", "discount": "delta", "next": state}.get(kind, kind)
+        multiplier = "nu" if "mu" in self.taken else "mu"
+        word = {
+            "shadow": f"lambda_{state}",
+            "worth": f"v_{state}",
+            "worth_next": f"w_{state}",
+            "multiplier": f"{multiplier}_{state}",
+            "discount": "delta",
+            "next": state,
+        }.get(kind, kind)
         when = when or "t+1]" * (kind == "next")
         return (word if kind == "next" else self._free(word)) + f"[{when}" * bool(when)
 
@@ -116,6 +124,11 @@ class _Printing:
             return self.times.join([self.lead.format(self._fraction(plain, below)), *tall])
         return self._fraction(above or ["1"], below)
 
+    def _print_Rational(self, number: sp.Expr) -> str:
+        if number.q > 12 or number.q % 5 == 0:  # it was written as a decimal
+            return self._print(sp.Float(number, 12))
+        return super()._print_Rational(number)  # type: ignore[misc]
+
     def _print_Mul(self, product: sp.Expr) -> str:
         sign, *parts = self._signed(product, is_alone=True)
         return "-" * (sign < 0) + self._product(*parts)
@@ -154,17 +167,21 @@ class _Latex(_Printing, LatexPrinter):
 
 
 def typeset(
-    notation: Notation, lines: list[Line], owners: Sequence[str] = ()
+    notation: Notation, equations: Sequence[Equation], puts_names_back: bool = False
 ) -> list[tuple[str, str]]:
-    """Each equation as (text, LaTeX). Those that `owners` of one family have are folded."""
+    """Each as (text, LaTeX), with the members for which it holds."""
     text, latex = _Text({"full_prec": False}), _Latex({"mul_symbol": r"\,"})
     model = notation.model
     text.words = latex.words = _Words(model)
     text.notation = latex.notation = notation
-    kept = [(line, "") for line in lines]
-    if model.spec.sets:
-        others = [f"@{k}" for k in range(len(lines) - len(owners))]
-        kept = Folder(model.spec._indexing).folded(lines, [*owners, *others])
+    kept = []
+    for left, right, indices in equations:
+        names = {index: index.over for index in indices}
+        sides = [notation.sets.printed(side, names) for side in (left, right)]
+        spans = " and ".join(f"{index.over} = {notation.sets.span(index)}" for index in indices)
+        kept.append(
+            ([*map(notation.named, sides)] if puts_names_back else sides, spans and f"for {spans}")
+        )
     return [
         (
             f"{text.doprint(left)} = {text.doprint(right)}".replace("**", "^")
