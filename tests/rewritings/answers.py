@@ -25,7 +25,7 @@ def policy_stocks(source):
 def run(source, rewritten, command):
     problem = bioecon.load(rewritten.document)
     if command == "optimize":
-        return problem.optimize(horizon=source.horizon)
+        return problem.optimize(horizon=source.horizon * rewritten.years)
     if command == "policy":
         name, stocks = policy_stocks(source)
         family = source.family_of(name)

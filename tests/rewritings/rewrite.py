@@ -29,6 +29,7 @@ class Rewritten:
     idle_eigenvalue: float | None = None  # that of an added state
     keeps_kinds: bool = True  # of steady states, which say whether a bound binds
     keeps_msy: bool = True
+    years: int = 1  # that each of the original's years has become
 
     def forward(self, name, value):
         return value * self.factors.get(name, 1) + self.shifts.get(name, 0)
@@ -243,11 +244,72 @@ def cost(source, document, random):
     return Rewritten(document, keeps_msy=False)
 
 
+def long_step(source, document, random):
+    """Call each year a step of several, with the yearly discount rate that compounds alike."""
+    if source.is_continuous or {"step", "series", "history"} & {*document}:
+        return None
+    economics = document["economics"]
+    if (
+        text.names_in(text.whole_text(document)) & {"t", "year", "step"}
+        or "discount" not in economics
+    ):
+        return None
+    document["step"] = years = random.choice([2, 5, 10])
+    economics["discount"] = (1 + economics["discount"]) ** (1 / years) - 1
+    if economics.get("horizon", "inf") != "inf":
+        economics["horizon"] *= years
+    return Rewritten(document, commands=("optimize", "steady_state", "policy"), years=years)
+
+
+def trend(source, document, random):
+    """Multiply the payoff by a state that grows by itself, and divide it by the same in time."""
+    rate, first = random.choice([0.02, 0.3]), random.choice([1e-9, 2.0, 1e9])
+    if source.is_continuous:
+        motion = {"rate": f"{rate}*trend"}
+    else:
+        motion = {"next": f"exp({rate}*({document.get('step', 1)}))*trend"}
+    document["states"]["trend"] = {"initial": first, **motion}
+    template = f"({{}})*trend/({first}*exp({rate}*t))"
+    wrap(document["economics"], text.objective_key(document), template)
+    return Rewritten(document, commands=("optimize",))
+
+
+def next_value(source, document, random):
+    """Add a state's next value to the payoff, and take its equation away."""
+    key = random.choice(list(document["states"]))
+    if source.is_continuous or "[" in key:
+        return None
+    gap = f"({key}[t+1] - ({document['states'][key]['next']}))/{source.size(key)}"
+    economics = document["economics"]
+    economics[text.objective_key(document)] += f" + {gap}"
+    return Rewritten(document)
+
+
+def idle_kink(source, document, random):
+    """Charge for a stock above a level that it never reaches."""
+    key = random.choice(list(document["states"]))
+    if "[" in key:
+        return None
+    entry = text.objective_key(document)
+    charge = f"max({key}/{source.size(key)} - 1000, 0)"
+    document["economics"][entry] += f" {'+' if entry == 'cost' else '-'} {charge}"
+    return Rewritten(document)
+
+
+def shown(source, document, random):
+    """Show a new definition."""
+    definitions = document.setdefault("definitions", {})
+    definitions["earnings"] = document["economics"][text.objective_key(document)]
+    document["show"] = ["earnings"]
+    return Rewritten(document, commands=("optimize", "steady_state"))
+
+
 REWRITINGS = {
     rewriting.__name__: rewriting
     for rewriting in (
         *(units, origin, still_state, driven_state, order),
         *(zero_term, slack_bound, bound_as_constraint, written_out, cost),
+        *(long_step, trend, next_value, idle_kink, shown),
     )
 }
 

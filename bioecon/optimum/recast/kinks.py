@@ -11,7 +11,7 @@ has no need to, it is the true optimum. A limit like max(a, b) <= c is simply tw
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 
 import sympy as sp
 
@@ -34,11 +34,26 @@ _FIX = "Use a smooth form, or use `policy`."
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Relaxed(Recast):
     kinks: dict[str, sp.Expr]  # what each new control stands for, as the user wrote it
-    doubtful: tuple[sp.Expr, ...]  # those of them from which an optimum might gain by leaving
+
+    @cached_property
+    def doubtful(self) -> list[sp.Expr]:
+        """Those that are not proved to stay at their true values, wherever the others may be."""
+        return [kink for name, kink in self.kinks.items() if not self._is_held(name)]
+
+    def _is_held(self, name: str) -> bool:
+        """Whether leaving it moves no state, adds no payoff, and frees no kink around it."""
+        symbol, equations = sp.Symbol(name), self.equations
+        if any(state.motion.has(symbol) for state in equations.states):
+            return False
+        gains = [self.need_payoff()]
+        for outer in (one for one in equations.controls if one.stands_for is not None):
+            gains += [-_direction(outer.stands_for) * side for side in _sides(outer.stands_for)]
+        slopes = (_direction(self.kinks[name]) * derivative(gain, symbol) for gain in gains)
+        return all(Domain(self).span(slope)[1] <= 0 for slope in slopes)
 
     def refusal(self, cause: str = "") -> InputError:
         """For when the relaxed optimum is not a true one, or there is none."""
-        kink = (self.doubtful or tuple(self.kinks.values()))[0]
+        kink = (self.doubtful or [*self.kinks.values()])[0]
         return _gains_by_leaving(self, kink, cause)
 
 
@@ -70,8 +85,8 @@ def relaxed(
         payoff,
         (*stated, *writer.caps),
     )
-    doubtful = tuple(writer.doubtful(parts[0], parts[1:]))
-    return Relaxed.of(model, rewritten, kinks=writer.kinks, doubtful=doubtful), further
+    writer.refuse_gains(parts[0], parts[1:])
+    return Relaxed.of(model, rewritten, kinks=writer.kinks), further
 
 
 @lru_cache(maxsize=64)
@@ -141,7 +156,8 @@ class _Writer:
     def split(self, slack: sp.Expr, text: str) -> list[sp.Expr]:
         """Expressions without kinks, of which `slack` is the least."""
         (slack,) = settled(self.model, slack)
-        found, waiting = [], [slack]
+        found: list[sp.Expr] = []
+        waiting = [slack]
         while waiting:
             limits.count(f"the number of cases of {quote(text)}", len(found), limits.KINK_CASES, 0)
             one = waiting.pop(0)
@@ -238,14 +254,9 @@ class _Writer:
         )
         return sp.Symbol(name)
 
-    def doubtful(self, payoff: sp.Expr, motions: Sequence[sp.Expr]) -> list[sp.Expr]:
-        """The kinks that an optimum might gain by leaving. One that it surely does is refused."""
-        found = []
+    def refuse_gains(self, payoff: sp.Expr, motions: Sequence[sp.Expr]) -> None:
+        """Refuse a kink that stands in the payoff alone, if the payoff surely gains by leaving."""
         for kink in self.kinks.values():
             low, high = self._effect(kink, payoff)
-            is_in_motion = any(motion.has(kink) for motion in motions)
-            if low >= 0 and high > 0 and not is_in_motion:
+            if low >= 0 and high > 0 and not any(motion.has(kink) for motion in motions):
                 raise _gains_by_leaving(self.model, kink)
-            if high > 0 or is_in_motion:
-                found.append(kink)
-        return found

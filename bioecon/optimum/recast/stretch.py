@@ -29,4 +29,4 @@ def stretched(model: Model, pace: float) -> Model:
 @lru_cache(maxsize=64)
 def _slowed(equations: Equations, pace: float) -> Equations:
     states = tuple(replace(state, motion=pace * state.motion) for state in equations.states)
-    return replace(equations, states=states, payoff=pace * equations.payoff)
+    return replace(equations, states=states, payoff=pace * (equations.payoff or 0))

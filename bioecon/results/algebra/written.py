@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise, product
 
 import sympy as sp
@@ -171,9 +172,7 @@ class Written:
             date = int(ref.date > 0 and self.varies(family))
             if (family, date) not in self.definitions:
                 pieces = self._pieces(family, self.spec.definitions.get)
-                moved = [
-                    one.mapped(lambda side, date=date: self.later(side, date)) for one in pieces
-                ]
+                moved = [one.mapped(partial(self.later, periods=date)) for one in pieces]
                 self.definitions[family, date] = moved
                 for one in moved:
                     self._follow(one.right)

@@ -61,7 +61,7 @@ def draw_shown(
     for axes, (label, columns) in zip(panels, shown.items()):
         for rows, style in lines:
             is_named = len(lines) == 1 and 1 < len(columns) <= len(figures.COLOURS)
-            plain = {} if is_named else style | {"label": None}
+            plain: dict[str, Any] = {} if is_named else style | {"label": None}
             drawn = axes.plot(rows["year"], rows[columns], **plain)
             if is_named:
                 axes.legend(drawn, columns, loc="upper left", bbox_to_anchor=(1, 1))

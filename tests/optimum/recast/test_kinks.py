@@ -5,6 +5,7 @@ import pytest
 
 import bioecon
 from bioecon import InputError
+from bioecon.optimum.recast.kinks import relaxed
 
 GROWTH = "X + 0.5*X*(1 - X/100)"
 
@@ -131,6 +132,13 @@ def test_a_limit_with_a_kink_is_two_limits():
     both = ["H - H[t-1] <= 1", "H[t-1] - H <= 1", "H <= X/2"]
     long = stock("sqrt(H)", controls={"H": {"max": 15, "previous": 5}}).optimize(constraints=both)
     assert short.npv == pytest.approx(long.npv, rel=1e-8)
+
+
+def test_a_cost_that_falls_beyond_its_true_range_is_not_taken_on_trust():
+    """Up to 31 the cost rises, but a relaxed control could go on to where it falls."""
+    exact = stock("H - max(0, H - 9, 2*H - 30)")
+    assert not relaxed(exact._model)[0].doubtful
+    assert relaxed(stock("H - 100*abs(H - 9) + abs(H - 9)^2")._model)[0].doubtful
 
 
 def test_a_parameter_may_switch_a_kink_off():
