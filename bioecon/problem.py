@@ -175,7 +175,7 @@ class Problem:
         They appear in optimal paths, steady states, simulations and the paths of scenarios.
 
         Args:
-            names: Definitions, or whole families of them.
+            names: Definitions, whole families of them, or states that a large model does not print.
 
         Returns:
             A new problem.

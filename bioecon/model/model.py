@@ -199,9 +199,19 @@ class Model:
     @cached_property
     def shown(self) -> dict[str, sp.Expr]:
         """The definitions that get a column and a panel. A family gives all of its members."""
+        others = [name for name in self._to_show if name not in self.equations.names.spec.states]
         with located(f"{self.name}: show"):
-            names = self.spread(dict.fromkeys(name.strip() for name in self.spec.show))
-            return {name: self.equations.names.definition(name) for name in names}
+            return {name: self.equations.names.definition(name) for name in others}
+
+    @property
+    def shown_states(self) -> list[str]:
+        """Those that are printed and drawn even among many."""
+        return [name for name in self._to_show if name in self.equations.state_names]
+
+    @cached_property
+    def _to_show(self) -> list[str]:
+        with located(f"{self.name}: show"):
+            return [*self.spread(dict.fromkeys(name.strip() for name in self.spec.show))]
 
     def dates(self, count: int) -> np.ndarray:
         """The year in which each of so many periods begins."""

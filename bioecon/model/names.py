@@ -126,7 +126,7 @@ class Names:
         return among(0, len(values))
 
     def definition(self, name: str) -> sp.Expr:
-        if name in self.spec.states or name in self.spec.controls:
+        if name in self.spec.controls:
             raise InputError(f"{name} has a column already. Name one of the [definitions].")
         if name not in self.spec.definitions:
             error = unknown("definition", name, self.spec.definitions)

@@ -11,6 +11,7 @@ from bioecon.compile.tape import tape_of
 from bioecon.dynamics.scales import trial_runs
 from bioecon.dynamics.ticks import OFFSET, cycle_of
 from bioecon.dynamics.year import Year
+from bioecon.errors import InputError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.model.shocks import Risk
@@ -18,8 +19,10 @@ from bioecon.model.variables import internal, names_in
 from bioecon.optimum.bellman.solver import solve
 from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.path.goal import Goal, Path, check_horizon
+from bioecon.optimum.recast.kinks import relaxed
 from bioecon.optimum.recast.trends import without_trends
 from bioecon.optimum.request import stated_constraints
+from bioecon.optimum.smooth import is_smooth
 from bioecon.policy.protocol import Rule, Seen, Stepper
 
 LASTING = 150  # years past the horizon for which an optimum plans, if it is to last
@@ -29,6 +32,14 @@ LASTING = 150  # years past the horizon for which an optimum plans, if it is to 
 class Plan:
     path: Path
     constraints: list[Constraint]  # each with the year from which it could be met
+
+
+def takes_a_plan(model: Model) -> bool:
+    """Whether the planner can take it, once any kinks are relaxed."""
+    try:
+        return is_smooth(relaxed(model)[0])
+    except InputError:
+        return False
 
 
 def optimal_plan(model: Model, rate: float, horizon: int, texts: Sequence[str]) -> Plan:

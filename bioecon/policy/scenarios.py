@@ -21,7 +21,14 @@ from bioecon.optimum.smooth import is_smooth
 from bioecon.policy import standard
 from bioecon.policy.cases import Case, cases_of, is_design
 from bioecon.policy.measures import YEARLY, is_zonal
-from bioecon.policy.plans import LASTING, Plan, following, optimal_feedback, optimal_plan
+from bioecon.policy.plans import (
+    LASTING,
+    Plan,
+    following,
+    optimal_feedback,
+    optimal_plan,
+    takes_a_plan,
+)
 from bioecon.policy.procedures.monitoring import management_start
 from bioecon.policy.procedures.reading import KEYS
 from bioecon.policy.protocol import Policy
@@ -220,7 +227,7 @@ class Trial:
                 feedback = optimal_feedback(risk, rate, periods, scenario.constraints)
                 return Ready(setting.project(model, feedback, years), TRUTH)
             except BioeconError as error:
-                if needs_feedback:
+                if self.start or not takes_a_plan(model):
                     raise
                 self.remarks.no_feedback[name] = str(error).removeprefix(f"{model.name}: ")
         plan = optimal_plan(model, rate, periods, scenario.constraints)

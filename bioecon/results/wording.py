@@ -28,7 +28,8 @@ MOST_SHOWN = 6  # members of a family of controls
 
 def hidden_states(model: Model) -> list[str]:
     """The states that a reader is spared."""
-    return model.equations.state_names if model.equations.is_large else []
+    spared = model.equations.state_names if model.equations.is_large else []
+    return [name for name in spared if name not in model.shown_states]
 
 
 def abridged(model: Model, table: pd.DataFrame) -> pd.DataFrame:

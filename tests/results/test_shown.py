@@ -55,13 +55,19 @@ def test_a_name_that_is_taken_keeps_the_old_column():
     np.testing.assert_allclose(table["shown_payoff"], table["payoff"])
 
 
+def test_one_of_many_states_can_be_shown():
+    result = bioecon.load("dice-2016r").with_shown("MAT").simulate(horizon=10)
+    assert "MAT" in str(result) and "MUP" not in str(result)
+    assert "Carbon in the air" in labels(result)
+
+
 def test_a_family_gives_all_its_members():
     table = bioecon.load("uneven-aged-forest").with_shown("larger").simulate(horizon=5).table
     assert table["larger_12"][0] == 0
     assert table["larger_11"][0] == pytest.approx(0.5 * np.pi * (625 / 2000) ** 2)
 
 
-@pytest.mark.parametrize(("name", "said"), [("prize", "price"), ("X", "has a column already")])
+@pytest.mark.parametrize(("name", "said"), [("prize", "price"), ("H", "has a column already")])
 def test_only_a_definition_can_be_shown(name, said):
     with pytest.raises(InputError, match=f"show: .*{said}"):
         bioecon.load(FISHERY).with_shown(name)

@@ -163,9 +163,9 @@ def paths(
     )[0]
     names = list(labels)[:6]
     price = f"shadow_{names[0]}"
-    extra = {price: f"Shadow price of {names[0]}"} if price in table and len(names) % 2 == 0 else {}
     shown = shown_panels(model, table)
-    extra = {} if len(shown) % 2 else extra
+    has_room = price in table and (len(names) + len(shown)) % 2 == 0
+    extra = {price: f"Shadow price of {names[0]}"} if has_room else {}
     count = len(names) + len(extra)
     figure, panels = figures.panels(count + len(shown) + 1, f"{model.title}: {title}")
     draw_shown(panels[count:], shown, lines)
