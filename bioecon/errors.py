@@ -51,5 +51,5 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        error.args = (f"{place}: {error}",)
+        error.args = (f"{place}: {str(error).removeprefix(f'{place}: ')}",)
         raise error from None

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 
 import sympy as sp
@@ -215,7 +216,9 @@ class Names:
         with located(place):
             expression = parse(text, self.scope())
             if allowed is not None:
-                self.restrict(expression, allowed)
+                is_ahead = re.search(r"t\s*\+\s*1\s*\]", str(text))
+                with located("through its [t+1]") if is_ahead else nullcontext():
+                    self.restrict(expression, allowed)
         return expression
 
     def restrict(self, expression: sp.Expr, allowed: Iterable[str]) -> None:

@@ -7,6 +7,7 @@ policy from Bellman's equation must go there too, for the same value.
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,9 +22,9 @@ from bioecon.optimum.path.goal import Goal, Path
 from bioecon.optimum.path.mesh import first_mesh
 from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.path.restored import without_kinks
-from bioecon.optimum.recast.kinks import KINK, Relaxed, relaxed
+from bioecon.optimum.recast.kinks import KINK, Relaxed
 from bioecon.optimum.steady.destination import Destination
-from bioecon.optimum.steady.kinked import is_true, plain_point, plain_verdict
+from bioecon.optimum.steady.kinked import is_true, plain_point, plain_verdict, smooth_model
 from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.rivals import ending_at, placed_at
 from bioecon.optimum.steady.search import Point, System
@@ -99,7 +100,7 @@ class Compared(NamedTuple):
 
 def compare_at(model: Model, rates: Sequence[float], starts: int, known: Known) -> list[Compared]:
     """The rates share one search for the steady states that are not already `known`."""
-    smooth, _ = relaxed(model)
+    smooth = smooth_model(model, rates[0])
     system = System(smooth, starts=starts)
     judged = dict(known if smooth is model else {})
     if missing := [rate for rate in rates if rate not in judged]:
@@ -125,6 +126,7 @@ def compare_at(model: Model, rates: Sequence[float], starts: int, known: Known) 
             values = error
             third = {}
         rows += _free_rows(system, judged[rate], path, goes, third)
+        goes = replace(goes, point=goes.point and plain_point(smooth, goes.point))
         years = pd.DataFrame({"discount": rate, "year": model.dates(path.horizon), **path.decided})
         found.append(Compared([{"discount": rate, **row} for row in rows], years, goes, values))
     return found
@@ -137,10 +139,11 @@ def _free_rows(
     goes: Destination,
     bellman: Mapping[str, float],
 ) -> list[dict[str, Any]]:
+    verdicts = [verdict for point, verdict in judged if point is goes.point]
     head = {
         "check": "free",
         "kind": plain_point(system.model, goes.point).kind if goes.point else goes.kind,
-        "verdict": next((verdict.word for point, verdict in judged if point is goes.point), ""),
+        "verdict": plain_verdict(system.model, verdicts[0]).word if verdicts else "",
         "horizon": system.model.time().years(path.horizon),
         "status": "agrees" if goes.point else goes.kind,
     }

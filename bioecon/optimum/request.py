@@ -17,8 +17,7 @@ from bioecon.model.expression import Text, parse
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
-from bioecon.optimum.recast.kinks import relaxed
-from bioecon.optimum.steady.kinked import plain_point, plain_verdict
+from bioecon.optimum.steady.kinked import plain_point, plain_verdict, smooth_model
 from bioecon.optimum.steady.rivals import ending_at
 from bioecon.optimum.steady.search import System
 from bioecon.optimum.steady.verdict import Judged, judged_points
@@ -126,7 +125,7 @@ def terminal_values(
             f"`terminal` is {quote(terminal)}. Give free, steady, a limit, or stocks like "
             f'`terminal={{"{states[0]}": 1000}}`.'
         )
-    system = System(relaxed(model)[0])
+    system = System(smooth_model(model, rate))
     judged = judged_points(system, [rate])[rate]
     start = model.starting_values(model.values(), {})
     here = [

@@ -13,6 +13,7 @@ from bioecon.model.model import Model
 from bioecon.model.variables import dated
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.goal import Goal, Path
+from bioecon.optimum.path.nlp import Infeasible
 from bioecon.optimum.path.planner import NEAR, TIGHT, Planner
 from bioecon.optimum.path.restored import guess_from, in_true_time, with_trends, without_kinks
 from bioecon.optimum.recast.kinks import Relaxed, relaxed
@@ -64,10 +65,9 @@ class Route:
         try:
             found = self._planner.solve_all(smooth, rates)
         except SolveError as error:
-            if not smooth.doubtful:
+            if not smooth.doubtful or isinstance(error, Infeasible):
                 raise
-            cause = str(error).split(": ", 1)[-1].split(". ")[0].rstrip(".")
-            raise smooth.refusal(f"with them no optimum is found ({cause})") from None
+            raise smooth.refusal("with them in its place, no optimum is found") from None
         return [without_kinks(smooth, goal, path) for path in found]
 
 

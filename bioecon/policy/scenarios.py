@@ -16,8 +16,8 @@ from bioecon.model.schema import Scenario
 from bioecon.model.shocks import need_uncertainty, read_risk, replicate_count
 from bioecon.model.variables import names_in
 from bioecon.numerics import tolerances
+from bioecon.optimum.recast.kinks import Inexact
 from bioecon.optimum.request import default_horizon, is_endless
-from bioecon.optimum.smooth import is_smooth
 from bioecon.policy import standard
 from bioecon.policy.cases import Case, cases_of, is_design
 from bioecon.policy.measures import YEARLY, is_zonal
@@ -217,20 +217,29 @@ class Trial:
         risk, rate = setting.risk(model), model.rates(None)[0]
         periods = model.time().periods(self.horizon + self._beyond(scenario))
         years = setting.years if self.is_far_sighted(scenario) else self.horizon
-        needs_feedback = self.start or not is_smooth(model)
         if self.start and scenario.follow != "feedback":
             raise InputError(
                 "no plan can be made for the stock that `before` leaves. Drop `follow`."
             )
-        if scenario.follow == "feedback" and (risk.exists or needs_feedback):
+
+        def by_feedback() -> Ready:
+            feedback = optimal_feedback(risk, rate, periods, scenario.constraints)
+            return Ready(setting.project(model, feedback, years), TRUTH)
+
+        may_respond = scenario.follow == "feedback"
+        if may_respond and (self.start or not takes_a_plan(model)):
+            return by_feedback()
+        if may_respond and risk.exists:
             try:
-                feedback = optimal_feedback(risk, rate, periods, scenario.constraints)
-                return Ready(setting.project(model, feedback, years), TRUTH)
+                return by_feedback()
             except BioeconError as error:
-                if self.start or not takes_a_plan(model):
-                    raise
                 self.remarks.no_feedback[name] = str(error).removeprefix(f"{model.name}: ")
-        plan = optimal_plan(model, rate, periods, scenario.constraints)
+        try:
+            plan = optimal_plan(model, rate, periods, scenario.constraints)
+        except Inexact:
+            if risk.exists or not may_respond:
+                raise
+            return by_feedback()
         self.remarks.plans.append((name, plan))
         by_rate = scenario.follow != "harvest" and risk.exists
         rule, series = following(model, plan.path, years, by_rate)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 import sympy as sp
 
+from bioecon.compile.functions import IfLess, nodes
 from bioecon.model.model import Model
 from bioecon.model.variables import internal
 from bioecon.optimum.conditions import RHO, ChangesWithTime, Conditions, conditions_of, switches
@@ -18,9 +19,11 @@ from bioecon.optimum.steady.closed_form import (
 from bioecon.output import terminal
 from bioecon.output.terminal import Spelling
 from bioecon.results.algebra.indices import Equation, Line
+from bioecon.results.algebra.lagrangian import Lagrangian
 from bioecon.results.algebra.notation import DISCOUNT, Notation
 from bioecon.results.algebra.shorten import branch_lines, tidy, with_names
 from bioecon.results.algebra.typeset import typeset
+from bioecon.results.algebra.written import Written
 from bioecon.results.result import MORE, Result
 from bioecon.results.wording import defined
 
@@ -115,7 +118,12 @@ def _conditions(notation: Notation, is_timed: bool) -> Iterator[tuple[str, list[
             "an equality's multiplier may be",
             lagrangian.slackness,
         )
-    if not is_timed:
+    if model.equations.scrap is not None:
+        ending = Lagrangian(Written(model, lagrangian.written.expands, at_end=True))
+        yield "At the horizon, if the end is free and no bound binds", ending.transversality
+    parts = nodes(one.left for one in lagrangian.resting)
+    rests_on_a_kink = any(isinstance(n, IfLess) and n.args[0] == n.args[1] for n in parts)
+    if not (is_timed or rests_on_a_kink):
         off = switches(model) if model.equations.clocks() else {}
         resting = [one.mapped(lambda side: side.xreplace(off)) for one in lagrangian.resting]
         yield _LIMITED if lagrangian.slackness else _RESTING, resting
@@ -147,6 +155,8 @@ def _solutions(model: Model, conditions: Conditions) -> Iterator[dict[str, sp.Ex
 
 def _notes(notation: Notation, conditions: Conditions | None, is_timed: bool) -> Iterator[str]:
     model, lagrangian = notation.model, notation.lagrangian
+    if "delta" in {*model.parameters, *model.spec.definitions, *model.equations.variable_names}:
+        yield "The discount rate is delta_, as the problem has a delta of its own."
     if lagrangian.defined:
         yield "v_NAME is the marginal value of the definition NAME."
     if lagrangian.written.foreseen:

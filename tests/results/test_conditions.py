@@ -166,6 +166,12 @@ def test_a_bound_that_involves_a_state_has_a_multiplier():
     assert lines(problem, "slackness") == ["mu_1*(K - E) = 0", "I + E - 4 = 0"]
 
 
+def test_a_scrap_value_gives_the_last_shadow_prices():
+    economics = SMALL["economics"] | {"scrap": "3*X^2"}
+    problem = bioecon.load(SMALL | {"economics": economics})
+    assert lines(problem, "At the horizon") == ["scrap = 3*X^2", "lambda_X = 6*X"]
+
+
 def test_the_lines_do_not_grow_with_the_members():
     forest = bioecon.load("uneven-aged-forest").derive()
     assert len(str(forest).splitlines()) < 120

@@ -18,7 +18,7 @@ import sympy as sp
 from bioecon import limits
 from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import Greatest, IfLess, Least, Magnitude, Remainder, nodes
-from bioecon.errors import InputError, quote
+from bioecon.errors import InputError, listing, quote
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
 from bioecon.model.recast import Recast
@@ -28,7 +28,11 @@ from bioecon.optimum.smooth import settled
 
 KINK = internal("kink_").name  # begins the name of each new control
 _VALUE = internal("value of a kink")
-_FIX = "Use a smooth form, or use `policy`."
+_FIX = "If it only guards a value, drop it or make it a bound. If not, smooth it, or use `policy`."
+
+
+class Inexact(InputError):
+    """Two inequalities cannot replace a kink."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,9 +63,11 @@ class Relaxed(Recast):
 
 def _gains_by_leaving(model: Model, kink: sp.Expr, cause: str = "") -> InputError:
     less = "less" if isinstance(kink, Least) else "more"
-    return InputError(
-        f"{model.name}: {quote(kink)} has a kink that two inequalities cannot replace: "
-        f"{cause or f'an optimum gains if it is {less} than its true value'}. {_FIX}"
+    changed = [f"{n} = {model.parameters[n]:g}" for n in sorted(model.fixed & {*model.parameters})]
+    case = f", with {listing(changed, 4)}" if changed else ""
+    return Inexact(
+        f"{model.name}{case}: {quote(kink)} has a kink that two inequalities cannot replace: "
+        f"{cause or f'an optimum would gain if it could be {less} than its true value'}. {_FIX}"
     )
 
 
@@ -77,6 +83,7 @@ def relaxed(
     stated = writer.split_all(equations.constraints)
     controls = [writer.with_plain_bounds(control) for control in equations.controls]
     parts = settled(model, model.need_payoff(), *(state.motion for state in equations.states))
+    parts = _merged(equations, parts)
     payoff, *motions = writer.without_kinks(parts, [*further, *stated], controls)
     rewritten = _rebuilt(
         equations,
@@ -123,6 +130,22 @@ def _sides(kink: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
 def _direction(kink: sp.Expr) -> int:
     """1 if it is the greater of its sides, and -1 if the less."""
     return -1 if isinstance(kink, Least) else 1
+
+
+def _merged(equations: Equations, parts: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
+    """With kinks at one place written as one, like the min(H, 50) and max(H - 50, 0) of a tax.
+
+    Each is the mean of its sides, plus or minus half of the distance between them.
+    """
+    distances: dict[sp.Expr, sp.Expr] = {}
+    written = {}
+    for kink in _kinks_in(equations, *parts):
+        first, second = _sides(kink)
+        if (gap := first - second) in distances:
+            written[kink] = (first + second + _direction(kink) * distances[gap]) / 2
+        else:
+            distances[gap] = distances[-gap] = _direction(kink) * (2 * kink - first - second)
+    return tuple(part.xreplace(written) for part in parts)
 
 
 class _Writer:

@@ -1,16 +1,33 @@
 """The steady states of a model whose kinks were relaxed, in the terms that the user wrote."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from bioecon.audit.steady import need_stationary
 from bioecon.audit.terms import Rejected
+from bioecon.errors import SolveError
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
-from bioecon.optimum.recast.kinks import Relaxed
+from bioecon.optimum.path.goal import Goal
+from bioecon.optimum.recast.kinks import Relaxed, relaxed
 from bioecon.optimum.steady.search import Point
 from bioecon.optimum.steady.verdict import Verdict
+
+TRIAL = 30  # years, or steps if those are longer
+
+
+def smooth_model(model: Model, rate: float) -> Model:
+    """With its kinks relaxed. If that is in doubt a path is tried first, which refuses quickly."""
+    smooth, _ = relaxed(model)
+    if isinstance(smooth, Relaxed) and smooth.doubtful:
+        from bioecon.optimum.route import Route  # it loads Pyomo
+
+        goal = Goal(TRIAL * model.time().steps, scrap=False, starts=1, is_sketch=True)
+        with suppress(SolveError):  # the initial stock is not the question
+            Route().paths(model, goal, [rate])
+    return smooth
 
 
 def plain_point(model: Model, point: Point) -> Point:
@@ -39,7 +56,10 @@ def is_true(model: Model, point: Point, verdict: Verdict) -> bool:
         need_stationary(model.original, plain_point(model, point).values, point.payoff)
     except Rejected:
         if verdict.word == "optimal":
-            raise model.refusal() from None
+            raise model.refusal(
+                "the steady state that they give does not hold in your equations. `optimize` with "
+                'a `horizon` of "inf" may still show the long run'
+            ) from None
         return False
     return True
 

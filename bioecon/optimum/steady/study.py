@@ -11,13 +11,13 @@ from bioecon.errors import BioeconError, SolveError
 from bioecon.model.model import Model
 from bioecon.optimum.conditions import RHO
 from bioecon.optimum.domain import dwindling_stocks
-from bioecon.optimum.recast.kinks import Relaxed, relaxed
+from bioecon.optimum.recast.kinks import Relaxed
 from bioecon.optimum.steady.basins import Threshold, thresholds
 from bioecon.optimum.steady.completeness import is_complete, searched_range
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.draws import spread_of
 from bioecon.optimum.steady.floor import hidden_floor
-from bioecon.optimum.steady.kinked import is_true, plain_point, plain_verdict
+from bioecon.optimum.steady.kinked import is_true, plain_point, plain_verdict, smooth_model
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.sketch import settling
 from bioecon.optimum.steady.verdict import Judged, Verdict, judge, judged_points
@@ -65,7 +65,7 @@ def studies(
 
 
 def _studies(model: Model, rates: Sequence[float], elasticities: bool, starts: int) -> list[Study]:
-    model, _ = relaxed(model)
+    model = smooth_model(model, rates[0])
     system, draws, found = System(model, starts=starts), model.saved_draws(), list[Study]()
     for rate, judged in judged_points(system, rates).items():
         states = []

@@ -187,6 +187,18 @@ class Lagrangian:
         return found
 
     @cached_property
+    def transversality(self) -> list[Equation]:
+        """For what is written at the end: each shadow price is the scrap value's slope."""
+        written = self.written
+        found = [Equation(internal("scrap"), written.payoff)]
+        found += [one for pieces in written.definitions.values() for one in pieces]
+        for family in written.states:
+            found += self._slopes(family, 0, lambda x, slope: (_marginal("shadow", x), slope))
+        for family, date in self.defined:
+            found += self._slopes(family, date, lambda name, slope: (_worth(name), slope))
+        return found
+
+    @cached_property
     def slackness(self) -> list[Equation]:
         """A limit that does not bind has no multiplier. An equality simply holds."""
         return [

@@ -20,9 +20,14 @@ Watch = Callable[[sp.Expr, sp.Expr, bool], None]
 
 
 class Written:
-    """If `expands`, definitions are written out. `watch` is as in `Scope`."""
+    """If `expands`, definitions are written out. `watch` is as in `Scope`.
 
-    def __init__(self, model: Model, expands: bool = False, watch: Watch | None = None) -> None:
+    What is written `at_end` has the scrap value for its payoff, and no motion or limit.
+    """
+
+    def __init__(
+        self, model: Model, expands: bool = False, watch: Watch | None = None, at_end: bool = False
+    ) -> None:
         self.model = model
         self.expands = expands
         self.sets = Sets(model)
@@ -41,12 +46,14 @@ class Written:
         law = "rate" if model.time().is_continuous else "next"
         self.motions = {
             family: self._pieces(family, lambda name: getattr(spec.states[name], law))
-            for family in self.states
+            for family in (() if at_end else self.states)
         }
         stated = spec.economics.payoff or spec.economics.cost or "0"
         sign = -1 if model.equations.minimises else 1
         self.payoff = sign * self.sets.settled(self.read(stated), {})
-        self.limits = [*self._bounds(), *self._constraints()]
+        if at_end:
+            self.payoff = self.sets.settled(self.read(spec.economics.scrap or 0), {})
+        self.limits = [] if at_end else [*self._bounds(), *self._constraints()]
         self.definitions: dict[tuple[str, int], list[Equation]] = {}  # by family, and date 0 or 1
         self.foreseen: set[str] = set()  # the states whose next value is used
         for expression in (self.payoff, *(one.right for one, _ in self.limits)):

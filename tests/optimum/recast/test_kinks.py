@@ -141,6 +141,28 @@ def test_a_cost_that_falls_beyond_its_true_range_is_not_taken_on_trust():
     assert relaxed(stock("H - 100*abs(H - 9) + abs(H - 9)^2")._model)[0].doubtful
 
 
+def test_kinks_at_one_place_count_together():
+    tiers = stock("5*H - 2*min(H, 10) - 4*max(H - 10, 0)").optimize(horizon=10)
+    assert tiers.npv == pytest.approx(stock("3*H - 2*max(H - 10, 0)").optimize(horizon=10).npv)
+    assert tiers.details["summary"]["grounds"][0] == "proved"
+
+
+def test_the_optimal_scenario_is_the_optimal_path_or_else_bellmans():
+    exact = cost_of_change({"previous": 5})[0]
+    best = exact.scenarios(only="optimum", horizon=12).table["npv"][0]
+    assert best == pytest.approx(exact.optimize(horizon=12).npv, rel=1e-9)
+    inexact = stock("sqrt(H)", "H - min(X, 50)/100 + 2*min(X, 60)/100")
+    value = inexact.policy(horizon=5).details["summary"]["value"][0]
+    assert inexact.scenarios(only="optimum", horizon=5).table["npv"][0] == pytest.approx(
+        value, 1e-4
+    )
+
+
+def test_steady_refuses_what_a_path_does():
+    with pytest.raises(InputError, match=r"with c = 2: .*If it only guards a value"):
+        stock("sqrt(H)", "H - max(X - 50, 0)/100").with_parameters(c=2).steady_state()
+
+
 def test_a_parameter_may_switch_a_kink_off():
     values = cost_of_change({})[0].optimize(horizon=10, vary={"c": [0, 0.3]}).npv
     assert values.iloc[0] == pytest.approx(stock("4*sqrt(H)").optimize(horizon=10).npv)
@@ -150,8 +172,8 @@ def test_a_parameter_may_switch_a_kink_off():
 @pytest.mark.parametrize(
     ("problem", "why"),
     [
-        (lambda: stock("max(H, 2*H - 10)"), "gains if it is more than its true value"),
-        (lambda: stock("H - min(H, 5)"), "gains if it is less than its true value"),
+        (lambda: stock("max(H, 2*H - 10)"), "gain if it could be more than its true value"),
+        (lambda: stock("H - min(H, 5)"), "gain if it could be less than its true value"),
         (lambda: stock("sqrt(H)", "H + max(X - 50, 0)/100"), "cannot replace"),
         (lambda: stock("sqrt(H)", "H - min(X, 50)/100"), "cannot replace"),
         (lambda: stock("sqrt(H)", constraints=["abs(H - 10) >= 1"]), "It may hold for either"),
