@@ -68,6 +68,7 @@ class Equations:
     scrap: sp.Expr | None
     constraints: tuple[Constraint, ...]
     time: Time
+    trends: tuple[State, ...] = ()  # former states, whose values are now inputs
 
     @cached_property
     def variables(self) -> tuple[Variable, ...]:

@@ -99,10 +99,7 @@ class Chain:
     ) -> list[T]:
         """`method` on fresh chains of `size` cases, which workers can share."""
         starts = range(0, len(cases), size)
-        tasks = [
-            (replace(self, route=Route(self.route.prices_trends)), cases[k : k + size])
-            for k in starts
-        ]
+        tasks = [(replace(self, route=Route()), cases[k : k + size]) for k in starts]
         return [one for part in spread(method, tasks, label) for one in part]
 
 
@@ -161,7 +158,6 @@ def _spread(chain: Chain, model: Model, rate: float, years: int) -> Spread | Non
     if (draws := model.saved_draws()) is None:
         return None
     cases = [(model.at_draw(row), rate) for row in draws.head(DRAWS_SOLVED).to_dict("records")]
-    chain = replace(chain, route=Route(prices_trends=False))
     paths = chain.in_parts(Chain.those_solved, cases, DRAWS_PER_TASK, "Draws")
     if not paths:
         raise SolveError(f"{model.name}: no optimum was found for any of the saved draws.")

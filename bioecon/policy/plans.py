@@ -47,7 +47,7 @@ def optimal_plan(model: Model, rate: float, horizon: int, texts: Sequence[str]) 
 
     horizon = check_horizon(model, horizon, [rate])
     constraints = [_once_reachable(model, horizon, c) for c in stated_constraints(model, texts)]
-    (path,) = Route(prices_trends=False).paths(model, Goal(horizon, tuple(constraints)), [rate])
+    (path,) = Route().paths(model, Goal(horizon, tuple(constraints)), [rate])
     return Plan(path, constraints)
 
 

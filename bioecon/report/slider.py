@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 from bioecon.model.model import Model
 from bioecon.optimum.path.goal import Path
 from bioecon.optimum.request import default_horizon
-from bioecon.optimum.route import Route
 from bioecon.optimum.sweep import Chain
 from bioecon.results.plots.dynamics import with_totals
 from bioecon.results.steady import best_state
@@ -87,8 +86,7 @@ def slider(
     """
     count = default_horizon(model, horizon)
     missing = sorted({*rates} - {path.discount for path in known})
-    chain = Chain(count, "free", (), route=Route(prices_trends=False))
-    found = chain.those_solved([(model, rate) for rate in missing])
+    found = Chain(count, "free", ()).those_solved([(model, rate) for rate in missing])
     paths = sorted([*known, *found], key=lambda path: path.discount)
     if len(solved := [path.discount for path in paths]) < 2:
         return None

@@ -195,6 +195,8 @@ def _conditions(model: Model, one: Solved) -> Iterator[str]:
                 "so "
                 "the value may have no maximum. Give it a `max`, or the stock a `scrap` value."
             )
+    if blank := [name for name, prices in one.path.shadows.items() if np.isnan(prices).all()]:
+        yield f"No shadow price was found for {listing(blank, 4)}. Use `vary` to see the effect."
     for broken in one.breaches:
         yield f"The initial stock breaks {quote(broken.text)}, which applies from the second year."
     for point, verdict in filter(None, [one.end]):

@@ -163,7 +163,7 @@ def test_a_bound_that_involves_a_state_has_a_multiplier():
         "0 = rho*lambda_K[t+1] - 2*I + mu_2",
         "0 = 2 + mu_2 - mu_1",
     ]
-    assert lines(problem, "slackness") == ["mu_1*(K - E) = 0", "I + E - 4 = 0"]
+    assert lines(problem, "slackness") == ["mu_1*(K - E) = 0", "E + I - 4 = 0"]
 
 
 def test_a_scrap_value_gives_the_last_shadow_prices():

@@ -21,12 +21,17 @@ def faults_in(
     claims = [claim for _, claim in found]
     if periods < goal.horizon:  # all that is claimed is that the part followed is feasible
         claims = [claim.head(points) for claim in claims]
+    return faults_of(question_of(model, goal, program, periods), claims, goal.is_cut)
+
+
+def question_of(model: Model, goal: Goal, program: Unknowns, periods: int) -> Question:
+    """For the first so many `periods`."""
+    transcription = program.transcription
     if isinstance(transcription, Collocation):
-        timeline = by_interval(model, transcription.times[:points])
+        timeline = by_interval(model, transcription.times[: transcription.nodes[periods] + 1])
     else:
         timeline = by_period(model, periods)
-    question = Question(model, timeline, goal.constraints, goal.terminal, goal.scrap)
-    return faults_of(question, claims, goal.is_cut)
+    return Question(model, timeline, goal.constraints, goal.terminal, goal.scrap)
 
 
 def refusal(model: Model, rate: float, fault: str) -> str:

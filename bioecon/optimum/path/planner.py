@@ -22,7 +22,7 @@ from bioecon.errors import SolveError
 from bioecon.model.model import Model, check_discount
 from bioecon.numerics import tolerances
 from bioecon.optimum.path import mesh
-from bioecon.optimum.path.audited import faults_in, refusal
+from bioecon.optimum.path.audited import faults_in, question_of, refusal
 from bioecon.optimum.path.collocation import Collocation
 from bioecon.optimum.path.concavity import Concavity
 from bioecon.optimum.path.continuation import WARM_STARTS, continued
@@ -32,6 +32,7 @@ from bioecon.optimum.path.programs import program_for
 from bioecon.optimum.path.reading import path_of
 from bioecon.optimum.path.search import DISTINCT, contenders, peaks_after, peaks_of
 from bioecon.optimum.path.solver import Solver
+from bioecon.optimum.path.trend_prices import with_trend_prices
 from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.optimum.path.windows import Start
 from bioecon.tables.text import log
@@ -114,9 +115,13 @@ class Planner:
         self.solution = self.program.cleaned(solution)
         self._was_global = self._concavity.holds_at(self.solution.y)
         self._warm_starts = [*self._warm_starts[1 - WARM_STARTS :], solution]
-        return path_of(
+        path, claim = path_of(
             self._solver, self.program, model, self.solution, self._was_global, tried, failed
         )
+        if model.equations.trends:
+            question = question_of(model, self.goal, self.program, self.goal.horizon)
+            path = with_trend_prices(question, path, claim)
+        return path, claim
 
     def _load(self, model: Model, rate: float) -> None:
         """Put this case's numbers in the program."""

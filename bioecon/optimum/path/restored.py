@@ -7,10 +7,10 @@ import numpy as np
 
 from bioecon.audit.path import Question, Reading
 from bioecon.audit.timeline import by_interval, by_period
-from bioecon.compile.tape import evaluate, tape_of
+from bioecon.compile.tape import tape_of
 from bioecon.model.model import Model
 from bioecon.model.variables import every_lag, lagged
-from bioecon.optimum.path.flow import NODES
+from bioecon.optimum.path.flow import NODES, Flow
 from bioecon.optimum.path.goal import Goal, Path
 from bioecon.optimum.recast.kinks import Relaxed
 from bioecon.optimum.recast.trends import Detrended
@@ -31,24 +31,22 @@ def in_true_time(path: Path, rate: float, pace: float) -> Path:
     )
 
 
-def with_trends(model: Detrended, path: Path, priced: Path | None) -> Path:
-    """Their shadow prices are those of the `priced` path, or else NaN."""
+def _nodes(flow: Flow) -> np.ndarray:
+    """The times of its values, as [interval, node]."""
+    return flow.edges[:-1, None] + flow.widths[:, None] * NODES
+
+
+def with_trends(model: Detrended, path: Path) -> Path:
     equations = model.original.equations
     times = model.time().years(np.arange(path.horizon + 1))
     values = {**path.values, **dict(zip(model.trends, model.course(times)))}
-    unknown = dict.fromkeys(model.trends, np.full(path.horizon, np.nan))
-    shadows = {**(priced.shadows if priced else unknown), **path.shadows}
     if flow := path.flow:
-        nodes = flow.edges[:-1, None] + flow.widths[:, None] * NODES
-        series = dict(zip(model.trends, model.course(nodes)))
-        prices = priced.flow.at(nodes.ravel()) if priced and priced.flow else {}
-        for name in (f"shadow_{trend}" for trend in model.trends):
-            series[name] = prices.get(name, np.full(nodes.size, np.nan)).reshape(nodes.shape)
+        series = dict(zip(model.trends, model.course(_nodes(flow))))
         flow = replace(flow, series={**flow.series, **series})
     return replace(
         path,
         values={name: values[name] for name in equations.variable_names},
-        shadows={name: shadows[name] for name in equations.state_names},
+        shadows={name: path.shadows[name] for name in equations.state_names},
         flow=flow,
     )
 
@@ -57,18 +55,6 @@ def _by_point(path: Path) -> dict[str, np.ndarray]:
     """Each variable in every period and at the end, where a control keeps its last value."""
     points = np.arange(path.horizon + 1)
     return {name: series.take(points, mode="clip") for name, series in path.values.items()}
-
-
-def guess_from(model: Model, path: Path) -> np.ndarray:
-    """As [variable, period], with each control that stands for a kink at that kink's value."""
-    series = _by_point(path)
-    known = model.with_lags(series, model.equations.lags)
-    values = model.values().plus(model.inputs(path.horizon + 1, path.horizon) | known)
-    for control in model.equations.controls:
-        if control.stands_for is not None:
-            value = evaluate(control.stands_for, values) + np.zeros(path.horizon + 1)
-            series[control.name] = values[control.name] = value
-    return np.array([series[name] for name in model.equations.variable_names])
 
 
 def without_kinks(model: Relaxed, goal: Goal, path: Path) -> Path:
@@ -95,8 +81,7 @@ def without_kinks(model: Relaxed, goal: Goal, path: Path) -> Path:
 def _is_true(model: Model, goal: Goal, path: Path) -> bool:
     """Whether it is feasible in the model's own equations, and worth there what it claims."""
     if flow := path.flow:
-        nodes = flow.edges[:-1, None] + flow.widths[:, None] * NODES
-        timeline = by_interval(model, np.append(0, nodes[:, 1:]))
+        timeline = by_interval(model, np.append(0, _nodes(flow)[:, 1:]))
         series = {n: np.append(flow.series[n][0, 0], flow.series[n][:, 1:]) for n in path.values}
     else:
         timeline, series = by_period(model, path.horizon), _by_point(path)

@@ -92,7 +92,7 @@ def _without(equations: Equations, trends: tuple[State, ...]) -> Equations:
     names = copy(equations.names)
     names.trends = frozenset(trend.name for trend in trends)
     states = tuple(state for state in equations.states if state not in trends)
-    return replace(equations, names=names, states=states)
+    return replace(equations, names=names, states=states, trends=trends)
 
 
 def _first_values(model: Model, trends: Sequence[State]) -> np.ndarray:

@@ -65,9 +65,7 @@ class ProcedureReader:
             return self._assessed()
         if scenario.optimal or scenario.fractile is not None:
             key = next(key for key in KEYS if getattr(scenario, key) is not None)
-            raise InputError(
-                f"`{key}` needs an `assessment` here, which the flag --refit gives. Add one."
-            )
+            raise InputError(f"`{key}` needs an `assessment` here. Add one.")
         if isinstance(scenario.rule, ByFunction):
             return self._with(scenario.rule, True, [*self.monitoring.surveys])
         if callable(scenario.rule):

@@ -160,7 +160,7 @@ def test_the_optimal_scenario_is_the_optimal_path_or_else_bellmans():
 
 def test_steady_refuses_what_a_path_does():
     with pytest.raises(InputError, match=r"with c = 2: .*If it only guards a value"):
-        stock("sqrt(H)", "H - max(X - 50, 0)/100").with_parameters(c=2).steady_state()
+        stock("sqrt(H)", "H + max(X - 50, 0)/100").with_parameters(c=2).steady_state()
 
 
 def test_a_parameter_may_switch_a_kink_off():

@@ -48,6 +48,31 @@ def test_its_shadow_price_is_the_slope_of_the_value(law, growth):
     )
 
 
+@pytest.mark.parametrize("law", ["next", "rate"])
+@pytest.mark.parametrize("limit", ["C <= 0.8*A", "K >= 1.4*A", "C == A/2 + 0.1*K"])
+def test_so_it_is_where_it_sets_a_limit_and_feeds_another(law, limit):
+    motions = {"next": ("A*exp(0.02*B)", "0.9*B"), "rate": ("0.02*A*B", "-0.1*B")}[law]
+    trends = {"A": {"initial": 2, law: motions[0]}, "B": {"initial": 1, law: motions[1]}}
+    problem = economy("A", trends, law)
+    first = problem.optimize(horizon=6, constraints=limit).table.iloc[0]
+    for name in trends:
+        ends = {name: first[name] + np.array([-1e-3, 1e-3])}
+        low, high = problem.optimize(horizon=6, constraints=limit, vary=ends).npv
+        assert first[f"shadow_{name}"] == pytest.approx((high - low) / 2e-3, rel=2e-3)
+
+
+def test_a_mine_with_a_rising_price_has_its_value_for_ever():
+    """The value is A sqrt(X/(1 - q^2)), where q is the price's growth over the discount's."""
+    mine = {
+        "states": {"X": {"initial": 100, "next": "X - H"}, "A": {"initial": 1, "next": "1.02*A"}},
+        "controls": {"H": {"max": "X"}},
+        "economics": {"payoff": "A*sqrt(H)", "discount": 0.05},
+    }
+    value = (100 / (1 - (1.02 / 1.05) ** 2)) ** 0.5
+    result = bioecon.load(mine).optimize(horizon="inf")
+    assert [result.npv, result.table["shadow_A"][0]] == pytest.approx([value, value], rel=1e-6)
+
+
 def test_so_it_is_in_continuous_time():
     ours = economy("A", {"A": {"initial": 2, "rate": "0.02*A"}}, "rate").optimize(horizon=10)
     theirs = economy("2*exp(0.02*t)", {}, "rate").optimize(horizon=10)
