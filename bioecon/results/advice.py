@@ -236,6 +236,8 @@ def _most_valuable(trial: Trial, table: pd.DataFrame) -> str:
     alike = table[[not trial.chosen[name].parameters for name in table["scenario"]]]
     table = alike if alike["mean_harvest"].notna().any() else table
     is_paid, table = table["npv"].notna().any(), table.dropna(subset="mean_harvest")
+    if table.empty:
+        return "The harvest has no value under any of these policies, so they cannot be ranked."
     if not (is_paid or model.is_harvest):
         return "There is no payoff by which to rank these policies."
     measure, most = ("npv", "earns most") if is_paid else ("mean_harvest", "yields most")
