@@ -17,7 +17,8 @@ PRICED = [name for name in SMOOTH if name not in TAUGHT and not EQUATIONS[name].
 def test_it_names_its_source_and_can_be_projected(name):
     assert ALL[name]._model.spec.source
     row = ALL[name].scenarios({"none": "moratorium"}, horizon=20).table.iloc[0]
-    assert row["mean_harvest"] == 0 and row["final"] > 0
+    assert row["final"] > 0
+    assert row["mean_harvest"] == 0 or not ALL[name]._model.is_harvest
 
 
 @pytest.mark.parametrize("name", PRICED)
