@@ -244,9 +244,10 @@ def _row(model: Model, state: SteadyState, case: Mapping[str, float]) -> dict[st
 
 def _is_valued(model: Model, point: Point) -> bool:
     """Whether no state does harm by itself, as a pollutant or a pest does."""
-    payoff = without_lags(conditions_of(relaxed(model)[0]).payoff)
+    smooth, _ = relaxed(model)
+    payoff = without_lags(conditions_of(smooth).payoff)
     values = model.held_at(point.values)
-    for control in relaxed(model)[0].equations.controls:
+    for control in smooth.equations.controls:
         if control.stands_for is not None:
             values[control.name] = evaluate(without_lags(control.stands_for), values)
     slopes = gradient_of(payoff, lambda symbol: symbol.name in model.equations.state_names)

@@ -39,6 +39,11 @@ class Flow:
     def widths(self) -> np.ndarray:
         return np.diff(self.edges)
 
+    @property
+    def times(self) -> np.ndarray:
+        """Of the values in `series`, as [interval, node]."""
+        return self.edges[:-1, None] + self.widths[:, None] * NODES
+
     def _places(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cell = np.searchsorted(self.edges[1:-1], times + tolerances.MOMENT, side="right")
         return cell, np.clip((times - self.edges[cell]) / self.widths[cell], 0, 1)
@@ -96,7 +101,7 @@ class Flow:
         ):
             excess = np.diff(self.integral(name, ends))[0] - after * np.ptp(ends)
             return float(ends[0] + np.clip(excess / (before - after), 0, np.ptp(ends)))
-        times = (self.edges[:-1, None] + self.widths[:, None] * NODES[1:])[first : last + 1].ravel()
+        times = self.times[first : last + 1, 1:].ravel()
         at = int(np.flatnonzero(np.diff(self.regimes[name][first : last + 1].ravel()))[0])
         return float(times[at : at + 2].mean())
 

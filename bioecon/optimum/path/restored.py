@@ -10,7 +10,6 @@ from bioecon.audit.timeline import by_interval, by_period
 from bioecon.compile.tape import tape_of
 from bioecon.model.model import Model
 from bioecon.model.variables import every_lag, lagged
-from bioecon.optimum.path.flow import NODES, Flow
 from bioecon.optimum.path.goal import Goal, Path
 from bioecon.optimum.recast.kinks import Relaxed
 from bioecon.optimum.recast.trends import Detrended
@@ -31,17 +30,12 @@ def in_true_time(path: Path, rate: float, pace: float) -> Path:
     )
 
 
-def _nodes(flow: Flow) -> np.ndarray:
-    """The times of its values, as [interval, node]."""
-    return flow.edges[:-1, None] + flow.widths[:, None] * NODES
-
-
 def with_trends(model: Detrended, path: Path) -> Path:
     equations = model.original.equations
     times = model.time().years(np.arange(path.horizon + 1))
     values = {**path.values, **dict(zip(model.trends, model.course(times)))}
     if flow := path.flow:
-        series = dict(zip(model.trends, model.course(_nodes(flow))))
+        series = dict(zip(model.trends, model.course(flow.times)))
         flow = replace(flow, series={**flow.series, **series})
     return replace(
         path,
@@ -81,7 +75,7 @@ def without_kinks(model: Relaxed, goal: Goal, path: Path) -> Path:
 def _is_true(model: Model, goal: Goal, path: Path) -> bool:
     """Whether it is feasible in the model's own equations, and worth there what it claims."""
     if flow := path.flow:
-        timeline = by_interval(model, np.append(0, _nodes(flow)[:, 1:]))
+        timeline = by_interval(model, np.append(0, flow.times[:, 1:]))
         series = {n: np.append(flow.series[n][0, 0], flow.series[n][:, 1:]) for n in path.values}
     else:
         timeline, series = by_period(model, path.horizon), _by_point(path)
