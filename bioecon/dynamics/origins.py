@@ -90,7 +90,7 @@ def _shifted(equations: Equations, levels: tuple[sp.Expr, ...]) -> Equations:
 
     states = []
     for state, origin in zip(equations.states, levels):
-        motion_origin = sp.S.Zero if equations.time.is_continuous else origin
+        motion_origin = equations.time.stationary_motion(origin)
         states.append(
             replace(
                 state,

@@ -104,7 +104,7 @@ class Shooting:
 
         cuts = time.cuts
         starts = np.arange(periods + 1) / cuts  # in the model's own periods
-        middles = starts + 0.5 / cuts * time.is_continuous
+        middles = starts + time.payoff_date / cuts
         self.weights = time.weight(middles[:-1]) / cuts
         is_last = np.arange(periods + 1) == periods - 1
         columns = model.inputs_at(time.years(middles), needed=periods)

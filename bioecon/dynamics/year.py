@@ -257,7 +257,7 @@ class Year:
             yearly=frozenset({*yearly, *self.equations.names.clocks, *self.cycle}),
             noisy=frozenset(noisy),
             cycle=self.cycle,
-            draws=1 if self.equations.time.is_continuous else int(self.periods),
+            draws=self.equations.time.draws_in(int(self.periods)),
         )
 
     def function(self, outputs: Sequence[sp.Expr]) -> "Tape | Span":

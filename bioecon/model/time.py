@@ -33,6 +33,9 @@ class Time:
     length: int = 1
 
     is_continuous: ClassVar[bool] = False
+    law: ClassVar[str] = "next"  # the key of a state's motion in a problem file
+    payoff_date: ClassVar[float] = 0.0  # the share of an interval at which a simulation dates it
+    points_per_interval: ClassVar[int] = 1  # at which a program holds each variable
 
     def years(self, periods: Any) -> Any:
         return periods * self.length if self.steps == 1 else periods / self.steps
@@ -134,6 +137,11 @@ class Time:
         return np.exp(1j * frequency) / math.sqrt(self.factor)
 
     @staticmethod
+    def stationary_motion(state: Any) -> Any:
+        """The motion that leaves a state where it is."""
+        return state
+
+    @staticmethod
     def drift(motion: Any, state: Any) -> Any:
         """Zero where the state is stationary."""
         return motion - state
@@ -141,6 +149,19 @@ class Time:
     def following(self, motion: Any, state: Any, per_year: int = 0) -> Any:
         """The state one step later; in continuous time, to first order."""
         return motion
+
+    @staticmethod
+    def draws_in(steps: int) -> int:
+        """How often a shock is drawn in a span of so many simulated steps."""
+        return steps
+
+    @staticmethod
+    def costate_terms(rho: float) -> dict[int, float]:
+        """How a shadow price enters its own first-order condition, by the power of the shift.
+
+        Here the shift is one period forward, and the term is -price[t-1] / rho.
+        """
+        return {-1: -1 / rho}
 
     @staticmethod
     def size(eigenvalue: Any) -> Any:
@@ -169,6 +190,9 @@ class Continuous(Time):
     pace: int = 1
 
     is_continuous: ClassVar[bool] = True
+    law: ClassVar[str] = "rate"
+    payoff_date: ClassVar[float] = 0.5
+    points_per_interval: ClassVar[int] = 3
 
     @property
     def substeps(self) -> int:
@@ -218,11 +242,24 @@ class Continuous(Time):
         return self.rate / 2 + 1j * frequency
 
     @staticmethod
+    def stationary_motion(state: Any) -> Any:
+        return sp.S.Zero
+
+    @staticmethod
     def drift(motion: Any, state: Any) -> Any:
         return motion
 
     def following(self, motion: Any, state: Any, per_year: int = 0) -> Any:
         return state + motion / (per_year or self.substeps)
+
+    @staticmethod
+    def draws_in(steps: int) -> int:
+        return 1
+
+    @staticmethod
+    def costate_terms(rho: float) -> dict[int, float]:
+        """Here the shift is d/dt, and the terms are d(price)/dt - rho * price."""
+        return {0: -rho, 1: 1}
 
     @staticmethod
     def size(eigenvalue: Any) -> Any:

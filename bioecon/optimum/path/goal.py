@@ -60,7 +60,7 @@ class Path:
 def variables_per_period(model: Model) -> int:
     """Of the program, on its first mesh."""
     time = model.time()
-    points = 3 * time.cuts if time.is_continuous else 1
+    points = time.points_per_interval * time.cuts
     return points * len(model.equations.variables)
 
 

@@ -109,10 +109,11 @@ class Unknowns:
     def by_interval(self, series: Mapping[str, np.ndarray]) -> np.ndarray:
         """As the search has it, [variable, interval]: a state at its start, a control in it."""
         rows = np.array([*series.values()])
-        if not self.transcription.equations.time.is_continuous:
+        points = self.transcription.equations.time.points_per_interval
+        if points == 1:
             return rows
         count = len(self.transcription.states)
-        return np.vstack([rows[:count, :-1:3], rows[count:, 2::3]])
+        return np.vstack([rows[:count, :-1:points], rows[count:, points - 1 :: points]])
 
     def cleaned(self, path: Solution) -> Solution:
         """With rounding dust on a bound as the bound itself, and in an idle variable as zero."""

@@ -129,10 +129,7 @@ class Neighbourhood:
             powers[now + lag, base, primal:] += self.rho**lag * self.jacobian[:, i]
             powers[now - lag, primal:, base] += self.jacobian[:, i]
         each = np.arange(states)
-        if self.time.is_continuous:
-            powers[now, each, primal + each] -= self.rho
-            powers[now + 1, each, primal + each] += 1
-        else:
-            powers[now - 1, each, primal + each] -= 1 / self.rho
+        for shift, coefficient in self.time.costate_terms(self.rho).items():
+            powers[now + shift, each, primal + each] += coefficient
         powers[now + 1, primal + each, each] -= 1
         return powers

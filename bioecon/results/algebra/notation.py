@@ -56,8 +56,7 @@ class Notation:
         is_large = spec.sets or equations.is_large or len(spec.definitions) > MOST_DEFINITIONS
         if not (is_large or written.foreseen):
             written = Written(model, expands=True)
-            law = "rate" if equations.time.is_continuous else "next"
-            texts = [getattr(state, law) for state in spec.states.values()]
+            texts = [getattr(state, equations.time.law) for state in spec.states.values()]
             for text in filter(None, [*texts, spec.economics.payoff, spec.economics.cost]):
                 self._read(text)
         self.lagrangian = Lagrangian(written)

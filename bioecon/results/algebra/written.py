@@ -43,7 +43,7 @@ class Written:
         self.controls = self._families(spec.controls)
         self._defined = self._families(spec.definitions)
 
-        law = "rate" if model.time().is_continuous else "next"
+        law = model.time().law
         self.motions = {
             family: self._pieces(family, lambda name: getattr(spec.states[name], law))
             for family in (() if at_end else self.states)
