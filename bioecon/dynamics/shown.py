@@ -42,7 +42,7 @@ def shown_along(
 
 
 @np.errstate(all="ignore")
-def shown_at_rest(model: Model, point: Mapping[str, float]) -> dict[str, float]:
+def shown_at_steady_state(model: Model, point: Mapping[str, float]) -> dict[str, float]:
     """One that changes with time has its first year's value."""
     values = model.held_at({name: np.float64(value) for name, value in point.items()})
     return {name: float(evaluate(without_lags(one), values)) for name, one in model.shown.items()}

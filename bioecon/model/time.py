@@ -129,11 +129,11 @@ class Time:
 
     @property
     def frequencies(self) -> np.ndarray:
-        """Of the waves that could beat a steady state, in radians a period."""
+        """Of the periodic perturbations that could beat a steady state, in radians a period."""
         return np.linspace(0, math.pi, 97)
 
-    def wave(self, frequency: float) -> complex:
-        """The eigenvalue of a wave whose discounted square stays constant."""
+    def perturbation(self, frequency: float) -> complex:
+        """The eigenvalue of a periodic perturbation whose discounted square stays constant."""
         return np.exp(1j * frequency) / math.sqrt(self.factor)
 
     @staticmethod
@@ -238,7 +238,7 @@ class Continuous(Time):
     def frequencies(self) -> np.ndarray:
         return np.append(0, np.geomspace(1e-3, 30, 96) * self.pace)
 
-    def wave(self, frequency: float) -> complex:
+    def perturbation(self, frequency: float) -> complex:
         return self.rate / 2 + 1j * frequency
 
     @staticmethod

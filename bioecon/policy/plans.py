@@ -69,8 +69,8 @@ def following(
 ) -> tuple[Rule, dict[str, np.ndarray]]:
     """The rule that takes the plan's harvests, or its harvest rates of the stock that is seen."""
     equations, time = model.equations, model.time()
-    if path.flow:
-        series = path.flow.by_tick(
+    if path.dense_output:
+        series = path.dense_output.by_tick(
             np.add.outer(np.arange(years + 1), cycle_of(time, 1)[OFFSET.name])
         )
         series["payoff"] = np.append(path.payoff, 0.0)

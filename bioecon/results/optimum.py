@@ -15,7 +15,7 @@ from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers, to_list
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
-from bioecon.optimum.path.flow import Switch
+from bioecon.optimum.path.dense_output import Switch
 from bioecon.optimum.path.goal import Path, check_horizon, check_starts
 from bioecon.optimum.request import Horizon, Terminal, is_endless, output_step, path_horizon
 from bioecon.optimum.steady.verdict import Known
@@ -174,7 +174,11 @@ def optimum_of(
                 else {}
             ),
             **(dict(zip(("npv_lower", "npv_upper"), one.spread.npv)) if one.spread else {}),
-            **({name: getattr(one.path.flow, name) for name in ERRORS} if one.path.flow else {}),
+            **(
+                {name: getattr(one.path.dense_output, name) for name in ERRORS}
+                if one.path.dense_output
+                else {}
+            ),
         }
         for one in solved
     ]
@@ -207,10 +211,10 @@ def _yearly(
     times: np.ndarray = np.arange(path.horizon)
     columns = {"year": model.dates(path.horizon), **path.decided, "payoff": path.payoff}
     columns |= {f"shadow_{name}": prices + 0.0 for name, prices in path.shadows.items()}
-    if path.flow:
+    if path.dense_output:
         end = path.horizon * path.pace
         times = times if step == 1 else np.arange(0, end - tolerances.MOMENT, step).round(9)
-        found, own = path.flow.at(times), _case_of(model, case)
+        found, own = path.dense_output.at(times), _case_of(model, case)
         known = own.values().plus(own.inputs_at(times) | found)
         found |= {
             "year": model.first_year + times,

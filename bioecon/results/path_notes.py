@@ -10,8 +10,8 @@ from bioecon.model.model import Model
 from bioecon.model.time import Time
 from bioecon.numerics import tolerances
 from bioecon.optimum.path import mesh
+from bioecon.optimum.path.dense_output import Switch
 from bioecon.optimum.path.endless import Ending
-from bioecon.optimum.path.flow import Switch
 from bioecon.optimum.path.goal import Path
 from bioecon.optimum.steady.long_run import own_destination
 from bioecon.optimum.steady.verdict import pulses_by_timing
@@ -35,7 +35,9 @@ MOST_SWITCHES = 4  # that a note names
 
 def shown_switches(path: Path) -> list[Switch]:
     return (
-        [one for one in path.flow.switches() if 1e-3 < one.time < path.horizon] if path.flow else []
+        [one for one in path.dense_output.switches() if 1e-3 < one.time < path.horizon]
+        if path.dense_output
+        else []
     )
 
 
@@ -48,7 +50,7 @@ def _timetable(model: Model, path: Path) -> Iterator[str]:
     if found:
         more = " The table `switches` has the rest." * (len(found) > MOST_SWITCHES)
         yield f"{'; '.join(found[:MOST_SWITCHES])}.{more}"
-    for name, time, amount in mesh.impulses(path.flow) if path.flow else ():
+    for name, time, amount in mesh.impulses(path.dense_output) if path.dense_output else ():
         if time < path.horizon:
             yield (
                 f"{name} has no `max`, and is an impulse of {number(amount, 4)} in year "
@@ -57,9 +59,11 @@ def _timetable(model: Model, path: Path) -> Iterator[str]:
 
 
 def _accuracy(paths: Sequence[Path]) -> Iterator[str]:
-    if not (flows := [path.flow for path in paths if path.flow]):
+    if not (flows := [path.dense_output for path in paths if path.dense_output]):
         return
-    value, states = np.max([[getattr(flow, name) for name in ERRORS] for flow in flows], axis=0)
+    value, states = np.max(
+        [[getattr(dense_output, name) for name in ERRORS] for dense_output in flows], axis=0
+    )
     if np.isnan(value):
         yield "The mesh of the collocation was not refined, so its error is not known."
         return
@@ -68,7 +72,7 @@ def _accuracy(paths: Sequence[Path]) -> Iterator[str]:
         "itself, and the "
         f"states by at most {max(states, 1e-15):.0e}."
     )
-    if any(flow.is_stalled for flow in flows):
+    if any(dense_output.is_stalled for dense_output in flows):
         yield Caution(f"Ipopt failed on a finer mesh, so this is the one before it: {words}")
         return
     is_rough = value > 10 * mesh.VALUE or states > 10 * mesh.STATES

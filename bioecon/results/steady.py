@@ -10,7 +10,7 @@ import pandas as pd
 
 from bioecon.compile.derivatives import gradient_of
 from bioecon.compile.tape import evaluate
-from bioecon.dynamics.shown import as_columns, shown_at_rest
+from bioecon.dynamics.shown import as_columns, shown_at_steady_state
 from bioecon.errors import SolveError, listing
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
@@ -238,7 +238,7 @@ def _row(model: Model, state: SteadyState, case: Mapping[str, float]) -> dict[st
         "grounds": verdict.grounds,
         **({"cost": 0 - point.payoff} if model.equations.minimises else {}),
     }
-    shown = shown_at_rest(model.varied(case), point.values) if model.shown else {}
+    shown = shown_at_steady_state(model.varied(case), point.values) if model.shown else {}
     return point.quantities | as_columns(shown, {"discount", *point.quantities, *judged}) | judged
 
 

@@ -25,7 +25,7 @@ from bioecon.model.model import Model
 from bioecon.model.time import Time
 from bioecon.model.variables import names_in
 from bioecon.numerics import tolerances
-from bioecon.optimum.path.flow import NODES, QUADRATURE, SLOPES, TO_START, Flow
+from bioecon.optimum.path.dense_output import NODES, QUADRATURE, SLOPES, TO_START, DenseOutput
 from bioecon.optimum.path.form import Form
 from bioecon.optimum.path.goal import Goal
 from bioecon.optimum.path.transcription import Transcription
@@ -89,13 +89,13 @@ class Collocation(Transcription):
         first = self.last if limit.final else int(self.nodes[min(limit.since, self.horizon)])
         return range(max(first, 1), self.last + 1)
 
-    def flow(
+    def dense_output(
         self,
         source: Model,
         series: Mapping[str, np.ndarray],
         duals: np.ndarray,
         time: Time,
-    ) -> Flow:
+    ) -> DenseOutput:
         """From each variable by point, and the `duals` [state, point] of the dynamics."""
         found, regimes = {}, {}
         for name, dual in zip(self.states, duals[:, 1:].reshape(len(duals), -1, 3)):
@@ -120,7 +120,7 @@ class Collocation(Transcription):
             smooth = np.abs(starts - ends) < 0.05 * np.ptp(inside, axis=1)
             smooth[0] = False
             found[control.name] = np.column_stack([np.where(smooth, ends, starts), inside])
-        return Flow(self.edges, found, regimes, frozenset(self._held))
+        return DenseOutput(self.edges, found, regimes, frozenset(self._held))
 
     def earned(self, payoff: np.ndarray, time: Time) -> np.ndarray:
         """Each year's, discounted to its start, from the payoff by point."""

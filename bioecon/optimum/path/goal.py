@@ -11,7 +11,7 @@ from bioecon import limits
 from bioecon.errors import InputError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
-from bioecon.optimum.path.flow import Flow
+from bioecon.optimum.path.dense_output import DenseOutput
 
 STARTS = 16  # from which the search climbs, unless the user says otherwise
 
@@ -43,7 +43,9 @@ class Path:
     is_global: bool  # proved
     starts: int
     failed_starts: int
-    flow: Flow | None = None  # in continuous time; a period's `payoff` is then its present value
+    dense_output: DenseOutput | None = (
+        None  # in continuous time; a period's `payoff` is then its present value
+    )
     spent: int | None = None  # the period from which it is not followed, as every stock has faded
     pace: float = 1  # the share of its horizon that it lasts, if it ends within a year
 

@@ -267,35 +267,37 @@ class Planner:
 @doing("Refining the mesh")
 def refined(model: Model, goal: Goal, path: Path) -> Path:
     """A continuous path on finer meshes, each from the last one's, with how much that changed."""
-    if path.flow is None or path.spent:
+    if path.dense_output is None or path.spent:
         return path
-    coarse = np.array([path.flow.series[name][:, 0] for name in path.values])
+    coarse = np.array([path.dense_output.series[name][:, 0] for name in path.values])
     scales = scales_along(model, coarse, model.time(path.discount).weight(goal.horizon))
     sizes = dict(zip(path.values, scales.variables))
     until = goal.horizon * (0.8 if goal.is_cut else 1)  # a cut path's end is not used
-    flow = replace(path.flow, value_error=0.0, state_error=0.0)
+    dense_output = replace(path.dense_output, value_error=0.0, state_error=0.0)
     moved = None
     for _ in range(mesh.ROUNDS):
-        edges = mesh.refined(flow, sizes, moved, until)
+        edges = mesh.refined(dense_output, sizes, moved, until)
         if edges is None or 3 * len(edges) * len(sizes) > limits.PROGRAM_VARIABLES:
             break
-        sampled = flow.at(np.maximum(Collocation.points_of(edges) - INSIDE, 0))
+        sampled = dense_output.at(np.maximum(Collocation.points_of(edges) - INSIDE, 0))
         finer = Planner(replace(goal, edges=tuple(edges), is_sketch=False), scales=scales)
         try:
             found = finer.solve(model, path.discount, [np.array([sampled[n] for n in sizes])], NEAR)
         except SolveError:
             if moved is None:
                 raise
-            flow = replace(
-                flow, is_stalled=True
+            dense_output = replace(
+                dense_output, is_stalled=True
             )  # the last mesh was solved, and its error is known
             break
-        assert found.flow is not None
-        moved = mesh.movement(flow, found.flow, sizes)
+        assert found.dense_output is not None
+        moved = mesh.movement(dense_output, found.dense_output, sizes)
         moved[edges[:-1] >= until] = 0
         change = abs(found.npv - path.npv) / max(abs(found.npv), scales.payoff)
-        flow = replace(found.flow, value_error=change, state_error=float(moved.max()))
+        dense_output = replace(
+            found.dense_output, value_error=change, state_error=float(moved.max())
+        )
         path = replace(found, starts=path.starts, failed_starts=path.failed_starts)
         if change <= mesh.VALUE and moved.max() <= mesh.STATES:
             moved[:] = 0
-    return replace(path, flow=flow)
+    return replace(path, dense_output=dense_output)

@@ -33,12 +33,14 @@ def path_of(
 
     if isinstance(transcription, Collocation):
         priced = without_idle_floors(model, program, solver.costates, solution)
-        flow = transcription.flow(model, series, _duals_of_dynamics(program, priced), time)
-        values = flow.at(np.arange(transcription.horizon + 1))
+        dense_output = transcription.dense_output(
+            model, series, _duals_of_dynamics(program, priced), time
+        )
+        values = dense_output.at(np.arange(transcription.horizon + 1))
         payoff = transcription.earned(earned, time)
         prices = [values[f"shadow_{name}"][:-1] for name in states]
     else:
-        flow = None
+        dense_output = None
         values = series
         payoff = earned[:-1]
         prices = [*solver.costates.along(solution)]
@@ -54,7 +56,7 @@ def path_of(
         is_global=is_global,
         starts=starts,
         failed_starts=failed_starts,
-        flow=flow,
+        dense_output=dense_output,
         spent=solution.spent,
     )
     return path, claim

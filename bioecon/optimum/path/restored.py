@@ -17,15 +17,15 @@ from bioecon.optimum.recast.trends import Detrended
 
 def in_true_time(path: Path, rate: float, pace: float) -> Path:
     """From a path of the model that was `stretched` to that `pace`."""
-    assert path.flow is not None
-    flow = replace(path.flow, edges=pace * path.flow.edges)
-    found = flow.at(np.minimum(np.arange(path.horizon + 1), flow.edges[-1]))
+    assert path.dense_output is not None
+    dense_output = replace(path.dense_output, edges=pace * path.dense_output.edges)
+    found = dense_output.at(np.minimum(np.arange(path.horizon + 1), dense_output.edges[-1]))
     return replace(
         path,
         discount=rate,
         values={name: found[name][: len(series)] for name, series in path.values.items()},
         shadows={name: found[f"shadow_{name}"][:-1] for name in path.shadows},
-        flow=flow,
+        dense_output=dense_output,
         pace=pace,
     )
 
@@ -34,14 +34,14 @@ def with_trends(model: Detrended, path: Path) -> Path:
     equations = model.original.equations
     times = model.time().years(np.arange(path.horizon + 1))
     values = {**path.values, **dict(zip(model.trends, model.course(times)))}
-    if flow := path.flow:
-        series = dict(zip(model.trends, model.course(flow.times)))
-        flow = replace(flow, series={**flow.series, **series})
+    if dense_output := path.dense_output:
+        series = dict(zip(model.trends, model.course(dense_output.times)))
+        dense_output = replace(dense_output, series={**dense_output.series, **series})
     return replace(
         path,
         values={name: values[name] for name in equations.variable_names},
         shadows={name: path.shadows[name] for name in equations.state_names},
-        flow=flow,
+        dense_output=dense_output,
     )
 
 
@@ -60,13 +60,15 @@ def without_kinks(model: Relaxed, goal: Goal, path: Path) -> Path:
     original = model.original
     names = original.equations.variable_names
     path = replace(path, values={name: path.values[name] for name in names})
-    if flow := path.flow:
-        series = {name: one for name, one in flow.series.items() if name not in model.kinks}
-        regimes = {name: one for name, one in flow.regimes.items() if name not in model.kinks}
-        path = replace(path, flow=replace(flow, series=series, regimes=regimes))
+    if dense_output := path.dense_output:
+        series = {name: one for name, one in dense_output.series.items() if name not in model.kinks}
+        regimes = {
+            name: one for name, one in dense_output.regimes.items() if name not in model.kinks
+        }
+        path = replace(path, dense_output=replace(dense_output, series=series, regimes=regimes))
     if not model.doubtful or _is_true(original, goal, path):
         return path
-    if not flow and _is_true(original, goal, path := _followed(original, path)):
+    if not dense_output and _is_true(original, goal, path := _followed(original, path)):
         return path
     raise model.refusal()
 
@@ -74,9 +76,12 @@ def without_kinks(model: Relaxed, goal: Goal, path: Path) -> Path:
 @np.errstate(all="ignore")
 def _is_true(model: Model, goal: Goal, path: Path) -> bool:
     """Whether it is feasible in the model's own equations, and worth there what it claims."""
-    if flow := path.flow:
-        timeline = by_interval(model, np.append(0, flow.times[:, 1:]))
-        series = {n: np.append(flow.series[n][0, 0], flow.series[n][:, 1:]) for n in path.values}
+    if dense_output := path.dense_output:
+        timeline = by_interval(model, np.append(0, dense_output.times[:, 1:]))
+        series = {
+            n: np.append(dense_output.series[n][0, 0], dense_output.series[n][:, 1:])
+            for n in path.values
+        }
     else:
         timeline, series = by_period(model, path.horizon), _by_point(path)
     question = Question(model, timeline, goal.constraints, goal.terminal, goal.scrap)

@@ -24,20 +24,20 @@ from bioecon.compile.tape import evaluate
 from bioecon.model.equations import Constraint
 from bioecon.model.variables import dated, longest_lags, names_in
 from bioecon.numerics import tolerances
-from bioecon.optimum.path.flow import TO_START
+from bioecon.optimum.path.dense_output import TO_START
 from bioecon.optimum.path.goal import Path
 
 
 def with_trend_prices(question: Question, path: Path, claim: Claim) -> Path:
     names = [trend.name for trend in question.model.equations.trends]
     prices = dict(zip(names, _prices(question, claim)))
-    if flow := path.flow:
+    if dense_output := path.dense_output:
         points = {f"shadow_{name}": row.reshape(-1, 3) for name, row in prices.items()}
         series = {name: np.c_[rows @ TO_START, rows] for name, rows in points.items()}
-        flow = replace(flow, series={**flow.series, **series})
-        yearly = flow.at(np.arange(path.horizon))
+        dense_output = replace(dense_output, series={**dense_output.series, **series})
+        yearly = dense_output.at(np.arange(path.horizon))
         prices = {name: yearly[f"shadow_{name}"] for name in names}
-    return replace(path, shadows={**path.shadows, **prices}, flow=flow)
+    return replace(path, shadows={**path.shadows, **prices}, dense_output=dense_output)
 
 
 class _Slopes:

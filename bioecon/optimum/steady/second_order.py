@@ -94,7 +94,7 @@ class Neighbourhood:
         states = len(self.system.scales.states)
         best, period = tolerances.TRACE * np.abs(self.hessian).max() + tolerances.EXACT, None
         for frequency in time.frequencies:
-            z = time.wave(frequency) + smoothed
+            z = time.perturbation(frequency) + smoothed
             factors = self._lag_factors(z)
             restrictions = self.jacobian @ factors
             restrictions[:states, :states] -= z * np.eye(states)

@@ -219,7 +219,7 @@ def _finished(
 
     path = Planner(goal).solve(model, point.discount)
     gain = gain_of(path)
-    if gain and path.flow:  # it must outlast a finer mesh
+    if gain and path.dense_output:  # it must outlast a finer mesh
         path = refined(model, goal, path)
         gain = gain_of(path)
     rivals = [other for other in others if other is not point]

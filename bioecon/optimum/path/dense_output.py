@@ -24,7 +24,7 @@ class Switch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Flow:
+class DenseOutput:
     edges: np.ndarray  # of the intervals, in years from the start
     series: Mapping[str, np.ndarray]  # [interval, node] of states, controls and shadow prices
     regimes: Mapping[
