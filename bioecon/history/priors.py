@@ -12,6 +12,7 @@ import sympy as sp
 from scipy.optimize import minimize_scalar
 from scipy.special import logit
 
+from bioecon import defaults
 from bioecon.compile.tape import Tape
 from bioecon.errors import InputError, located, quote
 from bioecon.history.search import stock_per_unit
@@ -171,7 +172,7 @@ def names_to_estimate(model: Model, estimate: Sequence[str] | str, stated: State
     """As asked, or else the problem's own, or r and K; and any other parameter with a prior."""
     asked = estimate.split(",") if isinstance(estimate, str) else estimate
     names = [*filter(None, map(str.strip, asked))] or model.spec.fit.estimate
-    names = names or [name for name in ("r", "K") if name in model.parameters]
+    names = names or [name for name in defaults.ESTIMATED_PARAMETERS if name in model.parameters]
     names = [*names, *(name for name in stated if name in model.parameters)]
     if not names:
         example = ",".join(list(model.parameters)[:2])

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, ValidationError
 
-from bioecon import limits
+from bioecon import defaults, limits
 from bioecon.errors import InputError, quote, unknown
 from bioecon.model.expression import plain_signs
 from bioecon.model.indexing import Indexing
@@ -248,7 +248,7 @@ class Zones(Section):
 
 class Reconstruct(Section):
     target: str | None = None
-    solve: str = "K"
+    solve: str = defaults.SOLVED_PARAMETER
     models: list[str] = []
     sensitivity: dict[str, list[Number]] = {}
 
@@ -265,7 +265,7 @@ class MonteCarlo(Section):
     draw: dict[str, str] = {}
     target: str | None = None
     require: list[str] = []
-    draws: int = 10_000
+    draws: int = defaults.MONTE_CARLO_DRAWS
     cases: dict[str, dict[str, str]] = {}
     grid: dict[str, str] = {}
 

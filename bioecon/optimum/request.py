@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from bioecon import limits
+from bioecon import defaults, limits
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.landmarks import LANDMARKS, read_level, with_landmarks
 from bioecon.errors import InputError, SolveError, located, quote, unknown
@@ -24,7 +24,6 @@ from bioecon.optimum.steady.verdict import Judged, judged_points
 
 Terminal = str | Mapping[str, float | str]
 Horizon = int | float | str | None
-DEFAULT_HORIZON = 100
 TYPED = 1e-4  # an initial stock this near a steady state was meant to be it
 
 
@@ -68,7 +67,7 @@ def default_horizon(model: Model, horizon: Horizon) -> int:
             if model.spec.series[n].after == "refuse"
         ]
         if not ends:
-            return time.periods(DEFAULT_HORIZON)
+            return time.periods(defaults.HORIZON)
         return max(1, time.spans(int(min(ends)) - model.first_year + 1)) * time.steps
     whole = int(horizon) if isinstance(horizon, str) and horizon.isdecimal() else horizon
     years = limits.count("the horizon", whole, min(limits.YEARS, limits.PERIODS // time.steps))

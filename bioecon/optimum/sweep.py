@@ -10,11 +10,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from bioecon import defaults
 from bioecon.errors import InputError, SolveError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.optimum.path.endless import Ending, endless, head
-from bioecon.optimum.path.goal import STARTS, Goal, Path
+from bioecon.optimum.path.goal import Goal, Path
 from bioecon.optimum.request import Terminal, initial_breaches, stated_constraints, terminal_values
 from bioecon.optimum.route import Route
 from bioecon.optimum.steady.long_run import own_destination
@@ -54,7 +55,7 @@ class Chain:
     horizon: int | None  # None is for ever
     terminal: Terminal
     texts: Sequence[str]
-    starts: int = STARTS
+    starts: int = defaults.STARTS
     route: Route = field(default_factory=Route)
     pace: float = 1  # the true horizon over `horizon`, if it ends within a year
 

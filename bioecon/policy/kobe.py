@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bioecon import limits
+from bioecon import defaults, limits
 from bioecon.dynamics.landmarks import MSY, as_numbers
 from bioecon.dynamics.msy import maximum_yield, yearly_targets
 from bioecon.dynamics.production import Production
@@ -88,7 +88,7 @@ def kobe_matrix(
         )
         if min(amounts) < 0:
             raise InputError("a catch cannot be negative.")
-    replicates = replicate_count(model, replicates, 2000 * read_risk(model).exists)
+    replicates = replicate_count(model, replicates, defaults.REPLICATES * read_risk(model).exists)
     need_uncertainty(model, replicates)
     risk = read_risk(model) if replicates else certain(model)
     projection = project(

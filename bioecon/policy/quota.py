@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from bioecon import limits
+from bioecon import defaults, limits
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.landmarks import BMSY, LANDMARKS, UNFISHED, with_landmarks
 from bioecon.dynamics.production import unfished
@@ -89,7 +89,9 @@ def largest_safe_quota(
             f"`probability` is {probability:g}, but must lie between 0 and 1, like 0.8 for 80%."
         )
     replicates = (
-        replicate_count(model, replicates, otherwise=10_000) if read_risk(model).exists else 0
+        replicate_count(model, replicates, otherwise=defaults.QUOTA_REPLICATES)
+        if read_risk(model).exists
+        else 0
     )
     risk, manager = read_risk(model) if replicates else certain(model), Manager(model)
     with located("`above`"):

@@ -18,7 +18,7 @@ import pandas as pd
 from scipy.optimize import NonlinearConstraint, differential_evolution
 from scipy.stats import qmc
 
-from bioecon import limits
+from bioecon import defaults, limits
 from bioecon.compile.tape import tape_of
 from bioecon.dynamics.landmarks import LANDMARKS, with_landmarks
 from bioecon.errors import InputError, SolveError, listing, located, quote, unknown
@@ -60,7 +60,7 @@ class Effort(NamedTuple):
     replicates: int  # by default
 
 
-FULL = Effort(64, 8, 60, 2000)
+FULL = Effort(64, 8, 60, defaults.REPLICATES)
 YEAR_BY_YEAR = Effort(16, 6, 25, 1000)  # for a procedure, which stops the compiled loop each year
 WITH_REFITS = Effort(8, 6, 8, 500)  # each candidate then takes about a second
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import TypeVar
 
+from bioecon import defaults
 from bioecon.errors import InputError, SolveError
 from bioecon.history.montecarlo import sample
 from bioecon.history.saved import SAVED_DRAWS
@@ -13,7 +14,6 @@ from bioecon.model.loading import model_of
 from bioecon.model.model import Model
 from bioecon.model.schema import validate
 from bioecon.model.shocks import read_risk, replicate_count
-from bioecon.optimum.path.goal import STARTS
 from bioecon.optimum.steady.study import Study, studies
 from bioecon.optimum.steady.verdict import Judged
 from bioecon.policy.scenarios import Trial
@@ -121,7 +121,9 @@ class Analyses:
         elif (saved.method == "montecarlo") if saved else model.spec.montecarlo.draw:
             command = f"montecarlo FILE --seed {seed}"
             self._add("Monte Carlo history", command, lambda: montecarlo(sample(model, seed=seed)))
-        elif model.surveys and (model.spec.fit.estimate or {"r", "K"} & model.parameters.keys()):
+        elif model.surveys and (
+            model.spec.fit.estimate or {*defaults.ESTIMATED_PARAMETERS} & model.parameters.keys()
+        ):
             refits = 0 if saved else SAVED_DRAWS
             command = f"fit FILE --bootstrap {refits} --seed {seed}"
             found = self._add(
@@ -141,14 +143,14 @@ class Analyses:
 
         @cache
         def at_all_rates() -> list[tuple[dict[str, float], Study]]:
-            found = studies(certain, rates, [{}], False, STARTS)
+            found = studies(certain, rates, [{}], False, defaults.STARTS)
             self.steady = {study.rate: _stationary(study) for _, study in found}
             return found
 
         def at_own_rate() -> list[tuple[dict[str, float], Study]]:
             with suppress(InputError, SolveError):  # a failure at another rate is told there
                 return [pair for pair in at_all_rates() if pair[1].rate in model.rates(None)]
-            return studies(certain, model.rates(None), [{}], False, STARTS)
+            return studies(certain, model.rates(None), [{}], False, defaults.STARTS)
 
         def steady() -> SteadyStates:
             if model.saved_draws() is None:

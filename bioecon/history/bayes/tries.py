@@ -8,7 +8,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bioecon import limits
+from bioecon import defaults, limits
 from bioecon.errors import SolveError
 from bioecon.history.bayes import geometry
 from bioecon.history.bayes.density import Density
@@ -24,7 +24,6 @@ WARM_UP = 150
 PILOT = Settings(CHAINS, warm_up=80, draws=80, acceptance=0.8, depth=5)
 PILOTS, PILOT_RHAT = 4, 1.1  # at most, and the agreement at which they stop
 ACCEPTANCES = (0.9, 0.98, 0.995)
-USUAL_DRAWS = 1000  # of each chain; the budget grows with any more that are asked for
 FEW = 0.001  # a share of divergences that smaller steps are likely to end
 POLISHING = 0.5  # the share of the budget that may go to ending more than that
 
@@ -95,13 +94,13 @@ def _budget(density: Density, draws: int) -> float:
     """In gradients. A large model gets fewer, and one with no surveys, and so no peels, more."""
     most = limits.GRADIENTS * (1 if density.space.indices else 3)
     usual = min(most, limits.SAMPLING / density.memory.size)
-    return usual * max(1, draws / USUAL_DRAWS)
+    return usual * max(1, draws / defaults.CHAIN_DRAWS)
 
 
 def _next_try(last: Settings, is_converged: bool, has_diverged: bool) -> Settings | None:
     """Short chains are doubled. Those of the usual length are run again, to be pooled."""
     if not is_converged:
-        return replace(last, draws=max(last.draws, min(2 * last.draws, USUAL_DRAWS)))
+        return replace(last, draws=max(last.draws, min(2 * last.draws, defaults.CHAIN_DRAWS)))
     higher = [acceptance for acceptance in ACCEPTANCES if acceptance > last.acceptance]
     return replace(last, acceptance=higher[0]) if higher and has_diverged else None
 

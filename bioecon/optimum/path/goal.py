@@ -7,13 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy as sp
 
-from bioecon import limits
+from bioecon import defaults, limits
 from bioecon.errors import InputError
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.optimum.path.dense_output import DenseOutput
-
-STARTS = 16  # from which the search climbs, unless the user says otherwise
 
 
 @dataclass(frozen=True)
@@ -22,7 +20,7 @@ class Goal:
     constraints: tuple[Constraint, ...] = ()  # beside the problem's own
     terminal: Mapping[sp.Symbol, float] | None = field(default=None, hash=False)  # states and lags
     scrap: bool = True  # whether the scrap value counts
-    starts: int = STARTS
+    starts: int = defaults.STARTS
     edges: tuple[float, ...] = ()  # of the mesh in continuous time, if it is fixed
     is_sketch: bool = False  # if so the mesh is not refined, and a faded stock is not followed
 
@@ -89,4 +87,4 @@ def check_horizon(model: Model, horizon: int, rates: Sequence[float]) -> int:
 
 
 def check_starts(starts: int | None) -> int:
-    return STARTS if starts is None else limits.count("`starts`", starts, limits.STARTS)
+    return defaults.STARTS if starts is None else limits.count("`starts`", starts, limits.STARTS)

@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from bioecon import defaults
 from bioecon.audit.steady import need_stationary, need_supported
 from bioecon.audit.terms import Rejected
 from bioecon.compile.tape import Tape, tape_of
@@ -22,7 +23,6 @@ from bioecon.numerics import tolerances
 from bioecon.numerics.multipliers import least_multipliers
 from bioecon.numerics.newton import Sparsity, jacobian, newton
 from bioecon.optimum.conditions import RHO, conditions_of
-from bioecon.optimum.path.goal import STARTS
 from bioecon.optimum.steady.closed_form import closed_forms
 from bioecon.optimum.steady.starts import has_many_corners, starts_for
 from bioecon.tables.text import log
@@ -58,7 +58,9 @@ class Point:
 class System:
     """The conditions in scaled unknowns: states, controls, shadow prices and multipliers."""
 
-    def __init__(self, model: Model, scales: Scales | None = None, starts: int = STARTS) -> None:
+    def __init__(
+        self, model: Model, scales: Scales | None = None, starts: int = defaults.STARTS
+    ) -> None:
         """`starts` is the width of any search for a path from, or to, its steady states."""
         self.path_starts = starts
         self.model, self.conditions = model, conditions_of(model)

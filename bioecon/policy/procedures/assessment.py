@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
+from bioecon import defaults
 from bioecon.dynamics.production import unfished
 from bioecon.errors import InputError, listing, located
 from bioecon.history.bayes.statespace import is_on_a_size, survey_keys
@@ -49,7 +50,9 @@ def read_assessment(
     unused = [name for name in stated if is_on_a_size(model, name)]
     stated = {name: prior for name, prior in stated.items() if name not in unused}
     if not (
-        section.estimate or model.spec.fit.estimate or {"r", "K", *stated} & {*model.parameters}
+        section.estimate
+        or model.spec.fit.estimate
+        or {*defaults.ESTIMATED_PARAMETERS, *stated} & {*model.parameters}
     ):
         raise InputError("say which parameters to refit, with an `estimate` list or with `priors`.")
     names = names_to_estimate(model, section.estimate, stated)
