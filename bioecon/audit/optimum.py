@@ -243,7 +243,9 @@ def _jacobian(reading: Reading) -> sparse.csr_array:
     parts = [(motion, points[timeline.decisions]) for motion in reading.motions]
     for (_, applies), slack in zip(reading.question.limits, reading.slacks):
         parts.append((slack, points[applies]))
-    entries, rows, columns = [], [], []
+    entries = []
+    rows = []
+    columns = []
     count = 0
     for term, own in parts:
         for name, slope in term.slopes.items():

@@ -56,7 +56,9 @@ class PolicyAudit:
 
     def need_sound(self, sample: Sequence[Decisions], periods: float, tolerance: float) -> None:
         """`periods` is the sum of the discount weights. `tolerance` is a share of the value."""
-        residuals, gains, sizes = [], [], []
+        residuals = []
+        gains = []
+        sizes = []
         for decisions in sample:
             self.need_feasible(decisions)
             with np.errstate(all="ignore"):

@@ -18,7 +18,8 @@ from bioecon.model.variables import dated, names_in, symbols_in
 def limits_of(equations: Equations, further: Sequence[Constraint] = ()) -> list[Constraint]:
     found = []
     for variable in equations.variables:
-        name, symbol = variable.name, variable.symbol
+        name = variable.name
+        symbol = variable.symbol
         waits = getattr(variable, "stands_for", None) is None
         for low in _arguments(variable.lower, Greatest):
             found.append(Constraint(f"{name} >= {low}", symbol - low, waits=waits))
