@@ -46,7 +46,8 @@ class Arrays:
     """Where each named array lies. The first place holds the sum."""
 
     def __init__(self) -> None:
-        self.size, self._arrays = 1, dict[str, tuple[int, tuple[int, ...], bool]]()
+        self.size = 1
+        self._arrays = dict[str, tuple[int, tuple[int, ...], bool]]()
 
     def add(self, name: str, *shape: int, is_data: bool = False) -> None:
         self._arrays[name] = self.size, shape, is_data
@@ -72,7 +73,8 @@ class Compiled:
     ) -> Callable[[], float]:
         """Cells that move with a loop's passes lie so many `skipped` places further on."""
         # It is too brief to be worth releasing the interpreter's lock for.
-        pointer, count = ctypes.c_void_p, ctypes.c_int64
+        pointer = ctypes.c_void_p
+        count = ctypes.c_int64
         signature = ctypes.PYFUNCTYPE(ctypes.c_double, pointer, pointer, count, count)
         function = signature(self._engine.get_function_address("total"))
         arrays = (array.ctypes.data_as(pointer) for array in (values, adjoints))
@@ -93,14 +95,17 @@ class _Writer:
         if count == 1:
             yield "0"
             return
-        name, before = f"loop{len(self.lines)}", self._label
+        name = f"loop{len(self.lines)}"
+        before = self._label
         self.lines += [f"br label %{name}", f"{name}:", ""]
-        place, self._label = len(self.lines) - 1, name
+        place = len(self.lines) - 1
+        self._label = name
         last = self.emit(f"sub i64 {count}, 1")
         yield self.emit(f"sub i64 {last}, %{name}.i") if backwards else f"%{name}.i"
         following = self.emit(f"add i64 %{name}.i, 1")
         self.lines[place] = f"%{name}.i = phi i64 [0, %{before}], [{following}, %{self._label}]"
-        more, self._label = self.emit(f"icmp slt i64 {following}, {count}"), f"{name}.end"
+        more = self.emit(f"icmp slt i64 {following}, {count}")
+        self._label = f"{name}.end"
         self.lines += [f"br i1 {more}, label %{name}, label %{name}.end", f"{name}.end:"]
 
     def address(self, array: str, cell: Cell, passes: Sequence[str]) -> str:

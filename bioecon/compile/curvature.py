@@ -72,7 +72,8 @@ def _simpler(expression: sp.Expr) -> sp.Expr:
 
 class _Prover:
     def __init__(self, box: Mapping[str, Interval], variables: frozenset[sp.Symbol]) -> None:
-        self.box, self.variables = box, variables
+        self.box = box
+        self.variables = variables
         self._known: dict[sp.Expr, float] = {}
 
     def _in(self, node: sp.Expr) -> frozenset[sp.Symbol]:
@@ -80,7 +81,8 @@ class _Prover:
 
     def _sign(self, node: sp.Expr, box: Mapping[str, Interval] | None = None) -> float:
         low, high = enclosure(node, box or self.box)
-        above, below = np.all(low >= 0), np.all(high <= 0)
+        above = np.all(low >= 0)
+        below = np.all(high <= 0)
         return float(above) - float(below) if above or below else math.nan
 
     def of(self, node: sp.Expr) -> float:
@@ -107,7 +109,8 @@ class _Prover:
         constant, rest = node.as_independent(*self.variables, as_Add=False)
         if constant == 1:
             return self._monomial(node.args)
-        sign, inner = self._sign(constant), self.of(rest)
+        sign = self._sign(constant)
+        inner = self.of(rest)
         # Even with a weight of zero, an unproved term may cut the domain.
         return 0.0 if inner == 0 else sign * inner + 0.0
 
@@ -116,14 +119,16 @@ class _Prover:
         for term in (term for term in terms if self.of(term) != 0):
             own = self._in(term)
             for other in [other for other in groups if other & own]:
-                own, term = own | other, term + groups.pop(other)
+                own = own | other
+                term = term + groups.pop(other)
             groups[own] = term
         return [*groups.values()]
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> float:
         if self._in(exponent):
             return math.nan
-        (low, high), inner = enclosure(exponent, self.box), self.of(base)
+        (low, high) = enclosure(exponent, self.box)
+        inner = self.of(base)
         whole = low == high and float(low).is_integer()
         positive = self._sign(base) >= 0
         if low == high == 1:

@@ -75,7 +75,8 @@ class Recurrence:
 
         To resume a run, put its carried values in `values`, and give the year to go on from.
         """
-        kernel, each = self._kernel, self.ticks
+        kernel = self._kernel
+        each = self.ticks
         ticks = np.arange(int(first * each), int((first + years) * each))
         span = slice(int(first * self.draws), int((first + years) * self.draws))
         width = -(-runs // LANES) * LANES
@@ -230,7 +231,8 @@ class _Emitter:
             )
             self.inside.append(f"call void @llvm.prefetch.p0(ptr {ahead}, i32 0, i32 3, i32 1)")
         outputs = tape.run(self.operations(), inputs)
-        following, recorded = outputs[: len(carried)], outputs[len(carried) :]
+        following = outputs[: len(carried)]
+        recorded = outputs[len(carried) :]
         row = self.emit("load i64, ptr {}", self.address("%rows", "%t", 1, 0))
         row = self.emit("mul i64 {}, {}", row, len(recorded))
         places = [

@@ -104,7 +104,8 @@ class Tape:
         """A result takes the place of one that is no longer needed, which frees its memory."""
         last_use = {a: k for k, (_, _, arguments) in enumerate(self._program) for a in arguments}
         last_use |= dict.fromkeys(self._outputs, -1)
-        home, spare = dict[int, int](), list[int]()
+        home = dict[int, int]()
+        spare = list[int]()
         for k, (slot, operation, arguments) in enumerate(self._program):
             spare += [home[a] for a in dict.fromkeys(arguments) if a in home and last_use[a] == k]
             home[slot] = spare.pop() if spare else slot
