@@ -83,7 +83,8 @@ def _equilibrium(
 
 def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.ndarray:
     """Of the stock's motion near `point` with the controls held there, largest first."""
-    states, sizes = model.equations.states, dict(zip(model.equations.state_names, scales.states))
+    states = model.equations.states
+    sizes = dict(zip(model.equations.state_names, scales.states))
     lags = [lag for lag in every_lag(model.equations.lags) if lag.variable in sizes]
     symbols = [*(state.symbol for state in states), *lags]
     motion = [*(state.motion for state in states), *(lagged(s.variable, s.years - 1) for s in lags)]

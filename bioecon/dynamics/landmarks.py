@@ -35,7 +35,8 @@ def batch_landmarks(
 
     `near` is where MSY is expected, as `maximum_yield` takes it.
     """
-    wanted, found = among(names), {}
+    wanted = among(names)
+    found = {}
     if UNFISHED.name in wanted and (reference := production.model.equations.reference) is not None:
         found[UNFISHED.name] = evaluate(reference, production.values) + np.zeros(production.size)
     elif UNFISHED.name in wanted:

@@ -148,7 +148,8 @@ class Production:
         return self.model.time().drift(outputs[: len(self.names)], z[: len(self.names)])
 
     def _point(self, z: np.ndarray, pressure: Any, members: np.ndarray) -> Sustained:
-        outputs, count = self._outputs(z, pressure, members), len(self.names)
+        outputs = self._outputs(z, pressure, members)
+        count = len(self.names)
         return Sustained(
             self.unscaled(z, members),
             outputs[count + 2 :],
@@ -182,7 +183,8 @@ class Production:
 
     def all_unharvested(self) -> np.ndarray:
         """Every distinct equilibrium without harvest that a search from many starts finds."""
-        count, random = len(self.names), np.random.default_rng(0)
+        count = len(self.names)
+        random = np.random.default_rng(0)
         starts = np.hstack(
             [
                 np.ones((count, 1)) * np.geomspace(1e-4, 3, 40),

@@ -62,9 +62,11 @@ def _recurrence(
 ) -> Recurrence:
     year = Year(equations, equations.time.steps)
     for name in pinned:
-        state, known = sp.Symbol(name), internal(f"known {name}")
+        state = sp.Symbol(name)
+        known = internal(f"known {name}")
         year.let(state, IfLess(0, OPENS, known, state) if year.cycle else known)
-    size, date = year.let(internal("abundance"), year.opening(equations.abundance)), year.date
+    size = year.let(internal("abundance"), year.opening(equations.abundance))
+    date = year.date
     recorded += tuple(year.at(moment, equations.abundance) for moment in moments)
     take_catches(year, catches)
     # The last step only looks at the final year: `live` is 0 in it.
@@ -89,7 +91,8 @@ class Replay:
         self.known = known or {}
         self.model = model = model if resume else model.from_start()
         history = model.need_history()
-        first, last = history.data.index[0], history.data.index[-1]
+        first = history.data.index[0]
+        last = history.data.index[-1]
         if model.start > last or (model.start < first and not history.hold_before):
             raise InputError(
                 f"{model.name}: the catches cover {first}-{last}, but the problem starts in "
@@ -137,7 +140,8 @@ class Replay:
         `steps` stops the run early, after that many years. Further records give the abundance
         `at_steps` within each year.
         """
-        model, wanted = self.model, tuple(recorded or self.series)
+        model = self.model
+        wanted = tuple(recorded or self.series)
         if (wanted, at_steps) not in self._recurrences:
             moments = tuple(step / self.steps_in_year for step in at_steps)
             recurrence = _recurrence(
@@ -145,7 +149,8 @@ class Replay:
             )
             self._recurrences[wanted, at_steps] = recurrence, lags_of(recurrence)
         recurrence, lags = self._recurrences[wanted, at_steps]
-        values, steps = model.values(batch), steps or len(self.years)
+        values = model.values(batch)
+        steps = steps or len(self.years)
         tallies = {
             _FAILED.name: NEVER,
             _UNDEFINED.name: NEVER,
@@ -166,7 +171,8 @@ class Replay:
 
         If only their total was recorded, the last controls depend on the stock, so are given too.
         """
-        equations, steps = self.model.equations, len(self.years) - 1
+        equations = self.model.equations
+        steps = len(self.years) - 1
         carried = self.run(batch, keep=[], steps=steps).carried
         carried = {**carried, **{name: values[-1] for name, values in self.known.items()}}
         found = {name: value for name, value in carried.items() if not name.startswith("@")}

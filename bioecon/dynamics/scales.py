@@ -178,7 +178,8 @@ def _resting(model: Model, initial: np.ndarray) -> np.ndarray:
     nothing = np.zeros((len(model.equations.controls), len(factors)))
     states = _held_runs(model, nothing, 1200, start)[: len(initial)]
     with np.errstate(all="ignore"):
-        earlier, late = states[:, 800:1000].mean(axis=1), states[:, 1000:].mean(axis=1)
+        earlier = states[:, 800:1000].mean(axis=1)
+        late = states[:, 1000:].mean(axis=1)
         level = (np.abs(late - earlier) <= 0.1 * np.abs(late)) & (np.abs(late) < 1e100)
         level &= np.abs(late) > tolerances.ROUNDING * np.abs(states).max(axis=1)
         # A level that follows its start, as a mine's does, is no resting place.

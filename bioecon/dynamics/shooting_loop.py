@@ -193,7 +193,8 @@ class _Period:
             if control.stands_for is not None:
                 self.steps.append((control.symbol, control.stands_for))
                 continue
-            low, high = -UNLIMITED, UNLIMITED
+            low = -UNLIMITED
+            high = UNLIMITED
             for k, slope in linear[control.symbol]:
                 root = self._let(-slacks[k].xreplace({control.symbol: sp.S.Zero}) / slope)
                 root = self._let(Greatest(low, Least(high, root)))

@@ -24,7 +24,8 @@ _UNDEFINED = (
 
 def yearly_table(model: Model) -> tuple[pd.DataFrame, list[int]]:
     """The states and controls in each year, and the years whose catch had to be cut."""
-    replay, equations = Replay(model), model.equations
+    replay = Replay(model)
+    equations = model.equations
     columns = {variable.name: variable.symbol for variable in equations.variables}
     if not equations.abundance.is_Symbol:
         columns[equations.abundance_name] = equations.abundance
@@ -40,7 +41,8 @@ def yearly_table(model: Model) -> tuple[pd.DataFrame, list[int]]:
 
 def free_table(model: Model, horizon: int, step: float = 1) -> pd.DataFrame:
     """Every `step` periods, with each control as near to zero as it can be."""
-    equations, count = model.equations, round(horizon / step) + 1
+    equations = model.equations
+    count = round(horizon / step) + 1
     runs = trial_runs(model, np.zeros((len(equations.controls), count, 1)), periods=step)[:, :, 0]
     runs[len(equations.states) :] /= step
     dates = (
@@ -62,7 +64,10 @@ def trajectories(
     model: Model, vary: Mapping[str, Numbers] | None, horizon: int | None = None, step: float = 1
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[int]]:
     """Every year of each case, a summary of each, and the years that were cut in the last."""
-    cases, tables, rows, cut = model.cases(vary), [], [], list[int]()
+    cases = model.cases(vary)
+    tables = []
+    rows = []
+    cut = list[int]()
     for case in progress(cases, len(cases), "Simulating"):
         changed = (model if horizon else model.from_start()).varied(case)
         if horizon:

@@ -36,7 +36,8 @@ class Statistics:
     """
 
     def __init__(self, replay: Replay) -> None:
-        self.replay, model = replay, replay.model
+        self.replay = replay
+        model = replay.model
         self._parts: dict[str, tuple[str, sp.Expr, int, int]] = {}
         inner = model.scope()
         functions = {name: partial(self._part, name) for name in REDUCTIONS}
@@ -70,7 +71,8 @@ class Statistics:
 
     def __call__(self, batch: Mapping[str, Any] | None = None) -> dict[str, np.ndarray]:
         """`nadir`, `nadir_year`, `final`, `failed` and the problem's own, for each run."""
-        years, model = self.replay.years, self.replay.model
+        years = self.replay.years
+        model = self.replay.model
         spans = {
             name: np.arange(first, last + 1)
             for name, (_, _, first, last) in self._parts.items()

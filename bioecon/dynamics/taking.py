@@ -21,7 +21,8 @@ from bioecon.numerics import tolerances
 from bioecon.numerics.roots import bisect
 
 PRESSURE = internal("pressure")
-BISECTIONS, SCANNED = 50, 60
+BISECTIONS = 50
+SCANNED = 60
 LOG_SPAN = 70  # of the pressures that are searched
 
 
@@ -75,10 +76,12 @@ def last_positive(
     year: Year, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: sp.Expr
 ) -> sp.Expr:
     """As `largest`, for a `test` that may be negative at first. It is `low` if none is found."""
-    start, span = low, year.let(internal(f"step {len(year.steps)}"), high - low)
+    start = low
+    span = year.let(internal(f"step {len(year.steps)}"), high - low)
     end = low
     for share, following in pairwise([*np.geomspace(1e-3, 1, SCANNED), 1.0]):
-        name, level = f"scan {len(year.steps)}", low + share * span
+        name = f"scan {len(year.steps)}"
+        level = low + share * span
         holds = year.let(internal(name), test(year.let(internal(f"{name} level"), level)))
         start = year.let(internal(f"{name} start"), IfLess(0, holds, level, start))
         end = year.let(internal(f"{name} end"), IfLess(0, holds, low + following * span, end))

@@ -72,7 +72,8 @@ def ceiling(equations: Equations, control: Control) -> sp.Expr:
         for remainder in _remainders(equations, control):
             slope = derivative(remainder, control.symbol)
             if slope != 0 and not slope.has(control.symbol):
-                slope, rest = slope.xreplace(unspent), remainder.xreplace(unspent)
+                slope = slope.xreplace(unspent)
+                rest = remainder.xreplace(unspent)
                 caps.append(IfLess(slope, 0, -rest / slope, UNLIMITED))
     return reduce(Least, dict.fromkeys(caps)) if caps else UNLIMITED
 
@@ -113,7 +114,8 @@ class Year:
     """
 
     def __init__(self, equations: Equations, periods: float = 1, substeps: int = 0) -> None:
-        self.equations, self.periods = equations, periods
+        self.equations = equations
+        self.periods = periods
         self.cycle = cycle_of(equations.time, periods, substeps)
         self.steps: list[tuple[sp.Symbol, sp.Expr]] = []
         self.carried: list[tuple[sp.Symbol, sp.Expr]] = []
@@ -174,7 +176,8 @@ class Year:
         self, wanted: Mapping[str, sp.Expr], shocks: Mapping[str, sp.Expr] | None = None
     ) -> None:
         """Take the `wanted` controls and advance the states, each times its entry in `shocks`."""
-        cuts, equations = [*self.shortfalls, sp.S.Zero], self.equations
+        cuts = [*self.shortfalls, sp.S.Zero]
+        equations = self.equations
         # 0*log(0) and the like are expected once a stock is gone, and count as 0.
         present = reduce(Least, [state.symbol - state.lower for state in equations.states])
         for control in equations.controls:
@@ -190,7 +193,8 @@ class Year:
             self.let(control.symbol, self._listed(control, taken) if control.values else taken)
             cuts.append(flag(most * (1 + tolerances.ROUNDING), wish))
         self.let(CUT, self.ever(reduce(Greatest, cuts)))
-        totals, controls = [], {*equations.control_names}
+        totals = []
+        controls = {*equations.control_names}
         for state in equations.states:
             moved = self._moved(state, (shocks or {}).get(state.name, sp.S.One))
             totals.append(value := self.let(internal(f"next {state.name}"), moved))
