@@ -29,10 +29,12 @@ def with_catches(
 ) -> Model:
     """With no `source`, the model's own table is read again with these `answers`."""
     model.need_control()
-    stated, chosen = model.spec.history, _by_control(model, column)
+    stated = model.spec.history
+    chosen = _by_control(model, column)
     if source is None:
         history = model.need_history()
-        layout, book = history.table.layout.but(answers), history.table.book
+        layout = history.table.layout.but(answers)
+        book = history.table.book
         if book and (chosen or layout != history.table.layout):
             usual = None if model.own_history or not stated else stated.controls
             again = records.read_history(read_table(book, layout), model.equations, chosen, usual)
@@ -84,7 +86,8 @@ def with_surveys(
 ) -> Model:
     if zeros not in (None, "skip"):
         raise unknown("`zeros` choice", str(zeros), ["skip"])
-    layout, given = Layout().but(answers), [*sources, *([] if errors is None else [errors])]
+    layout = Layout().but(answers)
+    given = [*sources, *([] if errors is None else [errors])]
     if layout.missing or layout.repeated:
         log.info("`missing` and `repeated` are for catches: surveys are never filled in or added.")
     if not given and replace(layout, missing=None, repeated=None) != Layout():
@@ -95,7 +98,8 @@ def with_surveys(
         return _with_zeros_skipped(model)
     unread = iter(read_tables([(s, layout, "index") for s in given if not isinstance(s, Table)]))
     tables = [source if isinstance(source, Table) else next(unread) for source in given]
-    cvs, beside = None if errors is None else tables.pop(), not sources
+    cvs = None if errors is None else tables.pop()
+    beside = not sources
     tables = tables or [model.need_history().table]
     surveys = read_survey_tables(tables, columns, absolute, cvs, beside, bool(zeros))
     return replace(model, own_surveys=surveys)

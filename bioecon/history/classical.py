@@ -47,7 +47,9 @@ def from_series(
     catches: History, killed: History, period: slice, span: int, effort_column: str | None
 ) -> tuple[dict[str, float], dict[str, float], dict[str, float]]:
     """Rows for the peak kill over `span` years, the mean kill and, given effort, Leslie-DeLury."""
-    table, catch, kill = catches.table, _total(catches).loc[period], _total(killed).loc[period]
+    table = catches.table
+    catch = _total(catches).loc[period]
+    kill = _total(killed).loc[period]
     if len(kill) == 0:
         raise InputError(f"{table.name}: there are no catches in the years asked for.")
     span = min(span, len(kill))

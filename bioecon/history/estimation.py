@@ -50,11 +50,9 @@ class Estimation:
         for _ in range(4):  # a profile can come upon a better optimum
             points, nll, converged = optimiser.least_squares().minimise(points)
             first = int(nll.argmin())
-            self.best, self.nll, self.converged = (
-                points[:, [first]],
-                float(nll[first]),
-                bool(converged[first]),
-            )
+            self.best = points[:, [first]]
+            self.nll = float(nll[first])
+            self.converged = bool(converged[first])
             self.paths = profiles(optimiser, self.best, self.nll)
             points = self.inside = np.hstack(
                 [*self.paths, points[:, nll <= self.nll + threshold(optimiser)]]
@@ -73,7 +71,8 @@ class Estimation:
 
     def quantities(self, points: np.ndarray, data: Data | None = None) -> dict[str, np.ndarray]:
         """The parameters at `points`, and what follows from them."""
-        batch, replay = self.optimiser.decode(points), self.replay
+        batch = self.optimiser.decode(points)
+        replay = self.replay
         totals = [self.model.equations.abundance, self.model.equations.harvest]
         size, harvest = replay.run(batch, [len(replay.years) - 2], totals).records[:, 0]
         found = derived_quantities(replay, batch, self._scales, size, harvest, self.model)
@@ -107,13 +106,15 @@ class Estimation:
 
     def persistence(self) -> float | None:
         """The correlation of successive residuals, if it is significant at 5%."""
-        score, likelihood = self.optimiser.score(self.best), self.likelihood
+        score = self.optimiser.score(self.best)
+        likelihood = self.likelihood
         standard = (score.residuals / score.errors)[:, 0]
         runs = [
             standard[rows][: len(survey.years)]
             for survey, rows in zip(likelihood.surveys, likelihood.rows)
         ]
-        pairs, total = sum(len(run) - 1 for run in runs), sum(run @ run for run in runs)
+        pairs = sum(len(run) - 1 for run in runs)
+        total = sum(run @ run for run in runs)
         if pairs < 8 or np.abs(score.residuals).max() < tolerances.FADED:
             return None
         correlation = float(sum(run[1:] @ run[:-1] for run in runs) / total)
@@ -125,10 +126,8 @@ class Estimation:
         )
 
     def _refitted(self, data: Data, least_gain: float) -> tuple[np.ndarray, np.ndarray]:
-        starts, method = (
-            self.optimiser.best_of(self.inside, data),
-            self.optimiser.least_squares(data),
-        )
+        starts = self.optimiser.best_of(self.inside, data)
+        method = self.optimiser.least_squares(data)
         return method.minimise(starts, least_gain=least_gain)[::2]
 
     def _refit(self, seed: int, block: int, count: int) -> pd.DataFrame:
@@ -146,7 +145,8 @@ class Estimation:
 
     def retrospective(self) -> pd.DataFrame:
         """Refits without the last 1 to 5 years: the stock in each year up to each peel's last."""
-        likelihood, years = self.likelihood, self.replay.years
+        likelihood = self.likelihood
+        years = self.replay.years
         latest = int(likelihood.years.max())
 
         def enough(end: int) -> bool:
@@ -174,7 +174,8 @@ class Estimation:
 
     def _determined(self, points: np.ndarray, data: Data) -> np.ndarray:
         """As for the fit itself: a limit may rest on one end of a stated range, but on no other."""
-        reached, names = open_ends(self.optimiser, points, data).sum(axis=0), self.optimiser.names
+        reached = open_ends(self.optimiser, points, data).sum(axis=0)
+        names = self.optimiser.names
         lenient = {
             *self.model.spec.ranges,
             *self.likelihood.priors,

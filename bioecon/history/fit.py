@@ -18,7 +18,8 @@ from bioecon.model.shocks import PROCESS_SD
 from bioecon.tables.surveys import has_surveys
 from bioecon.tables.text import log
 
-UNDETERMINED, AT_BOUND = "not determined", "at a bound"
+UNDETERMINED = "not determined"
+AT_BOUND = "at a bound"
 ENDS = ("lower", "upper")
 
 
@@ -57,10 +58,8 @@ def fitted(
         log.info("The fit uses the problem's own surveys. For the new ones, use `with_surveys()`.")
     model = model.reaching_surveys()
     stated = read_priors(model, priors)
-    names, fixed = (
-        names_to_estimate(model, estimate, stated),
-        {n: v for n, v in stated.items() if isinstance(v, float)},
-    )
+    names = names_to_estimate(model, estimate, stated)
+    fixed = {n: v for n, v in stated.items() if isinstance(v, float)}
     if others := sorted(stated.keys() - {*names, *(fixed.keys() & model.parameters.keys())}):
         for name in others:
             is_nuisance = name.partition("_")[0] in ("q", "sigma") or name == PROCESS_SD.name
@@ -101,8 +100,10 @@ def fitted(
 
 def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame, list[OpenLimit]]:
     """Ranges over the likelihood region. A limit that only a search bound sets is no limit."""
-    optimiser, open_limits = estimation.optimiser, []
-    touching, spreads = optimiser.on_bounds(points), estimation.likelihood.error_parameters
+    optimiser = estimation.optimiser
+    open_limits = []
+    touching = optimiser.on_bounds(points)
+    spreads = estimation.likelihood.error_parameters
     # That an added error may be zero casts no doubt on anything else.
     harmless = {
         name for name, low in zip(optimiser.names, touching[0]) if name in spreads and low.any()
@@ -115,8 +116,10 @@ def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame
     for name, values in estimation.quantities(points).items():
         if np.isnan(values[0]):
             continue
-        extremes, status = [np.nanargmin(values), np.nanargmax(values)], ""
-        (lower, upper), open_ends = values[extremes], []
+        extremes = [np.nanargmin(values), np.nanargmax(values)]
+        status = ""
+        (lower, upper) = values[extremes]
+        open_ends = []
         if name in optimiser.names:
             k = optimiser.names.index(name)
             if open_ends := [end for end, side in zip(ENDS, touching[:, k]) if side.any()]:
@@ -129,9 +132,11 @@ def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame
                     status = UNDETERMINED
                 open_limits.append(limit)
             elif name in harmless:
-                status, open_ends = "no lower limit", ["lower"]
+                status = "no lower limit"
+                open_ends = ["lower"]
         elif upper > 100 * lower >= 0 and on_bound[extremes].any():
-            status, open_ends = UNDETERMINED, [e for e, at in zip(ENDS, extremes) if on_bound[at]]
+            status = UNDETERMINED
+            open_ends = [e for e, at in zip(ENDS, extremes) if on_bound[at]]
         elif name not in nuisance and any(r["status"] == UNDETERMINED for r in rows[: len(points)]):
             status = UNDETERMINED
         row = {
@@ -164,7 +169,8 @@ def _with_bootstrap(table: pd.DataFrame, draws: pd.DataFrame) -> pd.DataFrame:
 
 
 def _trajectory(estimation: Estimation, points: np.ndarray) -> pd.DataFrame:
-    replay, equations = estimation.replay, estimation.model.equations
+    replay = estimation.replay
+    equations = estimation.model.equations
     batch = estimation.optimiser.decode(points)
     sizes, harvests = replay.run(batch, recorded=[equations.abundance, equations.harvest]).records
     columns = {
@@ -181,7 +187,8 @@ def _trajectory(estimation: Estimation, points: np.ndarray) -> pd.DataFrame:
 
 
 def _residuals(estimation: Estimation) -> pd.DataFrame:
-    likelihood, score = estimation.likelihood, estimation.optimiser.score(estimation.best)
+    likelihood = estimation.likelihood
+    score = estimation.optimiser.score(estimation.best)
     parts = []
     each = zip(likelihood.surveys, likelihood.rows, score.log_q[:, 0], likelihood.timing)
     for survey, rows, log_q, timing in each:

@@ -78,7 +78,8 @@ class _Formula:
 
 
 def check_years(replay: Replay, survey: Survey) -> None:
-    seen, (first, last) = survey.observations, replay.years[[0, -1]]
+    seen = survey.observations
+    (first, last) = replay.years[[0, -1]]
     if seen.years[0] < first or seen.years[-1] > last:
         zero = ', `missing="zero"` if nothing was caught after them' * int(seen.years[-1] > last)
         raise InputError(
@@ -100,7 +101,9 @@ def read_formula(model: Model, text: str, has_errors: bool, cv: sp.Symbol) -> sp
 
 class Likelihood:
     def __init__(self, replay: Replay, priors: Mapping[str, Prior] | None = None) -> None:
-        self.replay, self.priors, model = replay, priors or {}, replay.model
+        self.replay = replay
+        self.priors = priors or {}
+        model = replay.model
         self.surveys = [survey.observations for survey in model.surveys]
         if not self.surveys:
             raise InputError(
@@ -111,7 +114,8 @@ class Likelihood:
         self.rows: list[slice] = []
         self._formulas: list[_Formula] = []
         for survey in model.surveys:
-            first, count = len(years), len(survey.observations.years)
+            first = len(years)
+            count = len(survey.observations.years)
             with located(f"{model.name}: survey {quote(survey.observations.name)}"):
                 self._check(survey)
                 years += [*survey.observations.years, *[-np.inf] * bool(survey.q_prior)]
@@ -125,7 +129,8 @@ class Likelihood:
         years += [-np.inf] * len(self._penalised)
         self.years = np.array(years, dtype=float)
         self.observed = np.isfinite(self.years)
-        logs, self._stated = np.zeros(len(years)), np.full(len(years), np.nan)
+        logs = np.zeros(len(years))
+        self._stated = np.full(len(years), np.nan)
         logs[self.observed] = np.log(np.concatenate([seen.values for seen in self.surveys]))
         self._stated[self.observed] = np.concatenate(
             [
@@ -162,7 +167,8 @@ class Likelihood:
         values = self.replay.model.values(batch) if self._formulas else {}
         found = [formula.at(values) for formula in self._formulas]
         runs = max([1, *(np.shape(value)[-1] for value in found if np.ndim(value))])
-        offsets, errors = np.zeros((len(self.years), runs)), np.tile(self._stated[:, None], runs)
+        offsets = np.zeros((len(self.years), runs))
+        errors = np.tile(self._stated[:, None], runs)
         for formula, value in zip(self._formulas, found):
             if formula.what == "median":
                 offsets[formula.rows] = -np.log(value)
@@ -172,7 +178,8 @@ class Likelihood:
 
     def rows_set_by(self, names: Iterable[str]) -> np.ndarray:
         """The observations whose stated error may change with the parameters `names`."""
-        moving, rows = {*names, *self.replay.model.equations.roots}, np.zeros(len(self.years), bool)
+        moving = {*names, *self.replay.model.equations.roots}
+        rows = np.zeros(len(self.years), bool)
         for formula in self._formulas:
             rows[formula.rows] |= formula.what == "sd" and bool(
                 names_in(formula.expression) & moving
@@ -199,11 +206,13 @@ class Likelihood:
         return Prediction(logs, np.minimum(runs.failed, runs.undefined + 1), errors)
 
     def score(self, prediction: Prediction, data: Data | None = None) -> Score:
-        data, (predicted, failed, stated) = data or self.data, prediction
+        data = data or self.data
+        (predicted, failed, stated) = prediction
         counts = self.years[:, None] <= data.through
         with np.errstate(all="ignore"):
             residuals = np.where(counts, data.logs - predicted, 0.0)
-            errors, log_q = np.ones_like(residuals), np.zeros((len(self.rows), residuals.shape[1]))
+            errors = np.ones_like(residuals)
+            log_q = np.zeros((len(self.rows), residuals.shape[1]))
             for k, (survey, rows) in enumerate(zip(self.surveys, self.rows)):
                 known = not np.isnan(self.errors[rows][0])
                 weights = counts[rows] / (stated[rows] ** 2 if known else 1.0)

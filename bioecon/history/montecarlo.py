@@ -98,12 +98,12 @@ def sample(
     model.need_history()
     if solve and not (target or model.spec.montecarlo.target):
         log.info("There is no `target`, so `solve` changes nothing.")
-    stated, solve = model.spec.montecarlo, solve or model.spec.reconstruct.solve
-    count, seed = (
-        limits.count("`draws`", stated.draws if draws is None else draws, limits.DRAWS),
-        limits.seed(seed),
-    )
-    target, require = target or stated.target, list(require or stated.require)
+    stated = model.spec.montecarlo
+    solve = solve or model.spec.reconstruct.solve
+    count = limits.count("`draws`", stated.draws if draws is None else draws, limits.DRAWS)
+    seed = limits.seed(seed)
+    target = target or stated.target
+    require = list(require or stated.require)
     inherited = {
         n: text
         for n, text in stated.draw.items()
@@ -157,7 +157,8 @@ def sample(
     rows = [{"name": name, **summary(frame[name].to_numpy(), weights)} for name in quantities]
     for fate, share in _shares(frame, prior).items():
         error = np.sqrt(max(share * (1 - share), 0) / effective_size(prior))
-        lower, upper = max(0, share - 1.96 * error), min(1, share + 1.96 * error)
+        lower = max(0, share - 1.96 * error)
+        upper = min(1, share + 1.96 * error)
         rows.append({"name": fate, "mean": share, "sd": error, "lower": lower, "upper": upper})
     rows += [
         {"name": "effective_size", "mean": effective_size(weights)},

@@ -18,7 +18,8 @@ class Optimiser:
     """Points are arrays [parameter, run], in logs wherever a parameter's range is positive."""
 
     def __init__(self, likelihood: Likelihood, names: Sequence[str]) -> None:
-        self.likelihood, self.names = likelihood, list(names)
+        self.likelihood = likelihood
+        self.names = list(names)
         absolute = [survey.values for survey in likelihood.surveys if survey.absolute]
         self.ranges = np.array(
             [
@@ -79,7 +80,8 @@ class Optimiser:
         """Promising points from a scan of the whole range, and from the problem's own values."""
         from scipy.stats import qmc  # slow to import
 
-        model, count = self.likelihood.replay.model, len(self.names)
+        model = self.likelihood.replay.model
+        count = len(self.names)
         size = next((k for k, name in enumerate(self.names) if is_size(model, name)), None)
         unit = (
             qmc.Sobol(count, seed=0)

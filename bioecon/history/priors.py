@@ -55,22 +55,26 @@ class Prior:
 
     def of(self, raw: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         """The quantity for an unbounded `raw`, and the log density of that `raw`."""
-        (low, high), one = self.support, self.distribution
+        (low, high) = self.support
+        one = self.distribution
         if math.isfinite(high):
             x = low + (high - low) / (1 + sp.exp(-raw))
             stretch = -sp.log(1 + sp.exp(raw)) - sp.log(1 + sp.exp(-raw))
         elif math.isfinite(low):
-            x, stretch = low + sp.exp(raw), raw
+            x = low + sp.exp(raw)
+            stretch = raw
         else:
             assert one is not None
-            x, stretch = one.arguments[0] + one.arguments[1] * raw, sp.S.Zero
+            x = one.arguments[0] + one.arguments[1] * raw
+            stretch = sp.S.Zero
         return sp.sqrt(x) if self.is_squared else x, one.log_density(
             x
         ) + stretch if one else sp.S.Zero
 
     def raw(self, value: np.ndarray) -> np.ndarray:
         """The inverse of that. A value out of range is brought just inside."""
-        (low, high), x = self.support, value ** (1 + self.is_squared)
+        (low, high) = self.support
+        x = value ** (1 + self.is_squared)
         if math.isfinite(high):
             return logit(np.clip((x - low) / (high - low), 1e-12, 0.999))
         if math.isfinite(low):
@@ -98,7 +102,8 @@ class Prior:
     def _working(self) -> tuple[Tape, float, float]:
         """The log density on the scale that a fit works in, where that peaks, and how high."""
         assert self.distribution is not None
-        x, is_logged = sp.Symbol("x"), self.support[0] >= 0
+        x = sp.Symbol("x")
+        is_logged = self.support[0] >= 0
         tape = Tape([self.distribution.log_density(x) + sp.log(x) * int(is_logged)])
         ends = self.quantiles(np.array([1e-9, 1 - 1e-9])) ** (1 + self.is_squared)
         low, high = np.log(np.clip(ends, 1e-300, 1e300)) if is_logged else ends
@@ -193,7 +198,8 @@ def weak(median: float, sd: float, within: tuple[float, float] = (0, math.inf)) 
 
 def default_prior(model: Model, catches: np.ndarray, name: str, counts: Sequence[float]) -> Prior:
     """About the problem's own value; for a stock's size, about its catches and any `counts`."""
-    value, stated = model.parameters[name], model.spec.ranges.get(name)
+    value = model.parameters[name]
+    stated = model.spec.ranges.get(name)
     if (per_unit := stock_per_unit(model, name)) and stated is None and len(catches):
         catch = pd.Series(catches)
         peak = catch.rolling(min(PEAK_YEARS, len(catch))).mean().max()

@@ -15,7 +15,8 @@ from bioecon.numerics.roots import bisect
 
 ROUNDS = 80
 ON_EDGE = 1e-3  # in the square root of the rise in nll
-SHORTEST_STEP, LEAST_GAIN = 1e-7, 1e-5
+SHORTEST_STEP = 1e-7
+LEAST_GAIN = 1e-5
 
 
 def threshold(optimiser: Optimiser, lost: int = 0) -> float:
@@ -53,15 +54,19 @@ def _corrected(
 
 def profiles(optimiser: Optimiser, best: np.ndarray, nll: float) -> list[np.ndarray]:
     """Points along each parameter's profile, each way, out to the threshold or a bound."""
-    count, aim = len(best), np.sqrt(threshold(optimiser))
-    held, sign = np.repeat(np.arange(count), 2), np.tile([-1, 1], count)
-    tracks, fixed = np.arange(2 * count), np.eye(count, dtype=bool)[:, held]
+    count = len(best)
+    aim = np.sqrt(threshold(optimiser))
+    held = np.repeat(np.arange(count), 2)
+    sign = np.tile([-1, 1], count)
+    tracks = np.arange(2 * count)
+    fixed = np.eye(count, dtype=bool)[:, held]
     ellipse = _ellipse(optimiser, best)
     covariance = ellipse @ ellipse.T
     tangent = sign * covariance[:, held] / covariance[held, held]
     step = np.sqrt(covariance[held, held])
     # Heights are square roots of the rise in nll, which makes them nearly linear in the parameter.
-    inner, inner_height = np.tile(best, 2 * count), np.zeros(2 * count)
+    inner = np.tile(best, 2 * count)
+    inner_height = np.zeros(2 * count)
     paths = [[best[:, 0]] for _ in tracks]
     bound = np.where(sign > 0, optimiser.high[held, 0], optimiser.low[held, 0])
     for _ in range(ROUNDS):
@@ -80,7 +85,8 @@ def profiles(optimiser: Optimiser, best: np.ndarray, nll: float) -> list[np.ndar
             if height <= aim + ON_EDGE:
                 paths[track].append(point)
                 tangent[:, track] = (point - inner[:, track]) / max(moved, 1e-300)
-                inner[:, track], inner_height[track] = point, height
+                inner[:, track] = point
+                inner_height[track] = height
                 step[track] = min(2 * moved, moved * (aim - height) / rise if rise > 0 else np.inf)
             else:
                 step[track] = moved * np.clip((aim - inner_height[track]) / rise, 0.25, 0.98)
@@ -89,7 +95,8 @@ def profiles(optimiser: Optimiser, best: np.ndarray, nll: float) -> list[np.ndar
 
 def region(optimiser: Optimiser, paths: list[np.ndarray], nll: float, most: int) -> np.ndarray:
     """Up to `most` more points on the region's edge, by rays from along the profiles."""
-    ceiling, count = nll + threshold(optimiser), len(paths[0])
+    ceiling = nll + threshold(optimiser)
+    count = len(paths[0])
     random = np.random.default_rng(0)
     along = [
         [np.interp(np.linspace(0, p.shape[1] - 1, 24), np.arange(p.shape[1]), row) for row in p]
@@ -103,7 +110,8 @@ def region(optimiser: Optimiser, paths: list[np.ndarray], nll: float, most: int)
     def tips(log_lengths: np.ndarray) -> np.ndarray:
         return optimiser.clip(origins + np.exp(log_lengths) * rays)
 
-    inside, outside = np.full(most, -12.0), np.full(most, 3.0)
+    inside = np.full(most, -12.0)
+    outside = np.full(most, 3.0)
     points = tips(bisect(lambda at: optimiser.score(tips(at)).nll <= ceiling, inside, outside, 14))
     return points[:, optimiser.score(points).nll <= ceiling]
 
@@ -115,7 +123,8 @@ def open_ends(optimiser: Optimiser, best: np.ndarray, data: Data) -> np.ndarray:
     """
     count, runs = best.shape
     side, held, run = (axis.ravel() for axis in np.indices((2, count, runs)))
-    fixed, own = np.eye(count, dtype=bool)[:, held], data.of(run)
+    fixed = np.eye(count, dtype=bool)[:, held]
+    own = data.of(run)
     starts = np.where(fixed, np.where(side, optimiser.high, optimiser.low), best[:, run])
     starts = _corrected(optimiser, starts, fixed, own)
     nll = optimiser.least_squares(own).minimise(starts, fixed, ON_EDGE, 30)[1]

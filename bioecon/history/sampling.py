@@ -48,7 +48,8 @@ class Design:
         }
         columns = dict(batch)
         if self.target is not None:
-            year, sizes = self.target[0], self.target[1].draw(streams[0], size)
+            year = self.target[0]
+            sizes = self.target[1].draw(streams[0], size)
             possible = np.flatnonzero(sizes > 0)
             batch[self.solve] = np.full(size, np.nan)
             if len(possible):
@@ -100,7 +101,8 @@ def summary(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
     known = np.isfinite(values) & (weights > 0)
     if not known.any():
         return dict.fromkeys(("mean", "sd", "median", "lower", "upper"), np.nan)
-    values, weights = values[known].astype(float), weights[known]
+    values = values[known].astype(float)
+    weights = weights[known]
     mean = np.average(values, weights=weights)
     median, lower, upper = np.quantile(
         values, [0.5, 0.025, 0.975], weights=weights, method="inverted_cdf"

@@ -77,7 +77,8 @@ def _at_the_end(replay: Replay, draws: pd.DataFrame | None) -> Model:
 
 def carried_forward(model: Model, history: History) -> Model:
     """A saved model with new catches. Its stock and its draws go on from the year they are in."""
-    year, doubts = model.first_year, []
+    year = model.first_year
+    doubts = []
     updated = replace(model, own_history=_continuing(model, history))
     old, new = (Replay(one).recorded_catch() for one in (model, updated))
     changed = ~np.isclose(old[: len(new)], new[: len(old)], rtol=tolerances.RESIDUAL)
@@ -88,7 +89,8 @@ def carried_forward(model: Model, history: History) -> Model:
             f"the saved stock of {year}; estimate again to use them."
         )
     if len(new) > len(old):
-        replay, draws = Replay(updated, resume=True), model.saved_draws()
+        replay = Replay(updated, resume=True)
+        draws = model.saved_draws()
         batch = {} if draws is None else {name: draws[name].to_numpy() for name in draws}
         short = (replay.run(batch, keep=[]).failed < NEVER).mean()
         if short:
@@ -109,7 +111,8 @@ def carried_forward(model: Model, history: History) -> Model:
 
 def _continuing(model: Model, new: History) -> History:
     """`new`, after those of the model's own catches that come before it."""
-    old, (first, last) = model.need_history(), new.data.index[[0, -1]]
+    old = model.need_history()
+    (first, last) = new.data.index[[0, -1]]
     if first <= model.start or new.hold_before:
         return new
     if first > model.first_year and new.table.layout.missing != "zero":
@@ -122,7 +125,8 @@ def _continuing(model: Model, new: History) -> History:
             f"{new.table.name}: give {listing(old.controls)}, as the saved catches do."
         )
     # A year in each name keeps the columns of several such additions apart.
-    earlier, controls = old.data.add_suffix(f"_to_{first}"), {}
+    earlier = old.data.add_suffix(f"_to_{first}")
+    controls = {}
     for name, text in old.controls.items():
         text = re.sub(r"\w+", lambda word: word[0] + f"_to_{first}" * (word[0] in old.data), text)
         controls[name] = f"where(year < {first}, {text}, {new.controls[name]})"

@@ -18,7 +18,8 @@ from bioecon.model.variables import names_in
 from bioecon.numerics import tolerances
 from bioecon.numerics.roots import bisect
 
-COARSE, FINE = 48, 400
+COARSE = 48
+FINE = 400
 JUMP = 1e-4  # a change of sign with a larger gap is not a root
 DRAWN_GAP = 1e-8  # near enough for one of very many draws
 
@@ -46,7 +47,8 @@ def stock_per_unit(model: Model, name: str) -> float:
 
 def search_range(replay: Replay, name: str, sizes: np.ndarray) -> tuple[float, float]:
     """The problem's `[ranges]`; else for a stock size, one set by the catches and known `sizes`."""
-    model, value = replay.model, replay.model.parameters[name]
+    model = replay.model
+    value = replay.model.parameters[name]
     if name in model.spec.ranges:
         return model.spec.ranges[name]
     catch = replay.recorded_catch()
@@ -80,7 +82,10 @@ class Search:
         year: int,
         targets: np.ndarray,
     ) -> None:
-        self.replay, self.name, self.year, self.targets = replay, name, year, targets
+        self.replay = replay
+        self.name = name
+        self.year = year
+        self.targets = targets
         self.position = replay.position(year, "the target's year")
         self.others = replay.model.values(others).settled(others, free=[name])
         self.low, self.high = search_range(replay, name, targets)
@@ -107,7 +112,8 @@ class Search:
         alive = coarse_sizes > 0
         cases, left = np.nonzero(alive[:, :-1] != alive[:, 1:])
         rising = alive[cases, left + 1]
-        living, dead = coarse[left + rising], coarse[left + ~rising]
+        living = coarse[left + rising]
+        dead = coarse[left + ~rising]
         edges = bisect(lambda values: self.sizes(values, cases) > 0, living, dead, 42)
         widths = np.maximum(np.abs(edges), 1e-6 * (self.high - self.low) * (self.low <= 0))
         offsets = np.append(0, np.geomspace(3e-11, 30, FINE - 1))
@@ -123,7 +129,9 @@ class Search:
         values = np.concatenate([np.tile(coarse, count), fine.ravel()])
         cases = np.concatenate([np.repeat(np.arange(count), COARSE), np.repeat(cases, FINE)])
         order = np.lexsort((values, cases))
-        values, cases, sizes = values[order], cases[order], sizes[order]
+        values = values[order]
+        cases = cases[order]
+        sizes = sizes[order]
         reach = np.full((2, count), np.nan)
         np.fmin.at(reach[0], cases[sizes > 0], sizes[sizes > 0])
         np.fmax.at(reach[1], cases[sizes > 0], sizes[sizes > 0])
@@ -165,7 +173,8 @@ class Search:
 
         attempt(cases[:48], self.low, self.high)
         if np.isfinite(roots).any():
-            low, high = np.nanmin(roots), np.nanmax(roots)
+            low = np.nanmin(roots)
+            high = np.nanmax(roots)
             attempt(
                 cases[48:],
                 max(self.low, low - 0.1 * (high - low)),

@@ -61,8 +61,10 @@ def one_at_a_time(
 ) -> Changes:
     model.need_history()
     stated = model.spec.reconstruct
-    name, (year, text) = solve or stated.solve, read_target(model, target)
-    model, size = model.reaching(year), target_size(text)
+    name = solve or stated.solve
+    (year, text) = read_target(model, target)
+    model = model.reaching(year)
+    size = target_size(text)
     cases: list[tuple[str, Any, Model, float]] = [("none", np.nan, model, size)]
     cases += [
         ("catch", label, replace(model, own_history=history).reaching(year), size)
@@ -80,7 +82,9 @@ def one_at_a_time(
                 else:
                     cases.append((changed, value, model, target_size(value)))
     rivals = {label: _rival(label) for label in models or stated.models}
-    rows, several, unsolved = [], 0, 0
+    rows = []
+    several = 0
+    unsolved = 0
     for changed, value, case, wanted in progress(cases, len(cases), "Sensitivity"):
         row = {"changed": changed, "value": value}
         for label, one in {
@@ -96,7 +100,8 @@ def one_at_a_time(
                 continue
             found = solve_cases(one, name, year, pd.DataFrame({"@target": [wanted]}))[0]
             row[label] = found[-1][name]
-            several, unsolved = several + (len(found) > 1), unsolved + (not found[0]["roots"])
+            several = several + (len(found) > 1)
+            unsolved = unsolved + (not found[0]["roots"])
         rows.append(row)
     table = pd.DataFrame(rows)
     if table.iloc[:, 2:].isna().all(axis=None):

@@ -89,7 +89,8 @@ def solve_cases(
     model.need_free([name], "solved for")
     structural = [column for column in cases if column in model.structural]
     groups = cases.groupby(structural, sort=False) if structural else [((), cases)]
-    tasks, order = [], []
+    tasks = []
+    order = []
     for values, group in groups:
         changed = model.with_parameters(dict(zip(structural, values)))
         changed.need_history()

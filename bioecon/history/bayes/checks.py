@@ -22,9 +22,11 @@ ENDS = [0.5, 0.025, 0.975]
 
 def runs_test(residuals: np.ndarray) -> float:
     """The chance of so few runs of one sign (Wald and Wolfowitz). All of one sign gives 0."""
-    signs, count = residuals > 0, len(residuals)
+    signs = residuals > 0
+    count = len(residuals)
     mean = 1 + 2 * signs.sum() * (~signs).sum() / count
-    variance, runs = (mean - 1) * (mean - 2) / (count - 1), 1 + (signs[1:] != signs[:-1]).sum()
+    variance = (mean - 1) * (mean - 2) / (count - 1)
+    runs = 1 + (signs[1:] != signs[:-1]).sum()
     return float(ndtr((runs - mean) / np.sqrt(variance))) if variance > 0 else 0.0
 
 
@@ -50,7 +52,8 @@ def residuals(found: Posterior) -> pd.DataFrame:
 
 
 def trajectory(found: Posterior) -> pd.DataFrame:
-    (sizes, harvests, _), known = found.records, found.quantities
+    (sizes, harvests, _) = found.records
+    known = found.quantities
     columns = {
         "year": found.replay.years,
         **dict(zip(("abundance", "lower", "upper"), np.quantile(sizes, ENDS, axis=1))),
@@ -85,9 +88,11 @@ def quadrants(found: Posterior) -> pd.DataFrame:
 
 def against_priors(found: Posterior) -> pd.DataFrame:
     """`ppmr` is the ratio of the means, and `ppvr` that of the squared CVs."""
-    rows, space = [], found.space
+    rows = []
+    space = found.space
     for name, prior in space.priors.items():
-        before, after = prior.quantiles((np.arange(2000) + 0.5) / 2000), found.quantities[name]
+        before = prior.quantiles((np.arange(2000) + 0.5) / 2000)
+        after = found.quantities[name]
         with np.errstate(all="ignore"):
             means = after.mean() / before.mean()
             ratios = means, after.var() / before.var() / means**2
@@ -109,7 +114,10 @@ def retrospective(
     found: Posterior, density: Density, count: int, seed: int
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Without the last 1 to `count` years of surveys: the stock, and each forecast a year ahead."""
-    space, years, stocks, forecasts = found.space, found.replay.years, [], []
+    space = found.space
+    years = found.replay.years
+    stocks = []
+    forecasts = []
     last = max((years[np.isfinite(index.logs)][-1] for index in space.indices), default=0)
     for peel in progress(range(1, count + 1), count, "Retrospective"):
         cut = space.through(end := last - peel)
@@ -143,9 +151,12 @@ def floored(found: Posterior) -> float:
 
 
 def summary(found: Posterior, details: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    table, misses = found.table, details["residuals"]
-    rhat, least = table["rhat"].max(), table[["ess", "ess_tail"]].min().min()
-    diverged, short = found.draws.diverged.sum(), floored(found)
+    table = found.table
+    misses = details["residuals"]
+    rhat = table["rhat"].max()
+    least = table[["ess", "ess_tail"]].min().min()
+    diverged = found.draws.diverged.sum()
+    short = floored(found)
     rows = [
         ("R-hat", "chains", rhat, f"< {RHAT}", rhat < RHAT),
         ("effective draws", "chains", round(least), f"> {EFFECTIVE}", least > EFFECTIVE),

@@ -14,7 +14,9 @@ from bioecon.model.shocks import PROCESS_SD
 from bioecon.model.variables import bases_in, dated
 from bioecon.numerics import tolerances
 
-CANDIDATES, STARTS, ROUNDS = 512, 3, 4
+CANDIDATES = 512
+STARTS = 3
+ROUNDS = 4
 STEP = 1e-4  # of a difference, in a coordinate of order 1
 WIDEST = 2.0  # the sd that a direction with no curvature is given
 STUCK = 6.0  # of the mean log density
@@ -93,7 +95,8 @@ def _candidates(density: Density, space: StateSpace) -> list[np.ndarray]:
     batch = {name: values[name] for name in space.parameters if name != PROCESS_SD.name}
     runs = density.replay.run(batch | {"@each": shares[0]})
     with np.errstate(all="ignore"):
-        levels, cost = np.log(runs.records[0]), np.sum(ndtri(shares) ** 2, axis=0) / 20
+        levels = np.log(runs.records[0])
+        cost = np.sum(ndtri(shares) ** 2, axis=0) / 20
         for index in space.indices:
             gaps = (index.logs[:, None] - levels)[np.isfinite(index.logs)]
             if index.q and len(gaps):

@@ -31,7 +31,9 @@ log = logging.getLogger("bioecon")
 
 CV = internal("cv")
 # The median, and the sd of the log, of each error's default prior.
-PROCESS, UNSTATED, ADDED = (0.1, 1.0), (0.15, 0.8), (0.05, 1.0)
+PROCESS = (0.1, 1.0)
+UNSTATED = (0.15, 0.8)
+ADDED = (0.05, 1.0)
 
 
 class Index(NamedTuple):
@@ -185,7 +187,9 @@ def stated_error(model: Model, survey: Survey) -> sp.Expr:
 
 def _indices(replay: Replay) -> tuple[list[Index], dict[str, Prior]]:
     """And the default priors of their catchabilities and errors."""
-    model, found, priors = replay.model, [], {}
+    model = replay.model
+    found = []
+    priors = {}
     for survey in model.surveys:
         seen = survey.observations
         q, sigma = survey_keys(model, seen.name, len(model.surveys))
@@ -224,7 +228,8 @@ def _catchability(model: Model, survey: Survey) -> Prior:
 
 
 def _check(space: StateSpace, stated: Stated) -> None:
-    model, name = space.model, space.model.name
+    model = space.model
+    name = space.model.name
     for size, (_, is_relative) in space.sizes.items():
         if size not in space.priors:
             raise InputError(

@@ -96,7 +96,8 @@ class Filter:
         yearly: dict[str, Any] = self.model.inputs(years, max(years - 1, 1), 1)
         by_run = {symbol.name: rows for symbol, rows in zip(self._catches.values(), data.catches)}
         for k, (survey, logs) in enumerate(zip(self.surveys, data.logs)):
-            weight, sd = np.ones(years), survey.stated_sd[:years]
+            weight = np.ones(years)
+            sd = survey.stated_sd[:years]
             if survey.timing.any():  # its value is used at the start of the next year
                 logs = np.vstack([np.full_like(logs[:1], np.nan), logs[:-1]])
                 weight = np.roll(survey.timing[:years], 1)
@@ -170,7 +171,8 @@ class _Builder:
         mean = [internal("last level"), level]
         mean += [internal(f"log q {k}") for k in range(len(self._surveys))]
         covariance = self._predicted_covariance(predicted, abundance)
-        innovations, variances = [], []
+        innovations = []
+        variances = []
         for k in range(len(self._surveys)):
             innovation, variance = self._update(k, mean, covariance)
             innovations.append(self._held(f"@innovation {k}", innovation))
@@ -274,7 +276,8 @@ class _Builder:
 
         Gives the standardised innovation, and its variance.
         """
-        survey, q = self._surveys[k], 2 + k
+        survey = self._surveys[k]
+        q = 2 + k
         seen = internal(f"seen {k}")
         weight = internal(f"weight {k}") if survey.timing.any() else sp.S.One
 

@@ -35,7 +35,8 @@ def recorded_catches(model: Model) -> tuple[np.ndarray, dict[str, np.ndarray]]:
 
     What the record does not give is worked out with the stated parameters.
     """
-    equations, recorded = model.equations, model.recorded_controls()
+    equations = model.equations
+    recorded = model.recorded_controls()
     steps = equations.time.steps
     if not recorded:
         return np.empty(0), {name: np.empty(0) for name in equations.control_names}
