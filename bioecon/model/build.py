@@ -62,7 +62,8 @@ def build(spec: Spec, values: Mapping[str, float]) -> Equations:
         for name, state in spec.states.items()
     )
     symbols = [sp.Symbol(name) for name in spec.controls]
-    harvest, motion = optional("harvest", spec.harvest or None), [s.motion for s in states]
+    harvest = optional("harvest", spec.harvest or None)
+    motion = [s.motion for s in states]
     is_harvested = harvest is not None or not (
         spec.harvest is False
         or spec.economics.cost

@@ -121,7 +121,8 @@ class Equations:
     @cached_property
     def kill(self) -> sp.Expr:
         """What the harvest removes from the abundance, animals that are lost included."""
-        transitions, stocks = [state.motion for state in self.states], set(self.state_names)
+        transitions = [state.motion for state in self.states]
+        stocks = set(self.state_names)
         taken = harvest_in(transitions, stocks, [control.symbol for control in self.controls])
         if taken is None or (self.names.spec.harvest and not self.abundance.is_Symbol):
             return self.harvest

@@ -89,7 +89,8 @@ def parse_constraint(text: str, scope: Scope) -> list[tuple[sp.Expr, bool]]:
     try:
         return _comparisons(text, scope)
     except _FreeIndex as free:
-        at, members = getattr(text, "at", {}), scope.indexing.sets[free.index]
+        at = getattr(text, "at", {})
+        members = scope.indexing.sets[free.index]
         texts = [bound(text, {**at, free.index: member}) for member in members]
     return [part for one in texts for part in parse_constraint(one, scope)]
 
@@ -157,9 +158,11 @@ class Reader:
     _summed = 1  # terms in the sums that are open
 
     def __init__(self, text: Text, scope: Scope) -> None:
-        self.text, self.scope = str(text), scope
+        self.text = str(text)
+        self.scope = scope
         self.names: dict[str, str] = {}
-        self.indexing, self.at = scope.indexing, dict[str, str](getattr(text, "at", {}))
+        self.indexing = scope.indexing
+        self.at = dict[str, str](getattr(text, "at", {}))
         if isinstance(text, bool) or not isinstance(text, str | int | float):
             self.refuse("expected a number or an expression in quotes.")
         if len(self.text) > limits.EXPRESSION_CHARACTERS:
@@ -306,10 +309,8 @@ class Reader:
         return member_name(name, members), parts[-1] if len(parts) > len(sets) else None
 
     def _member(self, node: ast.expr, over: str, family: str, depth: int) -> str:
-        members, word = (
-            self.indexing.sets[over],
-            self.names[node.id] if isinstance(node, ast.Name) else "",
-        )
+        members = self.indexing.sets[over]
+        word = self.names[node.id] if isinstance(node, ast.Name) else ""
         if word in self.at or word in members:
             member = self.at.get(word, word)
         else:
@@ -339,7 +340,8 @@ class Reader:
         self._summed *= (count := math.prod(len(self.indexing.sets[name]) for name in over))
         if self._summed > limits.EXPRESSION_NODES:
             self._too_large()
-        outer, terms = self.at, []
+        outer = self.at
+        terms = []
         for members in itertools.product(*(self.indexing.sets[name] for name in over)):
             self.at = outer | dict(zip(over, members))
             terms.append(self._read(arguments[0], depth))

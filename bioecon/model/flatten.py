@@ -25,13 +25,15 @@ def flatten(written: Spec) -> Spec:
     update = {kind: _section(kind, getattr(written, kind), indexing) for kind in _FAMILIES}
     with located("ranges"):
         flat = written.model_copy(update=update | {"ranges": indexing.spread(written.ranges)})
-    flat._indexing, flat._written = indexing, written
+    flat._indexing = indexing
+    flat._written = written
     return flat
 
 
 def as_written(spec: Spec, values: Mapping[str, float]) -> Spec:
     """With the families of a flat `spec` whole again, and these values of the parameters."""
-    indexing, parameters = spec._indexing, dict[str, Any](values)
+    indexing = spec._indexing
+    parameters = dict[str, Any](values)
     for family, sets in indexing.families.items():
         if (names := [*indexing.members(family)])[0] in values:
             shape = [len(indexing.sets[name]) for name in sets]
@@ -110,7 +112,8 @@ def _section(kind: str, entries: Mapping[str, Any], indexing: Indexing) -> dict[
     owners = {n: key for key in entries if is_whole[key] for n, _ in indexing.meant_by(key)}
     for key in sorted(entries, key=lambda key: not is_whole[key] and (key in owners or "[" in key)):
         with located(f"{kind}.{key}"):
-            entry, meant = entries[key], [*indexing.meant_by(key)]
+            entry = entries[key]
+            meant = [*indexing.meant_by(key)]
             sets = {
                 index: indexing.sets[index] for index in split_key(key)[1] if index in indexing.sets
             }

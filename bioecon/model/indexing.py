@@ -20,7 +20,8 @@ class Bound(str):
 
 def bound(text: Any, at: Mapping[str, str], key: str = "") -> Bound:
     found = Bound(text)
-    found.at, found.key = at, key
+    found.at = at
+    found.key = key
     return found
 
 

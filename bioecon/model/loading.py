@@ -25,9 +25,11 @@ def load_model(problem: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
         raise InputError(f"`problem` is a name, a path or a mapping, not {type(problem).__name__}.")
     with reading() as read:
         if isinstance(problem, Mapping):
-            spec, name = spec_from(problem, "the problem"), "the problem"
+            spec = spec_from(problem, "the problem")
+            name = "the problem"
         else:
-            spec, name = read_spec(path := find(problem)), str(path)
+            spec = read_spec(path := find(problem))
+            name = str(path)
             name = path.stem if path in bundled_problems().values() else name
         try:
             model = model_of(spec, name)

@@ -313,7 +313,8 @@ class Model:
         last = years[(needed or len(times)) - 1]
         for name, series in self.file.series.items():
             covers = f"{self.name}: series.{name} covers {series.index[0]}-{series.index[-1]}"
-            after, rows = self.spec.series[name].after, years - series.index[0]
+            after = self.spec.series[name].after
+            rows = years - series.index[0]
             if years[0] < series.index[0]:
                 raise InputError(
                     f"{covers}, but the run starts in {years[0]}. Set `start`, or add years."
@@ -358,10 +359,8 @@ class Model:
     @property
     def is_signed(self) -> bool:
         """Whether the abundance may be negative, so that it is no stock to harvest or to lose."""
-        counted, values = (
-            bases_in(self.equations.abundance),
-            self.held_at(dict.fromkeys(self.equations.variable_names, 0.0)),
-        )
+        counted = bases_in(self.equations.abundance)
+        values = self.held_at(dict.fromkeys(self.equations.variable_names, 0.0))
         return any(
             evaluate(s.lower, values) < 0 for s in self.equations.states if s.name in counted
         )
@@ -397,7 +396,8 @@ class Model:
             vary["discount"] = [*map(self.rate_of, to_list(vary.pop("discount_factor")))]
         if "discount" in vary and (discount is not None or "discount" in self.parameters):
             raise InputError("give the discount rates once, with `discount`.")
-        rates, cases = self.rates(vary.pop("discount", discount)), self.cases(vary)
+        rates = self.rates(vary.pop("discount", discount))
+        cases = self.cases(vary)
         limits.count(
             "the number of rates times parameter values", len(rates) * len(cases), limits.GRID
         )
@@ -498,7 +498,8 @@ class Model:
             return self._resized(resized).with_parameters(
                 {n: changes[n] for n in changes.keys() - resized}
             )
-        parameters, discount = dict(self.parameters), self.discount
+        parameters = dict(self.parameters)
+        discount = self.discount
         for name, value in changes.items():
             if name in self.equations.variable_names:
                 raise InputError(
@@ -534,7 +535,8 @@ class Model:
         return replace(self, file=ProblemFile(spec, self.name), parameters=parameters)
 
     def with_initial(self, changes: Mapping[str, Any]) -> "Model":
-        states, changes = self.equations.state_names, self.spread(changes)
+        states = self.equations.state_names
+        changes = self.spread(changes)
         given = {
             name: value for name, value in self.given.items() if read_key(name)[0] not in changes
         }
@@ -609,7 +611,8 @@ class Model:
     def checked(self) -> "Model":
         """Refuse a starting stock that is undefined or outside its bounds, or a false `show`."""
         self.shown  # noqa: B018
-        values, constants = self.values(), self.equations.names.constants
+        values = self.values()
+        constants = self.equations.names.constants
 
         def fixed(bound: sp.Expr | None, otherwise: float) -> float:
             return (

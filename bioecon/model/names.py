@@ -31,7 +31,8 @@ class Names:
     """Resolves the names of a problem, and records the parameters that set lags and ages."""
 
     def __init__(self, spec: Spec, values: Mapping[str, float]) -> None:
-        self.spec, self.values = spec, values
+        self.spec = spec
+        self.values = values
         self.structural: dict[str, float] = {}
         self._defined: dict[str, sp.Expr] = {}
         self._open: list[str] = []

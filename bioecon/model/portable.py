@@ -73,7 +73,8 @@ def document_of(model: Model) -> dict[str, Any]:
 
 def estimates_of(model: Model, method: str, seed: int, warnings: Iterable[str]) -> dict[str, Any]:
     """The [estimates] section of a model that has been moved to the end of its history."""
-    draws, now = model.saved_draws(), {**model.parameters, **model.given}
+    draws = model.saved_draws()
+    now = {**model.parameters, **model.given}
     columns = {} if draws is None else draws.to_dict("list")
     saved = model.spec.estimates
     surveys = saved.model_dump(include={"surveys"}, exclude_defaults=True) if saved else {}

@@ -29,7 +29,8 @@ def bundled_problems() -> dict[str, Path]:
 
 def find(problem: str | os.PathLike[str], folder: Path = Path()) -> Path:
     """The file for a path or a bundled name."""
-    name, bundled = os.fspath(problem), bundled_problems()
+    name = os.fspath(problem)
+    bundled = bundled_problems()
     if name in bundled and not os.path.isfile(folder / name):
         return bundled[name]
     if os.path.exists(folder / name) or Path(name).suffix or len(Path(name).parts) > 1:

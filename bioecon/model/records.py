@@ -92,7 +92,8 @@ def read_history(
     names = equations.names if equations else None
     controls = list(names.spec.controls) if names else ["catch"]
     with located(table.name):
-        whole, texts = table, dict(chosen)
+        whole = table
+        texts = dict(chosen)
         if not texts:
             table, texts = _default_columns(table, equations, controls, usual or {})
         if texts.keys() == {TOTAL} and TOTAL not in controls:

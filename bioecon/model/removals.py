@@ -85,7 +85,9 @@ def _products(
     equation: sp.Expr, control: sp.Symbol, stocks: set[str], controls: Sequence[sp.Symbol]
 ) -> list[sp.Expr]:
     """The products in which `control` acts on a stock; none if it is anywhere an amount."""
-    found, holding, loose = [], {control}, {control}
+    found = []
+    holding = {control}
+    loose = {control}
     for node in nodes([equation]):
         if holding.isdisjoint(node.args):
             continue
@@ -126,7 +128,8 @@ def _before_growth(
 def _loss(
     products: Sequence[sp.Expr], controls: Sequence[sp.Symbol], stocks: set[str]
 ) -> sp.Expr | None:
-    product, idle = products[0], _idle(products[0], controls)
+    product = products[0]
+    idle = _idle(products[0], controls)
     if len(products) > 1 or sum(_is_stock(factor, stocks) for factor in product.args) > 1:
         return None
     if idle == 0:

@@ -24,7 +24,8 @@ BLOCK = 1024
 BLOCKS_PER_TASK = 16
 SAVED_REPLICATES = 1000
 PROCESS_SD = sp.Symbol("process_sd")
-OBSERVATION, IMPLEMENTATION = internal("noise observation"), internal("noise implementation")
+OBSERVATION = internal("noise observation")
+IMPLEMENTATION = internal("noise implementation")
 DRAW = "@draw"  # picks each replicate's saved draw
 STREAM = "@stream"  # the seed and the block
 
@@ -88,15 +89,14 @@ class Risk:
 
     def implemented(self, wanted: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
         """One error moves all the controls of a year, except those with listed values."""
-        error, listed = (
-            unbiased(IMPLEMENTATION, self.implementation_sd),
-            self.model.equations.listed,
-        )
+        error = unbiased(IMPLEMENTATION, self.implementation_sd)
+        listed = self.model.equations.listed
         return {name: wish if name in listed else wish * error for name, wish in wanted.items()}
 
     def batch(self, noise: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each replicate's own parameters and starting values."""
-        draws, found = self.model.saved_draws(), {}
+        draws = self.model.saved_draws()
+        found = {}
         if draws is not None:
             rows = drawn_rows(noise, len(draws))
             found = {name: draws[name].to_numpy()[rows] for name in draws}
@@ -109,7 +109,8 @@ def certain(model: Model) -> Risk:
 
 def process_errors(model: Model) -> dict[str, sp.Expr]:
     """For each state that has one, the sd of the log of its yearly error."""
-    names, found = model.equations.names, dict[str, sp.Expr]()
+    names = model.equations.names
+    found = dict[str, sp.Expr]()
     scope = model.scope({PROCESS_SD.name: PROCESS_SD})
     for state in model.equations.states:
         stated = names.spec.states[state.name].process_sd
@@ -135,7 +136,8 @@ def process_shocks(model: Model) -> dict[str, Distribution]:
 
 
 def read_risk(model: Model) -> Risk:
-    stated, states = model.spec.risk, model.equations.state_names
+    stated = model.spec.risk
+    states = model.equations.state_names
     found: dict[str, dict[str, Distribution]] = {"parameters": {}, "shocks": {}}
     for kind, distributions in found.items():
         with located(f"{model.name}: risk.{kind}"):

@@ -45,7 +45,8 @@ class Values(dict[str, Any]):
 
     def settled(self, batch: Mapping[str, Any], free: Iterable[str]) -> dict[str, Any]:
         """`batch`, plus the roots that vary with it but not with `free`, to be solved only once."""
-        unsettled, found = set(free), dict(batch)
+        unsettled = set(free)
+        found = dict(batch)
         for name, root in self.roots.items():
             inputs = set(tape_of(root.equation).inputs)
             if inputs & unsettled:

@@ -51,7 +51,8 @@ class Lag(sp.Symbol):
 
     def __new__(cls, variable: str, years: int) -> "Lag":
         symbol = super().__new__(cls, f"{variable}[t-{years}]")
-        symbol.variable, symbol.years = variable, years
+        symbol.variable = variable
+        symbol.years = years
         return symbol
 
     def __getnewargs_ex__(self) -> tuple[tuple[str, int], dict[str, bool]]:
