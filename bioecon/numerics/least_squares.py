@@ -20,7 +20,8 @@ SHORT_STEP = 1e-9  # for finding the axes of a very narrow valley
 PROBE = 0.01  # for second differences, as a share of the step that is tried
 STEEP = 1e3  # a Jacobian with a larger entry marks a very narrow valley
 DAMPINGS = np.array([0.2, 1.0, 5.0])  # each step tries these multiples of the last damping
-FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-9
+FIRST_DAMPING = 1e-2
+LEAST_DAMPING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,11 @@ class LeastSquares:
         """Each start's minimum, its nll, and whether it converged. `fixed` entries are held."""
         points, fixed = points.copy(), np.zeros(points.shape, bool) if fixed is None else fixed
         best = self.misfit(points, np.arange(points.shape[1]))
-        nll, residuals, errors = best.nll, best.residuals, best.errors
-        damping, calm = np.full(len(nll), FIRST_DAMPING), np.zeros(len(nll), dtype=int)
+        nll = best.nll
+        residuals = best.residuals
+        errors = best.errors
+        damping = np.full(len(nll), FIRST_DAMPING)
+        calm = np.zeros(len(nll), dtype=int)
         live = np.flatnonzero(np.isfinite(nll))
         for _ in range(iterations):
             if not len(live):
@@ -59,9 +63,12 @@ class LeastSquares:
             choice = scored.nll.reshape(len(DAMPINGS), -1).argmin(axis=0)
             pick = choice * len(live) + np.arange(len(live))
             gain = nll[live] - scored.nll[pick]
-            won, pick = live[gain > 0], pick[gain > 0]
-            points[:, won], nll[won] = trials[:, pick], scored.nll[pick]
-            residuals[:, won], errors[:, won] = scored.residuals[:, pick], scored.errors[:, pick]
+            won = live[gain > 0]
+            pick = pick[gain > 0]
+            points[:, won] = trials[:, pick]
+            nll[won] = scored.nll[pick]
+            residuals[:, won] = scored.residuals[:, pick]
+            errors[:, won] = scored.errors[:, pick]
             factor = np.where(gain > 0, DAMPINGS[choice], 100)
             damping[live] = np.maximum(damping[live] * factor, LEAST_DAMPING)
             calmer = calm[live] + 1 + 3 * (np.abs(gain) < least_gain)
@@ -82,7 +89,8 @@ class LeastSquares:
             """Central, or one-sided beside an impossible point."""
             changes = self._changes(points, np.hstack([moves, -moves]), base, runs)
             ahead, behind = np.split(changes, 2, axis=2)
-            central, sided = (ahead - behind) / 2, np.nan_to_num(ahead) - np.nan_to_num(behind)
+            central = (ahead - behind) / 2
+            sided = np.nan_to_num(ahead) - np.nan_to_num(behind)
             return np.where(np.isnan(central), sided, central)
 
         directions = np.tile(np.eye(len(points)), (len(runs), 1, 1))

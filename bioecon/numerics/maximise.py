@@ -31,7 +31,8 @@ def maximise(
     `scan` has the values to try for each coordinate. Only `free` ones move between those values.
     """
     count = start.shape[1]
-    which, spacing = np.arange(count), max([0, *(1 / (len(scan[k]) - 1) for k in free)])
+    which = np.arange(count)
+    spacing = max([0, *(1 / (len(scan[k]) - 1) for k in free)])
     radius = np.full(count, spacing / 8)
     if everywhere:
         peaks, owners = _peaks(f, scan, free, count)
@@ -42,7 +43,8 @@ def maximise(
         )
         better = f(peaks[:, None], owners)[0] > f(start[:, None], which)[0][owners]
         keep = apart.any(axis=0) | better
-        start, which = np.hstack([start, peaks[:, keep]]), np.append(which, owners[keep])
+        start = np.hstack([start, peaks[:, keep]])
+        which = np.append(which, owners[keep])
         radius = np.append(radius, np.full(keep.sum(), spacing / 2))
     points, heights = _climb(f, start, which, free, radius, precision)
     order = np.lexsort((-heights, which))
@@ -55,13 +57,15 @@ def _peaks(
     """Each function's highest peak in the scan and any second, with the functions' numbers."""
     trials = np.array(np.meshgrid(*scan, indexing="ij")).reshape(len(scan), -1)
     reach = [3 if k in free else 1 for k in range(len(scan))]
-    found, owners = [], []
+    found = []
+    owners = []
     for which in np.array_split(np.arange(count), math.ceil(count * trials.shape[1] / SCAN_SIZE)):
         heights = f(np.broadcast_to(trials[:, :, None], (*trials.shape, len(which))), which)
         around = maximum_filter(heights.reshape(*map(len, scan), -1), [*reach, 1], mode="nearest")
         heights = np.where(heights >= around.reshape(heights.shape), heights, -np.inf)
         for _ in range(2):
-            best, each = heights.argmax(axis=0), np.arange(len(which))
+            best = heights.argmax(axis=0)
+            each = np.arange(len(which))
             exists = heights[best, each] > -np.inf
             found.append(trials[:, best[exists]])
             owners.append(which[exists])
@@ -77,22 +81,27 @@ def _climb(
     radius: np.ndarray,
     precision: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    points, heights = start.copy(), f(start[:, None], which)[0]
-    axes, pairs = np.eye(len(start))[:, free], [*itertools.combinations(range(len(free)), 2)]
+    points = start.copy()
+    heights = f(start[:, None], which)[0]
+    axes = np.eye(len(start))[:, free]
+    pairs = [*itertools.combinations(range(len(free)), 2)]
     ahead = np.hstack([axes, *(axes[:, [i]] + axes[:, [j]] for i, j in pairs)])
     stencil = np.hstack([np.zeros((len(start), 1)), ahead, -ahead])[:, :, None]
     live = np.flatnonzero(radius > 0)
     for _ in range(ROUNDS):
         if not len(live):
             break
-        here, h, each = points[:, live], radius[live], np.arange(len(live))
+        here = points[:, live]
+        h = radius[live]
+        each = np.arange(len(live))
         centre = here.copy()
         centre[free] = np.clip(here[free], h, 1 - h)
         trials = centre[:, None] + h * stencil
         scores = f(trials, which[live])
         step = axes @ (h * _newton_step(scores, (here - centre)[free] / h, here[free], pairs))
         leap = np.clip(here + step, 0, 1)[:, None]
-        trials, scores = np.hstack([leap, trials]), np.vstack([f(leap, which[live]), scores])
+        trials = np.hstack([leap, trials])
+        scores = np.vstack([f(leap, which[live]), scores])
         best = scores.argmax(axis=0)
         gains = scores[best, each] > heights[live]
         points[:, live[gains]] = trials[:, best, each][:, gains]
@@ -120,7 +129,8 @@ def _newton_step(
         hessian[:, i, j] = hessian[:, j, i] = (second[size + k] - second[i] - second[j]) / 2
     gradient += np.einsum("pij,jp->ip", hessian, offset)
     moves = ~(((here <= 0) & (gradient < 0)) | ((here >= 1) & (gradient > 0))).T
-    matrix, gradient = -hessian * moves[:, :, None] * moves[:, None, :], gradient.T * moves
+    matrix = -hessian * moves[:, :, None] * moves[:, None, :]
+    gradient = gradient.T * moves
     # Where the quadratic has no peak within reach, the step follows its slope.
     curvatures, directions = np.linalg.eigh(matrix) if size > 1 else (matrix[:, 0], 1 + 0 * matrix)
     slopes = np.einsum("pij,pi->pj", directions, gradient)

@@ -18,7 +18,8 @@ class Sparsity:
     """Unknowns that share no equation get one colour, and are stepped together."""
 
     def __init__(self, pattern: np.ndarray) -> None:
-        self.pattern, self.colours = pattern, np.zeros(pattern.shape[1], dtype=int)
+        self.pattern = pattern
+        self.colours = np.zeros(pattern.shape[1], dtype=int)
         taken = np.zeros(pattern.shape, dtype=bool)  # [equation, colour]
         for k, column in enumerate(pattern.T):
             self.colours[k] = taken[column].any(axis=0).argmin()
@@ -48,7 +49,9 @@ def newton(
         for _ in range(iterations):
             matrix = jacobian(residual, z[:, which], which, sparsity)
             usable = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(value).all(axis=0)
-            which, value, matrix = which[usable], value[:, usable], matrix[usable]
+            which = which[usable]
+            value = value[:, usable]
+            matrix = matrix[usable]
             try:
                 step = np.linalg.solve(matrix + ridge, -value.T[:, :, None])[:, :, 0].T
             except np.linalg.LinAlgError:
@@ -66,7 +69,9 @@ def newton(
             last = done & (reach < tolerances.RESIDUAL)
             z[:, which[last]] += step[:, last]
             converged[which[done]] = True
-            which, size, step = which[~done], size[~done], (step / np.maximum(1, reach))[:, ~done]
+            which = which[~done]
+            size = size[~done]
+            step = (step / np.maximum(1, reach))[:, ~done]
             if not len(which):
                 break
             value = residual(z[:, which] + step, which)

@@ -20,7 +20,8 @@ def bisect(
     for _ in range(steps):
         middle = (inside + outside) / 2  # type: ignore[operator]
         held = holds(middle)
-        inside, outside = where(held, middle, inside), where(held, outside, middle)
+        inside = where(held, middle, inside)
+        outside = where(held, outside, middle)
     return inside
 
 
@@ -38,7 +39,8 @@ def lowest_root(
     scan = between[0] + np.ptp(between) * np.linspace(0, 1, 33) ** 3
     signs = np.sign(equation(scan[:, None], *given))
     crosses = signs[:-1] * signs[1:] <= 0
-    low, high = scan[crosses.argmax(axis=0)], scan[crosses.argmax(axis=0) + 1]
+    low = scan[crosses.argmax(axis=0)]
+    high = scan[crosses.argmax(axis=0) + 1]
     found = np.full(len(low), np.nan)
     with np.errstate(all="ignore"), warnings.catch_warnings(), suppress(RuntimeError):
         warnings.simplefilter("ignore", RuntimeWarning)

@@ -58,7 +58,8 @@ def minimise(
         steps = _steps(points[live], best.of(live), damping[live], low, high)
         promise = -(steps * best.gradient[live]).sum(axis=1)
         goes_on = promise > least_gain
-        live, steps = live[goes_on], steps[goes_on]
+        live = live[goes_on]
+        steps = steps[goes_on]
         if not len(live):
             return live
         trials = np.clip(points[live] + steps, low, high)
