@@ -36,7 +36,8 @@ WRONG_GUESSES = [(1.5, 0.5), (0.8, 0.7), (1.2, 1.1)]  # multiples of the states 
 
 def pinned_path(model: Model, point: Point, horizon: int | None = None) -> Path:
     """The optimum between two ends pinned at `point`, from guesses that are all wrong."""
-    placed, states = placed_at(model, point), len(model.equations.states)
+    placed = placed_at(model, point)
+    states = len(model.equations.states)
     reach = max(model.equations.lags.values(), default=0)
     horizon = horizon or 12 + 4 * reach + 2 * states * model.equations.is_large
     edges = first_mesh(model.time(), horizon, fixed=True)

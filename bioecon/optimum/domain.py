@@ -20,7 +20,8 @@ def bounds(equations: Equations) -> list[Constraint]:
     """Every variable's bounds, as constraints."""
     found = []
     for variable in (*equations.controls, *equations.states):
-        name, symbol = variable.name, variable.symbol
+        name = variable.name
+        symbol = variable.symbol
         waits = getattr(variable, "stands_for", None) is None
         for low in _each(variable.lower, Greatest, equations):
             found.append(Constraint(f"{name} >= {low}", symbol - low, waits=waits))
@@ -92,7 +93,9 @@ class Domain:
         """
         if self.span(argument) == (0, 0):
             return []
-        found, unknown, signs = [], [], []
+        found = []
+        unknown = []
+        signs = []
         for base, exponent in factors_of(argument):
             sign = self.sign(base)
             if sign and base.is_Add:

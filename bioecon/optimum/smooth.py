@@ -93,7 +93,8 @@ def _settled(
     whole: tuple[tuple[sp.Expr, int], ...],
     for_path: bool,
 ) -> tuple[sp.Expr, ...]:
-    decided, exponents = dict(answers), dict(whole)
+    decided = dict(answers)
+    exponents = dict(whole)
     rebuilt: dict[sp.Expr, sp.Expr] = {}
     for node in nodes(expressions):
         parts = [rebuilt[argument] for argument in node.args]

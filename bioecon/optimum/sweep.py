@@ -23,7 +23,8 @@ from bioecon.optimum.steady.verdict import Judged
 from bioecon.workers import progress, spread
 
 CHAIN, SEARCHED_CHAIN = 128, 24  # solves that start from one another, if proved and if not
-DRAWS_SOLVED, DRAWS_PER_TASK = 200, 50
+DRAWS_SOLVED = 200
+DRAWS_PER_TASK = 50
 LABEL = "Optimal paths"
 T = TypeVar("T")
 Case = tuple[Model, float]  # and its discount rate

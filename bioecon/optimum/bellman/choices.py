@@ -64,7 +64,8 @@ class Choices:
         time: Time,
         states: Sequence[str],
     ) -> None:
-        equations, self._ranges = model.equations, list[_Range]()
+        equations = model.equations
+        self._ranges = list[_Range]()
         stated = _slacks(model, [*equations.constraints, *constraints], scales, time)
         bounds = [s.symbol - s.lower for s in equations.states if s.lower != -sp.oo]
         bounds += [
@@ -192,11 +193,13 @@ def _slacks(
     model: Model, constraints: Sequence[Constraint], scales: Scales, time: Time
 ) -> list[sp.Expr]:
     """Each limit as an expression of order 1 that must not be negative."""
-    equations, found = model.equations, []
+    equations = model.equations
+    found = []
     controls = {control.name: control for control in equations.controls}
     sizes = spreads_of(model, scales, [limit.expression for limit in constraints], model.values())
     for limit, size in zip(constraints, sizes.tolist()):
-        g, lags = limit.expression, longest_lags([limit.expression])
+        g = limit.expression
+        lags = longest_lags([limit.expression])
         for name in lags.keys() & controls.keys():
             if not model.knows_previous(controls[name]):
                 raise InputError(

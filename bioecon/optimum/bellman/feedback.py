@@ -44,19 +44,22 @@ class Feedback:
 
     def choice(self, x: np.ndarray, year: int = 0) -> np.ndarray:
         """Interpolated between the nodes' controls. Across a leap, the best of those is taken."""
-        stage, choices = self.stage, self.solved.choices
+        stage = self.stage
+        choices = self.solved.choices
         if stage.choices is None:
             return np.zeros((0, x.shape[1]))
         corners, weights = self.operator.grid.corners(x)
         stored = min(year, len(choices) - 1)
         around = choices[stored][:, corners]
-        t, spread = (around * weights).sum(axis=1), np.ptp(around, axis=1)
+        t = (around * weights).sum(axis=1)
+        spread = np.ptp(around, axis=1)
         wanted = (self.solved.controls[stored][:, corners] * weights).sum(axis=1)
         t = stage.choices.at(stage.known(x, year), x, t, wanted).t
         spread[stage.choices.free] -= LEAPS[len(x)]
         if len(leaps := np.flatnonzero((spread > 0).any(axis=0))):
             trials = np.hstack([t[:, None, leaps], around[:, :, leaps]])
-            states, flat = np.tile(x[:, leaps], trials.shape[1]), trials.reshape(len(t), -1)
+            states = np.tile(x[:, leaps], trials.shape[1])
+            flat = trials.reshape(len(t), -1)
             worth = self.operator.worth(self.later(year), states, flat, year, PENALTY)
             t[:, leaps] = trials[
                 :, worth.reshape(-1, len(leaps)).argmax(axis=0), np.arange(len(leaps))
@@ -65,17 +68,16 @@ class Feedback:
 
     def __call__(self, seen: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         stage = self.stage
-        x, year = (
-            np.array([seen[name] for name in stage.names]),
-            round((seen["t"][0] - stage.model.elapsed) * stage.time.per_year),
-        )
+        x = np.array([seen[name] for name in stage.names])
+        year = round((seen["t"][0] - stage.model.elapsed) * stage.time.per_year)
         x = np.where(np.isfinite(x), x, stage.start[:, None])  # such a replicate has already failed
         controls = stage.decided(x, self.choice(x, year), year)
         return dict(zip(stage.model.equations.control_names, np.nan_to_num(controls)))
 
     def decision(self, x: np.ndarray, precision: float = tolerances.TRACE) -> Decision:
         """In the first year. It is maximised afresh in each state, so on no node."""
-        stage, (t, value) = self.stage, self._best(x, precision)
+        stage = self.stage
+        (t, value) = self._best(x, precision)
         controls = stage.decided(x, t, 0)
         if stage.is_brief:  # a control that is held through a step is right for the step's middle
             before = x - (stage.outcome(x, t, 0).following[:, 0] - x) / 2
@@ -100,7 +102,8 @@ class Feedback:
         prices = []
         for k, axis in enumerate(self.operator.grid.axes[: len(self.stage.model.equations.states)]):
             step = np.diff(axis.nodes)[axis.cells(x[k])[0]] / 200
-            above, below = x.copy(), x.copy()
+            above = x.copy()
+            below = x.copy()
             above[k], below[k] = (
                 x[k] + step,
                 np.maximum(x[k] - step, np.minimum(x[k], axis.nodes[0])),
@@ -111,7 +114,9 @@ class Feedback:
         return np.array(prices)
 
     def paths(self, starts: np.ndarray, years: int, seed: int = 0) -> Paths:
-        random, states, outcomes = np.random.default_rng(seed), [starts], []
+        random = np.random.default_rng(seed)
+        states = [starts]
+        outcomes = []
         may_rest = not (self.stage.is_random or self.stage.horizon)
         for year in range(years):
             outcomes.append(
@@ -131,7 +136,9 @@ class Feedback:
 
     def earned(self, paths: Paths) -> np.ndarray:
         """The present value of each run, with the value of where it ends."""
-        years, ends, stage = len(paths.payoff), paths.states[:, -1], self.stage
+        years = len(paths.payoff)
+        ends = paths.states[:, -1]
+        stage = self.stage
         if years == stage.horizon:
             tail = stage.scrap(ends)
         else:

@@ -55,8 +55,10 @@ class Axis:
     @cached_property
     def second_differences(self) -> sparse.csr_array:
         """At an end, that of its neighbour. Less where a short cell would bend a long one."""
-        h, count = np.diff(self.knots), len(self.nodes)
-        left, right = 2 / (h[:-1] * (h[:-1] + h[1:])), 2 / (h[1:] * (h[:-1] + h[1:]))
+        h = np.diff(self.knots)
+        count = len(self.nodes)
+        left = 2 / (h[:-1] * (h[:-1] + h[1:]))
+        right = 2 / (h[1:] * (h[:-1] + h[1:]))
         inner = np.clip(np.arange(count) - 1, 0, count - 3)
         even = np.minimum(UNEVEN * np.minimum(h[:-1] / h[1:], h[1:] / h[:-1]), 1) ** 2
         even *= (self.nodes[2:] >= self.bent[0]) & (self.nodes[:-2] <= self.bent[1])
@@ -137,10 +139,12 @@ class Grid:
 
     def corners(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes round each point, and their linear weights, as [corner, point]."""
-        index, weights = np.zeros((1, x.shape[1]), dtype=int), np.ones((1, x.shape[1]))
+        index = np.zeros((1, x.shape[1]), dtype=int)
+        weights = np.ones((1, x.shape[1]))
         for axis, row in zip(self.axes, x):
             cell, across = axis.cells(row)
-            index, across = index * len(axis.nodes) + cell, np.minimum(np.maximum(across, 0), 1)
+            index = index * len(axis.nodes) + cell
+            across = np.minimum(np.maximum(across, 0), 1)
             index = np.concatenate([index, index + 1])
             weights = np.concatenate([weights * (1 - across), weights * across])
         return index, weights
@@ -163,7 +167,8 @@ class Surface:
     """A function with the given `values` at a grid's nodes."""
 
     def __init__(self, grid: Grid, values: np.ndarray) -> None:
-        self.grid, self.shares = grid, list[np.ndarray]()
+        self.grid = grid
+        self.shares = list[np.ndarray]()
         self.table = np.ascontiguousarray(self.table_of(values))
 
     def table_of(self, values: np.ndarray) -> np.ndarray:

@@ -54,7 +54,9 @@ class _Year(NamedTuple):
 
 class Operator:
     def __init__(self, stage: Stage, grid: Grid) -> None:
-        self.stage, self.grid, self._rho = stage, grid, stage.time.factor
+        self.stage = stage
+        self.grid = grid
+        self._rho = stage.time.factor
         self._expectations = {}
         for k, multiplier in stage.multipliers.items():
             axis = grid.axes[k]
@@ -75,7 +77,8 @@ class Operator:
         self, later: Surface, x: np.ndarray, t: np.ndarray, year: int, penalty: float = 0
     ) -> np.ndarray:
         """Of choosing `t` in each state, with `later` as W."""
-        stage, found = self.stage, np.empty(x.shape[1])
+        stage = self.stage
+        found = np.empty(x.shape[1])
         size = max(BATCH // len(stage.chances), 1)
         for part in (slice(k, k + size) for k in range(0, len(found), size)):
             outcome = stage.outcome(x[:, part], t[:, part], year)
@@ -98,7 +101,8 @@ class Operator:
             return t
 
         def objective(trials: np.ndarray, which: np.ndarray) -> np.ndarray:
-            states, flat = np.tile(x[:, which], trials.shape[1]), trials.reshape(len(trials), -1)
+            states = np.tile(x[:, which], trials.shape[1])
+            flat = trials.reshape(len(trials), -1)
             return self.worth(later, states, flat, year, PENALTY).reshape(trials.shape[1:])
 
         return maximise(objective, choices.scan, choices.free, t, precision, everywhere)
@@ -121,24 +125,34 @@ class Operator:
         self, value: np.ndarray, t: np.ndarray, tolerance: float, near: np.ndarray
     ) -> Solved:
         """From a guess at V and the choices, to about `tolerance` at the nodes `near` the paths."""
-        least, waited, everywhere, retreat = math.inf, 0, True, None
+        least = math.inf
+        waited = 0
+        everywhere = True
+        retreat = None
         for _ in range(ITERATIONS):
             later = Surface(self.grid, continuation := self.expected(value))
-            before, t = t, self.best(later, self.grid.nodes, t, 0, tolerance / 30, everywhere)
+            before = t
+            t = self.best(later, self.grid.nodes, t, 0, tolerance / 30, everywhere)
             gain = self._applied(later, t, 0) - value
             errors = np.abs(gain / self._scale(value)) * np.where(near, 1, REMOTE)
             residual = errors.max() / (1 - self._rho)
             if retreat is not None and not residual < ASTRAY * max(least, 1):
                 # Choices that leave the grid can make P no contraction. Value iteration moves them.
-                value, t, retreat, everywhere = retreat, before, None, True
+                value = retreat
+                t = before
+                retreat = None
+                everywhere = True
                 continue
             waited += 1
             if residual < least or not np.isfinite(least):
-                least, waited, best = residual, 0, (continuation, t, value)
+                least = residual
+                waited = 0
+                best = (continuation, t, value)
             if residual < tolerance / 10 or waited > PATIENCE:
                 break
             # Peaks are sought again for as long as some state's choice leaps to another.
-            everywhere, retreat = np.abs(t - before)[:, near].max(initial=0) > LEAP, value + gain
+            everywhere = np.abs(t - before)[:, near].max(initial=0) > LEAP
+            retreat = value + gain
             value = value + self._correction(later, t, gain, self._scale(value))
         continuation, t, value = best
         return Solved([continuation], [t], [self.stage.decided(self.grid.nodes, t, 0)], value)
@@ -148,7 +162,8 @@ class Operator:
     ) -> np.ndarray:
         """Solve (I - rho P) d = gain, where P takes V to its expectation under the choices `t`."""
         following = self.stage.outcome(self.grid.nodes, t, 0).following
-        motion, count = self._rho * self.grid.mean_over(following, self.stage.chances), len(gain)
+        motion = self._rho * self.grid.mean_over(following, self.stage.chances)
+        count = len(gain)
         if len(self.grid.axes) == 1:
             motion = motion @ self.grid.axes[0].interleaving(later.shares[0])
             if self._expectations:
@@ -203,7 +218,8 @@ class Operator:
         return [*rest[1:], self._decided(rest[-1], first, tolerance)]
 
     def _decided(self, following: _Year, year: int, tolerance: float) -> _Year:
-        nodes, before = self.grid.nodes, following.choices
+        nodes = self.grid.nodes
+        before = following.choices
         continuation = self.expected(following.value)
         later = Surface(self.grid, continuation)
         kept = self._applied(later, before, year)

@@ -49,11 +49,10 @@ class Range:
 
     def axis(self, count: int, curved: bool, alone: bool) -> Axis:
         """Unless it is `alone`, its few outer nodes are too far apart to bend a curve through."""
-        ends, (first, last) = (
-            self._warped(np.array([self.low, self.high])),
-            self._warped(np.array(self.focus)),
-        )
-        y, edge = np.linspace(ends[0], ends[1], 20 * count), (last - first) / 10
+        ends = self._warped(np.array([self.low, self.high]))
+        (first, last) = self._warped(np.array(self.focus))
+        y = np.linspace(ends[0], ends[1], 20 * count)
+        edge = (last - first) / 10
         bump = np.tanh((y - first) / edge + 1) - np.tanh((y - last) / edge - 1)
         density = CROWDED * bump / bump.sum() + (1 - CROWDED) / len(y)
         if self.kinks:
@@ -80,7 +79,8 @@ class Range:
             focus = first - MARGIN * width, last + MARGIN * width
             low = first - 2 * width if focus[0] < self.low else self.low
             high = last + 2 * width if focus[1] > self.high else self.high
-        low, high = max(low, self.floor), min(high, self.cap)
+        low = max(low, self.floor)
+        high = min(high, self.cap)
         focus = max(focus[0], low), min(focus[1], high)
         # A stock that fades away needs nodes all the way down. One that is simply gone does not,
         # unless it is steep: then it may be gone only because the last grid was too coarse.
@@ -90,9 +90,12 @@ class Range:
 
 
 def first_ranges(stage: Stage) -> list[Range]:
-    model, ranges = stage.model, []
-    names, reached = model.equations.variable_names, _reached(stage)
-    constants, values = model.equations.names.constants, model.values()
+    model = stage.model
+    ranges = []
+    names = model.equations.variable_names
+    reached = _reached(stage)
+    constants = model.equations.names.constants
+    values = model.values()
 
     def fixed(bound: sp.Expr | None, otherwise: float) -> float:
         return (
@@ -103,10 +106,8 @@ def first_ranges(stage: Stage) -> list[Range]:
 
     for k, symbol in enumerate(stage.symbols):
         at = names.index(dated(symbol)[0])
-        variable, size = (
-            model.equations.variables[at],
-            max(stage.scales.variables[at], abs(stage.start[k])),
-        )
+        variable = model.equations.variables[at]
+        size = max(stage.scales.variables[at], abs(stage.start[k]))
         floor, cap = fixed(variable.lower, -math.inf), fixed(variable.upper, math.inf)
         high = 1.5 * max(size, reached[at]) if floor >= 0 else 4 * size
         if at in stage.multipliers:
@@ -129,7 +130,8 @@ def first_ranges(stage: Stage) -> list[Range]:
 
 def _reached(stage: Stage) -> np.ndarray:
     """The most that each variable comes to under constant controls, unless it grows without end."""
-    equations, scales = stage.model.equations, stage.scales.controls
+    equations = stage.model.equations
+    scales = stage.scales.controls
     greatest = [
         WIDEST if control.upper is not None else 30 for control in equations.controls
     ] * scales
@@ -139,7 +141,8 @@ def _reached(stage: Stage) -> np.ndarray:
         np.repeat(levels[:, None], 200 * (steps := equations.time.steps), axis=1),
         frozen=True,
     )[:-1, ::steps]
-    early, late = runs[:, :150].max(axis=1), runs[:, 150:].max(axis=1)
+    early = runs[:, :150].max(axis=1)
+    late = runs[:, 150:].max(axis=1)
     return np.where(
         (late <= 1.1 * early) & (early < WIDEST * stage.scales.variables[:, None]), early, 0
     ).max(axis=1)
@@ -147,9 +150,11 @@ def _reached(stage: Stage) -> np.ndarray:
 
 def _near_zero(stage: Stage, k: int) -> tuple[bool, bool]:
     """Whether, as this stock alone vanishes, the best payoff falls without limit, and steeply."""
-    names, sizes = stage.model.equations.variable_names, stage.scales.variables
+    names = stage.model.equations.variable_names
+    sizes = stage.scales.variables
     x = np.array([[sizes[names.index(dated(symbol)[0])] / 2] * 5 for symbol in stage.symbols])
-    t, best = np.tile(np.linspace(0, 1, 5), (stage.size, 1)), []
+    t = np.tile(np.linspace(0, 1, 5), (stage.size, 1))
+    best = []
     for stock in x[k, 0] * np.array([1, 1e-4, 1e-6, 0]):
         x[k] = stock
         best.append(stage.outcome(x, t, 0).payoff.min(axis=0).max())

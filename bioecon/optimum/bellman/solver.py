@@ -30,7 +30,9 @@ SIZES = {
 }
 AIMS = {1: 1e-4, 2: 1e-3, 3: 1e-2}
 WORST = {1: 2e-3, 2: 1e-2, 3: 3e-2}  # a value with a larger error is no answer
-WIDENINGS, RUNS, TESTS = 25, 200, 200
+WIDENINGS = 25
+RUNS = 200
+TESTS = 200
 SCOUTS = np.array([0.75, 1.25])  # times the initial stock
 STEADY = 1e-2  # a policy that moved by less than this still takes the same paths
 MOST_STORED = 30_000_000  # nodes times years
@@ -65,7 +67,8 @@ class Bellman:
         fall at least as the square of the spacing, so the change from the coarser grid bounds what
         is left.
         """
-        stage, grid = self.feedback.stage, self.feedback.operator.grid
+        stage = self.feedback.stage
+        grid = self.feedback.operator.grid
         fine, coarse = (one.decision(x, self.aim / 300) for one in (self.feedback, self.coarser))
         left = 1 / ((grid.shape[0] / self.coarser.operator.grid.shape[0]) ** 2 - 1)
         years = (
@@ -75,7 +78,8 @@ class Bellman:
             residual = np.abs(fine.value - Surface(grid, self.feedback.solved.value)(x))
             change = np.abs(fine.value - coarse.value)
             size = np.maximum(np.abs(fine.value), self.typical[-1])
-            residual, change = residual * years / size, left * change / size
+            residual = residual * years / size
+            change = left * change / size
         sizes = np.maximum(np.abs(fine.controls), self.typical[:-1, None] / 3)
         moves = left * (np.abs(fine.controls - coarse.controls) / sizes).max(axis=0)
         return fine, Errors(residual, change, moves)
@@ -96,10 +100,8 @@ def solve(
     _check(stage)
     count = len(stage.names)
     starts = stage.start[:, None] if points is None else np.column_stack([stage.start, points])
-    aim, sizes = (
-        AIMS[count],
-        [n for n in SIZES[count] if n**count * (stage.horizon or 1) <= MOST_STORED],
-    )
+    aim = AIMS[count]
+    sizes = [n for n in SIZES[count] if n**count * (stage.horizon or 1) <= MOST_STORED]
     feedback, ranges, visited = _first(stage, starts, sizes[0], neighbour)
     if (scouts := _in_other_basins(feedback, visited)).size:
         starts = np.column_stack([starts, scouts])
@@ -183,7 +185,8 @@ def _within_range(
         feedback = _on(stage, ranges, size, guess, aim, neighbour)
         paths = feedback.paths(starts[:, runs], years)
         visited = paths.states[:, :-1]
-        last, ranges = ranges, [one.holding(row.ravel()) for one, row in zip(ranges, visited)]
+        last = ranges
+        ranges = [one.holding(row.ravel()) for one, row in zip(ranges, visited)]
         if stage.choices and stage.choices.is_unbounded(paths.controls) and guess:
             raise SolveError(
                 f"{stage.model.name}: a control grows without limit, beyond every range that was "
@@ -216,7 +219,8 @@ def _on(
 ) -> Feedback:
     """The first grid interpolates linearly, which converges from any guess."""
     grid = Grid(tuple(one.axis(size, guess is not None, len(ranges) == 1) for one in ranges))
-    operator, nodes = Operator(stage, grid), grid.nodes
+    operator = Operator(stage, grid)
+    nodes = grid.nodes
     if stage.horizon:
         return Feedback(operator, operator.backwards(stage.horizon, aim))
     if start := guess or neighbour:
@@ -240,7 +244,9 @@ def _measured(
     starts: np.ndarray,
 ) -> Bellman:
     """Years are sampled by their discount weights, as the value counts them."""
-    stage, random, asked = feedback.stage, np.random.default_rng(0), starts.shape[1]
+    stage = feedback.stage
+    random = np.random.default_rng(0)
+    asked = starts.shape[1]
     weights = np.cumsum(stage.time.weights(visited.shape[1]))
     years = np.searchsorted(weights / weights[-1], (np.arange(TESTS) + 0.5) / TESTS)
     x = np.hstack([starts, visited[:, years, random.integers(visited.shape[2], size=TESTS)]])

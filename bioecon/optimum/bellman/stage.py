@@ -63,7 +63,8 @@ class Stage:
             yearly or rule or risk.shocks or risk.implementation_sd
         )
         if self.is_brief and isinstance(time, Continuous):
-            self.split, year = time.pace, Year(equations, 1 / time.pace, time.pace)
+            self.split = time.pace
+            year = Year(equations, 1 / time.pace, time.pace)
         self.time = replace(time, steps=time.steps * self.split)
         self.horizon = horizon = horizon and horizon * self.split
         plain = {

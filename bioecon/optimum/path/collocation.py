@@ -71,7 +71,8 @@ class Collocation(Transcription):
         return np.vstack([states, guess[len(self.states) :, intervals]])
 
     def _add_dynamics(self) -> None:
-        slopes, widths = SLOPES.tolist(), self.widths.tolist()
+        slopes = SLOPES.tolist()
+        widths = self.widths.tolist()
         for name, rate in zip(self.states, self.form.transition):
             x = self.parts[name]
             self.model.dynamics[name, 0] = x[0] - self.start[name] == 0
@@ -97,7 +98,8 @@ class Collocation(Transcription):
         time: Time,
     ) -> DenseOutput:
         """From each variable by point, and the `duals` [state, point] of the dynamics."""
-        found, regimes = {}, {}
+        found = {}
+        regimes = {}
         for name, dual in zip(self.states, duals[:, 1:].reshape(len(duals), -1, 3)):
             found[name] = sliding_window_view(series[name], 4)[::3]
             prices = np.column_stack([-dual @ SLOPES[:, 0], dual / QUADRATURE])
@@ -112,7 +114,8 @@ class Collocation(Transcription):
             )
             regime = np.where(own - low <= near, -1, high - own <= near)
             regimes[control.name] = regime[1:].reshape(-1, 3)
-            inside, ends = own[1:].reshape(-1, 3), own[:-1:3]
+            inside = own[1:].reshape(-1, 3)
+            ends = own[:-1:3]
             starts = np.clip(
                 inside[:, 0] + (inside - inside[:, :1]) @ TO_START, low[:-1:3], high[:-1:3]
             )
@@ -131,7 +134,8 @@ class Collocation(Transcription):
 
 def _held(equations: Equations, form: Form) -> set[str]:
     """The controls that enter linearly, and have no limits but fixed bounds."""
-    controls, tied = {*equations.control_names}, set[str]()
+    controls = {*equations.control_names}
+    tied = set[str]()
     for part in (equations.payoff, *(state.motion for state in equations.states)):
         slopes = gradient_of(part, lambda symbol: symbol.name in controls)
         tied |= {symbol.name for symbol, slope in slopes.items() if names_in(slope) & controls}

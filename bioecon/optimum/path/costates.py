@@ -24,7 +24,9 @@ class Costates:
         self._dynamics = dynamics
         equations = dynamics[:, nodes[:-1]]
         stocks = np.array(kkt.nlp.stocks)[:, :-1]
-        self.kkt, self.nlp, self._given = kkt, kkt.nlp, equations >= 0
+        self.kkt = kkt
+        self.nlp = kkt.nlp
+        self._given = equations >= 0
         self._stocks, self._equations = stocks[self._given], equations[self._given]
         self._rows, self._columns = rows, columns = kkt.window.jacobian
         own = np.full(len(self.nlp.stages), -1)
@@ -48,7 +50,10 @@ class Costates:
 
     def along(self, path: Solution) -> np.ndarray:
         """As [state, year], in current value."""
-        nlp, scaling, stocks, rows = self.nlp, path.scaling, self._stocks, self._equations
+        nlp = self.nlp
+        scaling = path.scaling
+        stocks = self._stocks
+        rows = self._equations
         x, lower, upper = (
             v[stocks] / scaling.units[stocks] for v in (path.x, nlp.bridge.lower, nlp.bridge.upper)
         )
@@ -92,7 +97,8 @@ class Costates:
         if not (np.abs(np.concatenate([jacobian, gradient])) < LARGEST_ENTRY).all():
             return None
         with np.errstate(all="ignore"):
-            z, c = whole.start, whole.constraints(whole.start)
+            z = whole.start
+            c = whole.constraints(whole.start)
         transposed = sparse.csc_array((jacobian, (self._columns, self._rows)), (len(z), len(c)))
         columns = sparse.hstack([transposed, sparse.eye_array(len(z)), -sparse.eye_array(len(z))])
         # A bound that does not bind may still take up rounding, at a high cost.

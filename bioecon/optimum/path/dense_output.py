@@ -65,14 +65,16 @@ class DenseOutput:
 
     def integral(self, name: str, times: np.ndarray) -> np.ndarray:
         """From the start until each of `times`."""
-        (cell, share), values = self._places(times), self.series[name]
+        (cell, share) = self._places(times)
+        values = self.series[name]
         before = np.append(0, np.cumsum(values[:, 1:] @ QUADRATURE * self.widths))
         basis = polynomial.polyvander(share, 4) @ polynomial.polyint(CUBICS)
         return before[cell] + (basis * values[cell]).sum(axis=-1) * self.widths[cell]
 
     def by_tick(self, times: np.ndarray) -> dict[str, np.ndarray]:
         """At the four stages of Runge-Kutta steps. A control has its mean over the step."""
-        found, ends = self.at(times), times.reshape(-1, 4)[:, [0, 3]]
+        found = self.at(times)
+        ends = times.reshape(-1, 4)[:, [0, 3]]
         for name in self.regimes:
             means = np.diff(self.integral(name, ends)) / np.diff(ends)
             found[name] = means.repeat(4).reshape(times.shape)
@@ -80,10 +82,12 @@ class DenseOutput:
 
     def switches(self) -> list[Switch]:
         """Where a control meets a bound or leaves it. Changes within a few intervals are one."""
-        words, found = {-1: "min", 0: "between", 1: "max"}, []
+        words = {-1: "min", 0: "between", 1: "max"}
+        found = []
         for name, regimes in self.regimes.items():
             for first, last in changes(regimes):
-                before, after = regimes[first, 0], regimes[last, -1]
+                before = regimes[first, 0]
+                after = regimes[last, -1]
                 if before != after or self.edges[last + 1] - self.edges[first] > 0.1:
                     found.append(
                         Switch(self._moment(name, first, last), name, words[before], words[after])
@@ -92,8 +96,10 @@ class DenseOutput:
 
     def _moment(self, name: str, first: int, last: int) -> float:
         """A jump is put where it would take the same total. A kink, between two points."""
-        values, ends = self.series[name], self.edges[[first, last + 1]]
-        before, after = values[first, 1], values[last, -1]
+        values = self.series[name]
+        ends = self.edges[[first, last + 1]]
+        before = values[first, 1]
+        after = values[last, -1]
         steps = np.abs(np.diff(values[first : last + 1, 1:].ravel()))
         if (
             steps.max() > 0.45 * abs(after - before) > 0

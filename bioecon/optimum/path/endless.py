@@ -52,7 +52,8 @@ def endless(
     while True:
         path = solve(min(horizon, longest))
         horizon = path.horizon
-        weights, half = time.weights(horizon), horizon // 2
+        weights = time.weights(horizon)
+        half = horizon // 2
         worth = weights * path.payoff
         if not timed and (found := _repeat(path, weights)):
             start, ending = found
@@ -60,7 +61,8 @@ def endless(
             npv = worth[:start].sum() + worth[start:end].sum() / (1 - weights[ending.period])
             return replace(head(path, max(end, ending.years)), npv=npv), ending
         if np.abs(worth[half:]).sum() <= tolerances.TRACE * np.abs(worth).sum():
-            npv, years = worth.sum(), min(half, int(time.periods_until(tolerances.FADED)) + 1)
+            npv = worth.sum()
+            years = min(half, int(time.periods_until(tolerances.FADED)) + 1)
             return replace(head(path, half), npv=npv), Ending(years, 0)
         if horizon >= longest:
             raise SolveError(
@@ -75,7 +77,8 @@ def endless(
 def _repeat(path: Path, weights: np.ndarray) -> tuple[int, Ending] | None:
     """The year in the middle half from which the path repeats best, if that is well enough."""
     series = np.array([*path.decided.values(), path.payoff])
-    first, last = path.horizon // 4, 3 * path.horizon // 4
+    first = path.horizon // 4
+    last = 3 * path.horizon // 4
     sizes = np.abs(series[:, :last]).max(axis=1, keepdims=True)
     scaled = series / np.where(sizes > 0, sizes, 1)
     for period, moves in mismatches(scaled, first // 2):

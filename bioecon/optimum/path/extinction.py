@@ -23,7 +23,9 @@ def _gone(nlp: NLP, x: np.ndarray, scaling: Scaling, stock: np.ndarray) -> np.nd
 
 def emptied(window: Window, path: Solution, end: int) -> Solution | None:
     """Nothing is left once all stocks are gone, if that is before `end` and loses nothing."""
-    nlp, scaling, stocks = window.nlp, path.scaling, np.array(window.nlp.stocks)
+    nlp = window.nlp
+    scaling = path.scaling
+    stocks = np.array(window.nlp.stocks)
     gone = np.all([_gone(nlp, path.x, scaling, stock) for stock in stocks], axis=0)
     stage = nlp.stages[stocks[0, gone.argmax()]]
     if not gone.any() or not window.first <= stage < end:
@@ -31,7 +33,8 @@ def emptied(window: Window, path: Solution, end: int) -> Solution | None:
     after = nlp.stages > stage
     after[stocks[:, gone.argmax()]] = True
     x = np.where(after, NOTHING * scaling.units * nlp.positive, path.x)
-    old, new = Subproblem(window, path.x, scaling), Subproblem(window, x, scaling)
+    old = Subproblem(window, path.x, scaling)
+    new = Subproblem(window, x, scaling)
     with np.errstate(all="ignore"):
         loss = new.objective(new.start) - old.objective(old.start)
         faults = np.append(new.lower - new.start, [new.breach(new.start), loss])

@@ -22,8 +22,11 @@ SMALLEST = 1e-120  # of the usual unit; the square of this must not underflow
 def faded_by(nlp: NLP, x: np.ndarray, scaling: Scaling, first: int, end: int) -> int:
     """The stage after the one in which a stock first fades, or else `end`."""
     for stock in nlp.stocks:
-        now, before, stages = x[stock[1:]], x[stock[:-1]], nlp.stages[stock[1:]]
-        units, usual = scaling.units[stock[1:]], scaling.usual[stock[1:]]
+        now = x[stock[1:]]
+        before = x[stock[:-1]]
+        stages = nlp.stages[stock[1:]]
+        units = scaling.units[stock[1:]]
+        usual = scaling.usual[stock[1:]]
         gradual = (
             (now < before) & (now > STEEPEST * before) & (before > tolerances.RESIDUAL * units)
         )
@@ -37,16 +40,20 @@ def faded_by(nlp: NLP, x: np.ndarray, scaling: Scaling, first: int, end: int) ->
 
 def refitted(nlp: NLP, x: np.ndarray, scaling: Scaling, stage: int) -> Scaling:
     """From `stage` on, each fading quantity is measured by its last value."""
-    shares, lasts, series = [], [], [where for where in nlp.series if len(where)]
+    shares = []
+    lasts = []
+    series = [where for where in nlp.series if len(where)]
     for where in series:
         at = max(int(np.searchsorted(nlp.stages[where], stage)) - 1, 0)
         before, now = x[where[[max(at - 1, 0), at]]]
-        unit, usual = scaling.units[where[at]], scaling.usual[where[at]]
+        unit = scaling.units[where[at]]
+        usual = scaling.usual[where[at]]
         fades = max(STEEPEST * before, tolerances.TRACE * unit) < now < min(before, 0.1 * usual)
         shares.append(min(1.0, now / usual) if fades or now > unit else unit / usual)
         lasts.append(now)
     # If every stock is fading, so is a harvest that happens to be zero.
-    ceiling, units = max(shares[: len(nlp.stocks)]), scaling.units.copy()
+    ceiling = max(shares[: len(nlp.stocks)])
+    units = scaling.units.copy()
     for where, share, last in zip(series, shares, lasts):
         later = where[nlp.stages[where] >= stage]
         idle = last < tolerances.TRACE * units[where[0]] * share

@@ -99,7 +99,8 @@ def _restrictions(
 ) -> tuple[list[sp.Expr], set[str]]:
     """The arguments of logs and fractional powers, and variables that are factors of one of those
     or of a divisor."""
-    arguments, divisors = [], []
+    arguments = []
+    divisors = []
     for node in nodes(expressions):
         if is_restricted(node) and equations.varies(node.args[0]):
             arguments.append(node.args[0])
@@ -117,7 +118,8 @@ def _with_rates(equations: Equations, payoff: sp.Expr, rates: dict[str, sp.Expr]
         per_stock = 1 / state.symbol
         if state.lower != 0 or not payoff.has(per_stock):
             continue
-        found, terms = dict(rates), []
+        found = dict(rates)
+        terms = []
         for product in sp.Add.make_args(payoff):
             spread = sp.expand_mul(product, deep=False) if product.has(per_stock) else product
             for term in sp.Add.make_args(spread):
@@ -145,7 +147,8 @@ def _form(
     rates: dict[str, sp.Expr] = {}
     expressions = (_with_rates(equations, expressions[0], rates), *expressions[1:])
     payoff, scrap, *others = expressions
-    motions, slacks = others[: len(equations.states)], others[len(equations.states) :]
+    motions = others[: len(equations.states)]
+    slacks = others[len(equations.states) :]
     writer = _Writer(equations, dict(required), rates | root_names)
     yearly = writer.in_use(payoff, *motions)
     payoff, *motions = (writer.written(part, yearly) for part in (payoff, *motions))

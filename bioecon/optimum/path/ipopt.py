@@ -17,7 +17,10 @@ from bioecon.optimum.path.nlp import Failure, Infeasible, OutOfWork
 from bioecon.optimum.path.subproblem import Subproblem, Window
 
 OVERHEAD = 1000  # variables that cost as much as an iteration does of itself
-_SOLVED, _INFEASIBLE, _UNBOUNDED, _UNDEFINED = (0, 1), 2, 4, -13
+_SOLVED = (0, 1)
+_INFEASIBLE = 2
+_UNBOUNDED = 4
+_UNDEFINED = -13
 _OPTIONS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
@@ -78,7 +81,8 @@ class _Callbacks:
     """
 
     def __init__(self, part: Subproblem) -> None:
-        self._part, self._errors = part, list[BaseException]()
+        self._part = part
+        self._errors = list[BaseException]()
         self.iterations = 0
 
     def __getattr__(self, name: str) -> Callable[..., np.ndarray]:
@@ -136,7 +140,8 @@ def attempt(part: Subproblem, barrier: float, iterations: int, budget: Budget) -
     with np.errstate(all="ignore"):
         with callbacks.watching():
             z, outcome = problem.solve(part.start)
-        objective, feasible = part.objective(z), part.breach(z) < tolerances.TRACE
+        objective = part.objective(z)
+        feasible = part.breach(z) < tolerances.TRACE
     problem.close()
     budget.left -= callbacks.iterations * (len(z) + OVERHEAD)
     y = outcome["mult_g"] / part.row_weights

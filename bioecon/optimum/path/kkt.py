@@ -44,9 +44,12 @@ class KKT:
     """The pattern of the matrix [[Hessian, J'], [J, 0]] over the whole horizon."""
 
     def __init__(self, nlp: NLP) -> None:
-        self.nlp, self.window = nlp, Window(nlp, 0, nlp.horizon)
-        (rows, columns), (left, right) = self.window.jacobian, self.window.hessian
-        count, self._mirrored = len(nlp.stages), left != right
+        self.nlp = nlp
+        self.window = Window(nlp, 0, nlp.horizon)
+        (rows, columns) = self.window.jacobian
+        (left, right) = self.window.hessian
+        count = len(nlp.stages)
+        self._mirrored = left != right
         diagonal = np.arange(count + nlp.count)
         self._rows = np.concatenate([left, right[self._mirrored], columns, count + rows, diagonal])
         across = np.concatenate([right, left[self._mirrored], count + rows, columns, diagonal])
@@ -118,12 +121,16 @@ class KKT:
     ) -> _Iterate:
         """A small `lean` frees a bound that is near but not reached, as when two almost meet."""
         rows, columns = self.window.jacobian
-        gradient, terms = whole.gradient(z), whole.jacobian(z) * (y * whole.row_weights)[rows]
+        gradient = whole.gradient(z)
+        terms = whole.jacobian(z) * (y * whole.row_weights)[rows]
         r = (gradient + np.bincount(columns, terms, len(z))) / whole.weights
         # Where large terms cancel, what is left is judged against them.
         gross = (np.abs(gradient) + np.bincount(columns, np.abs(terms), len(z))) / whole.weights
-        magnitude, lowest, c = np.maximum(1, gross), self._lowest(whole, z), whole.constraints(z)
-        nudged, pressed = z - lean * r / magnitude, c + lean * y
+        magnitude = np.maximum(1, gross)
+        lowest = self._lowest(whole, z)
+        c = whole.constraints(z)
+        nudged = z - lean * r / magnitude
+        pressed = c + lean * y
         inside = (nudged > lowest) & (nudged < whole.upper)
         off_bound = z - np.clip(z - r / magnitude, lowest, whole.upper)
         binds = (pressed <= whole.row_lower) | (pressed >= whole.row_upper)
@@ -135,11 +142,9 @@ class KKT:
 
     def _step(self, whole: Subproblem, here: _Iterate, damped: bool) -> _Iterate | None:
         """One step, with a line search. Damping copes with flat or degenerate optima."""
-        (rows, columns), (left, right), count = (
-            self.window.jacobian,
-            self.window.hessian,
-            len(here.z),
-        )
+        (rows, columns) = self.window.jacobian
+        (left, right) = self.window.hessian
+        count = len(here.z)
         jacobian = whole.jacobian(here.z)
         hessian = whole.hessian(here.z, here.y * whole.row_weights, 1.0)
         damping = min(max(here.size, tolerances.ZERO), 0.01) if damped else tolerances.STALLED
@@ -166,7 +171,8 @@ class KKT:
         """Along the step that the last factors give."""
         if self._solve is None or not np.isfinite(here.residuals).all():
             return None
-        step, count = self._solve(-here.residuals[self._order])[self._rank], len(here.z)
+        step = self._solve(-here.residuals[self._order])[self._rank]
+        count = len(here.z)
         for length in lengths:
             z = np.clip(here.z + length * step[:count], self._lowest(whole, here.z), whole.upper)
             moved = self._iterate(whole, z, here.y + length * step[count:])
@@ -176,7 +182,9 @@ class KKT:
 
     def _factorised(self, entries: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
         """A solver for right-hand sides ordered by year. None if the matrix is singular."""
-        size, band, (rows, columns) = len(self._order), self._band, self._places
+        size = len(self._order)
+        band = self._band
+        (rows, columns) = self._places
         if not np.isfinite(entries).all():
             return None
         if band > WIDEST_BAND:

@@ -12,7 +12,9 @@ VALUE, STATES = 1e-6, 1e-4  # relative errors that are aimed for
 ROUNDS, SPLIT = 7, 8  # the second is into how many parts an interval beside a switch is cut
 # In years, the width of an interval beside a control that jumps, one that only bends as it meets a
 # bound, and one that has no limit.
-FINEST, BESIDE_A_KINK, IMPULSE = 1 / 64, 1 / 16, 8.0**-6
+FINEST = 1 / 64
+BESIDE_A_KINK = 1 / 16
+IMPULSE = 8.0**-6
 HUGE = 20  # in scales: a control above this may be an impulse
 
 
@@ -26,7 +28,8 @@ def refined(
     dense_output: DenseOutput, sizes: Mapping[str, float], moved: np.ndarray | None, until: float
 ) -> np.ndarray | None:
     """`moved` is each interval's change in the last round. None if there is nothing to cut."""
-    widths, finest = dense_output.widths, FINEST * dense_output.widths.max() * (1 + tolerances.ZERO)
+    widths = dense_output.widths
+    finest = FINEST * dense_output.widths.max() * (1 + tolerances.ZERO)
     bends = np.max(
         [np.abs(dense_output.series[name] @ CUBICS[3]) / size for name, size in sizes.items()],
         axis=0,
@@ -61,7 +64,8 @@ def refined(
 def movement(coarse: DenseOutput, fine: DenseOutput, sizes: Mapping[str, float]) -> np.ndarray:
     """For each interval of `fine`, the most that a state moved at the ends of its year."""
     years = np.arange(fine.edges[-1] + 1)
-    before, after = coarse.at(years), fine.at(years)
+    before = coarse.at(years)
+    after = fine.at(years)
     gaps = np.max(
         [abs(before[n] - after[n]) / sizes[n] for n in sizes.keys() - fine.regimes], axis=0
     )

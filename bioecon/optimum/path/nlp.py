@@ -33,9 +33,14 @@ class NLP:
         Each of `series` has one quantity's positions through time. The first `states` are stocks.
         A variable that acts for only part of its stage has that share of the stage's weight.
         """
-        self.bridge, self.stages, self.positive = bridge, stages, positive
-        self.series, self.stocks, self.reach = series, series[:states], reach
-        self.count, self.horizon = len(bridge.constraints), int(stages.max()) + 1
+        self.bridge = bridge
+        self.stages = stages
+        self.positive = positive
+        self.series = series
+        self.stocks = series[:states]
+        self.reach = reach
+        self.count = len(bridge.constraints)
+        self.horizon = int(stages.max()) + 1
         firsts, self.row_stages = np.zeros((2, bridge.row_count), dtype=int)
         for group in bridge.groups:
             if len(group.variables):
@@ -164,7 +169,8 @@ def objective_at(nlp: NLP, x: np.ndarray) -> float:
 
 def worth(nlp: NLP, x: np.ndarray, scaling: Scaling) -> float:
     """The objective at `x`, or minus infinity if that is not feasible."""
-    bridge, (bodies, terms) = nlp.bridge, _rows_at(nlp, x)
+    bridge = nlp.bridge
+    (bodies, terms) = _rows_at(nlp, x)
     with np.errstate(all="ignore"):
         breaches = np.append(
             np.maximum(bridge.row_lower - bodies, bodies - bridge.row_upper)

@@ -39,7 +39,10 @@ from bioecon.tables.text import log
 from bioecon.workers import doing
 
 # Ipopt's first barrier, for ever better guesses. A smaller one keeps it nearer to the guess.
-LOOSE, NEAR, TIGHT, TIGHTEST = 1e-2, 1e-5, 1e-7, 1e-10
+LOOSE = 1e-2
+NEAR = 1e-5
+TIGHT = 1e-7
+TIGHTEST = 1e-10
 SHORTFALL = 1e-4  # of its value: a path that earns this much less than another is not the best
 WARM = 10 * tolerances.EXACT  # the residual at which a neighbour's path has led to this one's
 _WORSE = "Ipopt's best path earns less than one that was simulated. Try `policy`."

@@ -83,7 +83,8 @@ def _is_true(model: Model, goal: Goal, path: Path) -> bool:
             for n in path.values
         }
     else:
-        timeline, series = by_period(model, path.horizon), _by_point(path)
+        timeline = by_period(model, path.horizon)
+        series = _by_point(path)
     question = Question(model, timeline, goal.constraints, goal.terminal, goal.scrap)
     reading = Reading(question, [path.discount], {name: one[None] for name, one in series.items()})
     is_worth_it = abs(reading.value[0] - path.npv) <= reading.value_error[0]
@@ -93,7 +94,8 @@ def _is_true(model: Model, goal: Goal, path: Path) -> bool:
 @np.errstate(all="ignore")
 def _followed(model: Model, path: Path) -> Path:
     """With the states and payoffs to which its controls lead."""
-    equations, parameters = model.equations, model.values()
+    equations = model.equations
+    parameters = model.values()
     step = tape_of(model.need_payoff(), *(state.motion for state in equations.states))
     yearly: Mapping[str, np.ndarray] = model.inputs(path.horizon)
     now = model.starting_values(parameters, equations.lags)

@@ -17,7 +17,8 @@ class Window:
     """Which variables and rows belong to the stages `first` to `end`, and where entries go."""
 
     def __init__(self, nlp: NLP, first: int, end: int) -> None:
-        self.nlp, self.first = nlp, first
+        self.nlp = nlp
+        self.first = first
         self.free = np.flatnonzero((nlp.stages >= first) & (nlp.stages < end))
         inside = (nlp.row_stages >= first) & (nlp.row_stages < end)
         self.rows = np.flatnonzero(inside[: nlp.count])
@@ -46,8 +47,12 @@ class Subproblem:
     """A window with the other variables held at `x`. `start` is `x` in its scaled unknowns z."""
 
     def __init__(self, window: Window, x: np.ndarray, scaling: Scaling) -> None:
-        nlp, bridge, first = window.nlp, window.nlp.bridge, window.first
-        self.window, self._x, self.units = window, x.copy(), scaling.units[window.free]
+        nlp = window.nlp
+        bridge = window.nlp.bridge
+        first = window.first
+        self.window = window
+        self._x = x.copy()
+        self.units = scaling.units[window.free]
         self.start = x[window.free] / self.units
         self.objective_unit = (
             -bridge.sense * scaling.payoff * scaling.weights(first) * scaling.levels[0]
@@ -64,7 +69,8 @@ class Subproblem:
 
     def _evaluate(self, z: np.ndarray, order: Literal["value", "first", "second"]) -> np.ndarray:
         """Values, first or second derivatives of every group, in the model's units."""
-        groups, constants = self.window.groups, self.window.nlp.bridge.constants
+        groups = self.window.groups
+        constants = self.window.nlp.bridge.constants
         if self._z is None or not np.array_equal(z, self._z):
             self._z, self._x[self.window.free] = z.copy(), z * self.units
             self._arguments = [group.arguments(self._x, constants) for group in groups]

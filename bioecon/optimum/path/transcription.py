@@ -42,7 +42,8 @@ class Transcription:
         self._empty = _empty_at_first(source)
         self._rooted: set[sp.Symbol] = set()  # those of them that stand under a root
         self.priceless: set[str] = set()  # states whose first unit has no finite price
-        self.horizon, self.last = len(nodes) - 1, int(nodes[-1])
+        self.horizon = len(nodes) - 1
+        self.last = int(nodes[-1])
         self.equations = equations = source.equations
         self.model = model = pyo.ConcreteModel(name="bioecon")
         self.states = equations.state_names

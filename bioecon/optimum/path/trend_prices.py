@@ -70,8 +70,10 @@ class _Slopes:
 @np.errstate(all="ignore")
 def _prices(question: Question, claim: Claim) -> np.ndarray:
     """In current value, as [trend, decision]."""
-    model, timeline = question.model, question.timeline
-    slopes, trends = _Slopes(question, claim), model.equations.trends
+    model = question.model
+    timeline = question.timeline
+    slopes = _Slopes(question, claim)
+    trends = model.equations.trends
     discount = model.time(claim.rate).weight(timeline.periods)
     worth = _without_limits(question, claim, slopes, discount)
     direct = worth[slopes.count :] + _through_limits(question, slopes, worth[: slopes.count])
@@ -88,7 +90,8 @@ def _prices(question: Question, claim: Claim) -> np.ndarray:
         for k, row in enumerate(trends)
     ]
     weights = discount[timeline.decisions]
-    by_row, by_column = sparse.diags_array(1 / discount), sparse.diags_array(weights)
+    by_row = sparse.diags_array(1 / discount)
+    by_column = sparse.diags_array(weights)
     matrix = sparse.block_array([[(by_row @ b @ by_column)[1:] for b in row] for row in blocks])
     target = (direct / discount)[:, 1:]
     if not (np.isfinite(matrix.data).all() and np.isfinite(target).all()):
@@ -104,7 +107,8 @@ def _without_limits(
     question: Question, claim: Claim, slopes: _Slopes, discount: np.ndarray
 ) -> np.ndarray:
     """The slopes of the present value and of the priced equations of motion."""
-    timeline, equations = question.timeline, question.model.equations
+    timeline = question.timeline
+    equations = question.model.equations
     assert claim.prices is not None
 
     def spread(by_decision: np.ndarray) -> np.ndarray:

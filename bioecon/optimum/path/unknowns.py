@@ -22,14 +22,14 @@ class Unknowns:
     """The Pyomo model as it stood when this was made."""
 
     def __init__(self, transcription: Transcription) -> None:
-        self.transcription, self.form, self.size = (
-            transcription,
-            transcription.form,
-            transcription.last + 1,
-        )
-        bridge, states = Bridge(transcription.model), transcription.states
+        self.transcription = transcription
+        self.form = transcription.form
+        self.size = transcription.last + 1
+        bridge = Bridge(transcription.model)
+        states = transcription.states
         stages = np.zeros(len(bridge.variables), dtype=int)
-        positive, shares = np.zeros(len(stages), dtype=bool), np.ones(len(stages))
+        positive = np.zeros(len(stages), dtype=bool)
+        shares = np.ones(len(stages))
         self._places: dict[str, tuple[np.ndarray, np.ndarray]] = {}  # years and positions in x
         for name in [*transcription.equations.variable_names, *self.form.lifted]:
             members = transcription.parts[name]._data
@@ -40,8 +40,10 @@ class Unknowns:
             positive[where] = name in self.form.positive
             shares[where] = 1 if name in states else transcription.shares(years)
         _date_added(bridge, stages, np.concatenate([w for _, w in self._places.values()]))
-        series, reach = [w for _, w in self._places.values()], max([0, *self.form.lags.values()])
-        stocks, nodes = series[: len(states)], transcription.nodes
+        series = [w for _, w in self._places.values()]
+        reach = max([0, *self.form.lags.values()])
+        stocks = series[: len(states)]
+        nodes = transcription.nodes
         self.stocks_by_point = np.array(stocks)  # positions in x, as [state, point]
         series = [
             *(w[nodes] for w in stocks),
@@ -50,7 +52,8 @@ class Unknowns:
         ]
         self.nlp = NLP(bridge, stages, positive, series, len(states), reach, shares)
         row = {id(constraint): k for k, constraint in enumerate(bridge.constraints)}
-        dynamics, years = transcription.model.dynamics, np.arange(self.size)
+        dynamics = transcription.model.dynamics
+        years = np.arange(self.size)
         self.dynamics = np.array(  # the rows [state, point], or -1
             [
                 [row.get(id(dynamics[n, t]), -1) if (n, t) in dynamics else -1 for t in years]
@@ -67,7 +70,8 @@ class Unknowns:
         sizes = dict(zip(model.equations.variable_names, scales.variables))
         random = np.random.default_rng(0)
         draws = {n: size * random.uniform(0.1, 1, self.size) for n, size in sizes.items()}
-        sample, units = self._series(model, draws), np.where(self._own != 0, np.abs(self._own), 1.0)
+        sample = self._series(model, draws)
+        units = np.where(self._own != 0, np.abs(self._own), 1.0)
         for name, (_, where) in self._places.items():
             if name not in sizes:
                 sizes[name] = np.nanpercentile(np.abs(np.append(sample[name], 0)), 90) or 1.0
@@ -76,7 +80,8 @@ class Unknowns:
 
     def _sized(self, units: np.ndarray) -> np.ndarray:
         """An added variable with no value gets the unit that balances the rows that it is in."""
-        bridge, unsized = self.nlp.bridge, self._own == 0
+        bridge = self.nlp.bridge
+        unsized = self._own == 0
         unsized[np.concatenate([where for _, where in self._places.values()])] = False
         found = np.full(len(units), np.inf)
         for group in (group for group in bridge.groups if unsized[group.variables].any()):
@@ -117,7 +122,8 @@ class Unknowns:
 
     def cleaned(self, path: Solution) -> Solution:
         """With rounding dust on a bound as the bound itself, and in an idle variable as zero."""
-        lower, units = self.nlp.bridge.lower, path.scaling.units
+        lower = self.nlp.bridge.lower
+        units = path.scaling.units
         dust = np.where(self.nlp.positive, 0, tolerances.EXACT) * units
         x = np.where(path.x - lower < dust, lower, path.x)
         for _, where in self._places.values():
@@ -147,7 +153,8 @@ class Unknowns:
 
     def _series(self, model: Model, paths: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """`paths`, each with an entry for every year and one more, and what follows from them."""
-        form, values = self.form, model.values()
+        form = self.form
+        values = model.values()
         before = model.starting_values(values, form.lags)
         series = {**paths, **self.transcription.inputs(model)}
         for lag in every_lag(form.lags):

@@ -22,7 +22,9 @@ from bioecon.optimum.path.subproblem import Subproblem, Window
 ITERATIONS, RIVAL_ITERATIONS = 200, 60  # a start gets fewer once another has succeeded
 FADING_BARRIER = 1e-2
 # The discount weight at which a window's kept years end, and that at which the window does.
-LONG, SHORT, TO_THE_END = (1e-4, 1e-7), (1e-2, 1e-4), (1e-3, 0.0)
+LONG = (1e-4, 1e-7)
+SHORT = (1e-2, 1e-4)
+TO_THE_END = (1e-3, 0.0)
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,12 @@ def receding(
     nlp: NLP, starts: Sequence[Start], scaling: Scaling, schedule: Schedule, budget: Budget
 ) -> Iterator[Progress]:
     """Solve window after window. The last one reaches the horizon."""
-    x, y = starts[0].x.copy(), np.zeros(nlp.count)
-    order, failed = list(range(len(starts))), set[int]()
-    first, seen = 0, schedule.seen
+    x = starts[0].x.copy()
+    y = np.zeros(nlp.count)
+    order = list(range(len(starts)))
+    failed = set[int]()
+    first = 0
+    seen = schedule.seen
     while first < nlp.horizon:
         window = Window(nlp, first, min(first + seen, nlp.horizon))
         attempts = _attempts(window, x, scaling, {k: starts[k] for k in order}, budget)
@@ -95,7 +100,9 @@ def receding(
         end = faded_by(nlp, x, scaling, first, planned) if schedule.follows_fading else planned
         yield Progress(Solution(x.copy(), y.copy(), scaling), window, end, len(failed))
 
-        x, seen, was_fading = cut_back(nlp, x, scaling, end), schedule.seen, scaling.is_shrunk
+        x = cut_back(nlp, x, scaling, end)
+        seen = schedule.seen
+        was_fading = scaling.is_shrunk
         if end < planned or was_fading:
             scaling = refitted(nlp, x, scaling, end)
         if end < planned and was_fading and not nlp.sweeping.any():
@@ -144,9 +151,11 @@ def stretched(nlp: NLP, first: Solution, schedule: Schedule) -> Solution | None:
     """
     stages = np.arange(nlp.horizon)
     source = np.maximum(np.minimum(stages, schedule.kept), stages - (nlp.horizon - schedule.seen))
-    x, y = cut_back(nlp, first.x, first.scaling, schedule.kept), first.y.copy()
+    x = cut_back(nlp, first.x, first.scaling, schedule.kept)
+    y = first.y.copy()
     for values, own in ((x, nlp.stages), (y, nlp.row_stages[: nlp.count])):
-        order, counts = np.argsort(own, kind="stable"), np.bincount(own, minlength=len(stages))
+        order = np.argsort(own, kind="stable")
+        counts = np.bincount(own, minlength=len(stages))
         if (counts != counts[source]).any():
             return None
         offsets = np.cumsum(counts) - counts

@@ -46,7 +46,8 @@ class Relaxed(Recast):
 
     def _is_held(self, name: str) -> bool:
         """Whether leaving it moves no state, adds no payoff, and frees no kink around it."""
-        symbol, equations = sp.Symbol(name), self.equations
+        symbol = sp.Symbol(name)
+        equations = self.equations
         if any(state.motion.has(symbol) for state in equations.states):
             return False
         gains = [self.need_payoff()]
@@ -210,7 +211,9 @@ class _Writer:
 
     def with_plain_bounds(self, control: Control) -> Control:
         """With its `max` as the least of smooth ones, and its `min` as the greatest."""
-        name, lower, upper = control.name, control.lower, control.upper
+        name = control.name
+        lower = control.lower
+        upper = control.upper
         if _kinks_in(self.equations, lower):
             lower = reduce(Greatest, [-one for one in self.split(-lower, f"{name} >= {lower}")])
         if upper is not None and _kinks_in(self.equations, upper):

@@ -54,9 +54,11 @@ def detrended(
         return model
     time = model.time()
     if time.is_continuous:
-        times, course = np.arange(SAMPLES * periods + 1) / SAMPLES, _flow(model, trends, periods)
+        times = np.arange(SAMPLES * periods + 1) / SAMPLES
+        course = _flow(model, trends, periods)
     else:
-        times, course = time.years(np.arange(periods + 1)), _steps(model, trends, periods)
+        times = time.years(np.arange(periods + 1))
+        course = _steps(model, trends, periods)
     if course is None or not _keeps_its_bounds(model, trends, times, values := course(times)):
         return model
     return Detrended.of(
@@ -113,8 +115,10 @@ class _Steps:
 
 @np.errstate(all="ignore")
 def _steps(model: Model, trends: Sequence[State], periods: int) -> Course:
-    motions, inputs = tape_of(*(trend.motion for trend in trends)), model.inputs(periods)
-    parameters, rows = model.values(), [_first_values(model, trends)]
+    motions = tape_of(*(trend.motion for trend in trends))
+    inputs = model.inputs(periods)
+    parameters = model.values()
+    rows = [_first_values(model, trends)]
     for period in range(periods):
         now = {name: series[period] for name, series in inputs.items()}
         now |= {trend.name: value for trend, value in zip(trends, rows[-1])}
@@ -139,7 +143,8 @@ def _flow(model: Model, trends: Sequence[State], years: int) -> Course | None:
     """None if the trends cannot be integrated within the budget."""
     from scipy.integrate import DOP853, OdeSolution
 
-    motions, parameters = tape_of(*(trend.motion for trend in trends)), model.values()
+    motions = tape_of(*(trend.motion for trend in trends))
+    parameters = model.values()
 
     def rates(time: float, values: np.ndarray) -> np.ndarray:
         inputs = model.inputs_at(np.array([min(time, years - tolerances.TRACE)]))
@@ -152,7 +157,8 @@ def _flow(model: Model, trends: Sequence[State], years: int) -> Course | None:
         return None
     least = tolerances.ROUNDING * np.where(first != 0, np.abs(first), 1)
     solver = DOP853(rates, 0, first, years, max_step=1, rtol=tolerances.ROUNDING, atol=least)
-    ends, pieces = [0.0], []
+    ends = [0.0]
+    pieces = []
     while solver.status == "running" and solver.nfev < MOST_EVALUATIONS:
         if solver.step() is None:
             ends.append(solver.t)

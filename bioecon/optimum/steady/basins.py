@@ -38,10 +38,12 @@ def thresholds(model: Model, optimal: Sequence[Point]) -> list[Threshold]:
     rests = np.sort([point.values[stage.names[0]] for point in optimal])
     stage.start = rests[-1:]
     inside = np.concatenate([np.linspace(*pair, 9)[1:-1] for pair in pairwise(rests)])
-    feedback, found = solve(stage, inside[None]).feedback, []
+    feedback = solve(stage, inside[None]).feedback
+    found = []
     years = 10 if stage.time.is_continuous else LONGEST  # such a path never turns back
     for below, above in pairwise(rests):
-        low, high = below, above
+        low = below
+        high = above
         for _ in range(3):
             stocks = np.linspace(low, high, SCANNED)
             ends = _followed(feedback, stocks[None, 1:-1], years).states[0, -1]

@@ -91,7 +91,8 @@ def unharvested_forms(conditions: Conditions) -> list[ClosedForm]:
 
 def _solutions(conditions: Conditions, budget: Budget) -> Iterator[ClosedForm]:
     """Where a sum like X - H stands under a power or a log, solve for that sum instead of H."""
-    equations, unknowns = conditions.interior, list(conditions.unknowns)
+    equations = conditions.interior
+    unknowns = list(conditions.unknowns)
     recovered: ClosedForm = {}
     for control in (c.symbol for c in conditions.equations.controls):
         inside = (n.args[0] for n in nodes(conditions.balance) if n.is_Pow or isinstance(n, sp.log))
@@ -272,7 +273,8 @@ def _inverted(
     stand_in = sp.Dummy()
     if len(inner) != 1 or factor.xreplace({inner[0]: stand_in}).has(unknown):
         return []
-    node, found = inner[0], []
+    node = inner[0]
+    found = []
     for _, value in _roots(factor.xreplace({node: stand_in}), [stand_in], budget):
         if node.exp.has(unknown) if node.is_Pow else not isinstance(node, sp.exp | sp.log):
             continue

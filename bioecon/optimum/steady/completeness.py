@@ -26,7 +26,8 @@ WIDEST, CUTS, ROUNDS, MOST_BOXES = 100, 4, 18, 100_000  # the first is in scales
 @lru_cache(maxsize=64)
 def _eliminated(conditions: Conditions) -> tuple[sp.Expr, list[sp.Expr]]:
     """D, and each G_k."""
-    (price,), weights = conditions.shadows, conditions.multipliers
+    (price,) = conditions.shadows
+    weights = conditions.multipliers
     by_state, by_control = conditions.stationarity
     nothing = dict.fromkeys([price, *weights], sp.S.Zero)
 
@@ -49,13 +50,16 @@ def searched_range(system: System) -> np.ndarray:
 
 def is_complete(system: System, rate: float, points: Sequence[Point]) -> bool:
     """Whether every steady state in the `searched_range` is proved to be beside one of `points`."""
-    conditions, names = system.conditions, system.model.equations.variable_names
+    conditions = system.conditions
+    names = system.model.equations.variable_names
     if (len(names), len(conditions.shadows)) != (2, 1):
         return False
     constants = {name: system.values[name] for name in system.model.equations.names.constants}
     constants[RHO.name] = system.model.time(rate).rho
-    (low, high), reach = searched_range(system), tolerances.EXTINCT * system.scales.variables
-    lows, size = low[:, None], high - low
+    (low, high) = searched_range(system)
+    reach = tolerances.EXTINCT * system.scales.variables
+    lows = low[:, None]
+    size = high - low
     corners = np.indices((CUTS, CUTS)).reshape(2, -1, 1)
     for _ in range(ROUNDS):
         size = size / CUTS
@@ -77,9 +81,11 @@ def _may_hold_one(conditions: Conditions, box: Mapping[str, Interval]) -> np.nda
     low, high = enclosure(conditions.balance[0], box)
     possible = (low <= 0) & (high >= 0)
     low, high = enclosure(gain, box)
-    rises, falls = low > 0, high < 0
+    rises = low > 0
+    falls = high < 0
     for limit, slack, pressure in zip(conditions.limits, conditions.slacks, pressures):
-        (least, most), (low, high) = enclosure(slack, box), enclosure(pressure, box)
+        (least, most) = enclosure(slack, box)
+        (low, high) = enclosure(pressure, box)
         possible = possible & (most >= 0) & ((least <= 0) | (not limit.equality))
         rises = rises & ((least > 0) | ((low >= 0) & (not limit.equality)))
         falls = falls & ((least > 0) | ((high <= 0) & (not limit.equality)))

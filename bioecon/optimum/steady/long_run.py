@@ -20,7 +20,9 @@ from bioecon.optimum.steady.sketch import SHORT_RUN, long_goal
 
 LONG_RUN = 1200  # years
 # In scaled units: the move of a path at rest, the rise to a peak, and the gap between two cycles.
-STILL, PEAK, REPEAT = 2e-5, 1e-4, 2e-2
+STILL = 2e-5
+PEAK = 1e-4
+REPEAT = 2e-2
 
 
 def settling_years(system: System, point: Point) -> float:
@@ -34,11 +36,14 @@ def settling_years(system: System, point: Point) -> float:
     coefficients = Neighbourhood(system, point).linearised_conditions()
     if (time := system.model.time()).is_continuous:
         coefficients = coefficients[1:]
-    size, degree = coefficients.shape[1], len(coefficients) - 1
+    size = coefficients.shape[1]
+    degree = len(coefficients) - 1
     if not np.isfinite(coefficients).all() or size * degree > 600:
         return math.inf
-    left, right = np.eye(size * degree, k=size), np.eye(size * degree)
-    left[-size:], right[-size:, -size:] = -np.hstack(list(coefficients[:-1])), coefficients[-1]
+    left = np.eye(size * degree, k=size)
+    right = np.eye(size * degree)
+    left[-size:] = -np.hstack(list(coefficients[:-1]))
+    right[-size:, -size:] = coefficients[-1]
     with np.errstate(all="ignore"):
         moduli = time.growth(eigvals(left, right))
     slowest = moduli[moduli < 1 - tolerances.TRACE].max(initial=1e-3)
@@ -52,7 +57,9 @@ def free_run(
 
     A `precise` run is long enough to bring its middle close to that steady state.
     """
-    model, units, states = system.model, system.scales.variables, len(system.scales.states)
+    model = system.model
+    units = system.scales.variables
+    states = len(system.scales.states)
 
     def run(
         years: float, settled: tuple[Path, int] | None = None, is_resting: bool = False
@@ -101,7 +108,8 @@ def _dwindling(model: Model, path: Path, points: Sequence[Point]) -> Destination
     stocks = np.array([path.values[state.name][: index + 1] for state in model.equations.states])
     if not (np.diff(stocks[:, index // 2 :]) < 0).all():
         return None
-    year, left = model.dates(index + 1)[-1], stocks[0, -1] / stocks[0].max()
+    year = model.dates(index + 1)[-1]
+    left = stocks[0, -1] / stocks[0].max()
     return Destination("extinction", index, next(iter(points), None), year=year, left=left)
 
 
@@ -141,7 +149,8 @@ def _settled(system: System, path: Path, end: np.ndarray) -> Point | None:
 def destination(
     model: Model, path: Path, points: Sequence[Point], units: np.ndarray
 ) -> Destination:
-    names, horizon = model.equations.variable_names, path.horizon
+    names = model.equations.variable_names
+    horizon = path.horizon
     scaled = np.array([*path.decided.values()]) / units[:, None]
     middle = slice(horizon // 3, 3 * horizon // 4)
     stock = model.abundance_at(path.decided)
@@ -170,14 +179,13 @@ def own_destination(model: Model, path: Path) -> Destination | None:
 
 def _cycle(scaled: np.ndarray, states: int, stock: np.ndarray, first: int) -> Cycle | None:
     """In `scaled` [variable, year], which begins in the year `first` of the path's `stock`."""
-    harvest, half = scaled[states:].sum(axis=0), scaled.shape[1] // 2
+    harvest = scaled[states:].sum(axis=0)
+    half = scaled.shape[1] // 2
     peaks = np.flatnonzero((harvest[1:-1] > harvest[:-2] + PEAK) & (harvest[1:-1] >= harvest[2:]))
     if len(peaks) < 2 or np.ptp(scaled[:, half:], axis=1).max() < tolerances.SETTLED:
         return None
-    usual, rests = (
-        int(np.median(np.diff(peaks))),
-        scaled[states:].min(axis=1).max() < tolerances.RESIDUAL,
-    )
+    usual = int(np.median(np.diff(peaks)))
+    rests = scaled[states:].min(axis=1).max() < tolerances.RESIDUAL
     after_peak = first + peaks[np.flatnonzero(np.diff(peaks) >= usual)[0] + 1] + 2
     for period, moves in mismatches(scaled, half):
         if period > 1 and moves.max() < REPEAT:

@@ -21,7 +21,8 @@ CAPS, PIECES = (1.5, 4, 30, 1e4), 64  # in scales: tops that no path may pass; p
 
 
 def is_proved(system: System, point: Point) -> bool:
-    conditions, scaled = system.conditions, point.scaled[system.primal :]
+    conditions = system.conditions
+    scaled = point.scaled[system.primal :]
     prices = np.where(np.abs(scaled) > tolerances.ZERO, scaled, 0) * system.units[system.primal :]
     parts = [*conditions.transition, *(limit.expression for limit in conditions.limits)]
     weights = [sp.Symbol(name) for name in system.names[system.primal :]]
@@ -30,7 +31,8 @@ def is_proved(system: System, point: Point) -> bool:
         return False
     box |= {weight.name: (price, price) for weight, price in zip(weights, prices)}
     time = system.model.time(point.discount)
-    states, rho = len(conditions.transition), time.lead(time.rho)
+    states = len(conditions.transition)
+    rho = time.lead(time.rho)
     box |= {w.name: (rho * price, rho * price) for w, price in zip(weights[:states], prices)}
     hamiltonian = conditions.payoff + sp.Add(
         *(w * g for w, g, price in zip(weights, parts, prices) if price)

@@ -63,7 +63,8 @@ class System:
     ) -> None:
         """`starts` is the width of any search for a path from, or to, its steady states."""
         self.path_starts = starts
-        self.model, self.conditions = model, conditions_of(model)
+        self.model = model
+        self.conditions = conditions_of(model)
         self.scales = scales = scales or scales_at_rest(model)
         conditions = self.conditions
         self.names = [symbol.name for symbol in (*conditions.unknowns, *conditions.multipliers)]
@@ -138,7 +139,8 @@ class System:
 
     def near(self, rate: float, values: np.ndarray) -> list[Point]:
         """The steady state beside these states and controls, at the bounds that they touch."""
-        z, rho = np.zeros(len(self.units)), {RHO.name: self.model.time(rate).rho}
+        z = np.zeros(len(self.units))
+        rho = {RHO.name: self.model.time(rate).rho}
         z[: self.primal] = values / self.scales.variables
         touching = self.outputs(z[:, None], rho)[self.interior :] < tolerances.RESIDUAL
         supported = self._least_prices(z, touching[:, 0], rho)
@@ -235,11 +237,13 @@ class System:
         feasible = (slacks > -tolerances.ZERO).all(axis=0) & (
             np.abs(z[: self.primal]).max(axis=0, initial=0) < 1e6
         )
-        signs_right, closed = self.admissible(z, rho), self._closed(rate)
+        signs_right = self.admissible(z, rho)
+        closed = self._closed(rate)
         points: list[Point] = []
         tried: list[np.ndarray] = []
         for k in np.flatnonzero(feasible):
-            column, touching = z[:, k], slacks[:, k] < tolerances.ZERO
+            column = z[:, k]
+            touching = slacks[:, k] < tolerances.ZERO
             if _is_among(column[: self.primal], tried):
                 continue
             if touching.sum() > binding[:, k].sum() or not column[: len(self.scales.states)].all():
@@ -319,7 +323,8 @@ class System:
         return None if least is None else np.concatenate([z[: self.primal], least])
 
     def _point(self, rate: float, z: np.ndarray, touching: np.ndarray, method: str) -> Point:
-        equations, real = self.model.equations, z * self.units + 0.0
+        equations = self.model.equations
+        real = z * self.units + 0.0
         values = dict(zip(equations.variable_names, map(float, real)))
         shadows = z[self.primal : self.interior]
         at_bound = touching & ~self.equalities
@@ -367,7 +372,8 @@ class System:
             | self.equalities[:, None],
             size,
         )
-        z, alive = np.tile(point.scaled[:, None], size), np.ones(size, dtype=bool)
+        z = np.tile(point.scaled[:, None], size)
+        alive = np.ones(size, dtype=bool)
         for share in np.arange(1, steps + 1) / steps:
             batch = {RHO.name: np.full(size, before[RHO.name])}
             batch |= {

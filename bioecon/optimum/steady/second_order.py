@@ -39,7 +39,9 @@ class Neighbourhood:
     """Derivatives around a steady state, in scaled units, by each variable and each lag."""
 
     def __init__(self, system: System, point: Point) -> None:
-        self.system, self.point, self.conditions = system, point, system.conditions
+        self.system = system
+        self.point = point
+        self.conditions = system.conditions
         self.time = system.model.time(point.discount)
         self.rho = self.time.rho
         prices = dict(
@@ -92,7 +94,8 @@ class Neighbourhood:
         if not (np.isfinite(self.hessian).all() and np.isfinite(self.jacobian).all()):
             return None
         states = len(self.system.scales.states)
-        best, period = tolerances.TRACE * np.abs(self.hessian).max() + tolerances.EXACT, None
+        best = tolerances.TRACE * np.abs(self.hessian).max() + tolerances.EXACT
+        period = None
         for frequency in time.frequencies:
             z = time.perturbation(frequency) + smoothed
             factors = self._lag_factors(z)
@@ -101,10 +104,8 @@ class Neighbourhood:
             waves = factors @ null_space(restrictions)
             gain = np.linalg.eigvalsh(waves.conj().T @ self.hessian @ waves).max(initial=0)
             if gain > best:
-                best, period = (
-                    gain,
-                    self.time.years(2 * math.pi / frequency) if frequency else math.inf,
-                )
+                best = gain
+                period = self.time.years(2 * math.pi / frequency) if frequency else math.inf
         return period
 
     def pulses_by_timing(self) -> bool:
@@ -114,11 +115,9 @@ class Neighbourhood:
 
     def linearised_conditions(self) -> np.ndarray:
         """The conditions near the point, as a matrix polynomial in the eigenvalue z."""
-        primal, states, reach = (
-            self.system.primal,
-            len(self.system.scales.states),
-            int(self.lags.max()),
-        )
+        primal = self.system.primal
+        states = len(self.system.scales.states)
+        reach = int(self.lags.max())
         size = primal + len(self.jacobian)
         # powers[reach + 1 + n] multiplies z^n. A lead of k years is (rho z)^k.
         powers = np.zeros((2 * reach + 3, size, size))

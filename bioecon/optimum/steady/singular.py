@@ -34,7 +34,8 @@ def linear_controls(conditions: Conditions) -> list[str]:
 @lru_cache(maxsize=64)
 def _slopes(conditions: Conditions) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
     """B, G' and G''."""
-    (x, u), (motion,) = conditions.unknowns[:2], conditions.transition
+    (x, u) = conditions.unknowns[:2]
+    (motion,) = conditions.transition
     budget = Budget()
     price = budget.factor(derivative(conditions.payoff, u) / derivative(motion, u))
     level = (conditions.payoff - price * motion).xreplace({u: sp.S.Zero})
@@ -43,7 +44,8 @@ def _slopes(conditions: Conditions) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
 
 
 def is_fastest_approach(system: System, point: Point) -> bool:
-    conditions, equations = system.conditions, system.model.equations
+    conditions = system.conditions
+    equations = system.model.equations
     simple = equations.time.is_continuous and len(equations.variables) == 2
     if not (simple and point.kind != "corner" and point.discount and linear_controls(conditions)):
         return False
@@ -51,8 +53,10 @@ def is_fastest_approach(system: System, point: Point) -> bool:
         price, slope, bend = _slopes(conditions)
     except OutOfWork:
         return False
-    name, box = equations.state_names[0], reachable(system, point)
-    (low, high), x = box[name], point.values[name]
+    name = equations.state_names[0]
+    box = reachable(system, point)
+    (low, high) = box[name]
+    x = point.values[name]
     box[RHO.name] = (point.discount, point.discount)
     if not np.isfinite([low, high]).all() or slope.has(sp.nan, sp.zoo):
         return False
@@ -62,7 +66,8 @@ def is_fastest_approach(system: System, point: Point) -> bool:
         least, most = enclosure(expression, box | {name: (edges[:-1], edges[1:])})
         return np.min(least), np.max(most)
 
-    below, above = x - NEAR * abs(x), x + NEAR * abs(x)
+    below = x - NEAR * abs(x)
+    above = x + NEAR * abs(x)
     # The integral of B, which the end of a path adds, must be bounded above.
     bounded = over(price, low, x)[0] > -np.inf and over(price, x, high)[1] < np.inf
     peaks = over(slope, low, below)[0] >= 0 and over(slope, above, high)[1] <= 0

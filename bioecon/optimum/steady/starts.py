@@ -10,7 +10,9 @@ from bioecon.numerics.newton import Residual, jacobian
 from bioecon.optimum.conditions import Conditions
 from bioecon.optimum.domain import Domain
 
-INTERIOR_STARTS, CORNER_STARTS, MOST_CORNERS = 64, 10, 60
+INTERIOR_STARTS = 64
+CORNER_STARTS = 10
+MOST_CORNERS = 60
 WIDE_STARTS = 48
 WORK = 500_000  # starts, times the entries of the Jacobian at each
 FEW_INTERIOR, FEW_CORNERS = 16, 8  # for a model with many corners, whose guesses are corrected
@@ -51,12 +53,12 @@ def _measured_from(
     balance: Residual,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same, with each scaled stock at its origin plus some multiple of its span."""
-    equalities, primal = (
-        np.array([c.equality for c in conditions.limits], bool),
-        len(scales.variables),
-    )
-    limits, random = conditions.limits, np.random.default_rng(0)
-    states, controls = len(scales.states), len(scales.controls)
+    equalities = np.array([c.equality for c in conditions.limits], bool)
+    primal = len(scales.variables)
+    limits = conditions.limits
+    random = np.random.default_rng(0)
+    states = len(scales.states)
+    controls = len(scales.controls)
     # A state at zero is also found with its harvest at zero, so a large model skips those.
     skipped = {state.symbol for state in conditions.equations.states} if states > 3 else set()
     optional = [k for k, c in enumerate(limits) if not c.equality and c.expression not in skipped]

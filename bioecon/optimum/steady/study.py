@@ -66,7 +66,9 @@ def studies(
 
 def _studies(model: Model, rates: Sequence[float], elasticities: bool, starts: int) -> list[Study]:
     model = smooth_model(model, rates[0])
-    system, draws, found = System(model, starts=starts), model.saved_draws(), list[Study]()
+    system = System(model, starts=starts)
+    draws = model.saved_draws()
+    found = list[Study]()
     for rate, judged in judged_points(system, rates).items():
         states = []
         for point, verdict in judged:
@@ -162,7 +164,8 @@ def _with_path(system: System, study: Study) -> Study:
         rest = np.array([series[goes.index] for series in path.values.values()])
         for point in system.near(study.rate, rest):
             if (there := destination(system.model, path, [point], system.scales.variables)).point:
-                extra, goes = [SteadyState(point, judge(system, point, known))], there
+                extra = [SteadyState(point, judge(system, point, known))]
+                goes = there
     return replace(study, states=[*study.states, *extra], destination=goes)
 
 
@@ -195,7 +198,8 @@ def _optimal_points(model: Model, rate: float) -> list[Point]:
 
 def _elasticities(system: System, point: Point) -> list[dict[str, Any]]:
     """Central differences in the logarithm of each parameter, and of the discount rate."""
-    model, step = system.model, LOG_STEP
+    model = system.model
+    step = LOG_STEP
     names = [name for name in model.parameters if name not in model.structural]
     factors = np.exp(step * np.kron(np.eye(len(names) + 1), [1, -1]))
     changes = {name: model.parameters[name] * row for name, row in zip(names, factors)}

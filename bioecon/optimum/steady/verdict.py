@@ -122,7 +122,8 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
     try:
         gain, goes = _challenge(system, point, others)
     except SolveError:
-        gain, goes = gain_from_rebuilding(system, point, others), None
+        gain = gain_from_rebuilding(system, point, others)
+        goes = None
         if wave is None and not gain:
             return Verdict("undetermined", "failed", math.nan)
     timing = wave is not None and near.pulses_by_timing()
