@@ -110,7 +110,8 @@ def render(view: View, width: int) -> str:
             blocks = [columns]
             break
     else:
-        gap, columns = 2, cells(view, 4)
+        gap = 2
+        columns = cells(view, 4)
         keys = columns[: view.keys]
         blocks = [list(keys)]
         for column in columns[view.keys :]:
