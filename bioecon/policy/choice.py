@@ -64,7 +64,8 @@ def _pooled(trial: Trial, group: Sequence[Tried]) -> dict[str, Any]:
         measures["p_collapse"] = 1.0 * (measures["lowest"] < trial.collapse * trial.zones.reference)
     critical = np.mean([outcome.critical_years for outcome in outcomes], axis=0)
     lows, middles, highs = np.array([outcome.first_quota for outcome in outcomes]).T
-    low, high = lows.min(), highs.max()
+    low = lows.min()
+    high = highs.max()
     is_one_figure = high - low <= tolerances.RESIDUAL * abs(high)
     has_interval = len(outcomes) == 1 and "npv_lower" in measures
     return {

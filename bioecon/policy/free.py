@@ -43,7 +43,8 @@ def tuned_scenario(model: Model, rule: Any) -> Scenario:
 
 def with_free(scenario: Scenario, free: Free) -> Scenario:
     """An unused free name may be `change`, `fractile`, or an argument that the rule leaves out."""
-    rule, update = scenario.rule, dict[str, Any]()
+    rule = scenario.rule
+    update = dict[str, Any]()
     unused = [name for name in free if name not in _names_used(scenario)]
     if "change" in unused:
         update["change"] = ("-change", "change")

@@ -65,7 +65,8 @@ def stage_for(
         )
     with located("`rule`"):
         manager = Manager(model)
-        steps, formula = manager.read(rule), manager.formula(rule)
+        steps = manager.read(rule)
+        formula = manager.formula(rule)
     lags = longest_lags(formula.amounts) if formula else model.equations.state_names
     return Stage(
         without_trends(risk, years, (), [*kept, *lags]),
@@ -128,7 +129,8 @@ def spread_points(found: Bellman) -> np.ndarray:
 
 
 def tabulated(found: Bellman, x: np.ndarray) -> pd.DataFrame:
-    stage, equations = found.feedback.stage, found.feedback.stage.model.equations
+    stage = found.feedback.stage
+    equations = found.feedback.stage.model.equations
     decision, errors = found.errors(x)
     need_feasible(found.feedback, x, decision.controls)
     columns = dict(zip(stage.names, x)) | dict(zip(equations.control_names, decision.controls))
@@ -145,11 +147,13 @@ def with_trends(
 
     That is found on the same grid, so that the grid's own error cancels.
     """
-    stage, grid = found.feedback.stage, found.feedback.operator.grid
+    stage = found.feedback.stage
+    grid = found.feedback.operator.grid
     if not isinstance(lean := stage.model, Detrended):
         return table
     assert stage.horizon is not None
-    model, columns = lean.original, {**table}
+    model = lean.original
+    columns = {**table}
     value = found.feedback.decision(x, tolerances.EXACT).value
     for name, ends in zip(lean.trends, lean.ranges):
         first = lean.present[name]
@@ -188,18 +192,22 @@ class Followed:
 
 
 def followed(found: Bellman, seed: int) -> Followed:
-    feedback, stage = found.feedback, found.feedback.stage
-    model, runs = stage.model, RUNS if stage.is_random else 1
+    feedback = found.feedback
+    stage = found.feedback.stage
+    model = stage.model
+    runs = RUNS if stage.is_random else 1
     years = stage.horizon or stage.time.span(1e-3, WATCHED, LONGEST)
     paths = feedback.paths(np.repeat(stage.start[:, None], runs, axis=1), years, seed)
-    earned, (value,) = feedback.earned(paths), feedback.decision(stage.start[:, None]).value
+    earned = feedback.earned(paths)
+    (value,) = feedback.decision(stage.start[:, None]).value
     error = earned.std() / math.sqrt(runs)
     size = stage.time.weights(years) @ np.abs(paths.payoff).mean(axis=1)
     allowed = 4 * error + 10 * max(found.aim, found.value_error) * max(abs(earned.mean()), size)
     series = dict(zip(model.equations.state_names, paths.states[:, :-1]))
     series |= dict(zip(model.equations.control_names, paths.controls))
     series = {"abundance": model.abundance_at(series) + 0 * paths.payoff} | series
-    watched, last = stage.horizon or stage.time.periods(WATCHED), max(years // 5, 1)
+    watched = stage.horizon or stage.time.periods(WATCHED)
+    last = max(years // 5, 1)
     sizes = model.abundance_at(dict(zip(stage.names, paths.states[:, 1 : watched + 1])))
     return Followed(
         value, earned.mean(), error, bool(abs(earned.mean() - value) <= allowed),

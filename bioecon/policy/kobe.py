@@ -50,7 +50,8 @@ def _counts(
     projection: Projection, catches: Sequence[float], seed: int, sizes: list[tuple[int, int]]
 ) -> np.ndarray:
     """As [chance, catch, year], and then the runs that could be judged."""
-    model, total = projection.risk.model, np.zeros((4, len(catches), projection.horizon))
+    model = projection.risk.model
+    total = np.zeros((4, len(catches), projection.horizon))
     for block, size in sizes:
         noise = projection.noise(seed, block, size)
         drawn = {n: v for n, v in projection.risk.batch(noise).items() if n in model.parameters}
@@ -75,11 +76,9 @@ def kobe_matrix(
     model: Model, catches: Numbers | None, horizon: int, replicates: int | None, seed: int
 ) -> tuple[pd.DataFrame, int, int]:
     """A row for each catch and year, the number of replicates, and how many of them failed."""
-    horizon, seed, manager = (
-        limits.count("the horizon", horizon, limits.YEARS),
-        limits.seed(seed),
-        Manager(model),
-    )
+    horizon = limits.count("the horizon", horizon, limits.YEARS)
+    seed = limits.seed(seed)
+    manager = Manager(model)
     model.need_control()
     msy = float(manager.believed(MSY))
     with located("`quotas`"):

@@ -76,7 +76,8 @@ def measured(
     is_sound = (tallies["undefined"] == 0) & ~np.isnan(tallies["npv"])
     sound = slice(None) if is_sound.all() else is_sound
     tallies = {name: value[sound] for name, value in tallies.items()}
-    years, full = end - projection.start, tallies["unfished"]
+    years = end - projection.start
+    full = tallies["unfished"]
     mean = tallies["harvest"] / years
     variance = np.maximum(tallies["harvest_squared"] / years - mean**2, 0)
     recovers = tallies["recovered"] < NEVER
@@ -106,7 +107,8 @@ def _yearly_sums(
     projection: Projection, records: np.ndarray, sound: Any, full: np.ndarray, against: Yardsticks
 ) -> Sums:
     """Each counts the stock at the start of every managed year, with that year's catch."""
-    start, end = projection.start, records.shape[1]
+    start = projection.start
+    end = records.shape[1]
     stock, catch = records[:, start:, sound]
     bmsy, msy = (
         np.broadcast_to(rows[start:end], records[0, start:].shape)[:, sound]

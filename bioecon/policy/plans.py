@@ -68,7 +68,8 @@ def following(
     model: Model, path: Path, years: int, by_rate: bool
 ) -> tuple[Rule, dict[str, np.ndarray]]:
     """The rule that takes the plan's harvests, or its harvest rates of the stock that is seen."""
-    equations, time = model.equations, model.time()
+    equations = model.equations
+    time = model.time()
     if path.dense_output:
         series = path.dense_output.by_tick(
             np.add.outer(np.arange(years + 1), cycle_of(time, 1)[OFFSET.name])

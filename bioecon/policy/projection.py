@@ -71,7 +71,8 @@ class Projection:
 
     def prepare(self, noise: Mapping[str, np.ndarray]) -> ChainMap[str, Any]:
         """Everything that a run needs, for the replicates that `noise` describes."""
-        model, drawn = self.risk.model, self.drawn(noise)
+        model = self.risk.model
+        drawn = self.drawn(noise)
         values = model.values(self.risk.batch(noise))
         full: Any = self.zones.reference
         if drawn and self.scales is not None:
@@ -143,8 +144,10 @@ def project(
 
     `before` is another rule, and the number of years for which it is followed first.
     """
-    model, equations = risk.model, risk.model.equations
-    horizon, length = equations.time.spans(horizon), equations.time.length
+    model = risk.model
+    equations = risk.model.equations
+    horizon = equations.time.spans(horizon)
+    length = equations.time.length
     start = before[1] if before else 0
     procedure = rule if isinstance(rule, Procedure) else None
     year = Year(equations, equations.time.steps)
@@ -235,8 +238,10 @@ def _after(
     year: Year, wanted: Mapping[str, sp.Expr], before: Rule, start: int, seen: Seen
 ) -> dict[str, sp.Expr]:
     """The `wanted` controls from `start` on, and until then those of the rule `before`."""
-    shortfalls, gaps = year.shortfalls, year.gaps
-    year.shortfalls, year.gaps = [], []
+    shortfalls = year.shortfalls
+    gaps = year.gaps
+    year.shortfalls = []
+    year.gaps = []
     earlier = before(year, seen)
     year.shortfalls = shortfalls
     year.gaps = [IfLess(_STEP, start, sp.Add(*year.gaps), sp.Add(*gaps))]
@@ -254,7 +259,8 @@ class _Errors:
     """Each year, all states are seen through one lognormal error of mean 1. Lags keep their own."""
 
     def __init__(self, year: Year, sd: float) -> None:
-        self.year, self.sd = year, sd
+        self.year = year
+        self.sd = sd
         self.starts: dict[str, float] = {}
         self._errors = [year.let(internal("error 0"), unbiased(OBSERVATION, sd))] if sd else []
 

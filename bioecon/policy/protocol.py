@@ -63,7 +63,8 @@ class Stepper:
 
         With no `policy`, it only shows a procedure what is `seen`.
         """
-        self.policy, self._lags = policy, lags
+        self.policy = policy
+        self._lags = lags
 
     def __call__(self, year: Year, seen: Seen) -> dict[str, sp.Expr]:
         equations = year.equations
@@ -76,7 +77,8 @@ class Stepper:
         for lag in lags:  # a year remembers the lags that its steps name
             year.let(internal(f"kept {lag.name}"), lag)
         symbols = [*map(sp.Symbol, names), *lags]
-        self._names, self._controls = [s.name for s in symbols], equations.control_names
+        self._names = [s.name for s in symbols]
+        self._controls = equations.control_names
         self._seen = Tape([seen(symbol) for symbol in symbols], year.steps)
         return {name: internal(f"chosen {name}") for name in self._controls}
 
@@ -89,7 +91,8 @@ class Stepper:
         keep: Sequence[int],
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """As `Recurrence.run`. The last year is only looked at, so the policy is not asked."""
-        state, records = values.new_child(), []
+        state = values.new_child()
+        records = []
         length = Fraction(1, loop.draws)
         for period in range(years * loop.draws):
             year, part = divmod(period, loop.draws)

@@ -82,7 +82,8 @@ def largest_safe_quota(
 ) -> tuple[dict[str, float], pd.DataFrame]:
     """The quota with its error, and the quotas at other probabilities."""
     model.need_control()
-    horizon, seed = limits.count("the horizon", horizon, limits.YEARS), limits.seed(seed)
+    horizon = limits.count("the horizon", horizon, limits.YEARS)
+    seed = limits.seed(seed)
     horizon = model.time().whole_years(model.time().periods(horizon))
     if not 0 < to_float(probability) < 1:
         raise InputError(
@@ -93,7 +94,8 @@ def largest_safe_quota(
         if read_risk(model).exists
         else 0
     )
-    risk, manager = read_risk(model) if replicates else certain(model), Manager(model)
+    risk = read_risk(model) if replicates else certain(model)
+    manager = Manager(model)
     with located("`above`"):
         level = _level(model, above)
     reference = unfished(model) if level.has(FULL) else reference_size(model)
@@ -105,7 +107,8 @@ def largest_safe_quota(
     )
     tasks = [(projection, level, top, seed, sizes) for sizes in blocks(max(replicates, 1))]
     safe = np.concatenate(list(spread(_safe_quotas, tasks, "Replicates")))
-    failed, safe = int(np.isnan(safe).sum()), np.sort(safe[~np.isnan(safe)])
+    failed = int(np.isnan(safe).sum())
+    safe = np.sort(safe[~np.isnan(safe)])
     size = float(evaluate(level, model.values().plus({FULL.name: reference})))
 
     def borne(share: float) -> float:

@@ -142,7 +142,8 @@ def _outcome(projection: Projection, parts: Sequence[_Part], replicates: int) ->
 def _paths(projection: Projection, records: np.ndarray, is_random: bool) -> pd.DataFrame:
     """Each year's values; under risk, their medians and a band over the first block."""
     model = projection.risk.model
-    horizon, size = records.shape[1] - 1, records.shape[2]
+    horizon = records.shape[1] - 1
+    size = records.shape[2]
     totals = ["abundance", "harvest", "payoff"]
     shown = as_columns(model.shown, {*totals, "scenario", "lower", "upper"})
     names = [*totals, *shown, *model.equations.variable_names]

@@ -183,7 +183,8 @@ class Manager:
             for value in arguments.values():
                 equations.names.restrict(value, known)
             return None if name == "open_access" else self._named(name, arguments)
-        rule, controls = self.model.spread(rule), equations.control_names
+        rule = self.model.spread(rule)
+        controls = equations.control_names
         for name in rule.keys() - set(controls):
             raise unknown("control", name, controls)
         wanted = {}
@@ -210,7 +211,8 @@ class Manager:
         return formula is None or not bases_in(*formula.amounts).isdisjoint(states)
 
     def _compiled(self, formula: Formula) -> Rule:
-        model, believed = self.model, formula.mapped(self.believed)
+        model = self.model
+        believed = formula.mapped(self.believed)
         past = longest_lags(believed.amounts)
         for control in model.equations.controls if model.elapsed else ():
             if control.name in past and not model.knows_previous(control):
@@ -231,7 +233,8 @@ class Manager:
     def _surplus(self, level: sp.Expr) -> sp.Expr:
         """The abundance whose excess over `level`, taken a year, brings the stock to that level."""
         equations = self.model.equations
-        size, time = equations.abundance, equations.time
+        size = equations.abundance
+        time = equations.time
         if not time.is_continuous:
             return size if time.per_year == 1 else level + time.per_year * (size - level)
         idle = {control.symbol: sp.S.Zero for control in equations.controls}
@@ -244,7 +247,8 @@ class Manager:
         return controls_for(year, total, 1e3 * scales_of(self.model).controls.sum(), measure)
 
     def _open_access(self) -> Rule:
-        model, equations = self.model, self.model.equations
+        model = self.model
+        equations = self.model.equations
         (payoff,) = smooth(model, model.need_payoff())
         scales = scales_of(model)
         typical = model.held_at(dict(zip(equations.variable_names, scales.variables / 2)))
@@ -253,7 +257,8 @@ class Manager:
             control: Control, unit: float, chosen: Mapping[sp.Symbol, sp.Expr], level: sp.Expr
         ) -> sp.Expr:
             """Positive if the last unit pays now, and a first unit would pay next year."""
-            margin, now = payoff.diff(control.symbol), {**chosen, control.symbol: level}
+            margin = payoff.diff(control.symbol)
+            now = {**chosen, control.symbol: level}
             idle = dict.fromkeys(chosen, sp.Float(tolerances.ROUNDING * unit))
             following = {
                 state.symbol: equations.following(state).xreplace(now) for state in equations.states
@@ -279,10 +284,8 @@ class Manager:
             chosen = {control.symbol: sp.S.Zero for control in equations.controls}
             for control, unit in zip(equations.controls, scales.controls):
                 top = Least(ceiling(equations, control).xreplace(chosen), sp.Float(1e3 * unit))
-                low, bend = (
-                    control.lower.xreplace(chosen),
-                    without_lags(payoff.diff(control.symbol, 2)),
-                )
+                low = control.lower.xreplace(chosen)
+                bend = without_lags(payoff.diff(control.symbol, 2))
                 if evaluate(bend, typical) * unit**2 > tolerances.ZERO * scales.payoff:
                     level = last_positive(year, partial(profits, control, chosen), low, top)
                 else:

@@ -145,7 +145,8 @@ class Trial:
     @property
     def is_stock_uncertain(self) -> bool:
         """Whether a manager would not know it. It is so in a grid of truths too."""
-        model, risk = self.model, read_risk(self.model)
+        model = self.model
+        risk = read_risk(self.model)
         if not self.replicates:
             return self._has_several_truths
         first = names_in(*(state.initial for state in model.equations.states))
@@ -165,7 +166,8 @@ class Trial:
 
     def _usual(self, known: Mapping[str, Scenario]) -> dict[str, Scenario]:
         """Where the stock is uncertain or surveyed, they include some that act on data alone."""
-        model, names = self.model, [*standard.RULES]
+        model = self.model
+        names = [*standard.RULES]
         is_surveyed = bool(model.spec.monitoring.surveys or self.designs)
         if self.is_stock_uncertain or is_surveyed:
             has_past = bool(self.start or model.recorded_controls())
@@ -214,7 +216,8 @@ class Trial:
 
     def _optimum(self, name: str, scenario: Scenario, setting: Setting) -> Ready:
         model = setting.case.truth.with_parameters(scenario.parameters)
-        risk, rate = setting.risk(model), model.rates(None)[0]
+        risk = setting.risk(model)
+        rate = model.rates(None)[0]
         periods = model.time().periods(self.horizon + self._beyond(scenario))
         years = setting.years if self.is_far_sighted(scenario) else self.horizon
         if self.start and scenario.follow != "feedback":
@@ -293,7 +296,9 @@ class Trial:
 
     def _rows(self, setting: Setting) -> list[dict[str, Any]]:
         """Each scenario is measured against the unconstrained optimum with its own parameters."""
-        supported, remarks, case = self._supported(setting), self.remarks, setting.case
+        supported = self._supported(setting)
+        remarks = self.remarks
+        case = setting.case
         ready = {
             _key(self.chosen[name]): (self.chosen[name], one) for name, one in supported.items()
         }
@@ -306,7 +311,8 @@ class Trial:
         rows = []
         for name, one in supported.items():
             scenario = self.chosen[name]
-            result, best = done[_key(scenario)], done.get(yardsticks.get(name, ""))
+            result = done[_key(scenario)]
+            best = done.get(yardsticks.get(name, ""))
             rows.append({**case.labels, "scenario": name, "npv": np.nan, "value_lost": np.nan})
             if isinstance(result, str) or isinstance(one, BioeconError):
                 remarks.failures.setdefault(name, str(result))

@@ -40,7 +40,8 @@ def reference_size(model: Model) -> float:
 
 
 def zones_of(model: Model) -> Zones:
-    reference, stated = reference_size(model), model.spec.zones
+    reference = reference_size(model)
+    stated = model.spec.zones
     if not reference > 0:
         if stated != type(stated)():
             raise InputError(

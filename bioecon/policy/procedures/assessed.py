@@ -71,7 +71,8 @@ class OptimumOnEstimates:
 
     def __call__(self, known: Mapping[str, Any], runs: int) -> np.ndarray:
         stage = self.feedback.stage
-        model, equations = stage.model, stage.model.equations
+        model = stage.model
+        equations = stage.model.equations
         own = stated_landmarks(model, self.landmarks)
         shrinkage = own[UNFISHED.name] / known[UNFISHED.name]
         x = np.array([known[name] * shrinkage + np.zeros(runs) for name in stage.names])
@@ -93,7 +94,8 @@ def data_for(
     data: ManagerData, surveys: Sequence[str], controls: Sequence[str], steps: int
 ) -> Data:
     """As the filter takes them. If every run has the same, one stands for all."""
-    years, runs = len(data.catches) + 1, len(data.quota)
+    years = len(data.catches) + 1
+    runs = len(data.quota)
     logs = np.full((len(surveys), years, runs), np.nan)
     for rows, name in zip(logs, surveys):
         rows[: len(data.surveys[name])] = np.log(data.surveys[name])

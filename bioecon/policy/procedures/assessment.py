@@ -77,7 +77,8 @@ def read_assessment(
 
 def has_the_same_controls(model: Model, other: Model) -> bool:
     """Whether a value of a control means the same in both."""
-    ours, theirs = model.equations, other.equations
+    ours = model.equations
+    theirs = other.equations
     is_alike = (ours.by_effort, ours.time.steps) == (theirs.by_effort, theirs.time.steps)
     return is_alike and ours.control_names == theirs.control_names
 
@@ -134,7 +135,8 @@ def _with_economics(model: Model, problem: Model) -> Model:
     model = replace(model, discount=problem.rates(None)[0])
     if model.equations.payoff is not None:
         return model
-    ours, theirs = problem.equations, model.equations
+    ours = problem.equations
+    theirs = model.equations
     payoff = problem.need_payoff()
     constants = names_in(payoff) & ours.names.constants
     payoff = payoff.xreplace({sp.Symbol(n): sp.Float(problem.values()[n], 17) for n in constants})

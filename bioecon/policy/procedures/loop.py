@@ -124,7 +124,8 @@ class Procedure:
                 "or a fall and a rise, like [-0.3, 0.2]."
             )
         # The limits are on the controls' sum. They keep the mix that was advised, if there is one.
-        before, advised = last.sum(axis=0), quota.sum(axis=0)
+        before = last.sum(axis=0)
+        advised = quota.sum(axis=0)
         allowed = np.clip(advised, before * (1 + fall), before * (1 + rise))
         with np.errstate(all="ignore"):
             mix = np.where(advised > 0, quota / advised, last / before)
@@ -147,7 +148,8 @@ class _Ledger:
         self._procedure = procedure
         self._state = state
         self._runs = runs
-        monitoring, truth = procedure.monitoring, procedure.truth
+        monitoring = procedure.monitoring
+        truth = procedure.truth
         self._past = monitoring.past
         self._clocks = truth.inputs(monitoring.years + 1, monitoring.years, 1)
 
@@ -197,7 +199,8 @@ class _Ledger:
 
     def last_catch(self, year: int) -> np.ndarray:
         """As [total or control, run]. With no record it is what the controls' `previous` take."""
-        procedure, row = self._procedure, self._past + year - 1
+        procedure = self._procedure
+        row = self._past + year - 1
         if row >= 0:
             series = [self._catches] if procedure.is_total else self._controls.values()
             return np.array([rows[row] for rows in series])
@@ -206,7 +209,8 @@ class _Ledger:
         return np.repeat(np.c_[amounts], self._runs, axis=1)
 
     def data(self, year: int, quota: np.ndarray) -> ManagerData:
-        procedure, row = self._procedure, self._past + year
+        procedure = self._procedure
+        row = self._past + year
         monitoring = procedure.monitoring
         known = max(row - procedure.lag + 1, 0)
         return ManagerData(

@@ -166,7 +166,8 @@ class Monitoring:
         return replace(self, stated=stated.model_copy(update={"surveys": surveys}))
 
     def _survey(self, name: str, planned: schema.PlannedSurvey | None, number: int) -> Monitored:
-        model, count = self.model, self.past + self.years + 1
+        model = self.model
+        count = self.past + self.years + 1
         own = planned or schema.PlannedSurvey()
         recorded = self._recorded.get(name) or self._blank(name, own)
         logs = np.pad(recorded.logs, (0, count - len(recorded.logs)), constant_values=np.nan)

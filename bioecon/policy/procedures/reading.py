@@ -113,7 +113,8 @@ class ProcedureReader:
     def _with(
         self, adviser: Adviser, is_total: bool, surveys: Sequence[str], sight: Stepper | None = None
     ) -> Procedure:
-        scenario, monitoring = self.scenario, self.monitoring
+        scenario = self.scenario
+        monitoring = self.monitoring
         if scenario.lag is not None and not surveys:
             raise InputError("`lag` delays the surveys, and this rule reads none. Drop it.")
         change = None
@@ -143,7 +144,8 @@ class ProcedureReader:
 
     def _scope(self, manager: Manager) -> Scope:
         """With the surveys. Their lags, and those of the controls, count years."""
-        surveys, controls = self.monitoring.surveys, self.truth.equations.control_names
+        surveys = self.monitoring.surveys
+        controls = self.truth.equations.control_names
         extra = manager.extra | {name: sp.Symbol(name) for name in surveys}
         inner = manager.model.scope(extra | {"last_quota": LAST_QUOTA})
 
@@ -169,7 +171,8 @@ class ProcedureReader:
 
     def _terms(self, *expressions: sp.Expr) -> Terms:
         """Every survey value that they name must be known when the first quota is set."""
-        monitoring, symbols = self.monitoring, symbols_in(*expressions)
+        monitoring = self.monitoring
+        symbols = symbols_in(*expressions)
         year = monitoring.first_year + self._first_row
         for name, lag in map(dated, symbols):
             if (survey := monitoring.surveys.get(name)) is None:
@@ -211,7 +214,8 @@ class ProcedureReader:
         return self._with(adviser, is_total, self._surveys_in(*formula.amounts), sight)
 
     def _by_index(self) -> Procedure:
-        manager, surveys = self._manager, self.monitoring.surveys
+        manager = self._manager
+        surveys = self.monitoring.surveys
         text = plain_name(str(self.scenario.rule))
         name, arguments = parse_call(text, self._scope(manager), INDEX_FORMS, "rule")
         chosen = arguments.pop("survey")
@@ -248,8 +252,10 @@ class ProcedureReader:
             return read_assessment(self.scenario.assessment, self.monitoring, self.usual_catches())
 
     def _assessed(self) -> Procedure:
-        scenario, surveys = self.scenario, [*self.monitoring.surveys]
-        refit, controls = self.specified.refit, self.specified.controls
+        scenario = self.scenario
+        surveys = [*self.monitoring.surveys]
+        refit = self.specified.refit
+        controls = self.specified.controls
         model = refit.filter.model
         rule: OnEstimates
         if scenario.optimal:
@@ -279,7 +285,8 @@ class ProcedureReader:
         """The rule in the assessment's names. Other parameters are the problem's, as stated."""
         rule: Any = self.scenario.rule
         controls = model.equations.control_names
-        ours, theirs = self.truth.equations, model.equations
+        ours = self.truth.equations
+        theirs = model.equations
         if not isinstance(rule, str) and not has_the_same_controls(model, self.truth):
             is_one_catch = len(controls) == len(ours.controls) == 1 and not (
                 ours.by_effort or theirs.by_effort
