@@ -138,7 +138,8 @@ def higdon_ferguson(model: Model) -> Iterator[Check]:
         "text", "stock at MSY over K", 0.6, best.abundance[0] / model.parameters["K"], 0.005
     )
     low, high = read_distribution(model.spec.montecarlo.draw["K"], model).arguments
-    width, sd = high - low, (high - low) / math.sqrt(12)
+    width = high - low
+    sd = (high - low) / math.sqrt(12)
     note = (
         "The paper's interval for K is only that of its uniform input, to within three standard "
         "errors of 10,000 draws. Weighting by surveys is what gives an estimate."

@@ -7,8 +7,11 @@ import pandas as pd
 
 from bioecon.model.problem_file import BUNDLED
 
-REPRODUCED, DIFFERS, NOT_CHECKABLE = "reproduced", "differs", "not checkable"
-MISPRINT, UNMATCHED = "misprint", "unmatched"
+REPRODUCED = "reproduced"
+DIFFERS = "differs"
+NOT_CHECKABLE = "not checkable"
+MISPRINT = "misprint"
+UNMATCHED = "unmatched"
 OWN_INPUT = "own input"  # the value follows from what the paper put in, and tests no model
 
 

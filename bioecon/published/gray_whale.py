@@ -109,7 +109,8 @@ def hitter_checks(model: Model) -> Iterator[Check]:
         zip(cases.itertuples(index=False, name=None), solve_cases(model, "K", 1988, cases))
     )
     for settings, rows in published.groupby(SETTINGS, sort=False):
-        found, chosen = roots[settings], dict(zip(SETTINGS, settings))
+        found = roots[settings]
+        chosen = dict(zip(SETTINGS, settings))
         # The paper follows no rule among several roots; one root must serve all of a run's values.
         root = min(
             found,
@@ -239,7 +240,8 @@ def _fitter_checks(model: Model, label: str, rows: pd.DataFrame) -> Iterator[Che
             found |= {
                 kind: _in_paper_units(table[column].to_dict()) for kind, column in columns.items()
             } | {"cv": table["cv"].to_dict()}
-    reason, confirmed = "", False
+    reason = ""
+    confirmed = False
     if (rows["fault"] == "not the minimum").any():
         nll, size = _misfit_at_published(model, estimates.to_dict())
         excess = 2 * (nll - found["estimate"]["nll"])

@@ -19,7 +19,8 @@ from bioecon.results.equilibria import equilibria
 from bioecon.results.verdicts import reason
 
 PRICE_SHIFT = 10
-TURNPIKE_YEARS, TURNPIKE_TOLERANCE = 400, 3e-4
+TURNPIKE_YEARS = 400
+TURNPIKE_TOLERANCE = 3e-4
 _LISTING = (
     "Simulated with the 1953 pup harvest of the paper's program listing, 207,711. The right "
     "figure, 207,771, is in its Table 3 and in our data."
@@ -65,11 +66,9 @@ def _simulations(model: Model) -> Iterator[Check]:
         simulated = yearly_table(model.with_parameters(changes))[0].set_index("year")
         for row in rows.itertuples():
             for name in ("X", "P"):
-                item, published, computed = (
-                    _label(f"{name} {row.year}", changes),
-                    getattr(row, name),
-                    simulated[name][row.year],
-                )
+                item = _label(f"{name} {row.year}", changes)
+                published = getattr(row, name)
+                computed = simulated[name][row.year]
                 if published == 1_537_421:
                     yield faulty(
                         table,
@@ -85,10 +84,8 @@ def _simulations(model: Model) -> Iterator[Check]:
 
 
 def table_6(model: Model, known: Known) -> Iterator[Check]:
-    published, given = (
-        published_table("harp-seal", "table6").set_index("discount"),
-        model.parameters,
-    )
+    published = published_table("harp-seal", "table6").set_index("discount")
+    given = model.parameters
     # Raising both prices in proportion to survival leaves the table as it is, and makes it optimal.
     shifted = model.with_parameters(
         {

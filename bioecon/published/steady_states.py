@@ -14,6 +14,7 @@ def published_states(model: Model) -> tuple[str, pd.DataFrame] | None:
     """The table's name, and a row for each rate. None if the problem is not the paper's own."""
     if model.name not in _TABLES:
         return None
-    own, (label, file) = load_model(bundled_problems()[model.name]), _TABLES[model.name]
+    own = load_model(bundled_problems()[model.name])
+    (label, file) = _TABLES[model.name]
     is_same = (own.file.structure, own.parameters) == (model.file.structure, model.parameters)
     return (label, published_table(model.name, file)) if is_same else None

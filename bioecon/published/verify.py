@@ -44,7 +44,8 @@ class Verification(Result):
     """A row for each published value. `passed` is false if any differs without a known reason."""
 
     def _views(self, verbose: bool) -> list[View]:
-        views, table = [], self._table
+        views = []
+        table = self._table
         if not verbose:
             wrong = table.loc[table["status"] == DIFFERS, ["problem", *_SHOWN[:-1]]]
             views = [View(_counts(table, "problem" if table["problem"].nunique() > 1 else "table"))]
@@ -56,10 +57,8 @@ class Verification(Result):
             if len(rows) > 40:
                 caption = f"{problem}: values in each table; `.table` lists every one."
                 views.append(View(_counts(rows, "table"), caption))
-                shown, problem = (
-                    shown[rows["status"] != REPRODUCED],
-                    f"{problem}: values not reproduced",
-                )
+                shown = shown[rows["status"] != REPRODUCED]
+                problem = f"{problem}: values not reproduced"
             if len(shown):
                 views.append(View(shown.head(100), str(problem), keys=2, mixed=True))
         return views
