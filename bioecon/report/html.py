@@ -104,7 +104,9 @@ def write_report(
         limits.count("the horizon", horizon, limits.YEARS)
     study = Analyses(model, horizon, replicates, limits.seed(seed))
     study.run()
-    model, sections, advice = study.model, study.sections, _advice(study)
+    model = study.model
+    sections = study.sections
+    advice = _advice(study)
     # Beside a recommended quota, another catch for the same year would only confuse.
     is_advised = any(s.result and "advice" in s.result._details for s in sections)
     leading = [s for s in sections if not (is_advised and s.heading in (PATH, QUOTA))]

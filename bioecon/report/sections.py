@@ -36,8 +36,10 @@ from bioecon.results.trajectory import simulate
 from bioecon.workers import doing
 
 R = TypeVar("R", bound=Result)
-POLICIES, QUOTA = "Policies", "Largest safe quota"
-PATH, DISCOUNTING = "Optimal path", "The effect of discounting"
+POLICIES = "Policies"
+QUOTA = "Largest safe quota"
+PATH = "Optimal path"
+DISCOUNTING = "The effect of discounting"
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,8 @@ class Analyses:
     def run(self) -> None:
         if self.model.history is not None:
             self._past()
-        model, heading = self.model, "Equilibria" + " and MSY" * self.model.is_harvest
+        model = self.model
+        heading = "Equilibria" + " and MSY" * self.model.is_harvest
         is_alone = not model.elapsed and model.equations.payoff is None
         self._add(heading, "equilibria FILE", partial(equilibria, model), is_finding=is_alone)
         if not model.equations.controls:
@@ -109,7 +112,8 @@ class Analyses:
             )
 
     def _past(self) -> None:
-        model, saved = self.model, self.model.spec.estimates
+        model = self.model
+        saved = self.model.spec.estimates
         seed = saved.seed if saved else self.seed
         found: Assessment | Fit | None = None
         if model.spec.reconstruct.target:

@@ -16,7 +16,8 @@ from bioecon.results.steady import best_state
 from bioecon.results.wording import amount, levels, rounded
 
 WIDTH, HEIGHT = 260, 150  # of a panel's axes
-MOST_PANELS, MOST_POINTS = 4, 200
+MOST_PANELS = 4
+MOST_POINTS = 200
 
 
 @dataclass(frozen=True)
