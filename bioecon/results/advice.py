@@ -90,7 +90,8 @@ def _chosen(trial: Trial, row: pd.Series) -> str:
 
 def _value_and_risks(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
     """Of the first policy."""
-    aim, best = aim_of(trial), followed.iloc[0]
+    aim = aim_of(trial)
+    best = followed.iloc[0]
     measure = "present value" if aim == "npv" else "mean harvest"
     pooled = ", with the cases weighted alike," * bool(trial.truths)
     value = amount(trial.model, aim, significant(followed).iloc[0])
@@ -99,7 +100,8 @@ def _value_and_risks(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
 
 
 def _quota(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
-    best, aim = followed.iloc[0], aim_of(trial)
+    best = followed.iloc[0]
+    aim = aim_of(trial)
     is_set = np.isfinite(best["quota"]) and not trial.designs  # a design may be only an idea
     if is_set:
         yield f"Set a quota of {_catch(trial, best['quota'])} for {_when(trial)}."
@@ -155,9 +157,11 @@ def _designs(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
     """What the surveys are worth."""
     if not trial.designs:
         return
-    aim, followed = aim_of(trial), judged[judged["can_be_followed"]]
+    aim = aim_of(trial)
+    followed = judged[judged["can_be_followed"]]
     best = followed.drop_duplicates(trial.designs).sort_values(trial.designs)
-    safe, unsafe = best[best["safe"]], best[~best["safe"]]
+    safe = best[best["safe"]]
+    unsafe = best[~best["safe"]]
     if len(safe):
         parts = [f"{rounded(row[aim])} with {_design(trial, row)}" for _, row in safe.iterrows()]
         shown = [*parts[:8], "and so on"] if len(parts) > 8 else parts
@@ -169,7 +173,8 @@ def _designs(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
 
 def _cost_of_ignorance(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
     knowing = judged[judged["knows"] == TRUTH]
-    best, aim = judged.iloc[0], aim_of(trial)
+    best = judged.iloc[0]
+    aim = aim_of(trial)
     if knowing.empty or not (best["safe"] and trial.is_stock_uncertain):
         return
     rival = knowing.iloc[0]
@@ -206,7 +211,8 @@ def _none_to_follow(trial: Trial, table: pd.DataFrame) -> str:
 
 
 def _best_by_case(trial: Trial, table: pd.DataFrame) -> str:
-    aim, keys = aim_of(trial), [*trial.cases[0].labels]
+    aim = aim_of(trial)
+    keys = [*trial.cases[0].labels]
     ranked = table.dropna(subset=aim).sort_values(aim, ascending=False, kind="stable")
     counts = ranked.drop_duplicates(keys)["scenario"].value_counts()
     parts = [f'"{name}" in {count}' for name, count in counts.items()]
@@ -235,7 +241,8 @@ def _most_valuable(trial: Trial, table: pd.DataFrame) -> str:
     # A scenario with its own parameters is another world, and no policy to choose.
     alike = table[[not trial.chosen[name].parameters for name in table["scenario"]]]
     table = alike if alike["mean_harvest"].notna().any() else table
-    is_paid, table = table["npv"].notna().any(), table.dropna(subset="mean_harvest")
+    is_paid = table["npv"].notna().any()
+    table = table.dropna(subset="mean_harvest")
     if table.empty:
         return "The harvest has no value under any of these policies, so they cannot be ranked."
     if not (is_paid or model.is_harvest):

@@ -60,7 +60,8 @@ class Assessment(Result):
         """For ArviZ: each row of the table by `chain` and `draw`, and `abundance` by `year`."""
         import xarray
 
-        found, dims = self._found, ("chain", "draw")
+        found = self._found
+        dims = ("chain", "draw")
         by_chain = found.draws.by_chain
         arrays: dict[str, Any] = {
             n: (dims, by_chain(v).copy()) for n, v in found.quantities.items()
@@ -129,7 +130,8 @@ class Assessment(Result):
         return [warning] if count else []
 
     def _views(self, verbose: bool) -> list[View]:
-        table, priors = self._table.round({"ess": 0, "rhat": 3}), self._details["priors"]
+        table = self._table.round({"ess": 0, "rhat": 3})
+        priors = self._details["priors"]
         if not verbose:
             return [View(significant(table.drop(columns=["ess", "rhat"])), mixed=True)]
         return [
@@ -145,7 +147,8 @@ class Assessment(Result):
 
 
 def _document(found: Posterior, seed: int, doubts: Iterable[str]) -> dict[str, Any]:
-    space, count = found.space, len(found.draws.diverged)
+    space = found.space
+    count = len(found.draws.diverged)
     kept = np.linspace(0, count - 1, min(SAVED_DRAWS, count)).astype(int)
     draws = pd.DataFrame(
         {name: values[kept] for name, values in found.batch.items()}, index=range(len(kept))
@@ -176,7 +179,8 @@ def assess(
     peels: int = 5,
     seed: int = 0,
 ) -> Assessment:
-    draws, seed = limits.count("`draws`", draws, limits.CHAIN_DRAWS, least=100), limits.seed(seed)
+    draws = limits.count("`draws`", draws, limits.CHAIN_DRAWS, least=100)
+    seed = limits.seed(seed)
     peels = limits.count("`peels`", peels, limits.PEELS, least=0)
     model.need_history()
     stated = read_priors(model, priors)
@@ -192,7 +196,8 @@ def assess(
     details["retrospective"], details["hindcast"] = checks.retrospective(
         found, density, peels, seed
     )
-    details["checks"], table = checks.summary(found, details), found.table.drop(columns="ess_tail")
+    details["checks"] = checks.summary(found, details)
+    table = found.table.drop(columns="ess_tail")
     if len(details["retrospective"]):
         table.loc[len(table)] = {
             "name": "mohns_rho",

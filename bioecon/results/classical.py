@@ -70,10 +70,8 @@ def classical(
         4380.0
     """
     residual = _positive("`residual`", residual, or_zero=True)
-    span, totals = (
-        limits.count("`span`", span, limits.YEARS),
-        (peak_catch, mean_catch) != (None, None),
-    )
+    span = limits.count("`span`", span, limits.YEARS)
+    totals = (peak_catch, mean_catch) != (None, None)
     if (catches is not None) == totals:
         raise InputError(
             "give either a series with `catches`, or totals with `peak_catch` or `mean_catch`."
@@ -91,12 +89,14 @@ def classical(
     elif mean_catch is not None and r is None:
         raise InputError("`mean_catch` needs the net recruitment rate, like `r=0.05`.")
     else:
-        factor, depletion = loss_factor(loss, loss_basis), {}
+        factor = loss_factor(loss, loss_basis)
+        depletion = {}
         peak, mean = (
             {} if total is None else {"kill": _positive(name, total) * factor}
             for name, total in (("`peak_catch`", peak_catch), ("`mean_catch`", mean_catch))
         )
-    rows, notes = [], []
+    rows = []
+    notes = []
     if peak:
         rows.append(peak | {"method": "mitchell", "estimate": peak["kill"] + residual})
         notes.append(

@@ -51,13 +51,16 @@ class Comparison(Result):
         return [View(starred, caption, 2), *(self._checks() if verbose else ())]
 
     def _checks(self) -> list[View]:
-        states, views = self._model.equations.state_names, []
+        states = self._model.equations.state_names
+        views = []
         kinds = {"state": states, "control": self._model.equations.control_names}
         kinds["shadow"] = [f"shadow_{name}" for name in states]
         for check, caption in _CAPTIONS.items():
-            rows, table = [], self._table[self._table["check"] == check]
+            rows = []
+            table = self._table[self._table["check"] == check]
             for _, part in table.groupby((table["quantity"] == states[0]).cumsum()):
-                first, errors = part.iloc[0], part.set_index("quantity")["relative_error"]
+                first = part.iloc[0]
+                errors = part.set_index("quantity")["relative_error"]
                 row = {"discount": first["discount"], "kind": first["kind"]}
                 row |= {f"{states[0]} {way}": first[way] for way in ("analytic", "numeric")}
                 row |= {f"{kind}_error": errors[names].max() for kind, names in kinds.items()}
@@ -109,7 +112,8 @@ def _side_by_side(
     model: Model, table: pd.DataFrame, published: pd.DataFrame | None, source: str
 ) -> pd.DataFrame:
     """Under a heading for each kind. A state that no rate changes is shown once, at its worst."""
-    names, groups = model.equations.variable_names, dict[str, dict[tuple, list[pd.DataFrame]]]()
+    names = model.equations.variable_names
+    groups = dict[str, dict[tuple, list[pd.DataFrame]]]()
     for part in _points(model, table):
         first = part.iloc[0]
         key = (
@@ -117,7 +121,8 @@ def _side_by_side(
             first["verdict"],
         )
         groups.setdefault(first["kind"], {}).setdefault(key, []).append(part)
-    rows, rates = list[dict[str, Any]](), table["discount"].nunique()
+    rows = list[dict[str, Any]]()
+    rates = table["discount"].nunique()
     for kind in sorted(groups, key=lambda kind: kind != "interior"):
         rows.append({"discount": kind})
         for alike in groups[kind].values():

@@ -89,7 +89,8 @@ class Derivation(Result):
 
 
 def _conditions(notation: Notation, is_timed: bool) -> Iterator[tuple[str, list[Equation]]]:
-    model, lagrangian = notation.model, notation.lagrangian
+    model = notation.model
+    lagrangian = notation.lagrangian
     aside = "with other bounds left aside" if lagrangian.slackness else "with bounds left aside"
     more = ", and then each marginal value" * bool(
         lagrangian.defined or lagrangian.written.foreseen
@@ -154,7 +155,8 @@ def _solutions(model: Model, conditions: Conditions) -> Iterator[dict[str, sp.Ex
 
 
 def _notes(notation: Notation, conditions: Conditions | None, is_timed: bool) -> Iterator[str]:
-    model, lagrangian = notation.model, notation.lagrangian
+    model = notation.model
+    lagrangian = notation.lagrangian
     if "delta" in {*model.parameters, *model.spec.definitions, *model.equations.variable_names}:
         yield "The discount rate is delta_, as the problem has a delta of its own."
     if lagrangian.defined:
@@ -183,9 +185,11 @@ def derive(model: Model) -> Derivation:
     model.need_payoff()
     smooth, _ = relaxed(model)
     try:
-        conditions, is_timed = conditions_of(smooth), False
+        conditions = conditions_of(smooth)
+        is_timed = False
     except ChangesWithTime:
-        conditions, is_timed = None, True
+        conditions = None
+        is_timed = True
     conditions = conditions if smooth is model else None  # a kink has no closed form
     notation = Notation(model)
     sections = {"Model": typeset(notation, notation.lines)}

@@ -44,13 +44,16 @@ def _terms(model: Model) -> str:
 
 
 def equilibria(model: Model) -> Equilibria:
-    rows, notes, time = [], [], model.time()
+    rows = []
+    notes = []
+    time = model.time()
     idle = "Without harvest" if model.is_harvest else "Left alone"
     found = find_equilibria(model)
     # A state that is empty in every equilibrium without harvest is not one that was lost.
     lasting = {name for one in found if one.kind == "no harvest" for name in one.present}
     for one in found:
-        first, where = one.eigenvalues[0], describe(model, one.values)
+        first = one.eigenvalues[0]
+        where = describe(model, one.values)
         stability = time.stability(first)
         row = {"kind": one.kind, "abundance": one.abundance, "harvest": one.harvest, **one.values}
         rows.append(row | {"stable": stability == "stable", "eigenvalue": time.size(first)})

@@ -61,7 +61,8 @@ class Fit(Result):
         save(file, self._estimation.model, self._document())
 
     def _document(self) -> dict[str, Any]:
-        draws, names = self._details.get("draws"), list(self.estimates)
+        draws = self._details.get("draws")
+        names = list(self.estimates)
         if draws is None:
             draws = self._estimation.bootstrap(SAVED_DRAWS, self._seed)
             log.info(
@@ -107,7 +108,8 @@ def fit(
 ) -> Fit:
     bootstrap = limits.count("`bootstrap`", bootstrap, limits.BOOTSTRAP, least=0)
     found = fitted(model, estimate, bootstrap, limits.seed(seed), priors)
-    estimation, details = found.estimation, found.details
+    estimation = found.estimation
+    details = found.details
     if bootstrap:
         method = (
             f"Limits are the 2.5 and 97.5 percentiles of {bootstrap:,} parametric bootstrap refits "

@@ -13,7 +13,8 @@ from bioecon.results.result import MORE, Result
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Library(Result):
     def _text(self, width: int = 80, spell: Spelling = str, verbose: bool = False) -> str:
-        room, parts = self._table["name"].str.len().max() + 4, []
+        room = self._table["name"].str.len().max() + 4
+        parts = []
         for group, rows in self._table.groupby("group"):
             lines = [
                 textwrap.fill(

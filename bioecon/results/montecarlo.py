@@ -43,7 +43,8 @@ class MonteCarlo(Result):
             >>> 11000 < bioecon.load("whales.toml").parameters["K"] < 12000
             True
         """
-        design, draws = self._design, self._details["draws"]
+        design = self._design
+        draws = self._details["draws"]
         weights = (draws["weight"] * draws.get("plausible", ~draws["extinct"])).to_numpy()
         if not weights.any():
             raise SolveError(f"{design.model.name}: no surviving, plausible draw is left to save.")
@@ -88,7 +89,8 @@ class MonteCarlo(Result):
 
 
 def montecarlo(sample: Sample) -> MonteCarlo:
-    design, count = sample.design, len(sample.details["draws"])
+    design = sample.design
+    count = len(sample.details["draws"])
     return MonteCarlo(
         title=f"{design.model.title}: {count:,} Monte Carlo draws (seed {design.seed})",
         _table=sample.table,
@@ -101,7 +103,8 @@ def montecarlo(sample: Sample) -> MonteCarlo:
 
 
 def _notes(sample: Sample, count: int) -> Iterator[str]:
-    size, required = f"{sample.effective_size:,.0f}", " and ".join(sample.settings["require"])
+    size = f"{sample.effective_size:,.0f}"
+    required = " and ".join(sample.settings["require"])
     final = estimated(sample.design.model, sample.table.set_index("name"), "final", "median")
     yield Answer(f"The history ends with a median stock of {final}.")
     how = "No surveys weight the draws, so a drawn parameter's interval is only that of its input."

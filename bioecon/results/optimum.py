@@ -54,7 +54,8 @@ class Optimum(Result):
         return float(self._details["summary"]["residual"].max())
 
     def _views(self, verbose: bool) -> list[View]:
-        summary, most = self._details["summary"], 60 if verbose else SCREEN
+        summary = self._details["summary"]
+        most = 60 if verbose else SCREEN
         if len(summary) > 1:
             shown = summary.drop(columns=["starts", "failed_starts", "optimum"])
             if "best" in shown:
@@ -126,7 +127,8 @@ def optimize(
 
 def _with_best_horizon(result: Optimum, failures: Mapping[float, str]) -> Optimum:
     """Among paths that differ only in their horizon, the `best` has the greatest value."""
-    model, summary = result._model, result._details["summary"]
+    model = result._model
+    summary = result._details["summary"]
     keys = ["discount", *result._varied[:-1]]
     is_best = summary.index.isin(summary.groupby(keys)["npv"].idxmax())
     summary = summary.assign(best=is_best)
@@ -141,7 +143,8 @@ def _with_best_horizon(result: Optimum, failures: Mapping[float, str]) -> Optimu
 def optimum_of(
     model: Model, solved: Sequence[Solved], labels: Sequence[Mapping[str, float]], step: float = 1
 ) -> Optimum:
-    paths, states = [one.path for one in solved], model.equations.state_names
+    paths = [one.path for one in solved]
+    states = model.equations.state_names
     if any(path.values.keys() != paths[0].values.keys() for path in paths):
         raise InputError(
             "the varied parameter changes the model's states. Run each value "
@@ -150,7 +153,8 @@ def optimum_of(
     keys = {"discount": [path.discount for path in paths]}
     keys |= {name: [label[name] for label in labels] for name in labels[0]}
     yearly = [_yearly(model, one, step, label) for one, label in zip(solved, labels)]
-    lengths, time = [len(columns["year"]) for columns in yearly], model.time()
+    lengths = [len(columns["year"]) for columns in yearly]
+    time = model.time()
     table = {name: np.repeat(column, lengths) for name, column in keys.items()}
     for name in dict.fromkeys(name for columns in yearly for name in columns):
         table[name] = np.concatenate(
@@ -214,7 +218,8 @@ def _yearly(
     if path.dense_output:
         end = path.horizon * path.pace
         times = times if step == 1 else np.arange(0, end - tolerances.MOMENT, step).round(9)
-        found, own = path.dense_output.at(times), _case_of(model, case)
+        found = path.dense_output.at(times)
+        own = _case_of(model, case)
         known = own.values().plus(own.inputs_at(times) | found)
         found |= {
             "year": model.first_year + times,

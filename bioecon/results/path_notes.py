@@ -80,11 +80,13 @@ def _accuracy(paths: Sequence[Path]) -> Iterator[str]:
 
 
 def path_notes(model: Model, solved: Sequence[Solved], first: Mapping[str, float]) -> Iterator[str]:
-    paths, spreads = [one.path for one in solved], [one.spread for one in solved if one.spread]
+    paths = [one.path for one in solved]
+    spreads = [one.spread for one in solved if one.spread]
     word, sign = ("cost", -1) if model.equations.minimises else ("value", 1)
     unit = model.equations.unit("payoff")
     if len(paths) == 1:
-        path, goes = paths[0], own_destination(model, paths[0])
+        path = paths[0]
+        goes = own_destination(model, paths[0])
         value = f"{number(sign * path.npv, 8)} {unit}".rstrip()
         if spreads:
             low, high = sorted(sign * spreads[0].npv)

@@ -41,7 +41,8 @@ class PolicyFunction(Result):
     _followed: Followed
 
     def _views(self, verbose: bool) -> list[View]:
-        stage, table = self._found.feedback.stage, self.table
+        stage = self._found.feedback.stage
+        table = self.table
         # A price is a difference of values, so its last digits are noise.
         for name, size in zip(stage.model.equations.state_names, stage.scales.states):
             decimals = 5 - int(np.log10(self._found.typical[-1] / size) // 1)
@@ -68,7 +69,9 @@ def policy(
     seed: int = 0,
     collapse: Text = 0.1,
 ) -> PolicyFunction:
-    risk, seed, collapse = read_risk(model), limits.seed(seed), read_collapse(model, collapse)
+    risk = read_risk(model)
+    seed = limits.seed(seed)
+    collapse = read_collapse(model, collapse)
     named = [read_key(str(name).replace(" ", ""))[0] for name in at or ()]
 
     def stage_of(other: Model) -> Stage:
@@ -80,7 +83,9 @@ def policy(
     asked = points_at(stage, at) if at else None
     found = solve(stage, asked)
     x = spread_points(found) if asked is None else asked
-    table, runs, reference = tabulated(found, x), followed(found, seed), reference_size(model)
+    table = tabulated(found, x)
+    runs = followed(found, seed)
+    reference = reference_size(model)
     table = with_trends(table, found, x, stage_of)
     chance = np.nan if np.isnan(reference) else float(np.mean(runs.lowest < collapse * reference))
     summary = {"value": runs.value, "simulated": runs.earned, "simulated_error": runs.error}
@@ -89,7 +94,8 @@ def policy(
         "summary": pd.DataFrame([summary | {"p_collapse": chance}]),
         "distribution": runs.distribution,
     }
-    notes, plain = [*_doubts(found, runs), *_findings(found, runs, seed, chance, collapse)], None
+    notes = [*_doubts(found, runs), *_findings(found, runs, seed, chance, collapse)]
+    plain = None
     if stage.is_random and rule is None:
         try:
             plain = solve(stage_for(certain(model), horizon, None, constraints, stage.names), asked)
@@ -157,11 +163,13 @@ def _doubts(found: Bellman, runs: Followed) -> Iterator[Caution]:
 def _findings(
     found: Bellman, runs: Followed, seed: int, chance: float, collapse: float
 ) -> Iterator[str]:
-    random, grid = found.feedback.stage.is_random, found.feedback.operator.grid
+    random = found.feedback.stage.is_random
+    grid = found.feedback.operator.grid
     sample = f", with a standard error of {number(runs.error, 2)}"
     sample += f" ({len(runs.lowest):,} runs, seed {seed})"
     stage = found.feedback.stage
-    model, first = stage.model, found.feedback.decision(stage.start[:, None]).controls[:, 0]
+    model = stage.model
+    first = found.feedback.decision(stage.start[:, None]).controls[:, 0]
     row = dict(zip(model.equations.control_names, first)) | {"value": runs.value}
     yield Answer(
         f"From the initial stock the value is {amount(model, 'value', row)}, starting with "
@@ -182,7 +190,8 @@ def _findings(
 
 
 def _scope(risk: Risk, found: Bellman, at: Mapping[str, Numbers], ruled: bool) -> Iterator[str]:
-    stage, model = found.feedback.stage, risk.model
+    stage = found.feedback.stage
+    model = risk.model
     if ruled:
         yield "A shadow price here is an accounting price: what one more unit adds under the rule."
     if stage.time.is_continuous and not ruled:

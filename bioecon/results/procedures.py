@@ -78,9 +78,11 @@ def _on_surveys(trial: Trial, procedures: dict[str, Procedure]) -> Iterator[str]
 
 
 def _on_old_values(procedures: dict[str, Procedure]) -> Iterator[Caution]:
-    blind, stale = [], {}
+    blind = []
+    stale = {}
     for name, procedure in procedures.items():
-        monitoring, surveys = procedure.monitoring, procedure.surveys
+        monitoring = procedure.monitoring
+        surveys = procedure.surveys
         if surveys and not any(survey.is_due.any() for survey in surveys):
             blind.append(name)
         elif surveys and monitoring.past and not monitoring.start:

@@ -51,10 +51,14 @@ def reconstruct(
     vary: Mapping[str, Numbers] | None = None,
 ) -> Reconstruction:
     model.need_history()
-    name, (year, text) = solve or model.spec.reconstruct.solve, read_target(model, target)
-    model, size, cases = model.reaching(year), target_size(text), grid(vary)
+    name = solve or model.spec.reconstruct.solve
+    (year, text) = read_target(model, target)
+    model = model.reaching(year)
+    size = target_size(text)
+    cases = grid(vary)
     table, yearly = solutions(model, name, year, size, cases)
-    varied, others = list(cases[0]), None
+    varied = list(cases[0])
+    others = None
     if model.spec.reconstruct.sensitivity and not vary:
         others = sensitivity(model, one_at_a_time(model, (year, size), name))
     shown = [c for c in table if not c.startswith("@") and c not in ("root", "roots")]

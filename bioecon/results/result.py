@@ -129,7 +129,8 @@ class Result:
 
     def _parts(self, verbose: bool) -> list[str | View]:
         """In the order of reading: warnings come before the figures that they qualify."""
-        views, kinds = self._views(verbose), (str, Aside) if verbose else (str,)
+        views = self._views(verbose)
+        kinds = (str, Aside) if verbose else (str,)
         rest = [note for note in self.notes if type(note) in kinds]
         if not verbose and (
             Aside in map(type, self.notes) or _shapes(views) != _shapes(self._views(True))

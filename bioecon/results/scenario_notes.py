@@ -63,7 +63,8 @@ def _exceptions(study: Trial) -> Iterator[str]:
 
 def _general_notes(study: Trial, table: pd.DataFrame) -> list[str]:
     """On the zones and the replicates."""
-    zones, notes = study.zones, list[str]()
+    zones = study.zones
+    notes = list[str]()
     if np.isfinite(zones.reference):
         for name, level in study.model.spec.zones:
             notes += map(Caution, doubts_about(level, f"the {name} level", zones.reference))
@@ -108,7 +109,8 @@ def _general_notes(study: Trial, table: pd.DataFrame) -> list[str]:
 
 def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
     chosen = study.chosen
-    notes, rows = _general_notes(study, table), table.set_index("scenario")
+    notes = _general_notes(study, table)
+    rows = table.set_index("scenario")
     for name, scenario in chosen.items():
         if scenario.constraints and np.isfinite(rows["value_lost"][name]) and not study.replicates:
             notes.append(

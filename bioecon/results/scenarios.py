@@ -81,7 +81,8 @@ class Scenarios(Result):
 
 
 def scenarios(study: Trial) -> Scenarios:
-    model, (table, details) = study.model, study.run()
+    model = study.model
+    (table, details) = study.run()
     judged = judged_policies(study)
     if len(judged):
         details["advice"] = judged

@@ -54,7 +54,9 @@ class SteadyStates(Result):
     _varied: tuple[str, ...]
 
     def _views(self, verbose: bool) -> list[View]:
-        model, keys, known = self._model, 1 + len(self._varied), "intervals" not in self._details
+        model = self._model
+        keys = 1 + len(self._varied)
+        known = "intervals" not in self._details
         shown = _by_kind(model, self._table if known else significant(self._table), verbose)
         is_one = len(self._table[["discount", *self._varied]].drop_duplicates()) == 1
         caption = f"{defined(self._table['kind']) * is_one} {units_of(model, shown)}".strip()
@@ -78,7 +80,8 @@ def _by_kind(model: Model, table: pd.DataFrame, verbose: bool) -> pd.DataFrame:
     """Rows under a heading for each kind. A state that no rate changes is shown once."""
     table = abridged(model, table)
     columns = [*table.columns[: table.columns.get_loc("kind")], "verdict"]
-    rates, parts = table["discount"].nunique(), []
+    rates = table["discount"].nunique()
+    parts = []
     for kind in KINDS:
         rows = table.loc[table["kind"] == kind, columns].astype({"discount": object})
         if len(rows):
@@ -111,7 +114,8 @@ def steady_states(
 
 def steady_states_of(model: Model, found: Sequence[tuple[dict[str, float], Study]]) -> SteadyStates:
     """The result for these studies, each with the parameters that were varied for it."""
-    rows, remarks = [], dict[str, list[str]]()
+    rows = []
+    remarks = dict[str, list[str]]()
     details: dict[str, list[dict[str, Any]]] = {"elasticities": [], "intervals": []}
     divides = []
     for case, study in found:
@@ -133,7 +137,8 @@ def steady_states_of(model: Model, found: Sequence[tuple[dict[str, float], Study
         raise SolveError(
             f"{model.name}: no steady state satisfies the optimality conditions. {why}"
         )
-    table, varied = pd.DataFrame(rows), list(found[0][0])
+    table = pd.DataFrame(rows)
+    varied = list(found[0][0])
     count = len(found)
     notes: list[str] = [best_state(model, table) if count == 1 else _tally(table, varied, count)]
     notes += _on_extinct_draws([study for _, study in found])
@@ -178,7 +183,8 @@ def _grounds(rows: pd.DataFrame) -> str:
 
 
 def best_state(model: Model, table: pd.DataFrame) -> Answer:
-    optimal, equations = table[table["verdict"] == "optimal"], model.equations
+    optimal = table[table["verdict"] == "optimal"]
+    equations = model.equations
     lead = f"At a discount rate of {table['discount'].iloc[0]:g},"
     if not len(optimal):
         return Answer(f"{lead} no steady state was found to be optimal.")
@@ -211,7 +217,8 @@ def _completeness(model: Model, found: Sequence[Study]) -> str:
     ranges = [study.complete_within for study in found if study.complete_within is not None]
     if len(ranges) < len(found):
         return "The list is not proved complete."
-    (low, _), (high, most) = np.max(ranges, axis=0)[0], np.min(ranges, axis=0)[1]
+    (low, _) = np.max(ranges, axis=0)[0]
+    (high, most) = np.min(ranges, axis=0)[1]
     state, control = model.equations.variable_names
     return (
         f"The list is proved complete for {state} from {number(low, 2)} to {number(high, 2)}, "
@@ -220,7 +227,8 @@ def _completeness(model: Model, found: Sequence[Study]) -> str:
 
 
 def _row(model: Model, state: SteadyState, case: Mapping[str, float]) -> dict[str, Any]:
-    point, verdict = state.point, state.verdict
+    point = state.point
+    verdict = state.verdict
     binds = f" Binding: {listing(point.binding, 4)}." if point.binding and point.is_alive else ""
     if model.time().is_continuous and point.kind != "corner" and verdict.test != "fastest":
         linear = linear_controls(conditions_of(relaxed(model)[0]))

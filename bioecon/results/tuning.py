@@ -53,7 +53,8 @@ class Tuning(Result):
             return policy.tuned_grid(
                 self.title, self._table, self._varied, [*self._free, self._aim]
             )
-        trials, frontier = self._details["trials"], self._details["frontier"]
+        trials = self._details["trials"]
+        frontier = self._details["frontier"]
         return plots.tuning(self.title, trials, trials.iloc[0], [*self._free], self._aim, frontier)
 
 
@@ -61,7 +62,8 @@ def tuning(tuners: Sequence[Tuner]) -> Tuning:
     """Each case of a grid is tuned by itself."""
     if not (varied := tuple(tuners[0].case.labels)):
         return _tuned(tuners[0])
-    results, cases = [], []
+    results = []
+    cases = []
     for tuner in progress(tuners, len(tuners), "Cases"):
         labels = tuner.case.labels
         cases.append(joined([f"{name} = {number(value)}" for name, value in labels.items()]))
@@ -108,7 +110,8 @@ def tuning(tuners: Sequence[Tuner]) -> Tuning:
 def _tuned(tuner: Tuner) -> Tuning:
     trials = tuner.search()
     best = trials.iloc[0].to_dict()
-    fresh, model = tuner.fresh(best), tuner.model
+    fresh = tuner.fresh(best)
+    model = tuner.model
     names = [name for name in fresh if name in tuner.ranges or not name.endswith("_error")]
     rows = [(name, fresh[name], fresh.get(f"{name}_error")) for name in names]
     start = management_start(model)

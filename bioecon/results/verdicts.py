@@ -62,8 +62,10 @@ def _end(model: Model) -> str:
 
 
 def _cycle(cycle: Cycle, model: Model) -> str:
-    harvested, years = model.is_harvest, f"{model.time().years(cycle.period):.3g}"
-    name, sizes = "pulse fishing" if cycle.rests else "uneven harvests", cycle.stocks
+    harvested = model.is_harvest
+    years = f"{model.time().years(cycle.period):.3g}"
+    name = "pulse fishing" if cycle.rests else "uneven harvests"
+    sizes = cycle.stocks
     name = name if harvested else "pulses" if cycle.rests else "waves"
     if sizes is None:
         return f"{name}, with a peak about every {years} years"

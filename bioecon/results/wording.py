@@ -34,7 +34,8 @@ def hidden_states(model: Model) -> list[str]:
 
 def abridged(model: Model, table: pd.DataFrame) -> pd.DataFrame:
     """With totals in place of many states, or of a large family of controls, and costs as costs."""
-    equations, table = model.equations, table.copy()
+    equations = model.equations
+    table = table.copy()
     groups = {"abundance": hidden_states(model)} | {
         f"{family} total": [*members]
         for family, members in equations.families.items()

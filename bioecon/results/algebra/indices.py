@@ -25,7 +25,8 @@ class Index(sp.Dummy):
     @classmethod
     def of(cls, over: str, members: Iterable[str]) -> "Index":
         index = cls(over)
-        index.over, index.members = over, tuple(members)
+        index.over = over
+        index.members = tuple(members)
         return index
 
 
@@ -108,7 +109,8 @@ class Sets:
         """That of the set `over` which a subscript without indices means. It may not exist."""
         if subscript.is_Symbol and subscript.name.startswith(MEMBER):
             return subscript.name.removeprefix(MEMBER)
-        number, members = int(evaluate(subscript, self._values)), self.indexing.sets[over]
+        number = int(evaluate(subscript, self._values))
+        members = self.indexing.sets[over]
         is_by_place = not members[0].isdecimal() and 1 <= number <= len(members)
         return members[number - 1] if is_by_place else str(number)
 
@@ -162,7 +164,8 @@ class Sets:
                 yield Equation(left, right, tuple(own.values()))
 
     def span(self, index: Index) -> str:
-        own, every = index.members, self.indexing.sets[index.over]
+        own = index.members
+        every = self.indexing.sets[index.over]
         is_unbroken = every.index(own[-1]) - every.index(own[0]) == len(own) - 1 > 1
         return f"{own[0]} to {own[-1]}" if is_unbroken and own[0].isdecimal() else listing(own, 12)
 
@@ -185,7 +188,8 @@ class Sets:
         return expression.func(*parts) if parts else expression
 
     def _symbol(self, ref: Ref, names: Mapping[Index, str]) -> sp.Symbol:
-        name, date = ref.family, ref.date
+        name = ref.family
+        date = ref.date
         if ref.subscripts:
             below = ",".join(str(self.printed(one, names)) for one in ref.subscripts)
             name += "_{" + below.replace(MEMBER, "").replace(" ", "") + "}"

@@ -44,7 +44,8 @@ def _uses(expression: sp.Expr, weight: sp.Expr, indices: tuple[Index, ...]) -> I
     plain = hide(expression)
     parts = {symbol: node for node, symbol in hidden.items()}
     for symbol, slope in gradient_of(plain, parts.__contains__).items():
-        part, effect = parts[symbol], weight * slope.xreplace(parts)
+        part = parts[symbol]
+        effect = weight * slope.xreplace(parts)
         if isinstance(part, Ref):
             yield _Use(part, effect, indices)
             continue
@@ -126,7 +127,9 @@ class Lagrangian:
         """
         lag = max(-use.ref.date, 0)
         slope = RHO**lag * self.written.later(use.slope, lag)
-        free, solved, tests = [*use.indices], dict[Index, sp.Expr](), []
+        free = [*use.indices]
+        solved = dict[Index, sp.Expr]()
+        tests = []
         for subscript, target in zip(use.ref.subscripts, indices):
             subscript = subscript.xreplace(solved)
             own = [index for index in free if subscript.has(index)]
@@ -144,7 +147,8 @@ class Lagrangian:
         self, family: str, date: int, equation: Callable[[Ref, sp.Expr], Line]
     ) -> Iterator[Equation]:
         """The `equation` of a family's quantity and L's slope by it, for each block of members."""
-        written, sets = self.written, self.written.sets
+        written = self.written
+        sets = self.written.sets
         indices = written.indices(family)
         uses = [u for u in self._all_uses if u.ref.family == family and max(u.ref.date, 0) == date]
         terms = [self._term(use, indices) for use in uses]
@@ -175,7 +179,8 @@ class Lagrangian:
     @cached_property
     def conditions(self) -> list[Equation]:
         """For each state, then each control, and then each marginal value."""
-        written, found = self.written, list[Equation]()
+        written = self.written
+        found = list[Equation]()
         for family in written.states:
             found += self._slopes(family, 0, self._costate)
         for family in written.controls:

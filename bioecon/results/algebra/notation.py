@@ -45,7 +45,8 @@ class Notation:
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, equations = model, model.equations
+        self.model = model
+        equations = model.equations
         self.sets = Sets(model)
         self.definitions: dict[sp.Symbol, sp.Expr] = {}  # those written out; lags too
         self._before: tuple[set[Line], ...] = set(), set()  # among factors, and among terms
@@ -74,7 +75,8 @@ class Notation:
         parse(text, replace(self._scope, name=self._name, index=self._lagged))
 
     def _name(self, name: str) -> sp.Expr:
-        symbol, value = sp.Symbol(name), self._scope.name(name)
+        symbol = sp.Symbol(name)
+        value = self._scope.name(name)
         if name not in self._spec.definitions or value.is_Atom:
             return value
         if symbol not in self.definitions:
@@ -93,7 +95,8 @@ class Notation:
 
     def _saw(self, left: sp.Expr, right: sp.Expr, is_sum: bool) -> None:
         """The terms, or the factors, on the left were written before those on the right."""
-        kind, before = sp.Add if is_sum else sp.Mul, self._before[is_sum]
+        kind = sp.Add if is_sum else sp.Mul
+        before = self._before[is_sum]
         pairs = itertools.product(
             *(
                 [*map(_core, kind.make_args(side))][-8:]
@@ -116,7 +119,8 @@ class Notation:
 
     def _usual(self, part: sp.Expr, is_sum: bool) -> tuple:
         """A sum has its gains first; a product its discounting, prices, names and then brackets."""
-        names, core = bases_in(part), _core(part)
+        names = bases_in(part)
+        core = _core(part)
         prices = {name for name in names if name.startswith(_PRICES)}
         if is_sum:
             has_root = any(n.is_Pow and n.exp == sp.S.Half for n in nodes([part]))

@@ -114,15 +114,20 @@ def _escapements(
 
 def branch_lines(notation: Notation, conditions: Conditions, solution: ClosedForm) -> list[Line]:
     """Each unknown in the parameters and, where that is shorter, in those above it."""
-    known, renamed = list(conditions.interior), {}
+    known = list(conditions.interior)
+    renamed = {}
     for helper, name, total in _escapements(notation, conditions, solution):
         known = [*(condition.subs(total, helper) for condition in known), total - helper]
-        solution, renamed[helper] = {helper: total.xreplace(explicit(solution))} | solution, name
-    whole, point = explicit(solution), _arbitrary(solution, conditions)
+        solution = {helper: total.xreplace(explicit(solution))} | solution
+        renamed[helper] = name
+    whole = explicit(solution)
+    point = _arbitrary(solution, conditions)
     order = sorted([*renamed, *conditions.unknowns], key=lambda u: length(whole[u]) > SHORT)
-    zeros, lines = {unknown: value for unknown, value in whole.items() if value == 0}, {}
+    zeros = {unknown: value for unknown, value in whole.items() if value == 0}
+    lines = {}
     for position, unknown in enumerate(order):
-        later, value = set(order[position + 1 :]), solution[unknown]
+        later = set(order[position + 1 :])
+        value = solution[unknown]
         for other in (other for other in reversed(solution) if other in later):
             value = value.xreplace({other: solution[other]})
         forms = sorted(

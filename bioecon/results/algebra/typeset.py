@@ -54,7 +54,8 @@ class _Words:
         base, _, when = self.text(name).partition("[")
         head, _, tail = base.partition("_")
         if digits := re.fullmatch(r"(\D+)(\d+)", head):
-            head, tail = digits[1], digits[2] + ("_" + tail if tail else "")
+            head = digits[1]
+            tail = digits[2] + ("_" + tail if tail else "")
         if len(head) > 1:
             head = f"\\{head}" if head in _GREEK else rf"\mathrm{{{head}}}"
         below = ",".join(
@@ -87,25 +88,29 @@ class _Printing:
     ) -> tuple[int, sp.Expr, list[tuple[sp.Expr, sp.Expr]]]:
         """The sign, the coefficient, and each factor's base and power."""
         coefficient, rest = term.as_coeff_Mul()
-        sign, factors = -1 if coefficient < 0 else 1, []
+        sign = -1 if coefficient < 0 else 1
+        factors = []
         for factor in self.notation.ordered(sp.Mul.make_args(rest), is_sum=False):
             base, power = factor.args if factor.is_Pow else (factor, sp.S.One)
             if base.is_Add and power.is_Integer:
                 content, inside = base.primitive()
                 if self.notation.groups & {inside, -inside}:  # SymPy multiplies numbers in
-                    base, coefficient = inside, coefficient * content**power
+                    base = inside
+                    coefficient = coefficient * content**power
                 minus = [self._signed(part)[0] < 0 for part in base.args]
                 if (backwards := self.notation.is_backwards(base)) is None:
                     backwards = all(minus) or (is_alone and sign < 0 and any(minus))
                 if backwards:
-                    base, sign = -base, sign * (-1) ** abs(int(power))
+                    base = -base
+                    sign = sign * (-1) ** abs(int(power))
             factors += [(base, power)] * (base != 1)
         return sign, abs(coefficient), factors
 
     def _product(self, coefficient: sp.Expr, factors: list[tuple[sp.Expr, sp.Expr]]) -> str:
         top, bottom = coefficient.as_numer_denom()
         if bottom > 12 or bottom % 5 == 0:  # it was written as a decimal
-            top, bottom = (sp.Float(coefficient, 12), sp.S.One)
+            top = sp.Float(coefficient, 12)
+            bottom = sp.S.One
         above, below = ([self._print(number)] * (number != 1) for number in (top, bottom))
         tall = []
         for base, power in factors:
@@ -141,7 +146,9 @@ class _Printing:
 
 
 class _Text(_Printing, StrPrinter):
-    times, brackets, lead = "*", "({})", "({})"
+    times = "*"
+    brackets = "({})"
+    lead = "({})"
 
     def _fraction(self, above: list[str], below: list[str]) -> str:
         return f"{'*'.join(above)}/" + (f"({'*'.join(below)})" if below[1:] else below[0])
@@ -151,7 +158,9 @@ class _Text(_Printing, StrPrinter):
 
 
 class _Latex(_Printing, LatexPrinter):
-    times, brackets, lead = r"\,", r"\left({}\right)", "{}"
+    times = r"\,"
+    brackets = r"\left({}\right)"
+    lead = "{}"
 
     def _fraction(self, above: list[str], below: list[str]) -> str:
         top, bottom = (
@@ -170,7 +179,8 @@ def typeset(
     notation: Notation, equations: Sequence[Equation], puts_names_back: bool = False
 ) -> list[tuple[str, str]]:
     """Each as (text, LaTeX), with the members for which it holds."""
-    text, latex = _Text({"full_prec": False}), _Latex({"mul_symbol": r"\,"})
+    text = _Text({"full_prec": False})
+    latex = _Latex({"mul_symbol": r"\,"})
     model = notation.model
     text.words = latex.words = _Words(model)
     text.notation = latex.notation = notation

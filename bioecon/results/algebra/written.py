@@ -221,7 +221,8 @@ class _IndexReader(Reader):
         return self._read(node, 0)
 
     def _name(self, name: str) -> sp.Expr:
-        sets, spec = self.indexing.sets, self.written.spec
+        sets = self.indexing.sets
+        spec = self.written.spec
         if name in sets:
             return self.bound.setdefault(name, Index.of(name, sets[name]))
         tables = (spec.parameters, spec.definitions, spec.states, spec.controls, spec.series)

@@ -25,7 +25,9 @@ MOST_PRIORS = 4
 
 
 def assessment(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Figure:
-    model, trajectory, residuals = found.model, details["trajectory"], details["residuals"]
+    model = found.model
+    trajectory = details["trajectory"]
+    residuals = details["residuals"]
     parts: list[Callable[[Axes], None]] = [partial(_kobe, found, details)] * ("kobe" in details)
     parts += [partial(_errors, details["process_errors"])] * bool(found.space.errors)
     parts += [partial(draw_peels, model, details["retrospective"], trajectory)] * bool(
@@ -78,7 +80,8 @@ def _errors(errors: pd.DataFrame, axes: Axes) -> None:
 
 def _hindcast(forecasts: pd.DataFrame, residuals: pd.DataFrame, axes: Axes) -> None:
     for k, (name, rows) in enumerate(residuals.groupby("survey", sort=False)):
-        q, own = rows["q"].iloc[0], forecasts[forecasts["survey"] == name]
+        q = rows["q"].iloc[0]
+        own = forecasts[forecasts["survey"] == name]
         recent = rows[rows["year"] >= forecasts["year"].min() - 4]
         axes.plot(recent["year"], recent["observed"] / q, **survey_style(k, "-"))
         axes.plot(

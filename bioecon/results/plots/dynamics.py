@@ -26,7 +26,9 @@ Line = tuple[pd.DataFrame, dict[str, Any]]  # its rows, and its style
 
 def with_totals(model: Model, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     """The table, and the columns to draw with their labels. A family, or many states, is one."""
-    equations, labels, totals = model.equations, {}, {}
+    equations = model.equations
+    labels = {}
+    totals = {}
     families = {name: family for family, members in equations.families.items() for name in members}
     for variable in equations.variables:
         if family := families.get(variable.name):
@@ -71,7 +73,8 @@ def draw_shown(
 
 def draw_family(axes: Axes, model: Model, family: str, label: str, table: pd.DataFrame) -> None:
     """Through the years: a line for each member, or a heat map of many."""
-    members, label = model.equations.families[family], label.replace(" (total)", "")
+    members = model.equations.families[family]
+    label = label.replace(" (total)", "")
     ticks = [figures.label(", ".join(indices)) for indices in members.values()]
     sets = ", ".join(model.spec._indexing.families[family])
     if len(members) <= len(figures.COLOURS):
@@ -80,7 +83,8 @@ def draw_family(axes: Axes, model: Model, family: str, label: str, table: pd.Dat
         figures.name_axes(axes, "Year", label)
         from_zero(axes)
         return
-    rows, shown = np.arange(len(members)), slice(None, None, math.ceil(len(members) / 8))
+    rows = np.arange(len(members))
+    shown = slice(None, None, math.ceil(len(members) / 8))
     image = axes.pcolormesh(table["year"], rows, table[[*members]].T, rasterized=True)
     axes.figure.colorbar(image, ax=axes)
     figures.name_axes(axes, "Year", sets, label)
@@ -188,7 +192,8 @@ def draw_production(axes: Axes, model: Model) -> bool:
 def production(model: Model, equilibria: pd.DataFrame) -> Figure:
     figure, (axes,) = figures.panels(1, model.title)
     draw_production(axes, model)
-    across, up = "abundance", "harvest"
+    across = "abundance"
+    up = "harvest"
     if not model.is_harvest:
         labels = {state.name: state.label for state in model.equations.states}
         across, up = [*labels, "eigenvalue"][:2]

@@ -11,8 +11,10 @@ from bioecon.results.plots import figures
 
 def policy(title: str, found: Bellman, certain: Bellman | None, late: pd.DataFrame) -> Figure:
     """Against the first state. Any second is drawn at three levels, and a third at its middle."""
-    stage, equations = found.feedback.stage, found.feedback.stage.model.equations
-    first, count = equations.states[0], len(equations.controls)
+    stage = found.feedback.stage
+    equations = found.feedback.stage.model.equations
+    first = equations.states[0]
+    count = len(equations.controls)
     figure, panels = figures.panels(count + 3, title)
     x = np.array([np.full(150, np.mean(one.focus)) for one in found.ranges])
     x[0] = np.linspace(*found.ranges[0].focus, 151)[1:]

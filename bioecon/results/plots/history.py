@@ -54,7 +54,8 @@ def _catches(axes: Axes, trajectory: pd.DataFrame) -> None:
 
 
 def draw_kobe(axes: Axes, years: pd.Series, size: pd.Series, rate: pd.Series) -> None:
-    right, top = max(2, 1.1 * size.max()), max(2, 1.1 * rate.max())
+    right = max(2, 1.1 * size.max())
+    top = max(2, 1.1 * rate.max())
     for x, y, colour in (([0, 1], (1, top), figures.RED), ([1, right], (0, 1), figures.GREEN)):
         axes.fill_between(x, *y, color=colour, alpha=0.15, linewidth=0)
     axes.plot(size, rate, ".-", color=figures.BLACK, linewidth=0.7, markersize=3)
@@ -104,11 +105,9 @@ def draw_peels(model: Model, peels: pd.DataFrame, trajectory: pd.DataFrame, axes
 
 
 def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame]) -> Figure:
-    trajectory, sustains, peeled = (
-        details["trajectory"],
-        "bmsy" in estimates,
-        "mohns_rho" in estimates,
-    )
+    trajectory = details["trajectory"]
+    sustains = "bmsy" in estimates
+    peeled = "mohns_rho" in estimates
     figure, panels = figures.panels(3 + 2 * sustains + peeled, f"{model.title}: fit")
     stock, catches, residuals, *rest = panels
     draw_fan(stock, model, trajectory, "abundance", "Estimate")
@@ -125,7 +124,9 @@ def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame])
 
 
 def montecarlo(design: Design, details: Mapping[str, pd.DataFrame]) -> Figure:
-    model, trajectory, draws = design.model, details["trajectory"], details["draws"]
+    model = design.model
+    trajectory = details["trajectory"]
+    draws = details["draws"]
     draws = draws[draws["weight"] > 0]
     names = [*([design.solve] if design.target else []), *design.drawn, "final", "nadir"][:4]
     figure, (stock, catches, *rest) = figures.panels(2 + len(names), f"{model.title}: Monte Carlo")

@@ -79,7 +79,8 @@ def steady_states(
         if name in labels:
             from_zero(axes)
     if len(panels) > len(shown) and not model.is_harvest:
-        across, up = model.equations.states[0], model.equations.controls[0]
+        across = model.equations.states[0]
+        up = model.equations.controls[0]
         _mark_states(panels[-1], table, table[across.name], table[up.name])
         figures.name_axes(panels[-1], across.label, up.label)
     elif len(panels) > len(shown):
@@ -108,7 +109,8 @@ def _profiles(model: Model, table: pd.DataFrame, labels: Mapping[str, str]) -> F
             dashes = "-" if row["verdict"] == "optimal" else ":"
             name = f"{row['kind'].title()}, {row['verdict']}"
             axes.plot([*row[[*members]]], marker + dashes, color=colour, markersize=3, label=name)
-        sets, shown = model.spec._indexing.families[family], math.ceil(len(members) / 8)
+        sets = model.spec._indexing.families[family]
+        shown = math.ceil(len(members) / 8)
         figures.name_axes(axes, ", ".join(sets), labels[family].replace(" (total)", ""))
         ticks = [figures.label(", ".join(indices)) for indices in members.values()]
         axes.set_xticks(range(0, len(members), shown), ticks[::shown])
@@ -193,7 +195,8 @@ def paths(
                 )
         figures.name_axes(axes, "Year", label)
         from_zero(axes)
-    (x, y), plane = names[:2], panels[-1]
+    (x, y) = names[:2]
+    plane = panels[-1]
     for rows, style in lines:
         plane.plot(
             rows[x],

@@ -23,8 +23,10 @@ _RISK = "Chance of a critical stock in the worst year"
 def scenarios(
     model: Model, table: pd.DataFrame, details: Mapping[str, pd.DataFrame], zones: Zones
 ) -> Figure:
-    paths, runs = details["paths"], _runs_to_show(details)
-    shown, count = shown_panels(model, paths), 4 if runs is None else 6
+    paths = details["paths"]
+    runs = _runs_to_show(details)
+    shown = shown_panels(model, paths)
+    count = 4 if runs is None else 6
     figure, panels = figures.panels(count + len(shown), f"{model.title}: scenarios")
     stock, harvest, bars, frontier = panels[:4]
     risky = "p_collapse" in table and table["p_collapse"].notna().any()
@@ -35,8 +37,10 @@ def scenarios(
     table = table[table["scenario"].isin(paths["scenario"])].replace(-np.inf, np.nan).reset_index()
     lines = []
     for k, row in table.iterrows():
-        rows, name = paths[paths["scenario"] == row["scenario"]], figures.label(row["scenario"], 26)
-        colour, marker = figures.COLOURS[k % 8], figures.MARKERS[(k + k // 8) % 8]
+        rows = paths[paths["scenario"] == row["scenario"]]
+        name = figures.label(row["scenario"], 26)
+        colour = figures.COLOURS[k % 8]
+        marker = figures.MARKERS[(k + k // 8) % 8]
         style = {
             "color": colour,
             "linestyle": ["-", "--", ":"][k // 8 % 3],
