@@ -26,7 +26,8 @@ def read_array(
     book = open_book(source)
     with located(book.name):
         table = _plain_table(book, layout)
-        labels, said = [table.find(index) for index in sets], name
+        labels = [table.find(index) for index in sets]
+        said = name
         if len(sets) == 2 and not all(labels):
             if column:
                 raise InputError(f"`column` needs columns headed {listing(sets)}. Add them.")
@@ -76,7 +77,8 @@ def _by_members(
     cells: Sequence[tuple[tuple[str, ...], float]], sets: Mapping[str, Sequence[str]]
 ) -> np.ndarray:
     places = [{member.casefold(): k for k, member in enumerate(one)} for one in sets.values()]
-    found, seen = np.full([len(one) for one in places], np.nan), set()
+    found = np.full([len(one) for one in places], np.nan)
+    seen = set()
     for labels, value in cells:
         for (name, members), known, label in zip(sets.items(), places, labels):
             if label.casefold() not in known:

@@ -32,7 +32,8 @@ def stock_synthesis_blocks(text: str) -> dict[str, Grid]:
     A later block with the heading of an index holds discards.
     """
     found: dict[str, Grid] = {}
-    kind, rows = "", list[tuple[int, list[str]]]()
+    kind = ""
+    rows = list[tuple[int, list[str]]]()
     for number, line in enumerate(text.split("\n") if "-9999" in text else (), 1):
         data, _, comment = line.partition("#")
         if not kind and (heading := _BLOCK_HEADING.search(comment.replace("_", " "))):

@@ -37,7 +37,8 @@ def _cell(value: object) -> Cell:
 
 
 def grid_of(rows: Iterable[tuple[int, Sequence[object]]], separator: str | None = None) -> Grid:
-    kept, size = [], 0
+    kept = []
+    size = 0
     for number, row in rows:
         size += len(row)
         if size > limits.TABLE_CELLS:

@@ -46,4 +46,5 @@ class Unmatched(InputError):
 
     def __init__(self, message: object, option: str = "", value: str = "") -> None:
         super().__init__(str(message))
-        self.option, self.value = option, value
+        self.option = option
+        self.value = value

@@ -69,7 +69,8 @@ def _beginnings(code: str) -> list[str]:
     """The code, and each larger one that it would lie in. 27.10 does not lie in 27.1."""
 
     def is_boundary(k: int) -> bool:
-        before, after = code[k - 1], code[k]
+        before = code[k - 1]
+        after = code[k]
         if not after.isalnum() or before.isdigit() != after.isdigit():
             return True
         return after.islower() and _CODE.fullmatch(code[:k]) is not None

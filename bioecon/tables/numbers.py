@@ -81,7 +81,8 @@ def to_number(cell: Cell, decimal: str) -> float | None:
     if is_missing(cell):
         return math.nan
     if isinstance(cell, str):
-        text, per = _bare(cell), 100 if written(cell).mark == "%" else 1
+        text = _bare(cell)
+        per = 100 if written(cell).mark == "%" else 1
         if not _FORMS[decimal].fullmatch(text):
             return None
         cell = float(text.replace("," if decimal == "." else ".", "").replace(",", ".")) / per

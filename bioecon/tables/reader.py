@@ -37,7 +37,8 @@ def read_tables(requests: Sequence[tuple[Source | Book, Layout, Purpose]]) -> li
     outcomes: list[Table | InputError] = []
     unmatched: dict[tuple[str, str], list[Unmatched]] = {}
     for source, layout, purpose in requests:
-        book, passed = open_book(source), list[str]()
+        book = open_book(source)
+        passed = list[str]()
         while True:
             try:
                 outcomes.append(table := read_table(book, layout, purpose))

@@ -98,7 +98,8 @@ def _is_number_or_year(cell: Cell) -> bool:
 
 
 def _upright(name: str, grid: Grid, layout: Layout) -> Table:
-    rows, remarks = grid.rows, list[str]()
+    rows = grid.rows
+    remarks = list[str]()
     data = [k for k, (_, row) in enumerate(rows) if not _is_comment(row) and _starts_data(row)]
     if not data:
         raise InputError("found no rows with a year and a number. Give a column of each.")
@@ -112,7 +113,8 @@ def _upright(name: str, grid: Grid, layout: Layout) -> Table:
     if header and grid.separator == " " and {*map(len, numbers)} == {len(header) + 1}:
         years_first = _is_calendar_year(numbers[0][0]) and not _names_a_year(rows[at][1], layout)
         if _counts_rows(body) or years_first:  # R's row names have no heading
-            names, aliases = ["year" * years_first, *names], [[], *aliases]
+            names = ["year" * years_first, *names]
+            aliases = [[], *aliases]
     if header and _is_short(len(names), numbers, grid.separator):
         remarks.append(f"the header names only {len(names)} of the {len(numbers[0])} columns")
         names += [""] * (len(numbers[0]) - len(names))
@@ -152,7 +154,8 @@ def _padded(rows: Rows, width: int) -> Rows:
 
 def _header_row(rows: Rows, data: list[int], layout: Layout) -> int:
     """The last row above the data that names the years, or else the last full one. -1 for none."""
-    above, dated = rows[: data[len(data) // 2]], set(data)
+    above = rows[: data[len(data) // 2]]
+    dated = set(data)
     named = [k for k, (_, row) in enumerate(above) if _names_a_year(row, layout) and k not in dated]
     named = [k for k in named if k < data[0]] or named[:1]
     least = max(2, _filled(rows[data[0]][1]) - 1)
@@ -173,7 +176,8 @@ def _stacked(
 
     A heading that spans several columns stands over the first of them.
     """
-    width, valued = len(header), [k for k, cell in enumerate(first) if looks_numeric(cell)]
+    width = len(header)
+    valued = [k for k, cell in enumerate(first) if looks_numeric(cell)]
     names = [header[k] if k < width else "" for k in valued if not _is_calendar_year(first[k])]
     clear = all(names) and len({*names}) == len(names) and not _is_units(names)
 

@@ -26,7 +26,8 @@ from bioecon.tables.table import Table
 
 def telling_apart(table: Table) -> dict[str, list[str]]:
     """The columns in which rows of the same year differ, each with its labels."""
-    years, found = table.years(), {}
+    years = table.years()
+    found = {}
     for column in [table.year, *label_columns(table)]:
         labels = table.labels(column)
         if len({*zip(years, labels)}) > len({*years}):

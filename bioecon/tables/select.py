@@ -66,7 +66,8 @@ def _filled_down(table: Table, column: str) -> list[str]:
 
 def _matching(labels: Iterable[str], value: str) -> set[str]:
     """Those that are `value` in any case, or else as a number, or else in any punctuation."""
-    labels, number = set(labels), to_number(value, ".")
+    labels = set(labels)
+    number = to_number(value, ".")
     if found := {label for label in labels if label.casefold() == value.strip().casefold()}:
         return found
     if number is not None:
@@ -76,7 +77,8 @@ def _matching(labels: Iterable[str], value: str) -> set[str]:
 
 
 def _rows_with(table: Table, column: str, values: Sequence[str]) -> Table:
-    labels, wanted = _filled_down(table, column), set[str]()
+    labels = _filled_down(table, column)
+    wanted = set[str]()
     for value in values or [""]:
         if not (found := _matching(labels, value)):
             error = unknown("value", value, dict.fromkeys(filter(None, labels)))

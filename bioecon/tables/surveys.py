@@ -143,12 +143,14 @@ def _parts(
     table: Table, chosen: list[str], beside_catches: bool
 ) -> list[tuple[Table, str, str, str]]:
     """For each survey: its rows, its column, its name, and the name that it was asked for by."""
-    group, names = group_column(table), survey_names(table)
+    group = group_column(table)
+    names = survey_names(table)
     known = {key(text): name for name, label in names.items() for text in (label, name)}
     by_column = [text for text in chosen if key(text) not in known and table.find(text)]
     by_label = [text for text in chosen if text not in by_column]
     if group is None:
-        by_column, by_label = chosen, []
+        by_column = chosen
+        by_label = []
     columns = {text: table.column(text) for text in by_column}
     columns = columns or {column: column for column in _survey_columns(table, beside_catches)}
     numbered = len(names) == 1 and all(label.isdigit() for label in names.values())
@@ -160,7 +162,8 @@ def _parts(
         )
     for text in (text for text in by_label if key(text) not in known):
         raise unknown("survey", text, names)
-    ((asked, column),), labels = columns.items(), table.labels(group)
+    ((asked, column),) = columns.items()
+    labels = table.labels(group)
     wanted = {known[key(text)]: text for text in by_label} or dict.fromkeys(names, asked)
     return [
         (table.only(label == names[name] for label in labels), column, name, text)
@@ -313,12 +316,15 @@ def _cv_in(errors: Table, column: str, name: str, years: np.ndarray) -> np.ndarr
 def _cv(table: Table, column: str | None, values: np.ndarray) -> np.ndarray | None:
     if column is None:
         return None
-    spread, said, percents = table.numbers(column), words(column), "%" in table.marks(column)
+    spread = table.numbers(column)
+    said = words(column)
+    percents = "%" in table.marks(column)
     if np.isnan(spread[~np.isnan(values)]).all():
         table.remarks.append(f"{quote(column)} is blank, so the survey's error is estimated")
         return None
     if not percents and ("%" in column or said & {"pct", "percent"}):
-        spread, percents = spread / 100, True
+        spread = spread / 100
+        percents = True
     if said & {"log", "ln"} and "cv" not in said:
         table.remarks.append(f"{quote(column)} is the standard error of the survey's logarithm")
         return np.sign(spread) * np.sqrt(np.expm1(np.minimum(spread, 10) ** 2))

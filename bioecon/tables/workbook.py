@@ -60,9 +60,12 @@ def _damage() -> Iterator[None]:
 
 def _faults(cells: Iterable[tuple[int, int, str]]) -> Faults:
     """From the row, column and error, if any, of every cell that is not empty."""
-    faults, height, width = {}, 0, 0
+    faults = {}
+    height = 0
+    width = 0
     for row, column, error in cells:
-        height, width = max(height, row), max(width, column)
+        height = max(height, row)
+        width = max(width, column)
         if height * width > limits.TABLE_CELLS:
             raise InputError(
                 f"the cell in row {row:,}, column {column:,} makes the sheet larger than "
@@ -117,7 +120,8 @@ def _elements(file: IO[bytes], *tags: str) -> Iterator[tuple[dict[str, str], Ele
 def _xlsx(file: IO[bytes]) -> Iterator[tuple[int, int, str]]:
     row = 0
     for attributes, line in _elements(file, "row"):
-        row, column = int(attributes.get("r", row + 1)), 0
+        row = int(attributes.get("r", row + 1))
+        column = 0
         for cell in line:
             letters, digits = re.findall(r"([A-Z]*)(\d*)", cell.get("r", "").upper())[0]
             column = reduce(lambda n, letter: 26 * n + ord(letter) - 64, letters, 0) or column + 1
@@ -130,16 +134,20 @@ def _xlsx(file: IO[bytes]) -> Iterator[tuple[int, int, str]]:
 
 
 def _ods(file: IO[bytes]) -> Iterator[tuple[str, Faults]]:
-    cells, row = list[tuple[int, int, str]](), 0
+    cells = list[tuple[int, int, str]]()
+    row = 0
     for attributes, element in _elements(file, "table-row", "table"):
         if _local(element.tag) == "table":
             with located(f"sheet {quote(attributes['name'])}"):
                 yield attributes["name"], _faults(cells)
-            cells, row = [], 0
+            cells = []
+            row = 0
             continue
-        rows, column = int(attributes.get("number-rows-repeated", 1)), 0
+        rows = int(attributes.get("number-rows-repeated", 1))
+        column = 0
         for cell in element:
-            own, shown = _attributes(cell), "".join(cell.itertext())
+            own = _attributes(cell)
+            shown = "".join(cell.itertext())
             columns = int(own.get("number-columns-repeated", 1))
             column += columns
             if "value-type" in own or "formula" in own or shown:

@@ -114,7 +114,9 @@ def yearly(table: Table, columns: Sequence[str], *, signed: bool = False) -> pd.
         values = np.nan_to_num(values)
     elif not inside.all():
         table.remarks.append(f"left out as blank: {listing(sorted({*years[~inside]}), 4)}")
-        table, years, values = table.only(inside), years[inside], values[inside]
+        table = table.only(inside)
+        years = years[inside]
+        values = values[inside]
     for bad, problem in (
         (
             (values < 0) & (not signed),
