@@ -31,7 +31,8 @@ def main(arguments: list[str] | None = None) -> None:
         keep_pyomo_lean()
         # An overflow in a trial is harmless, and one in a result is reported.
         warnings.simplefilter("ignore", RuntimeWarning)
-    log, handler = logging.getLogger("bioecon"), _Telling()
+    log = logging.getLogger("bioecon")
+    handler = _Telling()
     log.setLevel(logging.INFO)
     log.propagate = False  # Pyomo puts a handler of its own on standard output
     log.addHandler(handler)

@@ -334,7 +334,8 @@ def assess(
     save: shared.Save = None,
 ) -> Result:
     """Estimate the stock, with process and observation error."""
-    names, priors = ",".join(estimate or ()), pairs(prior, "--prior")
+    names = ",".join(estimate or ())
+    priors = pairs(prior, "--prior")
     return _saved(problem.assess(names, priors=priors, draws=draws, peels=peels, seed=seed), save)
 
 
@@ -351,7 +352,8 @@ def fit(
     save: shared.Save = None,
 ) -> Result:
     """Estimate parameters quickly, with observation error only."""
-    names, priors = ",".join(estimate or ()), pairs(prior, "--prior")
+    names = ",".join(estimate or ())
+    priors = pairs(prior, "--prior")
     return _saved(problem.fit(names, bootstrap=bootstrap, seed=seed, priors=priors), save)
 
 

@@ -117,7 +117,8 @@ def command(
         keywords = [p.replace(kind=p.KEYWORD_ONLY) for p in parameters.values()]
         run.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
         run.__annotations__ = {p.name: p.annotation for p in keywords}
-        run.__name__, run.__doc__ = function.__name__, function.__doc__
+        run.__name__ = function.__name__
+        run.__doc__ = function.__doc__
         return run
 
     return decorate
