@@ -45,7 +45,12 @@ def page() -> str:
             parts.append(f"## {name}\n\n{call(name, thing)}")
         elif isinstance(thing, type):
             parts.append(f"## {name}\n\n{body(thing)}")
-            for member, value in vars(thing).items():
+            for member, value in [
+                pair
+                for base in thing.__mro__[::-1]
+                if base.__module__.startswith("bioecon.problem") or base is thing
+                for pair in vars(base).items()
+            ]:
                 if member[0] != "_" and inspect.isfunction(value):
                     parts.append(f"### {name}.{member}\n\n{call(member, value)}")
                 elif member[0] != "_" and isinstance(value, property):

@@ -27,11 +27,13 @@ def test_problems_and_results_cannot_be_changed(seal):
 
 
 def public_functions():
+    seen = set()  # several classes may inherit one method
     for name in bioecon.__all__:
         thing = getattr(bioecon, name)
-        members = vars(thing).items() if isinstance(thing, type) else [("", thing)]
+        members = inspect.getmembers(thing) if isinstance(thing, type) else [("", thing)]
         for member, function in members:
-            if inspect.isfunction(function) and not member.startswith("_"):
+            if inspect.isfunction(function) and not member.startswith("_") and function not in seen:
+                seen.add(function)
                 marks = [pytest.mark.slow] * (".assess(" in function.__doc__)
                 yield pytest.param(function, id=f"{name}.{member}".rstrip("."), marks=marks)
 
@@ -50,9 +52,9 @@ def test_a_public_function_documents_itself_and_its_example_runs(function, tmp_p
 
 
 def test_every_result_type_can_be_imported_for_annotations(seal):
-    for name, method in vars(bioecon.Problem).items():
+    for name, method in inspect.getmembers(bioecon.Problem):
         if inspect.isfunction(method) and not name.startswith("_"):
-            assert method.__annotations__["return"] in bioecon.__all__
+            assert method.__annotations__["return"] in [*bioecon.__all__, "Self"]
     assert isinstance(seal.simulate(), bioecon.Trajectory)
 
 

@@ -32,10 +32,10 @@ def test_every_spelling_is_a_real_argument_and_a_real_flag():
     commands = typer.main.get_command(app).commands.values()
     flags = {flag for command in commands for option in command.params for flag in option.opts}
     assert {flag.split()[0] for flag in FLAGS.values()} <= flags
-    methods = [m for name, m in vars(bioecon.Problem).items() if inspect.isfunction(m)]
+    methods = [m for _, m in inspect.getmembers(bioecon.Problem, inspect.isfunction)]
     callables = [*methods, bioecon.classical, bioecon.parallel, Layout]
     arguments = {name for one in callables for name in inspect.signature(one).parameters}
-    assert FLAGS.keys() <= {*arguments, *vars(bioecon.Problem), ".table", ".text"}
+    assert FLAGS.keys() <= {*arguments, *dir(bioecon.Problem), ".table", ".text"}
 
 
 def test_only_the_command_line_and_the_reports_commands_name_a_flag():
