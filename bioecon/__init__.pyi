@@ -7,6 +7,7 @@ from .problem import Problem as Problem
 from .problem import load as load
 from .problem import problems as problems
 from .problem import verify as verify
+from .problem.program import Program as Program
 from .published.verify import Verification as Verification
 from .results.assessment import Assessment as Assessment
 from .results.classical import classical as classical
@@ -18,7 +19,6 @@ from .results.kobe import Kobe as Kobe
 from .results.montecarlo import MonteCarlo as MonteCarlo
 from .results.optimum import Optimum as Optimum
 from .results.policy import PolicyFunction as PolicyFunction
-from .results.program import Program as Program
 from .results.quota import Quota as Quota
 from .results.reconstruction import Reconstruction as Reconstruction
 from .results.result import Result as Result

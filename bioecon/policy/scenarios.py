@@ -21,6 +21,7 @@ from bioecon.optimum.request import default_horizon, is_endless
 from bioecon.policy import standard
 from bioecon.policy.cases import Case, cases_of, is_design
 from bioecon.policy.measures import YEARLY, is_zonal
+from bioecon.policy.outcomes import Outcome, Span, outcomes
 from bioecon.policy.plans import (
     LASTING,
     Plan,
@@ -32,7 +33,6 @@ from bioecon.policy.plans import (
 from bioecon.policy.procedures.monitoring import management_start
 from bioecon.policy.procedures.reading import KEYS
 from bioecon.policy.protocol import Policy
-from bioecon.policy.replicates import Outcome, Span, outcomes
 from bioecon.policy.setting import TRUTH, Ready, Setting, scenario_of
 from bioecon.policy.zones import read_collapse, zones_of
 from bioecon.workers import progress

@@ -41,9 +41,9 @@ from bioecon.policy.measures import (
     summarised,
     yardsticks_of,
 )
+from bioecon.policy.outcomes import Span, outcomes
 from bioecon.policy.procedures.loop import Procedure
 from bioecon.policy.protocol import NoValue
-from bioecon.policy.replicates import Span, outcomes
 from bioecon.policy.rules import free_value
 from bioecon.policy.scenarios import managed_years
 from bioecon.policy.setting import Setting

@@ -206,7 +206,7 @@ class Optima(Subject):
             >>> bioecon.load("harp-seal").program(horizon=10).model.a.value
             15.0
         """
-        from bioecon.results.program import Program
+        from bioecon.problem.program import Program
 
         return Program(
             self._model.with_initial(initial or {}),

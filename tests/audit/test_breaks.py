@@ -18,7 +18,7 @@ from bioecon.optimum.path import audited, planner, programs, reading
 from bioecon.optimum.path.collocation import Collocation
 from bioecon.optimum.path.transcription import Transcription
 from bioecon.optimum.steady import search
-from bioecon.results import program as edited
+from bioecon.problem import program as edited
 
 X, H = sp.symbols("X H")
 
