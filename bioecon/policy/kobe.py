@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,12 @@ from bioecon.dynamics.replay import Replay
 from bioecon.errors import InputError, SolveError, located
 from bioecon.model.lists import Numbers, to_list
 from bioecon.model.model import Model
-from bioecon.model.shocks import blocks, certain, need_uncertainty, read_risk, replicate_count
-from bioecon.model.variables import internal
-from bioecon.policy.projection import Projection, project
+from bioecon.policy.constant import CATCH, project_constant_catch
+from bioecon.policy.projection import Projection
+from bioecon.policy.replicates import Replicates, replicates_for
 from bioecon.policy.rules import Manager
 from bioecon.policy.zones import Zones
-from bioecon.workers import spread
 
-_CATCH = internal("catch")
 SHARES = np.arange(31) / 20  # of MSY: the catches that are tried unless others are given
 MULTIPLES = (0.5, 0.75, 1.25, 1.5)  # of a last catch that is too small for those to be near it
 CHANCES = ["p_no_overfishing", "p_not_overfished", "p_both"]
@@ -54,12 +53,11 @@ def _counts(
     total = np.zeros((4, len(catches), projection.horizon))
     for block, size in sizes:
         noise = projection.noise(seed, block, size)
-        drawn = {n: v for n, v in projection.risk.batch(noise).items() if n in model.parameters}
-        bmsy, msy = yearly_targets(model, drawn, projection.horizon)
+        bmsy, msy = yearly_targets(model, projection.drawn(noise), projection.horizon)
         prepared = projection.prepare(noise)
         for k, catch in enumerate(catches):
             tallies, records = projection.run(
-                prepared.new_child({_CATCH.name: catch}), size, every_year=True
+                prepared.new_child({CATCH.name: catch}), size, every_year=True
             )
             stock, harvest = records[:2, :-1]
             sound = (tallies["undefined"] == 0) & np.ones(stock.shape, bool)
@@ -72,12 +70,19 @@ def _counts(
     return total
 
 
+class KobeMatrix(NamedTuple):
+    """The chances of meeting the MSY targets, with a row of `table` for each catch and year."""
+
+    table: pd.DataFrame
+    replicates: Replicates
+    failed: int  # the most replicates in which an equation had no value, under any one catch
+
+
 def kobe_matrix(
-    model: Model, catches: Numbers | None, horizon: int, replicates: int | None, seed: int
-) -> tuple[pd.DataFrame, int, int]:
-    """A row for each catch and year, the number of replicates, and how many of them failed."""
+    model: Model, catches: Numbers | None, horizon: int, asked: int | None, seed: int
+) -> KobeMatrix:
+    """Project each constant catch on the same replicates, and count those that meet each target."""
     horizon = limits.count("the horizon", horizon, limits.YEARS)
-    seed = limits.seed(seed)
     manager = Manager(model)
     model.need_control()
     msy = float(manager.believed(MSY))
@@ -87,14 +92,9 @@ def kobe_matrix(
         )
         if min(amounts) < 0:
             raise InputError("a catch cannot be negative.")
-    replicates = replicate_count(model, replicates, defaults.REPLICATES * read_risk(model).exists)
-    need_uncertainty(model, replicates)
-    risk = read_risk(model) if replicates else certain(model)
-    projection = project(
-        risk, lambda year, _: manager.controls_for(year, _CATCH), horizon, 0.0, Zones(np.nan)
-    )
-    tasks = [(projection, amounts, seed, sizes) for sizes in blocks(max(replicates, 1))]
-    *counts, judged = np.sum([*spread(_counts, tasks, "Replicates")], axis=0)
+    replicates = replicates_for(model, asked, seed, defaults.REPLICATES)
+    projection = project_constant_catch(replicates.risk(model), manager, horizon, Zones(np.nan))
+    *counts, judged = np.sum([*replicates.share(_counts, projection, amounts)], axis=0)
     if not judged.all():
         raise SolveError(
             f"{model.name}: an equation has no value in every run. Try smaller `quotas`."
@@ -105,4 +105,4 @@ def kobe_matrix(
         "year": np.tile(years, len(amounts)),
     }
     table |= {name: (count / judged).ravel() for name, count in zip(CHANCES, counts)}
-    return pd.DataFrame(table), replicates, int(max(replicates, 1) - judged.min())
+    return KobeMatrix(pd.DataFrame(table), replicates, int(replicates.runs - judged.min()))

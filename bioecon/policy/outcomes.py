@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bioecon.dynamics.shown import as_columns, decided_columns
-from bioecon.model.shocks import blocks
 from bioecon.policy.measures import (
     Block,
     Sums,
@@ -21,7 +20,7 @@ from bioecon.policy.measures import (
 from bioecon.policy.procedures.loop import Decisions
 from bioecon.policy.projection import Projection
 from bioecon.policy.protocol import NoValue
-from bioecon.workers import spread
+from bioecon.policy.replicates import Replicates
 
 _PAST_THE_HORIZON = " That is past the horizon, but a recommendation is judged over more years."
 MOST_KEPT = 2_000_000  # replicates times scenarios held in memory at once
@@ -55,7 +54,7 @@ class _Part(NamedTuple):
 
 
 def _task(
-    spans: Sequence[Span], seed: int, sizes: list[tuple[int, int]], collapse: float, is_random: bool
+    spans: Sequence[Span], collapse: float, is_random: bool, seed: int, sizes: list[tuple[int, int]]
 ) -> list[list[list[_Part]] | str]:
     """For each span, its parts as [end, block], or why its rule failed."""
     found: list[Any] = [[[] for _ in span.ends] for span in spans]
@@ -101,25 +100,24 @@ def _part(
 
 
 def outcomes(
-    spans: Sequence[Span], replicates: int, seed: int, collapse: float
+    spans: Sequence[Span], replicates: Replicates, collapse: float
 ) -> list[list[Outcome] | str]:
     """Each span's outcome at each of its ends, or why its rule failed.
 
     With no replicates, one run stands for all.
     """
     found: list[list[Outcome] | str] = []
-    count = max(replicates, 1)
-    together = max(1, MOST_KEPT // count)
+    together = max(1, MOST_KEPT // replicates.runs)
     for first in range(0, len(spans), together):
         group = spans[first : first + together]
         is_slow = any(span.projection.procedure for span in group)
-        tasks = [(group, seed, sizes, collapse, replicates > 0) for sizes in blocks(count, is_slow)]
-        for span, results in zip(group, zip(*spread(_task, tasks, "Replicates"))):
+        by_task = replicates.share(_task, group, collapse, replicates.count > 0, is_slow=is_slow)
+        for span, results in zip(group, zip(*by_task)):
             if failures := [result for result in results if isinstance(result, str)]:
                 found.append(failures[0])
                 continue
             by_end = ([part for parts in each for part in parts] for each in zip(*results))
-            found.append([_outcome(span.projection, parts, replicates) for parts in by_end])
+            found.append([_outcome(span.projection, parts, replicates.count) for parts in by_end])
     return found
 
 

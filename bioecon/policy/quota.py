@@ -19,18 +19,18 @@ from bioecon.errors import InputError, SolveError, located
 from bioecon.model.expression import Text, parse
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
-from bioecon.model.shocks import blocks, certain, read_risk, replicate_count
+from bioecon.model.shocks import read_risk
 from bioecon.model.variables import internal
 from bioecon.numerics import tolerances
 from bioecon.numerics.roots import bisect
 from bioecon.output.terminal import number
+from bioecon.policy.constant import CATCH, project_constant_catch
 from bioecon.policy.measures import percentile_with_error
-from bioecon.policy.projection import FULL, Projection, project
+from bioecon.policy.projection import FULL, Projection
+from bioecon.policy.replicates import replicates_for
 from bioecon.policy.rules import Manager
 from bioecon.policy.zones import Zones, reference_size, zones_of
-from bioecon.workers import spread
 
-_QUOTA = internal("quota")
 _ZONES = {name: internal(name) for name in ("healthy", "critical")}
 
 
@@ -44,7 +44,7 @@ def _safe_quotas(
         floor = evaluate(level, prepared)
 
         def under(quotas: np.ndarray) -> dict[str, np.ndarray]:
-            return projection.run(prepared.new_child({_QUOTA.name: quotas}), size)[0]
+            return projection.run(prepared.new_child({CATCH.name: quotas}), size)[0]
 
         def is_safe(quotas: np.ndarray) -> np.ndarray:
             tallies = under(quotas)
@@ -78,35 +78,28 @@ def goal(level: float, horizon: float) -> str:
 
 
 def largest_safe_quota(
-    model: Model, probability: float, above: Text, horizon: int, replicates: int | None, seed: int
+    model: Model, probability: float, above: Text, horizon: int, asked: int | None, seed: int
 ) -> tuple[dict[str, float], pd.DataFrame]:
     """The quota with its error, and the quotas at other probabilities."""
     model.need_control()
     horizon = limits.count("the horizon", horizon, limits.YEARS)
-    seed = limits.seed(seed)
     horizon = model.time().whole_years(model.time().periods(horizon))
     if not 0 < to_float(probability) < 1:
         raise InputError(
             f"`probability` is {probability:g}, but must lie between 0 and 1, like 0.8 for 80%."
         )
-    replicates = (
-        replicate_count(model, replicates, otherwise=defaults.QUOTA_REPLICATES)
-        if read_risk(model).exists
-        else 0
-    )
-    risk = read_risk(model) if replicates else certain(model)
+    if not read_risk(model).exists:
+        asked = 0  # the result says that nothing is uncertain
+    replicates = replicates_for(model, asked, seed, defaults.QUOTA_REPLICATES)
     manager = Manager(model)
     with located("`above`"):
         level = _level(model, above)
     reference = unfished(model) if level.has(FULL) else reference_size(model)
-    projection = project(
-        risk, lambda year, _: manager.controls_for(year, _QUOTA), horizon, 0.0, Zones(reference)
-    )
+    projection = project_constant_catch(replicates.risk(model), manager, horizon, Zones(reference))
     top = 1e3 * float(
         model.abundance_at(dict(zip(model.equations.variable_names, scales_of(model).variables)))
     )
-    tasks = [(projection, level, top, seed, sizes) for sizes in blocks(max(replicates, 1))]
-    safe = np.concatenate(list(spread(_safe_quotas, tasks, "Replicates")))
+    safe = np.concatenate([*replicates.share(_safe_quotas, projection, level, top)])
     failed = int(np.isnan(safe).sum())
     safe = np.sort(safe[~np.isnan(safe)])
     size = float(evaluate(level, model.values().plus({FULL.name: reference})))
@@ -119,16 +112,16 @@ def largest_safe_quota(
         chance = (
             f" with probability {probability:g}: a moratorium does so in {share:.0%} of replicates"
         )
-        aim = goal(size, horizon) + chance * bool(replicates)
+        aim = goal(size, horizon) + chance * bool(replicates.count)
         raise SolveError(f"{model.name}: no quota {aim}. Lower `above` or `probability`.")
-    error = percentile_with_error(safe, 1 - probability)[1] if replicates else 0.0
+    error = percentile_with_error(safe, 1 - probability)[1] if replicates.count else 0.0
     row = {
         "quota": borne(probability),
         "quota_error": error,
         "probability": (safe >= borne(probability)).mean(),
         "level": size,
         "horizon": horizon,
-        "replicates": replicates,
+        "replicates": replicates.count,
         "failed": failed,
     }
     shares = np.arange(1, 100) / 100

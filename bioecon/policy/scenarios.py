@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bioecon import limits
 from bioecon.errors import BioeconError, InputError, SolveError, located, unknown
 from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.model.schema import Scenario
-from bioecon.model.shocks import need_uncertainty, read_risk, replicate_count
+from bioecon.model.shocks import read_risk
 from bioecon.model.variables import names_in
 from bioecon.numerics import tolerances
 from bioecon.optimum.recast.kinks import Inexact
@@ -33,6 +32,7 @@ from bioecon.policy.plans import (
 from bioecon.policy.procedures.monitoring import management_start
 from bioecon.policy.procedures.reading import KEYS
 from bioecon.policy.protocol import Policy
+from bioecon.policy.replicates import replicates_for
 from bioecon.policy.setting import TRUTH, Ready, Setting, scenario_of
 from bioecon.policy.zones import read_collapse, zones_of
 from bioecon.workers import progress
@@ -96,13 +96,13 @@ class Trial:
     def __init__(
         self,
         model: Model,
-        policies: Policies | None = None,
-        only: Sequence[str] = (),
-        horizon: int | None = None,
-        replicates: int | None = None,
-        seed: int = 0,
-        collapse: Text = 0.1,
-        vary: Mapping[str, Numbers] | None = None,
+        policies: Policies | None,
+        only: Sequence[str],
+        horizon: int | None,
+        replicates: int | None,
+        seed: int,
+        collapse: Text,
+        vary: Mapping[str, Numbers] | None,
     ) -> None:
         model.need_control()
         self.model = model
@@ -111,9 +111,7 @@ class Trial:
         self.horizon = managed_years(model, horizon)
         self.start = management_start(model)
         self.is_endless = is_endless(model, horizon)
-        self.replicates = replicate_count(model, replicates)
-        self.seed = limits.seed(seed)
-        need_uncertainty(model, self.replicates)
+        self.replicates = replicates_for(model, replicates, seed)
         self.cases = cases_of(model, vary)
         self.designs = [name for name in self.cases[0].labels if is_design(model, name)]
         self.truths = [name for name in self.cases[0].labels if name not in self.designs]
@@ -131,7 +129,9 @@ class Trial:
     def _judged_years(self) -> int:
         """From the first year to the end of a recommendation's span; 0 if no quota is at stake."""
         model = self.model
-        if not (self.replicates or self._has_several_truths) or np.isnan(self.zones.reference):
+        if not (self.replicates.count or self._has_several_truths) or np.isnan(
+            self.zones.reference
+        ):
             return 0
         limited = [n for n in model.file.series if model.spec.series[n].after == "refuse"]
         ends = [int(model.file.series[n].index[-1]) - model.first_year + 1 for n in limited]
@@ -147,7 +147,7 @@ class Trial:
         """Whether a manager would not know it. It is so in a grid of truths too."""
         model = self.model
         risk = read_risk(self.model)
-        if not self.replicates:
+        if not self.replicates.count:
             return self._has_several_truths
         first = names_in(*(state.initial for state in model.equations.states))
         drawn = {*risk.parameters, *(model.equations.roots if risk.parameters else ())}
@@ -216,7 +216,7 @@ class Trial:
 
     def _optimum(self, name: str, scenario: Scenario, setting: Setting) -> Ready:
         model = setting.case.truth.with_parameters(scenario.parameters)
-        risk = setting.risk(model)
+        risk = self.replicates.risk(model)
         rate = model.rates(None)[0]
         periods = model.time().periods(self.horizon + self._beyond(scenario))
         years = setting.years if self.is_far_sighted(scenario) else self.horizon
@@ -286,7 +286,7 @@ class Trial:
             is_judged = self.judged not in (0, self.horizon) and self.is_far_sighted(scenario)
             spans[key] = Span(one.projection, (self.horizon, *[self.judged] * is_judged))
         with located(self.model.name):
-            done = outcomes([*spans.values()], self.replicates, self.seed, self.collapse)
+            done = outcomes([*spans.values()], self.replicates, self.collapse)
         for key, result in zip(spans, done):
             is_undefined = not isinstance(result, str) and "npv" not in result[0].measures
             found[key] = (
@@ -336,7 +336,7 @@ class Trial:
         procedure = ready.projection.procedure
         if procedure is None or not procedure.assesses:
             return 0
-        return max(self.replicates, 1) * len(range(self.start, self.horizon, procedure.every))
+        return self.replicates.runs * len(range(self.start, self.horizon, procedure.every))
 
     def run(self) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
         """A row for each case and scenario, and further tables."""
@@ -360,7 +360,7 @@ class Trial:
         parts: dict[str, list[pd.DataFrame]] = {}
         for one in self.tried:
             tables = dict(one.outcome.tables)
-            if self.replicates:
+            if self.replicates.count:
                 rows = [
                     row for row in one.outcome.percentiles if is_paid or row["quantity"] != "npv"
                 ]

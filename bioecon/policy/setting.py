@@ -11,7 +11,7 @@ from bioecon import limits
 from bioecon.errors import InputError, located
 from bioecon.model.model import Model
 from bioecon.model.schema import Scenario, validate
-from bioecon.model.shocks import Risk, certain, read_risk
+from bioecon.model.shocks import certain
 from bioecon.policy.cases import Case
 from bioecon.policy.procedures.advisers import ByFunction
 from bioecon.policy.procedures.loop import Procedure
@@ -19,6 +19,7 @@ from bioecon.policy.procedures.monitoring import Monitoring, management_start
 from bioecon.policy.procedures.reading import KEYS, ProcedureReader
 from bioecon.policy.projection import Projection, project
 from bioecon.policy.protocol import Rule, Stepper
+from bioecon.policy.replicates import Replicates
 from bioecon.policy.rules import Manager
 from bioecon.policy.zones import Zones, zones_of
 
@@ -52,15 +53,12 @@ class Setting:
 
     case: Case
     years: int
-    replicates: int
+    replicates: Replicates
     _monitorings: dict[tuple, Monitoring] = field(default_factory=dict)
 
     @cached_property
     def start(self) -> int:
         return management_start(self.case.truth)
-
-    def risk(self, truth: Model) -> Risk:
-        return read_risk(truth) if self.replicates else certain(truth)
 
     def monitoring(self, believed: Model | None = None) -> Monitoring:
         believed = (believed or self.case.believed).as_fitted()
@@ -75,7 +73,13 @@ class Setting:
         before = (self._before, self.start) if self.start else None
         zones = zones_of(truth)
         return project(
-            self.risk(truth), rule, years or self.years, rate, zones, before=before, **planned
+            self.replicates.risk(truth),
+            rule,
+            years or self.years,
+            rate,
+            zones,
+            before=before,
+            **planned,
         )
 
     @cached_property
@@ -122,7 +126,7 @@ class Setting:
     def refitted_years(self, procedure: Procedure) -> int:
         """The years of data in all of a procedure's assessments."""
         lengths = procedure.monitoring.past + np.arange(self.start, self.years, procedure.every)
-        return max(self.replicates, 1) * int(lengths.sum() + len(lengths))
+        return self.replicates.runs * int(lengths.sum() + len(lengths))
 
     def _usual_catches(self, monitoring: Monitoring) -> np.ndarray:
         """Those of the record, and then those that `before` takes when there is no noise."""

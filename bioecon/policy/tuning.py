@@ -24,7 +24,7 @@ from bioecon.dynamics.landmarks import LANDMARKS, with_landmarks
 from bioecon.errors import InputError, SolveError, listing, located, quote, unknown
 from bioecon.model.equations import Constraint, read_constraints
 from bioecon.model.expression import Text
-from bioecon.model.shocks import BLOCK, need_uncertainty, read_risk, replicate_count
+from bioecon.model.shocks import BLOCK
 from bioecon.model.variables import internal, names_in
 from bioecon.numerics import tolerances
 from bioecon.policy.cases import Case
@@ -44,6 +44,7 @@ from bioecon.policy.measures import (
 from bioecon.policy.outcomes import Span, outcomes
 from bioecon.policy.procedures.loop import Procedure
 from bioecon.policy.protocol import NoValue
+from bioecon.policy.replicates import replicates_for
 from bioecon.policy.rules import free_value
 from bioecon.policy.scenarios import managed_years
 from bioecon.policy.setting import Setting
@@ -86,22 +87,23 @@ class Tuner:
         self.case = case
         self.model = model = case.truth
         self.horizon = managed_years(model, horizon)
-        self.seed = limits.seed(seed)
         self.collapse = read_collapse(model, collapse)
         scenario = with_free(tuned_scenario(model, rule), free)
         self.ranges = ranges_of(model, scenario, free)
-        is_random = bool(replicate_count(model, replicates, int(read_risk(model).exists)))
+        # The effort, and so the usual number of replicates, depends on the kind of rule.
+        stated = replicates_for(model, replicates, seed, usual=1)
+        one_run = replace(stated, count=min(stated.count, 1))
         with located("`rule`"):
-            ready = Setting(case, self.horizon, int(is_random)).ready(scenario, [*free])
+            ready = Setting(case, self.horizon, one_run).ready(scenario, [*free])
         self.knows = ready.knows
         self._projection = projection = ready.projection
         self._zones = projection.zones
         self.effort = _effort(projection.procedure)
-        self.replicates = replicate_count(model, replicates, self.effort.replicates * is_random)
+        self.replicates = replicates_for(model, replicates, seed, self.effort.replicates)
         if self.effort is WITH_REFITS and replicates is None and model.spec.risk.replicates is None:
-            self.replicates = min(self.replicates, self.effort.replicates)
-        need_uncertainty(model, self.replicates)
-        runs = max(self.replicates, 1)
+            affordable = min(self.replicates.count, self.effort.replicates)
+            self.replicates = replace(self.replicates, count=affordable)
+        runs = self.replicates.runs
         limits.count("replicates times years", runs * self.horizon, limits.TUNED_YEARS)
         self.aim = "mean_harvest" if model.equations.payoff is None else "npv"
         is_yearly = not {*re.findall(r"\w+", " ".join(require))}.isdisjoint(YEARLY)
@@ -140,7 +142,7 @@ class Tuner:
             else:
                 sums = added([block.sums for block in blocks])
                 kept = np.hstack([block.kept for block in blocks])
-                found, _ = summarised(self._projection, sums, kept, self.replicates)
+                found, _ = summarised(self._projection, sums, kept, self.replicates.count)
                 self._tried[key] |= self._usable(found)
         return self._tried[key]
 
@@ -173,7 +175,8 @@ class Tuner:
             for text in self._texts:
                 for name in {*re.findall(r"\w+", text)} & {*MEASURES} - {*measures}:
                     raise InputError(
-                        f"{name} is not measured here. It needs {_needs(name, self.replicates)}."
+                        f"{name} is not measured here. It needs "
+                        f"{_needs(name, self.replicates.count)}."
                     )
             found = read_constraints(self._texts, self.model.scope(names))
             for limit in found:
@@ -255,7 +258,7 @@ class Tuner:
         given = {free_value(name).name: values[name] for name in self.ranges}
         projection = replace(self._projection, inputs={**self._projection.inputs, **given})
         spans = [Span(projection, (self.horizon,))]
-        (found,) = outcomes(spans, self.replicates, self.seed, self.collapse)
+        (found,) = outcomes(spans, self.replicates, self.collapse)
         if isinstance(found, str):
             raise SolveError(f"{self.model.name}: on fresh replicates, {found}")
         outcome = found[0]

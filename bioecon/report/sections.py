@@ -196,7 +196,9 @@ class Analyses:
         self._add(
             POLICIES,
             f"scenarios FILE{self._years}{chance}",
-            lambda: scenarios(Trial(model, None, (), self.horizon, count, self.seed)),
+            lambda: scenarios(
+                Trial(model, None, (), self.horizon, count, self.seed, defaults.COLLAPSE, None)
+            ),
         )
         if count and model.is_harvest:  # that no quota is safe is an answer too
             with suppress(InputError):  # zones that cannot be read are reported above

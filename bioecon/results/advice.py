@@ -57,7 +57,7 @@ def _percent(share: float) -> str:
 
 
 def _risks(trial: Trial, row: pd.Series) -> str:
-    if not trial.replicates:
+    if not trial.replicates.count:
         return f"Without noise, the stock becomes critical in {row['risk_2']:.0%} of the cases."
     pooled = f" ({_percent(row['worst_risk_3'])} in the worst case)" * bool(trial.truths)
     return (
@@ -115,7 +115,7 @@ def _quota(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
         unknown = ", depending on what is not yet known" * int(np.isnan(best["quota"]))
         yield f"It takes {_takes(trial, best)}{unknown}."
     yield from _value_and_risks(trial, followed)
-    if trial.replicates and best["first_overfishing"] >= TOLERATED:
+    if trial.replicates.count and best["first_overfishing"] >= TOLERATED:
         yield f"The chance of overfishing in {_when(trial)} is {chance(best['first_overfishing'])}."
     if is_set and best["quota"] > (msy := _msy(trial)):
         yield f"The quota is above the MSY of {_catch(trial, msy)}, so it will have to fall."

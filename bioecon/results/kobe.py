@@ -43,7 +43,8 @@ def kobe(
     replicates: int | None = None,
     seed: int = 0,
 ) -> Kobe:
-    table, count, failed = kobe_matrix(model, quotas, horizon, replicates, seed)
+    table, runs, failed = kobe_matrix(model, quotas, horizon, replicates, seed)
+    count = runs.count
     last = table[(table["year"] == table["year"].max()) & (table["p_both"] >= 0.6)]
     answer = f"the largest is {number(last['catch'].max())}" if len(last) else "there is none"
     how = f"Over {count:,} replicates (seed {seed}); at most {failed} failed and are left out."

@@ -59,7 +59,7 @@ def _on_surveys(trial: Trial, procedures: dict[str, Procedure]) -> Iterator[str]
             yield "No scenario reads a survey, so the surveys and their lag change nothing."
         return
     fields = {(design_key(name) or ("", ""))[1] for name in trial.designs}
-    if "sd" in fields and not trial.replicates:
+    if "sd" in fields and not trial.replicates.count:
         yield Caution("without `replicates` a survey has no error, whatever its sd.")
     if "lag" in fields and (own := [n for n in procedures if trial.chosen[n].lag is not None]):
         yield f"These keep their own lag, whatever is varied: {listing(own)}."

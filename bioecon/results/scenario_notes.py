@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from bioecon import defaults
 from bioecon.errors import listing
 from bioecon.model.schema import Scenario
 from bioecon.model.shocks import read_risk
@@ -44,7 +45,7 @@ def _exceptions(study: Trial) -> Iterator[str]:
         if not _is_optimum(scenario) and (keys := scenario.model_fields_set & {"follow", "beyond"}):
             unless = "with an `assessment`" if scenario.optimal else "without `optimal = true`"
             yield f"In {name}, {listing(sorted(keys))} is not used {unless}."
-    if study.collapse != 0.1 and not study.replicates:
+    if study.collapse != defaults.COLLAPSE and not study.replicates.count:
         yield "`collapse` is not used, as a chance of collapse needs `replicates`."
     for name, plan in study.remarks.plans:
         for late in (constraint for constraint in plan.constraints if constraint.since > 1):
@@ -73,7 +74,7 @@ def _general_notes(study: Trial, table: pd.DataFrame) -> list[str]:
             f"The stock is healthy at {zones.healthy:.0%} of its unfished size{size}, and critical "
             f"below {zones.critical:.0%}."
             + f" Collapse is falling below {study.collapse:.0%}."
-            * bool(study.replicates)
+            * bool(study.replicates.count)
             + " Risk 3 is the chance of being critical in the worst year, and aav the yearly "
             "change in catch." * bool(study.judged and study.is_stock_uncertain)
         )
@@ -83,16 +84,19 @@ def _general_notes(study: Trial, table: pd.DataFrame) -> list[str]:
                 "once it is healthy."
             )
         )
-    if study.replicates:
+    if study.replicates.count:
         notes.append(
-            f"Figures are means over {study.replicates:,} replicates (seed {study.seed}), the same "
-            f"for every scenario; {int(table['failed'].sum())} runs failed and are left out."
+            f"Figures are means over {study.replicates.count:,} replicates "
+            f"(seed {study.replicates.seed}), the same for "
+            f"every scenario; {int(table['failed'].sum())} runs failed and are left out."
         )
         notes.append(
             Aside("Healthy is a share of the years; p healthy is the chance of being so in all.")
         )
-        if study.judged and study.replicates < ENOUGH:
-            few = f"{study.replicates} replicates are too few to show that a risk is under 5%."
+        if study.judged and study.replicates.count < ENOUGH:
+            few = (
+                f"{study.replicates.count} replicates are too few to show that a risk is under 5%."
+            )
             notes.append(Caution(f"{few} Use at least {ENOUGH}."))
     elif read_risk(study.model).exists:
         notes.append("This run has no uncertainty in it. Add `replicates=1000` for the risks.")
@@ -112,7 +116,11 @@ def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
     notes = _general_notes(study, table)
     rows = table.set_index("scenario")
     for name, scenario in chosen.items():
-        if scenario.constraints and np.isfinite(rows["value_lost"][name]) and not study.replicates:
+        if (
+            scenario.constraints
+            and np.isfinite(rows["value_lost"][name])
+            and not study.replicates.count
+        ):
             notes.append(
                 f"In {name}, {' and '.join(scenario.constraints)} costs "
                 f"{rounded(rows['value_lost'][name])} in present value."
@@ -148,7 +156,7 @@ def _notes(study: Trial, table: pd.DataFrame) -> list[str]:
                 "highest growth rate, a CV of 0.2 and a recovery factor of 0.5."
             )
         )
-    if study.replicates:
+    if study.replicates.count:
         notes += _under_risk(study, rows)
     elif (winners := _winners(rows)[0]) and not study.is_endless and not study.start:
         beaten = f"The optimum is beaten by {listing(winners)}"

@@ -151,13 +151,14 @@ def _notes(
         yield Aside(f"The search used all of its {tuner.effort.generations} generations.")
     if fresh.get("failed_fits"):
         yield f"{fresh['failed_fits']:,.0f} assessments failed, and kept the last quota."
-    if not tuner.replicates:
+    if not tuner.replicates.count:
         if read_risk(tuner.model).exists:
             yield "This run has no uncertainty in it. Add `replicates=1000` for the risks."
         return
+    count = tuner.replicates.count
     yield (
-        f"The search used {tuner.replicates:,} replicates, the same for every candidate. The table "
-        f"is from {tuner.replicates:,} fresh ones (seed {tuner.seed}), of which "
+        f"The search used {count:,} replicates, the same for every candidate. The table "
+        f"is from {count:,} fresh ones (seed {tuner.replicates.seed}), of which "
         f"{fresh['failed']:.0f} failed and are left out. Errors are Monte Carlo standard errors. "
         f"Collapse is falling below {tuner.collapse:.0%} of the unfished size."
     )
