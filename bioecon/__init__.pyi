@@ -7,10 +7,10 @@ from .problem import Problem as Problem
 from .problem import load as load
 from .problem import problems as problems
 from .problem import verify as verify
+from .problem.classical import classical as classical
 from .problem.program import Program as Program
 from .published.verify import Verification as Verification
 from .results.assessment import Assessment as Assessment
-from .results.classical import classical as classical
 from .results.comparison import Comparison as Comparison
 from .results.derivation import Derivation as Derivation
 from .results.equilibria import Equilibria as Equilibria

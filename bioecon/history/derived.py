@@ -1,6 +1,8 @@
 """What follows from a stock's parameters and its history: MSY, and its status against that."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +12,12 @@ from bioecon.dynamics.production import Production, unfished
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.scales import Scales
 from bioecon.dynamics.statistics import Statistics
+from bioecon.errors import InputError
 from bioecon.model.model import Model
+from bioecon.model.shocks import PROCESS_SD
 
+FAR_ABOVE = 1.4  # times the unfished size
+LASTING = 5  # years, over which a stock's size is averaged
 RUN_YEARS = 4000  # for about so many, MSY is found if it changes; the runs are thinned to that
 
 
@@ -68,7 +74,7 @@ def status_by_year(
     return {"b_over_bmsy": size.to_numpy(), "f_over_fmsy": np.append(rate[:-1], np.nan)}
 
 
-def starts_unfished(model: Model, names: Sequence[str]) -> bool:
+def _starts_unfished(model: Model, names: Sequence[str]) -> bool:
     """Whether the first stock is the unfished one, whatever the estimates of these parameters."""
     for name in names:
         batch = {name: model.parameters[name] * np.array([1.0, 1.01])}
@@ -78,8 +84,19 @@ def starts_unfished(model: Model, names: Sequence[str]) -> bool:
     return bool(names)
 
 
-def mohns_rho(peels: pd.DataFrame, trajectory: pd.DataFrame) -> float:
-    """The mean share by which each determined peel's last stock exceeds the full estimate."""
-    last = peels[peels["determined"]].groupby("peel").last()
-    full = trajectory.set_index("year")["abundance"][last["year"]].to_numpy()
-    return float((last["abundance"] / full - 1).mean())
+class HighStock(NamedTuple):
+    """A stock far above its unfished size, which suggests that it did not start unfished."""
+
+    year: float
+    multiple: float  # of the unfished size
+    estimated: list[str]  # the parameters
+
+
+def high_stock(model: Model, estimated: Iterable[str], sizes: pd.Series) -> HighStock | None:
+    """Return the peak of `sizes`, by year, if it is far above a start that is taken as unfished."""
+    names = [name for name in estimated if name != PROCESS_SD.name]
+    with suppress(InputError):  # the model has no unfished size
+        shares = sizes.rolling(LASTING, center=True).mean() / unfished(model)
+        if shares.max() > FAR_ABOVE and _starts_unfished(model, names):
+            return HighStock(shares.idxmax(), shares.max(), names)
+    return None

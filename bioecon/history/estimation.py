@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from bioecon import defaults
 from bioecon.dynamics.equilibria import eigenvalues
 from bioecon.dynamics.production import Production
 from bioecon.dynamics.replay import Replay
@@ -17,12 +18,11 @@ from bioecon.history.likelihood import Data, Likelihood
 from bioecon.history.optimiser import Optimiser
 from bioecon.history.priors import Prior
 from bioecon.history.profile import open_ends, profiles, threshold
+from bioecon.history.retrospective import Peel, peel_ends, retrospective_table
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.workers import blocks_of, spread
 
-PEELS = 5
-_PEEL_COLUMNS = ["peel", "year", "abundance", "determined"]
 BETTER, REFIT_GAIN = 1e-4, 1e-7  # in the nll: a new optimum, and the end of a bootstrap refit
 REFITS_PER_TASK = 250
 
@@ -157,20 +157,20 @@ class Estimation:
                 g and 0 < n < 3 for g, n in zip(guessed, counts)
             )
 
-        ends = np.array(
-            [end for end in range(latest - 1, latest - PEELS - 1, -1) if enough(end)], dtype=int
-        )
-        if not len(ends):
-            return pd.DataFrame(columns=_PEEL_COLUMNS).astype({"determined": bool})
-        data = Data(np.repeat(likelihood.data.logs, len(ends), axis=1), ends)
+        ends = {
+            depth: end for depth, end in peel_ends(latest, defaults.PEELS).items() if enough(end)
+        }
+        if not ends:
+            return retrospective_table([])
+        logs = np.repeat(likelihood.data.logs, len(ends), axis=1)
+        data = Data(logs, np.array([*ends.values()], dtype=int))
         points, converged = self._refitted(data, tolerances.ZERO)
         sizes = self.replay.run(self.optimiser.decode(points)).records[0]
-        rows = [
-            (latest - end, year, size, sure)
-            for end, stock, sure in zip(ends, sizes.T, converged & self._determined(points, data))
-            for year, size in zip(years[years <= end], stock)
-        ]
-        return pd.DataFrame(rows, columns=_PEEL_COLUMNS)
+        is_determined = converged & self._determined(points, data)
+        return retrospective_table(
+            Peel(depth, years[years <= end], sizes[:, k], is_determined[k])
+            for k, (depth, end) in enumerate(ends.items())
+        )
 
     def _determined(self, points: np.ndarray, data: Data) -> np.ndarray:
         """As for the fit itself: a limit may rest on one end of a stated range, but on no other."""

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bioecon import limits
 from bioecon.errors import InputError, SolveError, listing, unknown
-from bioecon.history.derived import mohns_rho, status_by_year
+from bioecon.history.derived import HighStock, high_stock, status_by_year
 from bioecon.history.estimation import Estimation
-from bioecon.history.priors import Prior, is_stock_size, names_to_estimate, read_priors
+from bioecon.history.priors import Prior, as_texts, is_stock_size, names_to_estimate, read_priors
 from bioecon.history.profile import region
+from bioecon.history.retrospective import mohns_rho
+from bioecon.history.saved import SAVED_DRAWS, Estimates
 from bioecon.model.expression import Text
 from bioecon.model.model import Model
 from bioecon.model.shocks import PROCESS_SD
@@ -39,6 +42,29 @@ class Fitted:
     table: pd.DataFrame
     details: dict[str, pd.DataFrame]
     open_limits: list[OpenLimit]
+    refits: int  # of the bootstrap; 0 if the limits are from the profile likelihood
+    seed: int
+    excess_scatter: float | None  # of the surveys, over their stated errors
+    persistence: float | None  # the correlation of successive residuals, if it is significant
+    high_stock: HighStock | None
+    swings: bool  # whether the fitted stock oscillates without harvest
+
+    def estimates(self) -> Estimates:
+        """Return what is to be saved. Without a bootstrap, one is run for the draws."""
+        estimation = self.estimation
+        names = list(estimation.optimiser.names)
+        draws = self.details.get("draws")
+        if draws is None:
+            draws = estimation.bootstrap(SAVED_DRAWS, self.seed)
+            log.info(
+                "The draws are %s bootstrap refits; %d failed and are left out.",
+                f"{SAVED_DRAWS:,}",
+                SAVED_DRAWS - len(draws),
+            )
+        sections: dict[str, Any] = {"fit": {"estimate": names}}
+        if priors := as_texts({**estimation.likelihood.priors}):
+            sections["priors"] = priors
+        return Estimates(estimation.model, draws.reindex(columns=names), "fit", self.seed, sections)
 
 
 def fitted(
@@ -48,6 +74,9 @@ def fitted(
     seed: int,
     priors: Mapping[str, Text] | None = None,
 ) -> Fitted:
+    """Estimate parameters by maximum likelihood, with intervals, diagnostics and peels."""
+    bootstrap = limits.count("`bootstrap`", bootstrap, limits.BOOTSTRAP, least=0)
+    seed = limits.seed(seed)
     history = model.need_history()
     if (
         model.own_history
@@ -95,7 +124,20 @@ def fitted(
             )
         table = _with_bootstrap(table, draws)
     extra = pd.DataFrame({"name": list(rows), "estimate": list(rows.values()), "status": ""})
-    return Fitted(estimation, pd.concat([table, extra], ignore_index=True), details, open_limits)
+    surveys = details["residuals"]
+    surveyed_stock = (surveys["observed"] / surveys["q"]).groupby(surveys["year"]).median()
+    return Fitted(
+        estimation=estimation,
+        table=pd.concat([table, extra], ignore_index=True),
+        details=details,
+        open_limits=open_limits,
+        refits=bootstrap,
+        seed=seed,
+        excess_scatter=estimation.excess_scatter(),
+        persistence=estimation.persistence(),
+        high_stock=high_stock(estimation.model, estimation.optimiser.names, surveyed_stock),
+        swings=estimation.swings(),
+    )
 
 
 def _intervals(estimation: Estimation, points: np.ndarray) -> tuple[pd.DataFrame, list[OpenLimit]]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from bioecon import limits
+from bioecon import defaults, limits
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.landmarks import LANDMARKS, among, batch_landmarks
 from bioecon.dynamics.production import Production
@@ -18,6 +18,7 @@ from bioecon.dynamics.simulate import trajectories
 from bioecon.errors import InputError, SolveError, located, unknown
 from bioecon.history.likelihood import Likelihood
 from bioecon.history.sampling import FATES, Design, effective_size, resample, summary, weights_of
+from bioecon.history.saved import SAVED_DRAWS, Estimates
 from bioecon.history.solutions import Target, read_target, target_size
 from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.equations import read_constraints
@@ -38,6 +39,21 @@ class Sample:
     failures: int
     filtered: bool  # whether the quantities are over the plausible draws only
     settings: dict[str, Any]  # the [montecarlo] section that would repeat it
+
+    def estimates(self) -> Estimates:
+        """Return what is to be saved: resampled draws, centred on the one nearest the medians."""
+        design = self.design
+        draws = self.details["draws"]
+        weights = (draws["weight"] * draws.get("plausible", ~draws["extinct"])).to_numpy()
+        if not weights.any():
+            raise SolveError(f"{design.model.name}: no surviving, plausible draw is left to save.")
+        names = design.varying
+        kept = draws.iloc[resample(weights, SAVED_DRAWS, design.seed)]
+        ranks = kept[[*names, "final"]].rank(pct=True)
+        nearest = ((ranks - 0.5) ** 2).sum(axis=1).argmin()
+        model = design.model.with_parameters(kept[names].iloc[nearest].to_dict())
+        sections = {"montecarlo": self.settings, "reconstruct": {"solve": design.solve}}
+        return Estimates(model, kept[names], "montecarlo", design.seed, sections)
 
 
 def _distributions(model: Model, texts: Mapping[str, str]) -> dict[str, Distribution]:
@@ -92,7 +108,7 @@ def sample(
     solve: str | None = None,
     require: Sequence[str] = (),
     draws: int | None = None,
-    seed: int = 0,
+    seed: int = defaults.SEED,
 ) -> Sample:
     model = model.from_start()
     model.need_history()

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,11 @@ import pandas as pd
 
 from bioecon.dynamics.replay import NEVER, Replay
 from bioecon.errors import InputError, SolveError, listing
+from bioecon.model.loading import model_of
 from bioecon.model.model import Model
 from bioecon.model.portable import as_toml, document_of, estimates_of
 from bioecon.model.records import History
+from bioecon.model.schema import validate
 from bioecon.numerics import tolerances
 from bioecon.output.files import PathLike, reading, write_whole
 from bioecon.tables.text import log
@@ -29,40 +31,54 @@ _HEADER = """\
 """
 
 
-def estimated_document(
-    model: Model,
-    draws: pd.DataFrame,
-    origin: tuple[str, int],
-    warnings: Iterable[str],
-    sections: Mapping[str, Any],
-    finals: Mapping[str, np.ndarray] | None = None,
-    surveys: Mapping[str, Any] | None = None,
-) -> dict[str, Any]:
-    """`model` holds the estimates, and `draws` their uncertainty.
+@dataclass(frozen=True)
+class Estimates:
+    """What `fit`, `assess` and `montecarlo` each save: a model, and draws of its uncertainty."""
 
-    `origin` is the method and its seed, and `sections` say how to repeat it. `finals`
-    are each draw's last states, if its parameters alone do not give them, and `surveys` then have
-    each draw's catchabilities and errors.
-    """
-    if not len(draws):
-        raise SolveError(f"{model.name}: there are no draws to save.")
-    ended = _at_the_end(Replay(replace(model, fixed=frozenset())), None if finals else draws)
-    if finals:
-        given = {name: float(np.median(values)) for name, values in finals.items()}
-        ended = replace(ended, given=given, draws=draws.assign(**finals))
-    document = {
-        **document_of(model),
-        **sections,
-        "estimates": estimates_of(ended, *origin, warnings),
-    }
-    document["estimates"].pop("surveys", None)  # those of any earlier fit
-    if surveys:
-        document["estimates"]["surveys"] = surveys
-    if model.own_history is not None and model.spec.estimates is None:
-        document["title"] = (
-            f"{model.title}, estimated from {Path(model.own_history.table.name).name}"
-        )
-    return document
+    model: Model  # which holds the central estimates
+    draws: pd.DataFrame  # a column for each estimated parameter
+    method: str  # the name of the command
+    seed: int
+    sections: Mapping[str, Any]  # of a problem file, which say how to repeat the estimation
+    # If the parameters alone do not give the history: each draw's last states, and its
+    # catchability and error for each survey.
+    finals: Mapping[str, np.ndarray] | None = None
+    surveys: Mapping[str, Any] | None = None
+
+    def document(self, warnings: Iterable[str] = ()) -> dict[str, Any]:
+        """Return the keys of the problem file. Its `warnings` are repeated in all later results."""
+        model = self.model
+        if not len(self.draws):
+            raise SolveError(f"{model.name}: there are no draws to save.")
+        estimates = estimates_of(self._after_history(), self.method, self.seed, warnings)
+        estimates.pop("surveys", None)  # those of any earlier fit
+        if self.surveys:
+            estimates["surveys"] = self.surveys
+        document = {**document_of(model), **self.sections, "estimates": estimates}
+        if model.own_history is not None and model.spec.estimates is None:
+            source = Path(model.own_history.table.name).name
+            document["title"] = f"{model.title}, estimated from {source}"
+        return document
+
+    def as_model(self, name: str, warnings: Iterable[str] = ()) -> Model:
+        """Return the model that saving these estimates and loading them again would give."""
+        return model_of(validate(self.document(warnings)), name)
+
+    def save(self, file: PathLike, warnings: Iterable[str]) -> None:
+        """Write the problem file. It may replace the saved file that it came from, but no data."""
+        text = _HEADER + as_toml(self.document(warnings))
+        replaceable = {os.path.abspath(self.model.name)} if self.model.spec.estimates else set()
+        with reading(self.model.sources - replaceable):
+            write_whole(file, text)
+
+    def _after_history(self) -> Model:
+        """Return the model, with each of its draws, in the year after the last catch."""
+        replay = Replay(replace(self.model, fixed=frozenset()))
+        if not self.finals:
+            return _at_the_end(replay, self.draws)
+        medians = {name: float(np.median(values)) for name, values in self.finals.items()}
+        draws = self.draws.assign(**self.finals)
+        return replace(_at_the_end(replay, None), given=medians, draws=draws)
 
 
 def _at_the_end(replay: Replay, draws: pd.DataFrame | None) -> Model:
@@ -153,10 +169,3 @@ def checked_for_edits(model: Model) -> Model:
             )
             return replace(model, warnings=(*model.warnings, doubt))
     return model
-
-
-def save(file: PathLike, model: Model, document: dict[str, Any]) -> None:
-    """A saved file may be saved over by what is estimated from it, but no other input may."""
-    own = {os.path.abspath(model.name)} if model.spec.estimates else set()
-    with reading(model.sources - own):
-        write_whole(file, _HEADER + as_toml(document))

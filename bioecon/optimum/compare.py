@@ -15,10 +15,11 @@ import pandas as pd
 
 from bioecon.dynamics.scales import scales_along
 from bioecon.errors import BioeconError
+from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.agreement import third_method
-from bioecon.optimum.path.goal import Goal, Path
+from bioecon.optimum.path.goal import Goal, Path, check_starts
 from bioecon.optimum.path.mesh import first_mesh
 from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.path.restored import without_kinks
@@ -29,8 +30,9 @@ from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.rivals import ending_at, placed_at
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.verdict import Judged, Known, Verdict, judged_points
-from bioecon.workers import doing, progress
+from bioecon.workers import doing, progress, spread
 
+RATES_PER_TASK = 6  # that start from one another, however many workers there are
 WRONG_GUESSES = [(1.5, 0.5), (0.8, 0.7), (1.2, 1.1)]  # multiples of the states and of the controls
 
 
@@ -93,10 +95,27 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
 
 
 class Compared(NamedTuple):
+    """The checks at one discount rate."""
+
+    rate: float
     rows: list[dict[str, Any]]  # for each quantity in each check
     years: pd.DataFrame  # of the free run
     goes: Destination
     values: dict[str, Any] | BioeconError  # by Ipopt and by Bellman, or why there are none
+
+
+def compare_methods(
+    model: Model,
+    discount: Numbers | None = None,
+    starts: int | None = None,
+    known: Known | None = None,
+) -> list[Compared]:
+    """Run the checks at each rate. Steady states that are `known` are not searched for again."""
+    model.need_payoff()
+    rates = model.rates(discount)
+    groups = [rates[k : k + RATES_PER_TASK] for k in range(0, len(rates), RATES_PER_TASK)]
+    tasks = [(model, group, check_starts(starts), known or {}) for group in groups]
+    return [compared for group in spread(compare_at, tasks, "Comparing") for compared in group]
 
 
 def compare_at(model: Model, rates: Sequence[float], starts: int, known: Known) -> list[Compared]:
@@ -129,7 +148,9 @@ def compare_at(model: Model, rates: Sequence[float], starts: int, known: Known) 
         rows += _free_rows(system, judged[rate], path, goes, third)
         goes = replace(goes, point=goes.point and plain_point(smooth, goes.point))
         years = pd.DataFrame({"discount": rate, "year": model.dates(path.horizon), **path.decided})
-        found.append(Compared([{"discount": rate, **row} for row in rows], years, goes, values))
+        found.append(
+            Compared(rate, [{"discount": rate, **row} for row in rows], years, goes, values)
+        )
     return found
 
 

@@ -6,21 +6,63 @@ chance of the critical zone above 5%, and if its chance of ever collapsing is no
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bioecon.dynamics.landmarks import MSY, stated_landmarks
+from bioecon.errors import InputError
+from bioecon.model.model import Model
 from bioecon.model.shocks import OBSERVATION, certain
 from bioecon.numerics import tolerances
 from bioecon.policy.scenarios import Trial, Tried
-from bioecon.policy.setting import DATA
+from bioecon.policy.setting import DATA, TRUTH
 
 TOLERATED = 0.05
 LATE = 10  # the last years of the span, by which a depleted stock should have been rebuilt
 _AVERAGED = ("npv", "mean_harvest", "p_collapse", "risk_2", "green", "aav")
+
+
+@dataclass(frozen=True)
+class Advice:
+    """A finished trial, with all that its recommendation rests on."""
+
+    trial: Trial
+    table: pd.DataFrame  # each scenario's measures, up to the horizon
+    details: dict[str, pd.DataFrame]
+    judged: pd.DataFrame  # from `judged_policies`
+    has_choice: bool = False  # whether a manager could follow some policy that was judged
+    needs_truth: bool = False  # whether every policy sees a true stock that is uncertain
+    msy: float = np.nan  # to set beside a recommended quota
+    stated_catch: float = np.nan  # if `needs_truth`, what the best policy takes of the stated stock
+
+
+def advise(trial: Trial) -> Advice:
+    """Run the trial, and judge its policies."""
+    table, details = trial.run()
+    judged = judged_policies(trial)
+    advice = Advice(trial, table, details, judged)
+    if len(judged) and judged["can_be_followed"][0]:
+        is_set = judged["safe"][0] and np.isfinite(judged["quota"][0]) and not trial.designs
+        return replace(advice, has_choice=True, msy=_stated_msy(trial.model) if is_set else np.nan)
+    all_see_truth = all(tried.ready.knows == TRUTH for tried in trial.tried)
+    if not (trial.judged and trial.is_stock_uncertain and all_see_truth):
+        return advice
+    advice = replace(advice, needs_truth=True)
+    if trial.start or len(trial.cases) > 1:
+        return advice
+    best = table.loc[table[aim_of(trial)].idxmax(), "scenario"]
+    return replace(advice, stated_catch=_catch_at_the_stated_stock(trial.first_tried(best)))
+
+
+def _stated_msy(model: Model) -> float:
+    try:
+        return stated_landmarks(model, [MSY.name])[MSY.name]
+    except InputError:
+        return np.nan
 
 
 def judged_policies(trial: Trial) -> pd.DataFrame:
@@ -89,7 +131,7 @@ def _pooled(trial: Trial, group: Sequence[Tried]) -> dict[str, Any]:
     }
 
 
-def catch_at_the_stated_stock(tried: Tried) -> float:
+def _catch_at_the_stated_stock(tried: Tried) -> float:
     """What a policy takes in its first year, with the stated parameters and no noise."""
     projection = tried.ready.projection
     risk = projection.risk

@@ -5,6 +5,7 @@ the stated share of replicates can bear, and comes with that percentile's Monte 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ from bioecon.policy.measures import percentile_with_error
 from bioecon.policy.projection import FULL, Projection
 from bioecon.policy.replicates import replicates_for
 from bioecon.policy.rules import Manager
-from bioecon.policy.zones import Zones, reference_size, zones_of
+from bioecon.policy.zones import Zones, doubts_about, reference_size, zones_of
 
 _ZONES = {name: internal(name) for name in ("healthy", "critical")}
 
@@ -77,10 +78,20 @@ def goal(level: float, horizon: float) -> str:
     )
 
 
+class SafeQuota(NamedTuple):
+    """The largest quota that is safe with the `probability` that was asked for."""
+
+    row: dict[str, float]  # the quota, its error, and how it was found
+    curve: pd.DataFrame  # the quotas at other probabilities
+    probability: float
+    seed: int
+    doubts: list[str]  # about the level
+
+
 def largest_safe_quota(
     model: Model, probability: float, above: Text, horizon: int, asked: int | None, seed: int
-) -> tuple[dict[str, float], pd.DataFrame]:
-    """The quota with its error, and the quotas at other probabilities."""
+) -> SafeQuota:
+    """Find the largest constant quota that keeps the stock `above` a level in every year."""
     model.need_control()
     horizon = limits.count("the horizon", horizon, limits.YEARS)
     horizon = model.time().whole_years(model.time().periods(horizon))
@@ -126,4 +137,5 @@ def largest_safe_quota(
     }
     shares = np.arange(1, 100) / 100
     curve = pd.DataFrame({"probability": shares, "quota": [borne(share) for share in shares]})
-    return row, curve[curve["quota"] >= 0]
+    doubts = doubts_about(above, "`above`", reference_size(model))
+    return SafeQuota(row, curve[curve["quota"] >= 0], probability, replicates.seed, doubts)

@@ -250,6 +250,10 @@ class Trial:
             setting.project(model, rule, years, plan=series, pinned=not risk.exists), TRUTH
         )
 
+    def first_tried(self, name: str) -> Tried:
+        """Return that scenario, in the first case in which it ran."""
+        return next(tried for tried in self.tried if tried.name == name)
+
     def follows(self, name: str) -> str:
         """How an optimal scenario meets the shocks."""
         wanted = self.chosen[name].follow

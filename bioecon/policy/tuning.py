@@ -27,6 +27,7 @@ from bioecon.model.expression import Text
 from bioecon.model.shocks import BLOCK
 from bioecon.model.variables import internal, names_in
 from bioecon.numerics import tolerances
+from bioecon.output.terminal import number
 from bioecon.policy.cases import Case
 from bioecon.policy.free import Free, ranges_of, tuned_scenario, with_free
 from bioecon.policy.measures import (
@@ -295,3 +296,37 @@ def _needs(measure: str, replicates: int) -> str:
         if measure.startswith("npv")
         else "an unfished size: give the problem a `reference`"
     )
+
+
+class Tuned(NamedTuple):
+    """The outcome of one case's search."""
+
+    tuner: Tuner
+    trials: pd.DataFrame  # every candidate, the best first
+    fresh: dict[str, float]  # the best one's values, and its measures on new random numbers
+    frontier: pd.DataFrame
+
+
+def case_in_words(case: Case) -> str:
+    """Name a case of a grid, like "r = 0.3 and K = 100"."""
+    *others, last = (f"{name} = {number(value)}" for name, value in case.labels.items())
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def tune_each(tuners: Sequence[Tuner]) -> list[Tuned]:
+    """Tune each case of a grid by itself. An error names the case in which it came."""
+    if not tuners[0].case.labels:
+        return [_tune(tuners[0])]
+    done = []
+    for tuner in progress(tuners, len(tuners), "Cases"):
+        try:
+            done.append(_tune(tuner))
+        except SolveError as error:
+            raise SolveError(f"with {case_in_words(tuner.case)}: {error}") from None
+    return done
+
+
+def _tune(tuner: Tuner) -> Tuned:
+    trials = tuner.search()
+    fresh = tuner.fresh(trials.iloc[0].to_dict())
+    return Tuned(tuner, trials, fresh, tuner.frontier(trials))

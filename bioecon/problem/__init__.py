@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+from bioecon import defaults
 from bioecon.history.saved import checked_for_edits
 from bioecon.model.loading import load_model
 from bioecon.output.files import PathLike
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class Problem(Inputs, Optima, Management, Estimation):
+class Problem(Estimation, Inputs, Optima, Management):
     """A model with its parameters and data. Get one from `load`; it never changes."""
 
     @property
@@ -61,7 +62,7 @@ class Problem(Inputs, Optima, Management, Estimation):
         *,
         horizon: int | None = None,
         replicates: int | None = None,
-        seed: int = 0,
+        seed: int = defaults.SEED,
     ) -> Result:
         """Write one HTML file with every analysis that the problem supports.
 

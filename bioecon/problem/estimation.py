@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from bioecon.problem.base import Names, Priors, Subject, Vary, several
+from bioecon import defaults
+from bioecon.problem.base import Names, Priors, Vary, several
+from bioecon.problem.inputs import Inputs
 from bioecon.workers import doing
 
 if TYPE_CHECKING:
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
     from bioecon.history.solutions import Target
 
 
-class Estimation(Subject):
+class Estimation(Inputs):
     """The methods of `Problem` on this subject."""
 
     @doing("Reconstructing the stock")
@@ -45,9 +47,11 @@ class Estimation(Subject):
             >>> print(round(whales.reconstruct((1915, 1000)).table["K"][0]))
             10369
         """
-        from bioecon.results.reconstruction import reconstruct
+        from bioecon.history.reconstruct import reconstruct
+        from bioecon.results.reconstruction import reconstruction
 
-        return reconstruct(self._model, target, solve, vary)._after(self._model.warnings)
+        solutions = reconstruct(self._model, target, solve, vary)
+        return reconstruction(solutions)._after(self._model.warnings)
 
     @doing("Reconstructing with each change")
     def sensitivity(
@@ -92,7 +96,12 @@ class Estimation(Subject):
 
     @doing("Fitting the model")
     def fit(
-        self, estimate: Names = (), *, bootstrap: int = 0, seed: int = 0, priors: Priors = None
+        self,
+        estimate: Names = (),
+        *,
+        bootstrap: int = 0,
+        seed: int = defaults.SEED,
+        priors: Priors = None,
     ) -> Fit:
         """Estimate parameters from the surveys by maximum likelihood, with observation error only.
 
@@ -113,9 +122,10 @@ class Estimation(Subject):
             >>> list(bioecon.load("gray-whale").with_parameters(msyr=0.05).fit("K").estimates)
             ['K']
         """
+        from bioecon.history.fit import fitted
         from bioecon.results.fit import fit
 
-        return fit(self._model, estimate, bootstrap, seed, priors)
+        return fit(self._model, fitted(self._model, estimate, bootstrap, seed, priors))
 
     @doing("Assessing the stock")
     def assess(
@@ -123,9 +133,9 @@ class Estimation(Subject):
         estimate: Names = (),
         *,
         priors: Priors = None,
-        draws: int = 1000,
-        peels: int = 5,
-        seed: int = 0,
+        draws: int = defaults.CHAIN_DRAWS,
+        peels: int = defaults.PEELS,
+        seed: int = defaults.SEED,
     ) -> Assessment:
         """Sample the posterior of the parameters and the stock, with process and observation error.
 
@@ -150,9 +160,12 @@ class Estimation(Subject):
             >>> list(stock.assess(priors={"final_over_unfished": "beta(6, 4)"}).estimates)
             ['r', 'K', 'process_sd']
         """
-        from bioecon.results.assessment import assess
+        from bioecon.history.bayes.assessment import assess
+        from bioecon.policy.outlook import with_kobe_matrix
+        from bioecon.results.assessment import assessment
 
-        return assess(self._model, estimate, priors, draws, peels, seed)
+        assessed = assess(self._model, estimate, priors, draws, peels, seed)
+        return assessment(self._model, with_kobe_matrix(assessed))
 
     @doing("Drawing histories")
     def montecarlo(
@@ -163,7 +176,7 @@ class Estimation(Subject):
         solve: str | None = None,
         require: Names = (),
         draws: int | None = None,
-        seed: int = 0,
+        seed: int = defaults.SEED,
     ) -> MonteCarlo:
         """Replay the history under drawn parameters, weighted by any surveys that were named.
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from bioecon import defaults
 from bioecon.model.lists import Numbers
 from bioecon.problem.base import Names, Subject, Vary, several
 from bioecon.workers import doing
@@ -31,8 +32,8 @@ class Management(Subject):
         only: Names = (),
         horizon: int | None = None,
         replicates: int | None = None,
-        seed: int = 0,
-        collapse: float | str = 0.1,
+        seed: int = defaults.SEED,
+        collapse: float | str = defaults.COLLAPSE,
         vary: Vary = None,
     ) -> Scenarios:
         """Project harvest policies, and measure what each earns and risks.
@@ -61,13 +62,13 @@ class Management(Subject):
             >>> bioecon.load("schaefer").scenarios(policies).table["first_harvest"].tolist()
             [500.0, 1000.0]
         """
+        from bioecon.policy.choice import advise
         from bioecon.policy.scenarios import Trial
         from bioecon.results.scenarios import scenarios
 
         settings = (horizon, replicates, seed, collapse, vary)
-        return scenarios(Trial(self._model, policies, several(only), *settings))._after(
-            self._model.warnings
-        )
+        trial = Trial(self._model, policies, several(only), *settings)
+        return scenarios(advise(trial))._after(self._model.warnings)
 
     @doing("Tuning the rule")
     def tune(
@@ -78,8 +79,8 @@ class Management(Subject):
         require: Names = (),
         horizon: int | None = None,
         replicates: int | None = None,
-        seed: int = 0,
-        collapse: float | str = 0.1,
+        seed: int = defaults.SEED,
+        collapse: float | str = defaults.COLLAPSE,
         vary: Vary = None,
     ) -> Tuning:
         """Find the values in a rule that earn most on average, within limits on its risks.
@@ -111,22 +112,22 @@ class Management(Subject):
             1000
         """
         from bioecon.policy.cases import cases_of
-        from bioecon.policy.tuning import Tuner
+        from bioecon.policy.tuning import Tuner, tune_each
         from bioecon.results.tuning import tuning
 
         settings = (several(require), horizon, replicates, seed, collapse)
         tuners = [Tuner(case, rule, free, *settings) for case in cases_of(self._model, vary)]
-        return tuning(tuners)._after(self._model.warnings)
+        return tuning(tune_each(tuners))._after(self._model.warnings)
 
     @doing("Finding the largest safe quota")
     def quota(
         self,
-        probability: float = 0.8,
+        probability: float = defaults.QUOTA_PROBABILITY,
         *,
-        above: float | str = "0.7*unfished",
-        horizon: int = 15,
+        above: float | str = defaults.QUOTA_LEVEL,
+        horizon: int = defaults.QUOTA_HORIZON,
         replicates: int | None = None,
-        seed: int = 0,
+        seed: int = defaults.SEED,
     ) -> Quota:
         """Find the largest constant quota that keeps the stock above a level.
 
@@ -150,20 +151,20 @@ class Management(Subject):
             >>> print(round(stock.quota(above=9000, horizon=1).table["quota"][0]))
             1000
         """
+        from bioecon.policy.quota import largest_safe_quota
         from bioecon.results.quota import quota
 
-        return quota(self._model, probability, above, horizon, replicates, seed)._after(
-            self._model.warnings
-        )
+        safe = largest_safe_quota(self._model, probability, above, horizon, replicates, seed)
+        return quota(self._model, safe)._after(self._model.warnings)
 
     @doing("Projecting each catch")
     def kobe(
         self,
         quotas: Numbers | None = None,
         *,
-        horizon: int = 10,
+        horizon: int = defaults.KOBE_HORIZON,
         replicates: int | None = None,
-        seed: int = 0,
+        seed: int = defaults.SEED,
     ) -> Kobe:
         """Find the chance each year of meeting the MSY targets, under constant catches.
 
@@ -185,6 +186,8 @@ class Management(Subject):
             >>> bioecon.load("schaefer").kobe([500, 2000], horizon=1).table["p_both"].tolist()
             [1.0, 0.0]
         """
+        from bioecon.policy.kobe import kobe_matrix
         from bioecon.results.kobe import kobe
 
-        return kobe(self._model, quotas, horizon, replicates, seed)._after(self._model.warnings)
+        matrix = kobe_matrix(self._model, quotas, horizon, replicates, seed)
+        return kobe(self._model, matrix)._after(self._model.warnings)

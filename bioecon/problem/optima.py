@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from bioecon import defaults
 from bioecon.model.lists import Numbers
 from bioecon.problem.base import Names, Subject, Vary, several
 from bioecon.workers import doing
@@ -49,9 +50,11 @@ class Optima(Subject):
             >>> print(bioecon.load("harp-seal").simulate().table["X"][0])
             2530208.0
         """
-        from bioecon.results.trajectory import simulate
+        from bioecon.policy.simulated import simulate
+        from bioecon.results.trajectory import trajectory
 
-        return simulate(self._model, vary, horizon, step)._after(self._model.warnings)
+        simulated = simulate(self._model, vary, horizon, step)
+        return trajectory(self._model, simulated)._after(self._model.warnings)
 
     @doing("Finding the equilibria")
     def equilibria(self) -> Equilibria:
@@ -67,9 +70,11 @@ class Optima(Subject):
             >>> print(round(bioecon.load("schaefer").equilibria().table["harvest"].max()))
             750
         """
+        from bioecon.dynamics.equilibria import find_equilibria
         from bioecon.results.equilibria import equilibria
 
-        return equilibria(self._model)._after(self._model.warnings)
+        found = find_equilibria(self._model)
+        return equilibria(self._model, found)._after(self._model.warnings)
 
     @doing("Deriving the conditions")
     def derive(self) -> Derivation:
@@ -85,9 +90,11 @@ class Optima(Subject):
             >>> bioecon.load("harp-seal").derive().closed_forms[1]["H"]
             a/(2*b)
         """
-        from bioecon.results.derivation import derive
+        from bioecon.optimum.symbolic import solve_symbolically
+        from bioecon.results.derivation import derivation
 
-        return derive(self._model)._after(self._model.warnings)
+        symbolic = solve_symbolically(self._model)
+        return derivation(self._model, symbolic)._after(self._model.warnings)
 
     @doing("Finding the steady states")
     def steady_state(
@@ -119,10 +126,11 @@ class Optima(Subject):
             >>> seal.steady_state(0.04).table["verdict"].tolist()
             ['not optimal', 'optimal', 'optimal']
         """
+        from bioecon.optimum.steady.study import study_steady_states
         from bioecon.results.steady import steady_states
 
-        found = steady_states(self._model, discount, vary, elasticities, starts)
-        return found._after(self._model.warnings)
+        studies = study_steady_states(self._model, discount, vary, elasticities, starts)
+        return steady_states(self._model, studies)._after(self._model.warnings)
 
     @doing("Finding the optimal path")
     def optimize(
@@ -163,18 +171,13 @@ class Optima(Subject):
             >>> round(bioecon.load("harp-seal").optimize(0.04, horizon=200).npv)
             35997331
         """
-        from bioecon.results.optimum import optimize
+        from bioecon.optimum.paths import optimal_paths
+        from bioecon.results.optimum import optimum
 
-        return optimize(
-            self._model.with_initial(initial or {}),
-            discount,
-            horizon,
-            terminal,
-            several(constraints),
-            vary,
-            step,
-            starts,
-        )._after(self._model.warnings)
+        model = self._model.with_initial(initial or {})
+        limits = several(constraints)
+        paths = optimal_paths(model, discount, horizon, terminal, limits, vary, step, starts)
+        return optimum(model, paths)._after(self._model.warnings)
 
     def program(
         self,
@@ -236,12 +239,13 @@ class Optima(Subject):
             >>> bioecon.load("log-utility").compare().passed
             True
         """
+        from bioecon.optimum.compare import compare_methods
         from bioecon.published.steady_states import published_states
-        from bioecon.results.comparison import compare
+        from bioecon.results.comparison import comparison
 
-        return compare(self._model, discount, published_states(self._model), starts)._after(
-            self._model.warnings
-        )
+        paper = published_states(self._model)
+        checks = compare_methods(self._model, discount, starts)
+        return comparison(self._model, checks, paper)._after(self._model.warnings)
 
     @doing("Finding the policy")
     def policy(
@@ -251,8 +255,8 @@ class Optima(Subject):
         horizon: Horizon = None,
         rule: str | Mapping[str, str | float] | None = None,
         constraints: Names = (),
-        seed: int = 0,
-        collapse: float | str = 0.1,
+        seed: int = defaults.SEED,
+        collapse: float | str = defaults.COLLAPSE,
     ) -> PolicyFunction:
         """Find the best controls at each stock under the problem's shocks, by Bellman's equation.
 
@@ -278,7 +282,8 @@ class Optima(Subject):
             >>> print(round(table["H"][0], 4))
             0.5
         """
+        from bioecon.policy.solved import solve_policy
         from bioecon.results.policy import policy
 
-        found = policy(self._model, at, horizon, rule, several(constraints), seed, collapse)
-        return found._after(self._model.warnings)
+        solved = solve_policy(self._model, at, horizon, rule, several(constraints), seed, collapse)
+        return policy(solved)._after(self._model.warnings)

@@ -15,9 +15,10 @@ from bioecon.optimum.path.nlp import duals_of
 from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.path.programs import transcribed
 from bioecon.optimum.path.unknowns import Unknowns
+from bioecon.optimum.paths import with_long_run
 from bioecon.optimum.request import Terminal, default_horizon, stated_constraints, terminal_values
 from bioecon.optimum.sweep import Solved
-from bioecon.results.optimum import Optimum, optimum_of
+from bioecon.results.optimum import Optimum, optimum
 
 
 class Program:
@@ -87,4 +88,5 @@ class Program:
                 suffix.update(
                     zip(bridge.constraints, duals_of(program.nlp, planner.solution).tolist())
                 )
-        return optimum_of(source, [Solved(path)], [{}])._after(source.warnings)
+        found = with_long_run(source, [Solved(path)], [{}])
+        return optimum(source, found)._after(source.warnings)

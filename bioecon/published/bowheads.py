@@ -8,6 +8,7 @@ import pandas as pd
 
 from bioecon.dynamics.msy import maximum_yield
 from bioecon.dynamics.production import Production
+from bioecon.history.classical import classical_estimates
 from bioecon.history.solutions import solve_cases
 from bioecon.model.distributions import read_distribution
 from bioecon.model.loading import load_model
@@ -22,13 +23,13 @@ from bioecon.published.checks import (
     not_checkable,
     published_table,
 )
-from bioecon.results.classical import classical
 
 _NO_SERIES = "The paper's catch series is published only as a figure."
 
 
 def _from_total(method: str, **settings: float | str) -> pd.Series:
-    return classical(**settings).table.set_index("method").loc[method]  # type: ignore[arg-type]
+    table = classical_estimates(**settings).table  # type: ignore[arg-type]
+    return table.set_index("method").loc[method]
 
 
 def _size_for(model: Model, residual: float) -> float:

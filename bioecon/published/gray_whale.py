@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize_scalar
 
+from bioecon import defaults
 from bioecon.dynamics.replay import Replay
 from bioecon.dynamics.statistics import Statistics
 from bioecon.history.estimation import Estimation
+from bioecon.history.fit import fitted
 from bioecon.history.likelihood import Likelihood
 from bioecon.history.solutions import solve_cases
 from bioecon.model.model import Model
@@ -23,7 +25,6 @@ from bioecon.published.checks import (
     faulty,
     published_table,
 )
-from bioecon.results.fit import fit
 
 SETTINGS = [
     "msyr",
@@ -226,9 +227,8 @@ def _fitter_checks(model: Model, label: str, rows: pd.DataFrame) -> Iterator[Che
         values = {name: v[0] for name, v in estimation.quantities(estimation.best).items()}
         found["estimate"] = _in_paper_units(values | {"nll": estimation.nll})
     else:
-        table = fit(model, bootstrap=500 * bool((rows["kind"] == "cv").any())).table.set_index(
-            "name"
-        )
+        refits = 500 if (rows["kind"] == "cv").any() else 0
+        table = fitted(model, (), refits, defaults.SEED).table.set_index("name")
         found["estimate"] = _in_paper_units(table["estimate"].to_dict())
         columns = {
             "bootstrap_lower": "lower",

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from bioecon.compile.tape import evaluate
+from bioecon.dynamics.equilibria import find_equilibria
 from bioecon.dynamics.simulate import yearly_table
 from bioecon.model.model import Model
 from bioecon.optimum.compare import pinned_path
@@ -40,7 +41,8 @@ def _no_harvest(model: Model) -> Iterator[Check]:
         ({"M0": 0.075}, {"X": 3_189_189}),
     ]
     for changes, published in cases:
-        table = equilibria(model.with_parameters(changes)).table
+        changed = model.with_parameters(changes)
+        table = equilibria(changed, find_equilibria(changed)).table
         resting = table[table["kind"] == "no harvest"].max(numeric_only=True)
         for name, value in published.items():
             yield check("no harvest", _label(name, changes), value, resting[name], 1)

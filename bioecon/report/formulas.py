@@ -14,9 +14,10 @@ from markupsafe import Markup
 
 from bioecon.errors import InputError
 from bioecon.model.model import Model
+from bioecon.optimum.symbolic import solve_symbolically
 from bioecon.results.algebra.notation import Notation
 from bioecon.results.algebra.typeset import typeset
-from bioecon.results.derivation import derive
+from bioecon.results.derivation import derivation
 from bioecon.workers import doing
 
 LONGEST_FORMULA = 3000  # characters of LaTeX; a longer one is shown as text
@@ -34,7 +35,8 @@ def formulas(model: Model) -> dict[str, list[Markup]]:
     """The derivation if the problem has one; else its dynamics."""
     if model.equations.payoff is not None and model.spec.age_structure is None:
         with suppress(InputError):
-            groups = derive(model).table.groupby("section", sort=False)
+            table = derivation(model, solve_symbolically(model)).table
+            groups = table.groupby("section", sort=False)
             return {
                 section: [*map(_formula, rows["text"], rows["latex"])] for section, rows in groups
             }

@@ -7,32 +7,40 @@ from functools import cache, partial
 from typing import TypeVar
 
 from bioecon import defaults
+from bioecon.dynamics.equilibria import find_equilibria
 from bioecon.errors import InputError, SolveError
+from bioecon.history.bayes.assessment import assess
+from bioecon.history.fit import fitted
 from bioecon.history.montecarlo import sample
+from bioecon.history.reconstruct import reconstruct
 from bioecon.history.saved import SAVED_DRAWS
-from bioecon.model.loading import model_of
 from bioecon.model.model import Model
-from bioecon.model.schema import validate
 from bioecon.model.shocks import read_risk, replicate_count
-from bioecon.optimum.steady.study import Study, studies
+from bioecon.optimum.compare import compare_methods
+from bioecon.optimum.paths import optimal_paths
+from bioecon.optimum.steady.study import Studies, Study, studies, study_steady_states
 from bioecon.optimum.steady.verdict import Judged
+from bioecon.policy.choice import advise
+from bioecon.policy.outlook import with_kobe_matrix
+from bioecon.policy.quota import largest_safe_quota
 from bioecon.policy.scenarios import Trial
+from bioecon.policy.simulated import simulate
 from bioecon.policy.zones import zones_of
 from bioecon.published.steady_states import published_states
 from bioecon.published.verify import PAPERS, verify
 from bioecon.report.slider import Slider, slider, slider_rates
-from bioecon.results.assessment import Assessment, assess
-from bioecon.results.comparison import Comparison, compare
+from bioecon.results.assessment import Assessment, assessment
+from bioecon.results.comparison import Comparison, comparison
 from bioecon.results.equilibria import equilibria
 from bioecon.results.fit import Fit, fit
 from bioecon.results.montecarlo import montecarlo
-from bioecon.results.optimum import Optimum, optimize
-from bioecon.results.quota import quota
-from bioecon.results.reconstruction import reconstruct
+from bioecon.results.optimum import Optimum, optimum
+from bioecon.results.quota import Quota, quota
+from bioecon.results.reconstruction import reconstruction
 from bioecon.results.result import Result
-from bioecon.results.scenarios import scenarios
-from bioecon.results.steady import SteadyStates, steady_states, steady_states_of
-from bioecon.results.trajectory import simulate
+from bioecon.results.scenarios import Scenarios, scenarios
+from bioecon.results.steady import SteadyStates, steady_states
+from bioecon.results.trajectory import trajectory
 from bioecon.workers import doing
 
 R = TypeVar("R", bound=Result)
@@ -57,6 +65,11 @@ def _stationary(study: Study) -> list[Judged]:
     """Its steady states, without the limits at which the conditions have no value."""
     states = [state for state in study.states if state.verdict.test not in ("limit", "ruin")]
     return [(state.point, state.verdict) for state in states]
+
+
+def _assessment(model: Model, seed: int) -> Assessment:
+    assessed = assess(model, (), None, defaults.CHAIN_DRAWS, defaults.PEELS, seed)
+    return assessment(model, with_kobe_matrix(assessed))
 
 
 @dataclass
@@ -93,10 +106,17 @@ class Analyses:
         model = self.model
         heading = "Equilibria" + " and MSY" * self.model.is_harvest
         is_alone = not model.elapsed and model.equations.payoff is None
-        self._add(heading, "equilibria FILE", partial(equilibria, model), is_finding=is_alone)
+        self._add(
+            heading,
+            "equilibria FILE",
+            lambda: equilibria(model, find_equilibria(model)),
+            is_finding=is_alone,
+        )
         if not model.equations.controls:
             self._add(
-                "Path", f"simulate FILE{self._years}", partial(simulate, model, None, self.horizon)
+                "Path",
+                f"simulate FILE{self._years}",
+                lambda: trajectory(model, simulate(model, None, self.horizon)),
             )
             return
         if model.equations.payoff is not None:
@@ -117,10 +137,12 @@ class Analyses:
         seed = saved.seed if saved else self.seed
         found: Assessment | Fit | None = None
         if model.spec.reconstruct.target:
-            self._add("Reconstruction", "reconstruct FILE", partial(reconstruct, model))
+            self._add(
+                "Reconstruction", "reconstruct FILE", lambda: reconstruction(reconstruct(model))
+            )
         if saved.method == "assess" if saved else model.spec.priors:
             found = self._add(
-                "Assessment", f"assess FILE --seed {seed}", partial(assess, model, seed=seed)
+                "Assessment", f"assess FILE --seed {seed}", partial(_assessment, model, seed)
             )
         elif (saved.method == "montecarlo") if saved else model.spec.montecarlo.draw:
             command = f"montecarlo FILE --seed {seed}"
@@ -131,12 +153,13 @@ class Analyses:
             refits = 0 if saved else SAVED_DRAWS
             command = f"fit FILE --bootstrap {refits} --seed {seed}"
             found = self._add(
-                "Fit to the surveys", command, partial(fit, model, bootstrap=refits, seed=seed)
+                "Fit to the surveys", command, lambda: fit(model, fitted(model, (), refits, seed))
             )
         else:
-            self._add("History", "simulate FILE", partial(simulate, model))
+            self._add("History", "simulate FILE", lambda: trajectory(model, simulate(model)))
         if found is not None and not saved:
-            self.model = model_of(validate(found._document()), f"{model.name}, fitted")
+            estimates = found._found.estimates()
+            self.model = estimates.as_model(f"{model.name}, fitted", found._saved_warnings)
 
     def _optimum(self) -> None:
         """One search for steady states, at all the slider's rates, serves every section."""
@@ -158,31 +181,33 @@ class Analyses:
 
         def steady() -> SteadyStates:
             if model.saved_draws() is None:
-                return steady_states_of(model, at_own_rate())
-            return steady_states(model)  # with intervals over the draws
+                return steady_states(model, Studies(at_own_rate(), find_equilibria(model)))
+            return steady_states(model, study_steady_states(model))  # with intervals over the draws
 
         def compared() -> Comparison:
             known = {study.rate: _stationary(study) for _, study in at_own_rate()}
-            return compare(certain, None, published_states(model), known=known)
+            checks = compare_methods(certain, known=known)
+            return comparison(certain, checks, published_states(model))
 
         def path() -> Optimum:
-            return replace(optimize(model, horizon=self.horizon), _steady=self.steady)
+            paths = optimal_paths(model, horizon=self.horizon)
+            return replace(optimum(model, paths), _steady=self.steady)
 
         if self._add("Steady states", "steady FILE", steady, drawn=False):
             command = f"steady FILE --discount {','.join(map(repr, rates))}"
             swept = self._add(
                 DISCOUNTING,
                 command,
-                lambda: steady_states_of(certain, at_all_rates()),
+                lambda: steady_states(certain, Studies(at_all_rates(), find_equilibria(certain))),
                 is_finding=False,
             )
             self._add(
                 "Analytic beside numeric", "compare FILE", compared, drawn=False, is_finding=False
             )
-        if optimum := self._add(PATH, f"optimize FILE{self._years}", path):
+        if own_rate := self._add(PATH, f"optimize FILE{self._years}", path):
             with doing("Optimal paths at other discount rates"):
                 self.slider = slider(
-                    certain, rates, self.horizon, swept and swept.table, optimum._paths
+                    certain, rates, self.horizon, swept and swept.table, own_rate._paths
                 )
 
     @property
@@ -193,15 +218,21 @@ class Analyses:
         model = self.model
         count = replicate_count(model, self.replicates, otherwise=1000 * read_risk(model).exists)
         chance = f" --replicates {count} --seed {self.seed}"
-        self._add(
-            POLICIES,
-            f"scenarios FILE{self._years}{chance}",
-            lambda: scenarios(
-                Trial(model, None, (), self.horizon, count, self.seed, defaults.COLLAPSE, None)
-            ),
-        )
+
+        def tried() -> Scenarios:
+            trial = Trial(model, None, (), self.horizon, count, self.seed, defaults.COLLAPSE, None)
+            return scenarios(advise(trial))
+
+        def safe_quota(level: str) -> Quota:
+            probability = defaults.QUOTA_PROBABILITY
+            years = defaults.QUOTA_HORIZON
+            return quota(
+                model, largest_safe_quota(model, probability, level, years, count, self.seed)
+            )
+
+        self._add(POLICIES, f"scenarios FILE{self._years}{chance}", tried)
         if count and model.is_harvest:  # that no quota is safe is an answer too
             with suppress(InputError):  # zones that cannot be read are reported above
                 level = f"{zones_of(model).healthy:.6g}*unfished"
-                run = partial(quota, model, above=level, replicates=count, seed=self.seed)
-                self._add(QUOTA, f'quota FILE --above "{level}"{chance}', run, must_succeed=False)
+                command = f'quota FILE --above "{level}"{chance}'
+                self._add(QUOTA, command, partial(safe_quota, level), must_succeed=False)

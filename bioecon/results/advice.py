@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bioecon.dynamics.landmarks import MSY, stated_landmarks
-from bioecon.errors import InputError, listing
+from bioecon.errors import listing
 from bioecon.output.terminal import number, significant
-from bioecon.policy.choice import LATE, TOLERATED, aim_of, catch_at_the_stated_stock
+from bioecon.policy.choice import LATE, TOLERATED, Advice, aim_of
 from bioecon.policy.scenarios import Trial, Tried
 from bioecon.policy.setting import TRUTH
 from bioecon.results.wording import amount, chance, joined, rounded
@@ -19,19 +18,21 @@ _SAFE = (
 )
 
 
-def recommendation(trial: Trial, table: pd.DataFrame, judged: pd.DataFrame) -> Iterator[str]:
-    """`table` has the measures up to the horizon, and `judged` is from `judged_policies`."""
-    if len(judged) and judged["can_be_followed"][0]:
+def recommendation(advice: Advice) -> Iterator[str]:
+    """Yield the sentences of the answer: a quota, or why there is none, or the best policy."""
+    trial = advice.trial
+    table = advice.table
+    judged = advice.judged
+    if advice.has_choice:
         followed = judged[judged["can_be_followed"]]
-        yield from (_quota if judged["safe"][0] else _none_is_safe)(trial, followed)
+        if judged["safe"][0]:
+            yield from _quota(trial, followed, advice.msy)
+        else:
+            yield from _none_is_safe(trial, followed)
         yield from _designs(trial, judged)
         yield from _cost_of_ignorance(trial, judged)
-    elif (
-        trial.judged
-        and trial.is_stock_uncertain
-        and all(t.ready.knows == TRUTH for t in trial.tried)
-    ):
-        yield _none_to_follow(trial, table)
+    elif advice.needs_truth:
+        yield _none_to_follow(trial, table, advice.stated_catch)
     elif len(trial.cases) > 1:
         yield _best_by_case(trial, table)
     else:
@@ -99,7 +100,7 @@ def _value_and_risks(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
     yield _risks(trial, best)
 
 
-def _quota(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
+def _quota(trial: Trial, followed: pd.DataFrame, msy: float) -> Iterator[str]:
     best = followed.iloc[0]
     aim = aim_of(trial)
     is_set = np.isfinite(best["quota"]) and not trial.designs  # a design may be only an idea
@@ -117,7 +118,7 @@ def _quota(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
     yield from _value_and_risks(trial, followed)
     if trial.replicates.count and best["first_overfishing"] >= TOLERATED:
         yield f"The chance of overfishing in {_when(trial)} is {chance(best['first_overfishing'])}."
-    if is_set and best["quota"] > (msy := _msy(trial)):
+    if is_set and best["quota"] > msy:
         yield f"The quota is above the MSY of {_catch(trial, msy)}, so it will have to fall."
     richest = followed.loc[followed[aim].idxmax()]
     if richest[aim] > best[aim]:
@@ -125,13 +126,6 @@ def _quota(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
         if richest["p_collapse"] > TOLERATED:
             risk = _fate(richest)
         yield f'"{richest["scenario"]}" would give more, {rounded(richest[aim])}, but {risk}.'
-
-
-def _msy(trial: Trial) -> float:
-    try:
-        return stated_landmarks(trial.model, [MSY.name])[MSY.name]
-    except InputError:
-        return np.nan
 
 
 def _none_is_safe(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
@@ -195,14 +189,14 @@ def _span(trial: Trial, tried: Tried) -> str:
     return f"{_catch(trial, low)} to {_catch(trial, high)} in {_when(trial)}"
 
 
-def _none_to_follow(trial: Trial, table: pd.DataFrame) -> str:
+def _none_to_follow(trial: Trial, table: pd.DataFrame, stated_catch: float) -> str:
     row = table.loc[table[aim_of(trial)].idxmax()]
     name = row["scenario"]
-    tried = next(one for one in trial.tried if one.name == name)
+    tried = trial.first_tried(name)
     words = "No quota is recommended: every policy here sees the true stock, which is uncertain."
     if trial.start or len(trial.cases) > 1:
         return f"{words} Add one that acts on surveys, or a fixed quota."
-    stated = float(f"{catch_at_the_stated_stock(tried):.3g}")
+    stated = float(f"{stated_catch:.3g}")
     return (
         f"{words} Depending on the truth, {_named(trial, name)} takes {_span(trial, tried)}, and "
         f"at the stated stock {_catch(trial, stated)}. Seeing the truth, {_fate(row)}. To test the "
@@ -259,7 +253,7 @@ def _most_valuable(trial: Trial, table: pd.DataFrame) -> str:
     else:
         lead = f"There are no policies{test}. The safest is {name}."
     row = significant(table).loc[chosen.name]
-    tried = next(one for one in trial.tried if one.name == chosen["scenario"])
+    tried = trial.first_tried(chosen["scenario"])
     takes = f"{amount(model, 'first_harvest', row)} in {_when(trial)}"
     if not np.isclose(tried.outcome.first_quota[0], tried.outcome.first_quota[-1], atol=0):
         takes = f"{_span(trial, tried)}, depending on the replicate"

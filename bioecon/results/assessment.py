@@ -1,6 +1,6 @@
 """The `assess` result: a posterior, its checks, and the file that carries it into advice."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -10,26 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bioecon import limits
-from bioecon.errors import InputError, listing
-from bioecon.history.bayes import checks
-from bioecon.history.bayes.density import Density
+from bioecon.errors import listing
+from bioecon.history.bayes.assessment import Assessed
 from bioecon.history.bayes.posterior import Posterior
-from bioecon.history.bayes.statespace import state_space
-from bioecon.history.bayes.tries import posterior
-from bioecon.history.derived import mohns_rho
-from bioecon.history.priors import Stated, as_texts, names_to_estimate, read_priors
-from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
-from bioecon.model.expression import Text
-from bioecon.model.loading import model_of
+from bioecon.history.retrospective import determined_peels
 from bioecon.model.model import Model
-from bioecon.model.schema import validate
 from bioecon.model.shocks import PROCESS_SD
 from bioecon.output.files import PathLike
 from bioecon.output.terminal import View, significant
-from bioecon.policy.kobe import kobe_matrix
 from bioecon.results.result import Answer, Caution, Figure, Result
-from bioecon.results.status import doubts_about_the_start, msy_of
+from bioecon.results.status import doubt_about_the_start, msy_of
 from bioecon.results.wording import chance, estimated
 
 if TYPE_CHECKING:
@@ -47,20 +37,20 @@ class Assessment(Result):
     `hindcast`, `draws` and, where there is an MSY, `kobe` and `kobe_matrix`.
     """
 
-    _found: Posterior
-    _seed: int
+    _found: Assessed
 
     @property
     def estimates(self) -> dict[str, float]:
         """The median of each estimated parameter, `process_sd` included."""
-        return {name: self._found.model.parameters[name] for name in self._found.batch}
+        posterior = self._found.posterior
+        return {name: posterior.model.parameters[name] for name in posterior.batch}
 
     @property
     def posterior(self) -> "xarray.Dataset":
         """For ArviZ: each row of the table by `chain` and `draw`, and `abundance` by `year`."""
         import xarray
 
-        found = self._found
+        found = self._found.posterior
         dims = ("chain", "draw")
         by_chain = found.draws.by_chain
         arrays: dict[str, Any] = {
@@ -79,7 +69,7 @@ class Assessment(Result):
         """
         import xarray
 
-        found = self._found
+        found = self._found.posterior
         dims = ("chain", "draw")
         posterior = self.posterior
         groups: dict[str, dict[str, Any]] = {
@@ -113,10 +103,11 @@ class Assessment(Result):
             >>> "process_sd" in bioecon.load("stock.toml").parameters
             True
         """
-        save(file, self._found.model, self._document())
+        self._found.estimates().save(file, self._saved_warnings)
 
-    def _document(self) -> dict[str, Any]:
-        return _document(self._found, self._seed, [*self._failures, *self._doubts])
+    @property
+    def _saved_warnings(self) -> list[str]:
+        return [*self._failures, *self._doubts]
 
     @property
     def _failures(self) -> list[str]:
@@ -143,84 +134,25 @@ class Assessment(Result):
     def _draw(self) -> Figure:
         from bioecon.results.plots import assessment as plots
 
-        return plots.assessment(self._found, self._details)
+        return plots.assessment(self._found.posterior, self._details)
 
 
-def _document(found: Posterior, seed: int, doubts: Iterable[str]) -> dict[str, Any]:
-    space = found.space
-    count = len(found.draws.diverged)
-    kept = np.linspace(0, count - 1, min(SAVED_DRAWS, count)).astype(int)
-    draws = pd.DataFrame(
-        {name: values[kept] for name, values in found.batch.items()}, index=range(len(kept))
-    )
-    stated: Stated = {**space.priors, **space.constants}
-    stated.setdefault(PROCESS_SD.name, found.model.parameters[PROCESS_SD.name])
-    sections = {
-        "fit": {"estimate": [name for name in space.parameters if name != PROCESS_SD.name]},
-        "priors": as_texts(stated),
-    }
-    finals = {name: values[kept] for name, values in found.final().items()}
-    values: dict[str, Any] = {**space.constants, **found.draws.values}
-
-    def saved(name: str | None) -> list[float]:
-        """An absolute survey has no catchability to estimate."""
-        return np.broadcast_to(values[name] if name else 1.0, count)[kept].tolist()
-
-    surveys = {one.survey: {"q": saved(one.q), "sigma": saved(one.sigma)} for one in space.indices}
-    origin = ("assess", seed)
-    return estimated_document(found.model, draws, origin, doubts, sections, finals, surveys)
-
-
-def assess(
-    model: Model,
-    estimate: Sequence[str] | str = (),
-    priors: Mapping[str, Text] | None = None,
-    draws: int = 1000,
-    peels: int = 5,
-    seed: int = 0,
-) -> Assessment:
-    draws = limits.count("`draws`", draws, limits.CHAIN_DRAWS, least=100)
-    seed = limits.seed(seed)
-    peels = limits.count("`peels`", peels, limits.PEELS, least=0)
-    model.need_history()
-    stated = read_priors(model, priors)
-    density = Density(state_space(model, names_to_estimate(model, estimate, stated), stated))
-    found = posterior(density, draws, seed)
-    details = {
-        "priors": checks.against_priors(found),
-        "trajectory": checks.trajectory(found),
-        "residuals": checks.residuals(found),
-        "process_errors": checks.process_errors(found),
-        "draws": pd.DataFrame(found.quantities),
-    }
-    details["retrospective"], details["hindcast"] = checks.retrospective(
-        found, density, peels, seed
-    )
-    details["checks"] = checks.summary(found, details)
-    table = found.table.drop(columns="ess_tail")
-    if len(details["retrospective"]):
-        table.loc[len(table)] = {
-            "name": "mohns_rho",
-            "estimate": mohns_rho(details["retrospective"], details["trajectory"]),
-        }
-    if "bmsy" in found.quantities:
-        saved = model_of(validate(_document(found, seed, ())), model.name)
-        details["kobe"] = checks.quadrants(found)
-        with suppress(InputError):  # a few draws may have an MSY where their middle has none
-            details["kobe_matrix"] = kobe_matrix(saved, None, 10, None, seed)[0]
+def assessment(model: Model, assessed: Assessed) -> Assessment:
+    """Put an assessment into words."""
+    found = assessed.posterior
+    details = assessed.details
     count = len(details["residuals"])
     return Assessment(
         title=f"{model.title}: assessment from "
         + (f"{count} survey values" if count else "catches alone"),
-        _table=table,
+        _table=assessed.table,
         notes=(
             *_status(found, details),
-            *map(Caution, _doubts(found, details)),
-            *_method(found, details, peels, seed),
+            *map(Caution, _doubts(assessed)),
+            *_method(found, details, assessed.peels, assessed.seed),
         ),
         _details=details,
-        _found=found,
-        _seed=seed,
+        _found=assessed,
     )
 
 
@@ -251,7 +183,9 @@ def _status(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[s
         yield f"Default priors: {'; '.join(defaults['name'] + ' ~ ' + defaults['prior'])}."
 
 
-def _doubts(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+def _doubts(assessed: Assessed) -> Iterator[str]:
+    found = assessed.posterior
+    details = assessed.details
     priors = details["priors"].set_index("name")
     logged = (priors["prior_lower"] > 0) & (priors["lower"] > 0)
     with np.errstate(all="ignore"):
@@ -279,8 +213,8 @@ def _doubts(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[s
             f"the data say little about {listing(names)}, so the result rests on a default "
             "prior. State your own with `priors`."
         )
-    stock = details["trajectory"].set_index("year")["abundance"]
-    yield from doubts_about_the_start(found.model, found.batch, stock)
+    if assessed.high_stock:
+        yield doubt_about_the_start(found.model, assessed.high_stock)
     if "kobe" in details and (share := np.isnan(found.quantities["bmsy"]).mean()):
         yield (
             f"in {chance(share)} of the draws the stock has no MSY, as it can sustain no harvest. "
@@ -291,7 +225,7 @@ def _doubts(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[s
             f"{share:.1%} of the sampler's steps diverged, so part of the posterior may be "
             "missed. Narrower `priors` help."
         )
-    if (short := checks.floored(found)) >= 0.05:
+    if (short := assessed.floored) >= 0.05:
         yield (
             f"in {short:.0%} of the draws the stock cannot supply a recorded catch, and is "
             "held at a floor."
@@ -301,7 +235,7 @@ def _doubts(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[s
 def _method(
     found: Posterior, details: Mapping[str, pd.DataFrame], asked: int, seed: int
 ) -> Iterator[str]:
-    peels = details["retrospective"].groupby("peel")["determined"].first()
+    peels = determined_peels(details["retrospective"])
     yield (
         "Estimates are medians, and limits 95% credible intervals, of "
         f"{len(found.draws.diverged):,} draws "

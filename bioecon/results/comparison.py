@@ -1,7 +1,7 @@
 """The `compare` result: SymPy's steady states beside Ipopt's paths and Bellman's policy."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,18 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bioecon.errors import BioeconError, InputError, listing
-from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
-from bioecon.optimum.compare import Compared, compare_at
-from bioecon.optimum.path.goal import check_starts
-from bioecon.optimum.steady.verdict import Judged
+from bioecon.optimum.compare import Compared
 from bioecon.output.terminal import View
 from bioecon.results.result import Answer, Figure, Result
 from bioecon.results.verdicts import course
 from bioecon.results.wording import abridged, defined, describe, units_of
-from bioecon.workers import spread
 
-RATES_PER_TASK = 6  # that start from one another, however many workers there are
 _COLUMNS = ["discount", "check", "kind", "verdict", "quantity", "analytic", "numeric"]
 _COLUMNS += ["relative_error", "value_lost", "horizon", "status", "bellman"]
 _CAPTIONS = {
@@ -164,19 +159,11 @@ def _answer(
         )
 
 
-def compare(
-    model: Model,
-    discount: Numbers | None = None,
-    paper: tuple[str, pd.DataFrame] | None = None,
-    starts: int | None = None,
-    known: Mapping[float, Sequence[Judged]] | None = None,
+def comparison(
+    model: Model, parts: Sequence[Compared], paper: tuple[str, pd.DataFrame] | None
 ) -> Comparison:
-    """Steady states that are `known`, by their rate, are not searched for again."""
-    model.need_payoff()
-    rates = model.rates(discount)
-    groups = [rates[k : k + RATES_PER_TASK] for k in range(0, len(rates), RATES_PER_TASK)]
-    tasks = [(model, group, check_starts(starts), known or {}) for group in groups]
-    parts = [part for group in spread(compare_at, tasks, "Comparing") for part in group]
+    """Put the checks at each rate into words, beside a `paper`'s named table of steady states."""
+    rates = [part.rate for part in parts]
     table = pd.DataFrame([row for part in parts for row in part.rows], columns=_COLUMNS)
     pinned = table[table["check"] == "pinned"]
     values = pd.DataFrame(

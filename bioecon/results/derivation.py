@@ -9,13 +9,11 @@ import sympy as sp
 from bioecon.compile.functions import IfLess, nodes
 from bioecon.model.model import Model
 from bioecon.model.variables import internal
-from bioecon.optimum.conditions import RHO, ChangesWithTime, Conditions, conditions_of, switches
-from bioecon.optimum.recast.kinks import Relaxed, relaxed
+from bioecon.optimum.conditions import RHO, switches
 from bioecon.optimum.steady.closed_form import (
-    closed_forms,
     explicit,
-    unharvested_forms,
 )
+from bioecon.optimum.symbolic import Symbolic
 from bioecon.output import terminal
 from bioecon.output.terminal import Spelling
 from bioecon.results.algebra.indices import Equation, Line
@@ -130,31 +128,37 @@ def _conditions(notation: Notation, is_timed: bool) -> Iterator[tuple[str, list[
         yield _LIMITED if lagrangian.slackness else _RESTING, resting
 
 
-def _closed(notation: Notation, conditions: Conditions) -> Iterator[tuple[str, list[Line]]]:
+def _closed(notation: Notation, symbolic: Symbolic) -> Iterator[tuple[str, list[Line]]]:
+    conditions = symbolic.conditions
+    if conditions is None:
+        return
     model = notation.model
-    for number, solution in enumerate(closed_forms(conditions).solutions, 1):
+    for number, solution in enumerate(symbolic.optima, 1):
         satiated = all(solution[price] == 0 for price in conditions.shadows)
         yield (
             f"Closed form {number}: {'satiated' if satiated else 'interior'}",
             branch_lines(notation, conditions, solution),
         )
-    for k, found in enumerate(unharvested_forms(conditions), 1):
+    for k, found in enumerate(symbolic.unharvested, 1):
         yield (
             f"Equilibrium {k} {'without harvest' if model.is_harvest else 'left alone'}",
             with_names(notation, [(n, tidy(model.time(), v)) for n, v in found.items()]),
         )
 
 
-def _solutions(model: Model, conditions: Conditions) -> Iterator[dict[str, sp.Expr]]:
+def _solutions(model: Model, symbolic: Symbolic) -> Iterator[dict[str, sp.Expr]]:
+    conditions = symbolic.conditions
+    if conditions is None:
+        return
     rate = sp.Symbol("discount_" if "discount" in model.parameters else "discount")
     public = {RHO: model.time(rate).rho}
     equations = model.equations
     names = [*equations.variable_names, *(f"shadow_{name}" for name in equations.state_names)]
-    for solution in map(explicit, closed_forms(conditions).solutions):
+    for solution in map(explicit, symbolic.optima):
         yield {name: solution[u].xreplace(public) for name, u in zip(names, conditions.unknowns)}
 
 
-def _notes(notation: Notation, conditions: Conditions | None, is_timed: bool) -> Iterator[str]:
+def _notes(notation: Notation, symbolic: Symbolic) -> Iterator[str]:
     model = notation.model
     lagrangian = notation.lagrangian
     if "delta" in {*model.parameters, *model.spec.definitions, *model.equations.variable_names}:
@@ -165,42 +169,34 @@ def _notes(notation: Notation, conditions: Conditions | None, is_timed: bool) ->
         yield "w_NAME is the marginal value, in this step, of NAME[t+1]."
     if model.time().per_year != 1:
         yield f"Dates count steps of {model.equations.names.step} years, and t itself counts years."
-    if isinstance(relaxed(model)[0], Relaxed):
+    if symbolic.has_kinks:
         yield "On a kink, the conditions hold with some slope between those of its two sides."
-    if is_timed:
+    if symbolic.is_timed:
         yield "The problem changes with time, so it has no steady state. `optimize` gives its path."
         return
     note = "No closed form was found. `steady` solves these conditions numerically."
-    if conditions and closed_forms(conditions).solutions:
+    if symbolic.optima:
         note = (
             "A closed form satisfies the conditions where no limit binds. Whether it is feasible "
             "and optimal depends on the parameters: `steady` tells."
         )
-    if conditions and closed_forms(conditions).ran_out:
+    if symbolic.ran_out:
         note += " The search reached its limit of work, so it may have missed some."
     yield note
 
 
-def derive(model: Model) -> Derivation:
-    model.need_payoff()
-    smooth, _ = relaxed(model)
-    try:
-        conditions = conditions_of(smooth)
-        is_timed = False
-    except ChangesWithTime:
-        conditions = None
-        is_timed = True
-    conditions = conditions if smooth is model else None  # a kink has no closed form
+def derivation(model: Model, symbolic: Symbolic) -> Derivation:
+    """Write out the model, its first-order conditions and their closed forms."""
     notation = Notation(model)
     sections = {"Model": typeset(notation, notation.lines)}
-    for heading, equations in _conditions(notation, is_timed):
+    for heading, equations in _conditions(notation, symbolic.is_timed):
         sections[heading] = typeset(notation, equations, puts_names_back=True)
-    for heading, lines in _closed(notation, conditions) if conditions else ():
+    for heading, lines in _closed(notation, symbolic):
         sections[heading] = typeset(notation, [Equation(*line) for line in lines])
     rows = [(heading, *forms) for heading, lines in sections.items() for forms in lines]
     return Derivation(
         title=f"{model.title}: derivation",
         _table=pd.DataFrame(rows, columns=["section", "text", "latex"]),
-        notes=tuple(_notes(notation, conditions, is_timed)),
-        _solutions=tuple(_solutions(model, conditions)) if conditions else (),
+        notes=tuple(_notes(notation, symbolic)),
+        _solutions=tuple(_solutions(model, symbolic)),
     )

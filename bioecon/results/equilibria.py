@@ -1,10 +1,11 @@
 """The `equilibria` result: where an unharvested stock rests, and what it can sustain."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
-from bioecon.dynamics.equilibria import find_equilibria
+from bioecon.dynamics.equilibria import Equilibrium
 from bioecon.model.equations import UNCLEAR_HARVEST
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, number
@@ -43,12 +44,12 @@ def _terms(model: Model) -> str:
     )
 
 
-def equilibria(model: Model) -> Equilibria:
+def equilibria(model: Model, found: Sequence[Equilibrium]) -> Equilibria:
+    """Put the equilibria without harvest, and the one at MSY, into words."""
     rows = []
     notes = []
     time = model.time()
     idle = "Without harvest" if model.is_harvest else "Left alone"
-    found = find_equilibria(model)
     # A state that is empty in every equilibrium without harvest is not one that was lost.
     lasting = {name for one in found if one.kind == "no harvest" for name in one.present}
     for one in found:

@@ -1,25 +1,19 @@
 """The `fit` result: estimates with intervals, status against MSY, and diagnostics."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
-from bioecon import limits
 from bioecon.errors import listing
-from bioecon.history.estimation import Estimation
-from bioecon.history.fit import UNDETERMINED, Fitted, fitted
-from bioecon.history.priors import as_texts
+from bioecon.history.fit import UNDETERMINED, Fitted
 from bioecon.history.profile import threshold
-from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
-from bioecon.model.expression import Text
+from bioecon.history.retrospective import determined_peels
 from bioecon.model.model import Model
 from bioecon.output.files import PathLike
 from bioecon.output.terminal import View, significant
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
-from bioecon.results.status import doubts_about_the_start, msy_of
+from bioecon.results.status import doubt_about_the_start, msy_of
 from bioecon.results.wording import estimated, joined
-from bioecon.tables.text import log
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -29,16 +23,13 @@ class Fit(Result):
     `details` has `trajectory`, `residuals`, `retrospective` and, after a bootstrap, `draws`.
     """
 
-    _estimation: Estimation
-    _seed: int
+    _found: Fitted
 
     @property
     def estimates(self) -> dict[str, float]:
         """The estimated parameters."""
-        return {
-            name: self._estimation.model.parameters[name]
-            for name in self._estimation.optimiser.names
-        }
+        estimation = self._found.estimation
+        return {name: estimation.model.parameters[name] for name in estimation.optimiser.names}
 
     def save(self, file: PathLike) -> None:
         """Write a problem file with the data, the estimates, the final stock and bootstrap draws.
@@ -58,30 +49,7 @@ class Fit(Result):
             >>> bioecon.load("whales.toml").parameters["msyr"]
             0.05
         """
-        save(file, self._estimation.model, self._document())
-
-    def _document(self) -> dict[str, Any]:
-        draws = self._details.get("draws")
-        names = list(self.estimates)
-        if draws is None:
-            draws = self._estimation.bootstrap(SAVED_DRAWS, self._seed)
-            log.info(
-                "The draws are %s bootstrap refits; %d failed and are left out.",
-                f"{SAVED_DRAWS:,}",
-                SAVED_DRAWS - len(draws),
-            )
-        return estimated_document(
-            self._estimation.model,
-            draws.reindex(columns=names),
-            ("fit", self._seed),
-            self._doubts,
-            {"fit": {"estimate": names}}
-            | (
-                {"priors": texts}
-                if (texts := as_texts({**self._estimation.likelihood.priors}))
-                else {}
-            ),
-        )
+        self._found.estimates().save(file, self._saved_warnings)
 
     def _views(self, verbose: bool) -> list[View]:
         table = self.table if verbose else significant(self._table, 4)
@@ -95,25 +63,19 @@ class Fit(Result):
         from bioecon.results.plots import history as plots
 
         return plots.fit(
-            self._estimation.model, self._table.set_index("name")["estimate"], self._details
+            self._found.estimation.model, self._table.set_index("name")["estimate"], self._details
         )
 
 
-def fit(
-    model: Model,
-    estimate: Sequence[str] | str = (),
-    bootstrap: int = 0,
-    seed: int = 0,
-    priors: Mapping[str, Text] | None = None,
-) -> Fit:
-    bootstrap = limits.count("`bootstrap`", bootstrap, limits.BOOTSTRAP, least=0)
-    found = fitted(model, estimate, bootstrap, limits.seed(seed), priors)
+def fit(model: Model, found: Fitted) -> Fit:
+    """Put a maximum-likelihood fit into words."""
+    bootstrap = found.refits
     estimation = found.estimation
     details = found.details
     if bootstrap:
         method = (
             f"Limits are the 2.5 and 97.5 percentiles of {bootstrap:,} parametric bootstrap refits "
-            f"(seed {seed}); {bootstrap - len(details['draws'])} failed and are left out."
+            f"(seed {found.seed}); {bootstrap - len(details['draws'])} failed and are left out."
         )
     else:
         rise = f"nll within {threshold(estimation.optimiser):.3g} of its minimum"
@@ -124,7 +86,7 @@ def fit(
         scope += (
             f" Priors are penalties in the nll: {'; '.join(f'{n} ~ {p}' for n, p in used.items())}."
         )
-    peels = details["retrospective"].groupby("peel")["determined"].first()
+    peels = determined_peels(details["retrospective"])
     if (found.table["name"] == "mohns_rho").any():
         method += f" Mohn's rho is over {peels.sum()} peel{'s' * int(peels.sum() > 1)}."
     if not peels.all() and not (found.table["status"] == UNDETERMINED).any():
@@ -142,28 +104,25 @@ def fit(
             method if bootstrap else Aside(method),
         ),
         _details=details,
-        _estimation=estimation,
-        _seed=int(seed),
+        _found=found,
     )
 
 
 def _doubts(found: Fitted) -> Iterator[str]:
-    if (scatter := found.estimation.excess_scatter()) is not None:
+    if (scatter := found.excess_scatter) is not None:
         yield (
             f"the surveys scatter {scatter:.1f} times as much as their stated errors allow, so the "
             "model fits poorly or the errors are too small, and the intervals are too narrow."
         )
-    if (correlation := found.estimation.persistence()) is not None:
+    if (correlation := found.persistence) is not None:
         yield (
             f"successive residuals are alike (correlation {correlation:.2f}), as process error "
             "would make "
             "them, so the intervals may be too narrow. Use `assess`."
         )
-    surveys = found.details["residuals"]
-    surveyed = (surveys["observed"] / surveys["q"]).groupby(surveys["year"]).median()
-    estimation = found.estimation
-    yield from doubts_about_the_start(estimation.model, estimation.optimiser.names, surveyed)
-    if found.estimation.swings():
+    if found.high_stock:
+        yield doubt_about_the_start(found.estimation.model, found.high_stock)
+    if found.swings:
         yield (
             "at these estimates the stock swings from year to year even without harvest, so the "
             "fit may be tracing the surveys' noise. If that is implausible, narrow [ranges]."

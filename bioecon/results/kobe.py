@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, number
-from bioecon.policy.kobe import kobe_matrix
+from bioecon.policy.kobe import KobeMatrix
 from bioecon.results.result import Answer, Figure, Result
 
 MOST_YEARS = 10  # that a reader is shown
@@ -36,18 +35,16 @@ class Kobe(Result):
         return plots.kobe_matrix(self.title, self._table)
 
 
-def kobe(
-    model: Model,
-    quotas: Numbers | None = None,
-    horizon: int = 10,
-    replicates: int | None = None,
-    seed: int = 0,
-) -> Kobe:
-    table, runs, failed = kobe_matrix(model, quotas, horizon, replicates, seed)
-    count = runs.count
+def kobe(model: Model, matrix: KobeMatrix) -> Kobe:
+    """Put a Kobe II matrix into words."""
+    table, replicates, failed = matrix
+    count = replicates.count
     last = table[(table["year"] == table["year"].max()) & (table["p_both"] >= 0.6)]
     answer = f"the largest is {number(last['catch'].max())}" if len(last) else "there is none"
-    how = f"Over {count:,} replicates (seed {seed}); at most {failed} failed and are left out."
+    how = (
+        f"Over {count:,} replicates (seed {replicates.seed}); "
+        f"at most {failed} failed and are left out."
+    )
     return Kobe(
         title=f"{model.title}: Kobe II matrix from {model.first_year}",
         _table=table,

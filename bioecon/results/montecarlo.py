@@ -1,13 +1,9 @@
 """The `montecarlo` result: histories under drawn parameters, weighted by any surveys."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
-from bioecon.errors import SolveError
 from bioecon.history.montecarlo import Sample
-from bioecon.history.sampling import Design, resample
-from bioecon.history.saved import SAVED_DRAWS, estimated_document, save
 from bioecon.output.files import PathLike
 from bioecon.output.terminal import View, significant, thinned
 from bioecon.results.result import Answer, Caution, Figure, Result
@@ -24,8 +20,7 @@ class MonteCarlo(Result):
     """
 
     effective_size: float
-    _design: Design
-    _settings: Mapping[str, Any]
+    _found: Sample
 
     def save(self, file: PathLike) -> None:
         """Write a problem file with 1,000 resampled draws, centred on the one nearest the medians.
@@ -43,23 +38,7 @@ class MonteCarlo(Result):
             >>> 11000 < bioecon.load("whales.toml").parameters["K"] < 12000
             True
         """
-        design = self._design
-        draws = self._details["draws"]
-        weights = (draws["weight"] * draws.get("plausible", ~draws["extinct"])).to_numpy()
-        if not weights.any():
-            raise SolveError(f"{design.model.name}: no surviving, plausible draw is left to save.")
-        names = design.varying
-        kept = draws.iloc[resample(weights, SAVED_DRAWS, design.seed)]
-        central = kept[names].iloc[
-            ((kept[[*names, "final"]].rank(pct=True) - 0.5) ** 2).sum(axis=1).argmin()
-        ]
-        model = design.model.with_parameters(central.to_dict())
-        origin = ("montecarlo", design.seed)
-        save(
-            file,
-            model,
-            estimated_document(model, kept[names], origin, self._doubts, self._settings),
-        )
+        self._found.estimates().save(file, self._saved_warnings)
 
     def _views(self, verbose: bool) -> list[View]:
         captions = {
@@ -85,7 +64,7 @@ class MonteCarlo(Result):
     def _draw(self) -> Figure:
         from bioecon.results.plots import history as plots
 
-        return plots.montecarlo(self._design, self._details)
+        return plots.montecarlo(self._found.design, self._details)
 
 
 def montecarlo(sample: Sample) -> MonteCarlo:
@@ -97,8 +76,7 @@ def montecarlo(sample: Sample) -> MonteCarlo:
         notes=tuple(_notes(sample, count)),
         _details=sample.details,
         effective_size=sample.effective_size,
-        _design=design,
-        _settings={"montecarlo": sample.settings, "reconstruct": {"solve": design.solve}},
+        _found=sample,
     )
 
 

@@ -6,26 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bioecon import limits
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.shown import as_columns, shown_along
 from bioecon.dynamics.year import yearly_payoff
-from bioecon.errors import InputError, located
-from bioecon.model.expression import Text
-from bioecon.model.lists import Numbers, to_list
+from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.dense_output import Switch
-from bioecon.optimum.path.goal import Path, check_horizon, check_starts
-from bioecon.optimum.request import Horizon, Terminal, is_endless, output_step, path_horizon
+from bioecon.optimum.path.goal import Path
+from bioecon.optimum.paths import HORIZON, OptimalPaths
 from bioecon.optimum.steady.verdict import Known
-from bioecon.optimum.sweep import Chain, Solved, over_horizons, sweep
+from bioecon.optimum.sweep import Solved
 from bioecon.output.terminal import SCREEN, View, selected, significant, thinned
 from bioecon.results.path_notes import ERRORS, horizon_notes, path_notes, shown_switches
 from bioecon.results.result import Figure, Result
 from bioecon.results.wording import abridged, units_of
-
-HORIZON = "horizon"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -81,48 +76,12 @@ class Optimum(Result):
         return plots.paths(self._model, self._drawn, self._varied, known=self._steady)
 
 
-def optimize(
-    model: Model,
-    discount: Numbers | None = None,
-    horizon: Horizon = None,
-    terminal: Terminal = "free",
-    constraints: Sequence[str] = (),
-    vary: Mapping[str, Numbers] | None = None,
-    step: Text | None = None,
-    starts: int | None = None,
-) -> Optimum:
-    vary = dict(vary or {})
-    listed = None if HORIZON in model.parameters else vary.pop(HORIZON, None)
-    rates, changes = model.sweep(discount, vary)
-    labels = [change for change in changes for _ in rates]
-
-    def chain_for(years: Horizon) -> Chain:
-        periods, pace = (None, 1.0) if is_endless(model, years) else path_horizon(model, years)
-        if periods is None and terminal != "free":
-            raise InputError(
-                "a path for ever has no end to fix. Drop `terminal`, or give a `horizon` in years."
-            )
-        periods = periods and check_horizon(model, periods, rates)
-        return Chain(periods, terminal, constraints, check_starts(starts), pace=pace)
-
-    if listed is None:
-        chain = chain_for(horizon)
-        length = output_step(model, step, chain.horizon and chain.horizon * chain.pace)
-        return optimum_of(model, sweep(model, rates, changes, chain), labels, length)
-    if horizon is not None:
-        raise InputError("give the horizons once: as `horizon`, or as a list in `vary`.")
-    with located("`vary`: horizon"):
-        horizons = sorted({*to_list(listed)})
-    limits.count("the number of paths", len(horizons) * len(labels), limits.GRID)
-    length = output_step(model, step, horizons[-1])
-    solved, failures = over_horizons(model, rates, changes, {h: chain_for(h) for h in horizons})
-    result = optimum_of(
-        model,
-        [one for paths in solved.values() for one in paths],
-        [label | {HORIZON: years} for years in solved for label in labels],
-        length,
-    )
-    return _with_best_horizon(result, failures)
+def optimum(model: Model, found: OptimalPaths) -> Optimum:
+    """Put optimal paths into a table and into words."""
+    result = _tabulated(model, found)
+    if found.failed_horizons is None:
+        return result
+    return _with_best_horizon(result, found.failed_horizons)
 
 
 def _with_best_horizon(result: Optimum, failures: Mapping[float, str]) -> Optimum:
@@ -140,9 +99,9 @@ def _with_best_horizon(result: Optimum, failures: Mapping[float, str]) -> Optimu
     )
 
 
-def optimum_of(
-    model: Model, solved: Sequence[Solved], labels: Sequence[Mapping[str, float]], step: float = 1
-) -> Optimum:
+def _tabulated(model: Model, found: OptimalPaths) -> Optimum:
+    solved = found.solved
+    labels = found.labels
     paths = [one.path for one in solved]
     states = model.equations.state_names
     if any(path.values.keys() != paths[0].values.keys() for path in paths):
@@ -152,7 +111,7 @@ def optimum_of(
         )
     keys = {"discount": [path.discount for path in paths]}
     keys |= {name: [label[name] for label in labels] for name in labels[0]}
-    yearly = [_yearly(model, one, step, label) for one, label in zip(solved, labels)]
+    yearly = [_yearly(model, one, found.step, label) for one, label in zip(solved, labels)]
     lengths = [len(columns["year"]) for columns in yearly]
     time = model.time()
     table = {name: np.repeat(column, lengths) for name, column in keys.items()}
@@ -198,7 +157,7 @@ def optimum_of(
             else f"over {time.years(paths[0].horizon) * paths[0].pace:,g} years"
         ),
         _table=pd.DataFrame(table),
-        notes=tuple(path_notes(model, solved, {name: column[0] for name, column in table.items()})),
+        notes=tuple(path_notes(model, found, {name: column[0] for name, column in table.items()})),
         _details={"summary": summary}
         | (_switches(model, solved, keys) if time.is_continuous else {}),
         _model=model,

@@ -13,8 +13,7 @@ from bioecon.optimum.path import mesh
 from bioecon.optimum.path.dense_output import Switch
 from bioecon.optimum.path.endless import Ending
 from bioecon.optimum.path.goal import Path
-from bioecon.optimum.steady.long_run import own_destination
-from bioecon.optimum.steady.verdict import pulses_by_timing
+from bioecon.optimum.paths import OptimalPaths
 from bioecon.optimum.sweep import Solved
 from bioecon.output.terminal import number
 from bioecon.results.result import Answer, Aside, Caution
@@ -79,14 +78,16 @@ def _accuracy(paths: Sequence[Path]) -> Iterator[str]:
     yield Caution(words) if is_rough else f"By collocation: {words}"
 
 
-def path_notes(model: Model, solved: Sequence[Solved], first: Mapping[str, float]) -> Iterator[str]:
+def path_notes(model: Model, found: OptimalPaths, first: Mapping[str, float]) -> Iterator[str]:
+    """Yield the answer, and then the notes on its quality. `first` is the table's first row."""
+    solved = found.solved
     paths = [one.path for one in solved]
     spreads = [one.spread for one in solved if one.spread]
     word, sign = ("cost", -1) if model.equations.minimises else ("value", 1)
     unit = model.equations.unit("payoff")
     if len(paths) == 1:
         path = paths[0]
-        goes = own_destination(model, paths[0])
+        goes = found.destination
         value = f"{number(sign * path.npv, 8)} {unit}".rstrip()
         if spreads:
             low, high = sorted(sign * spreads[0].npv)
@@ -97,8 +98,7 @@ def path_notes(model: Model, solved: Sequence[Solved], first: Mapping[str, float
             note += f" {_after(model.time(), path, ending)}"
         elif goes and goes.kind in ("cycle", "extinction"):
             note += f" The optimum {course(model, goes)}."
-        cycles = ending.period > 1 if ending else goes and goes.cycle
-        if cycles and not path.is_global and pulses_by_timing(model, path.discount):
+        if found.pulses_by_timing:
             note += f" {TIMING}"
         yield Answer(note)
         yield from _timetable(model, path)

@@ -1,33 +1,19 @@
 """The `policy` result: controls, values and shadow prices as functions of the state."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bioecon import limits
-from bioecon.errors import BioeconError, listing
-from bioecon.model.expression import Text
-from bioecon.model.lists import Numbers
-from bioecon.model.model import Model
-from bioecon.model.shocks import Risk, certain, read_risk
-from bioecon.model.variables import read_key
-from bioecon.optimum.bellman.solver import Bellman, solve
-from bioecon.optimum.bellman.stage import Stage
-from bioecon.optimum.request import Horizon
+from bioecon.errors import listing
+from bioecon.model.shocks import Risk
+from bioecon.optimum.bellman.solver import Bellman
 from bioecon.output.terminal import SCREEN, View, number, selected
 from bioecon.policy.functions import (
     Followed,
-    followed,
-    need_a_value,
-    points_at,
-    spread_points,
-    stage_for,
-    tabulated,
-    with_trends,
 )
-from bioecon.policy.zones import read_collapse, reference_size
+from bioecon.policy.solved import SolvedPolicy
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
 from bioecon.results.wording import amount, levels, rounded
 
@@ -60,75 +46,39 @@ class PolicyFunction(Result):
         return plots.policy(self.title, self._found, self._certain, self._followed.late)
 
 
-def policy(
-    model: Model,
-    at: Mapping[str, Numbers] | None = None,
-    horizon: Horizon = None,
-    rule: str | Mapping[str, Text] | None = None,
-    constraints: Sequence[str] = (),
-    seed: int = 0,
-    collapse: Text = 0.1,
-) -> PolicyFunction:
-    risk = read_risk(model)
-    seed = limits.seed(seed)
-    collapse = read_collapse(model, collapse)
-    named = [read_key(str(name).replace(" ", ""))[0] for name in at or ()]
-
-    def stage_of(other: Model) -> Stage:
-        return stage_for(replace(risk, model=other), horizon, rule, constraints, named)
-
-    stage = stage_of(model)
-    if rule is not None:
-        need_a_value(risk, stage, rule, seed)
-    asked = points_at(stage, at) if at else None
-    found = solve(stage, asked)
-    x = spread_points(found) if asked is None else asked
-    table = tabulated(found, x)
-    runs = followed(found, seed)
-    reference = reference_size(model)
-    table = with_trends(table, found, x, stage_of)
-    chance = np.nan if np.isnan(reference) else float(np.mean(runs.lowest < collapse * reference))
-    summary = {"value": runs.value, "simulated": runs.earned, "simulated_error": runs.error}
-    summary |= {"value_error": found.value_error, "control_error": found.control_error}
-    details = {
-        "summary": pd.DataFrame([summary | {"p_collapse": chance}]),
-        "distribution": runs.distribution,
+def policy(solved: SolvedPolicy) -> PolicyFunction:
+    """Put a policy function into words."""
+    model = solved.risk.model
+    bellman = solved.bellman
+    stage = bellman.feedback.stage
+    runs = solved.followed
+    summary = {
+        "value": runs.value,
+        "simulated": runs.earned,
+        "simulated_error": runs.error,
+        "value_error": bellman.value_error,
+        "control_error": bellman.control_error,
+        "p_collapse": solved.p_collapse,
     }
-    notes = [*_doubts(found, runs), *_findings(found, runs, seed, chance, collapse)]
-    plain = None
-    if stage.is_random and rule is None:
-        try:
-            plain = solve(stage_for(certain(model), horizon, None, constraints, stage.names), asked)
-        except BioeconError as error:
-            notes.append(f"There is no policy without shocks to compare with: {error}")
-        else:
-            details["risk"] = _beside_certain(table, plain, x)
-            notes.append(_effect_of_risk(details["risk"], model.equations.control_names))
+    details = {"summary": pd.DataFrame([summary]), "distribution": runs.distribution}
+    notes = [*_doubts(bellman, runs), *_findings(solved)]
+    if solved.no_comparison:
+        notes.append(f"There is no policy without shocks to compare with: {solved.no_comparison}")
+    if solved.effect_of_risk is not None:
+        details["risk"] = solved.effect_of_risk
+        notes.append(_effect_of_risk(solved.effect_of_risk, model.equations.control_names))
     span = f"over {stage.time.whole_years(stage.horizon):,} years" if stage.horizon else "for ever"
-    subject = "the best policy" if rule is None else "the value of a rule"
+    subject = "the value of a rule" if solved.is_rule else "the best policy"
     return PolicyFunction(
         title=f"{model.title}: {subject} {span}",
-        _table=table,
-        notes=(*notes, *_scope(risk, found, at or {}, rule is not None)),
+        _table=solved.table,
+        notes=(*notes, *_scope(solved.risk, bellman, solved.asked_states, solved.is_rule)),
         _details=details,
         passed=runs.agrees,
-        _found=found,
-        _certain=plain,
+        _found=bellman,
+        _certain=solved.without_shocks,
         _followed=runs,
     )
-
-
-def _beside_certain(table: pd.DataFrame, plain: Bellman, x: np.ndarray) -> pd.DataFrame:
-    stage = plain.feedback.stage
-    columns = dict(zip(stage.names, x))
-    for name, values in zip(
-        stage.model.equations.control_names, plain.feedback.decision(x).controls
-    ):
-        risky = table[name].to_numpy()
-        size = np.where(values != 0, np.abs(values), np.abs(risky))
-        change = (risky - values) / np.where(size > 0, size, 1)
-        columns |= {name: risky, f"{name}_certain": values, f"{name}_change": change}
-    return pd.DataFrame(columns)
 
 
 def _effect_of_risk(table: pd.DataFrame, controls: Sequence[str]) -> str:
@@ -160,23 +110,23 @@ def _doubts(found: Bellman, runs: Followed) -> Iterator[Caution]:
         )
 
 
-def _findings(
-    found: Bellman, runs: Followed, seed: int, chance: float, collapse: float
-) -> Iterator[str]:
+def _findings(solved: SolvedPolicy) -> Iterator[str]:
+    found = solved.bellman
+    runs = solved.followed
+    chance = solved.p_collapse
     random = found.feedback.stage.is_random
     grid = found.feedback.operator.grid
     sample = f", with a standard error of {number(runs.error, 2)}"
-    sample += f" ({len(runs.lowest):,} runs, seed {seed})"
+    sample += f" ({len(runs.lowest):,} runs, seed {solved.seed})"
     stage = found.feedback.stage
     model = stage.model
-    first = found.feedback.decision(stage.start[:, None]).controls[:, 0]
-    row = dict(zip(model.equations.control_names, first)) | {"value": runs.value}
+    row = dict(zip(model.equations.control_names, solved.first_controls)) | {"value": runs.value}
     yield Answer(
         f"From the initial stock the value is {amount(model, 'value', row)}, starting with "
         f"{levels(model, row, model.equations.controls)}."
     )
     yield f"Following the policy earns {rounded(runs.earned, 4)}{sample * random}."
-    event = f"below {collapse:.0%} of its unfished size within {runs.years:,} years"
+    event = f"below {solved.collapse:.0%} of its unfished size within {runs.years:,} years"
     if random and np.isfinite(chance):
         yield Answer(f"The stock falls {event} in {100 * chance:.3g}% of the simulated runs.")
     elif chance == 1:
@@ -189,7 +139,7 @@ def _findings(
     )
 
 
-def _scope(risk: Risk, found: Bellman, at: Mapping[str, Numbers], ruled: bool) -> Iterator[str]:
+def _scope(risk: Risk, found: Bellman, at: Sequence[str], ruled: bool) -> Iterator[str]:
     stage = found.feedback.stage
     model = risk.model
     if ruled:

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bioecon.model.expression import Text
 from bioecon.model.model import Model
-from bioecon.policy.quota import goal, largest_safe_quota
-from bioecon.policy.zones import doubts_about, reference_size
+from bioecon.policy.quota import SafeQuota, goal
 from bioecon.results.result import Answer, Caution, Figure, Result
 from bioecon.results.wording import rounded
 
@@ -22,21 +20,14 @@ class Quota(Result):
         return plots.quota(self.title, self._table.iloc[0], self._details["curve"])
 
 
-def quota(
-    model: Model,
-    probability: float = 0.8,
-    above: Text = "0.7*unfished",
-    horizon: int = 15,
-    replicates: int | None = None,
-    seed: int = 0,
-) -> Quota:
-    row, curve = largest_safe_quota(model, probability, above, horizon, replicates, seed)
+def quota(model: Model, safe: SafeQuota) -> Quota:
+    """Put the largest safe quota into words."""
+    row, curve, probability, seed, doubts = safe
     how = f"probability {probability:g} (seed {seed})" if row["replicates"] else "nothing uncertain"
     size = (
         rounded(row["quota"], 3 if row["replicates"] else 4)
         + f" {model.equations.unit('harvest')}".rstrip()
     )
-    doubts = doubts_about(above, "`above`", reference_size(model))
     aim = goal(row["level"], row["horizon"])
     return Quota(
         title=f"{model.title}: largest safe quota from {model.first_year}",

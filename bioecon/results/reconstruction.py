@@ -1,15 +1,11 @@
 """The `reconstruct` result: the parameter that takes a stock through a known size."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
 
 from bioecon.dynamics.replay import NEVER
-from bioecon.history.reconstruct import TRAJECTORIES_KEPT, solutions
-from bioecon.history.sensitivity import one_at_a_time
-from bioecon.history.solutions import Target, read_target, target_size
-from bioecon.model.lists import Numbers, grid
+from bioecon.history.reconstruct import TRAJECTORIES_KEPT, Reconstructed
 from bioecon.model.model import Model
 from bioecon.output.terminal import SCREEN, View, number, thinned
 from bioecon.results.result import Answer, Aside, Figure, Result
@@ -44,38 +40,29 @@ class Reconstruction(Result):
         )
 
 
-def reconstruct(
-    model: Model,
-    target: Target | None = None,
-    solve: str | None = None,
-    vary: Mapping[str, Numbers] | None = None,
-) -> Reconstruction:
-    model.need_history()
-    name = solve or model.spec.reconstruct.solve
-    (year, text) = read_target(model, target)
-    model = model.reaching(year)
-    size = target_size(text)
-    cases = grid(vary)
-    table, yearly = solutions(model, name, year, size, cases)
-    varied = list(cases[0])
-    others = None
-    if model.spec.reconstruct.sensitivity and not vary:
-        others = sensitivity(model, one_at_a_time(model, (year, size), name))
+def reconstruction(found: Reconstructed) -> Reconstruction:
+    """Put the solutions of a reconstruction into words."""
+    model = found.model
+    name = found.name
+    table = found.table
+    varied = list(found.cases[0])
+    others = None if found.changes is None else sensitivity(model, found.changes)
     shown = [c for c in table if not c.startswith("@") and c not in ("root", "roots")]
-    aim = "each target" if "target" in varied else f"a stock of {number(size)}"
+    aim = "each target" if "target" in varied else f"a stock of {number(found.size)}"
     return Reconstruction(
-        title=f"{model.title}: {name} for {aim} in {year}",
+        title=f"{model.title}: {name} for {aim} in {found.year}",
         _table=table[[*shown, "root", "roots"]].astype({"nadir_year": "Int64", "root": "Int64"}),
         notes=(
-            *_notes(table, varied, len(cases)),
+            *_notes(table, varied, len(found.cases)),
             _solved(name, table[name].dropna()),
             *map(Aside, others.notes if others else ()),
         ),
-        _details={"trajectory": yearly} | ({"sensitivity": others.table} if others else {}),
+        _details={"trajectory": found.trajectories}
+        | ({"sensitivity": others.table} if others else {}),
         _changes=others,
         _model=model,
         _keys=(*varied, name),
-        _target=(year, size),
+        _target=(found.year, found.size),
     )
 
 

@@ -70,6 +70,11 @@ class Result:
     def _doubts(self) -> list[str]:
         return [warning.removeprefix("Warning: ") for warning in self.warnings]
 
+    @property
+    def _saved_warnings(self) -> list[str]:
+        """The doubts that a file saved from this result passes on to whatever is made from it."""
+        return self._doubts
+
     def _after(self, doubts: Iterable[str]) -> Self:
         """With warnings about what the result was made from, before its own notes."""
         return (

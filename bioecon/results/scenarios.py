@@ -6,8 +6,7 @@ import numpy as np
 
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, significant
-from bioecon.policy.choice import judged_policies
-from bioecon.policy.scenarios import Trial
+from bioecon.policy.choice import Advice
 from bioecon.policy.zones import Zones
 from bioecon.results.advice import recommendation
 from bioecon.results.result import Answer, Figure, Result
@@ -80,18 +79,20 @@ class Scenarios(Result):
         return plots.scenarios(self._model, self._table, self._details, self._zones)
 
 
-def scenarios(study: Trial) -> Scenarios:
+def scenarios(advice: Advice) -> Scenarios:
+    """Put a finished trial of policies into words."""
+    study = advice.trial
     model = study.model
-    (table, details) = study.run()
-    judged = judged_policies(study)
-    if len(judged):
-        details["advice"] = judged
+    table = advice.table
+    details = dict(advice.details)
+    if len(advice.judged):
+        details["advice"] = advice.judged
     return Scenarios(
         title=f"{model.title}: scenarios over {study.horizon - study.start:,} years from "
         f"{model.first_year + study.start}",
         _table=table,
         notes=(
-            Answer(" ".join(recommendation(study, table, judged))),
+            Answer(" ".join(recommendation(advice))),
             *scenario_notes(study, table),
         ),
         _details=details,

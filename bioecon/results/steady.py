@@ -12,16 +12,14 @@ from bioecon.compile.derivatives import gradient_of
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.shown import as_columns, shown_at_steady_state
 from bioecon.errors import SolveError, listing
-from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.optimum.conditions import conditions_of
 from bioecon.optimum.domain import dwindling_stocks
-from bioecon.optimum.path.goal import check_starts
 from bioecon.optimum.recast.kinks import relaxed
 from bioecon.optimum.steady.search import Point
 from bioecon.optimum.steady.singular import linear_controls
-from bioecon.optimum.steady.study import SteadyState, Study, studies
+from bioecon.optimum.steady.study import SteadyState, Studies, Study
 from bioecon.output.terminal import SCREEN, View, number, significant, thinned
 from bioecon.results.equilibria import equilibria
 from bioecon.results.result import Answer, Aside, Figure, Result
@@ -100,20 +98,9 @@ def _by_kind(model: Model, table: pd.DataFrame, verbose: bool) -> pd.DataFrame:
     return pd.concat(parts)[columns]
 
 
-def steady_states(
-    model: Model,
-    discount: Numbers | None = None,
-    vary: Mapping[str, Numbers] | None = None,
-    elasticities: bool = False,
-    starts: int | None = None,
-) -> SteadyStates:
-    rates, cases = model.sweep(discount, vary)
-    found = studies(model, rates, cases, elasticities, check_starts(starts))
-    return steady_states_of(model, found)
-
-
-def steady_states_of(model: Model, found: Sequence[tuple[dict[str, float], Study]]) -> SteadyStates:
-    """The result for these studies, each with the parameters that were varied for it."""
+def steady_states(model: Model, studies: Studies) -> SteadyStates:
+    """Put the steady states and their verdicts into a table and into words."""
+    found = studies.by_case
     rows = []
     remarks = dict[str, list[str]]()
     details: dict[str, list[dict[str, Any]]] = {"elasticities": [], "intervals": []}
@@ -152,7 +139,8 @@ def steady_states_of(model: Model, found: Sequence[tuple[dict[str, float], Study
         for k, (remark, labels) in enumerate(list(remarks.items())[:8])
     ]
     how = " and ".join(words for name, words in _METHODS.items() if name in set(table["method"]))
-    notes.append(Aside(f"Solved {how}." + ("" if varied else f" {equilibria(model).notes[0]}")))
+    background = "" if varied else f" {equilibria(model, studies.equilibria).notes[0]}"
+    notes.append(Aside(f"Solved {how}.{background}"))
     notes.append(_completeness(model, [study for _, study in found]))
     return SteadyStates(
         title=f"{model.title}: steady states",

@@ -1,21 +1,16 @@
 """The `simulate` result: the stock under its recorded catches."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
 
 from bioecon import limits
-from bioecon.dynamics.simulate import trajectories
-from bioecon.errors import InputError, listing
-from bioecon.model.expression import Text
-from bioecon.model.lists import Numbers
+from bioecon.errors import listing
 from bioecon.model.model import Model
-from bioecon.optimum.request import default_horizon, output_step
 from bioecon.output.terminal import SCREEN, View, selected, thinned
+from bioecon.policy.simulated import Simulated
 from bioecon.results.result import Answer, Figure, Result
 from bioecon.results.wording import abridged, amount, describe, rounded
-from bioecon.tables.text import log
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -43,25 +38,12 @@ class Trajectory(Result):
         return plots.trajectories(self._model, self._table, self._keys)
 
 
-def simulate(
-    model: Model,
-    vary: Mapping[str, Numbers] | None = None,
-    horizon: int | None = None,
-    step: Text | None = None,
-) -> Trajectory:
-    if horizon is not None or not model.equations.controls:
-        periods = default_horizon(model, horizon)
-        return _left_alone(model, vary, periods, output_step(model, step, periods))
-    if step is not None:
-        raise InputError("a history is given by whole years. Drop `step`, or give a `horizon`.")
-    if model.history is None:
-        raise model.no_catches(", or a `horizon` to run without any")
-    if model.elapsed and model.fixed & {*model.equations.state_names}:
-        log.info(
-            "The stock that was set is that of %d. A history starts before it.", model.first_year
-        )
-    table, summary, cut = trajectories(model, vary)
-    if vary:
+def trajectory(model: Model, simulated: Simulated) -> Trajectory:
+    """Put a simulation into words."""
+    table, summary, cut, is_grid, horizon = simulated
+    if horizon is not None:
+        return _left_alone(model, simulated, horizon)
+    if is_grid:
         short = f"{(summary['years_cut'] > 0).sum()} of {len(summary)}"
         note = f"In {short} runs the stock could not supply the recorded catch."
     elif cut:
@@ -78,14 +60,13 @@ def simulate(
     return _result(model, "simulated history", table, summary, [note])
 
 
-def _left_alone(
-    model: Model, vary: Mapping[str, Numbers] | None, horizon: int, step: float
-) -> Trajectory:
-    table, summary, _ = trajectories(model, vary, horizon, step)
+def _left_alone(model: Model, simulated: Simulated, horizon: int) -> Trajectory:
+    table = simulated.table
+    summary = simulated.summary
     ends = sorted(model.abundance_at(table[table["year"] == table["year"].max()]))
     notes = [
         f"The runs end with an abundance of {rounded(ends[0], 4)} to {rounded(ends[-1], 4)}."
-        if vary
+        if simulated.is_grid
         else f"It ends at {describe(model, table.iloc[-1])}."
     ]
     if model.equations.controls:

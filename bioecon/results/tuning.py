@@ -6,15 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from bioecon.errors import SolveError, listing
+from bioecon.errors import listing
 from bioecon.model.shocks import read_risk
 from bioecon.output.terminal import View, number, significant
 from bioecon.policy.procedures.monitoring import management_start
 from bioecon.policy.setting import TRUTH
-from bioecon.policy.tuning import Tuner
+from bioecon.policy.tuning import Tuned, Tuner, case_in_words
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
 from bioecon.results.wording import amount, joined, rounded
-from bioecon.workers import progress
 
 EDGE = 1e-3  # of a range: a value this near to an end is at it
 
@@ -58,19 +57,14 @@ class Tuning(Result):
         return plots.tuning(self.title, trials, trials.iloc[0], [*self._free], self._aim, frontier)
 
 
-def tuning(tuners: Sequence[Tuner]) -> Tuning:
-    """Each case of a grid is tuned by itself."""
-    if not (varied := tuple(tuners[0].case.labels)):
-        return _tuned(tuners[0])
-    results = []
-    cases = []
-    for tuner in progress(tuners, len(tuners), "Cases"):
-        labels = tuner.case.labels
-        cases.append(joined([f"{name} = {number(value)}" for name, value in labels.items()]))
-        try:
-            results.append(_tuned(tuner))
-        except SolveError as error:
-            raise SolveError(f"with {cases[-1]}: {error}") from None
+def tuning(tuned: Sequence[Tuned]) -> Tuning:
+    """Put the tuned rule into words. The cases of a grid share one table."""
+    tuners = [case.tuner for case in tuned]
+    results = [_one_case(case) for case in tuned]
+    varied = tuple(tuners[0].case.labels)
+    if not varied:
+        return results[0]
+    cases = [case_in_words(tuner.case) for tuner in tuners]
 
     def stacked(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
         parts = [
@@ -107,10 +101,9 @@ def tuning(tuners: Sequence[Tuner]) -> Tuning:
     )
 
 
-def _tuned(tuner: Tuner) -> Tuning:
-    trials = tuner.search()
+def _one_case(tuned: Tuned) -> Tuning:
+    tuner, trials, fresh, frontier = tuned
     best = trials.iloc[0].to_dict()
-    fresh = tuner.fresh(best)
     model = tuner.model
     names = [name for name in fresh if name in tuner.ranges or not name.endswith("_error")]
     rows = [(name, fresh[name], fresh.get(f"{name}_error")) for name in names]
@@ -120,7 +113,7 @@ def _tuned(tuner: Tuner) -> Tuning:
         title=f"{model.title}: a rule tuned over {span}",
         _table=pd.DataFrame(rows, columns=["name", "estimate", "error"]).astype({"error": float}),
         notes=tuple(_notes(tuner, best, fresh, len(trials))),
-        _details={"trials": trials, "frontier": tuner.frontier(trials)},
+        _details={"trials": trials, "frontier": frontier},
         _free=tuple(tuner.ranges),
         _aim=tuner.aim,
         _headlines=("npv", "mean_harvest", "lowest", "final", "p_collapse", *tuner.limited),

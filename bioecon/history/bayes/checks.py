@@ -10,7 +10,8 @@ from scipy.special import ndtr
 from bioecon.history.bayes import nuts
 from bioecon.history.bayes.density import Density
 from bioecon.history.bayes.posterior import EFFECTIVE, RHAT, Posterior, drawn
-from bioecon.history.derived import mohns_rho, status_by_year
+from bioecon.history.derived import status_by_year
+from bioecon.history.retrospective import mohns_rho
 from bioecon.workers import progress
 
 PEEL = nuts.Settings(chains=2, warm_up=60, draws=300, acceptance=0.8, depth=5)  # only for medians

@@ -1,16 +1,19 @@
 """Every steady state at every rate: its verdict, its elasticities and its spread over draws."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bioecon.dynamics.equilibria import Equilibrium, find_equilibria
 from bioecon.errors import BioeconError, SolveError
+from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.optimum.conditions import RHO
 from bioecon.optimum.domain import dwindling_stocks
+from bioecon.optimum.path.goal import check_starts
 from bioecon.optimum.recast.kinks import Relaxed
 from bioecon.optimum.steady.basins import Threshold, thresholds
 from bioecon.optimum.steady.completeness import is_complete, searched_range
@@ -48,6 +51,28 @@ class Study:
     failure: str = ""  # of that path
     thresholds: Sequence[Threshold] | str = ()  # or why they were not found
     complete_within: np.ndarray | None = None  # the range in which the list is proved complete
+
+
+@dataclass(frozen=True)
+class Studies:
+    """All that the `steady` command finds."""
+
+    by_case: Sequence[tuple[dict[str, float], Study]]  # each with the parameters varied for it
+    equilibria: Sequence[Equilibrium]  # without harvest and at MSY; none if parameters are varied
+
+
+def study_steady_states(
+    model: Model,
+    discount: Numbers | None = None,
+    vary: Mapping[str, Numbers] | None = None,
+    elasticities: bool = False,
+    starts: int | None = None,
+) -> Studies:
+    """Find and judge the steady states at each discount rate, in each case of a grid."""
+    rates, cases = model.sweep(discount, vary)
+    by_case = studies(model, rates, cases, elasticities, check_starts(starts))
+    is_any_found = any(study.states for _, study in by_case)
+    return Studies(by_case, find_equilibria(model) if is_any_found and not cases[0] else ())
 
 
 def studies(

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bioecon.history.derived import mohns_rho
+from bioecon.history.retrospective import mohns_rho
 from bioecon.history.sampling import Design
 from bioecon.model.model import Model
 from bioecon.results.labels import in_words, with_unit
