@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import bioecon
+from bioecon import defaults
 from bioecon.cli import options as shared
 from bioecon.cli.flags import as_flags
 from bioecon.cli.options import Problem, Result, Texts, option, pairs
@@ -83,7 +84,8 @@ def optimize(
     problem: Problem,
     discount: shared.Rates = None,
     horizon: Annotated[
-        str | None, option("--horizon", "N|inf", "Years. Default: the problem's, or 100.")
+        str | None,
+        option("--horizon", "N|inf", f"Years. Default: the problem's, or {defaults.HORIZON}."),
     ] = None,
     terminal: Annotated[
         str, option("--terminal", "free|steady|X=1,P>=2", "Where the path must end. Default: free.")
@@ -161,8 +163,8 @@ def scenarios(
     only: Annotated[Texts, option("--only", "NAME", "Run this scenario. Repeatable.")] = None,
     horizon: shared.Horizon = None,
     replicates: shared.Replicates = None,
-    seed: shared.Seed = 0,
-    collapse: shared.Collapse = "0.1",
+    seed: shared.Seed = defaults.SEED,
+    collapse: shared.Collapse = str(defaults.COLLAPSE),
     vary: shared.Vary = None,
 ) -> Result:
     """What each harvest policy earns and risks, and the quota to set."""
@@ -193,8 +195,8 @@ def policy(
         str | None, option("--rule", "RULE", "Value this rule, in place of the best.")
     ] = None,
     constraint: shared.Constraints = None,
-    seed: shared.Seed = 0,
-    collapse: shared.Collapse = "0.1",
+    seed: shared.Seed = defaults.SEED,
+    collapse: shared.Collapse = str(defaults.COLLAPSE),
 ) -> Result:
     """The best harvest at each stock, under shocks."""
     return problem.policy(
@@ -223,8 +225,8 @@ def tune(
     ] = None,
     horizon: shared.Horizon = None,
     replicates: shared.Replicates = None,
-    seed: shared.Seed = 0,
-    collapse: shared.Collapse = "0.1",
+    seed: shared.Seed = defaults.SEED,
+    collapse: shared.Collapse = str(defaults.COLLAPSE),
     vary: shared.Vary = None,
 ) -> Result:
     """The values in a rule that earn most, within limits on risk."""
@@ -244,11 +246,22 @@ def tune(
 @command(catches, start, projected)
 def quota(
     problem: Problem,
-    probability: Annotated[float, option("--probability", "P", "Default: 0.8.")] = 0.8,
-    above: Annotated[str, option("--above", "LEVEL", "Default: 0.7*unfished.")] = "0.7*unfished",
-    horizon: Annotated[int, option("--horizon", "N", "Years. Default: 15.")] = 15,
+    probability: Annotated[
+        float,
+        option(
+            "--probability",
+            "P",
+            f"Of staying above the level. Default: {defaults.QUOTA_PROBABILITY}.",
+        ),
+    ] = defaults.QUOTA_PROBABILITY,
+    above: Annotated[
+        str, option("--above", "LEVEL", f"The stock to keep. Default: {defaults.QUOTA_LEVEL}.")
+    ] = defaults.QUOTA_LEVEL,
+    horizon: Annotated[
+        int, option("--horizon", "N", f"Years. Default: {defaults.QUOTA_HORIZON}.")
+    ] = defaults.QUOTA_HORIZON,
     replicates: shared.Replicates = None,
-    seed: shared.Seed = 0,
+    seed: shared.Seed = defaults.SEED,
 ) -> Result:
     """The largest quota that is safe enough."""
     return problem.quota(
@@ -263,9 +276,11 @@ def kobe(
     quotas: Annotated[
         str | None, option("--quotas", "LIST", "Constant catches. Default: 0 to 150% of MSY.")
     ] = None,
-    horizon: Annotated[int, option("--horizon", "N", "Years. Default: 10.")] = 10,
+    horizon: Annotated[
+        int, option("--horizon", "N", f"Years. Default: {defaults.KOBE_HORIZON}.")
+    ] = defaults.KOBE_HORIZON,
     replicates: shared.Replicates = None,
-    seed: shared.Seed = 0,
+    seed: shared.Seed = defaults.SEED,
 ) -> Result:
     """The chance of meeting MSY targets, by catch and year."""
     return problem.kobe(quotas, horizon=horizon, replicates=replicates, seed=seed)
@@ -327,10 +342,15 @@ def assess(
     estimate: shared.Estimate = None,
     prior: shared.Priors = None,
     draws: Annotated[
-        int, option("--draws", "N", "In each of four chains, at first. Default: 1,000.")
-    ] = 1000,
-    peels: Annotated[int, option("--peels", "N", "Refits for the retrospective. Default: 5.")] = 5,
-    seed: shared.Seed = 0,
+        int,
+        option(
+            "--draws", "N", f"In each of four chains, at first. Default: {defaults.CHAIN_DRAWS:,}."
+        ),
+    ] = defaults.CHAIN_DRAWS,
+    peels: Annotated[
+        int, option("--peels", "N", f"Refits for the retrospective. Default: {defaults.PEELS}.")
+    ] = defaults.PEELS,
+    seed: shared.Seed = defaults.SEED,
     save: shared.Save = None,
 ) -> Result:
     """Estimate the stock, with process and observation error."""
@@ -348,7 +368,7 @@ def fit(
     bootstrap: Annotated[
         int, option("--bootstrap", "N", "Take intervals from this many refits.")
     ] = 0,
-    seed: shared.Seed = 0,
+    seed: shared.Seed = defaults.SEED,
     save: shared.Save = None,
 ) -> Result:
     """Estimate parameters quickly, with observation error only."""
@@ -370,9 +390,10 @@ def montecarlo(
         Texts, option("--require", "EXPR", 'What is plausible, like "nadir <= 2000". Repeatable.')
     ] = None,
     draws: Annotated[
-        int | None, option("--draws", "N", "Default: the problem's, or 10,000.")
+        int | None,
+        option("--draws", "N", f"Default: the problem's, or {defaults.MONTE_CARLO_DRAWS:,}."),
     ] = None,
-    seed: shared.Seed = 0,
+    seed: shared.Seed = defaults.SEED,
     save: shared.Save = None,
 ) -> Result:
     """Histories under drawn parameters."""
@@ -403,7 +424,9 @@ def classical(
         float, option("--residual", "N", "The stock that outlived the peak. Default: 0.")
     ] = 0.0,
     r: Annotated[float | None, option("--r", "RATE", "Net recruitment, for catch over r.")] = None,
-    span: Annotated[int, option("--span", "N", "Years in the peak. Default: 10.")] = 10,
+    span: Annotated[
+        int, option("--span", "N", f"Years in the peak. Default: {defaults.PEAK_YEARS}.")
+    ] = defaults.PEAK_YEARS,
     years: Annotated[str | None, option("--years", "FIRST-LAST", "Use only these years.")] = None,
     effort_column: Annotated[
         str | None, option("--effort-column", "NAME", "Effort, for Leslie-DeLury.")
@@ -456,7 +479,7 @@ def report(
     ] = Path("report.html"),
     horizon: shared.Horizon = None,
     replicates: shared.Replicates = None,
-    seed: shared.Seed = 0,
+    seed: shared.Seed = defaults.SEED,
 ) -> Result:
     """One HTML file with all that the problem supports."""
     from bioecon.report.html import write_report

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from bioecon import defaults
 from bioecon.errors import InputError, located
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ def option(flag: str, metavar: str | None, text: str) -> typer.models.OptionInfo
     return typer.Option(flag, metavar=metavar, help=text, show_default=False)
 
 
+_ESTIMATED = ",".join(defaults.ESTIMATED_PARAMETERS)
+
 Texts = list[str] | None
 Set = Annotated[Texts, option("--set", "NAME=VALUE", "Change a parameter. Repeatable.")]
 Rates = Annotated[
@@ -35,7 +38,9 @@ Payoff = Annotated[
     str | None, option("--payoff", "EXPR", 'The yearly payoff, like "10*C - 500*C/N".')
 ]
 Vary = Annotated[Texts, option("--vary", "NAME=LIST", "Run for each value. Several give a grid.")]
-Horizon = Annotated[int | None, option("--horizon", "N", "Years. Default: the problem's, or 100.")]
+Horizon = Annotated[
+    int | None, option("--horizon", "N", f"Years. Default: the problem's, or {defaults.HORIZON}.")
+]
 Step = Annotated[
     str | None, option("--step", "YEARS", "Between rows, in continuous time. Default: 1.")
 ]
@@ -43,20 +48,32 @@ Constraints = Annotated[
     Texts, option("--constraint", "EXPR", 'Like "X >= 2e6" or "H <= 1.15*H[t-1]". Repeatable.')
 ]
 Starts = Annotated[
-    int | None, option("--starts", "N", "How wide the search is; 1 is local. Default: 16.")
+    int | None,
+    option("--starts", "N", f"How wide the search is; 1 is local. Default: {defaults.STARTS}."),
 ]
 Zones = Annotated[Texts, option("--zone", "NAME=LEVEL", 'Like "healthy=0.8*bmsy"; `critical` too.')]
 Collapse = Annotated[
-    str, option("--collapse", "SHARE", "Of the unfished size, or like 0.2*bmsy. Default: 0.1.")
+    str,
+    option(
+        "--collapse",
+        "SHARE",
+        f"Of the unfished size, or like 0.2*bmsy. Default: {defaults.COLLAPSE}.",
+    ),
 ]
-Seed = Annotated[int, option("--seed", "N", "The same seed gives the same result. Default: 0.")]
+Seed = Annotated[
+    int, option("--seed", "N", f"The same seed gives the same result. Default: {defaults.SEED}.")
+]
 Replicates = Annotated[
     int | None, option("--replicates", "N", "Runs under the problem's risks; 0 for none.")
 ]
 Target = Annotated[str | None, option("--target", "YEAR=SIZE", "A known size of the stock.")]
-Solve = Annotated[str | None, option("--solve", "NAME", "The parameter to solve for. Default: K.")]
+Solve = Annotated[
+    str | None,
+    option("--solve", "NAME", f"The parameter to solve for. Default: {defaults.SOLVED_PARAMETER}."),
+]
 Estimate = Annotated[
-    Texts, option("--estimate", "NAMES", "Like r,K,depletion. Default: the problem's, or r,K.")
+    Texts,
+    option("--estimate", "NAMES", f"Like r,K,depletion. Default: the problem's, or {_ESTIMATED}."),
 ]
 Priors = Annotated[
     Texts,
