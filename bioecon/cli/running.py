@@ -16,6 +16,8 @@ from bioecon.cli.steps import loaded
 from bioecon.display import doing
 from bioecon.errors import InputError
 
+NOTHING_TO_DRAW = ("plot", "table", "jobs", "scheduler")  # flags that a plain command lacks
+
 # A parameter of one of these names stands for that function's flags.
 _GROUPS: dict[str, Callable[..., Any]] = {"layout": layout, "procedure": procedure}
 

@@ -162,3 +162,13 @@ def test_steady_states_of_a_concave_problem_do_not_wait_for_pyomo():
     code = "import sys, bioecon; bioecon.load('harp-seal').steady_state(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "sympy" in loaded.split() and "pyomo" not in loaded.split()
+
+
+def test_help_groups_the_commands_as_the_manual_does(cli):
+    manual = (Path(__file__).parents[2] / "docs/commands.md").read_text("utf-8")
+    sections = dict(part.partition("\n")[::2] for part in manual.split("\n## "))
+    groups = re.findall(r"^(\w.*):\n((?:  \w.*\n)+)", cli("--help").out, re.M)
+    listed = {heading: re.findall(r"^  (\w+)", rows, re.M) for heading, rows in groups}
+    assert sum(map(len, listed.values())) == 21
+    for heading, names in listed.items():
+        assert not [name for name in names if f"`{name}" not in sections[heading]]
