@@ -8,12 +8,14 @@ from typing import Any
 import pandas as pd
 
 from bioecon.errors import InputError, listing, located, unknown
+from bioecon.model.contents import ProblemFile
 from bioecon.model.flatten import flatten
 from bioecon.model.indexing import OutOfRange
 from bioecon.model.lists import pair, to_float
-from bioecon.model.model import SAVED, Model, ProblemFile, check_discount
+from bioecon.model.model import SAVED, Model
 from bioecon.model.problem_file import bundled_problems, find, line_of, read_spec, spec_from
 from bioecon.model.schema import Spec
+from bioecon.model.sweeps import check_discount, rate_of
 from bioecon.model.variables import read_key
 from bioecon.output.files import reading
 from bioecon.tables.text import log
@@ -50,7 +52,7 @@ def model_of(spec: Spec, name: str) -> Model:
         with located(f"{name}: economics.discount_factor"):
             if model.discount is not None:
                 raise InputError("give this or `discount`, not both.")
-            model = replace(model, discount=model.rate_of(factor))
+            model = replace(model, discount=rate_of(factor, model.equations.time))
     return model if spec.estimates is None else _at_estimates(model)
 
 

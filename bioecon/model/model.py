@@ -3,9 +3,8 @@
 import math
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,18 +14,19 @@ import sympy as sp
 from bioecon import limits
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, located, unknown
-from bioecon.model import records
-from bioecon.model.build import build
+from bioecon.model import inputs, requirements, starting, sweeps
+from bioecon.model.contents import ProblemFile, equations_of
 from bioecon.model.equations import Constraint, Equations, read_constraints
 from bioecon.model.expression import Scope, parse
 from bioecon.model.flatten import flatten
-from bioecon.model.lists import Numbers, grid, pair, to_float, to_list
+from bioecon.model.lists import Numbers, pair, to_float
 from bioecon.model.names import Names
 from bioecon.model.pace import paced
 from bioecon.model.records import History
-from bioecon.model.schema import Data, Spec, validate
-from bioecon.model.surveys import Survey, read_declared_survey, surveys_beside
-from bioecon.model.time import TYPED, Time
+from bioecon.model.schema import Spec, validate
+from bioecon.model.surveys import Survey, surveys_beside
+from bioecon.model.sweeps import check_discount
+from bioecon.model.time import Time
 from bioecon.model.values import Values
 from bioecon.model.variables import (
     TIME,
@@ -34,90 +34,13 @@ from bioecon.model.variables import (
     Lag,
     bases_in,
     every_lag,
-    lagged,
     longest_lags,
-    names_in,
     read_key,
     without_lags,
 )
-from bioecon.numerics import tolerances
-from bioecon.tables.text import log, quietly
+from bioecon.tables.text import log
 
 SAVED = "in the saved estimates, "  # begins each of their warnings
-
-
-@dataclass(frozen=True, eq=False)
-class ProblemFile:
-    """A problem file. Its data files are read when first needed."""
-
-    spec: Spec
-    name: str
-
-    @cached_property
-    def structure(self) -> str:
-        """Equal for problem files whose equations are the same."""
-        shape = self.spec.model_copy(
-            update={"parameters": dict.fromkeys(self.spec.parameters, 0.0)}
-        )
-        apart = {"estimates", "history", "surveys", "priors", "zones", "monitoring", "scenarios"}
-        apart.add("show")
-        return shape.model_dump_json(exclude=apart)
-
-    def _reading(self, section: Data) -> AbstractContextManager:
-        """The data inside a saved fit were reported when they were first read."""
-        return quietly() if self.spec.estimates and section.data else nullcontext()
-
-    @cached_property
-    def history(self) -> History | None:
-        section = self.spec.history
-        if section is None or (section.file is None and section.data is None):
-            return None
-        equations = equations_of(self, self.spec.parameters)
-        with located(f"{self.name}: history"), self._reading(section):
-            history = records.read_history(records.table_of(section), equations, section.controls)
-        return replace(history, hold_before=section.before == "hold")
-
-    @cached_property
-    def surveys(self) -> tuple[Survey, ...]:
-        found = []
-        for name, section in self.spec.surveys.items():
-            with located(f"{self.name}: surveys.{name}"), self._reading(section):
-                found.append(read_declared_survey(name, section))
-        return tuple(found)
-
-    @cached_property
-    def series(self) -> dict[str, pd.Series]:
-        found: dict[str, pd.Series] = {}
-        for name, section in self.spec.series.items():
-            with located(f"{self.name}: series.{name}"):
-                found |= {} if section.values else {name: records.read_series(name, section)}
-        return found
-
-
-@lru_cache(maxsize=64)
-def _built(structure: str) -> list[Equations]:
-    """The equations built so far from one structure; lags and ages tell them apart."""
-    return []
-
-
-def equations_of(file: ProblemFile, values: Mapping[str, float]) -> Equations:
-    for equations in _built(file.structure):
-        if all(values[name] == value for name, value in equations.names.structural.items()):
-            return equations
-    with located(file.name):
-        _built(file.structure).append(build(file.spec, values))
-    return _built(file.structure)[-1]
-
-
-def check_discount(rate: float) -> float:
-    if rate >= 1:
-        raise InputError(
-            f"a discount rate of {rate:g} is {rate:.0%} a year. For {rate:g}%, write "
-            f"{rate / 100:g}."
-        )
-    if rate < 0:
-        raise InputError(f"the discount rate is {rate:g}. It must be 0 or more, like 0.05 for 5%.")
-    return rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,27 +168,13 @@ class Model:
         if not self.elapsed or (history := self.history) is None:
             return {}
         years = np.arange(self.start, self.first_year)
-        rows = np.clip(years - history.data.index[0], 0, len(history.data) - 1)
         known = self.from_start().inputs(len(years), length=1)
-        for name, column in history.data.items():
-            known[records.column_symbol(name).name] = column.to_numpy()[rows]
-        return {
-            name: evaluate(expression, self.values().plus(known)) + np.zeros(len(years))
-            for name, expression in history.expressions(self.equations.names).items()
-        }
+        return inputs.recorded_controls(history, years, known, self.equations.names, self.values())
 
     @cached_property
     def earlier(self) -> dict[str, float]:
         """The starting values that are `given`, and the controls' lags that the record gives."""
-        steps = self.equations.time.steps
-        found: dict[str, float] = {}
-        for name, yearly in self.recorded_controls().items():
-            if name in self.equations.control_names:
-                # A year's catch is spread evenly over it, and an effort is held.
-                each = yearly if self.equations.by_effort else yearly / steps
-                latest_first = each[::-1].repeat(steps)[: limits.LAG].tolist()
-                found |= {f"{name}[t-{k}]": value for k, value in enumerate(latest_first, 1)}
-        return found | dict(self.given)
+        return starting.recorded_lags(self.equations, self.recorded_controls()) | dict(self.given)
 
     def knows_previous(self, control: Control) -> bool:
         """Whether the control's value in the period before the first is stated or recorded."""
@@ -281,20 +190,8 @@ class Model:
     def starting_values(self, values: Values, lags: Mapping[str, int]) -> dict[str, Any]:
         """Each state in the first year, and each of `lags`. A batch's own entries come first."""
         has_past_controls = not lags.keys().isdisjoint(self.equations.control_names)
-        known = {**(self.earlier if has_past_controls else self.given), **values}
-        found = {
-            state.name: known[state.name]
-            if state.name in known
-            else evaluate(state.initial, values)
-            for state in self.equations.states
-        }
-        before = found | {
-            control.name: 0.0 if control.previous is None else evaluate(control.previous, values)
-            for control in self.equations.controls
-        }
-        for lag in every_lag(lags):
-            before[lag.variable] = found[lag.name] = known.get(lag.name, before[lag.variable])
-        return found
+        given = self.earlier if has_past_controls else self.given
+        return starting.starting_values(self.equations, given, values, lags)
 
     def inputs(
         self, count: int, needed: int | None = None, length: float = 0
@@ -308,24 +205,7 @@ class Model:
 
     def inputs_at(self, times: np.ndarray, needed: int | None = None) -> dict[str, np.ndarray]:
         """The same, at `times` in years from the first."""
-        found = {"t": self.elapsed + times, "year": self.first_year + times}
-        years = self.first_year + np.floor(times + tolerances.MOMENT).astype(int)
-        last = years[(needed or len(times)) - 1]
-        for name, series in self.file.series.items():
-            covers = f"{self.name}: series.{name} covers {series.index[0]}-{series.index[-1]}"
-            after = self.spec.series[name].after
-            rows = years - series.index[0]
-            if years[0] < series.index[0]:
-                raise InputError(
-                    f"{covers}, but the run starts in {years[0]}. Set `start`, or add years."
-                )
-            if last > series.index[-1] and after == "refuse":
-                raise InputError(
-                    f"{covers}, but the run goes on to {last}. Shorten `horizon`, or add after = "
-                    '"hold" to repeat the last value.'
-                )
-            found[name] = series.to_numpy().take(rows, mode="wrap" if after == "repeat" else "clip")
-        return found
+        return inputs.inputs_at(self.file, self.first_year, self.elapsed, times, needed)
 
     def input_range(self, name: str) -> tuple[float, float]:
         """Of `t`, `year` or a series."""
@@ -335,12 +215,7 @@ class Model:
 
     def with_lags(self, series: Mapping[str, Any], lags: Mapping[str, int]) -> dict[str, Any]:
         """The variables' `series` from the first period on, and those of their `lags`."""
-        found = {name: np.asarray(values) for name, values in series.items()}
-        start = self.starting_values(self.values(), lags)
-        for lag in every_lag(lags):
-            later = found[lagged(lag.variable, lag.years - 1).name]
-            found[lag.name] = np.append(start[lag.name], later[:-1])
-        return found
+        return starting.with_lags(series, self.starting_values(self.values(), lags), lags)
 
     @cached_property
     def present(self) -> dict[str, float]:
@@ -374,49 +249,26 @@ class Model:
         return replace(self.equations.time, rate=rate)
 
     def rates(self, discount: Numbers | None) -> list[float]:
-        if discount is not None:
-            with located("`discount`"):
-                return [check_discount(rate) for rate in dict.fromkeys(to_list(discount))]
-        if self.discount is None:
-            raise InputError(
-                f"{self.name}: there is no discount rate. Give one with `with_discount(0.05)`, "
-                "or set it under [economics]."
-            )
-        return [self.discount]
+        return sweeps.rates(self.name, discount, self.discount)
 
     def sweep(
         self, discount: Numbers | None, vary: Mapping[str, Numbers] | None
     ) -> tuple[list[float], list[dict[str, float]]]:
         """The rates and the cases of an optimum. Varying `discount` gives a list of rates."""
         self.need_payoff()
-        vary = dict(vary or {})
-        if "discount_factor" in vary.keys() - self.parameters.keys():
-            if "discount" in vary:
-                raise InputError("give the discount rates once, with `discount`.")
-            vary["discount"] = [*map(self.rate_of, to_list(vary.pop("discount_factor")))]
-        if "discount" in vary and (discount is not None or "discount" in self.parameters):
-            raise InputError("give the discount rates once, with `discount`.")
-        rates = self.rates(vary.pop("discount", discount))
+        discount, vary = sweeps.separate_discount(
+            discount, vary, self.parameters, self.equations.time
+        )
+        rates = self.rates(discount)
         cases = self.cases(vary)
         limits.count(
             "the number of rates times parameter values", len(rates) * len(cases), limits.GRID
         )
         return rates, cases
 
-    def rate_of(self, factor: float) -> float:
-        """The discount rate under which next year weighs `factor`."""
-        if not 0 < factor <= 1:
-            raise InputError(f"the discount factor is {factor:g}. Give one like 0.95, up to 1.")
-        return check_discount(self.equations.time.rate_of(factor))
-
     def cases(self, vary: Mapping[str, Numbers] | None) -> list[dict[str, float]]:
         """A grid of changes, for `varied`. A state X is varied as initial_X."""
-        named = {}
-        for key, values in (vary or {}).items():
-            first, *others = self.spread({key: 0})
-            name = key if others else first
-            named[f"initial_{name}" if first in self.equations.state_names else name] = values
-        return grid(named)
+        return sweeps.cases(vary, self.spec._indexing, self.equations.state_names)
 
     def varied(self, case: Mapping[str, float]) -> "Model":
         starts = {n for n in case if n.startswith("initial_") and n not in self.parameters}
@@ -424,52 +276,22 @@ class Model:
         return changed.with_initial({n.removeprefix("initial_"): case[n] for n in starts})
 
     def need_whole_steps(self, years: float) -> None:
-        time = self.time()
-        covered = time.years(time.periods(years))
-        if covered - years > time.years(TYPED):
-            raise InputError(
-                f"{self.name}: a horizon of {years:g} years ends within a step. Give a whole "
-                f"number of steps, like {covered:g} years."
-            )
+        requirements.need_whole_steps(self.name, self.time(), years)
 
     def need_yearly(self, what: str) -> None:
-        """Refuse `what` is kept year by year, if a step is longer."""
-        if (length := self.time().length) > 1:
-            raise InputError(
-                f"{self.name}: {what} go year by year, but a step is {length} years. Write the "
-                "model with a step of a year or less."
-            )
+        requirements.need_yearly(self.name, self.time(), what)
 
     def need_discounting(self, rate: float) -> None:
-        if not rate:
-            raise InputError(
-                f"{self.name}: with no discounting, a value for ever is infinite. Give a "
-                "`horizon` in years."
-            )
+        requirements.need_discounting(self.name, rate)
 
     def need_control(self) -> None:
-        if not self.equations.controls:
-            raise InputError(
-                f"{self.name}: there is no control, so nothing to choose or to take. Use "
-                "`simulate` with a `horizon`, or add a [controls.NAME] table."
-            )
+        requirements.need_control(self.name, self.equations)
 
     def need_payoff(self) -> sp.Expr:
-        self.need_control()
-        if self.equations.payoff is None:
-            control = self.equations.controls[0].name
-            raise InputError(
-                f'{self.name}: there is no payoff. Give one, like `with_payoff("10*{control}")`, '
-                "or set `payoff` under [economics]."
-            )
-        return self.equations.payoff
+        return requirements.need_payoff(self.name, self.equations)
 
     def no_catches(self, other_fix: str = "") -> InputError:
-        where = self.spec.history.unavailable if self.spec.history else None
-        return InputError(
-            f"{self.name}: there are no catches. Give a file with `with_catches()`{other_fix}."
-            + (f" {where}" if where else "")
-        )
+        return requirements.no_catches(self.file, other_fix)
 
     def need_history(self) -> History:
         self.need_control()
@@ -481,13 +303,8 @@ class Model:
     def need_free(self, names: Iterable[str], purpose: str) -> None:
         """Check that `names` are parameters that may take any value."""
         for name in names:
-            if name not in self.parameters:
-                raise InputError(f"{self.name}: {unknown('parameter', name, self.parameters)}")
-            if name in self.structural:
-                raise InputError(
-                    f"{name} counts years or members, so it cannot be {purpose}. Try values with "
-                    "`with_parameters()` or `vary`."
-                )
+            requirements.need_parameter(self.name, name, self.parameters)
+            requirements.need_not_structural(name, self.structural, purpose)
 
     def with_parameters(self, changes: Mapping[str, Any]) -> "Model":
         """`discount` and `discount_factor` are accepted too, unless a parameter has that name."""
@@ -511,9 +328,10 @@ class Model:
             with located(name):
                 if name in parameters:
                     parameters[name] = to_float(value)
+                elif name == "discount_factor":
+                    discount = sweeps.rate_of(to_float(value), self.equations.time)
                 else:
-                    rate = self.rate_of if name == "discount_factor" else check_discount
-                    discount = rate(to_float(value))
+                    discount = check_discount(to_float(value))
         return replace(
             self, parameters=parameters, discount=discount, fixed=self.fixed | set(changes)
         ).checked()
@@ -612,24 +430,8 @@ class Model:
         """Refuse a starting stock that is undefined or outside its bounds, or a false `show`."""
         self.shown  # noqa: B018
         values = self.values()
-        constants = self.equations.names.constants
-
-        def fixed(bound: sp.Expr | None, otherwise: float) -> float:
-            return (
-                otherwise
-                if bound is None or names_in(bound) - constants
-                else evaluate(bound, values)
-            )
-
         with located(self.name):
-            for state, value in zip(
-                self.equations.states, self.starting_values(values, {}).values()
-            ):
-                low, high = fixed(state.lower, -math.inf), fixed(state.upper, math.inf)
-                if not (math.isfinite(value) and low <= value <= high):
-                    raise InputError(
-                        f"{state.name} starts at {value:g}, but must be a finite number from "
-                        f"{low:g} to {high:g}. Change its initial value, or the parameters behind "
-                        "it."
-                    )
+            requirements.need_feasible_start(
+                self.equations, self.starting_values(values, {}), values
+            )
         return self
