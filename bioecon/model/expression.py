@@ -3,12 +3,9 @@
 import ast
 import inspect
 import itertools
-import keyword
 import math
 import operator
 import re
-import unicodedata
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
@@ -22,23 +19,12 @@ from bioecon.compile.functions import UNARY, Greatest, IfLess, Least, Magnitude,
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, quote, unknown
 from bioecon.model.indexing import Indexing, OutOfRange, bound, member_name
+from bioecon.model.syntax import GRAMMAR, plain_signs, refuse, refuse_too_large, syntax_tree
 from bioecon.model.variables import TIME, names_in
 from bioecon.numerics import tolerances
 
 Text = str | float | int
 
-_SIGNS = {"\u2212": "-", "\u2010": "-", "\u2011": "-", "\u2012": "-", "\u2013": "-", "\u2014": "-"}
-_SIGNS |= {"\u00d7": "*", "\u00b7": "*", "\u22c5": "*", "\u2217": "*", "\u2219": "*", "\u00f7": "/"}
-_SIGNS |= {
-    "\u2215": "/",
-    "\u2264": "<=",
-    "\u2265": ">=",
-    "\u00b2": "^2",
-    "\u00b3": "^3",
-    "\u200b": "",
-}
-_TOKEN = re.compile(r"(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>[^\W\d]\w*)")
-_GRAMMAR = f"Use numbers, names, + - * / ^, and {', '.join(UNARY)}, abs, mod, min, max or where."
 _ONE_ARGUMENT = {name: function for name, (function, _) in UNARY.items()}
 _ONE_ARGUMENT |= {"ln": sp.log, "abs": Magnitude}
 _ARITHMETIC: dict[type, Callable[[sp.Expr, sp.Expr], sp.Expr]] = {
@@ -66,13 +52,6 @@ class Scope:
 
 class _FreeIndex(InputError):
     index = ""
-
-
-def plain_signs(text: str) -> str:
-    """Pasted minus, times and similar signs as their keyboard forms."""
-    return unicodedata.normalize("NFC", text).translate(
-        {ord(sign): plain for sign, plain in _SIGNS.items()}
-    )
 
 
 def is_name(text: str) -> bool:
@@ -160,7 +139,6 @@ class Reader:
     def __init__(self, text: Text, scope: Scope) -> None:
         self.text = str(text)
         self.scope = scope
-        self.names: dict[str, str] = {}
         self.indexing = scope.indexing
         self.at = dict[str, str](getattr(text, "at", {}))
         if isinstance(text, bool) or not isinstance(text, str | int | float):
@@ -172,42 +150,10 @@ class Reader:
             )
         if not isinstance(text, str):
             exact(text)
-        source = " ".join(plain_signs(self.text).split()).replace("^", "**")
-        if re.search(r"\d%($|[^\w(])", source):
-            self.refuse("% gives a remainder. Write 5% as 0.05.")
-        if stray := re.search(r"[^\w .,+\-*/%()\[\]<>=]", source):
-            self.refuse(f"{quote(stray[0])} is not allowed. {_GRAMMAR}")
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                self.tree = ast.parse(_TOKEN.sub(self._placeholder, source), mode="eval").body
-        except (RecursionError, MemoryError):
-            self._too_large()
-        except (SyntaxError, ValueError) as error:
-            if "too many nested" in str(error):
-                self._too_large()
-            if source.count("(") != source.count(")"):
-                self.refuse("the brackets do not match.")
-            if any(map(keyword.iskeyword, self.names.values())):
-                self.refuse(f"this is not an expression, and Python is not run. {_GRAMMAR}")
-            self.refuse(f"cannot read this. Write every product with *, as in 2*X. {_GRAMMAR}")
-
-    def _placeholder(self, token: re.Match[str]) -> str:
-        """Rename identifiers, so that `lambda` is a name like any other."""
-        if token["number"]:
-            return token[0]
-        placeholder = f"v{len(self.names)}"
-        self.names[placeholder] = token[0]
-        return f" {placeholder}" if token.start() else placeholder
+        self.tree, self.names = syntax_tree(self.text)
 
     def refuse(self, reason: str) -> NoReturn:
-        raise InputError(f"in {quote(self.text)}: {reason}") from None
-
-    def _too_large(self) -> NoReturn:
-        self.refuse(
-            f"nested deeper than {limits.EXPRESSION_DEPTH} levels, or over "
-            f"{limits.EXPRESSION_NODES:,} terms once definitions are written out. Simplify it."
-        )
+        refuse(self.text, reason)
 
     def checked(self, node: ast.expr) -> sp.Expr:
         expression = self._read(node, 0)
@@ -223,7 +169,7 @@ class Reader:
             size[expression] > limits.EXPRESSION_NODES
             or depth[expression] > limits.EXPRESSION_DEPTH
         ):
-            self._too_large()
+            refuse_too_large(self.text)
         return expression
 
     def _check_magnitude(self, part: sp.Expr) -> None:
@@ -233,7 +179,7 @@ class Reader:
 
     def _read(self, node: ast.expr, depth: int) -> sp.Expr:
         if depth > limits.EXPRESSION_DEPTH:
-            self._too_large()
+            refuse_too_large(self.text)
         match node:
             case ast.Constant(value=int() | float() as value):
                 return exact(value)
@@ -266,7 +212,7 @@ class Reader:
                 return self._call(self.names[placeholder], arguments, depth + 1)
             case ast.Tuple():
                 self.refuse("write numbers with a decimal point and no thousands marks.")
-        return self.refuse(f"this is not arithmetic, and Python is not run. {_GRAMMAR}")
+        return self.refuse(f"this is not arithmetic, and Python is not run. {GRAMMAR}")
 
     def _name(self, name: str) -> sp.Expr:
         indexing = self.indexing
@@ -339,7 +285,7 @@ class Reader:
             )
         self._summed *= (count := math.prod(len(self.indexing.sets[name]) for name in over))
         if self._summed > limits.EXPRESSION_NODES:
-            self._too_large()
+            refuse_too_large(self.text)
         outer = self.at
         terms = []
         for members in itertools.product(*(self.indexing.sets[name] for name in over)):

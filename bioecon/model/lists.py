@@ -8,7 +8,7 @@ from typing import Any
 
 from bioecon import limits
 from bioecon.errors import InputError, located, quote
-from bioecon.model.expression import plain_signs
+from bioecon.model.syntax import plain_signs
 
 Numbers = float | str | Iterable[float]
 

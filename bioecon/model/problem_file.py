@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from bioecon.errors import InputError, located, quote, unknown
-from bioecon.model.expression import plain_signs
 from bioecon.model.schema import Spec, validate
+from bioecon.model.syntax import plain_signs
 from bioecon.output.files import note_input
 from bioecon.tables.text import decode, read_bytes
 

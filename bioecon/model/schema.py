@@ -9,8 +9,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr,
 
 from bioecon import defaults, limits
 from bioecon.errors import InputError, quote, unknown
-from bioecon.model.expression import plain_signs
 from bioecon.model.indexing import Indexing
+from bioecon.model.syntax import plain_signs
 
 FORMAT = 1
 _UNION_TAG = re.compile(
