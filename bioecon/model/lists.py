@@ -1,4 +1,4 @@
-"""Lists of values, and the grids that several of them make."""
+"""This module reads the numbers and lists that users give, and combines lists into grids."""
 
 import itertools
 import math
@@ -10,10 +10,11 @@ from bioecon import limits
 from bioecon.errors import InputError, located, quote
 from bioecon.model.syntax import plain_signs
 
-Numbers = float | str | Iterable[float]
+Numbers = float | str | Iterable[float]  # whatever `to_list` can read
 
 
 def to_float(value: Any) -> float:
+    """Return `value` as a finite float, or raise InputError."""
     try:
         number = float(plain_signs(value) if isinstance(value, str) else value)
     except (TypeError, ValueError, OverflowError):
@@ -25,16 +26,22 @@ def to_float(value: Any) -> float:
 
 
 def to_list(values: Numbers) -> list[float]:
-    """Numbers from one, from several, or from text like 0,0.02,0.04 or 0:0.1:0.02."""
+    """Return a list from one number, from several, or from text like 0,0.02,0.04 or 0:0.1:0.02."""
     if isinstance(values, str):
-        found = [number for part in values.split(",") for number in _range(part)]
+        numbers = [number for part in values.split(",") for number in _read_range(part)]
+    elif isinstance(values, Iterable):
+        numbers = [to_float(value) for value in values]
     else:
-        found = [to_float(v) for v in (values if isinstance(values, Iterable) else [values])]
-    limits.count("the length of the list", len(found), limits.GRID)
-    return found
+        numbers = [to_float(values)]
+    limits.count("the length of the list", len(numbers), limits.GRID)
+    return numbers
 
 
-def _range(text: str) -> list[float]:
+def _read_range(text: str) -> list[float]:
+    """Return the numbers of FIRST:LAST:STEP, or the one number that `text` is.
+
+    The arithmetic is decimal, so that a step like 0.02 lands on LAST exactly.
+    """
     parts = [Decimal(repr(to_float(part))) for part in text.split(":")]
     if len(parts) == 1:
         return [float(parts[0])]
@@ -46,7 +53,7 @@ def _range(text: str) -> list[float]:
 
 
 def grid(vary: Mapping[str, Numbers] | None) -> list[dict[str, float]]:
-    """Every combination of the lists, the last varying fastest."""
+    """Return every combination of the lists' distinct values, the last list varying fastest."""
     lists = {}
     for name, values in (vary or {}).items():
         with located(f'`vary["{name}"]`'):
@@ -56,6 +63,7 @@ def grid(vary: Mapping[str, Numbers] | None) -> list[dict[str, float]]:
 
 
 def pair(text: str, form: str = "NAME=VALUE") -> tuple[str, str]:
+    """Return the two sides of NAME=VALUE, or raise InputError that asks for the `form`."""
     name, sign, value = (part.strip() for part in str(text).partition("="))
     if not (name and sign and value):
         raise InputError(f"{quote(text)} is not of the form {form}.")

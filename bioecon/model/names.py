@@ -1,4 +1,7 @@
-"""What each name in a problem file means: a symbol, a definition, a series or a lag."""
+"""`Names` says what each name in a problem file means: a symbol, a definition, a series or a lag.
+
+Definitions are written out as they are read, so that none remains in the equations.
+"""
 
 import itertools
 import re
@@ -13,7 +16,7 @@ from bioecon.compile.functions import IfLess, Remainder
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, listing, located, quote, unknown
 from bioecon.model.expression import Scope, Text, exact, parse
-from bioecon.model.indexing import Bound
+from bioecon.model.indexing import MemberText
 from bioecon.model.schema import Spec
 from bioecon.model.variables import (
     TIME,
@@ -26,51 +29,68 @@ from bioecon.model.variables import (
 )
 from bioecon.numerics import tolerances
 
+_STEP_TOLERANCE = tolerances.EXTINCT * 10  # relative: it lets 0.0833 stand for 1/12
+
 
 class Names:
-    """Resolves the names of a problem, and records the parameters that set lags and ages."""
+    """The resolver of a problem's names, at the parameter `values`.
+
+    It records in `structural` each parameter whose value has shaped an expression, such as one
+    that sets a lag or an age.
+    """
 
     def __init__(self, spec: Spec, values: Mapping[str, float]) -> None:
         self.spec = spec
         self.values = values
         self.structural: dict[str, float] = {}
-        self._defined: dict[str, sp.Expr] = {}
-        self._open: list[str] = []
+        self._expansions: dict[str, sp.Expr] = {}  # of the definitions and next values read so far
+        self._being_read: list[str] = []  # those that are open, outermost first
         self.trends: frozenset[str] = frozenset()  # states that have been worked out beforehand
 
     @property
     def constants(self) -> set[str]:
+        """The names of the parameters and the roots."""
         return {*self.spec.parameters, *self.spec.roots}
 
     @property
     def inputs(self) -> set[str]:
-        """Names whose values are known in advance for every year."""
+        """The names whose values are known in advance for every year."""
         return {*self.constants, *self.spec.series, *TIME, *self.trends}
 
     @property
+    def clocks(self) -> set[str]:
+        """The inputs that change with time: `t`, `year`, the series and any trends."""
+        return self.inputs - self.constants
+
+    @property
     def observed(self) -> set[str]:
-        """Names whose values are known before a year's controls are chosen."""
+        """The names whose values are known before a year's controls are chosen."""
         return {*self.inputs, *self.spec.states}
 
     def scope(self, extra: Mapping[str, sp.Expr] | None = None) -> Scope:
-        """`extra` supplies names that the problem does not itself define."""
+        """Return a scope for parsing. `extra` supplies names that the problem does not define."""
         return Scope(
-            lambda name: self.resolve(name, extra or {}),
-            self._lagged,
-            {},
-            self.spec._indexing,
-            self.whole,
-            self.spec.step is not None,
+            name=lambda name: self.resolve(name, extra or {}),
+            index=self._at_date,
+            indexing=self.spec._indexing,
+            whole=self.whole,
+            is_seasonal=self.spec.step is not None,
         )
 
     def resolve(self, name: str, extra: Mapping[str, sp.Expr]) -> sp.Expr:
-        if name in self.spec.definitions:
-            return self.definition(name)
+        """Return the expression that a plain name stands for, or raise InputError.
+
+        The problem's own names come first, then those in `extra`, and then `pi` and `step`.
+        """
         spec = self.spec
-        if name in spec.series and (values := spec.series[name].values):
-            return self._repeating(name, values)
-        known = (spec.parameters, spec.roots, spec.series, TIME, spec.states, spec.controls)
-        if any(name in names for names in known):
+        if name in spec.definitions:
+            return self.definition(name)
+        if name in spec.series:
+            values = spec.series[name].values
+            if values:
+                return self._repeating_series(name, values)
+        sections = (spec.parameters, spec.roots, spec.series, TIME, spec.states, spec.controls)
+        if any(name in section for section in sections):
             return sp.Symbol(name)
         if name in extra:
             return extra[name]
@@ -78,27 +98,30 @@ class Names:
             return sp.pi
         if name == "step" and spec.step is not None:
             return self.step
-        error = unknown("name", name, sorted({*itertools.chain(*known), *spec.definitions, *extra}))
-        raise error if spec.controls else InputError(f"{error} A control needs a [controls.NAME].")
+        choices = {*itertools.chain(*sections), *spec.definitions, *extra}
+        error = unknown("name", name, sorted(choices))
+        if not spec.controls:
+            raise InputError(f"{error} A control needs a [controls.NAME].")
+        raise error
 
     @cached_property
     def step(self) -> sp.Rational:
-        """In years: a whole number of them, or an equal part of one."""
+        """The length of a step in years: a whole number of them, or an equal part of one."""
         if self.spec.step is None:
             return sp.S.One
         with located("step"):
-            length = self._fixed(self.spec.step)
+            length = self._structural_value(self.spec.step)
             if 1 / (limits.STEPS + 1) < length < limits.STEP_YEARS + 1 / 2:
                 step = sp.Rational(1, round(1 / length)) if length < 1 else sp.S(round(length))
-                if abs(length / step - 1) <= tolerances.EXTINCT * 10:
+                if abs(length / step - 1) <= _STEP_TOLERANCE:
                     return step
             raise InputError(
                 f'it must divide a year into up to {limits.STEPS} parts, like "1/12", or be a '
                 f"whole number of years up to {limits.STEP_YEARS}."
             )
 
-    def _fixed(self, text: str) -> float:
-        """The value of an expression in parameters that then shape the equations."""
+    def _structural_value(self, text: str) -> float:
+        """Return the value of an expression in the parameters, and record those as structural."""
 
         def parameter(name: str) -> sp.Expr:
             if name not in self.values:
@@ -108,59 +131,78 @@ class Names:
 
         return float(evaluate(parse(text, Scope(parameter)), self.values))
 
-    def _repeating(self, name: str, values: Sequence[float]) -> sp.Expr:
-        """Each value holds for an equal part of the period; by default, for one step."""
+    def _repeating_series(self, name: str, values: Sequence[float]) -> sp.Expr:
+        """Return a series of repeating `values` as a step function of `t`.
+
+        Each value holds for an equal part of the period; by default, for one step.
+        """
         series = self.spec.series[name]
         with located(f"series.{name}"):
-            for other in series.model_fields_set - {"values", "period"}:
-                raise InputError(f"`values` repeat by themselves. Drop `{other}`.")
-            period = self._fixed(series.period) if series.period else float(len(values) * self.step)
+            other_keys = series.model_fields_set - {"values", "period"}
+            if other_keys:
+                raise InputError(f"`values` repeat by themselves. Drop `{next(iter(other_keys))}`.")
+            if series.period:
+                period = self._structural_value(series.period)
+            else:
+                period = float(len(values) * self.step)
             if not period > 0:
                 raise InputError("its `period` must be above 0.")
-        place = Remainder(T * (len(values) / period), len(values)) + 10 * tolerances.MOMENT
+        # The margin keeps rounding error from putting a date just before its own value's turn.
+        position = Remainder(T * (len(values) / period), len(values)) + 10 * tolerances.MOMENT
 
-        def among(first: int, end: int) -> sp.Expr:
+        def binary_search(first: int, end: int) -> sp.Expr:
             if end - first == 1:
                 return exact(values[first])
             middle = (first + end) // 2
-            return IfLess(place, middle, among(first, middle), among(middle, end))
+            return IfLess(
+                position, middle, binary_search(first, middle), binary_search(middle, end)
+            )
 
-        return among(0, len(values))
+        return binary_search(0, len(values))
 
     def definition(self, name: str) -> sp.Expr:
+        """Return the definition `name` written out, or raise InputError if there is none."""
         if name in self.spec.controls:
             raise InputError(f"{name} has a column already. Name one of the [definitions].")
+        if not self.spec.definitions:
+            raise InputError(f"add {name} to [definitions].")
         if name not in self.spec.definitions:
-            error = unknown("definition", name, self.spec.definitions)
-            raise error if self.spec.definitions else InputError(f"add {name} to [definitions].")
+            raise unknown("definition", name, self.spec.definitions)
         text = self.spec.definitions[name]
-        return self._expanded(name, f"definitions.{getattr(text, 'key', name)}", text)
+        return self._expand(name, f"definitions.{getattr(text, 'key', name)}", text)
 
-    def _expanded(self, name: str, place: str, text: Text | None) -> sp.Expr:
-        """What a definition, or a state's next value, stands for. Each is read once."""
-        if name not in self._defined:
-            if name in self._open:
-                circle = [*self._open[self._open.index(name) :], name]
-                what = "equations" if any("[t+1]" in one for one in circle) else "definitions"
+    def _expand(self, name: str, place: str, text: Text | None) -> sp.Expr:
+        """Return what a definition, or a state's next value, stands for. Each is parsed once.
+
+        Raise InputError if it depends on itself. `place` locates its `text` in the file.
+        """
+        if name not in self._expansions:
+            if name in self._being_read:
+                circle = [*self._being_read[self._being_read.index(name) :], name]
+                what = "equations" if any("[t+1]" in link for link in circle) else "definitions"
                 raise InputError(f"{what} go in a circle ({' -> '.join(circle)}). Break it.")
-            if len(self._open) > limits.EXPRESSION_DEPTH // 2:
+            if len(self._being_read) > limits.EXPRESSION_DEPTH // 2:
                 raise InputError("definitions nest too deeply. Put each after those that it uses.")
             if text is None:
                 raise InputError(f"{place} is missing. Add it.")
-            self._open.append(name)
+            self._being_read.append(name)
             with located(place):
-                self._defined[name] = parse(text, self.scope())
-            self._open.pop()
-        return self._defined[name]
+                self._expansions[name] = parse(text, self.scope())
+            self._being_read.pop()
+        return self._expansions[name]
 
-    def _lagged(self, name: str, index: sp.Expr) -> sp.Expr:
+    def _at_date(self, name: str, date: sp.Expr) -> sp.Expr:
+        """Return name[date], for a date like t-3 or t+1, by shifting all that the name involves.
+
+        Time moves by whole steps, a variable becomes its lag, and a state at t+1 is its `next`.
+        """
         expression = self.resolve(name, {})
-        if not index.has(T) or (T - index).has(T):
+        if not date.has(T) or (T - date).has(T):
             raise InputError(f"write a lag like {name}[t-1] or {name}[t-tau].")
-        lag = self.whole(T - index)
+        lag = self.whole(T - date)
         if lag < -1:
             raise InputError(
-                f"{name}[{index}] lies too far in the future. Only {name}[t+1] is known, from this "
+                f"{name}[{date}] lies too far in the future. Only {name}[t+1] is known, from this "
                 "step's states and controls."
             )
         if any(state.rate is not None for state in self.spec.states.values()):
@@ -169,21 +211,22 @@ class Names:
                 "`next`."
             )
         shifts = {clock: clock - lag * self.step for clock in (T, YEAR)}
-        for used in symbols_in(expression):
-            base, earlier = dated(used)
-            if lag + earlier < 0 and base not in (*self.constants, *TIME):
-                shifts[used] = self._next(base)
+        for symbol in symbols_in(expression):
+            base, inner_lag = dated(symbol)
+            total_lag = lag + inner_lag
+            if total_lag < 0 and base not in (*self.constants, *TIME):
+                shifts[symbol] = self._next_value(base)
             elif base in self.spec.series and lag:
                 raise InputError(
                     f"the series {base} cannot be lagged. Shift its years in the file."
                 )
             elif base in self.spec.states or base in self.spec.controls:
-                limits.count(f"the lag of {base}", lag + earlier, limits.LAG, least=0)
-                shifts[used] = lagged(base, lag + earlier)
+                limits.count(f"the lag of {base}", total_lag, limits.LAG, least=0)
+                shifts[symbol] = lagged(base, total_lag)
         return expression.xreplace(shifts)
 
-    def _next(self, name: str) -> sp.Expr:
-        """A state a step later, which is its `next`."""
+    def _next_value(self, name: str) -> sp.Expr:
+        """Return a state a step later, which is its `next`. No other name has a next value."""
         if name in self.spec.series:
             raise InputError(f"the series {name} has no [t+1]. Shift its years in the file.")
         if name not in self.spec.states:
@@ -191,9 +234,10 @@ class Names:
                 f"{name}[t+1] lies in the future: it is not chosen yet. Write this a step later, "
                 f"with {name} and {name}[t-1]."
             )
-        return self._expanded(f"{name}[t+1]", f"states.{name}.next", self.spec.states[name].next)
+        return self._expand(f"{name}[t+1]", f"states.{name}.next", self.spec.states[name].next)
 
     def whole(self, expression: sp.Expr) -> int:
+        """Return the whole number that `expression` is, and record its parameters as structural."""
         used = names_in(expression)
         if not used <= self.values.keys():
             raise InputError(
@@ -209,31 +253,33 @@ class Names:
         return int(value)
 
     def read(self, place: str, text: Text | None, allowed: Iterable[str] | None = None) -> sp.Expr:
-        """Parse `text`, which may use only the `allowed` names, and lags if any state is."""
-        if isinstance(text, Bound):
+        """Parse the `text` at `place` in the file, and `restrict` it to any `allowed` names."""
+        if isinstance(text, MemberText):
+            # Messages give the key as it was written: states.N[a].next, and not states.N_2.next.
             place = re.sub(r"(?<=\.)\w+(?=\.)", lambda _: text.key, place)
         if text is None:
             raise InputError(f"{place} is missing. Add it.")
         with located(place):
             expression = parse(text, self.scope())
             if allowed is not None:
-                is_ahead = re.search(r"t\s*\+\s*1\s*\]", str(text))
-                with located("through its [t+1]") if is_ahead else nullcontext():
+                has_next_value = re.search(r"t\s*\+\s*1\s*\]", str(text))
+                with located("through its [t+1]") if has_next_value else nullcontext():
                     self.restrict(expression, allowed)
         return expression
 
     def restrict(self, expression: sp.Expr, allowed: Iterable[str]) -> None:
+        """Raise InputError if `expression` uses a name that is not `allowed`.
+
+        If any state is allowed, so is every lag, even that of a control.
+        """
         allowed = set(allowed)
         lags_allowed = bool(allowed & self.spec.states.keys())
-        stray = {s.name for s in symbols_in(expression) if not (lags_allowed and dated(s)[1])}
-        stray -= allowed
+        symbols = symbols_in(expression)
+        if lags_allowed:
+            symbols = [symbol for symbol in symbols if dated(symbol)[1] == 0]
+        stray = {symbol.name for symbol in symbols} - allowed
         if stray:
             what = "parameters, states and lags" if lags_allowed else "parameters"
             raise InputError(
                 f"this cannot depend on {listing(sorted(stray))}. Write it in the {what}."
             )
-
-    @property
-    def clocks(self) -> set[str]:
-        """`t`, `year`, the series and any trends."""
-        return self.inputs - self.constants
