@@ -1,6 +1,6 @@
-"""An age- and sex-structured stock, written out as ordinary equations.
+"""This module writes out an age- and sex-structured stock as ordinary equations.
 
-This is the International Whaling Commission's BALEEN II model. With S = exp(-M), age at
+It is the International Whaling Commission's BALEEN II model. With S = exp(-M), age at
 recruitment tr and age at first birth tm (a plus group), each year in order:
 
     catch      ages tr and over of each sex are multiplied by 1 - catch/recruited
@@ -27,19 +27,18 @@ SEXES = ("female", "male")
 
 
 def expand(spec: Spec, life: AgeStructure, whole: Callable[[str], int]) -> Spec:
-    """`spec` with the states, controls and definitions that `life` implies.
+    """Return `spec` with the states, controls, definitions and roots that `life` implies.
 
     `whole` evaluates an expression in the parameters that must be a whole number.
     """
-    ages = {}
-    for name, most, least in (
-        ("age_at_first_birth", limits.AGE, 1),
-        ("age_at_recruitment", limits.AGE, 1),
-        ("lag", limits.LAG, 0),
-    ):
-        with located(f"age_structure.{name}"):
-            ages[name] = limits.count("it", whole(getattr(life, name)), most, least)
-    tm, tr, lag = ages.values()
+
+    def years(key: str, most: int, least: int) -> int:
+        with located(f"age_structure.{key}"):
+            return limits.count("it", whole(getattr(life, key)), most, least)
+
+    tm = years("age_at_first_birth", limits.AGE, least=1)
+    tr = years("age_at_recruitment", limits.AGE, least=1)
+    lag = years("lag", limits.LAG, least=0)
     if tr > tm:
         raise InputError(
             f"age_structure: the age at recruitment ({tr}) must not exceed the age at first birth "
@@ -56,7 +55,7 @@ def expand(spec: Spec, life: AgeStructure, whole: Callable[[str], int]) -> Spec:
             for sex in SEXES
         },
     }
-    own = {
+    users_names = {
         *spec.parameters,
         *spec.definitions,
         *spec.roots,
@@ -64,7 +63,9 @@ def expand(spec: Spec, life: AgeStructure, whole: Callable[[str], int]) -> Spec:
         *spec.controls,
         *spec.series,
     }
-    for name in sorted(own & {name for section in generated.values() for name in section})[:1]:
+    clashes = users_names & {name for section in generated.values() for name in section}
+    if clashes:
+        name = min(clashes)
         raise InputError(
             f"age_structure: this section defines {name} itself. Rename your own {name}."
         )
@@ -76,48 +77,62 @@ def expand(spec: Spec, life: AgeStructure, whole: Callable[[str], int]) -> Spec:
     return spec.model_copy(update=update | totals)
 
 
-def _total(sex: str, ages: range) -> str:
+def _sum_over_ages(sex: str, ages: range) -> str:
     return " + ".join(f"{sex}_{age}" for age in ages)
 
 
 def _totals(tm: int, tr: int) -> dict[str, str]:
+    """Return the definitions of the recruited stock of each sex, and of N, P and W."""
     return {
-        **{f"recruited_{sex}": _total(sex, range(tr, tm + 1)) for sex in SEXES},
-        "N": " + ".join(_total(sex, range(1, tm + 1)) for sex in SEXES),
+        **{f"recruited_{sex}": _sum_over_ages(sex, range(tr, tm + 1)) for sex in SEXES},
+        "N": " + ".join(_sum_over_ages(sex, range(1, tm + 1)) for sex in SEXES),
         "P": "recruited_female + recruited_male",
         "W": f"female_{tm}",
     }
 
 
 def _survivors(sex: str, age: int, tm: int, tr: int) -> str:
-    """Next year's number at `age`, for ages 1 and over."""
-    sources = [age - 1, *([tm] if age == tm else [])]
-    spared = f"*(1 - catch_{sex}/recruited_{sex})"
-    return "survival*({})".format(
-        " + ".join(f"{sex}_{a}" + (spared if a >= tr else "") for a in sources)
-    )
+    """Return the text of next year's number at `age`, for ages 1 and over."""
+    source_ages = [age - 1]
+    if age == tm:  # the plus group also keeps its own survivors
+        source_ages.append(tm)
+    terms = []
+    for source_age in source_ages:
+        term = f"{sex}_{source_age}"
+        if source_age >= tr:
+            term += f"*(1 - catch_{sex}/recruited_{sex})"
+        terms.append(term)
+    return f"survival*({' + '.join(terms)})"
 
 
 def _fecundity_rise(rate: str, gap: int) -> tuple[str, str]:
-    """h - 1 and h' at the harvest rate `rate`."""
+    """Return the texts of h - 1 and of h' at the harvest rate `rate`.
+
+    `gap` is the number of years from the first age that is caught to the age at first birth.
+    """
     h = f"(1 - survival*(1 - {rate}))/((1 - survival)*(1 - {rate})^{gap})"
-    return f"({h} - 1)", f"{h}*(survival/(1 - survival*(1 - {rate})) + {gap}/(1 - {rate}))"
+    slope = f"{h}*(survival/(1 - survival*(1 - {rate})) + {gap}/(1 - {rate}))"
+    return f"({h} - 1)", slope
 
 
 def _births(life: AgeStructure, tm: int, tr: int, lag: int) -> dict[str, str]:
+    """Return the definitions that lead to `calves`, next year's births of each sex.
+
+    Fecundity responds to the recruited stock `lag` years before the births. With a depensation
+    threshold d, that response is multiplied by q (2 - q), where q = min(1, P/(d P0)).
+    """
     new_recruits = " + ".join(f"{sex}_{tr - 1}" for sex in SEXES)
     next_recruited = f"survival*(P - catch_female - catch_male + {new_recruits})"
-    sensed = f"P[t-{lag - 1}]" if lag else next_recruited
+    density = f"P[t-{lag - 1}]" if lag else next_recruited
     threshold = f"({life.depensation})"
-    q = f"min(1, {sensed}/(max({threshold}, 1e-9)*P0))"
+    q = f"min(1, {density}/(max({threshold}, 1e-9)*P0))"  # the max avoids dividing by d = 0
+    depensation = f"where({threshold} > 0, {q}*(2 - {q}), 1)"
     rise, _ = _fecundity_rise(f"({life.msyr})", tm - tr)
     return {
         "survival": f"exp(-({life.mortality}))",
         "P0": f"({life.size})*survival^{tr - 1}",
         "A": f"{rise}/(1 - ({life.msyl})^z)",
-        "compensation": (
-            f"A*(1 - ({sensed}/(P0*({life.capacity})))^z)*where({threshold} > 0, {q}*(2 - {q}), 1)"
-        ),
+        "compensation": f"A*(1 - ({density}/(P0*({life.capacity})))^z)*{depensation}",
         "calves": (
             f"(1 - survival)/survival^{tm}*{_survivors('female', tm, tm, tr)}*(1 + compensation)"
         ),
@@ -125,7 +140,12 @@ def _births(life: AgeStructure, tm: int, tr: int, lag: int) -> dict[str, str]:
 
 
 def _roots(life: AgeStructure, tm: int, tr: int) -> dict[str, Root]:
-    rate, level = f"max({life.msyr}, 1e-7)", f"({life.msyl})"  # at MSYR = 0, z is its limit
+    """Return the equations for z, and for the MSY rate if all ages from 1 were harvested.
+
+    Each says that the yield is at its peak.
+    """
+    rate = f"max({life.msyr}, 1e-7)"  # at MSYR = 0, z is its limit
+    level = f"({life.msyl})"
     rise, slope = _fecundity_rise(rate, tm - tr)
     rise_1plus, slope_1plus = _fecundity_rise("msyr_1plus", tm - 1)
     return {
@@ -139,13 +159,16 @@ def _roots(life: AgeStructure, tm: int, tr: int) -> dict[str, Root]:
 
 
 def _states(life: AgeStructure, tm: int, tr: int) -> dict[str, State]:
-    calves = f"({life.size})*(1 - survival)/(2*survival)"
-    return {
-        f"{sex}_{age}": State(
-            label=f"{sex.title()}s aged {age}" + ("+" if age == tm else ""),
-            initial=f"{calves}*survival^{age}" + ("/(1 - survival)" if age == tm else ""),
-            next=_survivors(sex, age, tm, tr) if age else "calves",
-        )
-        for sex in SEXES
-        for age in range(tm + 1)
-    }
+    """Return a state for each sex and age, which starts at the unexploited equilibrium."""
+    unexploited_calves = f"({life.size})*(1 - survival)/(2*survival)"
+    states = {}
+    for sex in SEXES:
+        for age in range(tm + 1):
+            label = f"{sex.title()}s aged {age}"
+            initial = f"{unexploited_calves}*survival^{age}"
+            if age == tm:  # the plus group sums a geometric series of ages
+                label += "+"
+                initial += "/(1 - survival)"
+            motion = _survivors(sex, age, tm, tr) if age else "calves"
+            states[f"{sex}_{age}"] = State(label=label, initial=initial, next=motion)
+    return states

@@ -1,4 +1,6 @@
-"""Reading the harvest off the equations, for a problem that does not state it.
+"""This module reads the harvest off the equations of motion, for a problem that does not state it.
+
+It knows these forms:
 
     X - H           H is an amount, and is itself the harvest
     G(X f(E))       the effort E leaves the share f of the stock, so it takes X (1 - f)
@@ -18,38 +20,49 @@ from bioecon.model.variables import names_in, without_lags
 
 
 def harvest_in(
-    following: Sequence[sp.Expr], stocks: set[str], controls: Sequence[sp.Symbol]
+    motions: Sequence[sp.Expr], stocks: set[str], controls: Sequence[sp.Symbol]
 ) -> sp.Expr | None:
-    """The total that the controls take in a year. None if the equations leave it open."""
-    following = [without_lags(equation) for equation in following]
-    parts: list[sp.Expr | None] = []
-    used = [names_in(equation) for equation in following]
+    """Return the total that the controls take in a period, or None if the motions leave it open.
+
+    It is None as well if no control takes anything. `stocks` are the names of the states.
+    """
+    motions = [without_lags(motion) for motion in motions]
+    names_by_motion = [names_in(motion) for motion in motions]
+    terms: list[sp.Expr | None] = []
     for control in controls:
-        moved = [equation for equation, names in zip(following, used) if control.name in names]
-        if all(_only_adds(equation, control, stocks) for equation in moved):
+        affected = [
+            motion for motion, names in zip(motions, names_by_motion) if control.name in names
+        ]
+        if all(_only_adds(motion, control, stocks) for motion in affected):
             continue
-        products = [_products(equation, control, stocks, controls) for equation in moved]
-        if not all(products):
-            parts.append(control)
-        elif (taken := _before_growth(moved, products[0][0], controls, stocks)) is not None:
-            parts.append(taken)
+        by_motion = [_effort_products(motion, control, stocks, controls) for motion in affected]
+        if not all(by_motion):  # somewhere it is an amount
+            terms.append(control)
+            continue
+        taken = _taken_before_growth(affected, by_motion[0][0], controls, stocks)
+        if taken is not None:
+            terms.append(taken)
         else:
-            parts += [_loss(found, controls, stocks) for found in products]
-    return None if not parts or None in parts else sp.Add(*dict.fromkeys(parts))
+            terms += [_lost_from_product(products, controls, stocks) for products in by_motion]
+    if not terms or None in terms:
+        return None
+    return sp.Add(*dict.fromkeys(terms))
 
 
 def takes_nothing(
-    following: Sequence[sp.Expr], stocks: set[str], controls: Sequence[sp.Symbol]
+    motions: Sequence[sp.Expr], stocks: set[str], controls: Sequence[sp.Symbol]
 ) -> bool:
+    """Return whether every control only adds to the motions that it is in."""
     return all(
-        _only_adds(one, control, stocks)
-        for one in following
-        for control in one.free_symbols & {*controls}
+        _only_adds(motion, control, stocks)
+        for motion in motions
+        for control in motion.free_symbols & set(controls)
     )
 
 
-def _only_adds(equation: sp.Expr, control: sp.Symbol, stocks: set[str]) -> bool:
-    terms = [term for term in sp.Add.make_args(equation) if term.has(control)]
+def _only_adds(motion: sp.Expr, control: sp.Symbol, stocks: set[str]) -> bool:
+    """Return whether no term with `control` in it has a stock, an inner sum or a minus sign."""
+    terms = [term for term in sp.Add.make_args(motion) if term.has(control)]
     return not any(
         names_in(term) & stocks or term.has(sp.Add) or term.could_extract_minus_sign()
         for term in terms
@@ -57,22 +70,24 @@ def _only_adds(equation: sp.Expr, control: sp.Symbol, stocks: set[str]) -> bool:
 
 
 def _is_stock(factor: sp.Expr, stocks: set[str]) -> bool:
-    """Whether `factor` vanishes with the stocks."""
+    """Return whether `factor` vanishes with the stocks."""
     if factor.is_Pow:
         return not factor.exp.could_extract_minus_sign() and _is_stock(factor.base, stocks)
-    if factor.is_Add or factor.is_Mul:
-        return (all if factor.is_Add else any)(_is_stock(part, stocks) for part in factor.args)
+    if factor.is_Add:
+        return all(_is_stock(term, stocks) for term in factor.args)
+    if factor.is_Mul:
+        return any(_is_stock(part, stocks) for part in factor.args)
     return factor.is_Symbol and factor.name in stocks
 
 
 def _is_shifted_stock(factor: sp.Expr, stocks: set[str], controls: Sequence[sp.Symbol]) -> bool:
-    """Whether `factor` is X - c, or a positive power of it."""
+    """Return whether `factor` is X - c, or a positive power of it."""
     base, exponent = factor.as_base_exp()
     return not exponent.could_extract_minus_sign() and _state_in(base, stocks, controls) is not None
 
 
 def _state_in(factor: sp.Expr, stocks: set[str], controls: Sequence[sp.Symbol]) -> sp.Symbol | None:
-    """The state X, if `factor` is X itself or X from another origin, X - c."""
+    """Return the state X if `factor` is X itself, or X from another origin, X - c; else None."""
     varying = [
         term for term in sp.Add.make_args(factor) if names_in(term) & stocks or term.has(*controls)
     ]
@@ -81,76 +96,97 @@ def _state_in(factor: sp.Expr, stocks: set[str], controls: Sequence[sp.Symbol]) 
     return None
 
 
-def _products(
-    equation: sp.Expr, control: sp.Symbol, stocks: set[str], controls: Sequence[sp.Symbol]
+def _effort_products(
+    motion: sp.Expr, control: sp.Symbol, stocks: set[str], controls: Sequence[sp.Symbol]
 ) -> list[sp.Expr]:
-    """The products in which `control` acts on a stock; none if it is anywhere an amount."""
-    found = []
-    holding = {control}
-    loose = {control}
-    for node in nodes([equation]):
-        if holding.isdisjoint(node.args):
+    """Return the products in which `control` acts on a stock, or none if it is anywhere an amount.
+
+    The motion is walked from its leaves up, so inner products come first.
+    """
+    products = []
+    with_control = {control}  # the subexpressions that contain the control
+    with_amount = {control}  # those that contain it outside any product with a stock
+    for node in nodes([motion]):
+        if with_control.isdisjoint(node.args):
             continue
-        holding.add(node)
-        others = [part for part in node.args if node.is_Mul and part not in holding]
+        with_control.add(node)
+        cofactors = [part for part in node.args if part not in with_control] if node.is_Mul else []
         if any(
-            _is_stock(part, stocks) or _is_shifted_stock(part, stocks, controls) for part in others
+            _is_stock(part, stocks) or _is_shifted_stock(part, stocks, controls)
+            for part in cofactors
         ):
-            found.append(node)
-        elif control in node.args and any(_is_stock(1 / part, stocks) for part in others):
+            products.append(node)
+        elif control in node.args and any(_is_stock(1 / part, stocks) for part in cofactors):
             return []  # as in X (1 - H/X)
-        elif not loose.isdisjoint(node.args):
-            loose.add(node)
-    return [] if equation in loose else found
+        elif not with_amount.isdisjoint(node.args):
+            with_amount.add(node)
+    return [] if motion in with_amount else products
 
 
-def _idle(expression: sp.Expr, controls: Sequence[sp.Symbol]) -> sp.Expr:
+def _at_zero(expression: sp.Expr, controls: Sequence[sp.Symbol]) -> sp.Expr:
+    """Return `expression` with the `controls`, and every power of one of them, set to zero."""
     powers = [node for node in nodes([expression]) if node.is_Pow and node.base in controls]
     return expression.xreplace(dict.fromkeys([*powers, *controls], sp.S.Zero))
 
 
-def _before_growth(
-    moved: Sequence[sp.Expr], product: sp.Expr, controls: Sequence[sp.Symbol], stocks: set[str]
+def _taken_before_growth(
+    motions: Sequence[sp.Expr], product: sp.Expr, controls: Sequence[sp.Symbol], stocks: set[str]
 ) -> sp.Expr | None:
-    for left in (f for f in product.args if f.has(*controls) and _idle(f, controls) == 1):
-        own = list(left.free_symbols & set(controls))
+    """Return X (1 - f) if every motion has the form G(X f(E)), and otherwise None.
+
+    The stock X and the surviving share f, which is 1 without effort, are sought among the factors
+    of `product`. The form holds if putting X f for X in each unharvested motion gives that motion.
+    """
+    for share in product.args:
+        if not (share.has(*controls) and _at_zero(share, controls) == 1):
+            continue
+        efforts = list(share.free_symbols & set(controls))
         for stock in product.args:
             state = _state_in(stock, stocks, controls)
             if state is None:
                 continue
             origin = state - stock
-            escapement = {state: origin + stock * left}
-            if all(_idle(e, own).xreplace(escapement) == e for e in moved):
-                return stock * (1 - left)
+            escapement = {state: origin + stock * share}
+            if all(_at_zero(motion, efforts).xreplace(escapement) == motion for motion in motions):
+                return stock * (1 - share)
     return None
 
 
-def _loss(
+def _lost_from_product(
     products: Sequence[sp.Expr], controls: Sequence[sp.Symbol], stocks: set[str]
 ) -> sp.Expr | None:
+    """Return how much lower a motion's one product of effort and stock is than with no effort.
+
+    That is q E X for -q E X, and X (1 - f(E)) for X f(E). It is None if there are several products,
+    if the product has several stocks as factors, or if the effort only adds to the stock.
+    """
     product = products[0]
-    idle = _idle(products[0], controls)
+    without_effort = _at_zero(product, controls)
     if len(products) > 1 or sum(_is_stock(factor, stocks) for factor in product.args) > 1:
         return None
-    if idle == 0:
+    if without_effort == 0:
         return -product if product.could_extract_minus_sign() else None
-    rest, acting = product.as_independent(*controls)
-    return rest * (_idle(acting, controls) - acting)
+    stock_part, effort_part = product.as_independent(*controls)
+    return stock_part * (_at_zero(effort_part, controls) - effort_part)
 
 
-def kill_factor(transitions: Sequence[sp.Expr], stocks: set[str], control: sp.Symbol) -> sp.Expr:
-    """How many animals die for each one that `control` takes: the `loss` in X - loss H.
+def kill_factor(motions: Sequence[sp.Expr], stocks: set[str], control: sp.Symbol) -> sp.Expr:
+    """Return how many animals die for each one that `control` takes: the `loss` in X - loss H.
 
-    A survival rate that multiplies the stock and the harvest alike, as in s X - s H, is no loss.
+    It is read from the first sum in which the control has a coefficient free of stocks and of
+    itself, and is 1 if there is none. A survival rate that multiplies the stock and the harvest
+    alike, as in s X - s H, is no loss.
     """
-    for total in (node for node in nodes(map(without_lags, transitions)) if node.is_Add):
-        factor = -total.coeff(control)
+    for node in nodes(map(without_lags, motions)):
+        if not node.is_Add:
+            continue
+        factor = -node.coeff(control)
         if factor == 0 or names_in(factor) & {*stocks, control.name}:
             continue
-        for term in total.args:
-            survival, rest = term.as_independent(*map(sp.Symbol, stocks), as_Add=False)
-            shared = factor != 1 and (factor.is_number or not survival.is_number)
-            if str(rest) in stocks and shared and names_in(survival) <= names_in(factor):
+        for term in node.args:
+            survival, stock = term.as_independent(*map(sp.Symbol, stocks), as_Add=False)
+            may_be_shared = factor != 1 and (factor.is_number or not survival.is_number)
+            if str(stock) in stocks and may_be_shared and names_in(survival) <= names_in(factor):
                 return factor / survival
         return sp.S.One if factor.could_extract_minus_sign() else factor
     return sp.S.One
