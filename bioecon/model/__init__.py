@@ -1,1 +1,1 @@
-"""Problem files, their expressions, and the `Model` that every solver takes."""
+"""This package reads problem files, and builds from them the `Model` that every solver takes."""

@@ -1,4 +1,7 @@
-"""The values that are known before a run: time, the series and the recorded controls."""
+"""This module lays out the values that are known before a run, for each of its periods.
+
+They are `t`, `year`, the series, and the controls of the years that have been recorded.
+"""
 
 import numpy as np
 
@@ -14,9 +17,14 @@ from bioecon.numerics import tolerances
 def inputs_at(
     file: ProblemFile, first_year: int, elapsed: int, times: np.ndarray, needed: int | None
 ) -> dict[str, np.ndarray]:
-    found = {"t": elapsed + times, "year": first_year + times}
+    """Return `t`, `year` and each of the file's series at `times`, in years from `first_year`.
+
+    `elapsed` is the value of `t` in `first_year`. A series holds its value through a calendar year.
+    It must cover the first `needed` times, or by default all, unless its `after` extends it.
+    """
+    inputs = {"t": elapsed + times, "year": first_year + times}
     years = first_year + np.floor(times + tolerances.MOMENT).astype(int)
-    last = years[(needed or len(times)) - 1]
+    last_needed = years[(needed or len(times)) - 1]
     for name, series in file.series.items():
         covers = f"{file.name}: series.{name} covers {series.index[0]}-{series.index[-1]}"
         after = file.spec.series[name].after
@@ -25,23 +33,27 @@ def inputs_at(
             raise InputError(
                 f"{covers}, but the run starts in {years[0]}. Set `start`, or add years."
             )
-        if last > series.index[-1] and after == "refuse":
+        if last_needed > series.index[-1] and after == "refuse":
             raise InputError(
-                f"{covers}, but the run goes on to {last}. Shorten `horizon`, or add after = "
-                '"hold" to repeat the last value.'
+                f"{covers}, but the run goes on to {last_needed}. Shorten `horizon`, or add "
+                'after = "hold" to repeat the last value.'
             )
-        found[name] = series.to_numpy().take(rows, mode="wrap" if after == "repeat" else "clip")
-    return found
+        inputs[name] = series.to_numpy().take(rows, mode="wrap" if after == "repeat" else "clip")
+    return inputs
 
 
 def recorded_controls(
     history: History, years: np.ndarray, inputs: dict[str, np.ndarray], names: Names, values: Values
 ) -> dict[str, np.ndarray]:
+    """Return each control of the `history` in each of `years`, for which `inputs` are given.
+
+    A year outside the record takes its nearest row.
+    """
     rows = np.clip(years - history.data.index[0], 0, len(history.data) - 1)
-    known = dict(inputs)
+    yearly = dict(inputs)
     for name, column in history.data.items():
-        known[column_symbol(name).name] = column.to_numpy()[rows]
+        yearly[column_symbol(name).name] = column.to_numpy()[rows]
     return {
-        name: evaluate(expression, values.plus(known)) + np.zeros(len(years))
+        name: evaluate(expression, values.plus(yearly)) + np.zeros(len(years))
         for name, expression in history.expressions(names).items()
     }

@@ -1,4 +1,4 @@
-"""A model whose equations have been rewritten for a solver."""
+"""A `Recast` is a model whose equations have been rewritten for a solver."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -10,15 +10,16 @@ from bioecon.model.model import Model
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Recast(Model):
-    """Its data and its parameters are those of the `original`."""
+    """A model with `rewritten` equations, and the data, parameters and inputs of the `original`."""
 
     original: Model
     rewritten: Equations
 
     @classmethod
     def of(cls, original: Model, rewritten: Equations, **changes: Any) -> Any:
-        stated = {field.name: getattr(original, field.name) for field in fields(Model)}
-        return cls(**stated | changes, original=original, rewritten=rewritten)
+        """Return an instance with the fields of `original`, and any others set by `changes`."""
+        inherited = {field.name: getattr(original, field.name) for field in fields(Model)}
+        return cls(**(inherited | changes), original=original, rewritten=rewritten)
 
     @cached_property
     def equations(self) -> Equations:

@@ -1,4 +1,7 @@
-"""Checks that a problem has what a request needs."""
+"""These checks raise InputError if a problem lacks something that a request needs.
+
+An argument `problem` is the name with which the message begins.
+"""
 
 import math
 from collections.abc import Container, Mapping
@@ -16,6 +19,7 @@ from bioecon.model.variables import names_in
 
 
 def need_whole_steps(problem: str, time: Time, years: float) -> None:
+    """Raise InputError if a horizon of so many `years` ends within a step."""
     covered = time.years(time.periods(years))
     if covered - years > time.years(TYPED):
         raise InputError(
@@ -25,15 +29,16 @@ def need_whole_steps(problem: str, time: Time, years: float) -> None:
 
 
 def need_yearly(problem: str, time: Time, what: str) -> None:
-    """Refuse `what` is kept year by year, if a step is longer."""
-    if (length := time.length) > 1:
+    """Raise InputError if a step is longer than a year. `what` names the things that are yearly."""
+    if time.length > 1:
         raise InputError(
-            f"{problem}: {what} go year by year, but a step is {length} years. Write the "
+            f"{problem}: {what} go year by year, but a step is {time.length} years. Write the "
             "model with a step of a year or less."
         )
 
 
 def need_discounting(problem: str, rate: float) -> None:
+    """Raise InputError if the discount `rate` is zero, which an infinite horizon cannot have."""
     if not rate:
         raise InputError(
             f"{problem}: with no discounting, a value for ever is infinite. Give a "
@@ -42,6 +47,7 @@ def need_discounting(problem: str, rate: float) -> None:
 
 
 def need_control(problem: str, equations: Equations) -> None:
+    """Raise InputError if there is no control."""
     if not equations.controls:
         raise InputError(
             f"{problem}: there is no control, so nothing to choose or to take. Use "
@@ -50,6 +56,7 @@ def need_control(problem: str, equations: Equations) -> None:
 
 
 def need_payoff(problem: str, equations: Equations) -> sp.Expr:
+    """Return the payoff, or raise InputError if there is no control or no payoff."""
     need_control(problem, equations)
     if equations.payoff is None:
         control = equations.controls[0].name
@@ -61,19 +68,22 @@ def need_payoff(problem: str, equations: Equations) -> sp.Expr:
 
 
 def no_catches(file: ProblemFile, other_fix: str = "") -> InputError:
-    where = file.spec.history.unavailable if file.spec.history else None
-    return InputError(
-        f"{file.name}: there are no catches. Give a file with `with_catches()`{other_fix}."
-        + (f" {where}" if where else "")
-    )
+    """Return the error for missing catches, with any note of the file's on where to find them."""
+    message = f"{file.name}: there are no catches. Give a file with `with_catches()`{other_fix}."
+    section = file.spec.history
+    if section and section.unavailable:
+        message += f" {section.unavailable}"
+    return InputError(message)
 
 
 def need_parameter(problem: str, name: str, parameters: Mapping[str, float]) -> None:
+    """Raise InputError if `name` is not one of the `parameters`."""
     if name not in parameters:
         raise InputError(f"{problem}: {unknown('parameter', name, parameters)}")
 
 
 def need_not_structural(name: str, structural: Container[str], purpose: str) -> None:
+    """Raise InputError if the parameter `name` is structural. `purpose` is like "estimated"."""
     if name in structural:
         raise InputError(
             f"{name} counts years or members, so it cannot be {purpose}. Try values with "
@@ -82,15 +92,21 @@ def need_not_structural(name: str, structural: Container[str], purpose: str) -> 
 
 
 def need_feasible_start(equations: Equations, start: Mapping[str, Any], values: Values) -> None:
+    """Raise InputError if a state's value in `start` is not finite, or is outside its bounds.
+
+    A bound that changes with time is not checked.
+    """
     constants = equations.names.constants
 
-    def fixed(bound: sp.Expr | None, otherwise: float) -> float:
-        return (
-            otherwise if bound is None or names_in(bound) - constants else evaluate(bound, values)
-        )
+    def constant_bound(bound: sp.Expr | None, otherwise: float) -> float:
+        if bound is None or not names_in(bound) <= constants:
+            return otherwise
+        return evaluate(bound, values)
 
-    for state, value in zip(equations.states, start.values()):
-        low, high = fixed(state.lower, -math.inf), fixed(state.upper, math.inf)
+    for state in equations.states:
+        value = start[state.name]
+        low = constant_bound(state.lower, -math.inf)
+        high = constant_bound(state.upper, math.inf)
         if not (math.isfinite(value) and low <= value <= high):
             raise InputError(
                 f"{state.name} starts at {value:g}, but must be a finite number from "

@@ -1,4 +1,7 @@
-"""The discount rates and the cases that a sweep runs through."""
+"""This module reads the discount rates and the cases that a sweep runs through.
+
+A case gives one value to each parameter or initial state that is varied.
+"""
 
 from collections.abc import Container, Mapping
 
@@ -9,6 +12,7 @@ from bioecon.model.time import Time
 
 
 def check_discount(rate: float) -> float:
+    """Return the yearly discount `rate`, or raise InputError if it is negative, or 1 or more."""
     if rate >= 1:
         raise InputError(
             f"a discount rate of {rate:g} is {rate:.0%} a year. For {rate:g}%, write "
@@ -20,13 +24,14 @@ def check_discount(rate: float) -> float:
 
 
 def rate_of(factor: float, time: Time) -> float:
-    """The discount rate under which next year weighs `factor`."""
+    """Return the discount rate that gives the yearly discount `factor`, and check both."""
     if not 0 < factor <= 1:
         raise InputError(f"the discount factor is {factor:g}. Give one like 0.95, up to 1.")
     return check_discount(time.rate_of(factor))
 
 
 def rates(problem: str, discount: Numbers | None, default: float | None) -> list[float]:
+    """Return the distinct rates in `discount`, or else the `default` of the named problem."""
     if discount is not None:
         with located("`discount`"):
             return [check_discount(rate) for rate in dict.fromkeys(to_list(discount))]
@@ -44,24 +49,34 @@ def separate_discount(
     parameters: Mapping[str, float],
     time: Time,
 ) -> tuple[Numbers | None, dict[str, Numbers]]:
-    vary = dict(vary or {})
-    if "discount_factor" in vary.keys() - parameters.keys():
-        if "discount" in vary:
+    """Return the discount rates that are asked for, if any, and the rest of `vary`.
+
+    The rates may be given once: as `discount`, or in `vary` as "discount" or "discount_factor".
+    """
+    rest = dict(vary or {})
+    if "discount_factor" in rest and "discount_factor" not in parameters:
+        if "discount" in rest:
             raise InputError("give the discount rates once, with `discount`.")
-        vary["discount"] = [
-            rate_of(factor, time) for factor in to_list(vary.pop("discount_factor"))
-        ]
-    if "discount" in vary and (discount is not None or "discount" in parameters):
+        factors = to_list(rest.pop("discount_factor"))
+        rest["discount"] = [rate_of(factor, time) for factor in factors]
+    if "discount" in rest and (discount is not None or "discount" in parameters):
         raise InputError("give the discount rates once, with `discount`.")
-    return vary.pop("discount", discount), vary
+    requested = rest.pop("discount", discount)
+    return requested, rest
 
 
 def cases(
     vary: Mapping[str, Numbers] | None, indexing: Indexing, states: Container[str]
 ) -> list[dict[str, float]]:
-    named = {}
+    """Return every combination of the values in `vary`, with a state X keyed as initial_X.
+
+    A key for one member of a family, like N[2], becomes its plain name. A key for several stays.
+    """
+    lists = {}
     for key, values in (vary or {}).items():
-        first, *others = indexing.spread({key: 0})
-        name = key if others else first
-        named[f"initial_{name}" if first in states else name] = values
-    return grid(named)
+        first_member, *other_members = indexing.spread({key: 0})
+        name = key if other_members else first_member
+        if first_member in states:
+            name = f"initial_{name}"
+        lists[name] = values
+    return grid(lists)

@@ -1,4 +1,4 @@
-"""How time passes: discounting, and what it means to stand still and to be stable.
+"""`Time` and `Continuous` define discounting, and what it means to be stationary and stable.
 
 Solvers count periods: `steps` of them take `length` years, and one of those two numbers is 1.
 Policies are projected in spans of `length` years. Rates, and all that users read, are in years.
@@ -22,15 +22,19 @@ from bioecon.numerics import tolerances
 
 Stability = Literal["stable", "neutral", "unstable"]
 TYPED = 1e-3  # of a step: a number of years this near a whole number of steps was meant to be it
+_FREQUENCIES = 97  # at which the second-order condition of a steady state is tested
+_LEAST_SUBSTEPS = 8  # Runge-Kutta steps in a year, however slow the model
+_PACES_PER_CUT = 8  # so that a solver's first interval is about the fastest time scale
+_LARGEST_EXPONENT = 700  # of e, short of overflow
 
 
 @dataclass(frozen=True)
 class Time:
-    """`rate` is the discount rate: a number, an array, a SymPy symbol or a Pyomo Param."""
+    """Discrete time, with its discount rate."""
 
-    rate: Any = 0.0
-    steps: int = 1
-    length: int = 1
+    rate: Any = 0.0  # a year: a number, an array, a SymPy symbol or a Pyomo Param
+    steps: int = 1  # periods in a span
+    length: int = 1  # years in a span
 
     is_continuous: ClassVar[bool] = False
     law: ClassVar[str] = "next"  # the key of a state's motion in a problem file
@@ -38,145 +42,162 @@ class Time:
     points_per_interval: ClassVar[int] = 1  # at which a program holds each variable
 
     def years(self, periods: Any) -> Any:
+        """Return the years that so many `periods` take."""
         return periods * self.length if self.steps == 1 else periods / self.steps
 
     def periods(self, years: float) -> int:
-        """As many as cover those years."""
+        """Return the least number of periods that covers `years`, to within TYPED of a step."""
         return math.ceil(years * self.steps / self.length - TYPED)
 
     def spans(self, years: int) -> int:
-        """As many as cover those years."""
+        """Return the least number of spans that covers `years`."""
         return math.ceil(years / self.length)
 
     def whole_years(self, periods: int) -> int:
+        """Return the years that so many `periods` take, rounded down."""
         return periods * self.length // self.steps
 
     @property
     def per_year(self) -> float:
-        """The periods in a year."""
+        """The number of periods in a year."""
         return self.steps if self.length == 1 else 1 / self.length
 
     @property
     def each(self) -> str:
-        """What follows the amount of one period, in words."""
+        """The words that follow an amount per span: "a year", or like "every 5 years"."""
         return "a year" if self.length == 1 else f"every {self.length} years"
 
     @property
     def cuts(self) -> int:
-        """The intervals into which a solver first cuts a period."""
+        """The number of intervals into which a solver first cuts a period."""
         return 1
 
     @property
     def force(self) -> float:
-        """The instantaneous rate that discounts alike."""
+        """The force of interest: the instantaneous rate that discounts as `rate` does."""
         return math.log1p(self.rate)
 
     @property
     def factor(self) -> Any:
-        """What the next period weighs."""
+        """The discount factor of one period."""
         if self.per_year == 1:
             return 1 / (1 + self.rate)
-        return self.weight(sp.S.One if isinstance(self.rate, sp.Expr) else 1)
+        one_period = sp.S.One if isinstance(self.rate, sp.Expr) else 1  # keeps an exponent exact
+        return self.weight(one_period)
 
     @staticmethod
     def rate_of(factor: float) -> float:
-        """From what the next year weighs."""
+        """Return the discount rate that gives this yearly discount factor."""
         return 1 / factor - 1
 
     def weight(self, periods: Any) -> Any:
+        """Return the discount weight of a payoff that lies so many `periods` ahead."""
         return (1 + self.rate) ** -self.years(periods)
 
     def weights(self, count: int) -> np.ndarray:
+        """Return the discount weights of the first `count` periods, beginning with 1."""
         return self.weight(np.arange(float(count)))
 
     @property
     def perpetuity(self) -> float:
-        """What 1 a period is worth, from the next period on for ever."""
+        """The present value of 1 in every period, from the next one on."""
         return 1 / math.expm1(self.force / self.per_year)
 
     @property
     def annuity(self) -> float:
-        """What a period of a steady payoff of 1 is worth at its start."""
+        """The value, at the start of a period, of a steady payoff of 1 through that period."""
         return 1.0
 
     def periods_until(self, weight: float) -> float:
-        """How long the discount weight takes to fall to `weight`."""
-        return -math.log(weight) / self.force * self.per_year if self.rate and weight else math.inf
+        """Return the periods that the discount weight takes to fall to `weight`, or infinity."""
+        if not (self.rate and weight):
+            return math.inf
+        return -math.log(weight) / self.force * self.per_year
 
     def span(self, weight: float, least: float, most: float) -> int:
-        """The same in whole periods, but from `least` to `most` spans."""
+        """Return `periods_until(weight)` rounded down, and kept from `least` to `most` spans."""
         return int(np.clip(self.periods_until(weight), least * self.steps, most * self.steps))
 
     @property
     def longest_horizon(self) -> float:
-        """Beyond this, a period's weight is too small for floating point."""
+        """The number of periods beyond which a discount weight is too small for floating point."""
         return self.periods_until(limits.SMALLEST_WEIGHT)
 
     @property
     def rho(self) -> Any:
-        """The number by which discounting enters the conditions of a steady state."""
+        """The number by which discounting enters the conditions of a steady state.
+
+        It is the discount factor in discrete time, and the discount rate in continuous time.
+        """
         return self.factor
 
     @staticmethod
     def lead(rho: Any) -> Any:
-        """The weight of price times motion in the Hamiltonian."""
+        """Return the weight of costate times motion in the current-value Hamiltonian.
+
+        H = payoff + lead * costate * motion
+        """
         return rho
 
     @staticmethod
     def interest(rho: Any) -> Any:
-        """In a steady state, the Hamiltonian's slope in a state over that state's price."""
+        """Return the coefficient in the condition on the costate in a steady state.
+
+        dH/dx = interest * costate
+        """
         return 1
 
     @property
     def frequencies(self) -> np.ndarray:
-        """Of the periodic perturbations that could beat a steady state, in radians a period."""
-        return np.linspace(0, math.pi, 97)
+        """The frequencies of the perturbations that test a steady state, in radians a period."""
+        return np.linspace(0, math.pi, _FREQUENCIES)
 
     def perturbation(self, frequency: float) -> complex:
-        """The eigenvalue of a periodic perturbation whose discounted square stays constant."""
+        """Return the eigenvalue of a periodic perturbation whose discounted square is constant."""
         return np.exp(1j * frequency) / math.sqrt(self.factor)
 
     @staticmethod
     def stationary_motion(state: Any) -> Any:
-        """The motion that leaves a state where it is."""
+        """Return the motion that leaves a state where it is."""
         return state
 
     @staticmethod
     def drift(motion: Any, state: Any) -> Any:
-        """Zero where the state is stationary."""
+        """Return the change in a state that its `motion` gives, which is zero if stationary."""
         return motion - state
 
     def following(self, motion: Any, state: Any, per_year: int = 0) -> Any:
-        """The state one step later; in continuous time, to first order."""
+        """Return the state one step later. `per_year` matters only in continuous time."""
         return motion
 
     @staticmethod
     def draws_in(steps: int) -> int:
-        """How often a shock is drawn in a span of so many simulated steps."""
+        """Return how often a shock is drawn in a span of so many simulated steps."""
         return steps
 
     @staticmethod
     def costate_terms(rho: float) -> dict[int, float]:
-        """How a shadow price enters its own first-order condition, by the power of the shift.
+        """Return a costate's coefficients in its own first-order condition, by power of the shift.
 
-        Here the shift is one period forward, and the term is -price[t-1] / rho.
+        The shift is one period forward, and the one term is -costate[t-1] / rho.
         """
         return {-1: -1 / rho}
 
     @staticmethod
     def size(eigenvalue: Any) -> Any:
-        """What decides its stability."""
+        """Return the part of an eigenvalue that decides stability: its modulus."""
         return np.abs(eigenvalue)
 
     def growth(self, eigenvalue: Any) -> Any:
-        """The factor by which it multiplies a distance in one period."""
+        """Return the factor by which an eigenvalue multiplies a distance in one period."""
         return np.abs(eigenvalue)
 
     def period_of(self, eigenvalue: complex) -> float:
-        """In years, of the cycle that a complex eigenvalue gives."""
+        """Return the length in years of the cycle that a complex eigenvalue gives."""
         return self.years(2 * math.pi / abs(np.angle(eigenvalue)))
 
     def stability(self, eigenvalue: complex) -> Stability:
+        """Return whether a distance shrinks, stays or grows under this eigenvalue."""
         growth = self.growth(eigenvalue) - 1
         if abs(growth) <= tolerances.NEUTRAL:
             return "neutral"
@@ -185,9 +206,12 @@ class Time:
 
 @dataclass(frozen=True)
 class Continuous(Time):
-    """A period is a year, unless a solver cuts it. In 1/`pace` of a year the state moves little."""
+    """Continuous time, whose `rate` is instantaneous. A period is a year, unless a solver cuts it.
 
-    pace: int = 1
+    A method without a docstring means what it does in `Time`.
+    """
+
+    pace: int = 1  # in 1/pace of a year the state moves little; `pace.py` works it out
 
     is_continuous: ClassVar[bool] = True
     law: ClassVar[str] = "rate"
@@ -196,12 +220,12 @@ class Continuous(Time):
 
     @property
     def substeps(self) -> int:
-        """Runge-Kutta steps in a simulated year."""
-        return max(8, 2 * self.pace)
+        """The number of Runge-Kutta steps in a simulated year."""
+        return max(_LEAST_SUBSTEPS, 2 * self.pace)
 
     @property
     def cuts(self) -> int:
-        return max(self.pace // 8, 1)
+        return max(self.pace // _PACES_PER_CUT, 1)
 
     @property
     def force(self) -> float:
@@ -213,14 +237,16 @@ class Continuous(Time):
 
     @staticmethod
     def rate_of(factor: float) -> float:
-        return 0 - math.log(factor)
+        return 0 - math.log(factor)  # a bare minus would make the rate -0.0 for a factor of 1
 
     def weight(self, periods: Any) -> Any:
         return math.e ** (self.rate * -self.years(periods))
 
     @property
     def annuity(self) -> float:
-        return -math.expm1(-self.rate / self.steps) / self.rate if self.rate else 1 / self.steps
+        if not self.rate:
+            return 1 / self.steps
+        return -math.expm1(-self.rate / self.steps) / self.rate
 
     @property
     def rho(self) -> Any:
@@ -236,7 +262,8 @@ class Continuous(Time):
 
     @property
     def frequencies(self) -> np.ndarray:
-        return np.append(0, np.geomspace(1e-3, 30, 96) * self.pace)
+        """Zero, and frequencies on a log scale from far below the model's pace to far above it."""
+        return np.append(0, np.geomspace(1e-3, 30, _FREQUENCIES - 1) * self.pace)
 
     def perturbation(self, frequency: float) -> complex:
         return self.rate / 2 + 1j * frequency
@@ -250,6 +277,7 @@ class Continuous(Time):
         return motion
 
     def following(self, motion: Any, state: Any, per_year: int = 0) -> Any:
+        """Return the state after an Euler step of 1/`per_year` years, or by default one substep."""
         return state + motion / (per_year or self.substeps)
 
     @staticmethod
@@ -258,15 +286,16 @@ class Continuous(Time):
 
     @staticmethod
     def costate_terms(rho: float) -> dict[int, float]:
-        """Here the shift is d/dt, and the terms are d(price)/dt - rho * price."""
+        """Return the coefficients of d(costate)/dt - rho * costate, by the power of d/dt."""
         return {0: -rho, 1: 1}
 
     @staticmethod
     def size(eigenvalue: Any) -> Any:
+        """Return the part of an eigenvalue that decides stability: its real part."""
         return np.real(eigenvalue)
 
     def growth(self, eigenvalue: Any) -> Any:
-        return np.exp(np.minimum(self.years(np.real(eigenvalue)), 700))
+        return np.exp(np.minimum(self.years(np.real(eigenvalue)), _LARGEST_EXPONENT))
 
     def period_of(self, eigenvalue: complex) -> float:
         return 2 * math.pi / abs(eigenvalue.imag)
