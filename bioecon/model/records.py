@@ -1,4 +1,4 @@
-"""The data that a problem refers to: recorded catches and yearly series."""
+"""This module reads a problem's recorded catches and its yearly series from their tables."""
 
 import re
 from collections.abc import Mapping
@@ -24,18 +24,24 @@ from bioecon.tables.text import log
 from bioecon.tables.yearly import catch_column, yearly
 
 TOTAL = "harvest"  # stands in place of the controls, for a record of what they took together
+_TOTAL_DIGITS = 8  # of the sums of catches that the log reports
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Recorded controls, or their TOTAL, as expressions in columns of `data` and parameters."""
+    """The recorded controls, or their TOTAL, as expressions in columns of `data` and parameters."""
 
     data: pd.DataFrame  # indexed by consecutive years
-    controls: Mapping[str, str]
+    controls: Mapping[str, str]  # the text of the expression for each control, or for the TOTAL
     table: Table  # which `data` was read from
-    hold_before: bool = False  # years before the first row repeat it
+    hold_before: bool = False  # whether years before the first row repeat it
 
     def expressions(self, names: Names | None) -> dict[str, sp.Expr]:
+        """Return each control's expression, with a `column_symbol` for each column in it.
+
+        Without the `names` of a problem, the only other name that can occur is `year`.
+        """
+
         def resolve(name: str) -> sp.Expr:
             if name in self.data:
                 return column_symbol(name)
@@ -45,14 +51,17 @@ class History:
 
 
 def column_symbol(name: str) -> sp.Symbol:
+    """Return the symbol that stands for a column of a history's data."""
     return internal(f"column {name}")
 
 
 def layout_of(section: schema.Data | None) -> Layout:
-    return Layout(**{f.name: getattr(section, f.name, None) for f in fields(Layout)})
+    """Return the options for reading a table that `section` gives; the others are None."""
+    return Layout(**{field.name: getattr(section, field.name, None) for field in fields(Layout)})
 
 
 def table_of(section: schema.Data) -> Table:
+    """Read the table of a section, from its `file` or from its own `data`."""
     if (section.file is None) == (section.data is None):
         raise InputError("give either `file` or `data`.")
     purpose: Purpose = "index" if isinstance(section, schema.Survey) else "catch"
@@ -62,18 +71,18 @@ def table_of(section: schema.Data) -> Table:
         raise InputError(
             "the lists under `data` differ in length. Give each a value for every year."
         )
-    return read_table(
-        open_book(pd.DataFrame(section.data), "the problem's own data"), layout_of(section)
-    )
+    book = open_book(pd.DataFrame(section.data), "the problem's own data")
+    return read_table(book, layout_of(section))
 
 
 def report_read(table: Table, what: str) -> None:
+    """Log `what` was read from the table, with the table's remarks, and then clear those."""
     log.info("Read %s: %s.", table.name, "; ".join([what, *dict.fromkeys(table.remarks)]))
     table.remarks.clear()
 
 
 def catch_key(equations: Equations) -> str:
-    """What a single column of catches records."""
+    """Return what a single column of catches records: a sole control that is a catch, or TOTAL."""
     first, *others = equations.controls
     return TOTAL if others or equations.by_effort else first.name
 
@@ -84,111 +93,133 @@ def read_history(
     chosen: Mapping[str, str],
     usual: Mapping[str, str] | None = None,
 ) -> History:
-    """Catches from `table`. `chosen` maps controls to columns or expressions.
+    """Read the catches in `table`, and log what was read.
 
-    Without it, the problem's `usual` expressions are used if the table has their columns, then
-    columns named like the controls, then the one column that can be a catch.
+    `chosen` maps controls to columns or expressions, and a control that it leaves out is 0. If it
+    is empty, the problem's `usual` expressions are used if the table has their columns, then
+    columns named like the controls, then the one column that can be a catch. Without `equations`,
+    the one control is "catch".
     """
     names = equations.names if equations else None
     controls = list(names.spec.controls) if names else ["catch"]
+    original_table = table
     with located(table.name):
-        whole = table
         texts = dict(chosen)
         if not texts:
             table, texts = _default_columns(table, equations, controls, usual or {})
         if texts.keys() == {TOTAL} and TOTAL not in controls:
             controls = [TOTAL]
-        for control in texts.keys() - set(controls):
-            raise unknown("control", control, controls)
+        strays = texts.keys() - set(controls)
+        if strays:
+            raise unknown("control", next(iter(strays)), controls)
         columns: dict[str, str] = {}  # the table's column for each name in the expressions
         for control, text in texts.items():
             if table.find(text):
-                texts[control] = f"recorded_{control}"
-                columns[texts[control]] = table.column(text)
+                plain = f"recorded_{control}"
+                columns[plain] = table.column(text)
             else:
-                texts[control], used = columns_in(text, table, names)
+                plain, used = columns_in(text, table, names)
                 columns |= used
+            texts[control] = plain
         if not columns:
-            known = listing(map(quote, table.value_columns))
-            raise InputError(f"the catch must use a column: {known}. Put quotes round a number.")
+            choices = listing(map(quote, table.value_columns))
+            raise InputError(f"the catch must use a column: {choices}. Put quotes round a number.")
         if table.stock_column not in (None, *columns.values()):
             raise InputError(
                 f"`stock` picks the column {quote(table.stock_column)}, but the catch does not use "
                 "it. Drop `stock` or `column`."
             )
-        frame = yearly(table, list(dict.fromkeys(columns.values())))
-    totals = (f"{quote(column)} (total {number(frame[column].sum(), 8)})" for column in frame)
-    absent = [control for control in controls if control not in texts]
+        catches = yearly(table, list(dict.fromkeys(columns.values())))
+    _report_catches(table, catches, [control for control in controls if control not in texts])
+    data = pd.DataFrame({name: catches[column] for name, column in columns.items()})
+    return History(data, {control: texts.get(control, "0") for control in controls}, original_table)
+
+
+def _report_catches(table: Table, catches: pd.DataFrame, absent: list[str]) -> None:
+    """Log the years and totals of the `catches`, the `absent` controls and the unused columns."""
     if absent:
         table.remarks.append(f"no column was given for {listing(absent)}, taken as 0")
-    table.remarks.extend(columns_left_out(table, frame.columns, "catches"))
-    together = f"; together {number(frame.to_numpy().sum(), 8)}" * (len(frame.columns) > 1)
-    report_read(
-        table, f"{frame.index[0]}-{frame.index[-1]}, catches from {listing(totals)}{together}"
+    table.remarks.extend(columns_left_out(table, catches.columns, "catches"))
+    totals = listing(
+        f"{quote(column)} (total {number(catches[column].sum(), _TOTAL_DIGITS)})"
+        for column in catches
     )
-    data = pd.DataFrame({name: frame[column] for name, column in columns.items()})
-    return History(data, {control: texts.get(control, "0") for control in controls}, whole)
+    summary = f"{catches.index[0]}-{catches.index[-1]}, catches from {totals}"
+    if len(catches.columns) > 1:
+        summary += f"; together {number(catches.to_numpy().sum(), _TOTAL_DIGITS)}"
+    report_read(table, summary)
 
 
 def columns_in(text: str, table: Table, names: Names | None) -> tuple[str, dict[str, str]]:
-    """The expression with a plain name for each column, and the column for each of those names."""
+    """Return the expression `text` with a plain name for each column, and the column of each name.
+
+    Raise InputError unless every name in it is a column of `table`, `year`, or one of the problem's
+    `names` whose value is known in advance.
+    """
     plain, used = _with_plain_names(text, table)
 
     def resolve(name: str) -> sp.Expr:
         if name == YEAR.name:
             return YEAR
-        known = [*names.inputs, *names.spec.definitions] if names else []
-        if names and name in known and name not in table.columns:
+        problem_names = [*names.inputs, *names.spec.definitions] if names else []
+        if names and name in problem_names and name not in table.columns:
             expression = names.resolve(name, {})
             names.restrict(expression, names.inputs)
             return expression
-        if not (column := used.get(name) or table.find(name)):
-            raise unknown("column", name, [*table.columns, *known])
+        column = used.get(name) or table.find(name)
+        if not column:
+            raise unknown("column", name, [*table.columns, *problem_names])
         used[name] = column
         return column_symbol(name)
 
     try:
         parse(plain, Scope(resolve))
     except InputError:
-        if not set(text) & set("+*/"):  # meant as one column's name
-            table.column(text)
+        if not set(text) & set("+*/"):
+            table.column(text)  # it was meant as one column's name, so this raises a better error
         raise
     return plain, used
 
 
 def _with_plain_names(text: str, table: Table) -> tuple[str, dict[str, str]]:
-    """A column may be written as it is headed or as a message quotes it: Shore.N, 'Catch (t)'."""
-    spellings = {}
-    for k, column in enumerate(table.columns):
-        bare = [] if is_name(column) or looks_numeric(column) else [column]
-        for spelling in [*bare, quote(column), f"'{column}'", f'"{column}"']:
-            spellings[spelling.lower()] = f"recorded_{k + 1}", column
-    used = {}
+    """Return `text` with names for its quoted or irregular headings, and the column of each name.
 
-    def renamed(match: re.Match[str]) -> str:
-        name, used[name] = spellings[match[0].lower()]
+    A column may be written as it is headed or as a message quotes it: Shore.N, 'Catch (t)'.
+    """
+    by_spelling = {}  # a plain name, and its column
+    for position, column in enumerate(table.columns, 1):
+        spellings = [quote(column), f"'{column}'", f'"{column}"']
+        if not (is_name(column) or looks_numeric(column)):
+            spellings.insert(0, column)
+        for spelling in spellings:
+            by_spelling[spelling.lower()] = (f"recorded_{position}", column)
+    used: dict[str, str] = {}
+
+    def rename(match: re.Match[str]) -> str:
+        name, column = by_spelling[match[0].lower()]
+        used[name] = column
         return name
 
-    pattern = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
-    return re.sub(rf"(?<![\w.])(?:{pattern})(?![\w.])", renamed, text, flags=re.I), used
+    longest_first = "|".join(map(re.escape, sorted(by_spelling, key=len, reverse=True)))
+    plain = re.sub(rf"(?<![\w.])(?:{longest_first})(?![\w.])", rename, text, flags=re.I)
+    return plain, used
 
 
 def _default_columns(
     table: Table, equations: Equations | None, controls: list[str], usual: Mapping[str, str]
 ) -> tuple[Table, dict[str, str]]:
-    try:
-        for text in usual.values():
-            if not table.find(text):
-                columns_in(text, table, equations.names if equations else None)
-    except InputError:
-        usual = {}
-    if usual:
+    """Return the table to read and the text for each control, by the defaults of `read_history`.
+
+    The table is another one if `catch_column` has had to combine several columns.
+    """
+    if usual and _has_columns_for(usual, table, equations.names if equations else None):
         return table, dict(usual)
     if all(table.find(control) for control in controls):
         return table, {control: control for control in controls}
     if len(controls) == 1:
         table, column = catch_column(table)
-        return table, {catch_key(equations) if equations else controls[0]: column}
+        key = catch_key(equations) if equations else controls[0]
+        return table, {key: column}
     raise InputError(
         f"the model has the controls {listing(controls)}, and the table the columns "
         f"{listing(table.value_columns)}. Pair each with its own, like "
@@ -197,7 +228,19 @@ def _default_columns(
     )
 
 
+def _has_columns_for(texts: Mapping[str, str], table: Table, names: Names | None) -> bool:
+    """Return whether each control's text is a column of `table`, or an expression in them."""
+    try:
+        for text in texts.values():
+            if not table.find(text):
+                columns_in(text, table, names)
+    except InputError:
+        return False
+    return True
+
+
 def read_series(name: str, section: schema.Series) -> pd.Series:
+    """Read a series by year, from its `column` or else from the column that is named like it."""
     table = table_of(section)
     with located(table.name):
         column = table.column(section.column or name)

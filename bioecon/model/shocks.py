@@ -1,4 +1,4 @@
-"""The uncertainty that a projection faces, and the random numbers of each block of replicates.
+"""This module reads the uncertainty in a projection, and draws it for each block of replicates.
 
 A block's numbers depend only on the seed and the block's position. Every scenario gets the same
 ones, whatever the number of workers.
@@ -20,46 +20,61 @@ from bioecon.model.model import Model
 from bioecon.model.variables import internal
 from bioecon.workers import blocks_of
 
-BLOCK = 1024
-BLOCKS_PER_TASK = 16
-SAVED_REPLICATES = 1000
-PROCESS_SD = sp.Symbol("process_sd")
-OBSERVATION = internal("noise observation")
-IMPLEMENTATION = internal("noise implementation")
-DRAW = "@draw"  # picks each replicate's saved draw
-STREAM = "@stream"  # the seed and the block
+BLOCK = 1024  # replicates that are drawn and simulated together
+BLOCKS_PER_TASK = 16  # that a worker is given at a time
+SAVED_REPLICATES = 1000  # the least default for a saved fit that has draws
+PROCESS_SD = sp.Symbol("process_sd")  # the parameter that is by default the sd of process error
+OBSERVATION = internal("noise observation")  # standard normal, in the stock that a rule sees
+IMPLEMENTATION = internal("noise implementation")  # standard normal, in what is taken
+# Two further keys of a block's noise.
+DRAW = "@draw"  # uniform numbers that pick each replicate's saved draw
+STREAM = "@stream"  # the seed and the block's position
 
 
 def drawn_rows(noise: Mapping[str, np.ndarray], draws: int) -> np.ndarray:
+    """Return the row that each replicate takes among so many saved `draws`."""
     return (noise[DRAW] * draws).astype(int)
 
 
 def survey_noise(noise: Mapping[str, np.ndarray], survey: int, years: int) -> np.ndarray:
-    """Standard normal, as [year, run]. Each survey has its own stream, apart from all shocks."""
+    """Draw standard normal noise for the survey of that number, as [year, run].
+
+    Each survey has its own stream, apart from all shocks.
+    """
     generator = np.random.Generator(np.random.SFC64([*noise[STREAM].tolist(), 1 + survey]))
-    return generator.standard_normal((years, len(noise[DRAW])))
+    runs = len(noise[DRAW])
+    return generator.standard_normal((years, runs))
 
 
 def shock_noise(name: str) -> sp.Symbol:
+    """Return the symbol for the noise in the shock to a parameter or a state."""
     return internal(f"noise shock {name}")
 
 
+def _parameter_noise_key(name: str) -> str:
+    """Return the key of a drawn parameter in a block's noise."""
+    return f"@noise {name}"
+
+
 def unbiased(noise: sp.Symbol, sd: float) -> sp.Expr:
-    """A lognormal error of mean 1."""
+    """Return exp(sd z - sd^2/2), a lognormal error of mean 1, for standard normal `noise` z."""
     return sp.exp(sd * noise - sd**2 / 2) if sd else sp.S.One
 
 
 @dataclass(frozen=True)
 class Risk:
+    """A model, with all the sources of uncertainty in its projections."""
+
     model: Model
     parameters: Mapping[str, Distribution]  # drawn once for each replicate
-    shocks: Mapping[str, Distribution]  # drawn every year
+    shocks: Mapping[str, Distribution]  # drawn every year, or in every step
     observation_sd: float  # of the log of the stock that a rule sees
     implementation_sd: float = 0.0  # of the log of what is taken, over what was decided
     has_survey_error: bool = False  # in a survey under [monitoring]
 
     @property
     def exists(self) -> bool:
+        """Whether anything is uncertain, so that replicates can differ."""
         return bool(
             self.parameters
             or self.shocks
@@ -70,115 +85,156 @@ class Risk:
         )
 
     def noise(self, seed: int, block: int, size: int, years: int) -> dict[str, np.ndarray]:
-        """Standard noise: [run] for a parameter or a saved draw, and [year, run] for the rest."""
+        """Draw the standard noise of a block of `size` replicates, with a stream for each source.
+
+        An array is [run] for a parameter or a saved draw, and [year, run] for the other sources.
+        """
         generator = np.random.Generator(np.random.SFC64([seed, block]))  # NumPy's quickest
+        # Three streams are set aside for the saved draw, observation and implementation.
         streams = iter(generator.spawn(3 + len(self.parameters) + len(self.shocks)))
-        found = {DRAW: next(streams).random(size), STREAM: np.array([seed, block])}
-        stream = next(streams)
+        noise = {DRAW: next(streams).random(size), STREAM: np.array([seed, block])}
+        observation_stream = next(streams)  # taken even if unused, so the others keep their places
         if self.observation_sd:
-            found[OBSERVATION.name] = stream.standard_normal((years, size))
-        found |= {
-            f"@noise {name}": one.noise(next(streams), size)
-            for name, one in self.parameters.items()
-        }
-        for name, one in self.shocks.items():
-            found[shock_noise(name).name] = one.noise(next(streams), (years, size))
+            noise[OBSERVATION.name] = observation_stream.standard_normal((years, size))
+        for name, distribution in self.parameters.items():
+            noise[_parameter_noise_key(name)] = distribution.noise(next(streams), size)
+        for name, distribution in self.shocks.items():
+            noise[shock_noise(name).name] = distribution.noise(next(streams), (years, size))
         if self.implementation_sd:
-            found[IMPLEMENTATION.name] = next(streams).standard_normal((years, size))
-        return found
+            noise[IMPLEMENTATION.name] = next(streams).standard_normal((years, size))
+        return noise
 
     def implemented(self, wanted: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
-        """One error moves all the controls of a year, except those with listed values."""
+        """Return the `wanted` controls times the implementation error.
+
+        One error moves all the controls of a year, except those with listed values.
+        """
         error = unbiased(IMPLEMENTATION, self.implementation_sd)
         listed = self.model.equations.listed
-        return {name: wish if name in listed else wish * error for name, wish in wanted.items()}
+        return {name: value if name in listed else value * error for name, value in wanted.items()}
 
     def batch(self, noise: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Each replicate's own parameters and starting values."""
+        """Return each replicate's own parameters and starting values, as arrays [run].
+
+        A parameter's distribution overrides its saved draws.
+        """
         draws = self.model.saved_draws()
-        found = {}
+        batch = {}
         if draws is not None:
             rows = drawn_rows(noise, len(draws))
-            found = {name: draws[name].to_numpy()[rows] for name in draws}
-        return found | {n: one.at(noise[f"@noise {n}"]) for n, one in self.parameters.items()}
+            batch = {name: draws[name].to_numpy()[rows] for name in draws}
+        for name, distribution in self.parameters.items():
+            batch[name] = distribution.at(noise[_parameter_noise_key(name)])
+        return batch
 
 
 def certain(model: Model) -> Risk:
-    return Risk(replace(model, draws=None), {}, {}, 0.0)
+    """Return the risk in which nothing is uncertain, and any saved draws are ignored."""
+    return Risk(replace(model, draws=None), parameters={}, shocks={}, observation_sd=0.0)
 
 
 def process_errors(model: Model) -> dict[str, sp.Expr]:
-    """For each state that has one, the sd of the log of its yearly error."""
+    """Return the sd of the log of the yearly process error, for each state that has one.
+
+    By default that is PROCESS_SD for a state whose `min` is 0, and other states have none.
+    """
     names = model.equations.names
-    found = dict[str, sp.Expr]()
+    errors: dict[str, sp.Expr] = {}
     scope = model.scope({PROCESS_SD.name: PROCESS_SD})
     for state in model.equations.states:
         stated = names.spec.states[state.name].process_sd
         with located(f"{model.name}: states.{state.name}.process_sd"):
-            sd = PROCESS_SD * int(state.lower == 0) if stated is None else parse(stated, scope)
+            if stated is not None:
+                sd = parse(stated, scope)
+            elif state.lower == 0:
+                sd = PROCESS_SD
+            else:
+                sd = sp.S.Zero
             names.restrict(sd, {*names.inputs, PROCESS_SD.name})
             if sd != 0 and state.lower != 0:
                 raise InputError("this error multiplies a stock, whose `min` must be 0. Drop it.")
-        found |= {state.name: sd} if sd != 0 else {}
-    return found
+        if sd != 0:
+            errors[state.name] = sd
+    return errors
 
 
 def process_shocks(model: Model) -> dict[str, Distribution]:
-    """Shocks fall in every step, so the steps of a year share its process variance."""
+    """Return the process errors as lognormal shocks of median 1, unless their sd is at present 0.
+
+    Shocks fall in every step, so the steps of a year share its process variance.
+    """
     values = model.values().plus(model.present)
     values.setdefault(PROCESS_SD.name, 0.0)
-    found = {}
-    for name, yearly in process_errors(model).items():
-        sd = yearly / sp.sqrt(model.equations.time.per_year)
-        if now := float(evaluate(sd, values)):
-            found[name] = Distribution("lognormal", (1.0, now), sd)
-    return found
+    shocks = {}
+    for name, yearly_sd in process_errors(model).items():
+        step_sd = yearly_sd / sp.sqrt(model.equations.time.per_year)
+        present_sd = float(evaluate(step_sd, values))
+        if present_sd:
+            shocks[name] = Distribution("lognormal", (1.0, present_sd), spread=step_sd)
+    return shocks
 
 
 def read_risk(model: Model) -> Risk:
-    stated = model.spec.risk
+    """Return the uncertainty under [risk], with the process error of any saved assessment."""
     states = model.equations.state_names
-    found: dict[str, dict[str, Distribution]] = {"parameters": {}, "shocks": {}}
-    for kind, distributions in found.items():
-        with located(f"{model.name}: risk.{kind}"):
-            texts = model.spread(getattr(stated, kind))
-        for name, text in texts.items():
-            with located(f"{model.name}: risk.{kind}.{name}"):
-                known = [*model.parameters, *(states if kind == "shocks" else [])]
-                if name not in known:
-                    raise unknown("name", name, known)
-                model.need_free({name} - set(states), "drawn")
-                distributions[name] = read_distribution(text, model)
-    sds = []
-    for name in ("observation_cv", "implementation_cv"):
-        with located(f"{model.name}: risk.{name}"):
-            if (cv := model.constant(parse(getattr(stated, name), model.scope()))) < 0:
-                raise InputError("a CV cannot be negative.")
-        sds.append(math.sqrt(math.log1p(cv**2)))
+    parameters = _read_distributions(model, "parameters", list(model.parameters))
+    shocks = _read_distributions(model, "shocks", [*model.parameters, *states])
+    observation_sd = _read_log_sd(model, "observation_cv")
+    implementation_sd = _read_log_sd(model, "implementation_cv")
     if model.spec.estimates and model.spec.estimates.method == "assess":
-        found["shocks"] = process_shocks(model) | found["shocks"]
+        shocks = process_shocks(model) | shocks
     surveys = model.spec.monitoring.surveys.values()
     has_survey_error = any(survey.sd not in (None, "0", "0.0") for survey in surveys)
-    return Risk(model, found["parameters"], found["shocks"], sds[0], sds[1], has_survey_error)
+    return Risk(model, parameters, shocks, observation_sd, implementation_sd, has_survey_error)
+
+
+def _read_distributions(model: Model, key: str, allowed: list[str]) -> dict[str, Distribution]:
+    """Return the distributions under a `key` of [risk], which may be of the `allowed` names."""
+    with located(f"{model.name}: risk.{key}"):
+        texts = model.spread(getattr(model.spec.risk, key))
+    distributions = {}
+    for name, text in texts.items():
+        with located(f"{model.name}: risk.{key}.{name}"):
+            if name not in allowed:
+                raise unknown("name", name, allowed)
+            if name not in model.equations.state_names:
+                model.need_free([name], "drawn")
+            distributions[name] = read_distribution(text, model)
+    return distributions
+
+
+def _read_log_sd(model: Model, key: str) -> float:
+    """Return sqrt(log(1 + cv^2)), the sd of the log of an error whose CV is a `key` of [risk]."""
+    with located(f"{model.name}: risk.{key}"):
+        cv = model.constant(parse(getattr(model.spec.risk, key), model.scope()))
+        if cv < 0:
+            raise InputError("a CV cannot be negative.")
+    return math.sqrt(math.log1p(cv**2))
 
 
 def replicate_count(model: Model, replicates: int | None, otherwise: int = 0) -> int:
-    """As asked, or as the problem says; 0 means one run with no uncertainty."""
+    """Return the number of replicates: as asked, or as the problem says, or else `otherwise`.
+
+    With saved draws, that last default is at least SAVED_REPLICATES. A count of 0 means one run
+    with no uncertainty.
+    """
     if replicates is None:
         replicates = model.spec.risk.replicates
     if replicates is None:
-        replicates = max(otherwise, SAVED_REPLICATES * (model.saved_draws() is not None))
+        least = 0 if model.saved_draws() is None else SAVED_REPLICATES
+        replicates = max(otherwise, least)
     return limits.count("`replicates`", replicates, limits.REPLICATES, least=0)
 
 
 def blocks(replicates: int, is_slow: bool = False) -> Iterator[list[tuple[int, int]]]:
-    """(position, size) of the blocks in each task. A slow block is a task by itself."""
-    every = blocks_of(replicates, BLOCK)
-    size = 1 if is_slow else BLOCKS_PER_TASK
-    return (every[k : k + size] for k in range(0, len(every), size))
+    """Return, for each task, the (position, size) of its blocks. A slow block is a whole task."""
+    all_blocks = blocks_of(replicates, BLOCK)
+    per_task = 1 if is_slow else BLOCKS_PER_TASK
+    return (all_blocks[first : first + per_task] for first in range(0, len(all_blocks), per_task))
 
 
 def need_uncertainty(model: Model, replicates: int) -> None:
+    """Raise InputError if replicates are asked for, but nothing is uncertain."""
     if replicates and not read_risk(model).exists:
         raise InputError(
             f"{model.name}: nothing is uncertain, so replicates would all agree. Add a [risk] "
