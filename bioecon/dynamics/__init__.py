@@ -1,1 +1,1 @@
-"""Where the equations lead: simulation, equilibria and sustainable yield."""
+"""Where a model's equations lead: simulation, scales, equilibria and sustainable yield."""

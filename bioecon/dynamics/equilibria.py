@@ -1,4 +1,4 @@
-"""Equilibria without harvest and at MSY, and the eigenvalues that decide their stability."""
+"""A model's equilibria without harvest and at MSY, and the eigenvalues that decide stability."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,37 +20,44 @@ from bioecon.model.variables import bases_in, dated, every_lag, lagged
 
 @dataclass(frozen=True)
 class Equilibrium:
+    """A point at which every state stands still under constant controls."""
+
     kind: Literal["no harvest", "msy"]
     values: Mapping[str, float]  # states and controls
     present: frozenset[str]  # the states that are not empty
     abundance: float
-    harvest: float
-    eigenvalues: np.ndarray
+    harvest: float  # a year
+    eigenvalues: np.ndarray  # the one that decides stability comes first
 
 
 def find_equilibria(model: Model) -> list[Equilibrium]:
-    """Those without harvest, and then that at MSY. Each is checked in the file's own terms."""
-    if model.equations.has_seasons:
+    """Return the equilibria without harvest, and then the one at MSY if there is one.
+
+    Each is audited in the file's own expressions. One without harvest that fails is left out, and
+    an MSY that fails is an error.
+    """
+    equations = model.equations
+    if equations.has_seasons:
         raise InputError(
             f"{model.name}: the stock goes round with the seasons, and has no equilibrium. Use "
             "`simulate` with a `horizon`."
         )
     production = Production(model)
-    nothing = np.zeros(len(model.equations.controls))
+    no_harvest = np.zeros(len(equations.controls))
     # Controls are held at zero whatever their own limits, to show what the stock does alone.
-    limits = limits_of(model.equations)
-    controls = set(model.equations.control_names)
-    on_states = [limit for limit in limits if controls.isdisjoint(bases_in(limit.expression))]
-    sizes = dict(zip(model.equations.variable_names, production.scales.variables))
+    limits = limits_of(equations)
+    controls = set(equations.control_names)
+    state_limits = [limit for limit in limits if controls.isdisjoint(bases_in(limit.expression))]
+    sizes = dict(zip(equations.variable_names, production.scales.variables))
 
-    found = []
+    equilibria = []
     for states in production.all_unharvested().T:
-        unharvested = _equilibrium(production, states, nothing, 0.0)
+        unharvested = _equilibrium(production, states, no_harvest, 0.0)
         try:
-            need_equilibrium(model, unharvested.values, on_states, sizes)
+            need_equilibrium(model, unharvested.values, state_limits, sizes)
         except Rejected:
             continue
-        found.append(unharvested)
+        equilibria.append(unharvested)
 
     best = maximum_yield(production)
     if best.harvest[0] > 0:
@@ -59,38 +66,48 @@ def find_equilibria(model: Model) -> list[Equilibrium]:
             need_equilibrium(model, msy.values, limits, sizes)
         except Rejected as reason:
             raise Rejected(f"{model.name}: at the MSY that was found, {reason}.") from None
-        found.append(msy)
-    return found
+        equilibria.append(msy)
+    return equilibria
 
 
 def _equilibrium(
     production: Production, states: np.ndarray, controls: np.ndarray, harvest: float
 ) -> Equilibrium:
-    """A stationary point, with its abundance and its eigenvalues."""
+    """Return a stationary point with its abundance and eigenvalues.
+
+    `states` are as the file measures them. The rest is worked out from the states' true origins.
+    """
     shifted = production.origins.model
     names = shifted.equations.variable_names
     stocks = states - production.state_origins[:, 0]
-    point = dict(zip(names, [*stocks, *controls]))
+    shifted_point = dict(zip(names, [*stocks, *controls]))
     return Equilibrium(
         kind="msy" if harvest else "no harvest",
         values=dict(zip(names, [*states, *controls])),
         present=frozenset(name for name, stock in zip(names, stocks) if stock),
-        abundance=float(shifted.abundance_at(point)),
+        abundance=float(shifted.abundance_at(shifted_point)),
         harvest=harvest,
-        eigenvalues=eigenvalues(shifted, point, production.scales),
+        eigenvalues=eigenvalues(shifted, shifted_point, production.scales),
     )
 
 
 def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.ndarray:
-    """Of the stock's motion near `point` with the controls held there, largest first."""
+    """Return the eigenvalues of the motion's Jacobian at `point`, with the controls held there.
+
+    Each lag of a state counts as a further state. The largest comes first: by modulus in discrete
+    time, and by real part in continuous time. If the Jacobian is not finite, the result is [inf].
+    """
     states = model.equations.states
     sizes = dict(zip(model.equations.state_names, scales.states))
     lags = [lag for lag in every_lag(model.equations.lags) if lag.variable in sizes]
-    symbols = [*(state.symbol for state in states), *lags]
-    motion = [*(state.motion for state in states), *(lagged(s.variable, s.years - 1) for s in lags)]
+    symbols = [state.symbol for state in states] + lags
+    motions = [state.motion for state in states]
+    motions += [lagged(lag.variable, lag.years - 1) for lag in lags]
     units = {symbol.name: sizes[dated(symbol)[0]] for symbol in symbols}
-    matrix = jacobian_of(motion, model.held_at(point), units)[0] / np.c_[[*units.values()]]
-    if not np.isfinite(matrix).all():
+    # Scaling the rows and the columns alike leaves the eigenvalues as they are.
+    row_units = np.array(list(units.values()))[:, None]
+    jacobian = jacobian_of(motions, model.held_at(point), units)[0] / row_units
+    if not np.isfinite(jacobian).all():
         return np.array([np.inf])
-    values = np.linalg.eigvals(matrix)
+    values = np.linalg.eigvals(jacobian)
     return values[np.argsort(-model.time().size(values))]

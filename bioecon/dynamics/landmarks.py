@@ -1,4 +1,13 @@
-"""The sizes and rates that any level or rule may name: unfished, msy, bmsy, fmsy and growth."""
+"""The landmarks: reference points that any level or rule may name, as in `0.5*bmsy`.
+
+They are computed only when an expression names them:
+
+    unfished    the problem's `reference` size, or else the abundance without harvest
+    msy         the maximum sustainable yield, a year
+    bmsy        the abundance at which it is taken
+    fmsy        msy / bmsy
+    growth      the harvest rate that a nearly empty stock can sustain
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -18,92 +27,111 @@ from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.variables import internal, names_in
 
+# Each landmark's symbol, by the word that users write for it.
 LANDMARKS = {name: internal(name) for name in ("unfished", "msy", "bmsy", "fmsy", "growth")}
-UNFISHED, MSY, BMSY, FMSY, GROWTH = LANDMARKS.values()
-DEPLETED = 0.005  # of the unfished size: where the stock grows fastest
+UNFISHED = LANDMARKS["unfished"]
+MSY = LANDMARKS["msy"]
+BMSY = LANDMARKS["bmsy"]
+FMSY = LANDMARKS["fmsy"]
+GROWTH = LANDMARKS["growth"]
+DEPLETED = 0.005  # of the unfished size: where `growth` is measured, as the stock grows fastest
+FLOAT_DIGITS = 17  # enough for SymPy to keep a double exactly
 
 
 def among(names: Iterable[str]) -> set[str]:
-    """The names of symbols that are landmarks."""
+    """Return those of these symbols' `names` that belong to landmarks."""
     return {symbol.name for symbol in LANDMARKS.values()}.intersection(names)
 
 
 def batch_landmarks(
     production: Production, names: Iterable[str], near: float | None = None
 ) -> dict[str, np.ndarray]:
-    """Those among `names`, for each member of a batch. One that a member lacks is NaN.
+    """Return the landmarks among `names`, by their symbols' names, for each member of a batch.
 
-    `near` is where MSY is expected, as `maximum_yield` takes it.
+    One that a member lacks is NaN. Asking for any of msy, bmsy and fmsy gives all three. `near` is
+    the level at which MSY is expected, as `maximum_yield` takes it.
     """
     wanted = among(names)
-    found = {}
-    if UNFISHED.name in wanted and (reference := production.model.equations.reference) is not None:
-        found[UNFISHED.name] = evaluate(reference, production.values) + np.zeros(production.size)
-    elif UNFISHED.name in wanted:
-        found[UNFISHED.name] = production.unharvested.abundance
+    size = production.size
+    landmarks = {}
+    if UNFISHED.name in wanted:
+        reference = production.model.equations.reference
+        if reference is not None:
+            landmarks[UNFISHED.name] = evaluate(reference, production.values) + np.zeros(size)
+        else:
+            landmarks[UNFISHED.name] = production.unharvested.abundance
     with np.errstate(all="ignore"):
         if wanted & {MSY.name, BMSY.name, FMSY.name}:
             best = maximum_yield(production, near)
-            found[MSY.name] = best.harvest
-            found[BMSY.name] = best.abundance
-            found[FMSY.name] = best.harvest / best.abundance
+            landmarks[MSY.name] = best.harvest
+            landmarks[BMSY.name] = best.abundance
+            landmarks[FMSY.name] = best.harvest / best.abundance
         if GROWTH.name in wanted:
-            depleted = production.at(np.full(production.size, DEPLETED), np.arange(production.size))
-            found[GROWTH.name] = depleted.harvest / depleted.abundance
-    return found
+            depleted = production.at_level(np.full(size, DEPLETED), np.arange(size))
+            landmarks[GROWTH.name] = depleted.harvest / depleted.abundance
+    return landmarks
 
 
 @lru_cache(maxsize=16)
-def _of_the_curve(model: Model) -> dict[str, float]:
+def _yield_landmarks(model: Model) -> dict[str, float]:
+    """Return msy, bmsy, fmsy and growth at the stated parameters. Raise if there is no MSY."""
     if not model.equations.harvest_known:
         raise InputError(UNCLEAR_HARVEST)
     batch = batch_landmarks(Production(model), [MSY.name, GROWTH.name])
-    found = {name: float(values[0]) for name, values in batch.items()}
-    if not found[MSY.name] > 0:
+    landmarks = {name: float(values[0]) for name, values in batch.items()}
+    if not landmarks[MSY.name] > 0:
         raise InputError(
             "the model has no maximum sustainable yield. Give a rate or a level of your own."
         )
-    if not found[BMSY.name] > 0:
+    if not landmarks[BMSY.name] > 0:
         raise InputError(
             "the stock that `abundance` counts is lost at the maximum sustainable yield. "
             'Count every species at the top of the problem file, like abundance = "X + Y".'
         )
-    return found
+    return landmarks
 
 
 def stated_landmarks(model: Model, names: Iterable[str]) -> dict[str, float]:
-    """Those that are among these symbols' `names`, at the stated parameters."""
+    """Return the landmarks that are among these symbols' `names`, at the stated parameters."""
     return {
-        name: float(unfished(model)) if name == UNFISHED.name else _of_the_curve(model)[name]
+        name: float(unfished(model)) if name == UNFISHED.name else _yield_landmarks(model)[name]
         for name in sorted(among(names))
     }
 
 
 def with_numbers(expression: sp.Expr, values: Mapping[str, float]) -> sp.Expr:
-    numbers = {sp.Symbol(name): sp.Float(float(value), 17) for name, value in values.items()}
+    """Return `expression` with a number in place of each symbol that is named in `values`."""
+    numbers = {
+        sp.Symbol(name): sp.Float(float(value), FLOAT_DIGITS) for name, value in values.items()
+    }
     return expression.xreplace(numbers)
 
 
 def with_landmarks(model: Model, expression: sp.Expr) -> sp.Expr:
-    """With a number in place of each landmark."""
+    """Return `expression` with each landmark replaced by its value at the stated parameters."""
     return with_numbers(expression, stated_landmarks(model, names_in(expression)))
 
 
 def read_level(model: Model, text: Text) -> float:
-    """A size, from an expression in the parameters and landmarks."""
+    """Return the value of a number, or of an expression in the parameters and landmarks."""
     if not isinstance(text, str):
         return to_float(text)
-    return model.constant(with_landmarks(model, parse(text, model.scope(LANDMARKS))))
+    expression = parse(text, model.scope(LANDMARKS))
+    return model.constant(with_landmarks(model, expression))
 
 
 def as_number(model: Model, level: Text) -> Text:
-    """A level that names a landmark is worked out. Anything else is left for its own reader."""
-    words = re.findall(r"\w+", level) if isinstance(level, str) else []
-    return level if LANDMARKS.keys().isdisjoint(words) else read_level(model, level)
+    """Return the value of a `level` that names a landmark. Leave any other for its own reader."""
+    if not isinstance(level, str):
+        return level
+    words = re.findall(r"\w+", level)
+    if LANDMARKS.keys().isdisjoint(words):
+        return level
+    return read_level(model, level)
 
 
 def as_numbers(model: Model, values: Any) -> Any:
-    """The same for each part of a list or a range in text, like 0:msy."""
+    """Apply `as_number` to each part of a list or a range that is given as text, like `0:msy`."""
     if not isinstance(values, str):
         return values
     return re.sub(r"[^,:]+", lambda part: str(as_number(model, part[0])), values)

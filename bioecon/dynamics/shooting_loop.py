@@ -7,7 +7,7 @@ from functools import lru_cache, reduce
 import sympy as sp
 
 from bioecon.compile.adjoint import Block, Cell, Compiled, Loop
-from bioecon.compile.derivatives import gradient_of
+from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import Greatest, IfLess, Least
 from bioecon.compile.tape import Tape
 from bioecon.dynamics.year import UNLIMITED, ceiling
@@ -23,230 +23,301 @@ from bioecon.model.variables import (
     symbols_in,
 )
 
-WIDEST = 1e3  # times that: the range of a control with no bound
-WEIGHT, IS_LAST, SCRAP_WEIGHT, BREACH, COST = map(
-    internal, ("weight", "is last", "scrap weight", "breach", "cost of a breach")
-)
+WIDEST = 1e3  # times its linear range: the range of a control with no bound
+
+WEIGHT = internal("weight")  # of the period's payoff in the present value
+SCRAP_WEIGHT = internal("scrap weight")  # of the scrap value; 0 in all but the last period
+PERIOD_PENALTY = internal("breach")  # for the limits that the period breaches, undiscounted
+BREACH_COST = internal("cost of a breach")  # the penalty for a breach of the limit's own size
 
 
 def share_of(control: Control) -> sp.Symbol:
+    """Return the symbol for the share of its range, from 0 to 1, at which a control is set."""
     return internal(f"share {control.name}")
 
 
-def stretch_of(variable: Variable) -> sp.Symbol:
+def linear_range(variable: Variable) -> sp.Symbol:
+    """Return the symbol for the amount up to which a control rises about evenly with its share.
+
+    For a state, it is the size beyond which those amounts grow with the state.
+    """
     return internal(f"stretch {variable.name}")
 
 
-def size_of(limit: int) -> sp.Symbol:
-    return internal(f"size {limit}")
+def limit_size(index: int) -> sp.Symbol:
+    """Return the symbol for the typical size of a limit's slack."""
+    return internal(f"size {index}")
 
 
-def applies(limit: int) -> sp.Symbol:
-    return internal(f"applies {limit}")
+def limit_applies(index: int) -> sp.Symbol:
+    """Return the symbol that is 1 in the periods in which a limit is in force, and else 0."""
+    return internal(f"applies {index}")
 
 
-def next_of(name: str) -> sp.Symbol:
+def in_next_period(name: str) -> sp.Symbol:
+    """Return the symbol for the next period's value of a state or an input."""
     return internal(f"later {name}")
+
+
+# Places in the loop's memory. The value itself is at 0.
+PERIOD_COUNT = 1
+FIRST_CONSTANT = 2
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Its memory holds the value, the number of periods, the `constants`, and then a table.
+    """A compiled loop over periods, and where it keeps each name in its memory.
 
-    The table has a row for each period, after `reach` rows for the lags. Its columns are the
-    variables, the shares, and then whatever else changes with time.
+    The memory holds the value, the number of periods, the `constants`, and then a table. The table
+    has a row for each period and one for the end, after `lag_rows` for the time before the start.
+    Its columns are the variables, the shares, and then whatever else changes with time.
     """
 
     compiled: Compiled
     constants: list[str]
     columns: dict[str, int]
-    varying: int  # columns, of variables and shares
-    lags: dict[str, int]
+    active_columns: int  # how many hold variables and shares, by which derivatives are taken
+    lags: dict[str, int]  # the longest of each variable
     dates: dict[str, tuple[str, int]]  # the column of each name, and how many rows back
     carried: list[str]  # the states and the lags
     tape: Tape  # the same period for arrays: its gain, and then what is carried
 
     @property
-    def head(self) -> int:
-        return 2 + len(self.constants)
+    def table_start(self) -> int:
+        """The place in memory at which the table begins."""
+        return FIRST_CONSTANT + len(self.constants)
 
     @property
     def width(self) -> int:
+        """The number of columns in the table."""
         return len(self.columns)
 
     @property
-    def reach(self) -> int:
+    def lag_rows(self) -> int:
+        """The number of rows before that of the first period."""
         return max(self.lags.values(), default=0)
 
 
 @lru_cache(maxsize=32)
 def compiled_loop(equations: Equations, limits: tuple[Constraint, ...]) -> Layout:
     """Lay one period's names out in memory, and compile the loop over periods."""
-    period = _Period(equations, limits)
-    outputs = [period.gain, *period.written.values()]
-    symbols = Tape(outputs, period.steps).symbols
-    lags = longest_lags([*symbols, *(lagged(*pair) for pair in equations.lags.items())])
-    reach = max(lags.values(), default=0)
+    period = PeriodFormulas(equations, limits)
+    symbols = Tape([period.gain, *period.results.values()], period.steps).symbols
+    stated_lags = [lagged(name, longest) for name, longest in equations.lags.items()]
+    lags = longest_lags([*symbols, *stated_lags])
+    lag_rows = max(lags.values(), default=0)
 
-    varying = [
-        *equations.variable_names,
-        *(share_of(control).name for control in equations.controls),
-    ]
-    timed = [WEIGHT, IS_LAST, SCRAP_WEIGHT, BREACH, *map(applies, range(len(limits)))]
-    names = [*varying, *sorted(equations.names.clocks), *(symbol.name for symbol in timed)]
+    share_names = [share_of(control).name for control in equations.controls]
+    active = [*equations.variable_names, *share_names]
+    in_force = [limit_applies(k) for k in range(len(limits))]
+    by_period = [WEIGHT, SCRAP_WEIGHT, PERIOD_PENALTY, *in_force]
+    names = [*active, *sorted(equations.names.clocks), *(symbol.name for symbol in by_period)]
     columns = {name: k for k, name in enumerate(names)}
-    dates = {symbol.name: dated(symbol) for symbol in symbols} | {n: (n, 0) for n in names}
-    dates |= {next_of(name).name: (name, -1) for name in names}
-    dates |= {lagged(n, k).name: (n, k) for n, most in lags.items() for k in range(1, most + 1)}
+
+    dates = {symbol.name: dated(symbol) for symbol in symbols}
+    dates |= {name: (name, 0) for name in names}
+    dates |= {in_next_period(name).name: (name, -1) for name in names}
+    dates |= {lag.name: dated(lag) for lag in every_lag(lags)}
     constants = [symbol.name for symbol in symbols if dates[symbol.name][0] not in columns]
 
     def cell(key: str) -> Cell:
+        """Return where `key` lies in the first period, and how far it moves with each period."""
         name, lag = dates[key]
         if name not in columns:
-            return Cell(2 + constants.index(name), is_data=True)
-        place = 2 + len(constants) + (reach - lag) * len(columns) + columns[name]
-        return Cell(place, outer=len(columns), is_data=name not in varying)
+            return Cell(FIRST_CONSTANT + constants.index(name), is_data=True)
+        table_start = FIRST_CONSTANT + len(constants)
+        place = table_start + (lag_rows - lag) * len(columns) + columns[name]
+        return Cell(place, outer=len(columns), is_data=name not in active)
 
     reads = {symbol.name: cell(symbol.name) for symbol in symbols}
-    writes = [(cell(name), value) for name, value in period.written.items()]
+    writes = [(cell(name), value) for name, value in period.results.items()]
     block = Block(reads, writes, period.gain, period.steps)
-    compiled = Compiled([Loop(Cell(1), [block])], optimised=False)
-    carried = {name: period.written[next_of(name).name] for name in equations.state_names}
+    compiled = Compiled([Loop(Cell(PERIOD_COUNT), [block])], optimised=False)
+
+    carried = {name: period.results[in_next_period(name).name] for name in equations.state_names}
     carried |= {lag.name: lagged(lag.variable, lag.years - 1) for lag in every_lag(lags)}
-    tape = Tape([period.gain, *carried.values()], period.steps)
-    return Layout(compiled, constants, columns, len(varying), lags, dates, [*carried], tape)
+    return Layout(
+        compiled=compiled,
+        constants=constants,
+        columns=columns,
+        active_columns=len(active),
+        lags=lags,
+        dates=dates,
+        carried=list(carried),
+        tape=Tape([period.gain, *carried.values()], period.steps),
+    )
 
 
-class _Period:
-    """One period as `steps`, the `gain` that it adds to the value, and the cells that it fills."""
+class PeriodFormulas:
+    """One period of a simulation, from its stocks and its shares.
+
+    `steps` are its assignments, in order. `gain` is what it adds to the present value. `results`
+    has the next states, the controls and the penalty, by the names under which they are stored.
+    """
 
     def __init__(self, equations: Equations, limits: Sequence[Constraint]) -> None:
+        """Choose the controls, move the states, and charge for any of the `limits` that break."""
         self.equations = equations
         self.steps: list[tuple[sp.Symbol, sp.Expr]] = []
+        states = equations.states
         cuts = equations.time.cuts
-        predicted = {state.symbol: equations.following(state, cuts) for state in equations.states}
-        slacks = [self._judged(limit, predicted) for limit in limits]
-        # Controls grow with a stock that has outgrown its scale.
-        stocks = [state for state in equations.states if state.name in equations.controlled]
-        outgrown = [state.symbol / stretch_of(state) for state in stocks]
-        self._growth = self._let(reduce(Greatest, outgrown, sp.S.One))
-        self._choose_controls(limits, slacks)
+        # The controls' ranges come from the next stock: in continuous time, by an Euler step.
+        predicted = {state.symbol: equations.following(state, cuts) for state in states}
+        self._choose_controls(limits, [self._slack(limit, predicted) for limit in limits])
 
         if equations.time.is_continuous:
-            reached, payoff = self._runge_kutta(sp.Rational(1, cuts))
+            next_states, payoff = self._runge_kutta(sp.Rational(1, cuts))
         else:
-            reached = {state.symbol: self._let(state.motion) for state in equations.states}
+            next_states = {state.symbol: self._let(state.motion) for state in states}
             payoff = equations.payoff
-        breach = self._let(COST * self._breaches(limits, reached))
+        penalty = self._let(BREACH_COST * self._squared_breaches(limits, next_states))
         # A state is held within its bounds, so that the next period still has a value.
-        kept = {
-            state.symbol: self._let(self._within(reached[state.symbol], state.lower, state.upper))
-            for state in equations.states
+        bounded = {
+            state.symbol: self._let(self._within_bounds(state, next_states[state.symbol]))
+            for state in states
         }
-        scrap = SCRAP_WEIGHT * self._next(equations.scrap or sp.S.Zero, kept)
-        self.gain = WEIGHT * (payoff - breach) + IfLess(0, SCRAP_WEIGHT, scrap, 0)
-        self.written = {next_of(symbol.name).name: value for symbol, value in kept.items()}
-        self.written |= {control.name: control.symbol for control in equations.controls}
-        self.written |= {BREACH.name: breach}
+        scrap = SCRAP_WEIGHT * self._a_period_later(equations.scrap or sp.S.Zero, bounded)
+        self.gain = WEIGHT * (payoff - penalty) + IfLess(0, SCRAP_WEIGHT, scrap, 0)
+        self.results = {in_next_period(state.name).name: bounded[state.symbol] for state in states}
+        self.results |= {control.name: control.symbol for control in equations.controls}
+        self.results[PERIOD_PENALTY.name] = penalty
 
     def _let(self, value: sp.Expr) -> sp.Symbol:
+        """Assign `value` to a new symbol, and return that symbol."""
         symbol = internal(f"step {len(self.steps)}")
         self.steps.append((symbol, value))
         return symbol
 
-    def _within(self, value: sp.Expr, low: sp.Expr, high: sp.Expr | None) -> sp.Expr:
-        if low != -sp.oo and not self.equations.varies(low):
-            value = Greatest(value, low)
-        if high is not None and not self.equations.varies(high):
-            value = Least(value, high)
+    def _within_bounds(self, state: Variable, value: sp.Expr) -> sp.Expr:
+        """Return `value` held within those of the state's bounds that involve no variable."""
+        if state.lower != -sp.oo and not self.equations.varies(state.lower):
+            value = Greatest(value, state.lower)
+        if state.upper is not None and not self.equations.varies(state.upper):
+            value = Least(value, state.upper)
         return value
 
-    def _next(self, expression: sp.Expr, states: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
-        """`expression` a period later, when the states have these values."""
-        later = dict(states)
+    def _a_period_later(
+        self, expression: sp.Expr, next_states: Mapping[sp.Symbol, sp.Expr]
+    ) -> sp.Expr:
+        """Return `expression` a period later, when the states have reached `next_states`."""
+        later = dict(next_states)
         for symbol in symbols_in(expression):
             name, lag = dated(symbol)
             if lag:
                 later[symbol] = lagged(name, lag - 1)
             elif name in self.equations.names.clocks:
-                later[symbol] = next_of(name)
+                later[symbol] = in_next_period(name)
         return expression.xreplace(later)
 
-    def _judged(self, limit: Constraint, states: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
-        """A limit on the stock alone applies to where this period's decision leads."""
+    def _slack(self, limit: Constraint, next_states: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+        """Return a limit's slack. One on the stock alone applies to where the decision leads."""
         if self.equations.is_on_a_decision(limit):
             return limit.expression
-        return self._next(limit.expression, states)
+        return self._a_period_later(limit.expression, next_states)
 
-    def _choose_controls(self, limits: Sequence[Constraint], slacks: Sequence[sp.Expr]) -> None:
-        """Each limit that is linear in a control narrows its range. Earlier limits prevail."""
+    def _linear_limits(
+        self, slacks: Sequence[sp.Expr]
+    ) -> dict[sp.Symbol, list[tuple[int, sp.Expr]]]:
+        """Return, for each control, the position and slope of the slacks that bound it.
+
+        A slack bounds the last control that it involves, if it is linear in that control.
+        """
         order = {control.symbol: k for k, control in enumerate(self.equations.controls)}
         linear: dict[sp.Symbol, list[tuple[int, sp.Expr]]] = {symbol: [] for symbol in order}
         for k, slack in enumerate(slacks):
-            if involved := order.keys() & slack.free_symbols:
-                last = max(involved, key=order.__getitem__)
-                slope = gradient_of(slack, last.__eq__)[last]
-                if not slope.has(last):
-                    linear[last].append((k, slope))
+            involved = order.keys() & slack.free_symbols
+            if not involved:
+                continue
+            last = max(involved, key=order.__getitem__)
+            slope = derivative(slack, last)
+            if not slope.has(last):
+                linear[last].append((k, slope))
+        return linear
 
-        for control in self.equations.controls:
+    def _choose_controls(self, limits: Sequence[Constraint], slacks: Sequence[sp.Expr]) -> None:
+        """Assign each control in turn, at its share of the range that its limits leave it.
+
+        Each limit that is linear in the control narrows that range. Earlier limits prevail.
+        """
+        equations = self.equations
+        # Controls grow with a stock that has outgrown its scale.
+        stocks = [state for state in equations.states if state.name in equations.controlled]
+        relative_sizes = [state.symbol / linear_range(state) for state in stocks]
+        growth = self._let(reduce(Greatest, relative_sizes, sp.S.One))
+
+        linear = self._linear_limits(slacks)
+        for control in equations.controls:
             if control.stands_for is not None:
                 self.steps.append((control.symbol, control.stands_for))
                 continue
             low = -UNLIMITED
             high = UNLIMITED
             for k, slope in linear[control.symbol]:
+                # The value at which the limit binds, brought within the range so far.
                 root = self._let(-slacks[k].xreplace({control.symbol: sp.S.Zero}) / slope)
                 root = self._let(Greatest(low, Least(high, root)))
                 # A limit that does not apply yet counts as having no slope.
-                pull = self._let(applies(k) * slope)
-                falls = -(pull**2) if limits[k].equality else pull
-                rises = pull**2 if limits[k].equality else pull
-                if limits[k].equality or not slope.is_negative:
-                    low = self._let(IfLess(0, rises, root, low))
-                if limits[k].equality or not slope.is_positive:
-                    high = self._let(IfLess(falls, 0, root, high))
-            if control.upper is None or not self.equations.varies(control.upper):
-                high = self._let(Greatest(low, Least(high, ceiling(self.equations, control))))
-            self.steps.append((control.symbol, self._at_share(control, low, high)))
+                slope_in_force = self._let(limit_applies(k) * slope)
+                if limits[k].equality:  # any slope at all fixes both ends of the range
+                    low = self._let(IfLess(0, slope_in_force**2, root, low))
+                    high = self._let(IfLess(-(slope_in_force**2), 0, root, high))
+                    continue
+                if not slope.is_negative:
+                    low = self._let(IfLess(0, slope_in_force, root, low))
+                if not slope.is_positive:
+                    high = self._let(IfLess(slope_in_force, 0, root, high))
+            if control.upper is None or not equations.varies(control.upper):
+                high = self._let(Greatest(low, Least(high, ceiling(equations, control))))
+            scale = self._let(linear_range(control) * growth)
+            self.steps.append((control.symbol, self._at_share(control, low, high, scale)))
 
-    def _at_share(self, control: Control, low: sp.Expr, high: sp.Expr) -> sp.Expr:
-        """From `low` at a share of 0 to `high` at 1, most slowly near zero or the nearer bound."""
-        stretch = self._let(stretch_of(control) * self._growth)
+    def _at_share(self, control: Control, low: sp.Expr, high: sp.Expr, scale: sp.Expr) -> sp.Expr:
+        """Return the control at its share s, from `low` at s = 0 to `high` at s = 1.
 
-        def part_of(span: sp.Expr, share: sp.Expr) -> sp.Expr:
-            span = self._let(Least(span, WIDEST * stretch))
-            return span * share / (1 + (1 - share) * span / stretch)
+        It moves most slowly near zero or the nearer bound. Of a width w it covers
+
+            w s / (1 + (1 - s) w / scale),
+
+        which is about w s if w is small beside `scale`. No width counts as over `WIDEST` scales.
+        """
+
+        def part_of(width: sp.Expr, share: sp.Expr) -> sp.Expr:
+            width = self._let(Least(width, WIDEST * scale))
+            return width * share / (1 + (1 - share) * width / scale)
 
         if control.lower == 0:
             return low + part_of(high - low, share_of(control))
-        origin = self._let(Greatest(low, Least(high, 0)))
-        above = part_of(high - origin, share_of(control))
-        return origin + above - part_of(origin - low, 1 - share_of(control))
+        nearest_zero = self._let(Greatest(low, Least(high, 0)))
+        above = part_of(high - nearest_zero, share_of(control))
+        below = part_of(nearest_zero - low, 1 - share_of(control))
+        return nearest_zero + above - below
 
     def _runge_kutta(self, step: sp.Expr) -> tuple[dict[sp.Symbol, sp.Expr], sp.Expr]:
-        """The states after the step, and the mean payoff through it."""
+        """Return the states after one classical Runge-Kutta step, and the mean payoff over it."""
         states = self.equations.states
-        reached = {state.symbol: state.symbol for state in states}
-        payoff = sp.S.Zero
-        stage: dict[sp.Symbol, sp.Expr] = {}
+        next_states = {state.symbol: state.symbol for state in states}
+        mean_payoff = sp.S.Zero
+        stage: dict[sp.Symbol, sp.Expr] = {}  # the states at which the rates are evaluated
+        # Each stage's weight in sixths, and the time from the step's start to the next stage.
         for weight, ahead in ((1, step / 2), (2, step / 2), (2, step), (1, 0)):
             rates = [self._let(state.motion.xreplace(stage)) for state in states]
-            payoff += self._let(self.equations.payoff.xreplace(stage)) * weight / 6  # type: ignore[union-attr]
+            payoff = self._let(self.equations.payoff.xreplace(stage))  # type: ignore[union-attr]
+            mean_payoff += payoff * weight / 6
             for state, rate in zip(states, rates):
-                reached[state.symbol] += step * weight / 6 * rate
-                moved = self._within(state.symbol + ahead * rate, state.lower, state.upper)
-                stage[state.symbol] = self._let(moved)
-        return {symbol: self._let(value) for symbol, value in reached.items()}, payoff
+                next_states[state.symbol] += step * weight / 6 * rate
+                at_next_stage = self._within_bounds(state, state.symbol + ahead * rate)
+                stage[state.symbol] = self._let(at_next_stage)
+        return {symbol: self._let(value) for symbol, value in next_states.items()}, mean_payoff
 
-    def _breaches(
-        self, limits: Sequence[Constraint], reached: Mapping[sp.Symbol, sp.Expr]
+    def _squared_breaches(
+        self, limits: Sequence[Constraint], next_states: Mapping[sp.Symbol, sp.Expr]
     ) -> sp.Expr:
+        """Return the sum of (breach / size)^2 over the limits that are in force."""
         squares = []
         for k, limit in enumerate(limits):
-            slack = self._judged(limit, reached)
+            slack = self._slack(limit, next_states)
             if slack.is_Symbol and slack.name in self.equations.control_names:
                 continue  # its range starts at zero
-            shortfall = slack if limit.equality else Least(slack, 0)
-            squares.append(IfLess(0, applies(k), (shortfall / size_of(k)) ** 2, 0))
+            breach = slack if limit.equality else Least(slack, 0)
+            squares.append(IfLess(0, limit_applies(k), (breach / limit_size(k)) ** 2, 0))
         return sp.Add(*squares)

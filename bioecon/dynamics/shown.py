@@ -1,4 +1,4 @@
-"""The values of the definitions that a user asked to see, along a path and at rest."""
+"""The values of the definitions that a user lists in `show`, along a path and at a steady state."""
 
 from collections.abc import Container, Mapping
 from typing import Any
@@ -13,46 +13,70 @@ PREFIX = "shown_"  # of a definition's column, in a table that has one of that n
 
 
 def as_columns(values: Mapping[str, Any], taken: Container[str]) -> dict[str, Any]:
-    return {PREFIX * (name in taken) + name: value for name, value in values.items()}
+    """Return the definitions' `values` by column name, with a prefix on a name that is `taken`."""
+    columns = {}
+    for name, value in values.items():
+        column = PREFIX + name if name in taken else name
+        columns[column] = value
+    return columns
 
 
 def column_of(name: str, columns: Container[str]) -> str:
-    return PREFIX * (PREFIX + name in columns) + name
+    """Return the name that `as_columns` gave to a definition, in a table with these `columns`."""
+    prefixed = PREFIX + name
+    return prefixed if prefixed in columns else name
 
 
 def decided_columns(model: Model, columns: Container[str]) -> list[str]:
-    """Those that depend on a decision, and so have no value in a table's last row."""
+    """Return the `columns` that depend on a decision, and so are blank in a table's last row."""
     controls = model.equations.control_names
-    shown = [name for name, one in model.shown.items() if not names_in(one).isdisjoint(controls)]
-    found = [*controls, "payoff", *(column_of(name, columns) for name in shown)]
-    return [name for name in found if name in columns]
+    decided = [*controls, "payoff"]
+    for name, definition in model.shown.items():
+        if not names_in(definition).isdisjoint(controls):
+            decided.append(column_of(name, columns))
+    return [name for name in decided if name in columns]
 
 
 @np.errstate(all="ignore")
 def shown_along(
     model: Model, series: Mapping[str, Any], times: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """`series` has each variable at the `times`, which are in years from the first."""
+    """Return each shown definition at the `times`, which are in years from the first.
+
+    `series` has each variable at those times.
+    """
     if not model.shown:
         return {}
     variables = {name: series[name] for name in model.equations.variable_names}
-    known = model.with_lags(variables, longest_lags(model.shown.values()))
-    values = model.values().plus(model.inputs_at(times, max(len(times) - 1, 1)) | known)
-    return {name: evaluate(one, values) + 0.0 * times for name, one in model.shown.items()}
+    with_lags = model.with_lags(variables, longest_lags(model.shown.values()))
+    inputs = model.inputs_at(times, needed=max(len(times) - 1, 1))
+    values = model.values().plus(inputs | with_lags)
+    zeros = 0.0 * times  # gives a constant definition a value at every time
+    return {name: evaluate(definition, values) + zeros for name, definition in model.shown.items()}
 
 
 @np.errstate(all="ignore")
 def shown_at_steady_state(model: Model, point: Mapping[str, float]) -> dict[str, float]:
-    """One that changes with time has its first year's value."""
+    """Return each shown definition with the variables and their lags held at `point`.
+
+    A definition that changes with time has its first year's value.
+    """
     values = model.held_at({name: np.float64(value) for name, value in point.items()})
-    return {name: float(evaluate(without_lags(one), values)) for name, one in model.shown.items()}
+    return {
+        name: float(evaluate(without_lags(definition), values))
+        for name, definition in model.shown.items()
+    }
 
 
 def shown_by_year(model: Model) -> dict[str, Any]:
-    """For a `Year` to record. It adds up what involves a control, so this gives that one's mean."""
+    """Return the expression that a `Year` should record for each shown definition.
+
+    A `Year` adds up over its seasons whatever involves a control. Such a definition is divided by
+    the number of seasons, so that its mean is recorded.
+    """
     equations = model.equations
-    controls = {*equations.control_names}
-    return {
-        name: one / equations.time.steps if names_in(one) & controls else one
-        for name, one in model.shown.items()
-    }
+    expressions = {}
+    for name, definition in model.shown.items():
+        is_flow = not names_in(definition).isdisjoint(equations.control_names)
+        expressions[name] = definition / equations.time.steps if is_flow else definition
+    return expressions

@@ -1,7 +1,8 @@
-"""The stock year by year: under its recorded catches, or left alone."""
+"""Tables of a simulated stock, year by year: under its recorded catches, or left alone."""
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.workers import progress
 
+OVERFLOW = 1e299  # a variable this large is about to overflow, and counts as having no value
+DATE_DECIMALS = 9  # to which dates within a year are rounded, so that 3*0.1 is shown as 0.3
 _UNDEFINED = (
     "{}: an equation has no value in {:.0f}. Look for a log, a root or a division of zero or less, "
     "or for growth without limit."
@@ -23,73 +26,96 @@ _UNDEFINED = (
 
 
 def yearly_table(model: Model) -> tuple[pd.DataFrame, list[int]]:
-    """The states and controls in each year, and the years whose catch had to be cut."""
+    """Return the states and controls under the recorded catches, and the years whose catch was cut.
+
+    The table has a row for each year. Its last row has the final stock, and no controls.
+    """
     replay = Replay(model)
     equations = model.equations
     columns = {variable.name: variable.symbol for variable in equations.variables}
     if not equations.abundance.is_Symbol:
         columns[equations.abundance_name] = equations.abundance
-    shown = as_columns(shown_by_year(model), {*columns, "year"})
-    columns |= shown
+    columns |= as_columns(shown_by_year(model), {*columns, "year"})
     runs = replay.run(recorded=[*columns.values(), CUT])
     if runs.undefined[0] < min(NEVER, runs.failed[0]):
         raise SolveError(_UNDEFINED.format(model.name, runs.undefined[0]))
     table = pd.DataFrame({"year": replay.years, **dict(zip(columns, runs.records[:-1, :, 0]))})
     table.loc[table.index[-1], decided_columns(model, table)] = np.nan
-    return table, replay.years[:-1][runs.records[-1, :-1, 0] > 0].tolist()
+    is_cut = runs.records[-1, :-1, 0] > 0
+    return table, replay.years[:-1][is_cut].tolist()
 
 
-def free_table(model: Model, horizon: int, step: float = 1) -> pd.DataFrame:
-    """Every `step` periods, with each control as near to zero as it can be."""
+def _unharvested_table(model: Model, horizon: int, step: float = 1) -> pd.DataFrame:
+    """Return a run of `horizon` periods with each control as near to zero as it can be.
+
+    The table has a row for every `step` periods. Controls and payoffs are given per period.
+    """
     equations = model.equations
-    count = round(horizon / step) + 1
-    runs = trial_runs(model, np.zeros((len(equations.controls), count, 1)), periods=step)[:, :, 0]
-    runs[len(equations.states) :] /= step
-    dates = (
-        model.dates(count) if step == 1 else (model.first_year + step * np.arange(count)).round(9)
-    )
-    table = pd.DataFrame({"year": dates, **dict(zip(equations.variable_names, runs))})
-    if not (sound := (np.abs(runs[:-1]) < 1e299).all(axis=0)).all():
-        raise SolveError(_UNDEFINED.format(model.name, dates[max(sound.argmin() - 1, 0)]))
+    row_count = round(horizon / step) + 1
+    no_harvest = np.zeros((len(equations.controls), row_count, 1))
+    run = trial_runs(model, no_harvest, periods=step)[:, :, 0]  # the variables, then the payoff
+    run[len(equations.states) :] /= step
+    if step == 1:
+        dates = model.dates(row_count)
+    else:
+        dates = (model.first_year + step * np.arange(row_count)).round(DATE_DECIMALS)
+    table = pd.DataFrame({"year": dates, **dict(zip(equations.variable_names, run))})
+    has_values = (np.abs(run[:-1]) < OVERFLOW).all(axis=0)
+    if not has_values.all():
+        last_good_row = max(has_values.argmin() - 1, 0)
+        raise SolveError(_UNDEFINED.format(model.name, dates[last_good_row]))
     if not equations.abundance.is_Symbol:
         table[equations.abundance_name] = model.abundance_at(table)
     if equations.payoff is not None:
-        table["payoff"] = runs[-1]
-    table = table.assign(**as_columns(shown_along(model, table, dates - model.first_year), table))
-    table.loc[count - 1, decided_columns(model, table)] = np.nan
+        table["payoff"] = run[-1]
+    shown = shown_along(model, table, dates - model.first_year)
+    table = table.assign(**as_columns(shown, table))
+    table.loc[row_count - 1, decided_columns(model, table)] = np.nan
     return table
 
 
 def trajectories(
     model: Model, vary: Mapping[str, Numbers] | None, horizon: int | None = None, step: float = 1
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[int]]:
-    """Every year of each case, a summary of each, and the years that were cut in the last."""
+    """Simulate each case of `vary`: left alone for a `horizon`, or else under the recorded catches.
+
+    Return a table of every year of every case, a table with a summary of each case, and the years
+    whose catch was cut in the last case.
+    """
     cases = model.cases(vary)
     tables = []
-    rows = []
-    cut = list[int]()
+    summaries = []
+    cut_years: list[int] = []
+    summary: dict[str, Any]
     for case in progress(cases, len(cases), "Simulating"):
-        changed = (model if horizon else model.from_start()).varied(case)
         if horizon:
-            table = free_table(changed, horizon, step)
-            found = {f"final_{name}": table[name].iloc[-1] for name in model.equations.state_names}
+            table = _unharvested_table(model.varied(case), horizon, step)
+            summary = {
+                f"final_{name}": table[name].iloc[-1] for name in model.equations.state_names
+            }
         else:
-            table, cut = yearly_table(changed)
-            found = {n: v[0] for n, v in Statistics(Replay(changed))().items() if n[0] != "@"}
-            found |= {"nadir_year": int(found["nadir_year"]), "years_cut": len(cut)}
-        tables.append(pd.concat([pd.DataFrame(case, index=table.index), table], axis=1))
-        rows.append({**case, **found})
-    return pd.concat(tables, ignore_index=True), pd.DataFrame(rows), cut
+            varied = model.from_start().varied(case)
+            table, cut_years = yearly_table(varied)
+            statistics = Statistics(Replay(varied))()
+            summary = {
+                name: values[0] for name, values in statistics.items() if not name.startswith("@")
+            }
+            summary["nadir_year"] = int(summary["nadir_year"])
+            summary["years_cut"] = len(cut_years)
+        case_columns = pd.DataFrame(case, index=table.index)
+        tables.append(pd.concat([case_columns, table], axis=1))
+        summaries.append({**case, **summary})
+    return pd.concat(tables, ignore_index=True), pd.DataFrame(summaries), cut_years
 
 
 def after_history(model: Model) -> Model:
-    """The model moved on to the year after its last recorded catch."""
+    """Return the model moved on to the year after its last recorded catch."""
     if model.elapsed:
         return model
-    _, cut = yearly_table(model)
-    if cut:
+    _, cut_years = yearly_table(model)
+    if cut_years:
         raise SolveError(
-            f"{model.name}: the stock cannot supply the catch recorded for {cut[0]}, so its "
+            f"{model.name}: the stock cannot supply the catch recorded for {cut_years[0]}, so its "
             "history has no end to start from. Check the parameters."
         )
     replay = Replay(model)

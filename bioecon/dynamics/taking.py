@@ -1,7 +1,11 @@
-"""From a total harvest to the controls that take it, which matters when they are efforts.
+"""The controls that take a given total harvest, which matters when they are efforts.
 
-The controls divide one pressure h by their shares, and h solves harvest(x, h share(x)) = total:
-at once if the harvest is linear in h, and otherwise by bisection on log h.
+The controls divide one fishing pressure h by their shares, and h solves
+
+    harvest(x, h share(x)) = total.
+
+That takes one division if the harvest is linear in h, and otherwise bisection on log h. The search
+is written out as assignments of a `Year`, so that it is compiled with the rest of the year.
 """
 
 import math
@@ -20,14 +24,15 @@ from bioecon.model.variables import internal
 from bioecon.numerics import tolerances
 from bioecon.numerics.roots import bisect
 
-PRESSURE = internal("pressure")
-BISECTIONS = 50
-SCANNED = 60
-LOG_SPAN = 70  # of the pressures that are searched
+PRESSURE = internal("pressure")  # h, the sum of the controls
+BISECTIONS = 50  # leave about 1e-15 of an interval, which is near rounding error
+LOG_SPAN = 70  # the range of log h that is searched: about 30 orders of magnitude
+SCAN_POINTS = 60  # spaced geometrically over an interval, before it is bisected
+SCAN_START = 1e-3  # the share of the interval at which the first of them lies
 
 
-def divided(equations: Equations, total: sp.Expr) -> dict[str, sp.Expr]:
-    """`total` split among the controls by their shares."""
+def split_by_shares(equations: Equations, total: sp.Expr) -> dict[str, sp.Expr]:
+    """Return each control's part of `total`, in proportion to its `share`."""
     shares = sp.Add(*(control.share for control in equations.controls))
     return {control.name: total * control.share / shares for control in equations.controls}
 
@@ -35,54 +40,75 @@ def divided(equations: Equations, total: sp.Expr) -> dict[str, sp.Expr]:
 def controls_for(
     year: Year, total: sp.Expr, top: float, measure: sp.Expr | None = None
 ) -> dict[str, sp.Expr]:
-    """`total` a year is of the harvest, or another `measure`. It is cut at a pressure of `top`."""
+    """Return the controls at which the harvest, or another `measure`, comes to `total` a year.
+
+    Bisection goes no higher than a pressure of `top`. A total that needs more counts as a cut.
+    """
     equations = year.equations
     if total == 0:
-        return divided(equations, total)
+        return split_by_shares(equations, total)
     if not equations.harvest_known:
         raise InputError(UNCLEAR_HARVEST)
-    total = year.let(internal(f"total {len(year.steps)}"), total / equations.time.per_year)
-    harvest = (measure or equations.harvest).xreplace(
-        {sp.Symbol(name): value for name, value in divided(equations, PRESSURE).items()}
-    )
-    catchability = derivative(harvest, PRESSURE)
-    if not catchability.has(PRESSURE):
-        return divided(equations, IfLess(0, total, total / catchability, 0))
-    high = sp.Float(math.log(top))
-    level = largest(
-        year, lambda z: total - harvest.xreplace({PRESSURE: sp.exp(z)}), high - LOG_SPAN, high
-    )
-    year.shortfalls.append(flag(high - tolerances.ZERO, level))
+    target = year.let(internal(f"total {len(year.steps)}"), total / equations.time.per_year)
+    controls = split_by_shares(equations, PRESSURE)
+    in_pressure = {sp.Symbol(name): value for name, value in controls.items()}
+    harvest = (measure or equations.harvest).xreplace(in_pressure)
+    slope = derivative(harvest, PRESSURE)
+    if not slope.has(PRESSURE):
+        return split_by_shares(equations, IfLess(0, target, target / slope, 0))
+
+    def shortfall(log_pressure: sp.Expr) -> sp.Expr:
+        return target - harvest.xreplace({PRESSURE: sp.exp(log_pressure)})
+
+    log_top = sp.Float(math.log(top))
+    log_root = largest(year, shortfall, log_top - LOG_SPAN, log_top)
+    year.shortfalls.append(flag(log_top - tolerances.ZERO, log_root))
     # A last Newton step changes nothing, but gives the pressure its derivatives.
-    found = year.let(internal(f"step {len(year.steps)}"), sp.exp(level))
-    step = ((total - harvest) / catchability).xreplace({PRESSURE: found})
-    polished = found + IfLess(Magnitude(step), tolerances.RESIDUAL * found, step, 0)
-    return divided(equations, IfLess(0, total, polished, 0))
+    root = _new_step(year, sp.exp(log_root))
+    newton_step = ((target - harvest) / slope).xreplace({PRESSURE: root})
+    pressure = root + IfLess(Magnitude(newton_step), tolerances.RESIDUAL * root, newton_step, 0)
+    return split_by_shares(equations, IfLess(0, target, pressure, 0))
 
 
 def largest(year: Year, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: sp.Expr) -> sp.Expr:
-    """Steps that bisect for the largest value at which `test` is still positive."""
+    """Return the largest value from `low` to `high` at which `test` is still positive.
 
-    def named(value: sp.Expr) -> sp.Symbol:
-        return year.let(internal(f"step {len(year.steps)}"), value)
+    The bisection that finds it is added to `year`. It takes `test` to change sign only once.
+    """
 
-    def where(tested: sp.Expr, yes: sp.Expr, no: sp.Expr) -> sp.Symbol:
-        return named(IfLess(0, tested, yes, no))
+    def test_middle(middle: sp.Expr) -> sp.Expr:
+        return test(_new_step(year, middle))
 
-    return bisect(lambda middle: test(named(middle)), named(low), named(high), BISECTIONS, where)
+    def where_positive(tested: sp.Expr, yes: sp.Expr, no: sp.Expr) -> sp.Symbol:
+        return _new_step(year, IfLess(0, tested, yes, no))
+
+    inside = _new_step(year, low)
+    outside = _new_step(year, high)
+    return bisect(test_middle, inside, outside, BISECTIONS, where_positive)
 
 
 def last_positive(
     year: Year, test: Callable[[sp.Expr], sp.Expr], low: sp.Expr, high: sp.Expr
 ) -> sp.Expr:
-    """As `largest`, for a `test` that may be negative at first. It is `low` if none is found."""
+    """Return the largest value up to `high` at which `test` is positive, or `low` if none is found.
+
+    Unlike `largest`, this allows `test` to be negative at first. A scan brackets the last change
+    of sign, and bisection then refines it.
+    """
+    width = _new_step(year, high - low)
     start = low
-    span = year.let(internal(f"step {len(year.steps)}"), high - low)
     end = low
-    for share, following in pairwise([*np.geomspace(1e-3, 1, SCANNED), 1.0]):
+    for share, next_share in pairwise([*np.geomspace(SCAN_START, 1, SCAN_POINTS), 1.0]):
         name = f"scan {len(year.steps)}"
-        level = low + share * span
-        holds = year.let(internal(name), test(year.let(internal(f"{name} level"), level)))
-        start = year.let(internal(f"{name} start"), IfLess(0, holds, level, start))
-        end = year.let(internal(f"{name} end"), IfLess(0, holds, low + following * span, end))
+        level = low + share * width
+        next_level = low + next_share * width
+        level_symbol = year.let(internal(f"{name} level"), level)
+        tested = year.let(internal(name), test(level_symbol))
+        start = year.let(internal(f"{name} start"), IfLess(0, tested, level, start))
+        end = year.let(internal(f"{name} end"), IfLess(0, tested, next_level, end))
     return largest(year, test, start, end)
+
+
+def _new_step(year: Year, value: sp.Expr) -> sp.Symbol:
+    """Assign `value` to a new symbol in `year`, and return that symbol."""
+    return year.let(internal(f"step {len(year.steps)}"), value)
