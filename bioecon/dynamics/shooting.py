@@ -17,14 +17,12 @@ import numpy as np
 import sympy as sp
 
 from bioecon.dynamics.scales import Scales, spreads_of
-from bioecon.dynamics.shooting_loop import (
+from bioecon.dynamics.shooting_loop import FIRST_CONSTANT, PERIOD_COUNT, compiled_loop
+from bioecon.dynamics.shooting_period import (
     BREACH_COST,
-    FIRST_CONSTANT,
-    PERIOD_COUNT,
     PERIOD_PENALTY,
     SCRAP_WEIGHT,
     WEIGHT,
-    compiled_loop,
     in_next_period,
     limit_applies,
     limit_size,
