@@ -1,11 +1,12 @@
 """A Pyomo model that a user may have edited, set against the values left in its own variables.
 
-Pyomo itself evaluates and differentiates each component.
+The problem file no longer describes such a model, so Pyomo itself evaluates and differentiates each
+component. The checks are those made of any optimal path.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
@@ -18,62 +19,92 @@ from bioecon.audit.terms import Rejected
 from bioecon.numerics import tolerances
 
 
+class _Limit(NamedTuple):
+    """A constraint or a bound of the Pyomo model."""
+
+    name: str
+    slack: Any  # a Pyomo expression, which must not be negative
+    equality: bool  # whether the slack must be zero
+
+
 def need_optimal(model: pyo.ConcreteModel, claimed: float) -> None:
-    """Its constraints and bounds hold, its objective is as `claimed`, and no small change gains."""
+    """Raise `Rejected` unless the values in the model are a local optimum that is worth `claimed`.
+
+    Its constraints and bounds must hold, and no small feasible change may gain. Each tolerance is
+    what an error of one part in a million in the variables would cause, to first order.
+    """
     variables = list(model.component_data_objects(pyo.Var))
     answer = np.array([variable.value for variable in variables], dtype=float)
-    largest: dict[str, float] = {}
-    families = [variable.parent_component().name for variable in variables]
-    for family, value in zip(families, answer):
-        largest[family] = max(largest.get(family, 0.0), abs(value))
-    sizes = np.array([largest[family] for family in families])
+    sizes = _component_sizes(variables, answer)
 
     (objective,) = model.component_data_objects(pyo.Objective, active=True)
     sense = 1.0 if objective.sense == pyo.maximize else -1.0
-    names, slacks, equalities = zip(*_limits(model, variables))
+    limits = list(_limits(model, variables))
+    slacks = [limit.slack for limit in limits]
+    equalities = np.array([limit.equality for limit in limits])
+    # Row 0 is the gradient of what is maximised, and the other rows are those of the slacks.
     slopes = _jacobian([sense * objective.expr, *slacks], variables)
-    finite = slopes.copy()
-    finite.data = np.nan_to_num(np.abs(finite.data), posinf=0)
+    magnitudes = slopes.copy()
+    magnitudes.data = np.nan_to_num(np.abs(magnitudes.data), posinf=0)
 
     def evaluate(change: np.ndarray) -> tuple[float, np.ndarray]:
-        with _moved(variables, answer + change):
+        with _temporary_values(variables, answer + change):
             return sense * _value(objective.expr), np.array([_value(slack) for slack in slacks])
 
     value, rows = evaluate(np.zeros(len(answer)))
     shortfalls = np.where(equalities, np.abs(rows), -rows)
-    for k in np.flatnonzero(~(shortfalls <= tolerances.RESIDUAL * (finite[1:] @ sizes))):
-        raise Rejected(f"{names[k]} is broken")
-    error = tolerances.RESIDUAL * (finite[:1] @ np.abs(answer))[0] + tolerances.EXACT * abs(value)
+    is_kept = shortfalls <= tolerances.RESIDUAL * (magnitudes[1:] @ sizes)
+    if not is_kept.all():
+        first_broken = limits[int(is_kept.argmin())]
+        raise Rejected(f"{first_broken.name} is broken")
+    size_of_terms = (magnitudes[:1] @ np.abs(answer))[0]
+    error = tolerances.RESIDUAL * size_of_terms + tolerances.EXACT * abs(value)
     if not abs(sense * value - claimed) <= error:
         raise Rejected(f"its objective is {sense * value:.8g}, not {claimed:.8g}")
 
-    free = np.array([not variable.fixed for variable in variables])
-    reach = free * np.where(sizes > 0, sizes, sizes.max())
-    problem = Linearised(slopes[:1].toarray()[0], slopes[1:], np.array(equalities), reach, evaluate)
-    gain, place = best_gain(problem)
+    is_fixed = np.array([variable.fixed for variable in variables])
+    nonzero_sizes = np.where(sizes > 0, sizes, sizes.max())
+    problem = Linearised(
+        gradient=slopes[:1].toarray()[0],
+        jacobian=slopes[1:],
+        equalities=equalities,
+        sizes=np.where(is_fixed, 0.0, nonzero_sizes),
+        evaluate=evaluate,
+    )
+    gain, position = best_gain(problem)
     if gain > error:
-        name = variables[place].name
+        name = variables[position].name
         raise Rejected(f"a small change, chiefly to {name}, would gain {gain:.2g}")
 
 
-def _limits(model: pyo.ConcreteModel, variables: Sequence[Any]) -> Iterator[tuple[str, Any, bool]]:
-    """Each constraint and bound: its name, its slack, and whether that must be zero."""
+def _component_sizes(variables: Sequence[Any], values: np.ndarray) -> np.ndarray:
+    """Return each variable's size: the largest magnitude in the indexed `Var` that holds it."""
+    components = [variable.parent_component().name for variable in variables]
+    largest: dict[str, float] = {}
+    for component, value in zip(components, values):
+        largest[component] = max(largest.get(component, 0.0), abs(value))
+    return np.array([largest[component] for component in components])
+
+
+def _limits(model: pyo.ConcreteModel, variables: Sequence[Any]) -> Iterator[_Limit]:
+    """Yield each side of each active constraint, and then the bounds of variables not fixed."""
     for row in model.component_data_objects(pyo.Constraint, active=True):
         if row.equality:
-            yield row.name, row.body - row.ub, True
+            yield _Limit(row.name, row.body - row.ub, True)
             continue
         if row.has_lb():
-            yield row.name, row.body - row.lb, False
+            yield _Limit(row.name, row.body - row.lb, False)
         if row.has_ub():
-            yield row.name, row.ub - row.body, False
+            yield _Limit(row.name, row.ub - row.body, False)
     for variable in variables:
         if variable.has_lb() and not variable.fixed:
-            yield f"the lower bound of {variable.name}", variable - variable.lb, False
+            yield _Limit(f"the lower bound of {variable.name}", variable - variable.lb, False)
         if variable.has_ub() and not variable.fixed:
-            yield f"the upper bound of {variable.name}", variable.ub - variable, False
+            yield _Limit(f"the upper bound of {variable.name}", variable.ub - variable, False)
 
 
 def _value(expression: Any) -> float:
+    """Return the value of a Pyomo expression, or NaN if it has none."""
     try:
         return float(pyo.value(expression, exception=False))
     except (ArithmeticError, TypeError, ValueError):
@@ -81,24 +112,30 @@ def _value(expression: Any) -> float:
 
 
 def _jacobian(expressions: Sequence[Any], variables: Sequence[Any]) -> sparse.csr_array:
-    """Where a slope has no value, as of a root at zero, its row has NaN."""
-    place = {id(variable): k for k, variable in enumerate(variables)}
+    """Return the derivatives as [expression, variable], by Pyomo's reverse mode.
+
+    If one slope has no value, as of a root at zero, its row has NaN for every variable in it.
+    """
+    column_of = {id(variable): k for k, variable in enumerate(variables)}
     entries: list[float] = []
     rows: list[int] = []
     columns: list[int] = []
     for row, expression in enumerate(expressions):
-        own = list(identify_variables(expression))
+        involved = list(identify_variables(expression))
         try:
-            entries += map(float, differentiate(expression, wrt_list=own, mode="reverse_numeric"))
+            derivatives = differentiate(expression, wrt_list=involved, mode="reverse_numeric")
+            slopes = [float(derivative) for derivative in derivatives]
         except (ArithmeticError, TypeError, ValueError):
-            entries[len(rows) :] = [np.nan] * len(own)
-        rows += [row] * len(own)
-        columns += [place[id(variable)] for variable in own]
+            slopes = [np.nan] * len(involved)
+        entries += slopes
+        rows += [row] * len(involved)
+        columns += [column_of[id(variable)] for variable in involved]
     return sparse.csr_array((entries, (rows, columns)), (len(expressions), len(variables)))
 
 
 @contextmanager
-def _moved(variables: Sequence[Any], values: np.ndarray) -> Iterator[None]:
+def _temporary_values(variables: Sequence[Any], values: np.ndarray) -> Iterator[None]:
+    """Give the variables these `values`, even outside their bounds, and restore them afterwards."""
     before = [variable.value for variable in variables]
     try:
         for variable, value in zip(variables, values.tolist()):

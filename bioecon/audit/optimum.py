@@ -20,22 +20,22 @@ from bioecon.numerics import tolerances
 
 @dataclass(frozen=True)
 class Claim:
-    """That a path is optimal, or with no `value` and `prices`, only that it is feasible."""
+    """A path that is claimed to be optimal or, with no `value` and `prices`, only feasible."""
 
-    rate: float
+    rate: float  # of discount
     series: Mapping[str, np.ndarray]  # each variable at every point
     payoff: np.ndarray  # at every point
-    value: float | None = None
+    value: float | None = None  # the present value
     prices: np.ndarray | None = None  # [state, decision]: of its equation, in present value
 
     def head(self, points: int) -> "Claim":
-        """That its first `points` are feasible."""
+        """Return the claim that the path's first so many `points` are feasible."""
         series = {name: values[:points] for name, values in self.series.items()}
         return Claim(self.rate, series, self.payoff[:points])
 
 
 def faults_of(question: Question, claims: Sequence[Claim], is_cut: bool = False) -> dict[int, str]:
-    """What is wrong with each claim that fails, by its position.
+    """Return the first fault of each claim that fails, by its position in `claims`.
 
     If a path `is_cut` from a longer one, its last year's controls are not claimed to be best.
     """
@@ -44,140 +44,95 @@ def faults_of(question: Question, claims: Sequence[Claim], is_cut: bool = False)
     faults: dict[int, str] = {}
     for k, fault in reading.breaches():
         faults.setdefault(k, fault)
-    for k, fault in reading.misstated(np.array([claim.payoff for claim in claims])):
+    for k, fault in reading.misstated_payoffs(np.array([claim.payoff for claim in claims])):
         faults.setdefault(k, fault)
     for k, claim in enumerate(claims):
-        if (
-            claim.value is not None
-            and not abs(claim.value - reading.value[k]) <= reading.value_error[k]
-        ):
-            worth = reading.value[k]
+        if claim.value is None:
+            continue
+        worth = reading.value[k]
+        if not abs(claim.value - worth) <= reading.value_error[k]:
             faults.setdefault(k, f"its payoffs are worth {worth:.8g}, not {claim.value:.8g}")
 
     optima = [k for k, claim in enumerate(claims) if claim.prices is not None and k not in faults]
     if not optima:
         return faults
-    nothing = np.zeros((len(reading.motions), len(question.timeline.durations)))
-    prices = np.array([nothing if claim.prices is None else claim.prices for claim in claims])
+    no_prices = np.zeros((len(reading.motions), len(question.timeline.durations)))
+    prices = np.array([no_prices if claim.prices is None else claim.prices for claim in claims])
     prices = np.where(np.isfinite(prices), prices, 0.0)
     with np.errstate(all="ignore"):
-        reach = _reach(reading, is_cut)
-        most = _most_gain(reading, prices, reach)
+        sizes = _change_sizes(reading, is_cut)
+        bounds = gain_bound(reading, prices, sizes)
     for k in optima:
-        if most[k] <= reading.value_error[k]:
+        if bounds[k] <= reading.value_error[k]:
             continue
         try:
-            _need_no_gain(question, claims[k], {name: own[k] for name, own in reach.items()})
+            _need_no_gain(question, claims[k], {name: size[k] for name, size in sizes.items()})
         except Rejected as fault:
             faults[k] = str(fault)
     return faults
 
 
-def _reach(reading: Reading, is_cut: bool) -> dict[str, np.ndarray]:
-    """Each variable's own size at the points where it may change, and zero at the others.
+def _change_sizes(reading: Reading, is_cut: bool) -> dict[str, np.ndarray]:
+    """Return the size against which a change to each variable is measured, as [path, point].
 
-    A variable that is zero throughout gets the size at which it matches the terms of an equation
-    that it is in, or else that to which another variable's size would move it.
+    It is the variable's usual size, or its value if that is larger. It is zero where the variable
+    may not change: for a state at the start, and for a control where it is not being chosen.
     """
     equations = reading.question.model.equations
     timeline = reading.question.timeline
+    usual_sizes = _nonzero_sizes(reading)
+    is_decided = np.zeros(reading.shape[1], dtype=bool)
+    is_decided[timeline.decisions] = True
+    if is_cut:
+        is_decided &= timeline.periods < timeline.periods[-1] - 1
+    may_change = dict.fromkeys(equations.state_names, timeline.periods > 0)
+    may_change |= dict.fromkeys(equations.control_names, is_decided)
+    sizes = {}
+    for name, points in may_change.items():
+        size = np.maximum(usual_sizes[name], np.abs(reading.series[name]))
+        sizes[name] = np.where(points, size, 0.0)
+    return sizes
+
+
+def _nonzero_sizes(reading: Reading) -> dict[str, np.ndarray]:
+    """Return each variable's usual size as [path, 1], with one supplied where it is always zero.
+
+    Such a variable gets the least size at which it matches the terms of an expression that it is
+    in, or else 1. A state gets at least that to which another variable's size would move it.
+    """
+    equations = reading.question.model.equations
     sizes = dict(reading.sizes)
     unsized = [name for name in equations.variable_names if not sizes[name].all()]
     for name in reversed(unsized):  # controls first, as they move the states
-        matching = np.full((reading.shape[0], 1), np.inf)
+        supplied = np.full((reading.shape[0], 1), np.inf)
         for term in (*reading.motions, *reading.slacks, reading.payoff):
             if name in term.slopes:
-                terms = term.error / tolerances.RESIDUAL + np.abs(term.value)
-                ratio = _largest(reading, terms) / _largest(reading, term.slopes[name])
-                matching = np.where(ratio > 0, np.minimum(matching, ratio), matching)
-        matching = np.where(np.isfinite(matching), matching, 1.0)
+                # The error shows the size of the expression's terms, even where they cancel.
+                magnitude = term.error / tolerances.RESIDUAL + np.abs(term.value)
+                ratio = _largest(reading, magnitude) / _largest(reading, term.slopes[name])
+                supplied = np.where(ratio > 0, np.minimum(supplied, ratio), supplied)
+        supplied = np.where(np.isfinite(supplied), supplied, 1.0)
         if name in equations.state_names:
             motion = reading.motions[equations.state_names.index(name)]
             for other, slope in motion.slopes.items():
-                moved = _largest(reading, slope) * sizes[reading.dates[other][0]]
-                matching = np.maximum(matching, moved)
-        sizes[name] = np.where(sizes[name] > 0, sizes[name], matching)
-
-    sizes = {name: np.maximum(own, np.abs(reading.series[name])) for name, own in sizes.items()}
-    decided = np.zeros(reading.shape[1], dtype=bool)
-    decided[timeline.decisions] = True
-    if is_cut:
-        decided &= timeline.periods < timeline.periods[-1] - 1
-    reach = {name: sizes[name] * decided for name in equations.control_names}
-    return {name: sizes[name] * (timeline.periods > 0) for name in equations.state_names} | reach
+                variable, _ = reading.dates[other]
+                supplied = np.maximum(supplied, _largest(reading, slope) * sizes[variable])
+        sizes[name] = np.where(sizes[name] > 0, sizes[name], supplied)
+    return sizes
 
 
 def _largest(reading: Reading, values: Any) -> np.ndarray:
-    sizes = np.abs(reading.everywhere(values))
-    return sizes.max(axis=1, keepdims=True, where=np.isfinite(sizes), initial=0)
+    """Return the largest finite magnitude of `values` along each path, as [path, 1]."""
+    magnitudes = np.abs(reading.broadcast(values))
+    return magnitudes.max(axis=1, keepdims=True, where=np.isfinite(magnitudes), initial=0)
 
 
-def _add_slopes(
-    reading: Reading, totals: dict[str, np.ndarray], term: Term, weights: np.ndarray
-) -> None:
-    """Add the slopes of the weighted sum of `term` to `totals`, which are by variable."""
-    for name, slope in term.slopes.items():
-        variable, lag = reading.dates[name]
-        weighted = np.where(weights != 0, weights * slope, 0.0)[:, lag:]
-        totals[variable][:, : weighted.shape[1]] += weighted
+def _need_no_gain(question: Question, claim: Claim, sizes: dict[str, np.ndarray]) -> None:
+    """Raise `Rejected` if a small feasible change to the path gains more than its value's error.
 
-
-def _gradient(reading: Reading) -> dict[str, np.ndarray]:
-    totals = {name: np.zeros(reading.shape) for name in reading.series}
-    for term, weights in reading.earnings:
-        _add_slopes(reading, totals, term, weights)
-    return totals
-
-
-def _is_held(reading: Reading, control: str) -> np.ndarray:
-    """Whether a control has one value through each interval, and so changes as one."""
-    timeline = reading.question.timeline
-    values = reading.series[control][:, timeline.decisions]
-    return np.ptp(values.reshape(len(values), -1, timeline.stride), axis=2) == 0
-
-
-def _most_gain(reading: Reading, prices: np.ndarray, reach: dict[str, np.ndarray]) -> np.ndarray:
-    """An upper bound on the first-order gain, from the slopes of the Lagrangian at `prices`.
-
-    A limit that binds is priced so as to cancel the slope in the last variable that it involves.
+    The unknowns are the variables at every point, one variable after another. `sizes` has the size
+    of each, by variable.
     """
-    equations = reading.question.model.equations
-    timeline = reading.question.timeline
-    slopes = _gradient(reading)
-    for k, (name, motion) in enumerate(zip(equations.state_names, reading.motions)):
-        weights = np.zeros(reading.shape)
-        weights[:, timeline.decisions] = prices[:, k]
-        _add_slopes(reading, slopes, motion, weights)
-        slopes[name] -= prices[:, k] @ timeline.motion
-    for name in equations.control_names if timeline.stride > 1 else ():
-        own = slopes[name][:, timeline.decisions].reshape(len(prices), -1, timeline.stride)
-        own = np.where(_is_held(reading, name)[..., None], own.mean(axis=2, keepdims=True), own)
-        slopes[name][:, timeline.decisions] = own.reshape(len(prices), -1)
-
-    order = {name: k for k, name in enumerate(equations.variable_names)}
-    owned = [
-        (max(involved, key=order.__getitem__), limit, applies, slack)
-        for (limit, applies), slack in zip(reading.question.limits, reading.slacks)
-        if (involved := slack.slopes.keys() & order.keys())
-    ]
-    unused = np.zeros(len(prices))  # the worth of the slack in limits that almost bind
-    for name, limit, applies, slack in sorted(owned, key=lambda one: -order[one[0]]):
-        room = np.abs(slack.slopes[name]) * reading.sizes[name]
-        binds = applies & (slack.value <= slack.error + tolerances.EXTINCT * room)
-        if binds.any():
-            price = -slopes[name] / slack.slopes[name]
-            usable = binds & np.isfinite(price) & ((price > 0) | limit.equality)
-            price = np.where(usable, price, 0.0)
-            _add_slopes(reading, slopes, slack, price)
-            unused += np.sum(price * slack.value, axis=1, where=price > 0)
-    gains = (np.abs(slopes[name]) * own for name, own in reach.items())
-    return unused + SMALL * np.sum(
-        [gain.sum(axis=1, where=np.isfinite(gain)) for gain in gains], axis=0
-    )
-
-
-def _need_no_gain(question: Question, claim: Claim, reach: dict[str, np.ndarray]) -> None:
-    """Measure the gain. The unknowns are the variables at every point, one after another."""
     names = question.model.equations.variable_names
     answer = np.array([claim.series[name] for name in names])
 
@@ -185,78 +140,194 @@ def _need_no_gain(question: Question, claim: Claim, reach: dict[str, np.ndarray]
         return Reading(question, [claim.rate], dict(zip(names, series[:, None])))
 
     reading = read(answer)
-    places = _first_of_each_change(reading)
-    spread = sparse.csr_array((np.ones(answer.size), (np.arange(answer.size), places)))
-    spread.resize(answer.size, answer.size)
+    leaders = _leading_unknowns(reading)
+    # This matrix gives each unknown the change of its leader.
+    tie = sparse.csr_array((np.ones(answer.size), (np.arange(answer.size), leaders)))
+    tie.resize(answer.size, answer.size)
 
     def evaluate(change: np.ndarray) -> tuple[float, np.ndarray]:
-        moved = read(answer + change[places].reshape(answer.shape))
-        return moved.value[0], _rows(moved)
+        changed = read(answer + change[leaders].reshape(answer.shape))
+        return changed.value[0], _constraint_rows(changed)
 
     with np.errstate(all="ignore"):
-        gradient = np.ravel([*_gradient(reading).values()])
-        equalities = [np.ones(len(reading.motions) * len(question.timeline.durations), dtype=bool)]
-        equalities += [np.full(applies.sum(), one.equality) for one, applies in question.limits]
+        gradient = np.ravel(list(value_gradient(reading).values()))
         problem = Linearised(
-            gradient @ spread,
-            _jacobian(reading) @ spread,
-            np.concatenate(equalities),
-            np.ravel([reach[name] for name in names]),
-            evaluate,
+            gradient=gradient @ tie,
+            jacobian=_constraint_jacobian(reading) @ tie,
+            equalities=_equality_rows(question),
+            sizes=np.ravel([sizes[name] for name in names]),
+            evaluate=evaluate,
         )
-        gain, place = best_gain(problem)
+        gain, unknown = best_gain(problem)
     if gain > reading.value_error[0]:
-        variable, point = divmod(place, answer.shape[1])
+        variable, point = divmod(unknown, answer.shape[1])
         raise Rejected(
-            f"a small change, chiefly to {names[variable]} in year {reading.year(point)}, would "
+            f"a small change, chiefly to {names[variable]} in year {reading.year_at(point)}, would "
             f"gain {gain:.2g}"
         )
 
 
-def _first_of_each_change(reading: Reading) -> np.ndarray:
-    """For each unknown, the one whose change it follows: itself, unless it is held."""
+def _leading_unknowns(reading: Reading) -> np.ndarray:
+    """Return, for each unknown of a single path, the position of the one whose change it follows.
+
+    That is its own position, except that a control which is held through an interval follows its
+    value at the interval's first decision.
+    """
     equations = reading.question.model.equations
     timeline = reading.question.timeline
-    places = np.arange(len(equations.variables) * reading.shape[1]).reshape(-1, reading.shape[1])
-    for row, name in zip(places[len(equations.states) :], equations.control_names):
-        own = row[timeline.decisions].reshape(-1, timeline.stride)
-        row[timeline.decisions] = np.where(_is_held(reading, name).T, own[:, :1], own).ravel()
-    return places.ravel()
+    point_count = reading.shape[1]
+    leaders = np.arange(len(equations.variables) * point_count).reshape(-1, point_count)
+    for row, name in zip(leaders[len(equations.states) :], equations.control_names):
+        by_interval = row[timeline.decisions].reshape(-1, timeline.stride)
+        by_interval = np.where(is_held(reading, name).T, by_interval[:, :1], by_interval)
+        row[timeline.decisions] = by_interval.ravel()
+    return leaders.ravel()
 
 
-def _rows(reading: Reading) -> np.ndarray:
-    """The equations' gaps, and then the limits' slacks, of a single path."""
+def _constraint_rows(reading: Reading) -> np.ndarray:
+    """Return a single path's residuals of motion, and then its limits' slacks where they apply."""
     states = reading.question.model.equations.state_names
-    gaps = [reading.gaps(name, motion)[0] for name, motion in zip(states, reading.motions)]
+    residuals = [
+        reading.residuals(name, motion)[0] for name, motion in zip(states, reading.motions)
+    ]
     slacks = [
-        reading.everywhere(slack.value)[0, applies]
+        reading.broadcast(slack.value)[0, applies]
         for (_, applies), slack in zip(reading.question.limits, reading.slacks)
     ]
-    return np.concatenate([*gaps, *slacks])
+    return np.concatenate([*residuals, *slacks])
 
 
-def _jacobian(reading: Reading) -> sparse.csr_array:
-    """Of `_rows`."""
+def _equality_rows(question: Question) -> np.ndarray:
+    """Return whether each of the `_constraint_rows` must be zero."""
+    motion_rows = len(question.model.equations.states) * len(question.timeline.durations)
+    limit_rows = [np.full(applies.sum(), limit.equality) for limit, applies in question.limits]
+    return np.concatenate([np.ones(motion_rows, dtype=bool), *limit_rows])
+
+
+def _constraint_jacobian(reading: Reading) -> sparse.csr_array:
+    """Return the Jacobian of `_constraint_rows`, as [row, unknown]."""
     timeline = reading.question.timeline
     names = reading.question.model.equations.variable_names
     points = np.arange(reading.shape[1])
-    parts = [(motion, points[timeline.decisions]) for motion in reading.motions]
+    # Each term gives a row at each of its points.
+    blocks = [(motion, points[timeline.decisions]) for motion in reading.motions]
     for (_, applies), slack in zip(reading.question.limits, reading.slacks):
-        parts.append((slack, points[applies]))
+        blocks.append((slack, points[applies]))
     entries = []
     rows = []
     columns = []
-    count = 0
-    for term, own in parts:
+    row_count = 0
+    for term, term_points in blocks:
         for name, slope in term.slopes.items():
             variable, lag = reading.dates[name]
-            inside = np.flatnonzero(own >= lag)
-            entries.append(reading.everywhere(slope)[0, own[inside]])
-            rows.append(count + inside)
-            columns.append(names.index(variable) * len(points) + own[inside] - lag)
-        count += len(own)
-    shape = (count, len(names) * len(points))
+            on_path = np.flatnonzero(term_points >= lag)  # a lag from before the start is given
+            entries.append(reading.broadcast(slope)[0, term_points[on_path]])
+            rows.append(row_count + on_path)
+            columns.append(names.index(variable) * len(points) + term_points[on_path] - lag)
+        row_count += len(term_points)
+    shape = (row_count, len(names) * len(points))
     places = (np.concatenate(rows), np.concatenate(columns))
-    moved = sparse.block_diag([timeline.motion] * len(reading.motions), format="csr")
-    moved.resize(shape)
-    return sparse.csr_array((np.concatenate(entries), places), shape) - moved
+    # A residual is the stated motion, less `timeline.motion` times the state.
+    linear_part = sparse.block_diag([timeline.motion] * len(reading.motions), format="csr")
+    linear_part.resize(shape)
+    return sparse.csr_array((np.concatenate(entries), places), shape) - linear_part
+
+
+def value_gradient(reading: Reading) -> dict[str, np.ndarray]:
+    """Return the present value's derivative by each variable, as [path, point]."""
+    gradient = {name: np.zeros(reading.shape) for name in reading.series}
+    for term, weights in reading.earnings:
+        _add_slopes(reading, gradient, term, weights)
+    return gradient
+
+
+def _add_slopes(
+    reading: Reading, gradient: dict[str, np.ndarray], term: Term, weights: np.ndarray
+) -> None:
+    """Add to `gradient` that of the sum of `term` times its `weights` [path, point].
+
+    A slope in a lag counts for the variable itself, at the earlier point.
+    """
+    for name, slope in term.slopes.items():
+        variable, lag = reading.dates[name]
+        weighted = np.where(weights != 0, weights * slope, 0.0)[:, lag:]
+        gradient[variable][:, : weighted.shape[1]] += weighted
+
+
+def is_held(reading: Reading, control: str) -> np.ndarray:
+    """Return whether a control has one value through an interval, as [path, interval].
+
+    Such a control changes as one.
+    """
+    timeline = reading.question.timeline
+    values = reading.series[control][:, timeline.decisions]
+    return np.ptp(values.reshape(len(values), -1, timeline.stride), axis=2) == 0
+
+
+def gain_bound(reading: Reading, prices: np.ndarray, sizes: dict[str, np.ndarray]) -> np.ndarray:
+    """Return, for each path, an upper bound on the first-order gain from a small feasible change.
+
+    `prices` is [path, state, decision]. `sizes` has each variable's size as [path, point], and is
+    zero where it may not change.
+    """
+    gradient = _lagrangian_gradient(reading, prices)
+    worth_of_slack = _price_binding_limits(reading, gradient)
+    gains = []
+    for name, size in sizes.items():
+        by_point = np.abs(gradient[name]) * size
+        gains.append(by_point.sum(axis=1, where=np.isfinite(by_point)))
+    return worth_of_slack + SMALL * np.sum(gains, axis=0)
+
+
+def _lagrangian_gradient(reading: Reading, prices: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the gradient of the present value plus the residuals of motion at their `prices`.
+
+    A control that is held through an interval gets its mean slope at each of the interval's points.
+    """
+    equations = reading.question.model.equations
+    timeline = reading.question.timeline
+    gradient = value_gradient(reading)
+    for k, (name, motion) in enumerate(zip(equations.state_names, reading.motions)):
+        weights = np.zeros(reading.shape)
+        weights[:, timeline.decisions] = prices[:, k]
+        _add_slopes(reading, gradient, motion, weights)
+        gradient[name] -= prices[:, k] @ timeline.motion
+    if timeline.stride > 1:
+        path_count = len(prices)
+        for name in equations.control_names:
+            slopes = gradient[name][:, timeline.decisions].reshape(path_count, -1, timeline.stride)
+            means = slopes.mean(axis=2, keepdims=True)
+            slopes = np.where(is_held(reading, name)[..., None], means, slopes)
+            gradient[name][:, timeline.decisions] = slopes.reshape(path_count, -1)
+    return gradient
+
+
+def _price_binding_limits(reading: Reading, gradient: dict[str, np.ndarray]) -> np.ndarray:
+    """Add each binding limit to the Lagrangian's `gradient`, in place.
+
+    A limit's multiplier is chosen to cancel the slope in the last variable that it involves, unless
+    that would make an inequality's multiplier negative. Limits on later variables come first, as
+    they alter the slopes in earlier ones. Return, for each path, the worth at those multipliers of
+    the slack in limits that only almost bind.
+    """
+    order = {name: k for k, name in enumerate(reading.question.model.equations.variable_names)}
+    limits = []
+    for (limit, applies), slack in zip(reading.question.limits, reading.slacks):
+        involved = slack.slopes.keys() & order.keys()
+        if involved:
+            last_variable = max(involved, key=order.__getitem__)
+            limits.append((last_variable, limit, applies, slack))
+    limits.sort(key=lambda entry: -order[entry[0]])
+
+    worth_of_slack = np.zeros(reading.shape[0])
+    for name, limit, applies, slack in limits:
+        slack_size = np.abs(slack.slopes[name]) * reading.sizes[name]
+        binds = applies & (slack.value <= slack.error + tolerances.EXTINCT * slack_size)
+        if not binds.any():
+            continue
+        multiplier = -gradient[name] / slack.slopes[name]
+        is_valid = binds & np.isfinite(multiplier) & ((multiplier > 0) | limit.equality)
+        multiplier = np.where(is_valid, multiplier, 0.0)
+        _add_slopes(reading, gradient, slack, multiplier)
+        worth_of_slack += np.sum(multiplier * slack.value, axis=1, where=multiplier > 0)
+    return worth_of_slack
