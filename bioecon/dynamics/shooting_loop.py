@@ -15,12 +15,7 @@ from bioecon.dynamics.shooting_period import (
     share_of,
 )
 from bioecon.model.equations import Constraint, Equations
-from bioecon.model.variables import (
-    dated,
-    every_lag,
-    lagged,
-    longest_lags,
-)
+from bioecon.model.variables import dated, every_lag, lagged, longest_lags
 
 # Places in the loop's memory. The value itself is at 0.
 PERIOD_COUNT = 1

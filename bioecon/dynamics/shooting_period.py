@@ -3,7 +3,7 @@
 Each control is set at a share of the range that its limits leave it. The states then move, by their
 equations or by one Runge-Kutta step, and the period adds to the present value
 
-    weight (payoff - penalty for breached limits) + scrap weight scrap(next states).
+    weight * (payoff - penalty for breached limits) + scrap_weight * scrap(next states).
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,14 +15,7 @@ from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import Greatest, IfLess, Least
 from bioecon.dynamics.year import UNLIMITED, ceiling
 from bioecon.model.equations import Constraint, Equations
-from bioecon.model.variables import (
-    Control,
-    Variable,
-    dated,
-    internal,
-    lagged,
-    symbols_in,
-)
+from bioecon.model.variables import Control, Variable, dated, internal, lagged, symbols_in
 
 WIDEST = 1e3  # times its linear range: the range of a control with no bound
 
