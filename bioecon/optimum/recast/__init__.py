@@ -1,1 +1,1 @@
-"""Problems rewritten for the solvers: without trends or kinks, or in other time."""
+"""Problems rewritten for the solvers: without trends, without kinks, or with time stretched."""

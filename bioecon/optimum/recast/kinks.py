@@ -27,247 +27,319 @@ from bioecon.optimum.domain import Domain, bounds
 from bioecon.optimum.smooth import settled
 
 KINK = internal("kink_").name  # begins the name of each new control
-_VALUE = internal("value of a kink")
+_PLACEHOLDER = internal("value of a kink")  # takes a kink's place, to show what depends on it
 _FIX = "If it only guards a value, drop it or make it a bound. If not, smooth it, or use `policy`."
 
 
 class Inexact(InputError):
-    """Two inequalities cannot replace a kink."""
+    """The error for a kink that two inequalities cannot replace."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Relaxed(Recast):
+    """A model whose kinks have been replaced by smooth expressions, controls and limits."""
+
     kinks: dict[str, sp.Expr]  # what each new control stands for, as the user wrote it
 
     @cached_property
     def doubtful(self) -> list[sp.Expr]:
-        """Those that are not proved to stay at their true values, wherever the others may be."""
-        return [kink for name, kink in self.kinks.items() if not self._is_held(name)]
+        """The kinks not proved to stay at their true values, wherever the others may be."""
+        return [kink for name, kink in self.kinks.items() if not self._is_exact(name)]
 
-    def _is_held(self, name: str) -> bool:
-        """Whether leaving it moves no state, adds no payoff, and frees no kink around it."""
+    def _is_exact(self, name: str) -> bool:
+        """Return whether the control `name` is proved to gain nothing by leaving its true value.
+
+        To leave it must move no state, add no payoff, and loosen the bounds of no kink around it.
+        """
         symbol = sp.Symbol(name)
         equations = self.equations
         if any(state.motion.has(symbol) for state in equations.states):
             return False
         gains = [self.need_payoff()]
-        for outer in (one for one in equations.controls if one.stands_for is not None):
-            gains += [-_direction(outer.stands_for) * side for side in _sides(outer.stands_for)]
+        for control in equations.controls:
+            outer = control.stands_for
+            if outer is not None:
+                gains += [-_direction(outer) * side for side in _sides(outer)]
         slopes = (_direction(self.kinks[name]) * derivative(gain, symbol) for gain in gains)
         return all(Domain(self).span(slope)[1] <= 0 for slope in slopes)
 
     def refusal(self, cause: str = "") -> InputError:
-        """For when the relaxed optimum is not a true one, or there is none."""
-        kink = (self.doubtful or [*self.kinks.values()])[0]
-        return _gains_by_leaving(self, kink, cause)
+        """Return the error to raise when the relaxed optimum is not a true one, or is not found."""
+        suspects = self.doubtful or list(self.kinks.values())
+        return _inexact_error(self, suspects[0], cause)
 
 
-def _gains_by_leaving(model: Model, kink: sp.Expr, cause: str = "") -> InputError:
-    less = "less" if isinstance(kink, Least) else "more"
-    changed = [f"{n} = {model.parameters[n]:g}" for n in sorted(model.fixed & {*model.parameters})]
-    case = f", with {listing(changed, 4)}" if changed else ""
+def _inexact_error(model: Model, kink: sp.Expr, cause: str = "") -> InputError:
+    """Return the error that blames `kink`, naming any parameters that the user has changed."""
+    if not cause:
+        side = "less" if isinstance(kink, Least) else "more"
+        cause = f"an optimum would gain if it could be {side} than its true value"
+    changed = sorted(model.fixed & set(model.parameters))
+    settings = [f"{name} = {model.parameters[name]:g}" for name in changed]
+    case = f", with {listing(settings, 4)}" if settings else ""
     return Inexact(
         f"{model.name}{case}: {quote(kink)} has a kink that two inequalities cannot replace: "
-        f"{cause or f'an optimum would gain if it could be {less} than its true value'}. {_FIX}"
+        f"{cause}. {_FIX}"
     )
 
 
 def relaxed(
     model: Model, constraints: Sequence[Constraint] = ()
 ) -> tuple[Model, tuple[Constraint, ...]]:
-    """The model and the further `constraints`, without those kinks. Most have none to lose."""
-    if not _has_kinks(model.equations, tuple(constraints)):
-        return model, tuple(constraints)
-    writer = _Writer(model)
+    """Return the model and the further `constraints`, with `abs`, `min` and `max` rewritten.
+
+    Most models have no such kink and are returned unchanged. Any other comes back as `Relaxed`.
+    """
     equations = model.equations
-    further = writer.split_all(constraints)
-    stated = writer.split_all(equations.constraints)
-    controls = [writer.with_plain_bounds(control) for control in equations.controls]
+    if not _has_kinks(equations, tuple(constraints)):
+        return model, tuple(constraints)
+    rewriter = _Rewriter(model)
+    further = rewriter.split_constraints(constraints)
+    stated = rewriter.split_constraints(equations.constraints)
+    controls = [rewriter.split_bounds(control) for control in equations.controls]
+
+    # The payoff comes first among these parts, and then each state's motion.
     parts = settled(model, model.need_payoff(), *(state.motion for state in equations.states))
-    parts = _merged(equations, parts)
-    payoff, *motions = writer.without_kinks(parts, [*further, *stated], controls)
-    rewritten = _rebuilt(
-        equations,
-        tuple(replace(state, motion=one) for state, one in zip(equations.states, motions)),
-        (*controls, *writer.controls),
-        payoff,
-        (*stated, *writer.caps),
+    parts = _merge_kinks(equations, parts)
+    smooth_parts = rewriter.replace_kinks(parts, [*further, *stated], controls)
+    states = tuple(
+        replace(state, motion=motion) for state, motion in zip(equations.states, smooth_parts[1:])
     )
-    writer.refuse_gains(parts[0], parts[1:])
-    return Relaxed.of(model, rewritten, kinks=writer.kinks), further
+    rewritten = _shared_equations(
+        equations,
+        states,
+        (*controls, *rewriter.new_controls),
+        smooth_parts[0],
+        (*stated, *rewriter.new_constraints),
+    )
+    rewriter.refuse_sure_gains(parts[0], parts[1:])
+    return Relaxed.of(model, rewritten, kinks=rewriter.kinks), further
 
 
 @lru_cache(maxsize=64)
 def _has_kinks(equations: Equations, constraints: tuple[Constraint, ...]) -> bool:
-    limited = [*bounds(equations), *equations.constraints, *constraints]
+    """Return whether the payoff, a motion, a bound or any constraint has a kink in a variable."""
+    every_limit = [*bounds(equations), *equations.constraints, *constraints]
     parts = [equations.payoff or sp.S.Zero, *(state.motion for state in equations.states)]
-    return bool(_kinks_in(equations, *parts, *(limit.expression for limit in limited)))
+    return bool(_kinks_in(equations, *parts, *(limit.expression for limit in every_limit)))
 
 
 @lru_cache(maxsize=64)
-def _rebuilt(
+def _shared_equations(
     equations: Equations,
     states: tuple[State, ...],
     controls: tuple[Control, ...],
     payoff: sp.Expr,
     constraints: tuple[Constraint, ...],
 ) -> Equations:
-    """Cases of a sweep that are rewritten alike share their equations, and so their program."""
+    """Return the equations with these parts replaced.
+
+    Cases of a sweep that are rewritten alike get the same object, and so share their program.
+    """
     return replace(
         equations, states=states, controls=controls, payoff=payoff, constraints=constraints
     )
 
 
 def _kinks_in(equations: Equations, *expressions: sp.Expr) -> list[sp.Expr]:
-    """Inner ones come first."""
-    kinds = (Least, Greatest, Magnitude)
-    return [n for n in nodes(expressions) if isinstance(n, kinds) and equations.varies(n)]
+    """Return each `abs`, `min` and `max` of a state or a control, with the inner ones first."""
+    return [
+        node
+        for node in nodes(expressions)
+        if isinstance(node, (Least, Greatest, Magnitude)) and equations.varies(node)
+    ]
 
 
 def _sides(kink: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """Return the two expressions between which a kink chooses. Those of abs(a) are a and -a."""
     return (kink.args[0], -kink.args[0]) if isinstance(kink, Magnitude) else kink.args
 
 
 def _direction(kink: sp.Expr) -> int:
-    """1 if it is the greater of its sides, and -1 if the less."""
+    """Return 1 if the kink is the greater of its sides, and -1 if it is the lesser.
+
+    That is also the direction in which the control that stands for it can leave its true value.
+    """
     return -1 if isinstance(kink, Least) else 1
 
 
-def _merged(equations: Equations, parts: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
-    """With kinks at one place written as one, like the min(H, 50) and max(H - 50, 0) of a tax.
+def _merge_kinks(equations: Equations, parts: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
+    """Write kinks at one place in terms of the first, like min(H, 50) and max(H - 50, 0) in a tax.
 
-    Each is the mean of its sides, plus or minus half of the distance between them.
+    A kink with the sides a and b is (a + b + |a - b|)/2 or (a + b - |a - b|)/2. So kinks with the
+    same a - b, or its negative, can share one expression for |a - b|.
     """
-    distances: dict[sp.Expr, sp.Expr] = {}
-    written = {}
+    distances: dict[sp.Expr, sp.Expr] = {}  # from a - b to |a - b|
+    replacements = {}
     for kink in _kinks_in(equations, *parts):
         first, second = _sides(kink)
-        if (gap := first - second) in distances:
-            written[kink] = (first + second + _direction(kink) * distances[gap]) / 2
+        gap = first - second
+        if gap in distances:
+            replacements[kink] = (first + second + _direction(kink) * distances[gap]) / 2
         else:
-            distances[gap] = distances[-gap] = _direction(kink) * (2 * kink - first - second)
-    return tuple(part.xreplace(written) for part in parts)
+            distance = _direction(kink) * (2 * kink - first - second)
+            distances[gap] = distance
+            distances[-gap] = distance
+    return tuple(part.xreplace(replacements) for part in parts)
 
 
-class _Writer:
-    """Rewrites one model's expressions, and collects the controls and limits that they need."""
+class _Rewriter:
+    """The rewriting of one model's expressions, with the controls and limits that it has added."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.equations = model.equations
         self.domain = Domain(model)
-        self.kinks: dict[str, sp.Expr] = {}
-        self.controls: list[Control] = []
-        self.caps: list[Constraint] = []
+        self.kinks: dict[str, sp.Expr] = {}  # by the name of the control that stands for each
+        self.new_controls: list[Control] = []
+        self.new_constraints: list[Constraint] = []
 
-    def _effect(self, kink: sp.Expr, expression: sp.Expr) -> tuple[float, float]:
-        """The range of the slope of `expression`, as the kink moves away from its other side."""
-        opened = expression.xreplace({kink: _VALUE})
-        tests = [
-            sp.Tuple(*n.args[:2]) for n in nodes([opened]) if isinstance(n, IfLess | Remainder)
-        ]
-        if any(test.has(_VALUE) for test in tests):  # it moves a jump
+    def _slope_range(self, kink: sp.Expr, expression: sp.Expr) -> tuple[float, float]:
+        """Return the range of the slope of `expression`, as a `max` rises or a `min` falls.
+
+        The range is unbounded if the kink moves a jump, in the test of a `where` or a remainder.
+        """
+        opened = expression.xreplace({kink: _PLACEHOLDER})
+        jumps = [node for node in nodes([opened]) if isinstance(node, IfLess | Remainder)]
+        if any(sp.Tuple(*jump.args[:2]).has(_PLACEHOLDER) for jump in jumps):
             return -math.inf, math.inf
-        slope = derivative(opened, _VALUE).xreplace({_VALUE: kink})
+        slope = derivative(opened, _PLACEHOLDER).xreplace({_PLACEHOLDER: kink})
         return self.domain.span(_direction(kink) * slope)
 
     def _only_side(self, kink: sp.Expr) -> sp.Expr | None:
-        """The side that it always takes, if the bounds decide that."""
+        """Return the side that the kink always takes, or None if the bounds do not decide that."""
         first, second = _sides(kink)
         sign = _direction(kink) * self.domain.sign(first - second)
-        return None if not sign else first if sign > 0 else second
+        if not sign:
+            return None
+        return first if sign > 0 else second
 
-    def split(self, slack: sp.Expr, text: str) -> list[sp.Expr]:
-        """Expressions without kinks, of which `slack` is the least."""
+    def _split_slack(self, slack: sp.Expr, text: str) -> list[sp.Expr]:
+        """Return expressions without kinks, of which `slack` is the least.
+
+        So slack >= 0 holds just where all of them do. Raise InputError, quoting the limit's `text`,
+        if it needs only one side of a kink to hold, as max(a, b) >= 0 does.
+        """
         (slack,) = settled(self.model, slack)
-        found: list[sp.Expr] = []
+        smooth_cases: list[sp.Expr] = []
         waiting = [slack]
         while waiting:
-            limits.count(f"the number of cases of {quote(text)}", len(found), limits.KINK_CASES, 0)
-            one = waiting.pop(0)
-            if not (kinks := _kinks_in(self.equations, one)):
-                found.append(one)
-            elif kink := next((k for k in kinks[::-1] if self._effect(k, one)[1] <= 0), None):
-                waiting[:0] = [one.xreplace({kink: side}) for side in _sides(kink)]
-            elif (side := self._only_side(kinks[0])) is not None:
-                waiting.insert(0, one.xreplace({kinks[0]: side}))
+            counted = f"the number of cases of {quote(text)}"
+            limits.count(counted, len(smooth_cases), limits.KINK_CASES, 0)
+            case = waiting.pop(0)
+            kinks = _kinks_in(self.equations, case)
+            if kinks:
+                waiting = self._remove_one_kink(case, kinks, text) + waiting
             else:
-                raise InputError(
-                    f"{self.model.name}: {quote(kinks[-1])} has a kink, and {quote(text)} does not "
-                    "come to a limit on both of its sides. It may hold for either, so solve for "
-                    "each in turn, or use `policy`."
-                )
-        return found
+                smooth_cases.append(case)
+        return smooth_cases
 
-    def split_all(self, constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
-        """An equality keeps its kink, and is refused later."""
-        return tuple(
-            replace(limit, expression=slack)
-            for limit in constraints
-            for slack in (
-                [limit.expression] if limit.equality else self.split(limit.expression, limit.text)
+    def _remove_one_kink(self, slack: sp.Expr, kinks: list[sp.Expr], text: str) -> list[sp.Expr]:
+        """Return one or two expressions, without one of the `kinks`, of which `slack` is the least.
+
+        A slack that never rises with a `max`, or never falls with a `min`, is the lesser of its
+        values on the two sides. Failing that, the bounds must decide the innermost kink.
+        """
+        for kink in reversed(kinks):
+            _, steepest = self._slope_range(kink, slack)
+            if steepest <= 0:
+                return [slack.xreplace({kink: side}) for side in _sides(kink)]
+        only_side = self._only_side(kinks[0])
+        if only_side is None:
+            raise InputError(
+                f"{self.model.name}: {quote(kinks[-1])} has a kink, and {quote(text)} does not "
+                "come to a limit on both of its sides. It may hold for either, so solve for "
+                "each in turn, or use `policy`."
             )
-        )
+        return [slack.xreplace({kinks[0]: only_side})]
 
-    def with_plain_bounds(self, control: Control) -> Control:
-        """With its `max` as the least of smooth ones, and its `min` as the greatest."""
+    def split_constraints(self, constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
+        """Split each inequality into smooth ones. An equality keeps its kink, to be refused."""
+        split = []
+        for limit in constraints:
+            if limit.equality:
+                split.append(limit)
+            else:
+                slacks = self._split_slack(limit.expression, limit.text)
+                split += [replace(limit, expression=slack) for slack in slacks]
+        return tuple(split)
+
+    def split_bounds(self, control: Control) -> Control:
+        """Rewrite a control's `max` as the least of smooth bounds, and its `min` as the greatest.
+
+        `bounds` then makes a separate limit of each.
+        """
         name = control.name
         lower = control.lower
         upper = control.upper
         if _kinks_in(self.equations, lower):
-            lower = reduce(Greatest, [-one for one in self.split(-lower, f"{name} >= {lower}")])
+            negated = self._split_slack(-lower, f"{name} >= {lower}")
+            lower = reduce(Greatest, [-bound for bound in negated])
         if upper is not None and _kinks_in(self.equations, upper):
-            upper = reduce(Least, self.split(upper, f"{name} <= {upper}"))
+            upper = reduce(Least, self._split_slack(upper, f"{name} <= {upper}"))
         return replace(control, lower=lower, upper=upper)
 
-    def without_kinks(
-        self, parts: Sequence[sp.Expr], stated: Sequence[Constraint], controls: Sequence[Control]
+    def replace_kinks(
+        self,
+        parts: Sequence[sp.Expr],
+        constraints: Sequence[Constraint],
+        controls: Sequence[Control],
     ) -> list[sp.Expr]:
-        """The payoff and the motions. The limits and `controls` show what else a control does."""
-        elsewhere = [limit.expression for limit in stated]
-        elsewhere += [b for one in controls for b in (one.lower, one.upper) if b is not None]
-        written: dict[sp.Expr, sp.Expr] = {}
+        """Return the `parts`, which are the payoff and the motions, without their kinks.
+
+        A kink becomes one of its sides where that loses nothing, and otherwise a new control. The
+        `constraints`, and the bounds of the `controls`, show what else a control does.
+        """
+        everywhere = [*parts, *(limit.expression for limit in constraints)]
+        for control in controls:
+            everywhere += [bound for bound in (control.lower, control.upper) if bound is not None]
+        replacements: dict[sp.Expr, sp.Expr] = {}
         for kink in _kinks_in(self.equations, *parts):
-            first, second = (side.xreplace(written) for side in _sides(kink))
-            if all(self._effect(kink, part) == (0, 0) for part in parts):
-                written[kink] = first  # these parameters switch it off
+            first, second = (side.xreplace(replacements) for side in _sides(kink))
+            if all(self._slope_range(kink, part) == (0, 0) for part in parts):
+                replacements[kink] = first  # these parameters switch it off
             elif (side := self._only_side(kink)) is not None:
-                written[kink] = side.xreplace(written)
-            elif (side := self._chosen_side(kink, [*parts, *elsewhere])) is not None:
-                written[kink] = side
+                replacements[kink] = side.xreplace(replacements)
+            elif (side := self._controlled_side(kink, everywhere)) is not None:
+                replacements[kink] = side
                 slack = _direction(kink) * (2 * side - first - second)
-                self.caps.append(Constraint(f"the kink of {kink}", slack, waits=False))
+                self.new_constraints.append(Constraint(f"the kink of {kink}", slack, waits=False))
             else:
-                written[kink] = self._new_control(kink, first, second)
-        return [part.xreplace(written) for part in parts]
+                replacements[kink] = self._add_control(kink, first, second)
+        return [part.xreplace(replacements) for part in parts]
 
-    def _chosen_side(self, kink: sp.Expr, everywhere: Sequence[sp.Expr]) -> sp.Expr | None:
-        """The side a of min(a, b), if a control that does nothing else can always keep it below b.
+    def _controlled_side(self, kink: sp.Expr, everywhere: Sequence[sp.Expr]) -> sp.Expr | None:
+        """Return the side a of min(a, b), if a control that does nothing else can keep it below b.
 
-        To go past b then changes nothing, so a <= b loses nothing.
+        To go past b then changes nothing, so the constraint a <= b loses nothing. `everywhere`
+        holds all the expressions in which the control might do something else.
         """
         if not isinstance(kink, Least) or _kinks_in(self.equations, *kink.args):
             return None
-        others = bases_in(*(part.xreplace({kink: _VALUE}) for part in everywhere))
+        used_elsewhere = bases_in(*(part.xreplace({kink: _PLACEHOLDER}) for part in everywhere))
         for side, cap in (kink.args, kink.args[::-1]):
-            own = names_in(side) - others - bases_in(cap)
-            for control in (one for one in self.equations.controls if one.name in own):
-                if control.lower.is_infinite:
+            used_only_here = names_in(side) - used_elsewhere - bases_in(cap)
+            for control in self.equations.controls:
+                if control.name not in used_only_here or control.lower.is_infinite:
                     continue
-                if self.domain.sign(cap - side.xreplace({control.symbol: control.lower})) > 0:
+                side_at_min = side.xreplace({control.symbol: control.lower})
+                if self.domain.sign(cap - side_at_min) > 0:
                     return side
         return None
 
-    def _new_control(self, kink: sp.Expr, first: sp.Expr, second: sp.Expr) -> sp.Symbol:
-        name = f"{KINK}{len(self.controls)}"
+    def _add_control(self, kink: sp.Expr, first: sp.Expr, second: sp.Expr) -> sp.Symbol:
+        """Add a control for `kink`, bounded by its two rewritten sides, and return its symbol."""
+        name = f"{KINK}{len(self.new_controls)}"
         if isinstance(kink, Least):
-            value = upper = Least(first, second)
+            true_value = Least(first, second)
             lower = sp.S.Zero if self.domain.sign(kink) > 0 else -sp.oo
+            upper = true_value
         else:
-            value = lower = Greatest(first, second)
+            true_value = Greatest(first, second)
+            lower = true_value
             upper = None
         self.kinks[name] = kink
-        self.controls.append(
+        self.new_controls.append(
             Control(
                 name=name,
                 label=str(kink),
@@ -275,14 +347,14 @@ class _Writer:
                 upper=upper,
                 share=sp.S.Zero,
                 previous=None,
-                stands_for=value,
+                stands_for=true_value,
             )
         )
         return sp.Symbol(name)
 
-    def refuse_gains(self, payoff: sp.Expr, motions: Sequence[sp.Expr]) -> None:
-        """Refuse a kink that stands in the payoff alone, if the payoff surely gains by leaving."""
+    def refuse_sure_gains(self, payoff: sp.Expr, motions: Sequence[sp.Expr]) -> None:
+        """Raise Inexact if a kink moves no state, and the payoff surely gains by leaving it."""
         for kink in self.kinks.values():
-            low, high = self._effect(kink, payoff)
+            low, high = self._slope_range(kink, payoff)
             if low >= 0 and high > 0 and not any(motion.has(kink) for motion in motions):
-                raise _gains_by_leaving(self.model, kink)
+                raise _inexact_error(self.model, kink)

@@ -19,21 +19,26 @@ from bioecon.model.shocks import Risk
 from bioecon.model.variables import State, bases_in, longest_lags, names_in
 from bioecon.numerics import tolerances
 
-Course = Callable[[np.ndarray], np.ndarray]  # from years since the first to [trend, time]
-SAMPLES = 8  # in a year of continuous time, at which bounds are checked
-MOST_EVALUATIONS = 200_000  # of the rates of change
+# The trends as a function of time: from years since the start to values [trend, time].
+Trajectory = Callable[[np.ndarray], np.ndarray]
+CHECKS_PER_YEAR = 8  # of the trends' bounds, in continuous time
+MOST_EVALUATIONS = 200_000  # of the rates of change, in one integration
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Detrended(Recast):
-    trends: tuple[str, ...]
-    course: Course
-    ranges: tuple[Interval, ...]
+    """A model whose trends are no longer states, but inputs with known values."""
+
+    trends: tuple[str, ...]  # their names
+    course: Trajectory
+    ranges: tuple[Interval, ...]  # the least and greatest value of each over the run
 
     def inputs_at(self, times: np.ndarray, needed: int | None = None) -> dict[str, np.ndarray]:
+        """Return the original inputs and the trends, at `times` in years from the start."""
         return self.original.inputs_at(times, needed) | dict(zip(self.trends, self.course(times)))
 
     def input_range(self, name: str) -> Interval:
+        """Return the least and greatest values of a trend or of an original input."""
         if name in self.trends:
             return self.ranges[self.trends.index(name)]
         return self.original.input_range(name)
@@ -42,30 +47,34 @@ class Detrended(Recast):
 def detrended(
     model: Model, periods: int, constraints: Sequence[Constraint] = (), kept: Iterable[str] = ()
 ) -> Model:
-    """The model without its trends, for a run of so many `periods`.
+    """Return the model with its trends as inputs, for a run of so many `periods`.
 
-    What the `kept` states and parameters reach stays a state. So does one that is lagged, and so
-    do all if one would leave its bounds.
+    The `kept` states, and whatever they or the `kept` parameters reach, stay states. So does one
+    that is lagged, in the model or in the further `constraints`. The model is returned unchanged
+    if no state would be left, or if a trend cannot be integrated or would leave its bounds.
     """
     equations = model.equations
     lags = longest_lags(limit.expression for limit in constraints)
-    trends = _trends(equations, frozenset({*kept, *lags}))
+    trends = _find_trends(equations, frozenset({*kept, *lags}))
     if not trends or len(trends) == len(equations.states):
         return model
     time = model.time()
     if time.is_continuous:
-        times = np.arange(SAMPLES * periods + 1) / SAMPLES
-        course = _flow(model, trends, periods)
+        times = np.arange(CHECKS_PER_YEAR * periods + 1) / CHECKS_PER_YEAR
+        trajectory = _integrate_trends(model, trends, periods)
     else:
         times = time.years(np.arange(periods + 1))
-        course = _steps(model, trends, periods)
-    if course is None or not _keeps_its_bounds(model, trends, times, values := course(times)):
+        trajectory = _iterate_trends(model, trends, periods)
+    if trajectory is None:
+        return model
+    values = trajectory(times)
+    if not _are_within_bounds(model, trends, times, values):
         return model
     return Detrended.of(
         model,
-        _without(equations, trends),
+        _equations_without(equations, trends),
         trends=tuple(trend.name for trend in trends),
-        course=course,
+        course=trajectory,
         ranges=tuple(zip(values.min(axis=1), values.max(axis=1))),
     )
 
@@ -73,14 +82,22 @@ def detrended(
 def without_trends(
     risk: Risk, periods: int | None, constraints: Sequence[Constraint], kept: Iterable[str] = ()
 ) -> Risk:
-    """The same under shocks. A run with no end keeps them all as states."""
+    """Return `risk` with its model `detrended`, keeping every state that a shock reaches.
+
+    A run with no end, for which `periods` is None, keeps all its trends as states.
+    """
     if periods is None:
         return risk
     return replace(risk, model=detrended(risk.model, periods, constraints, [*risk.shocks, *kept]))
 
 
 @lru_cache(maxsize=64)
-def _trends(equations: Equations, kept: frozenset[str]) -> tuple[State, ...]:
+def _find_trends(equations: Equations, kept: frozenset[str]) -> tuple[State, ...]:
+    """Return the states that no control, lagged variable or `kept` name reaches.
+
+    A name reaches a state through its motion or its initial value, perhaps by way of other states
+    or of parameters under `[roots]`.
+    """
     causes = {name: names_in(root.equation) for name, root in equations.roots.items()}
     causes |= {state.name: bases_in(state.motion, state.initial) for state in equations.states}
     reached = {*equations.control_names, *equations.lags, *kept}
@@ -90,90 +107,105 @@ def _trends(equations: Equations, kept: frozenset[str]) -> tuple[State, ...]:
 
 
 @lru_cache(maxsize=64)
-def _without(equations: Equations, trends: tuple[State, ...]) -> Equations:
+def _equations_without(equations: Equations, trends: tuple[State, ...]) -> Equations:
+    """Return the equations with the `trends` moved from the states to the inputs."""
     names = copy(equations.names)
     names.trends = frozenset(trend.name for trend in trends)
     states = tuple(state for state in equations.states if state not in trends)
     return replace(equations, names=names, states=states, trends=trends)
 
 
-def _first_values(model: Model, trends: Sequence[State]) -> np.ndarray:
+def _initial_values(model: Model, trends: Sequence[State]) -> np.ndarray:
     start = model.starting_values(model.values(), {})
     return np.array([start[trend.name] for trend in trends], dtype=float)
 
 
 @dataclass(frozen=True)
-class _Steps:
-    """A course in discrete time. The last value is held."""
+class _DiscreteTrajectory:
+    """The trends in discrete time, read at the nearest period. The last value is held."""
 
     values: np.ndarray  # [trend, period]
-    per_year: float
+    periods_per_year: float
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        return self.values.take(np.rint(times * self.per_year).astype(int), axis=1, mode="clip")
+        periods = np.rint(times * self.periods_per_year).astype(int)
+        return self.values.take(periods, axis=1, mode="clip")
 
 
 @np.errstate(all="ignore")
-def _steps(model: Model, trends: Sequence[State], periods: int) -> Course:
+def _iterate_trends(model: Model, trends: Sequence[State], periods: int) -> Trajectory:
+    """Return the trends' trajectory in discrete time, by applying their `next` in each period."""
     motions = tape_of(*(trend.motion for trend in trends))
     inputs = model.inputs(periods)
     parameters = model.values()
-    rows = [_first_values(model, trends)]
+    rows = [_initial_values(model, trends)]
     for period in range(periods):
         now = {name: series[period] for name, series in inputs.items()}
         now |= {trend.name: value for trend, value in zip(trends, rows[-1])}
         rows.append(np.array(motions(parameters.plus(now)), dtype=float))
-    return _Steps(np.array(rows).T, model.time().per_year)
+    return _DiscreteTrajectory(np.array(rows).T, model.time().per_year)
 
 
 @dataclass(frozen=True)
-class _Flow:
-    """A course in continuous time. The last value is held."""
+class _ContinuousTrajectory:
+    """The trends in continuous time, from an integrator's dense output. The last value is held."""
 
-    solution: Course
-    years: int
+    dense_output: Trajectory
+    years: int  # that were integrated
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        values = self.solution(np.clip(np.ravel(times), 0, self.years))
+        values = self.dense_output(np.clip(np.ravel(times), 0, self.years))
         return values.reshape(-1, *np.shape(times))
 
 
 @np.errstate(all="ignore")
-def _flow(model: Model, trends: Sequence[State], years: int) -> Course | None:
-    """None if the trends cannot be integrated within the budget."""
+def _integrate_trends(model: Model, trends: Sequence[State], years: int) -> Trajectory | None:
+    """Return the trends' trajectory in continuous time, by Dormand and Prince's method of order 8.
+
+    Return None if the integration fails, or needs more than MOST_EVALUATIONS.
+    """
     from scipy.integrate import DOP853, OdeSolution
 
     motions = tape_of(*(trend.motion for trend in trends))
     parameters = model.values()
 
     def rates(time: float, values: np.ndarray) -> np.ndarray:
+        # The very end belongs to the next year, which a series need not cover.
         inputs = model.inputs_at(np.array([min(time, years - tolerances.TRACE)]))
         now = {name: series[0] for name, series in inputs.items()}
         now |= {trend.name: value for trend, value in zip(trends, values)}
         return np.array(motions(parameters.plus(now)), dtype=float)
 
-    first = _first_values(model, trends)
-    if not np.isfinite(rates(0, first)).all():
+    initial = _initial_values(model, trends)
+    if not np.isfinite(rates(0, initial)).all():
         return None
-    least = tolerances.ROUNDING * np.where(first != 0, np.abs(first), 1)
-    solver = DOP853(rates, 0, first, years, max_step=1, rtol=tolerances.ROUNDING, atol=least)
-    ends = [0.0]
-    pieces = []
+    atol = tolerances.ROUNDING * np.where(initial != 0, np.abs(initial), 1)
+    solver = DOP853(rates, 0, initial, years, max_step=1, rtol=tolerances.ROUNDING, atol=atol)
+    step_ends = [0.0]
+    interpolants = []
     while solver.status == "running" and solver.nfev < MOST_EVALUATIONS:
-        if solver.step() is None:
-            ends.append(solver.t)
-            pieces.append(solver.dense_output())
-    return _Flow(OdeSolution(ends, pieces), years) if solver.status == "finished" else None
+        failure = solver.step()
+        if failure is None:
+            step_ends.append(solver.t)
+            interpolants.append(solver.dense_output())
+    if solver.status != "finished":
+        return None
+    return _ContinuousTrajectory(OdeSolution(step_ends, interpolants), years)
 
 
-def _keeps_its_bounds(
+def _are_within_bounds(
     model: Model, trends: Sequence[State], times: np.ndarray, values: np.ndarray
 ) -> bool:
-    known = model.values().plus(model.inputs_at(times, len(times) - 1))
-    for trend, own in zip(trends, values):
+    """Return whether the trends' `values` [trend, time] are finite and keep their bounds.
+
+    An absorbing trend must not even touch its `min` before the end, as it would then stay there.
+    """
+    given = model.values().plus(model.inputs_at(times, len(times) - 1))
+    for trend, series in zip(trends, values):
         bounds = tape_of(trend.lower, np.inf if trend.upper is None else trend.upper)
-        low, high = bounds.stacked(known, times.shape)
-        is_absorbed = trend.absorbing and (own[:-1] <= low[:-1]).any()
-        if is_absorbed or not (np.isfinite(own) & (low <= own) & (own <= high)).all():
+        low, high = bounds.stacked(given, times.shape)
+        if trend.absorbing and (series[:-1] <= low[:-1]).any():
+            return False
+        if not (np.isfinite(series) & (low <= series) & (series <= high)).all():
             return False
     return True
