@@ -1,4 +1,4 @@
-"""Bellman's policy beside Ipopt's path, both for ever and without shocks."""
+"""The check of Ipopt's path against Bellman's policy, over an infinite horizon without shocks."""
 
 from typing import Any, NamedTuple
 
@@ -13,40 +13,51 @@ from bioecon.optimum.path.endless import endless
 from bioecon.optimum.path.goal import Goal, Path
 from bioecon.optimum.route import Route
 
+ERROR_MARGIN = 10  # times Bellman's error, which is an estimate and not a bound
+
 
 class Agreement(NamedTuple):
-    values: dict[str, Any]  # from the initial stock, by the two methods
-    quantities: dict[str, float]  # of the policy, in the year that was asked for
-    feedback: Feedback
+    """The result of solving one problem by both methods."""
+
+    values: dict[str, Any]  # the two present values, their relative gap, and a status
+    quantities: dict[str, float]  # the policy's variables and shadow prices in the year asked for
+    feedback: Feedback  # the policy, as a warm start for the next discount rate
 
 
 def third_method(
     model: Model, run: Path, year: int, starts: int, neighbour: Feedback | None
 ) -> Agreement:
-    """Bellman's equation starts from any `neighbour`'s policy, and never from Ipopt's `run`."""
+    """Solve Bellman's equation, and compare its value of the initial stock with Ipopt's.
+
+    Ipopt's value comes from `run`, or if that is too short from a longer path, whose search has so
+    many `starts`. Bellman's equation starts from any `neighbour`'s policy, and never from `run`.
+    """
     rate = run.discount
     stage = Stage(certain(model), rate, None)
-    found = solve(stage, neighbour=neighbour)
-    equations = model.equations
+    solution = solve(stage, neighbour=neighbour)
+    policy = solution.feedback
 
-    def over(years: int) -> Path:
-        return (
-            run
-            if years <= run.horizon
-            else Route().paths(model, Goal(years, scrap=False, starts=starts), [rate])[0]
-        )
+    def path_of_at_least(periods: int) -> Path:
+        if periods <= run.horizon:
+            return run
+        return Route().paths(model, Goal(periods, scrap=False, starts=starts), [rate])[0]
 
-    path, _ = endless(model, rate, over, timed=False)
-    (value,) = found.feedback.decision(stage.start[:, None]).value
+    path, _ = endless(model, rate, path_of_at_least, timed=False)
+    (value,) = policy.decision(stage.start[:, None]).value
     gap = (value - path.npv) / max(abs(value), abs(path.npv), stage.scales.payoff)
-    agrees = abs(gap) < max(found.aim, 10 * found.value_error)
-    row = {"numeric": path.npv, "bellman": value, "relative_error": abs(gap)}
-    x = found.feedback.paths(stage.start[:, None], year * stage.split).states[:, -1]
+    agrees = abs(gap) < max(solution.aim, ERROR_MARGIN * solution.value_error)
+    values: dict[str, Any] = {
+        "numeric": path.npv,
+        "bellman": value,
+        "relative_error": abs(gap),
+        "status": "agrees" if agrees else "differs",
+    }
+
+    equations = model.equations
+    reached = policy.paths(stage.start[:, None], year * stage.split).states[:, -1]
+    states = reached[: len(equations.states)]  # the rest are lags
+    controls = policy.decision(reached).controls
+    prices = policy.shadow_prices(reached)
     names = [*equations.variable_names, *(f"shadow_{name}" for name in equations.state_names)]
-    parts = (
-        x[: len(equations.states)],
-        found.feedback.decision(x).controls,
-        found.feedback.shadow_prices(x),
-    )
-    row["status"] = "agrees" if agrees else "differs"
-    return Agreement(row, dict(zip(names, np.vstack(parts)[:, 0])), found.feedback)
+    quantities = dict(zip(names, np.vstack([states, controls, prices])[:, 0]))
+    return Agreement(values, quantities, policy)

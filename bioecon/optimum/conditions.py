@@ -19,6 +19,7 @@ rate = 0. There the symbol rho stands for the discount rate, and lambda is the s
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+import numpy as np
 import sympy as sp
 
 from bioecon.compile.derivatives import gradient_of
@@ -29,46 +30,57 @@ from bioecon.model.variables import dated, internal, names_in, without_lags
 from bioecon.optimum.domain import bounds
 from bioecon.optimum.smooth import smooth
 
-RHO = internal("rho")
+RHO = internal("rho")  # a period's discount factor, or in continuous time the discount rate
 
 
 class ChangesWithTime(InputError):
-    """The problem has no steady state."""
+    """The error for a problem that depends on time, and so has no steady state."""
 
 
 def shadow(state: str) -> sp.Symbol:
+    """Return the symbol for lambda, the costate of the state with this name."""
     return internal(f"shadow {state}")
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
+    """The steady-state conditions as SymPy expressions, each derived when it is first needed."""
+
     equations: Equations
     payoff: sp.Expr
     transition: tuple[sp.Expr, ...]  # each state's motion
-    limits: tuple[Constraint, ...]
+    limits: tuple[Constraint, ...]  # the bounds, and then the constraints
 
     @cached_property
     def shadows(self) -> list[sp.Symbol]:
+        """The costates lambda, one for each state."""
         return [shadow(state.name) for state in self.equations.states]
 
     @cached_property
     def multipliers(self) -> list[sp.Symbol]:
+        """The multipliers mu, one for each limit."""
         return [internal(f"multiplier {k}") for k in range(len(self.limits))]
+
+    @property
+    def equalities(self) -> np.ndarray:
+        """The mask of the limits that are equalities, and so always bind."""
+        return np.array([limit.equality for limit in self.limits], dtype=bool)
 
     @cached_property
     def prices(self) -> list[sp.Expr]:
-        """The shadow prices as they are reported."""
+        """The shadow prices as they are reported.
+
+        In discrete time each is lambda - mu . dg/dx, over the limits that involve no control.
+        """
         if self.equations.time.is_continuous:
             return self.shadows
         controls = {control.symbol for control in self.equations.controls}
-        earlier = sp.Add(
-            *(
-                weight * limit.expression
-                for weight, limit in zip(self.multipliers, self.limits)
-                if controls.isdisjoint(limit.expression.free_symbols)
-            )
-        )
-        slopes = gradient_of(earlier, self.equations.varies)
+        stock_terms = [
+            multiplier * limit.expression
+            for multiplier, limit in zip(self.multipliers, self.limits)
+            if controls.isdisjoint(limit.expression.free_symbols)
+        ]
+        slopes = gradient_of(sp.Add(*stock_terms), self.equations.varies)
         return [
             shadow(state.name) - without_lags(slopes.get(state.symbol, sp.S.Zero))
             for state in self.equations.states
@@ -76,17 +88,15 @@ class Conditions:
 
     @cached_property
     def gradient(self) -> dict[sp.Symbol, sp.Expr]:
-        """dH by each variable and each of its lags."""
-        terms = [
-            (sp.S.One, self.payoff),
-            *(
-                (self.equations.time.lead(RHO) * price, value)
-                for price, value in zip(self.shadows, self.transition)
-            ),
-            *((weight, limit.expression) for weight, limit in zip(self.multipliers, self.limits)),
-        ]
+        """The derivatives of the Hamiltonian by each variable, and then by each lag in it."""
+        weighted_terms = [(sp.S.One, self.payoff)]
+        for costate, motion in zip(self.shadows, self.transition):
+            weighted_terms.append((self.equations.time.lead(RHO) * costate, motion))
+        for multiplier, limit in zip(self.multipliers, self.limits):
+            weighted_terms.append((multiplier, limit.expression))
+
         gradient = {variable.symbol: sp.S.Zero for variable in self.equations.variables}
-        for weight, term in terms:
+        for weight, term in weighted_terms:
             slopes = gradient_of(term, self.equations.varies)
             for symbol in sorted(slopes, key=lambda symbol: symbol.name):
                 gradient[symbol] = gradient.get(symbol, 0) + weight * slopes[symbol]
@@ -94,7 +104,7 @@ class Conditions:
 
     @cached_property
     def stationarity(self) -> list[sp.Expr]:
-        """Zero in a steady state: one for each state, then one for each control."""
+        """The residuals of the conditions on dH/dx for each state, then dH/du for each control."""
         sums = dict.fromkeys(self.equations.variable_names, sp.S.Zero)
         for symbol, derivative in self.gradient.items():
             name, lag = dated(symbol)
@@ -105,63 +115,81 @@ class Conditions:
 
     @cached_property
     def balance(self) -> list[sp.Expr]:
+        """The change in each state, next - x or its rate, which is zero in a steady state."""
         return [
-            self.equations.time.drift(without_lags(value), state.symbol)
-            for value, state in zip(self.transition, self.equations.states)
+            self.equations.time.drift(without_lags(motion), state.symbol)
+            for motion, state in zip(self.transition, self.equations.states)
         ]
 
     @cached_property
     def slacks(self) -> list[sp.Expr]:
+        """The value g of each limit in a steady state, which is zero where the limit binds."""
         return [without_lags(limit.expression) for limit in self.limits]
 
     @cached_property
     def interior(self) -> list[sp.Expr]:
-        """The conditions where no bound binds."""
-        released = dict.fromkeys(self.multipliers, sp.S.Zero)
-        return [*(condition.xreplace(released) for condition in self.stationarity), *self.balance]
+        """The `stationarity` and `balance` conditions where no limit binds, so that mu = 0."""
+        no_multipliers = dict.fromkeys(self.multipliers, sp.S.Zero)
+        stationarity = [condition.xreplace(no_multipliers) for condition in self.stationarity]
+        return [*stationarity, *self.balance]
 
     @cached_property
     def unknowns(self) -> list[sp.Symbol]:
+        """The unknowns of the `interior` conditions: states, controls and costates."""
         return [*(variable.symbol for variable in self.equations.variables), *self.shadows]
 
 
 def conditions_of(model: Model) -> Conditions:
+    """Return the model's steady-state conditions. Raise ChangesWithTime if it depends on time."""
     equations = model.equations
     limits = [*bounds(equations), *equations.constraints]
     expressions = smooth(
         model,
         model.need_payoff(),
-        *(s.motion for s in equations.states),
-        *(c.expression for c in limits),
+        *(state.motion for state in equations.states),
+        *(limit.expression for limit in limits),
     )
     clocks = equations.names.clocks
     if names_in(*expressions) & clocks:
-        expressions = tuple(_timeless(model, expression, clocks) for expression in expressions)
-    return _conditions(equations, expressions, tuple(limits))
+        expressions = tuple(_without_time(model, expression, clocks) for expression in expressions)
+    return _shared_conditions(equations, expressions, tuple(limits))
 
 
 def switches(model: Model) -> dict[sp.Symbol, sp.Expr]:
-    """The parameters that are 0 or 1, with those values."""
-    return {sp.Symbol(n): sp.Integer(int(v)) for n, v in model.parameters.items() if v in (0, 1)}
+    """Return the parameters that are 0 or 1, with those values as exact integers."""
+    return {
+        sp.Symbol(name): sp.Integer(int(value))
+        for name, value in model.parameters.items()
+        if value in (0, 1)
+    }
 
 
-def _timeless(model: Model, expression: sp.Expr, clocks: set[str]) -> sp.Expr:
+def _without_time(model: Model, expression: sp.Expr, clocks: set[str]) -> sp.Expr:
     """Drop a dependence on time that parameters of 0 or 1 switch off, and refuse any other."""
     if not names_in(expression) & clocks:
         return expression
     expression = expression.xreplace(switches(model))
-    if left := names_in(expression) & clocks:
+    if remaining := names_in(expression) & clocks:
         raise ChangesWithTime(
-            f"{model.name}: the problem changes with {listing(sorted(left))}, so it has no steady "
-            "state. Use `optimize` for its path."
+            f"{model.name}: the problem changes with {listing(sorted(remaining))}, so it has no "
+            "steady state. Use `optimize` for its path."
         )
     return expression
 
 
 @lru_cache(maxsize=64)
-def _conditions(
+def _shared_conditions(
     equations: Equations, expressions: tuple[sp.Expr, ...], limits: tuple[Constraint, ...]
 ) -> Conditions:
-    count = len(equations.states)
-    smoothed = (Constraint(c.text, g, c.equality) for c, g in zip(limits, expressions[count + 1 :]))
-    return Conditions(equations, expressions[0], expressions[1 : count + 1], tuple(smoothed))
+    """Return one object for all models with these expressions, so that they share its algebra.
+
+    `expressions` holds the smoothed payoff, then each state's motion, then each limit's slack.
+    """
+    first_slack = 1 + len(equations.states)
+    payoff = expressions[0]
+    motions = expressions[1:first_slack]
+    smooth_limits = tuple(
+        Constraint(limit.text, slack, limit.equality)
+        for limit, slack in zip(limits, expressions[first_slack:])
+    )
+    return Conditions(equations, payoff, motions, smooth_limits)

@@ -1,4 +1,9 @@
-"""A model's expressions made ready for differentiation."""
+"""A model's expressions made ready for differentiation.
+
+A `where` whose test the parameters decide is replaced by its branch. One that depends only on time
+is harmless, since nothing is differentiated by time. A kink or a jump in a state or a control is
+refused.
+"""
 
 from functools import lru_cache
 
@@ -12,113 +17,156 @@ from bioecon.model.model import Model
 from bioecon.model.variables import names_in
 from bioecon.optimum.domain import Domain, factors_of, is_restricted
 
+Outcomes = tuple[tuple[sp.Expr, bool], ...]  # each a `where`, and whether its test is true
+Exponents = tuple[tuple[sp.Expr, int], ...]  # each an exponent, and the whole number that it equals
+
 
 def smooth(model: Model, *expressions: sp.Expr, for_path: bool = False) -> tuple[sp.Expr, ...]:
-    """Settle each `where` that the parameters decide, and refuse kinks in states or controls.
+    """Return the expressions with each `where` that the parameters decide replaced by its branch.
 
-    `for_path`, an exponent that is now a whole number becomes that number, since x^2 is defined
-    where x^z is not. A `where` on time is then kept, to be settled in each year.
+    If `for_path`, an exponent that the parameters make a whole number becomes that number, since
+    x^2 is defined where x^z is not, and a `where` on time is kept, to be settled in each year.
+    Otherwise such a `where` is settled too if its test has one outcome in every year.
+
+    Raise InputError for a kink in a state or a control, or a control with only listed values.
     """
-    for name in model.equations.listed[:1]:
+    if listed := model.equations.listed:
         raise InputError(
-            f"{model.name}: {name} takes only listed values, and this needs derivatives. Use "
+            f"{model.name}: {listed[0]} takes only listed values, and this needs derivatives. Use "
             "`policy` for the best choice at each stock."
         )
-    _, exponents = _open_questions(model.equations, expressions)
-    values = model.values()
-    decided = _decided_by_parameters(model, expressions)
-    if not for_path:
-        decided += _decided_by_now(model, expressions)
-    powers = tape_of(*exponents)(values) if for_path else []
-    whole = tuple(
-        (e, int(value)) for e, value in zip(exponents, powers) if float(value).is_integer()
-    )
-    plain = _settled(model.equations, expressions, tuple(decided), whole, for_path)
-    for node in _possible_kinks(model.equations, plain):
+    outcomes = _decided_by_parameters(model, expressions)
+    exponents: Exponents = ()
+    if for_path:
+        exponents = _whole_exponents(model, expressions)
+    else:
+        outcomes += _decided_for_all_time(model, expressions)
+    rewritten = _rewrite(model.equations, expressions, outcomes, exponents, for_path)
+    for node in _possible_kinks(model.equations, rewritten):
         if not node.is_Pow or Domain(model).is_kink(node):
             raise InputError(
                 f"{model.name}: {quote(node)} has a kink or a jump, and an optimum needs "
                 "derivatives. Only abs, min and max are rewritten, and not in a scrap value, an "
                 "equality or a `program`. Use those or a smooth form, or use `policy`."
             )
-    return plain
+    return rewritten
 
 
 def settled(model: Model, *expressions: sp.Expr) -> tuple[sp.Expr, ...]:
-    """With each `where` that the parameters decide replaced by its branch."""
-    decided = tuple(_decided_by_parameters(model, expressions))
-    return _settled(model.equations, expressions, decided, (), True)
+    """Replace each `where` that the parameters decide by its branch, and leave any kinks alone."""
+    outcomes = _decided_by_parameters(model, expressions)
+    return _rewrite(model.equations, expressions, outcomes, (), True)
 
 
-def _decided_by_parameters(
-    model: Model, expressions: tuple[sp.Expr, ...]
-) -> list[tuple[sp.Expr, bool]]:
-    tests, _ = _open_questions(model.equations, expressions)
+def is_smooth(model: Model) -> bool:
+    """Return whether the payoff and the transitions have the derivatives that Ipopt needs."""
+    try:
+        smooth(model, model.need_payoff(), *(state.motion for state in model.equations.states))
+    except InputError:
+        return False
+    return True
+
+
+def is_by_time(equations: Equations, node: sp.Expr) -> bool:
+    """Return whether `node` is a `where` whose test involves no state or control."""
+    return isinstance(node, IfLess) and not equations.varies(sp.Tuple(*node.args[:2]))
+
+
+def _decided_by_parameters(model: Model, expressions: tuple[sp.Expr, ...]) -> Outcomes:
+    """Return the outcome of each `where` whose test involves only parameters."""
+    tests = _tests_of_parameters(model.equations, expressions)
     gaps = tape_of(*(test.args[0] - test.args[1] for test in tests))(model.values())
-    return [(test, bool(gap < 0)) for test, gap in zip(tests, gaps)]
+    return tuple((test, bool(gap < 0)) for test, gap in zip(tests, gaps))
 
 
-def _decided_by_now(model: Model, expressions: tuple[sp.Expr, ...]) -> list[tuple[sp.Expr, bool]]:
-    """Each `where` on time whose test gives one answer from the first year on, with that answer."""
-    found = []
-    for node in _tests_of_time(model.equations, expressions):
-        low, high = Domain(model).span(node.args[0] - node.args[1])
+def _decided_for_all_time(model: Model, expressions: tuple[sp.Expr, ...]) -> Outcomes:
+    """Return the outcome of each `where` on time that has only one from the first year on."""
+    outcomes = []
+    for test in _tests_of_time(model.equations, expressions):
+        low, high = Domain(model).span(test.args[0] - test.args[1])
         if high < 0 or low >= 0:
-            found.append((node, bool(high < 0)))
-    return found
+            outcomes.append((test, bool(high < 0)))
+    return tuple(outcomes)
+
+
+def _whole_exponents(model: Model, expressions: tuple[sp.Expr, ...]) -> Exponents:
+    """Return the exponents that the parameters make whole numbers, each with its value."""
+    exponents = _exponents_in_parameters(model.equations, expressions)
+    values = tape_of(*exponents)(model.values())
+    return tuple(
+        (exponent, int(value))
+        for exponent, value in zip(exponents, values)
+        if float(value).is_integer()
+    )
+
+
+@lru_cache(maxsize=256)
+def _tests_of_parameters(equations: Equations, expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
+    """Return each `where` whose test involves only parameters."""
+    constants = equations.names.constants
+    tests = [node for node in nodes(expressions) if isinstance(node, IfLess)]
+    return [test for test in tests if names_in(*test.args[:2]) <= constants]
 
 
 @lru_cache(maxsize=256)
 def _tests_of_time(equations: Equations, expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
+    """Return each `where` whose test involves time or a series, and no state or control."""
     tests = [node for node in nodes(expressions) if is_by_time(equations, node)]
-    return [node for node in tests if names_in(*node.args[:2]) & equations.names.clocks]
+    return [test for test in tests if names_in(*test.args[:2]) & equations.names.clocks]
 
 
 @lru_cache(maxsize=256)
-def _open_questions(
+def _exponents_in_parameters(
     equations: Equations, expressions: tuple[sp.Expr, ...]
-) -> tuple[list[sp.Expr], list[sp.Expr]]:
+) -> list[sp.Expr]:
+    """Return the distinct exponents that are written in parameters, over a base that varies."""
     constants = equations.names.constants
-    parts = nodes(expressions)
-    tests = [n for n in parts if isinstance(n, IfLess) and names_in(*n.args[:2]) <= constants]
-    powers = [n for n in parts if n.is_Pow and not n.exp.is_Number and equations.varies(n.base)]
-    return tests, list(dict.fromkeys(n.exp for n in powers if names_in(n.exp) <= constants))
+    exponents = dict.fromkeys(
+        node.exp
+        for node in nodes(expressions)
+        if node.is_Pow and not node.exp.is_Number and equations.varies(node.base)
+    )
+    return [exponent for exponent in exponents if names_in(exponent) <= constants]
 
 
 @lru_cache(maxsize=256)
-def _settled(
+def _rewrite(
     equations: Equations,
     expressions: tuple[sp.Expr, ...],
-    answers: tuple[tuple[sp.Expr, bool], ...],
-    whole: tuple[tuple[sp.Expr, int], ...],
+    outcomes: Outcomes,
+    exponents: Exponents,
     for_path: bool,
 ) -> tuple[sp.Expr, ...]:
-    decided = dict(answers)
-    exponents = dict(whole)
+    """Return the expressions with the `outcomes` and the `exponents` put in.
+
+    Unless `for_path`, any other `where` on time becomes s a + (1 - s) b, where a and b are its
+    branches and s is 1 or 0. No state or control then stands inside a `where`.
+    """
+    is_true = dict(outcomes)
+    whole_numbers = dict(exponents)
     rebuilt: dict[sp.Expr, sp.Expr] = {}
     for node in nodes(expressions):
-        parts = [rebuilt[argument] for argument in node.args]
-        if node in decided:
-            rebuilt[node] = parts[2 if decided[node] else 3]
-        elif node.is_Pow and node.exp in exponents:
-            rebuilt[node] = parts[0] ** exponents[node.exp]
+        arguments = [rebuilt[argument] for argument in node.args]
+        if node in is_true:
+            _, _, if_true, if_false = arguments
+            rebuilt[node] = if_true if is_true[node] else if_false
+        elif node.is_Pow and node.exp in whole_numbers:
+            rebuilt[node] = arguments[0] ** whole_numbers[node.exp]
         elif is_by_time(equations, node) and not for_path:
-            switch = IfLess(*parts[:2], 1, 0)
-            rebuilt[node] = switch * parts[2] + (1 - switch) * parts[3]
+            left, right, if_true, if_false = arguments
+            switch = IfLess(left, right, 1, 0)
+            rebuilt[node] = switch * if_true + (1 - switch) * if_false
+        elif tuple(arguments) == node.args:
+            rebuilt[node] = node
         else:
-            rebuilt[node] = node if tuple(parts) == node.args else node.func(*parts)
+            rebuilt[node] = node.func(*arguments)
     return tuple(rebuilt[expression] for expression in expressions)
-
-
-def is_by_time(equations: Equations, node: sp.Expr) -> bool:
-    """Whether it is a `where` whose test involves no state or control."""
-    return isinstance(node, IfLess) and not equations.varies(sp.Tuple(*node.args[:2]))
 
 
 @lru_cache(maxsize=256)
 def _possible_kinks(equations: Equations, expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
-    """Piecewise functions of a variable, and roots of its even powers."""
-    found = []
+    """Return the piecewise functions of a variable, and the roots of its even powers."""
+    suspects = []
     for node in nodes(expressions):
         if isinstance(node, PIECEWISE):
             is_suspect = not is_by_time(equations, node)
@@ -126,14 +174,5 @@ def _possible_kinks(equations: Equations, expressions: tuple[sp.Expr, ...]) -> l
             is_root = node.is_Pow and is_restricted(node)
             is_suspect = is_root and any(power.is_even for _, power in factors_of(node.base))
         if is_suspect and equations.varies(node):
-            found.append(node)
-    return found
-
-
-def is_smooth(model: Model) -> bool:
-    """Whether the payoff and the transitions have the derivatives that Ipopt needs."""
-    try:
-        smooth(model, model.need_payoff(), *(state.motion for state in model.equations.states))
-    except InputError:
-        return False
-    return True
+            suspects.append(node)
+    return suspects
