@@ -17,76 +17,101 @@ import sympy as sp
 
 from bioecon.compile.intervals import Interval, enclosure
 from bioecon.numerics import tolerances
-from bioecon.optimum.conditions import RHO, Conditions
-from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.conditions import Conditions
+from bioecon.optimum.steady.point import Point
+from bioecon.optimum.steady.search import System
 
-WIDEST, CUTS, ROUNDS, MOST_BOXES = 100, 4, 18, 100_000  # the first is in scales
+WIDEST = 100  # in scales: how far from zero the proof reaches in each variable
+CUTS = 4  # the pieces into which a round cuts each side of a box
+ROUNDS = 18
+MOST_BOXES = 100_000  # in a round; the proof gives up if it would need more
 
 
 @lru_cache(maxsize=64)
-def _eliminated(conditions: Conditions) -> tuple[sp.Expr, list[sp.Expr]]:
-    """D, and each G_k."""
-    (price,) = conditions.shadows
-    weights = conditions.multipliers
+def _eliminate_costate(conditions: Conditions) -> tuple[sp.Expr, list[sp.Expr]]:
+    """Return D, and the G_k of each limit, in the condition that is left without the costate."""
+    (costate,) = conditions.shadows
     by_state, by_control = conditions.stationarity
-    nothing = dict.fromkeys([price, *weights], sp.S.Zero)
 
-    def crossed(a: sp.Expr, b: sp.Expr) -> sp.Expr:
-        return a * by_control.diff(price) - b * by_state.diff(price)
+    def combine(state_term: sp.Expr, control_term: sp.Expr) -> sp.Expr:
+        """Weight a term of each condition so that the costate's own terms would cancel."""
+        return state_term * by_control.diff(costate) - control_term * by_state.diff(costate)
 
-    return crossed(by_state.xreplace(nothing), by_control.xreplace(nothing)), [
-        crossed(by_state.diff(weight), by_control.diff(weight)) for weight in weights
+    no_duals = dict.fromkeys([costate, *conditions.multipliers], sp.S.Zero)
+    constant = combine(by_state.xreplace(no_duals), by_control.xreplace(no_duals))
+    coefficients = [
+        combine(by_state.diff(multiplier), by_control.diff(multiplier))
+        for multiplier in conditions.multipliers
     ]
+    return constant, coefficients
 
 
 def searched_range(system: System) -> np.ndarray:
-    """[low or high, variable]. It stops short of extinction, where conditions are undefined."""
+    """Return the box that the proof covers, as [low or high, variable] in the model's units.
+
+    A stock whose `min` is zero stops short of extinction, where the conditions may be undefined.
+    """
     ends = np.outer([-WIDEST, WIDEST], system.scales.variables)
     for k, variable in enumerate(system.model.equations.variables):
         if variable.lower == 0:
-            ends[0, k] = 0 if k else tolerances.EXTINCT * system.scales.states[0]
+            is_state = k == 0
+            ends[0, k] = tolerances.EXTINCT * system.scales.states[0] if is_state else 0
     return ends
 
 
 def is_complete(system: System, rate: float, points: Sequence[Point]) -> bool:
-    """Whether every steady state in the `searched_range` is proved to be beside one of `points`."""
+    """Return whether each steady state in the `searched_range` is proved to be beside a listed one.
+
+    The method is branch and bound in interval arithmetic. It is tried only for a model with one
+    state and one control.
+    """
     conditions = system.conditions
-    names = system.model.equations.variable_names
-    if (len(names), len(conditions.shadows)) != (2, 1):
+    equations = system.model.equations
+    if len(equations.states) != 1 or len(equations.controls) != 1:
         return False
-    constants = {name: system.values[name] for name in system.model.equations.names.constants}
-    constants[RHO.name] = system.model.time(rate).rho
-    (low, high) = searched_range(system)
-    reach = tolerances.EXTINCT * system.scales.variables
-    lows = low[:, None]
+    constants = {name: system.parameters[name] for name in equations.names.constants}
+    constants |= system.discounting(rate)
+    beside = tolerances.EXTINCT * system.scales.variables
+    low, high = searched_range(system)
+    # All the boxes of a round have one size. They are held as their low corners [variable, box].
+    corners = low[:, None]
     size = high - low
-    corners = np.indices((CUTS, CUTS)).reshape(2, -1, 1)
+    offsets = np.indices((CUTS, CUTS)).reshape(2, -1, 1)
     for _ in range(ROUNDS):
         size = size / CUTS
-        lows = (lows[:, None] + corners * size[:, None, None]).reshape(2, -1)
-        box = {name: (value, value) for name, value in constants.items()}
-        box |= {name: (row, row + step) for name, row, step in zip(names, lows, size)}
-        open_ = _may_hold_one(conditions, box) & np.ones(lows.shape[1], dtype=bool)
+        corners = (corners[:, None] + offsets * size[:, None, None]).reshape(2, -1)
+        boxes = {name: (value, value) for name, value in constants.items()}
+        for name, lows, width in zip(equations.variable_names, corners, size):
+            boxes[name] = (lows, lows + width)
+        is_open = _may_hold_steady_state(conditions, boxes) & np.ones(corners.shape[1], dtype=bool)
         for point in points:
-            gaps = np.abs(lows.T + size / 2 - [*point.values.values()]) + size / 2
-            open_ &= (gaps > reach).any(axis=1)
-        lows = lows[:, open_]
-        if not 0 < lows.shape[1] < MOST_BOXES / CUTS**2:
+            farthest = np.abs(corners.T + size / 2 - list(point.values.values())) + size / 2
+            is_open &= (farthest > beside).any(axis=1)
+        corners = corners[:, is_open]
+        if not 0 < corners.shape[1] < MOST_BOXES / CUTS**2:
             break
-    return not lows.size
+    return not corners.size
 
 
-def _may_hold_one(conditions: Conditions, box: Mapping[str, Interval]) -> np.ndarray:
-    gain, pressures = _eliminated(conditions)
-    low, high = enclosure(conditions.balance[0], box)
-    possible = (low <= 0) & (high >= 0)
-    low, high = enclosure(gain, box)
-    rises = low > 0
-    falls = high < 0
-    for limit, slack, pressure in zip(conditions.limits, conditions.slacks, pressures):
-        (least, most) = enclosure(slack, box)
-        (low, high) = enclosure(pressure, box)
-        possible = possible & (most >= 0) & ((least <= 0) | (not limit.equality))
-        rises = rises & ((least > 0) | ((low >= 0) & (not limit.equality)))
-        falls = falls & ((least > 0) | ((high <= 0) & (not limit.equality)))
-    return possible & ~rises & ~falls
+def _may_hold_steady_state(conditions: Conditions, boxes: Mapping[str, Interval]) -> np.ndarray:
+    """Return, for each of the `boxes`, whether interval arithmetic fails to rule out a root."""
+    constant, coefficients = _eliminate_costate(conditions)
+    low, high = enclosure(conditions.balance[0], boxes)
+    is_possible = (low <= 0) & (high >= 0)
+    # These say whether D + sum_k mu_k G_k keeps one sign, whatever the multipliers are.
+    low, high = enclosure(constant, boxes)
+    is_positive = low > 0
+    is_negative = high < 0
+    for limit, slack, coefficient in zip(conditions.limits, conditions.slacks, coefficients):
+        least_slack, most_slack = enclosure(slack, boxes)
+        never_binds = least_slack > 0
+        is_possible = is_possible & (most_slack >= 0)
+        if limit.equality:  # it must bind, and its multiplier may have either sign
+            is_possible = is_possible & (least_slack <= 0)
+            is_positive = is_positive & never_binds
+            is_negative = is_negative & never_binds
+        else:
+            low, high = enclosure(coefficient, boxes)
+            is_positive = is_positive & (never_binds | (low >= 0))
+            is_negative = is_negative & (never_binds | (high <= 0))
+    return is_possible & ~is_positive & ~is_negative

@@ -1,4 +1,8 @@
-"""The steady states of a model whose kinks were relaxed, in the terms that the user wrote."""
+"""The steady states of a model whose kinks were relaxed, in the terms that the user wrote.
+
+The search and the verdicts work on the relaxation from `recast/kinks.py`, in which a kink may be a
+control. Their results are translated back here. For a model without kinks nothing changes.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -9,47 +13,57 @@ from bioecon.audit.steady import need_stationary
 from bioecon.audit.terms import Rejected
 from bioecon.errors import SolveError
 from bioecon.model.model import Model
-from bioecon.numerics import tolerances
 from bioecon.optimum.path.goal import Goal
 from bioecon.optimum.recast.kinks import Relaxed, relaxed
-from bioecon.optimum.steady.search import Point
+from bioecon.optimum.steady.point import Point, kind_of
 from bioecon.optimum.steady.verdict import Verdict
 
-TRIAL = 30  # years, or steps if those are longer
+TRIAL_YEARS = 30  # of the path that tests a doubtful relaxation; or steps, if those are longer
 
 
 def smooth_model(model: Model, rate: float) -> Model:
-    """With its kinks relaxed. If that is in doubt a path is tried first, which refuses quickly."""
+    """Return the model with its kinks relaxed.
+
+    If the relaxation may be inexact, a short path is solved first, which raises Inexact quickly.
+    """
     smooth, _ = relaxed(model)
     if isinstance(smooth, Relaxed) and smooth.doubtful:
         from bioecon.optimum.route import Route  # it loads Pyomo
 
-        goal = Goal(TRIAL * model.time().steps, scrap=False, starts=1, is_sketch=True)
+        goal = Goal(TRIAL_YEARS * model.time().steps, scrap=False, starts=1, is_sketch=True)
         with suppress(SolveError):  # the initial stock is not the question
             Route().paths(model, goal, [rate])
     return smooth
 
 
 def plain_point(model: Model, point: Point) -> Point:
-    """Without the controls that stand for kinks. A point on a kink itself is a corner."""
+    """Return the point without the controls that stand for kinks, and without their bounds.
+
+    Where two bounds of such a control bind, the point is on the kink itself, and is a corner.
+    """
     if not isinstance(model, Relaxed):
         return point
-    binding = [text for text in point.binding if text.split()[0] not in model.kinks]
+    bounded = [text.split()[0] for text in point.binding]  # a bound begins with its variable's name
+    binding = [text for text, name in zip(point.binding, bounded) if name not in model.kinks]
     for name, kink in model.kinks.items():
-        sides = [text for text in point.binding if text.split()[0] == name]
-        binding += [f"the kink of {kink}"] * (len(sides) > 1)
-    prices = point.scaled[len(point.values) :][: len(point.shadows)]
-    is_priced = np.abs(prices).max() > tolerances.ZERO
+        if bounded.count(name) > 1:
+            binding.append(f"the kink of {kink}")
+    n_variables = len(point.values)
+    scaled_costates = point.scaled[n_variables : n_variables + len(point.shadows)]
     return replace(
         point,
         values={name: value for name, value in point.values.items() if name not in model.kinks},
         binding=tuple(binding),
-        kind="corner" if binding else "interior" if is_priced else "satiated",
+        kind=kind_of(binding, scaled_costates),
     )
 
 
 def is_true(model: Model, point: Point, verdict: Verdict) -> bool:
-    """Whether it is a steady state in the user's own equations. A false optimum is refused."""
+    """Return whether a steady state of the relaxation is one in the user's own equations.
+
+    Raise Inexact if it is not, and yet is optimal in the relaxation. A limit of optimal paths, at
+    which the conditions have no value, is not tested.
+    """
     if not isinstance(model, Relaxed) or not model.doubtful or verdict.test in ("limit", "ruin"):
         return True
     try:
@@ -65,9 +79,14 @@ def is_true(model: Model, point: Point, verdict: Verdict) -> bool:
 
 
 def plain_verdict(model: Model, verdict: Verdict) -> Verdict:
-    """What no relaxed path beats, no true path beats. But one that does may not be a true path."""
+    """Return what a verdict in the relaxation says of the true problem.
+
+    What no relaxed path beats, no true path beats. But a relaxed path that earns more may not be a
+    true one, so `not optimal` becomes `undetermined` unless the relaxation is known to be exact.
+    """
     if not isinstance(model, Relaxed):
         return verdict
     if model.doubtful and verdict.word == "not optimal":
         return Verdict("undetermined", "kink", np.nan)
-    return replace(verdict, rival=verdict.rival and plain_point(model, verdict.rival))
+    rival = None if verdict.rival is None else plain_point(model, verdict.rival)
+    return replace(verdict, rival=rival)

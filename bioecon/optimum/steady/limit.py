@@ -9,19 +9,31 @@ from bioecon.compile.tape import evaluate
 from bioecon.dynamics.year import yearly_payoff
 from bioecon.errors import SolveError
 from bioecon.model.variables import without_lags
-from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.steady.point import Point
+from bioecon.optimum.steady.search import System
 
 
 def limit_at(system: System, rate: float, values: np.ndarray) -> Point | None:
-    """These states and controls as a steady state with no shadow prices, if they stand still."""
+    """Return these states and controls as a corner whose shadow prices are NaN.
+
+    Return None unless the audit finds that they stand still and keep every limit.
+    """
     model = system.model
-    named = dict(zip(model.equations.variable_names, map(float, values)))
-    payoff = float(evaluate(without_lags(yearly_payoff(model.equations)), model.held_at(named)))
+    by_name = dict(zip(model.equations.variable_names, map(float, values)))
+    payoff = float(evaluate(without_lags(yearly_payoff(model.equations)), model.held_at(by_name)))
     try:
-        need_stationary(model, named, payoff)
+        need_stationary(model, by_name, payoff)
     except SolveError:
         return None
-    prices = dict.fromkeys(model.equations.state_names, math.nan)
     scaled = np.full(len(system.units), np.nan)
-    scaled[: len(values)] = values / system.scales.variables
-    return Point(rate, named, prices, payoff + 0.0, "corner", "numeric", (), scaled)
+    scaled[system.variable_rows] = values / system.scales.variables
+    return Point(
+        discount=rate,
+        values=by_name,
+        shadows=dict.fromkeys(model.equations.state_names, math.nan),
+        payoff=payoff + 0.0,  # which turns -0.0 into 0.0
+        kind="corner",
+        method="numeric",
+        binding=(),
+        scaled=scaled,
+    )

@@ -1,9 +1,9 @@
-"""The proof that staying at a steady state is best (Mangasarian).
+"""The proof that staying at a steady state is best, by Mangasarian's sufficiency theorem.
 
-If H is concave on a box that holds every feasible path from the state, then no path gains more
-than -rho^T lambda . (x[T] - x*) in its first T years. Transversality is that this vanishes, or is
-a loss. With discounting, it does if each priced state is bounded on the side that would gain. With
-none, it does only if every price is zero.
+If the Hamiltonian H is concave on a box that holds every feasible path from the state, then no path
+gains more than -rho^T lambda . (x[T] - x*) in its first T years. Transversality is that this
+vanishes, or is a loss. With discounting, it does if each priced state is bounded on the side that
+would gain. With none, it does only if every price is zero.
 """
 
 import math
@@ -13,97 +13,148 @@ import sympy as sp
 
 from bioecon.compile.curvature import curvature
 from bioecon.compile.intervals import Interval, enclosure
-from bioecon.model.variables import dated
+from bioecon.model.variables import Variable, dated
 from bioecon.numerics import tolerances
-from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.conditions import Conditions
+from bioecon.optimum.steady.point import Point
+from bioecon.optimum.steady.search import System
 
-CAPS, PIECES = (1.5, 4, 30, 1e4), 64  # in scales: tops that no path may pass; pieces of a state
+Box = dict[str, Interval]  # the range of each symbol, by its name
+
+UNBOUNDED = (-math.inf, math.inf)
+CEILINGS = (1.5, 4, 30, 1e4)  # times each state's size: tried in turn as tops that no path passes
+PIECES = 64  # into which each state's range is cut, to tighten the interval arithmetic
+MOST_STATES = 2  # for which a ceiling is sought, since the pieces multiply
 
 
 def is_proved(system: System, point: Point) -> bool:
+    """Return whether transversality, and concavity of H at the point's prices, are both proved."""
     conditions = system.conditions
-    scaled = point.scaled[system.primal :]
-    prices = np.where(np.abs(scaled) > tolerances.ZERO, scaled, 0) * system.units[system.primal :]
-    parts = [*conditions.transition, *(limit.expression for limit in conditions.limits)]
-    weights = [sp.Symbol(name) for name in system.names[system.primal :]]
-    box = reachable(system, point)
-    if prices.any() and not (point.discount > 0 and _is_transversal(system, prices, box)):
+    # The duals are the costates and then the multipliers. They weight the motions and the slacks.
+    dual_names = system.names[system.dual_rows]
+    scaled = point.scaled[system.dual_rows]
+    duals = np.where(np.abs(scaled) > tolerances.ZERO, scaled, 0) * system.units[system.dual_rows]
+    box = reachable_box(system, point)
+    if duals.any() and not (point.discount > 0 and _is_transversal(system, duals, box)):
         return False
-    box |= {weight.name: (price, price) for weight, price in zip(weights, prices)}
+
     time = system.model.time(point.discount)
-    states = len(conditions.transition)
-    rho = time.lead(time.rho)
-    box |= {w.name: (rho * price, rho * price) for w, price in zip(weights[:states], prices)}
-    hamiltonian = conditions.payoff + sp.Add(
-        *(w * g for w, g, price in zip(weights, parts, prices) if price)
-    )
-    pairs = [(-g).as_two_terms() for g in parts[states:] if g.is_Add and len(g.args) == 2]
-    known = [
-        (-a, b) for pair in pairs for a, b in (pair, pair[::-1]) if b.is_Symbol and (-a).is_Symbol
+    weights = duals.copy()
+    weights[: system.n_states] *= time.lead(time.rho)
+    box |= {name: (weight, weight) for name, weight in zip(dual_names, weights)}
+    weighted = [*conditions.transition, *(limit.expression for limit in conditions.limits)]
+    terms = [
+        sp.Symbol(name) * expression
+        for name, expression, dual in zip(dual_names, weighted, duals)
+        if dual
     ]
-    varying = [*conditions.gradient]
-    return (
-        curvature(hamiltonian, box, varying, [pair for pair in known if {*pair} <= {*varying}]) <= 0
-    )
+    hamiltonian = conditions.payoff + sp.Add(*terms)
+    return curvature(hamiltonian, box, list(conditions.gradient), _orderings(conditions)) <= 0
 
 
-def _bounded(system: System, states: dict[str, Interval]) -> dict[str, Interval]:
-    """With the constants, and the controls' own bounds. A lag has its variable's range."""
+def _orderings(conditions: Conditions) -> list[tuple[sp.Symbol, sp.Symbol]]:
+    """Return each pair (a, b) of variables or lags for which a limit says a >= b, like X >= H."""
+    varying = set(conditions.gradient)
+    orderings = []
+    for limit in conditions.limits:
+        slack = limit.expression
+        if not (slack.is_Add and len(slack.args) == 2):
+            continue
+        # If the slack is a - b, then these terms are -a and b, in either order.
+        terms = (-slack).as_two_terms()
+        for minus_greater, lesser in (terms, terms[::-1]):
+            if -minus_greater in varying and lesser in varying:
+                orderings.append((-minus_greater, lesser))
+    return orderings
+
+
+def _range_of(variable: Variable, box: Box) -> Interval:
+    """Return the least value of a variable's `min` in the box, and the greatest of its `max`."""
+    upper = sp.oo if variable.upper is None else variable.upper
+    return enclosure(variable.lower, box)[0], enclosure(upper, box)[1]
+
+
+def _complete_box(system: System, states: Box) -> Box:
+    """Return the ranges of the `states`, with those of the parameters, inputs, controls and lags.
+
+    Each control keeps its own bounds, taken in order. A lag has its variable's whole range.
+    """
     equations = system.model.equations
-    box = {name: (system.values[name],) * 2 for name in equations.names.constants} | states
-    box |= dict.fromkeys(
-        [*equations.control_names, *(equations.names.inputs - box.keys())], (-math.inf, math.inf)
-    )
+    parameters = system.parameters
+    box: Box = {name: (parameters[name], parameters[name]) for name in equations.names.constants}
+    box |= states
+    other_inputs = equations.names.inputs - box.keys()
+    box |= dict.fromkeys([*equations.control_names, *other_inputs], UNBOUNDED)
 
-    def of_lags() -> dict[str, Interval]:
-        ranges = {s.name: box[dated(s)[0]] for s in system.conditions.gradient if dated(s)[1]}
-        return {name: (np.min(low), np.max(high)) for name, (low, high) in ranges.items()}
+    def lag_ranges() -> Box:
+        ranges = {}
+        for symbol in system.conditions.gradient:
+            name, lag = dated(symbol)
+            if lag:
+                low, high = box[name]
+                ranges[symbol.name] = (np.min(low), np.max(high))
+        return ranges
 
     for control in equations.controls:
-        box |= of_lags()
-        box[control.name] = (
-            enclosure(control.lower, box)[0],
-            enclosure(sp.oo if control.upper is None else control.upper, box)[1],
-        )
-    return box | of_lags()
+        box |= lag_ranges()
+        box[control.name] = _range_of(control, box)
+    return box | lag_ranges()
 
 
-def reachable(system: System, point: Point) -> dict[str, Interval]:
-    """The states' own bounds, with the first top that is proved never to be passed."""
+def reachable_box(system: System, point: Point) -> Box:
+    """Return a box that holds every feasible path from `point`.
+
+    The states keep their own bounds, and the first of the CEILINGS that is proved never to be
+    passed, if there is one.
+    """
     equations = system.model.equations
-    box = _bounded(system, dict.fromkeys(equations.state_names, (-math.inf, math.inf)))
-    low = np.array([enclosure(state.lower, box)[0] for state in equations.states])
-    high = np.array(
-        [enclosure(sp.oo if s.upper is None else s.upper, box)[1] for s in equations.states]
-    )
-    size = np.maximum(
-        system.scales.states, [abs(point.values[name]) for name in equations.state_names]
-    )
-    for cap in CAPS if len(low) <= 2 and np.isfinite(low).all() else ():
-        top = np.minimum(high, cap * size)
-        edges = np.linspace(low, top, PIECES + 1).T
-        pieces = {
-            name: (row[:-1].reshape(-1, *[1] * k), row[1:].reshape(-1, *[1] * k))
-            for k, (name, row) in enumerate(zip(equations.state_names, edges))
-        }
-        inside = _bounded(system, pieces)
-        reached = []
-        for motion, state, end in zip(system.conditions.transition, equations.states, top):
-            if equations.time.is_continuous:  # it is enough that the state does not rise at the top
-                face = _bounded(system, pieces | {state.name: (end, end)})
-                reached.append(end + np.max(enclosure(motion, face)[1]))
-            else:
-                reached.append(np.max(enclosure(motion, inside)[1]))
-        if (np.minimum(reached, high) <= top).all():
-            high = top
-            break
-    return _bounded(system, dict(zip(equations.state_names, zip(low, high))))
+    widest = _complete_box(system, dict.fromkeys(equations.state_names, UNBOUNDED))
+    ranges = [_range_of(state, widest) for state in equations.states]
+    low = np.array([lowest for lowest, _ in ranges])
+    high = np.array([highest for _, highest in ranges])
+    if system.n_states <= MOST_STATES and np.isfinite(low).all():
+        size = np.maximum(system.scales.states, np.abs(point.stocks))
+        for multiple in CEILINGS:
+            ceiling = np.minimum(high, multiple * size)
+            reached = _highest_reached(system, low, ceiling)
+            if (np.minimum(reached, high) <= ceiling).all():
+                high = ceiling
+                break
+    return _complete_box(system, dict(zip(equations.state_names, zip(low, high))))
 
 
-def _is_transversal(system: System, prices: np.ndarray, box: dict[str, Interval]) -> bool:
-    """A lagged variable is priced too, at a sign that is not known here, so needs both bounds."""
-    for name, price in zip(system.model.equations.state_names, prices):
-        if price and not np.isfinite(box[name][int(price < 0)]):
+def _highest_reached(system: System, low: np.ndarray, ceiling: np.ndarray) -> list[float]:
+    """Return an upper bound on each state's next value, from any stocks from `low` to `ceiling`.
+
+    In continuous time it is enough that a state does not rise at its ceiling. The bound is then the
+    ceiling plus the greatest rate there.
+    """
+    equations = system.model.equations
+    edges = np.linspace(low, ceiling, PIECES + 1).T
+    pieces: Box = {}
+    for k, (name, row) in enumerate(zip(equations.state_names, edges)):
+        shape = (-1,) + (1,) * k  # each state has its own axis, so that the pieces make a grid
+        pieces[name] = (row[:-1].reshape(shape), row[1:].reshape(shape))
+    inside = _complete_box(system, pieces)
+    reached = []
+    for motion, state, top in zip(system.conditions.transition, equations.states, ceiling):
+        if equations.time.is_continuous:
+            face = _complete_box(system, pieces | {state.name: (top, top)})
+            reached.append(top + np.max(enclosure(motion, face)[1]))
+        else:
+            reached.append(np.max(enclosure(motion, inside)[1]))
+    return reached
+
+
+def _is_transversal(system: System, duals: np.ndarray, box: Box) -> bool:
+    """Return whether each state with a positive price is bounded below, and with a negative above.
+
+    A lagged variable is priced too, at a sign that is not known here, so it needs both bounds.
+    """
+    for name, costate in zip(system.model.equations.state_names, duals):
+        low, high = box[name]
+        bound = high if costate < 0 else low
+        if costate and not np.isfinite(bound):
             return False
-    lags = [lag for lag in system.conditions.gradient if dated(lag)[1]]
+    lags = [symbol for symbol in system.conditions.gradient if dated(symbol)[1]]
     return all(np.isfinite(box[lag.name]).all() for lag in lags)

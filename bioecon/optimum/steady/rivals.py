@@ -20,14 +20,18 @@ from bioecon.model.variables import dated, every_lag
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.goal import Path
 from bioecon.optimum.steady.destination import READ_AT
-from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.steady.point import Point
+from bioecon.optimum.steady.search import System
 
-TRIAL_YEARS = 1000
+TRIAL_YEARS = 1000  # for which a plan is simulated, to stand for ever
 LAST_PERIODS = 50  # of a run, whose worst payoff is taken to go on for ever
+FEWEST_PERIODS = 4  # in a run, so that its last quarter is not empty
+TOTAL_MARGINS = 10  # with no discounting, a gain that does not last must sum to so many margins
+CLOSURES = (10, 20, 40, 80, 160, 320)  # years without harvest that are tried, to rebuild a stock
 
 
-def resting_values(model: Model, point: Point) -> dict[sp.Symbol, float]:
-    """The states and lags of a stock that has always been at `point`."""
+def _steady_history(model: Model, point: Point) -> dict[sp.Symbol, float]:
+    """Return the states and lags of a stock that has always been at `point`."""
     symbols = [
         *(state.symbol for state in model.equations.states),
         *every_lag(model.equations.lags),
@@ -36,22 +40,33 @@ def resting_values(model: Model, point: Point) -> dict[sp.Symbol, float]:
 
 
 def ending_at(model: Model, point: Point) -> dict[sp.Symbol, float]:
-    """The same as a terminal condition, which can bind only what the controls reach."""
-    resting = resting_values(model, point).items()
-    return {s: value for s, value in resting if dated(s)[0] in model.equations.controlled}
+    """Return the terminal condition that pins a path's last states and lags to `point`.
+
+    It leaves out what no control reaches, which cannot be pinned.
+    """
+    return {
+        symbol: value
+        for symbol, value in _steady_history(model, point).items()
+        if dated(symbol)[0] in model.equations.controlled
+    }
 
 
 def placed_at(model: Model, point: Point) -> Model:
-    return replace(model, given={s.name: v for s, v in resting_values(model, point).items()})
+    """Return the model with its initial states and lags at `point`."""
+    history = _steady_history(model, point)
+    return replace(model, given={symbol.name: value for symbol, value in history.items()})
 
 
 def _trial_periods(time: Time) -> int:
-    """A fast continuous model is followed for fewer years, in as many steps."""
-    return max(TRIAL_YEARS * time.steps // max(time.cuts // 2, 1), 4)
+    """Return the periods for which a plan is simulated.
+
+    A fast continuous model is followed for fewer years, in as many steps.
+    """
+    return max(TRIAL_YEARS * time.steps // max(time.cuts // 2, 1), FEWEST_PERIODS)
 
 
-def _followed(model: Model, rate: float, plan: np.ndarray) -> np.ndarray | None:
-    """The payoffs of the controls `plan` [control, period]; None if they are not feasible."""
+def _simulate_payoffs(model: Model, rate: float, plan: np.ndarray) -> np.ndarray | None:
+    """Return each period's payoff under `plan` [control, period]; None if it is not feasible."""
     run = trial_runs(model, plan[:, :, None], frozen=True)[:-1, :, 0]
     try:
         return earned_along(model, model.time(rate), dict(zip(model.equations.variable_names, run)))
@@ -59,58 +74,64 @@ def _followed(model: Model, rate: float, plan: np.ndarray) -> np.ndarray | None:
         return None
 
 
-def gain_over_staying(time: Time, point: Point, payoffs: np.ndarray, scale: float) -> float:
-    """What `payoffs` and their continuation earn beyond staying; 0 if nothing that counts."""
+def _gain_over_staying(time: Time, point: Point, payoffs: np.ndarray, scale: float) -> float:
+    """Return the present value of `payoffs` less that of staying at `point`; 0 if it is no gain.
+
+    The worst of the last payoffs is taken to go on for ever. A gain must exceed the margin that the
+    audit's tolerance could hide in a payoff of this `scale`. With no discounting, a lasting gain is
+    infinite, and a passing one counts only if nothing is lost in the long run.
+    """
     extra = payoffs - point.payoff * time.annuity
     lasting = extra[-min(LAST_PERIODS, len(extra) // 4) :].min()
-    margin = _margin(time, point, scale)
+    margin = tolerances.RESIDUAL * max(scale, abs(point.payoff)) * time.annuity
     if time.rate == 0:
         if lasting > margin:
             return math.inf
-        is_level = lasting > -tolerances.ROUNDING * scale
-        return float(extra.sum()) if is_level and extra.sum() > 10 * margin else 0.0
+        ends_level = lasting > -tolerances.ROUNDING * scale
+        return float(extra.sum()) if ends_level and extra.sum() > TOTAL_MARGINS * margin else 0.0
     weights = time.weights(len(extra))
     with np.errstate(all="ignore"):
         gain = extra @ weights + lasting * weights[-1] * time.perpetuity
     return float(gain) if gain > margin else 0.0
 
 
-def _margin(time: Time, point: Point, scale: float) -> float:
-    """A gain must be more than the audit's tolerance could hide."""
-    return tolerances.RESIDUAL * max(scale, abs(point.payoff)) * time.annuity
+def gain_from_switching(system: System, point: Point, other: Point, closure: int = 0) -> float:
+    """Return the gain at `point` from the controls of `other`, after `closure` years of none.
 
-
-def gain_from_switching(system: System, point: Point, other: Point, rest: int = 0) -> float:
-    """From taking the controls of `other`, after `rest` years of none."""
+    It is 0 unless `other` pays more, and the plan is feasible and ends up earning that payoff.
+    """
     if other.payoff <= point.payoff:
         return 0.0
     model = placed_at(system.model, point)
     time = model.time(point.discount)
     controls = np.array([other.values[name] for name in model.equations.control_names])
-    has_begun = np.arange(_trial_periods(time) + 1) >= rest * time.steps
-    payoffs = _followed(model, time.rate, controls[:, None] * has_begun)
-    wanted = other.payoff * time.annuity
-    if payoffs is None or not np.isclose(payoffs[-1], wanted, rtol=tolerances.RESIDUAL, atol=0):
+    is_open = np.arange(_trial_periods(time) + 1) >= closure * time.steps
+    payoffs = _simulate_payoffs(model, time.rate, controls[:, None] * is_open)
+    promised = other.payoff * time.annuity
+    if payoffs is None or not np.isclose(payoffs[-1], promised, rtol=tolerances.RESIDUAL, atol=0):
         return 0.0
-    return gain_over_staying(time, point, payoffs, system.scales.payoff)
+    return _gain_over_staying(time, point, payoffs, system.scales.payoff)
 
 
 def gain_from_rebuilding(system: System, point: Point, others: Sequence[Point]) -> float:
-    rests = (10, 20, 40, 80, 160, 320)
-    return max(gain_from_switching(system, point, other, n) for other in others for n in rests)
+    """Return the best gain from a closure, followed by the controls of one of the `others`."""
+    return max(
+        gain_from_switching(system, point, other, years) for other in others for years in CLOSURES
+    )
 
 
 def gain_from_arriving(system: System, point: Point, path: Path, end: Point) -> float:
-    """From a path that ends at a steady state, its own or another, and then stays."""
+    """Return the gain from a path that goes from `point` to the steady state `end`, and stays."""
     time = system.model.time(point.discount)
     staying = np.full(4 * LAST_PERIODS, end.payoff * time.annuity)
-    return gain_over_staying(time, point, np.append(path.payoff, staying), system.scales.payoff)
+    return _gain_over_staying(time, point, np.append(path.payoff, staying), system.scales.payoff)
 
 
 def gain_from_leaving(system: System, point: Point, path: Path) -> float:
-    """From a path with a free end. It must go on for ever, so two ways to do so are tried.
+    """Return the gain from a path that starts at `point` and has a free end.
 
-    The controls are as near zero as they can be after its end, or are held from its middle.
+    It must go on for ever, so the better of two sequels is taken. The controls are as near zero as
+    they can be after its end, or are held from its middle.
     """
     model = system.model
     time = model.time(point.discount)
@@ -118,13 +139,15 @@ def gain_from_leaving(system: System, point: Point, path: Path) -> float:
     middle = int(READ_AT * end)
     held = np.array([path.values[name][middle] for name in model.equations.control_names])
     gains = [0.0]
-    for last, controls in ((end, 0 * held), (middle, held)):
+    for handover, controls in ((end, 0 * held), (middle, held)):
         given = {}
-        for symbol, before in resting_values(model, point).items():
+        for symbol, before_start in _steady_history(model, point).items():
             name, lag = dated(symbol)
-            given[symbol.name] = path.values[name][last - lag] if lag <= last else before
+            period = handover - lag
+            given[symbol.name] = path.values[name][period] if period >= 0 else before_start
         plan = np.tile(controls[:, None], _trial_periods(time) + 1)
-        if (tail := _followed(replace(model, given=given), time.rate, plan)) is not None:
-            payoffs = np.append(path.payoff[:last], tail)
-            gains.append(gain_over_staying(time, point, payoffs, system.scales.payoff))
+        sequel = _simulate_payoffs(replace(model, given=given), time.rate, plan)
+        if sequel is not None:
+            payoffs = np.append(path.payoff[:handover], sequel)
+            gains.append(_gain_over_staying(time, point, payoffs, system.scales.payoff))
     return max(gains)

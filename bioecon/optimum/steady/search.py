@@ -1,8 +1,8 @@
-"""Finding every point that satisfies the steady-state conditions.
+"""The search for every point that satisfies the steady-state conditions.
 
-For each guess at which bounds bind, Newton's method runs from many starts. A point is kept if it
-is feasible and some non-negative multipliers support it. Closed forms, where they exist, are
-among the starts and label the points that they give.
+For each guess at which limits bind, Newton's method runs from many starts. A root is kept if it is
+feasible, some non-negative multipliers support it, and it passes the audit. Closed forms, where
+they exist, are among the starts and label the points that they give.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,179 +26,214 @@ from bioecon.optimum.steady.starts import has_many_corners, starts_for
 from bioecon.tables.text import log
 from bioecon.workers import doing
 
-EXAMPLES = 2  # of each kind, from a continuum of steady states
-CORRECTIONS = 12  # of a guess at which limits bind
-SEARCH_SPACING = 0.05  # rates closer than this to a searched rate start from its solutions
+EXAMPLES = 2  # of each kind that are listed from a continuum of steady states
+CORRECTIONS = 12  # the most rounds in which a guess at the binding limits is corrected
+SEARCH_SPACING = 0.05  # rates closer than this to a searched rate are warm-started from its roots
+DECIMALS = 7  # to which two roots' scaled variables must agree to count as one
+FARTHEST = 1e6  # in scales. Far out, a residual can vanish without a root: think of 1/X.
+KIND_ORDER = {"interior": 0, "satiated": 1, "corner": 2}  # in which points are listed
 
 
 class System(ScaledSystem):
-    """The scaled conditions of a model, with the search for their solutions."""
+    """The scaled steady-state conditions of a model, with the search for their solutions.
+
+    Roots and starts go about as two arrays: the scaled unknowns z [unknown, root], and the mask
+    `binding` [limit, root] of the limits that are held at zero slack.
+    """
 
     def __init__(
         self, model: Model, scales: Scales | None = None, starts: int = defaults.STARTS
     ) -> None:
-        """`starts` is the width of any search for a path from, or to, its steady states."""
-        self.path_starts = starts
+        """Set up the conditions. Any search for a path from or to a point has so many `starts`."""
         super().__init__(model, conditions_of(model), scales or scales_at_rest(model))
-        self._is_local = False
+        self.path_starts = starts
 
     @doing("Finding the steady states")
     def points(self, rates: Sequence[float]) -> dict[float, list[Point]]:
-        searched: list[float] = []
-        for rate in sorted(rates):
-            if (
-                not searched
-                or rate - searched[-1] > SEARCH_SPACING - tolerances.ZERO
-                or rate == max(rates)
-            ):
-                searched.append(rate)
+        """Return the steady states at each discount rate, by kind and from the largest stock down.
+
+        Only some rates get the full search. The others start from the roots on either side.
+        """
+        searched = _rates_to_search(rates)
         starts, binding = starts_for(self.model, self.conditions, self.scales, self.balance)
-        roots = {rate: self._roots(rate, starts, binding) for rate in searched}
+        roots = {rate: self._find_roots(rate, starts, binding) for rate in searched}
         for rate in set(rates) - set(searched):
-            at = int(np.searchsorted(searched, rate))
-            near = [roots[other] for other in searched[at - 1 : at + 1]]
-            roots[rate] = self._roots(rate, *(np.hstack(part) for part in zip(*near)))
-        return {rate: self._supported(rate, *roots[rate]) for rate in rates}
+            above = int(np.searchsorted(searched, rate))
+            neighbours = [roots[other] for other in searched[above - 1 : above + 1]]
+            warm_starts = np.hstack([z for z, _ in neighbours])
+            warm_binding = np.hstack([mask for _, mask in neighbours])
+            roots[rate] = self._find_roots(rate, warm_starts, warm_binding)
+        return {rate: self._points_among(rate, *roots[rate]) for rate in rates}
 
     def near(self, rate: float, values: np.ndarray) -> list[Point]:
-        """The steady state beside these states and controls, at the bounds that they touch."""
-        z = np.zeros(len(self.units))
-        rho = {RHO.name: self.model.time(rate).rho}
-        z[: self.primal] = values / self.scales.variables
-        touching = self.outputs(z[:, None], rho)[self.interior :] < tolerances.RESIDUAL
-        supported = self._least_prices(z, touching[:, 0], rho)
-        if (
-            supported is not None
-            and np.abs(self.outputs(supported[:, None], rho)[: self.interior]).max()
-            < tolerances.TRACE
-        ):
-            return self._audited([self._point(rate, supported, touching[:, 0], "numeric")])
-        return self._supported(rate, *self._roots(rate, z[:, None], touching))
+        """Return the steady state beside these states and controls, at the limits that they touch.
 
-    def _closed(self, rate: float) -> np.ndarray:
-        """The closed forms' values, scaled, as [unknown, solution]."""
-        columns = []
+        If they are not one already, Newton's method starts from them. The list may then be empty,
+        and may also hold the steady states that have closed forms.
+        """
+        rho = self.discounting(rate)
+        z = np.zeros(len(self.units))
+        z[self.variable_rows] = values / self.scales.variables
+        touching = self.outputs(z[:, None], rho)[self.limit_rows] < tolerances.RESIDUAL
+        priced = self.with_least_prices(z, touching[:, 0], rho)
+        if priced is not None:
+            residuals = self.outputs(priced[:, None], rho)[self.interior_rows]
+            if np.abs(residuals).max() < tolerances.TRACE:
+                return self._audit([self.point_at(rate, priced, touching[:, 0], "numeric")])
+        roots, binding = self._find_roots(rate, z[:, None], touching)
+        return self._points_among(rate, roots, binding)
+
+    def _closed_form_roots(self, rate: float) -> np.ndarray:
+        """Return the closed forms that are finite at this rate, as z [unknown, solution]."""
+        unknowns = tuple(self.conditions.unknowns)
+        solutions = []
         for solution in closed_forms(self.conditions).solutions:
-            values = self.values.plus({RHO.name: np.float64(self.model.time(rate).rho)})
-            columns.append(
-                _closed_tape(tuple(solution.items()), tuple(self.conditions.unknowns))(values)
-            )
-        z = np.zeros((len(self.units), len(columns)))
-        z[: self.interior] = (
-            np.array(columns).reshape(-1, self.interior).T / self.units[: self.interior, None]
-        )
+            inputs = self.parameters.plus({RHO.name: np.float64(self.model.time(rate).rho)})
+            tape = _closed_form_tape(tuple(solution.items()), unknowns)
+            solutions.append(tape(inputs))
+        unscaled = np.array(solutions).reshape(-1, len(unknowns)).T
+        z = np.zeros((len(self.units), len(solutions)))
+        z[self.interior_rows] = unscaled / self.units[self.interior_rows, None]
         return z[:, np.isfinite(z).all(axis=0)]
 
-    def _roots(
+    def _find_roots(
         self, rate: float, starts: np.ndarray, binding: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct solutions from `starts` and from the closed forms, admissible or not."""
-        rho = {RHO.name: self.model.time(rate).rho}
-        starts = starts.copy()
-        bare = np.flatnonzero(~starts[self.primal :].any(axis=0))
-        if len(bare):  # the conditions are linear in the prices, so least squares gives a start
-            offset, matrix = self._price_equations(starts[:, bare], rho)
-            matrix = (
-                matrix
-                * np.vstack(
-                    [np.ones((self.interior - self.primal, len(bare))), binding[:, bare]]
-                ).T[:, None, :]
-            )
-            normal = matrix.mT @ matrix
-            ridge = tolerances.ZERO * normal.max(axis=(1, 2), keepdims=True) + tolerances.ROUNDING
-            ridge = ridge * np.eye(normal.shape[1])
-            starts[self.primal :, bare] = np.linalg.solve(
-                normal + ridge, -matrix.mT @ offset[:, :, None]
-            )[:, :, 0].T
-        closed = self._closed(rate)
+        """Return the distinct roots from `starts` and from the closed forms, admissible or not."""
+        rho = self.discounting(rate)
+        starts = self._with_fitted_duals(starts, binding, rho)
+        closed = self._closed_form_roots(rate)
         starts = np.hstack([closed, starts])
         binding = np.hstack([np.tile(self.equalities[:, None], closed.shape[1]), binding])
-        z, found = self.solve(starts, binding, {RHO.name: np.full(starts.shape[1], rho[RHO.name])})
-        z, binding = self._distinct(z[:, found], binding[:, found])
-        return (
-            self._corrected(z, binding, rho) if has_many_corners(self.conditions) else (z, binding)
-        )
+        given = {RHO.name: np.full(starts.shape[1], rho[RHO.name])}
+        z, converged = self.solve(starts, binding, given)
+        z, binding = self._drop_duplicates(z[:, converged], binding[:, converged])
+        if has_many_corners(self.conditions):
+            return self._correct_active_sets(z, binding, rho)
+        return z, binding
 
-    def _distinct(self, z: np.ndarray, binding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _with_fitted_duals(
+        self, starts: np.ndarray, binding: np.ndarray, rho: Mapping[str, float]
+    ) -> np.ndarray:
+        """Return a copy of `starts`, with costates and multipliers for each start that has none.
+
+        The conditions are linear in those, so they are fitted by least squares. A small ridge keeps
+        the normal equations regular, and holds at zero the multiplier of a limit that is not bound.
+        """
+        starts = starts.copy()
+        unpriced = np.flatnonzero(~starts[self.dual_rows].any(axis=0))
+        if not len(unpriced):
+            return starts
+        offset, matrix = self.dual_equations(starts[:, unpriced], rho)
+        is_fitted = np.vstack([np.ones((self.n_states, len(unpriced))), binding[:, unpriced]])
+        matrix = matrix * is_fitted.T[:, None, :]
+        normal = matrix.mT @ matrix
+        ridge_size = tolerances.ZERO * normal.max(axis=(1, 2), keepdims=True) + tolerances.ROUNDING
+        ridge = ridge_size * np.eye(normal.shape[1])
+        duals = np.linalg.solve(normal + ridge, -matrix.mT @ offset[:, :, None])
+        starts[self.dual_rows, unpriced] = duals[:, :, 0].T
+        return starts
+
+    def _drop_duplicates(self, z: np.ndarray, binding: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Keep the first of the roots with the same variables and binding limits.
+
+        Entries that Newton's method cannot tell from zero become zero.
+        """
         z = np.where(np.abs(z) < tolerances.EXACT, 0.0, z)
-        keys = np.vstack([z[: self.primal].round(7) + 0.0, binding])
+        keys = np.vstack([z[self.variable_rows].round(DECIMALS) + 0.0, binding])
         first = np.sort(np.unique(keys, axis=1, return_index=True)[1])
         return z[:, first], binding[:, first]
 
-    def _corrected(
+    def _correct_active_sets(
         self, z: np.ndarray, binding: np.ndarray, rho: Mapping[str, float]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Too many limits to guess at: bind those that are broken, and free those that pull."""
+        """Return the roots after an active-set iteration, for a model with too many corners to try.
+
+        Each round binds the limits that are broken, frees those whose multipliers are negative, and
+        solves again. A root is dropped if that does not converge.
+        """
         for _ in range(CORRECTIONS):
-            broken = self.outputs(z, rho)[self.interior :] < -tolerances.ZERO
-            wanted = np.where(binding, z[self.interior :] > -tolerances.ZERO, broken)
-            wanted |= self.equalities[:, None]
-            if not (wrong := (wanted != binding).any(axis=0)).any():
+            is_broken = self.outputs(z, rho)[self.limit_rows] < -tolerances.ZERO
+            has_right_sign = z[self.limit_rows] > -tolerances.ZERO
+            corrected = np.where(binding, has_right_sign, is_broken)
+            corrected |= self.equalities[:, None]
+            is_changed = (corrected != binding).any(axis=0)
+            if not is_changed.any():
                 break
-            given = {name: np.full(wrong.sum(), value) for name, value in rho.items()}
-            z[:, wrong], found = self.solve(z[:, wrong], wanted[:, wrong], given)
-            wrong[wrong] = ~found
-            z, binding = self._distinct(z[:, ~wrong], wanted[:, ~wrong])
+            given = {name: np.full(is_changed.sum(), value) for name, value in rho.items()}
+            solved, converged = self.solve(z[:, is_changed], corrected[:, is_changed], given)
+            z[:, is_changed] = solved
+            is_kept = ~is_changed
+            is_kept[is_changed] = converged
+            z, binding = self._drop_duplicates(z[:, is_kept], corrected[:, is_kept])
         return z, binding
 
-    def _supported(self, rate: float, z: np.ndarray, binding: np.ndarray) -> list[Point]:
-        rho = {RHO.name: self.model.time(rate).rho}
-        outputs = self.outputs(z, rho)
-        slacks = outputs[self.interior :]
-        # Far out, a residual can vanish without a root: think of 1/X.
-        feasible = (slacks > -tolerances.ZERO).all(axis=0) & (
-            np.abs(z[: self.primal]).max(axis=0, initial=0) < 1e6
-        )
-        signs_right = self.admissible(z, rho)
-        closed = self._closed(rate)
+    def _points_among(self, rate: float, z: np.ndarray, binding: np.ndarray) -> list[Point]:
+        """Return the roots that are feasible, have multipliers of the right sign and pass audit.
+
+        A root is degenerate if a stock is zero, or more limits touch than were held to bind. Many
+        prices may fit it, so those from Newton's method give way to the least.
+        """
+        rho = self.discounting(rate)
+        slacks = self.outputs(z, rho)[self.limit_rows]
+        is_feasible = (slacks > -tolerances.ZERO).all(axis=0)
+        is_in_range = np.abs(z[self.variable_rows]).max(axis=0, initial=0) < FARTHEST
+        is_admissible = self.admissible(z, rho)
+        closed = self._closed_form_roots(rate)[self.interior_rows].T
         points: list[Point] = []
-        tried: list[np.ndarray] = []
-        for k in np.flatnonzero(feasible):
-            column = z[:, k]
-            touching = slacks[:, k] < tolerances.ZERO
-            if _is_among(column[: self.primal], tried):
+        seen: list[np.ndarray] = []
+        for k in np.flatnonzero(is_feasible & is_in_range):
+            root = z[:, k]
+            if _is_among(root[self.variable_rows], seen):
                 continue
-            if touching.sum() > binding[:, k].sum() or not column[: len(self.scales.states)].all():
-                tried.append(column[: self.primal])
-                supported = self._least_prices(column, touching, rho)
-            else:
-                supported = column if signs_right[k] else None
-            if supported is not None:
-                tried.append(column[: self.primal])
-                exact = _is_among(supported[: self.interior], closed[: self.interior].T)
-                point = self._point(
-                    rate, supported, touching, "closed form" if exact else "numeric"
-                )
-                twin = any(
-                    not p.isolated
-                    and np.isclose(
-                        p.payoff,
-                        point.payoff,
-                        rtol=tolerances.TRACE,
-                        atol=tolerances.ZERO * self.scales.payoff,
-                    )
-                    for p in points
-                )
-                shown = sum(not p.isolated and p.kind == point.kind for p in points)
-                if np.isfinite(point.payoff) and not twin and (point.isolated or shown < EXAMPLES):
-                    points.append(point)
-        order = {"interior": 0, "satiated": 1, "corner": 2}
+            touching = slacks[:, k] < tolerances.ZERO
+            is_degenerate = touching.sum() > binding[:, k].sum() or not root[self.state_rows].all()
+            if not (is_degenerate or is_admissible[k]):
+                continue
+            seen.append(root[self.variable_rows])
+            priced = self.with_least_prices(root, touching, rho) if is_degenerate else root
+            if priced is None:
+                continue
+            method = "closed form" if _is_among(priced[self.interior_rows], closed) else "numeric"
+            point = self.point_at(rate, priced, touching, method)
+            if np.isfinite(point.payoff) and not self._is_redundant(point, points):
+                points.append(point)
         return sorted(
-            self._audited(points),
-            key=lambda p: (order[p.kind], -p.scaled[: len(self.scales.states)].sum()),
+            self._audit(points),
+            key=lambda point: (KIND_ORDER[point.kind], -point.scaled[self.state_rows].sum()),
         )
 
-    def _audited(self, points: Sequence[Point]) -> list[Point]:
-        """Those that pass, at once or when solved again in their own units. Others are no roots."""
+    def _is_redundant(self, point: Point, listed: Sequence[Point]) -> bool:
+        """Return whether the `listed` examples from a continuum already stand for `point`.
+
+        They do if one has the same payoff, or if it is a further example of a kind that has enough.
+        """
+        examples = [other for other in listed if not other.isolated]
+        atol = tolerances.ZERO * self.scales.payoff
+        if any(
+            np.isclose(example.payoff, point.payoff, rtol=tolerances.TRACE, atol=atol)
+            for example in examples
+        ):
+            return True
+        of_its_kind = [example for example in examples if example.kind == point.kind]
+        return not point.isolated and len(of_its_kind) >= EXAMPLES
+
+    def _audit(self, points: Sequence[Point]) -> list[Point]:
+        """Return the distinct points that pass the audit, at once or when solved again.
+
+        The others are false roots.
+        """
         kept: list[Point] = []
         for point in points:
-            for found in [point] if self._passes(point) else self._solved_again(point):
-                own = found.scaled[: self.primal]
-                if not _is_among(own, [other.scaled[: self.primal] for other in kept]):
-                    kept.append(found)
+            confirmed = [point] if self._passes_audit(point) else self._solve_in_own_units(point)
+            for candidate in confirmed:
+                earlier = [other.scaled[self.variable_rows] for other in kept]
+                if not _is_among(candidate.scaled[self.variable_rows], earlier):
+                    kept.append(candidate)
         return kept
 
-    def _passes(self, point: Point) -> bool:
+    def _passes_audit(self, point: Point) -> bool:
+        """Return whether the point and its prices hold in the problem file's own expressions."""
         try:
             need_stationary(self.model, point.values, point.payoff)
             need_supported(self.model, point.discount, point.values, point.shadows)
@@ -207,22 +242,41 @@ class System(ScaledSystem):
             return False
         return True
 
-    def _solved_again(self, point: Point) -> list[Point]:
-        if self._is_local:
-            return []
-        values = np.array([*point.values.values()])
-        local = System(self.model, scales_along(self.model, values[:, None]))
-        local._is_local = True
-        found = local.near(point.discount, values)
-        return [replace(one, scaled=one.scaled * local.units / self.units) for one in found]
+    def _solve_in_own_units(self, point: Point) -> list[Point]:
+        """Return the steady states found from a rejected point, with scales read off that point."""
+        values = np.array(list(point.values.values()))
+        local = _SecondAttempt(self.model, scales_along(self.model, values[:, None]))
+        return [
+            replace(solved, scaled=solved.scaled * local.units / self.units)
+            for solved in local.near(point.discount, values)
+        ]
 
 
-def _is_among(point: np.ndarray, others: Sequence[np.ndarray] | np.ndarray) -> bool:
-    others = np.reshape(others, (-1, len(point)))
+class _SecondAttempt(System):
+    """A system in the units of one rejected point. What the audit rejects here is dropped."""
+
+    def _solve_in_own_units(self, point: Point) -> list[Point]:
+        return []
+
+
+def _rates_to_search(rates: Sequence[float]) -> list[float]:
+    """Return the lowest rate, the highest, and those between that are SEARCH_SPACING apart."""
+    searched: list[float] = []
+    for rate in sorted(rates):
+        is_far = not searched or rate - searched[-1] > SEARCH_SPACING - tolerances.ZERO
+        if is_far or rate == max(rates):
+            searched.append(rate)
+    return searched
+
+
+def _is_among(vector: np.ndarray, others: Sequence[np.ndarray] | np.ndarray) -> bool:
+    """Return whether a scaled `vector` equals any row of `others`, to the solvers' tolerance."""
+    others = np.reshape(others, (-1, len(vector)))
     allowed = tolerances.TRACE + tolerances.RESIDUAL * np.abs(others)
-    return bool((np.abs(others - point) <= allowed).all(axis=1).any())
+    return bool((np.abs(others - vector) <= allowed).all(axis=1).any())
 
 
 @lru_cache(maxsize=256)
-def _closed_tape(steps: tuple, unknowns: tuple) -> Tape:
+def _closed_form_tape(steps: tuple, unknowns: tuple) -> Tape:
+    """Return the tape that computes the `unknowns` from the (symbol, formula) `steps` in turn."""
     return Tape(unknowns, steps)

@@ -14,61 +14,72 @@ from bioecon.compile.derivatives import derivative
 from bioecon.compile.intervals import Interval, enclosure
 from bioecon.optimum.conditions import RHO, Conditions
 from bioecon.optimum.steady.closed_form import Budget, OutOfWork
-from bioecon.optimum.steady.proof import reachable
-from bioecon.optimum.steady.search import Point, System
+from bioecon.optimum.steady.point import Point
+from bioecon.optimum.steady.proof import reachable_box
+from bioecon.optimum.steady.search import System
 
-NEAR, PIECES = 0.01, 2000  # as a share of x*, the span in which G'' is bounded instead of G'
+# Within this share of x*, G' is too near zero to be given a sign, so G'' is bounded instead.
+NEAR = 0.01
+PIECES = 2000  # into which a range of stocks is cut, to tighten the interval arithmetic
 
 
 def linear_controls(conditions: Conditions) -> list[str]:
-    """Those in which the Hamiltonian's slope involves no control."""
+    """Return the names of the controls in which the Hamiltonian's slope involves no control."""
     controls = {control.symbol for control in conditions.equations.controls}
-    released = dict.fromkeys(conditions.multipliers, sp.S.Zero)
-    return [
-        control.name
-        for control in conditions.equations.controls
-        if controls.isdisjoint(conditions.gradient[control.symbol].xreplace(released).free_symbols)
-    ]
+    no_multipliers = dict.fromkeys(conditions.multipliers, sp.S.Zero)
+    names = []
+    for control in conditions.equations.controls:
+        slope = conditions.gradient[control.symbol].xreplace(no_multipliers)
+        if controls.isdisjoint(slope.free_symbols):
+            names.append(control.name)
+    return names
 
 
 @lru_cache(maxsize=64)
-def _slopes(conditions: Conditions) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
-    """B, G' and G''."""
-    (x, u) = conditions.unknowns[:2]
+def _decompose_payoff(conditions: Conditions) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+    """Return B, G' and G''. Raise OutOfWork if they are too long to factor."""
+    x, u = conditions.unknowns[:2]
     (motion,) = conditions.transition
     budget = Budget()
-    price = budget.factor(derivative(conditions.payoff, u) / derivative(motion, u))
-    level = (conditions.payoff - price * motion).xreplace({u: sp.S.Zero})
-    slope = budget.factor(derivative(level, x) + RHO * price)
-    return price, slope, derivative(slope, x)
+    b = budget.factor(derivative(conditions.payoff, u) / derivative(motion, u))
+    a = (conditions.payoff - b * motion).xreplace({u: sp.S.Zero})
+    slope = budget.factor(derivative(a, x) + RHO * b)
+    return b, slope, derivative(slope, x)
 
 
 def is_fastest_approach(system: System, point: Point) -> bool:
+    """Return whether the most rapid approach to `point` is proved optimal.
+
+    Interval arithmetic must show that G peaks there, over all the stocks that can be reached. The
+    proof needs continuous time, discounting, one state, one linear control and no binding limit.
+    """
     conditions = system.conditions
     equations = system.model.equations
-    simple = equations.time.is_continuous and len(equations.variables) == 2
-    if not (simple and point.kind != "corner" and point.discount and linear_controls(conditions)):
+    if not equations.time.is_continuous or len(equations.variables) != 2:
+        return False
+    if point.kind == "corner" or not point.discount or not linear_controls(conditions):
         return False
     try:
-        price, slope, bend = _slopes(conditions)
+        b, slope, second_derivative = _decompose_payoff(conditions)
     except OutOfWork:
         return False
     name = equations.state_names[0]
-    box = reachable(system, point)
-    (low, high) = box[name]
-    x = point.values[name]
+    box = reachable_box(system, point)
     box[RHO.name] = (point.discount, point.discount)
+    low, high = box[name]
     if not np.isfinite([low, high]).all() or slope.has(sp.nan, sp.zoo):
         return False
 
-    def over(expression: sp.Expr, first: float, last: float) -> Interval:
+    def range_over(expression: sp.Expr, first: float, last: float) -> Interval:
+        """Return bounds on `expression` over the reachable stocks from `first` to `last`."""
         edges = np.linspace(max(first, low), min(last, high), PIECES + 1)
         least, most = enclosure(expression, box | {name: (edges[:-1], edges[1:])})
         return np.min(least), np.max(most)
 
+    x = point.values[name]
     below = x - NEAR * abs(x)
     above = x + NEAR * abs(x)
     # The integral of B, which the end of a path adds, must be bounded above.
-    bounded = over(price, low, x)[0] > -np.inf and over(price, x, high)[1] < np.inf
-    peaks = over(slope, low, below)[0] >= 0 and over(slope, above, high)[1] <= 0
-    return bool(bounded and peaks and over(bend, below, above)[1] < 0)
+    is_bounded = range_over(b, low, x)[0] > -np.inf and range_over(b, x, high)[1] < np.inf
+    peaks = range_over(slope, low, below)[0] >= 0 and range_over(slope, above, high)[1] <= 0
+    return bool(is_bounded and peaks and range_over(second_derivative, below, above)[1] < 0)
