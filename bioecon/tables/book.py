@@ -8,8 +8,9 @@ import pandas as pd
 
 from bioecon.errors import InputError, listing, located, unknown
 from bioecon.tables import workbook
+from bioecon.tables.delimited import from_text
 from bioecon.tables.formats import lowestoft, stock_synthesis_blocks
-from bioecon.tables.grid import Grid, from_frame, from_text, is_data
+from bioecon.tables.grid import Grid, from_frame, is_data
 from bioecon.tables.layout import Unmatched
 from bioecon.tables.names import key
 from bioecon.tables.numbers import looks_numeric

@@ -150,3 +150,7 @@ def year_of(cell: Cell) -> int | None:
 def text_of(cell: Cell) -> str:
     """As a label, in which 2.0 is 2."""
     return re.sub(r"^(-?\d+)[.,]00?$", r"\1", cell) if isinstance(cell, str) else f"{cell:.12g}"
+
+
+def is_calendar_year(cell: Cell) -> bool:
+    return 1000 <= (year_of(cell) or 0) <= 2500

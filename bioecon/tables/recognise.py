@@ -1,19 +1,25 @@
 """Recognising the table in a grid of cells: its header, its years and its rows of data."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from bioecon.errors import InputError, listing, quote, unknown
-from bioecon.tables.grid import Grid, is_data
+from bioecon.tables.grid import Grid, is_comment, is_data
+from bioecon.tables.headers import (
+    counts_rows,
+    header_row,
+    is_short,
+    names_a_year,
+    names_ages,
+    stacked,
+)
 from bioecon.tables.layout import Layout, Unmatched
-from bioecon.tables.names import YEAR_WORDS, is_age, is_total, is_unit, key, words
+from bioecon.tables.names import YEAR_WORDS, is_total, key, words
 from bioecon.tables.numbers import (
-    FORMULA_ERROR,
     Cell,
+    is_calendar_year,
     is_missing,
     looks_numeric,
     text_of,
@@ -36,7 +42,7 @@ def _strays(table: Table, grid: Grid) -> Rows:
     found = [
         (line, row)
         for line, row in grid.rows
-        if line not in taken and not _is_comment(row) and any(map(looks_numeric, row))
+        if line not in taken and not is_comment(row) and any(map(looks_numeric, row))
     ]
     for line, row in found:
         if line < table.heading_row:
@@ -50,20 +56,16 @@ def _strays(table: Table, grid: Grid) -> Rows:
 def _across(name: str, grid: Grid, layout: Layout, at: int) -> Table:
     """The years are in the row at the position `at`."""
     line, header = grid.rows[at]
-    first = next(k for k, cell in enumerate(header) if _is_calendar_year(cell))
+    first = next(k for k, cell in enumerate(header) if is_calendar_year(cell))
     body = [
         (n, row)
         for n, row in grid.rows[at + 1 :]
-        if not _is_comment(row) and any(map(looks_numeric, row[first:]))
+        if not is_comment(row) and any(map(looks_numeric, row[first:]))
     ]
     names = [text_of(cell) or f"column{k + 1}" for k, cell in enumerate(header)]
     _check_widths(body, len(names), grid.separator)
     rows = _padded(body, len(names))
     return Table(name, names, rows, "", layout, grid.separator, heading_row=line)
-
-
-def _is_calendar_year(cell: Cell) -> bool:
-    return 1000 <= (year_of(cell) or 0) <= 2500
 
 
 def _row_of_years(rows: Rows, layout: Layout) -> int | None:
@@ -74,22 +76,22 @@ def _row_of_years(rows: Rows, layout: Layout) -> int | None:
     """
     is_first = True
     for k, (_, row) in enumerate(rows[:30]):
-        places = [j for j, cell in enumerate(row) if _is_calendar_year(cell)]
+        places = [j for j, cell in enumerate(row) if is_calendar_year(cell)]
         only_years = len({row[j] for j in places}) == sum(map(_is_number_or_year, row)) > 1
         steps = np.diff([year_of(row[j]) or 0 for j in places])
-        if only_years and not _is_comment(row) and ((steps >= 0).all() or (steps <= 0).all()):
+        if only_years and not is_comment(row) and ((steps >= 0).all() or (steps <= 0).all()):
             if len(places) > 3 and abs(steps).max() <= 1:
                 return k
             below = [line[places[0]] for _, line in rows[k + 1 :] if len(line) > places[0]]
-            dated = sum(map(_is_calendar_year, below)) == len(below)
+            dated = sum(map(is_calendar_year, below)) == len(below)
             headings = [
                 line for _, line in rows[k + 1 : k + 3] if not any(map(looks_numeric, line))
             ]
-            headed = any(_names_a_year(line, layout) for line in headings)
+            headed = any(names_a_year(line, layout) for line in headings)
             close = abs(steps).max() <= (10 if len(places) > 2 else 1)
             if is_first and places[0] and close and not (dated or headed):
                 return k
-        is_first = is_first and not (is_data(row) or _names_a_year(row, layout))
+        is_first = is_first and not (is_data(row) or names_a_year(row, layout))
     return None
 
 
@@ -100,27 +102,27 @@ def _is_number_or_year(cell: Cell) -> bool:
 def _upright(name: str, grid: Grid, layout: Layout) -> Table:
     rows = grid.rows
     remarks = list[str]()
-    data = [k for k, (_, row) in enumerate(rows) if not _is_comment(row) and _starts_data(row)]
+    data = [k for k, (_, row) in enumerate(rows) if not is_comment(row) and _starts_data(row)]
     if not data:
         raise InputError("found no rows with a year and a number. Give a column of each.")
-    has_ages = len(data) > 1 and _names_ages(rows[data[0]][1], rows[data[1]][1])
-    at = data[0] if has_ages else _header_row(rows, data, layout)
+    has_ages = len(data) > 1 and names_ages(rows[data[0]][1], rows[data[1]][1])
+    at = data[0] if has_ages else header_row(rows, data, layout)
     data = [k for k in data if k > at]
-    body = [(n, row) for n, row in rows[at + 1 if at >= 0 else data[0] :] if not _is_comment(row)]
+    body = [(n, row) for n, row in rows[at + 1 if at >= 0 else data[0] :] if not is_comment(row)]
     numbers = [rows[k][1] for k in data]
     header = [text_of(cell).lstrip("#% ") for cell in rows[at][1]] if at >= 0 else []
-    names, aliases = _stacked(header, rows[max(at - 2, 0) : at], rows[at + 1 : data[0]], numbers[0])
+    names, aliases = stacked(header, rows[max(at - 2, 0) : at], rows[at + 1 : data[0]], numbers[0])
     if header and grid.separator == " " and {*map(len, numbers)} == {len(header) + 1}:
-        years_first = _is_calendar_year(numbers[0][0]) and not _names_a_year(rows[at][1], layout)
-        if _counts_rows(body) or years_first:  # R's row names have no heading
+        years_first = is_calendar_year(numbers[0][0]) and not names_a_year(rows[at][1], layout)
+        if counts_rows(body) or years_first:  # R's row names have no heading
             names = ["year" * years_first, *names]
             aliases = [[], *aliases]
-    if header and _is_short(len(names), numbers, grid.separator):
+    if header and is_short(len(names), numbers, grid.separator):
         remarks.append(f"the header names only {len(names)} of the {len(numbers[0])} columns")
         names += [""] * (len(numbers[0]) - len(names))
     names = names or [""] * max(map(len, numbers))
     columns = [text or f"column{k + 1}" for k, text in enumerate(names)]
-    if header and names[0] in ("", "Unnamed: 0") and _counts_rows(body):
+    if header and names[0] in ("", "Unnamed: 0") and counts_rows(body):
         columns[0] = "row"
     if has_ages:  # they may be named by position too, as in a file with no headings
         aliases = [[f"column{k + 1}"] for k in range(len(columns))]
@@ -136,86 +138,8 @@ def _upright(name: str, grid: Grid, layout: Layout) -> Table:
     return replace(table, rows=kept, year=year, remarks=remarks, heading_row=heading_row)
 
 
-def _names_ages(row: list[Cell], below: list[Cell]) -> bool:
-    """Whether a row is like `year, 1, 2, 3+`, and has a year under its start."""
-    texts = [text_of(cell) for cell in row if cell != "" and not is_total(cell)]
-    headings = texts if texts and is_age(texts[0]) else texts[1:]
-    if len(headings) < 2 or _is_calendar_year(row[0]) or not _is_calendar_year(below[0]):
-        return False
-    if not all(map(is_age, headings)):
-        return False
-    ages = [int(re.sub(r"\D", "", heading)) for heading in headings if re.search(r"\d", heading)]
-    return bool((np.diff(ages) == 1).all())
-
-
 def _padded(rows: Rows, width: int) -> Rows:
     return [(number, [*row, *[""] * (width - len(row))]) for number, row in rows]
-
-
-def _header_row(rows: Rows, data: list[int], layout: Layout) -> int:
-    """The last row above the data that names the years, or else the last full one. -1 for none."""
-    above = rows[: data[len(data) // 2]]
-    dated = set(data)
-    named = [k for k, (_, row) in enumerate(above) if _names_a_year(row, layout) and k not in dated]
-    named = [k for k in named if k < data[0]] or named[:1]
-    least = max(2, _filled(rows[data[0]][1]) - 1)
-    full = [k for k in range(data[0]) if _filled(rows[k][1]) >= least]
-    found = named or [k for k in full if not _is_units(rows[k][1])] or full or [-1]
-    return ([k for k in found if not _is_comment(rows[k][1])] or found)[-1]
-
-
-def _is_units(row: Sequence[Cell]) -> bool:
-    texts = [text_of(cell) for cell in row if cell != "" and key(text_of(cell)) not in YEAR_WORDS]
-    return bool(texts) and (key(texts[0]) in ("unit", "units") or all(map(is_unit, texts)))
-
-
-def _stacked(
-    header: list[str], above: Rows, below: Rows, first: list[Cell]
-) -> tuple[list[str], list[list[str]]]:
-    """Each column's name and its other names. Where one row does not name all, the rows are joined.
-
-    A heading that spans several columns stands over the first of them.
-    """
-    width = len(header)
-    valued = [k for k, cell in enumerate(first) if looks_numeric(cell)]
-    names = [header[k] if k < width else "" for k in valued if not _is_calendar_year(first[k])]
-    clear = all(names) and len({*names}) == len(names) and not _is_units(names)
-
-    def texts(rows: Rows) -> list[list[str]]:
-        """Of the rows that name columns, and not the table."""
-        found = [
-            [*map(text_of, row), *[""] * width][:width] for _, row in rows if not _is_comment(row)
-        ]
-        return [row for row in found if any(row[1:]) and not any(map(looks_numeric, row))]
-
-    levels = [*texts(above), header, *texts(below)]
-    if clear or len(levels) == 1:
-        return header, [[] for _ in header]
-    levels = [row for row in levels if not _is_units(row)] or levels
-    for upper, lower in pairwise(levels):
-        for k in range(1, width):
-            spans = lower[k] and lower[k - 1] and key(upper[k - 1]) not in YEAR_WORDS
-            upper[k] = upper[k] or (upper[k - 1] if spans else "")
-    parts = [list(dict.fromkeys(filter(None, column))) for column in zip(*levels)]
-    joined = [own if key(own) in YEAR_WORDS else " ".join(p) for own, p in zip(header, parts)]
-    return joined, [[*p, own] if own else p for own, p in zip(header, parts)]
-
-
-def _is_short(named: int, data: list[list[Cell]], separator: str | None) -> bool:
-    """Whether every row has more numbers than the header has names, and none was split."""
-    if (
-        len({*map(len, data)}) > 1
-        or len(data[0]) <= named
-        or not all(looks_numeric(c) for row in data for c in row)
-    ):
-        return False
-    if separator == "," and not any("." in str(cell) for row in data for cell in row):
-        return False  # 1,5 may have a decimal comma
-    pairs = zip(*(pairwise(map(str, row[1:])) for row in data))
-    split = any(
-        all(re.fullmatch(r"\d{1,3} \d{3}([.,]\d+)?", " ".join(p)) for p in c) for c in pairs
-    )
-    return not (split and separator in (" ", ","))
 
 
 def _in_use(table: Table, year: str) -> Rows:
@@ -228,33 +152,9 @@ def _in_use(table: Table, year: str) -> Rows:
     return table.without(off, "for a negative year or fleet").rows
 
 
-def _is_comment(row: list[Cell]) -> bool:
-    first = next(cell for cell in row if cell != "")
-    if not isinstance(first, str) or first in ("#", "#N/A") or FORMULA_ERROR.fullmatch(first):
-        return False
-    return first.startswith(("#", "//", "%"))
-
-
-def _filled(row: list[Cell]) -> int:
-    return sum(cell != "" for cell in row)
-
-
-def _names_a_year(row: list[Cell], layout: Layout) -> bool:
-    names = [cell for cell in row if isinstance(cell, str)]
-    wanted = layout.year_column and key(layout.year_column) in map(key, names)
-    return _filled(row) > 1 and (bool(wanted) or any(key(name) in YEAR_WORDS for name in names))
-
-
 def _starts_data(row: list[Cell]) -> bool:
     blank_values = len(row) > 1 and year_of(row[0]) is not None and all(map(is_missing, row[1:]))
     return is_data(row) or blank_values
-
-
-def _counts_rows(body: Rows) -> bool:
-    counts = [year_of(row[0]) for _, row in body[:20] if is_data(row)]
-    return all(count is not None and count < 1000 for count in counts) and any(
-        (year_of(cell) or 0) >= 1000 for _, row in body[:3] for cell in row[1:2]
-    )
 
 
 def _year_column(table: Table) -> str:

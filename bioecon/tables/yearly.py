@@ -28,9 +28,9 @@ from bioecon.tables.repeats import (
     difference,
     how_to_pick,
     without_instants,
-    without_totals,
 )
 from bioecon.tables.table import Table
+from bioecon.tables.totals import without_totals
 
 
 def catch_column(table: Table) -> tuple[Table, str]:
