@@ -1,21 +1,30 @@
-"""Files that assessment programs read, which have blocks of numbers and no column headings."""
+"""Reading the input files of assessment programs: Stock Synthesis, and the Lowestoft format.
+
+These have blocks of numbers with no column headings. Each becomes a grid with headings, which is
+then read like any other table.
+"""
 
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from bioecon.errors import InputError
 from bioecon.tables.grid import Grid, grid_of
+from bioecon.tables.numbers import FIRST_YEAR, LAST_YEAR
 
-Line = tuple[int, list[float]]  # its number in the file, and the numbers with which it begins
-
+# The comment that Stock Synthesis writes above a block. Its groups are the word for the fleet, and
+# that for the values.
 _BLOCK_HEADING = re.compile(
     r"(?:yr|year)\W+(?:seas|month)\w*\W+(fleet|flt|index)\W+(catch|obs)", re.I
 )
-_BLOCKS = {
+_BLOCK_COLUMNS = {
     "catch": ["year", "seas", "fleet", "catch", "catch_se"],
     "index": ["year", "month", "fleet", "obs", "se_log"],
 }
-_LOWESTOFT_KINDS = {
+_END_OF_BLOCK = "-9999"
+
+# What a Lowestoft file holds if it is not catches, by the code for its kind of data.
+_OTHER_KINDS = {
     3: "weights in the catch",
     4: "weights in the stock",
     5: "natural mortality",
@@ -23,123 +32,186 @@ _LOWESTOFT_KINDS = {
     7: "the share of fishing before spawning",
     8: "the share of natural mortality before spawning",
 }
-_BY_AGE, _BY_YEAR = 1, 5  # the forms of a Lowestoft file that can hold catches
+_CODE_BOUND = 20  # the codes for the sex and the kind of data are below this
+# The code for the form of a Lowestoft file's data, and the two forms that can hold catches.
+_FORMS = range(1, 6)
+_BY_AGE = 1  # a row for each year, with a number for each age
+_BY_YEAR = 5  # one number for each year
+_FLEET_OFFSET = 100  # a file of tuning fleets states their number plus this
+_FLEET_HEADING_LINES = 4
+_LONGEST_SPAN = 2000  # years or ages
+
+
+class Line(NamedTuple):
+    """A line of a Lowestoft file."""
+
+    row: int  # its number in the file
+    numbers: list[float]  # with which it begins
 
 
 def stock_synthesis_blocks(text: str) -> dict[str, Grid]:
-    """The catch and index blocks of a Stock Synthesis data file, each from its heading to -9999.
+    """Return the "catch" and "index" blocks of a Stock Synthesis data file, if it has them.
 
-    A later block with the heading of an index holds discards.
+    A block runs from its heading to a row that begins with -9999. Only the first of each kind is
+    kept: a later block with the heading of an index holds discards.
     """
-    found: dict[str, Grid] = {}
-    kind = ""
-    rows = list[tuple[int, list[str]]]()
-    for number, line in enumerate(text.split("\n") if "-9999" in text else (), 1):
+    blocks: dict[str, Grid] = {}
+    if _END_OF_BLOCK not in text:
+        return blocks
+    kind = ""  # of the block that is being read; blank between blocks
+    rows: list[tuple[int, list[str]]] = []
+    for row, line in enumerate(text.split("\n"), 1):
         data, _, comment = line.partition("#")
-        if not kind and (heading := _BLOCK_HEADING.search(comment.replace("_", " "))):
-            kind = "catch" if heading[2].lower() == "catch" else "index"
-            rows = [(number, [heading[1] if name == "fleet" else name for name in _BLOCKS[kind]])]
-        elif kind and data.split()[:1] == ["-9999"]:
-            found.setdefault(kind, grid_of(rows, " "))
+        cells = data.split()
+        if not kind:
+            heading = _BLOCK_HEADING.search(comment.replace("_", " "))
+            if heading:
+                fleet_word, value_word = heading.groups()
+                kind = "catch" if value_word.lower() == "catch" else "index"
+                columns = [fleet_word if name == "fleet" else name for name in _BLOCK_COLUMNS[kind]]
+                rows = [(row, columns)]
+        elif cells and cells[0] == _END_OF_BLOCK:
+            blocks.setdefault(kind, grid_of(rows, " "))
             kind = ""
-        elif kind:
-            rows.append((number, data.split()))
-    return found
+        else:
+            rows.append((row, cells))
+    return blocks
 
 
 def lowestoft(text: str) -> Grid | None:
-    """A Lowestoft (CEFAS) file of landings, of catch at age, or of tuning fleets; else None."""
-    lines = [*_numbered_lines(text)]
-    head = [numbers for _, numbers in lines[1:6]]
-    if len(head) < 5:
+    """Return the grid of a Lowestoft (CEFAS) file of landings, catch at age or tuning fleets.
+
+    The format is recognised by the numbers in the lines after the title. The result is None for
+    any other file.
+    """
+    lines = list(_lines_of(text))
+    if len(lines) < 6:  # a title, four lines of headings, and some data
         return None
-    if len(head[0]) == 1 and 100 < head[0][0] < 200 and _is_span_of_years(head[2]):
+    if _begins_tuning_fleets(lines):
         return _tuning_fleets(text.split("\n"), lines)
-    has_codes = [*map(len, head[:4])] == [2, 2, 2, 1] and max(head[0]) < 20
-    if has_codes and _is_span_of_years(head[1]) and head[3][0] in range(1, 6):
+    if _begins_yearly_data(lines):
         return _lowestoft_catches(lines)
     return None
 
 
-def _numbered_lines(text: str) -> Iterator[Line]:
-    """The title, and then every line that is not blank. Words after the numbers are comments."""
-    for number, line in enumerate(text.split("\n"), 1):
+def _lines_of(text: str) -> Iterator[Line]:
+    """Yield the title, and then every line that is not blank. Words after numbers are comments."""
+    for row, line in enumerate(text.split("\n"), 1):
         numbers = []
         for word in re.findall(r"[^\s,;]+", line):
             if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", word):
                 break
             numbers.append(float(word))
-        if line.strip() or number == 1:
-            yield number, numbers
+        if line.strip() or row == 1:
+            yield Line(row, numbers)
+
+
+def _begins_tuning_fleets(lines: list[Line]) -> bool:
+    """Return whether the title is followed by a count of fleets, a name and a span of years."""
+    count = lines[1].numbers
+    counts_fleets = len(count) == 1 and _FLEET_OFFSET < count[0] < 2 * _FLEET_OFFSET
+    return counts_fleets and _is_span_of_years(lines[3].numbers)
+
+
+def _begins_yearly_data(lines: list[Line]) -> bool:
+    """Return whether the title is followed by two codes, the years, the ages and the form."""
+    codes, years, ages, form = (line.numbers for line in lines[1:5])
+    if len(codes) != 2 or len(ages) != 2 or len(form) != 1:
+        return False
+    return max(codes) < _CODE_BOUND and _is_span_of_years(years) and form[0] in _FORMS
 
 
 def _is_span_of_years(numbers: list[float]) -> bool:
     is_pair = len(numbers) == 2 and all(number.is_integer() for number in numbers)
-    return is_pair and 1000 <= numbers[0] <= numbers[1] <= 2500
+    return is_pair and FIRST_YEAR <= numbers[0] <= numbers[1] <= LAST_YEAR
 
 
 def _span(line: Line) -> range:
-    number, ends = line
-    if len(ends) != 2 or not 0 <= ends[1] - ends[0] < 2000:
-        raise InputError(f"row {number}: a Lowestoft file has a first and a last here. Correct it.")
+    """Return the years or ages, from a line that gives the first and the last."""
+    ends = line.numbers
+    if len(ends) != 2 or not 0 <= ends[1] - ends[0] < _LONGEST_SPAN:
+        raise InputError(
+            f"row {line.row}: a Lowestoft file has a first and a last here. Correct it."
+        )
     return range(int(ends[0]), int(ends[1]) + 1)
 
 
 def _yearly_lines(lines: list[Line], years: range, width: int, after: int) -> list[Line]:
-    """The first `width` numbers of a line for each year, which follow the row `after`."""
+    """Return the lines cut to `width` numbers. There must be one line for each of the `years`.
+
+    `after` is the number of the row above them, for the message.
+    """
     if len(lines) != len(years):
         raise InputError(
             f"this Lowestoft file covers {years[0]}-{years[-1]}, so needs {len(years)} rows after "
             f"row {after}, and has {len(lines)}. Correct the years, or the rows."
         )
-    for number, numbers in lines:
+    for row, numbers in lines:
         if len(numbers) < width:
             raise InputError(
-                f"row {number} of this Lowestoft file has {len(numbers)} numbers where {width} are "
+                f"row {row} of this Lowestoft file has {len(numbers)} numbers where {width} are "
                 "needed. Add the rest."
             )
-    return [(number, numbers[:width]) for number, numbers in lines]
+    return [Line(row, numbers[:width]) for row, numbers in lines]
 
 
 def _lowestoft_catches(lines: list[Line]) -> Grid:
-    """After the title come the sex and the kind of data, the years, the ages, and the form."""
-    kind = int(lines[1][1][1])
-    years = _span(lines[2])
-    last_heading, (form,) = lines[4]
-    if kind in _LOWESTOFT_KINDS or form not in (_BY_AGE, _BY_YEAR):
-        held = _LOWESTOFT_KINDS.get(kind, "the same values for every year")
+    """Return a grid with the years, and either the landings or a column for each age.
+
+    After the title come lines for the sex and the kind of data, the years, the ages, and the form.
+    """
+    codes_line, years_line, ages_line, form_line = lines[1:5]
+    kind = int(codes_line.numbers[1])
+    years = _span(years_line)
+    form = form_line.numbers[0]
+    if kind in _OTHER_KINDS or form not in (_BY_AGE, _BY_YEAR):
+        content = _OTHER_KINDS.get(kind, "the same values for every year")
         raise InputError(
-            f"this Lowestoft file holds {held}, and no catches. Give the file of landings."
+            f"this Lowestoft file holds {content}, and no catches. Give the file of landings."
         )
-    names = [str(age) for age in _span(lines[3])] if form == _BY_AGE else ["landings"]
-    data = [line for line in lines[5:] if line[1]]
-    body = _yearly_lines(data, years, len(names), last_heading)
-    rows = [(number, [year, *numbers]) for year, (number, numbers) in zip(years, body)]
-    return grid_of([(last_heading, ["year", *names]), *rows])
+    headings = [str(age) for age in _span(ages_line)] if form == _BY_AGE else ["landings"]
+    data = [line for line in lines[5:] if line.numbers]
+    data = _yearly_lines(data, years, len(headings), form_line.row)
+    rows: list[tuple[int, list[object]]] = [(form_line.row, ["year", *headings])]
+    for year, line in zip(years, data):
+        rows.append((line.row, [year, *line.numbers]))
+    return grid_of(rows)
 
 
 def _tuning_fleets(texts: list[str], lines: list[Line]) -> Grid:
-    """Each fleet's index is its catch of all ages for a unit of effort, in mid-season.
+    """Return a long table of surveys, one for each fleet. `texts` are the file's lines as written.
 
-    A fleet has its name, its years, its sex, code and season, its ages, and then a row for each
-    year with the effort and the catch at each age. A negative number is a missing one.
+    A fleet's index is its catch of all ages over its effort, taken in the middle of its season.
+    It has a line for its name; its years; its sex, its effort code and the start and end of its
+    season; and its ages. Then it has a line for each year, with the effort and the catch at each
+    age. A negative number is a missing one.
     """
     rows: list[tuple[int, list[object]]] = [(1, ["series", "year", "timing", "index"])]
-    rest = lines[2:]
-    for _ in range(int(lines[1][1][0]) - 100):
-        if len(rest) < 5 or len(rest[2][1]) != 4:
+    fleet_count = int(lines[1].numbers[0]) - _FLEET_OFFSET
+    unread = lines[2:]
+    for _ in range(fleet_count):
+        if len(unread) <= _FLEET_HEADING_LINES or len(unread[2].numbers) != 4:
+            place = unread[0] if unread else lines[-1]
             raise InputError(
-                f"row {rest[0][0] if rest else lines[-1][0]}: this Lowestoft file lacks a fleet's "
-                "name, years, season or ages. Add them, or correct the number of fleets in row 2."
+                f"row {place.row}: this Lowestoft file lacks a fleet's name, years, season or "
+                "ages. Add them, or correct the number of fleets in row 2."
             )
-        name = texts[rest[0][0] - 1].strip()
-        years = _span(rest[1])
-        timing = sum(rest[2][1][2:]) / 2
-        body = _yearly_lines(rest[4 : 4 + len(years)], years, 1 + len(_span(rest[3])), rest[3][0])
-        for year, (number, (effort, *catches)) in zip(years, body):
+        name_line, years_line, season_line, ages_line = unread[:_FLEET_HEADING_LINES]
+        name = texts[name_line.row - 1].strip()
+        years = _span(years_line)
+        timing = sum(season_line.numbers[2:]) / 2
+        width = 1 + len(_span(ages_line))
+        end = _FLEET_HEADING_LINES + len(years)
+        data = _yearly_lines(unread[_FLEET_HEADING_LINES:end], years, width, ages_line.row)
+        for year, line in zip(years, data):
+            effort, *catches = line.numbers
             is_known = effort > 0 and min(catches) >= 0
-            rows.append((number, [name, year, timing, sum(catches) / effort if is_known else ""]))
-        rest = rest[4 + len(years) :]
-    for number, _ in [line for line in rest if line[1]][:1]:
-        raise InputError(f"row {number} follows the last fleet. Correct their number in row 2.")
+            index: float | str = sum(catches) / effort if is_known else ""
+            rows.append((line.row, [name, year, timing, index]))
+        unread = unread[end:]
+    left_over = [line for line in unread if line.numbers]
+    if left_over:
+        raise InputError(
+            f"row {left_over[0].row} follows the last fleet. Correct their number in row 2."
+        )
     return grid_of(rows)

@@ -1,7 +1,10 @@
-"""Selecting rows and stocks. Whatever is asked for must be there."""
+"""Selecting the rows that the user's `where` and `stock` ask for.
+
+Whatever is asked for must be in the table, and what is left must be of one stock.
+"""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -19,148 +22,220 @@ from bioecon.tables.names import (
     words,
 )
 from bioecon.tables.numbers import (
+    is_four_digit_year,
     is_missing,
     looks_numeric,
     text_of,
     to_number,
-    year_of,
 )
 from bioecon.tables.table import Table
 
 
 def select(table: Table) -> Table:
-    chosen = []
+    """Return the table with only the rows that match its layout's `where`, and then its `stock`."""
+    filtered = []
     for name, values in (table.layout.where or {}).items():
-        if not (column := table.find(str(name))):
+        column = table.find(str(name))
+        if not column:
             raise Unmatched(unknown("column", str(name), table.columns), "where", name)
-        several = (
-            [values] if isinstance(values, str) or not isinstance(values, Iterable) else values
-        )
-        table = _rows_with(table, column, [str(value) for value in several])
-        chosen.append(column)
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            wanted = [str(values)]
+        else:
+            wanted = [str(value) for value in values]
+        table = _select_rows(table, column, wanted)
+        filtered.append(column)
     if table.layout.stock is not None:
-        table = _stock(table, str(table.layout.stock))
-    for column in (c for c in table.columns if key(c) in STOCK_NAMES and c not in chosen):
-        stocks = [*dict.fromkeys(label.casefold() for label in _filled_down(table, column))]
-        if len(stocks) > 1 and not _is_quantity(table, column):
-            fix = "`stock`" if table.layout.stock is None else f'`where={{"{column}": "VALUE"}}`'
-            shown = listing(dict.fromkeys(_filled_down(table, column)))
-            raise InputError(f"there are {len(stocks)} stocks: {shown}. Pick one with {fix}.")
+        table = _select_stock(table, str(table.layout.stock))
+    for column in table.columns:
+        if key(column) in STOCK_NAMES and column not in filtered:
+            _check_one_stock(table, column)
     return table
 
 
-def _is_quantity(table: Table, column: str) -> bool:
-    """Whether a column called `stock` or `population` holds sizes, and not names or codes."""
+def _check_one_stock(table: Table, column: str) -> None:
+    """Raise an input error if `column` names several stocks."""
+    labels = _filled_down(table, column)
+    stock_count = len({label.casefold() for label in labels})
+    if stock_count > 1 and not _holds_sizes(table, column):
+        fix = "`stock`" if table.layout.stock is None else f'`where={{"{column}": "VALUE"}}`'
+        stocks = listing(dict.fromkeys(labels))
+        raise InputError(f"there are {stock_count} stocks: {stocks}. Pick one with {fix}.")
+
+
+def _holds_sizes(table: Table, column: str) -> bool:
+    """Return whether a column called `stock` or `population` holds sizes, not names or codes.
+
+    Sizes are numbers that mostly differ from each other, in a table with a column of years.
+    """
     cells = [cell for cell in table.cells(column) if not is_missing(cell)]
-    return bool(table.year) and all(map(looks_numeric, cells)) and 2 * len({*cells}) > len(cells)
+    mostly_differ = 2 * len(set(cells)) > len(cells)
+    return bool(table.year) and all(map(looks_numeric, cells)) and mostly_differ
 
 
 def _filled_down(table: Table, column: str) -> list[str]:
-    """Labels, where each is written once above its group of rows, as by merging cells."""
+    """Return the column's labels, with each blank given the label above it if they head groups.
+
+    They do if the first row has one and none is written twice, as when cells have been merged.
+    """
     labels = table.labels(column)
     written = [label for label in labels if label]
-    if not (labels and labels[0] and len({*written}) == len(written)):
+    if not labels or not labels[0] or len(set(written)) < len(written):
         return labels
     return pd.Series([label or None for label in labels]).ffill().tolist()
 
 
-def _matching(labels: Iterable[str], value: str) -> set[str]:
-    """Those that are `value` in any case, or else as a number, or else in any punctuation."""
-    labels = set(labels)
+def _matching_labels(labels: Iterable[str], value: str) -> set[str]:
+    """Return the labels that are `value` in any case, or else as a number or in any punctuation.
+
+    A match by punctuation counts only if it leaves no doubt between different labels.
+    """
+    distinct = set(labels)
     number = to_number(value, ".")
-    if found := {label for label in labels if label.casefold() == value.strip().casefold()}:
-        return found
+    by_case = {label for label in distinct if label.casefold() == value.strip().casefold()}
+    if by_case:
+        return by_case
     if number is not None:
-        return {label for label in labels if to_number(label, ".") == number}
-    found = {label for label in labels if key(label) == key(value)}
-    return found if len({label.casefold() for label in found}) == 1 else set()
+        return {label for label in distinct if to_number(label, ".") == number}
+    by_key = {label for label in distinct if key(label) == key(value)}
+    return by_key if len({label.casefold() for label in by_key}) == 1 else set()
 
 
-def _rows_with(table: Table, column: str, values: Sequence[str]) -> Table:
+def _select_rows(table: Table, column: str, values: Sequence[str]) -> Table:
+    """Return the table with only the rows that have one of `values` in `column`, and remark on it.
+
+    A stray row is dropped too if it has another of the column's labels, and so is not reported.
+    """
     labels = _filled_down(table, column)
-    wanted = set[str]()
+    wanted: set[str] = set()
     for value in values or [""]:
-        if not (found := _matching(labels, value)):
+        matching = _matching_labels(labels, value)
+        if not matching:
             error = unknown("value", value, dict.fromkeys(filter(None, labels)))
             raise InputError(f"column {quote(column)}: {error}")
-        wanted |= found
+        wanted |= matching
     kept = [label in wanted for label in labels]
-    how = ", taking a blank for the label above it" * (labels != table.labels(column))
-    which = " or ".join(map(quote, sorted(wanted)))
-    table.remarks.append(f"{sum(kept):,} of {len(kept):,} rows have {quote(column)} = {which}{how}")
-    texts = [f"_{key(label)}_" for label in wanted if not looks_numeric(label)]
-    if alike := sorted(
-        {c for c in labels if c not in wanted and any(t in f"_{key(c)}_" for t in texts)}
-    ):
-        table.remarks.append(f"similar, but not taken: {listing(map(quote, alike), 4)}")
-    at = table.columns.index(column)
-    rows = [(n, [*row[:at], label, *row[at + 1 :]]) for (n, row), label in zip(table.rows, labels)]
-    others = {*labels} - wanted
-    strays = [(line, row) for line, row in table.strays if text_of(row[at]) not in others]
-    return replace(table, rows=rows if how else table.rows, strays=strays).only(kept)
+
+    position = table.columns.index(column)
+    rows = table.rows
+    choices = " or ".join(map(quote, sorted(wanted)))
+    remark = f"{sum(kept):,} of {len(kept):,} rows have {quote(column)} = {choices}"
+    if labels != table.labels(column):
+        remark += ", taking a blank for the label above it"
+        rows = [
+            (line, [*row[:position], label, *row[position + 1 :]])
+            for (line, row), label in zip(table.rows, labels)
+        ]
+    table.remarks.append(remark)
+    unwanted = set(labels) - wanted
+    similar = _similar_labels(unwanted, wanted)
+    if similar:
+        table.remarks.append(f"similar, but not taken: {listing(map(quote, similar), 4)}")
+    strays = [(line, row) for line, row in table.strays if text_of(row[position]) not in unwanted]
+    return replace(table, rows=rows, strays=strays).only(kept)
 
 
-def _stock(table: Table, stock: str) -> Table:
-    """The name may stand in a column of stocks, in a heading, or in any other column of labels."""
+def _similar_labels(labels: Collection[str], wanted: Collection[str]) -> list[str]:
+    """Return the `labels` that hold the words of a `wanted` one, as "Cod, north" holds "cod"."""
+    phrases = [f"_{key(label)}_" for label in wanted if not looks_numeric(label)]
+    return sorted(
+        label for label in labels if any(phrase in f"_{key(label)}_" for phrase in phrases)
+    )
+
+
+def _select_stock(table: Table, stock: str) -> Table:
+    """Return the table with only the rows of `stock`, or with its column as the `stock_column`.
+
+    The name is looked for in the columns headed like a stock, then in any other column of labels,
+    and then among the headings.
+    """
     labelled = label_columns(table)
-    usual = [c for c in table.columns if key(c) in STOCK_NAMES and not _is_quantity(table, c)]
-    holding = [c for c in dict.fromkeys([*usual, *labelled]) if table.columns.count(c) == 1]
-    holding = [column for column in holding if _matching(table.labels(column), stock)]
-    holding = [column for column in holding if column in usual] or holding
-    if not holding and table.year and (heading := table.find(stock)) not in (None, table.year):
-        return replace(table, stock_column=heading)
+    stock_columns = [
+        column
+        for column in table.columns
+        if key(column) in STOCK_NAMES and not _holds_sizes(table, column)
+    ]
+    holding = [
+        column
+        for column in dict.fromkeys([*stock_columns, *labelled])
+        if table.columns.count(column) == 1 and _matching_labels(table.labels(column), stock)
+    ]
+    holding = [column for column in holding if column in stock_columns] or holding
     if not holding:
-        texts = usual or [c for c in labelled if not all(map(looks_numeric, table.cells(c)))]
-        names = [label for c in texts for label in table.labels(c) if label] or table.value_columns
-        error = unknown("stock", stock, dict.fromkeys(names))
-        # A table that names no stock at all may be that of this one.
-        raise (
-            InputError(str(error))
-            if any(_names_stocks(table, c) for c in texts)
-            else Unmatched(error, "stock", stock)
-        )
-    chosen = [_rows_with(replace(table, remarks=[]), column, [stock]).rows for column in holding]
-    if any(rows != chosen[0] for rows in chosen):
+        heading = table.find(stock) if table.year else None
+        if heading is None or heading == table.year:
+            raise _unknown_stock(table, stock, stock_columns, labelled)
+        return replace(table, stock_column=heading)
+
+    selections = [
+        _select_rows(replace(table, remarks=[]), column, [stock]).rows for column in holding
+    ]
+    if any(rows != selections[0] for rows in selections):
         raise InputError(
             f"{quote(stock)} is in several columns: {listing(holding)}. Say which, like "
             f'`where={{"{holding[0]}": "{stock}"}}`.'
         )
-    return _rows_with(table, holding[0], [stock])
+    return _select_rows(table, holding[0], [stock])
 
 
-def _names_stocks(table: Table, column: str) -> bool:
+def _unknown_stock(
+    table: Table, stock: str, stock_columns: list[str], labelled: list[str]
+) -> InputError:
+    """Return the error for a stock that is not in the table, with the names that are.
+
+    It is `Unmatched` if the table names no stock at all, since it may then be that of this one.
+    """
+    columns = stock_columns or [
+        column for column in labelled if not all(map(looks_numeric, table.cells(column)))
+    ]
+    names: list[str] = []
+    for column in columns:
+        names += filter(None, table.labels(column))
+    error = unknown("stock", stock, dict.fromkeys(names or table.value_columns))
+    if any(_may_name_stocks(table, column) for column in columns):
+        return InputError(str(error))
+    return Unmatched(error, "stock", stock)
+
+
+def _may_name_stocks(table: Table, column: str) -> bool:
+    """Return whether a column of text is headed like a name, or labels rows of yearly values."""
     return bool(words(column) & {*STOCK_NAMES, "name", "taxon"}) or not table.year
 
 
 def label_columns(table: Table) -> list[str]:
-    """The columns that may tell rows apart: text, and numbers that are codes."""
+    """Return the columns that may tell rows apart: those of text, and of numbers that are codes.
+
+    Where the years run along a row, they are all the columns before the first year.
+    """
     if not table.year:
-        return table.columns[
-            : next(k for k, c in enumerate(table.columns) if (year_of(c) or 0) >= 1000)
-        ]
-    distinct = [c for c in table.columns if c != table.year and table.columns.count(c) == 1]
-    codes = {"index", "series", "survey"}
-    return [
-        column
-        for column in distinct
-        if key(column) != "row"
-        and (
-            column not in table.value_columns
-            or is_code(column)
-            or (key(column) in codes and are_codes(table, column))
-        )
-    ]
+        first_year = next(k for k, name in enumerate(table.columns) if is_four_digit_year(name))
+        return table.columns[:first_year]
+    columns = []
+    for column in table.columns:
+        if column == table.year or table.columns.count(column) > 1 or key(column) == "row":
+            continue
+        if column not in table.value_columns or is_code(column) or _numbers_surveys(table, column):
+            columns.append(column)
+    return columns
 
 
-def are_codes(table: Table, column: str) -> bool:
-    """Whether the numbers are a few small whole ones, each in a run of years."""
+def _numbers_surveys(table: Table, column: str) -> bool:
+    """Return whether a column with a name like `index` numbers the surveys, and is not one itself.
+
+    It must hold small whole numbers, which either tell apart the rows of a year or are all the
+    same. And another column must be able to hold the surveys' values.
+    """
+    if key(column) not in ("index", "series", "survey"):
+        return False
     labels = table.labels(column)
-    whole = all(re.fullmatch(r"\d{1,3}", label) for label in labels)
-    once = len({*zip(labels, table.labels(table.year))}) > len({*table.labels(table.year)})
-    others = [
-        c for c in table.value_columns if not (c == column or is_error_column(c) or is_code(c))
-    ]
-    others = [
-        c for c in others if not words(c) & (CATCH_WORDS | OTHER_WORDS) and not is_other_measure(c)
-    ]
-    return whole and bool(others) and (once or len({*labels}) == 1)
+    years = table.labels(table.year)
+    are_small = all(re.fullmatch(r"\d{1,3}", label) for label in labels)
+    tells_rows_apart = len(set(zip(labels, years))) > len(set(years))
+    has_values = any(_may_hold_values(other) for other in table.value_columns if other != column)
+    return are_small and has_values and (tells_rows_apart or len(set(labels)) == 1)
+
+
+def _may_hold_values(column: str) -> bool:
+    """Return whether the column is not named for something other than a survey's values."""
+    if is_error_column(column) or is_code(column) or is_other_measure(column):
+        return False
+    return not words(column) & (CATCH_WORDS | OTHER_WORDS)

@@ -1,7 +1,7 @@
-"""The sheets of an xlsx, xlsb, ods or xls workbook.
+"""Reading the sheets of an xlsx, xlsb, ods or xls workbook.
 
 Calamine reads the values. It shows a failed formula as a blank, and allocates the whole rectangle
-up to a sheet's last cell. So each workbook is first scanned for those formulas and that cell.
+up to a sheet's last cell. So each sheet is first scanned for those formulas and that cell.
 """
 
 import io
@@ -10,7 +10,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial, reduce
+from functools import partial
 from typing import IO
 from xml.etree import ElementTree
 
@@ -18,25 +18,35 @@ from bioecon import limits
 from bioecon.errors import InputError, located, quote
 from bioecon.tables import xlsb
 from bioecon.tables.grid import Grid, grid_of
-from bioecon.tables.numbers import FORMULA_ERROR
+from bioecon.tables.numbers import FORMULA_ERROR, UNCOMPUTED
 
-MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-Faults = dict[tuple[int, int], str]  # the error in each cell that has one, by row and column from 1
+# The first bytes of a zip archive (xlsx, xlsb and ods), and of an xls file.
+SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_MOST_EXPANSION = 10  # an archive may unpack to this many times the limit on a file's size
+
+# A cell that is not empty: its row and column, both from 1, and its error or else "".
+ScannedCell = tuple[int, int, str]
+CellErrors = dict[tuple[int, int], str]  # the error in each cell that has one, by row and column
+Scans = dict[str, Callable[[], CellErrors]]  # by name, a function that gives each sheet's errors
 
 
 def sheets_of(data: bytes) -> dict[str, Callable[[], Grid]]:
-    """By name, a function that reads each sheet."""
+    """Return, by name, a function that reads each sheet. A failed formula's cell has its error."""
     from python_calamine import CalamineWorkbook
 
-    with _damage():
-        scans = _scans(zipfile.ZipFile(io.BytesIO(data))) if data[:2] == b"PK" else _xls(data)
+    with _refusing_damage():
+        if data[:2] == b"PK":
+            scans = _archive_scans(zipfile.ZipFile(io.BytesIO(data)))
+        else:
+            scans = _xls_scans(data)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
 
     def read(name: str) -> Grid:
-        with _damage(), located(f"sheet {quote(name)}"):
-            faults = scans[name]()
+        with _refusing_damage(), located(f"sheet {quote(name)}"):
+            errors = scans[name]()
             rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        for (row, column), error in faults.items():
+        for (row, column), error in errors.items():
+            # The cell may lie beyond the last one that Calamine saw as filled.
             rows += [[] for _ in range(row - len(rows))]
             rows[row - 1] += [""] * (column - len(rows[row - 1]))
             rows[row - 1][column - 1] = error
@@ -46,7 +56,8 @@ def sheets_of(data: bytes) -> dict[str, Callable[[], Grid]]:
 
 
 @contextmanager
-def _damage() -> Iterator[None]:
+def _refusing_damage() -> Iterator[None]:
+    """Turn any failure to read a workbook inside the `with` block into an input error."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
@@ -58,9 +69,12 @@ def _damage() -> Iterator[None]:
         ) from None
 
 
-def _faults(cells: Iterable[tuple[int, int, str]]) -> Faults:
-    """From the row, column and error, if any, of every cell that is not empty."""
-    faults = {}
+def _errors_in(cells: Iterable[ScannedCell]) -> CellErrors:
+    """Return the errors among a sheet's cells, with #ERROR! for any of an unknown kind.
+
+    Raise an input error as soon as the rectangle that holds the cells is too large.
+    """
+    errors = {}
     height = 0
     width = 0
     for row, column, error in cells:
@@ -72,106 +86,152 @@ def _faults(cells: Iterable[tuple[int, int, str]]) -> Faults:
                 f"{limits.TABLE_CELLS:,} cells. Delete it if it is a stray."
             )
         if error:
-            faults[row, column] = (
-                error if error == "#N/A" or FORMULA_ERROR.fullmatch(error) else "#ERROR!"
-            )
-    return faults
+            is_known = error == "#N/A" or FORMULA_ERROR.fullmatch(error) is not None
+            errors[row, column] = error if is_known else "#ERROR!"
+    return errors
 
 
-def _scans(archive: zipfile.ZipFile) -> dict[str, Callable[[], Faults]]:
-    if sum(part.file_size for part in archive.infolist()) > 10 * limits.FILE_BYTES:
+def _archive_scans(archive: zipfile.ZipFile) -> Scans:
+    """Return the scans of an xlsx, xlsb or ods workbook.
+
+    In the first two, the workbook's main part gives each sheet's name and the id of a
+    relationship, and the relationships say which part of the archive holds that sheet.
+    """
+    if sum(part.file_size for part in archive.infolist()) > _MOST_EXPANSION * limits.FILE_BYTES:
         raise InputError("the workbook is too large. Keep only the sheet needed.")
-    if "content.xml" in archive.namelist():  # Calamine reads all of an ods file when it opens it
-        return {name: faults.copy for name, faults in _ods(archive.open("content.xml"))}
+    if "content.xml" in archive.namelist():
+        # Calamine reads all of an ods file when it opens it, so every sheet is scanned first.
+        return {name: errors.copy for name, errors in _ods_errors(archive.open("content.xml"))}
+
     parts = {name.lower().replace("\\", "/"): name for name in archive.namelist()}
     is_binary = "xl/workbook.bin" in parts
     main = "workbook.bin" if is_binary else "workbook.xml"
-    links = _elements(archive.open(parts[f"xl/_rels/{main}.rels"]), "Relationship")
+    relationships = _elements(archive.open(parts[f"xl/_rels/{main}.rels"]), "Relationship")
     targets = {
-        link["Id"]: link["Target"].lower().lstrip("/").removeprefix("xl/") for link, _ in links
+        attributes["Id"]: attributes["Target"].lower().lstrip("/").removeprefix("xl/")
+        for attributes, _ in relationships
     }
 
-    def scan(link: str) -> Faults:
-        file = archive.open(parts[f"xl/{targets[link]}"])
-        return _faults(xlsb.cells(file) if is_binary else _xlsx(file))
+    def scan(relationship: str) -> CellErrors:
+        file = archive.open(parts[f"xl/{targets[relationship]}"])
+        return _errors_in(xlsb.cells(file) if is_binary else _xlsx_cells(file))
 
-    file = archive.open(parts[f"xl/{main}"])
+    main_part = archive.open(parts[f"xl/{main}"])
     if is_binary:
-        return {name: partial(scan, link) for name, link in xlsb.sheets(file)}
-    return {sheet["name"]: partial(scan, sheet["id"]) for sheet, _ in _elements(file, "sheet")}
+        return {name: partial(scan, relationship) for name, relationship in xlsb.sheets(main_part)}
+    return {sheet["name"]: partial(scan, sheet["id"]) for sheet, _ in _elements(main_part, "sheet")}
 
 
-def _local(name: str) -> str:
+def _local_name(name: str) -> str:
+    """Return an XML name without its {namespace}."""
     return name.rpartition("}")[2]
 
 
 def _attributes(element: ElementTree.Element) -> dict[str, str]:
-    return {_local(name): value for name, value in element.attrib.items()}
+    return {_local_name(name): value for name, value in element.attrib.items()}
 
 
 def _elements(file: IO[bytes], *tags: str) -> Iterator[tuple[dict[str, str], ElementTree.Element]]:
-    """Each element with one of `tags` and its attributes, once it has ended."""
+    """Yield the attributes and the element of each XML element with one of `tags`, as it ends.
+
+    The element is emptied afterwards, so that a large sheet is never all in memory.
+    """
     for _, element in ElementTree.iterparse(file):
-        if _local(element.tag) in tags:
+        if _local_name(element.tag) in tags:
             yield _attributes(element), element
             element.clear()
 
 
-def _xlsx(file: IO[bytes]) -> Iterator[tuple[int, int, str]]:
+def _xlsx_cells(file: IO[bytes]) -> Iterator[ScannedCell]:
+    """Yield each cell of an xlsx sheet that is not empty.
+
+    The attribute r is the address, like B7, and without it a row or cell follows the last. The
+    attribute t is the type: "e" for an error, "str" for a formula's text. The child f is the
+    formula, and v the stored value.
+    """
     row = 0
-    for attributes, line in _elements(file, "row"):
+    for attributes, row_element in _elements(file, "row"):
         row = int(attributes.get("r", row + 1))
         column = 0
-        for cell in line:
+        for cell in row_element:
             letters, digits = re.findall(r"([A-Z]*)(\d*)", cell.get("r", "").upper())[0]
-            column = reduce(lambda n, letter: 26 * n + ord(letter) - 64, letters, 0) or column + 1
-            held = {_local(part.tag): part.text for part in cell}
-            error = (held.get("v") or "#ERROR!") if cell.get("t") == "e" else ""
-            if "f" in held and not held.get("v") and cell.get("t") != "str":
-                error = "#UNCOMPUTED"
-            if held:
+            column = _column_number(letters) if letters else column + 1
+            children = {_local_name(child.tag): child.text for child in cell}
+            value = children.get("v")
+            if "f" in children and not value and cell.get("t") != "str":
+                error = UNCOMPUTED
+            elif cell.get("t") == "e":
+                error = value or "#ERROR!"
+            else:
+                error = ""
+            if children:
                 yield int(digits or row), column, error
 
 
-def _ods(file: IO[bytes]) -> Iterator[tuple[str, Faults]]:
-    cells = list[tuple[int, int, str]]()
-    row = 0
+def _column_number(letters: str) -> int:
+    """Return the number of a spreadsheet's column: A is 1, and AA is 27."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + ord(letter) - ord("A") + 1
+    return number
+
+
+def _ods_errors(file: IO[bytes]) -> Iterator[tuple[str, CellErrors]]:
+    """Yield the name and the errors of each sheet in the content of an ods file."""
+    cells: list[ScannedCell] = []
+    rows_above = 0
     for attributes, element in _elements(file, "table-row", "table"):
-        if _local(element.tag) == "table":
+        if _local_name(element.tag) == "table":  # a sheet ends after all its rows
             with located(f"sheet {quote(attributes['name'])}"):
-                yield attributes["name"], _faults(cells)
+                yield attributes["name"], _errors_in(cells)
             cells = []
-            row = 0
+            rows_above = 0
+        else:
+            height = int(attributes.get("number-rows-repeated", 1))
+            cells += _ods_cells(element, rows_above, height)
+            rows_above += height
+
+
+def _ods_cells(
+    row_element: ElementTree.Element, rows_above: int, height: int
+) -> Iterator[ScannedCell]:
+    """Yield the filled cells of an ods row that is repeated `height` times.
+
+    One element may stand for a whole block of like cells. The block's far corner is enough to
+    measure the sheet, and each of its cells is given only if they hold an error.
+    """
+    column = 0
+    for cell in row_element:
+        attributes = _attributes(cell)
+        shown = "".join(cell.itertext())
+        width = int(attributes.get("number-columns-repeated", 1))
+        column += width
+        if not ("value-type" in attributes or "formula" in attributes or shown):
             continue
-        rows = int(attributes.get("number-rows-repeated", 1))
-        column = 0
-        for cell in element:
-            own = _attributes(cell)
-            shown = "".join(cell.itertext())
-            columns = int(own.get("number-columns-repeated", 1))
-            column += columns
-            if "value-type" in own or "formula" in own or shown:
-                cells.append((row + rows, column, ""))
-                _faults(cells[-1:])  # before a repeated error is written out
-                failed = "error" in cell.attrib.values() or FORMULA_ERROR.fullmatch(shown)
-                if failed or ("formula" in own and "value-type" not in own):
-                    block = itertools.product(range(rows), range(columns))
-                    cells += [(row + 1 + r, column - c, shown or "#UNCOMPUTED") for r, c in block]
-        row += rows
+        corner = (rows_above + height, column, "")
+        _errors_in([corner])  # refuses a block that is too large, before it is written out
+        yield corner
+        has_failed = "error" in cell.attrib.values() or FORMULA_ERROR.fullmatch(shown) is not None
+        is_uncomputed = "formula" in attributes and "value-type" not in attributes
+        if has_failed or is_uncomputed:
+            for down, left in itertools.product(range(height), range(width)):
+                yield rows_above + 1 + down, column - left, shown or UNCOMPUTED
 
 
-def _xls(data: bytes) -> dict[str, Callable[[], Faults]]:
+def _xls_scans(data: bytes) -> Scans:
+    """Return the scans of an xls workbook, all of which are made at once, by xlrd."""
     import xlrd
 
-    def errors(sheet: xlrd.sheet.Sheet) -> Iterator[tuple[int, int, str]]:
+    def cells_of(sheet: xlrd.sheet.Sheet) -> Iterator[ScannedCell]:
         for row in range(sheet.nrows):
             for column, cell in enumerate(sheet.row(row), 1):
-                failed = cell.ctype == xlrd.XL_CELL_ERROR
-                if cell.ctype not in (xlrd.XL_CELL_EMPTY, xlrd.XL_CELL_BLANK):
-                    yield row + 1, column, xlrd.error_text_from_code[cell.value] if failed else ""
+                if cell.ctype == xlrd.XL_CELL_ERROR:
+                    yield row + 1, column, xlrd.error_text_from_code[cell.value]
+                elif cell.ctype not in (xlrd.XL_CELL_EMPTY, xlrd.XL_CELL_BLANK):
+                    yield row + 1, column, ""
 
     try:
         book = xlrd.open_workbook(file_contents=data, ragged_rows=True, logfile=io.StringIO())
     except Exception as error:  # it has no one error for a damaged file
         raise ValueError from error
-    return {sheet.name: _faults(errors(sheet)).copy for sheet in book.sheets()}
+    return {sheet.name: _errors_in(cells_of(sheet)).copy for sheet in book.sheets()}

@@ -1,48 +1,61 @@
-"""Where the cells of a binary workbook are, and which hold errors. Calamine reads their values.
+"""Finding where the cells of a binary (xlsb) workbook are, and which of them hold errors.
 
-Each part of the file is a run of records: a type, a length, and that many bytes.
+Calamine reads their values. Each part of the file is a run of records: a type, a length, and that
+many bytes.
 """
 
 import struct
 from collections.abc import Iterator
 from typing import IO
 
-_ROW, _SHEET = 0, 156  # types of record
-_VALUES = range(2, 12)
-_ERRORS = (3, 11)  # a constant, and the result of a formula
+# Types of record.
+_ROW = 0
+_SHEET = 156
+_FILLED_CELLS = range(2, 12)
+_ERROR_CELLS = (3, 11)  # a constant, and the result of a formula
+# In the record of a sheet or a cell, two four-byte fields come before the names or the value.
+_CONTENT_START = 8
 
 
 def sheets(workbook: IO[bytes]) -> Iterator[tuple[str, str]]:
-    """The name of each sheet, and that of its link."""
+    """Yield the name of each sheet, and the id of the relationship that leads to its part."""
     for kind, record in _records(workbook):
         if kind == _SHEET:
-            link, rest = _text(record[8:])
-            yield _text(rest)[0], link
+            relationship, rest = _split_text(record[_CONTENT_START:])
+            name, _ = _split_text(rest)
+            yield name, relationship
 
 
 def cells(sheet: IO[bytes]) -> Iterator[tuple[int, int, str]]:
-    """The row, column and error, if any, of each cell that is not empty."""
+    """Yield the row and column, both from 1, and any error of each cell that is not empty."""
     from xlrd import error_text_from_code
 
     row = 0
     for kind, record in _records(sheet):
         if kind == _ROW:
-            (row,) = struct.unpack_from("<I", record)
-        elif kind in _VALUES:
-            (column,) = struct.unpack_from("<I", record)
-            error = error_text_from_code.get(record[8], "#ERROR!") if kind in _ERRORS else ""
+            row = _leading_integer(record)
+        elif kind in _FILLED_CELLS:
+            column = _leading_integer(record)
+            error = ""
+            if kind in _ERROR_CELLS:
+                error = error_text_from_code.get(record[_CONTENT_START], "#ERROR!")
             yield row + 1, column + 1, error
 
 
 def _records(file: IO[bytes]) -> Iterator[tuple[int, bytes]]:
-    while (kind := _whole_number(file)) is not None:
-        yield kind, file.read(_whole_number(file) or 0)
+    """Yield the type and the bytes of each record."""
+    while (kind := _read_varint(file)) is not None:
+        length = _read_varint(file) or 0
+        yield kind, file.read(length)
 
 
-def _whole_number(file: IO[bytes]) -> int | None:
-    """Seven bits in each byte, the lowest first. The eighth says that another byte follows."""
+def _read_varint(file: IO[bytes]) -> int | None:
+    """Read a whole number of one to four bytes, or return None at the end of the file.
+
+    Each byte has seven bits of it, the lowest first. The eighth says that another byte follows.
+    """
     number = 0
-    for shift in range(0, 28, 7):
+    for shift in (0, 7, 14, 21):
         byte = file.read(1)
         if not byte:
             return None
@@ -52,8 +65,15 @@ def _whole_number(file: IO[bytes]) -> int | None:
     return number
 
 
-def _text(data: bytes) -> tuple[str, bytes]:
-    """A length and so many UTF-16 characters; and what follows them."""
-    (length,) = struct.unpack_from("<I", data)
-    end = 4 + 2 * length
+def _leading_integer(data: bytes) -> int:
+    """Return the unsigned little-endian integer in the first four bytes."""
+    return struct.unpack_from("<I", data)[0]
+
+
+def _split_text(data: bytes) -> tuple[str, bytes]:
+    """Return the text at the start of `data`, and the bytes that follow it.
+
+    Text is stored as a four-byte length, and then that many UTF-16 characters of two bytes.
+    """
+    end = 4 + 2 * _leading_integer(data)
     return data[4:end].decode("utf-16-le"), data[end:]

@@ -1,6 +1,6 @@
-"""Columns that need one value for every year, such as catches and prices."""
+"""Reading columns that need one value for every year, such as catches and prices."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from bioecon import limits
 from bioecon.errors import InputError, listing, quote
 from bioecon.tables.account import columns_left_out, rows_left_out
+from bioecon.tables.grid import Rows
 from bioecon.tables.names import (
     CATCH_WORDS,
     INDEX_WORDS,
@@ -25,130 +26,187 @@ from bioecon.tables.names import (
 )
 from bioecon.tables.repeats import (
     check_addable,
-    difference,
+    describe_difference,
     how_to_pick,
     without_instants,
 )
 from bioecon.tables.table import Table
 from bioecon.tables.totals import without_totals
 
+_NOT_CATCH_WORDS = INDEX_WORDS | YEAR_WORDS | OTHER_WORDS
+
 
 def catch_column(table: Table) -> tuple[Table, str]:
-    """The one column that can be the catch, or a sum of ages. Other parts are stacked into one."""
+    """Return the table, and the column or expression that gives the catch when none is named.
+
+    It is the one column that can be the catch, or the sum of a column for each age. Columns for
+    months, codes or the rows of a turned table are parts of the catch too. If the user has asked
+    to add them, the table that is returned has them stacked into one column.
+    """
     if table.stock_column:
         return table, table.stock_column
     if table.layout.stock and len(table.turned) == 1:
         return table, table.columns[1]
-    others = INDEX_WORDS | YEAR_WORDS | OTHER_WORDS
-    possible = [
-        c for c in table.columns if not (words(c) & others or is_error_column(c) or is_code(c))
-    ]
-    numeric = [c for c in possible if c in table.value_columns and table.marks(c) == {""}]
-    # A column that is named for the catch is it, even if its cells are not all numbers.
-    named = [c for c in numeric if words(c) & CATCH_WORDS]
-    plain = [c for c in possible if not isinstance(c, Label)]
-    named = named or [c for c in plain if key(c) in CATCH_WORDS or c == "C"]
-    choices = named or numeric
-    if not choices:
+    candidates = _catch_candidates(table)
+    if not candidates:
         raise InputError(
             f"no column looks like a catch: {listing(table.columns)}. Name it with `column`."
         )
-    if len(choices) == 1:
-        return table, choices[0]
-    parts = [column for column in choices if not is_total(column)]
+    if len(candidates) == 1:
+        return table, candidates[0]
+
+    parts = [column for column in candidates if not is_total(column)]
     if len(parts) > 1 and all(map(is_age, parts)) and not table.turned:
         table.remarks.append("the headings are taken for ages, and added up")
         return table, " + ".join(map(quote, parts))
-    divided = bool(table.turned) or all(
+    may_be_added = bool(table.turned) or all(
         key(column) in MONTH_NAMES or isinstance(column, Label) for column in parts
     )
-    if divided and parts and table.layout.repeated == "sum":
-        return _stacked(table, choices), "catch"
-    raise InputError(
-        f"several {'rows' if table.turned else 'columns'} could be the catch: {listing(choices)}. "
-        'Pick one with `column`, which also takes a sum such as "a + b", or with `stock` if each '
-        "is a stock." + ' To add them all, use `repeated="sum"`.' * divided
+    if may_be_added and parts and table.layout.repeated == "sum":
+        return _stack_columns(table, candidates), "catch"
+
+    noun = "rows" if table.turned else "columns"
+    message = (
+        f"several {noun} could be the catch: {listing(candidates)}. Pick one with `column`, which "
+        'also takes a sum such as "a + b", or with `stock` if each is a stock.'
     )
+    if may_be_added:
+        message += ' To add them all, use `repeated="sum"`.'
+    raise InputError(message)
 
 
-def _stacked(table: Table, parts: Sequence[str]) -> Table:
-    """A row for each year and part, so that they are checked and added like any others."""
+def _catch_candidates(table: Table) -> list[str]:
+    """Return the columns named for a catch, or else all those of plain numbers that may be one."""
+    possible = [
+        column
+        for column in table.columns
+        if not (words(column) & _NOT_CATCH_WORDS or is_error_column(column) or is_code(column))
+    ]
+    numeric = [
+        column
+        for column in possible
+        if column in table.value_columns and table.marks(column) == {""}
+    ]
+    named = [column for column in numeric if words(column) & CATCH_WORDS]
+    if named:
+        return named
+    # A column that is named only for the catch is it, even if its cells are not all numbers.
+    named = [
+        column
+        for column in possible
+        if not isinstance(column, Label) and (key(column) in CATCH_WORDS or column == "C")
+    ]
+    return named or numeric
+
+
+def _stack_columns(table: Table, parts: Sequence[str]) -> Table:
+    """Return a long table with a row for each year and each of the columns `parts`.
+
+    Its columns are the year, the part's labels and "catch". The parts can then be checked and added
+    like any other rows of one year. What else the table held is accounted for here.
+    """
     table.remarks.extend(columns_left_out(table, parts, "catches"))
     table.remarks.extend(rows_left_out(table, table.rows, parts))
-    kind = "code" if isinstance(parts[0], Label) else "month"
-    labels = {part: table.turned[part].labels if table.turned else {kind: part} for part in parts}
-    rows = [
-        (table.turned[part].row if table.turned else number, [year, *labels[part].values(), value])
-        for part in parts
-        for (number, _), year, value in zip(table.rows, table.cells(table.year), table.cells(part))
-    ]
-    columns = [table.year, *labels[parts[0]], "catch"]
+    labels: dict[str, Mapping[str, str]]  # of each part, by their headings
+    if table.turned:
+        labels = {part: table.turned[part].labels for part in parts}
+    else:
+        heading = "code" if isinstance(parts[0], Label) else "month"
+        labels = {part: {heading: part} for part in parts}
+
+    rows: Rows = []
+    for part in parts:
+        for (line, _), year, catch in zip(table.rows, table.cells(table.year), table.cells(part)):
+            line_in_file = table.turned[part].row if table.turned else line
+            rows.append((line_in_file, [year, *labels[part].values(), catch]))
+    label_headings = list(labels[parts[0]])
     return replace(
         table,
-        columns=columns,
+        columns=[table.year, *label_headings, "catch"],
         rows=rows,
         aliases={},
         turned={},
         strays=[],
         reasons={},
-        labelled=columns[1:-1],
+        labelled=label_headings,
     )
 
 
 def yearly(table: Table, columns: Sequence[str], *, signed: bool = False) -> pd.DataFrame:
-    """`columns` indexed by an unbroken run of years. Only a catch is not `signed`.
+    """Return the values of `columns`, indexed by an unbroken run of years.
 
-    Blank years before the first value and after the last are left out, and remarked on.
+    Values that are not `signed` are catches: none may be negative, and rows that would count one
+    twice are left out. Blank years before the first value and after the last are left out, and
+    remarked on. Any other blank, a gap or a repeated year is an error, unless the table's layout
+    says to take it for zero or to add the rows.
     """
-    zero = "" if signed else ', or use `missing="zero"` if nothing was caught'
-    whole = table
+    whole_table = table
     if not signed:
         table = without_totals(without_instants(table), columns)
-    years = table.years().astype(int)
-    values = np.column_stack([table.numbers(column) for column in columns])
-    present = years[~np.isnan(values).all(axis=1)]
-    if not len(present):
-        raise InputError(f"column {listing(map(quote, columns))} holds no numbers.")
-    inside = (years >= present.min()) & (years <= present.max())
-    if table.layout.missing == "zero":
-        values = np.nan_to_num(values)
-    elif not inside.all():
-        table.remarks.append(f"left out as blank: {listing(sorted({*years[~inside]}), 4)}")
-        table = table.only(inside)
-        years = years[inside]
-        values = values[inside]
-    for bad, problem in (
-        (
-            (values < 0) & (not signed),
-            "the catch for {} is negative. Correct it, or leave it blank",
-        ),
-        (np.isnan(values), "the value for {} is missing. Fill it in" + zero),
-    ):
-        for at, k in np.argwhere(bad)[:1]:
-            raise InputError(f"{table.place(at, columns[k])}: {problem.format(years[at])}.")
-    if len({*years}) < len(years):
+    table, years, values = _years_and_values(table, columns)
+
+    zero_hint = "" if signed else ', or use `missing="zero"` if nothing was caught'
+    if not signed and (values < 0).any():
+        position, k = np.argwhere(values < 0)[0]
+        raise InputError(
+            f"{table.place(position, columns[k])}: the catch for {years[position]} is negative. "
+            "Correct it, or leave it blank."
+        )
+    if np.isnan(values).any():
+        position, k = np.argwhere(np.isnan(values))[0]
+        raise InputError(
+            f"{table.place(position, columns[k])}: the value for {years[position]} is missing. "
+            f"Fill it in{zero_hint}."
+        )
+    if len(set(years)) < len(years):
         _check_repeats(table, years, signed)
+
     frame = pd.DataFrame(values, years, list(columns)).groupby(level=0).sum()
     span = pd.RangeIndex(years.min(), years.max() + 1, name="year")
     limits.count("the span of years", len(span), limits.YEARS)
-    if len(absent := span.difference(frame.index)) and table.layout.missing != "zero":
-        before = table.rows[int((years == absent[0] - 1).argmax())][0]
+    absent = span.difference(frame.index)
+    if len(absent) and table.layout.missing != "zero":
+        before_gap = int((years == absent[0] - 1).argmax())
+        line, _ = table.rows[before_gap]
         raise InputError(
-            f"there is no row for {listing(absent, 5)} (the gap follows row {before}). Add the "
-            f"missing years{zero}."
+            f"there is no row for {listing(absent, 5)} (the gap follows row {line}). Add the "
+            f"missing years{zero_hint}."
         )
-    table.remarks.extend(rows_left_out(whole, table.rows, columns))
+    table.remarks.extend(rows_left_out(whole_table, table.rows, columns))
     return frame.reindex(span, fill_value=0.0)
 
 
+def _years_and_values(table: Table, columns: Sequence[str]) -> tuple[Table, np.ndarray, np.ndarray]:
+    """Return the table, the year of each row, and the values with shape (rows, columns).
+
+    If the layout says so, blanks become zeros. Otherwise they are NaN, and the rows before the
+    first year with a value and after the last are dropped from all three.
+    """
+    years = table.years().astype(int)
+    values = np.column_stack([table.numbers(column) for column in columns])
+    years_with_values = years[~np.isnan(values).all(axis=1)]
+    if not len(years_with_values):
+        raise InputError(f"column {listing(map(quote, columns))} holds no numbers.")
+    if table.layout.missing == "zero":
+        return table, years, np.nan_to_num(values)
+    is_inside = (years >= years_with_values.min()) & (years <= years_with_values.max())
+    if is_inside.all():
+        return table, years, values
+    table.remarks.append(f"left out as blank: {listing(sorted(set(years[~is_inside])), 4)}")
+    return table.only(is_inside), years[is_inside], values[is_inside]
+
+
 def _check_repeats(table: Table, years: np.ndarray, signed: bool) -> None:
+    """Raise an input error for rows of the same year, unless they are to be added and may be."""
     if table.layout.repeated == "sum":
-        return check_addable(table)
+        check_addable(table)
+        return
     year = years[pd.Index(years).duplicated()][0]
-    rows = listing((number for number, _ in table.only(years == year).rows), 6)
-    adding = (
+    lines = listing((line for line, _ in table.only(years == year).rows), 6)
+    sum_hint = (
         "" if signed else ', or add them up with `repeated="sum"` if all are parts of the catch'
     )
     raise InputError(
-        f"rows {rows} are all for {year}, and {difference(table)}. {how_to_pick(table)}{adding}."
+        f"rows {lines} are all for {year}, and {describe_difference(table)}. "
+        f"{how_to_pick(table)}{sum_hint}."
     )
