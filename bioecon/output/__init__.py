@@ -1,1 +1,1 @@
-"""Results, and the ways they are shown and stored."""
+"""Laying out tables and numbers for a terminal, and writing files safely."""
