@@ -15,22 +15,28 @@ from typing import TextIO, TypeVar
 
 T = TypeVar("T")
 QUIET_SECONDS = 1.0  # work that ends sooner shows nothing
-FRAME_SECONDS = 0.15
+FRAME_SECONDS = 0.15  # between drawings of the line
 BAR_WIDTH = 16
+USUAL_COLUMNS = 80  # for a terminal that does not give its width
 SPINNER = "|/-\\"
 
 
 @dataclass(eq=False)
 class Activity:
+    """A piece of work that is under way. Two with the same label are still different activities."""
+
     label: str
     total: int = 0  # of its parts; it has a bar if there are several
     done: int = 0
 
 
-def described(activities: Sequence[Activity]) -> str:
-    """The outermost bar, which best measures the whole, and then the innermost activity."""
+def _describe(activities: Sequence[Activity]) -> str:
+    """Return the text for nested activities, which are listed from the outermost inwards.
+
+    It has the outermost bar, which best measures the whole, and then the innermost activity.
+    """
     innermost = activities[-1]
-    counted = next((one for one in activities if one.total > 1), None)
+    counted = next((activity for activity in activities if activity.total > 1), None)
     if counted is None:
         return innermost.label
     share = min(counted.done / counted.total, 1)
@@ -39,69 +45,79 @@ def described(activities: Sequence[Activity]) -> str:
     return text if innermost.label == counted.label else f"{text}  {innermost.label}"
 
 
-class _Line:
-    """It lasts from the start of the outermost activity to its end."""
+class _StatusLine:
+    """The line on the terminal, which lasts from the start of the outermost activity to its end."""
 
     def __init__(self, terminal: TextIO) -> None:
         self.activities: list[Activity] = []
         self._terminal = terminal
-        self._began = time.monotonic()
-        self._drawn = 0  # characters now on the screen
+        self._start_time = time.monotonic()
+        self._characters_shown = 0
         self._ended = threading.Event()
 
     def keep_drawing(self) -> None:
+        """Draw a spinner, the time and the activities until the line ends. Its thread runs this."""
         self._ended.wait(QUIET_SECONDS)
         frame = 0
         while not self._ended.is_set():
             with _lock:
                 if self.activities:
-                    seconds = int(time.monotonic() - self._began)
+                    seconds = int(time.monotonic() - self._start_time)
                     spinner = SPINNER[frame % len(SPINNER)]
-                    self.draw(f"{spinner} {seconds} s  {described(self.activities)}")
+                    self.draw(f"{spinner} {seconds} s  {_describe(self.activities)}")
             frame += 1
             self._ended.wait(FRAME_SECONDS)
 
     def draw(self, text: str) -> None:
-        """Over the last text. It uses no escape codes, so the terminal needs no restoring."""
-        if not text and not self._drawn:
+        """Write `text` over the last text, or erase that if it is blank.
+
+        It uses no escape codes, so the terminal needs no restoring.
+        """
+        if not text and not self._characters_shown:
             return
         with suppress(OSError, ValueError):  # a terminal that has closed must not stop the work
-            room = (os.get_terminal_size(self._terminal.fileno()).columns or 80) - 1
-            padded = text.ljust(self._drawn)[:room]
-            self._drawn = len(padded)  # first, in case Ctrl-C comes during the writing
+            columns = os.get_terminal_size(self._terminal.fileno()).columns or USUAL_COLUMNS
+            room = columns - 1  # a full line might wrap
+            padded = text.ljust(self._characters_shown)[:room]
+            self._characters_shown = len(padded)  # first, in case Ctrl-C comes during the writing
             self._terminal.write(f"\r{padded}\r")
             self._terminal.flush()
-            self._drawn = len(text[:room])
+            self._characters_shown = len(text[:room])
 
     def end(self) -> None:
+        """Stop the thread that draws the line, and erase it."""
         self._ended.set()
         self.draw("")
 
 
-_lock = threading.RLock()
-_line: _Line | None = None
+_lock = threading.RLock()  # guards the line, its activities and the writing of it
+_line: _StatusLine | None = None
 
 
 def _is_watched() -> bool:
-    """Whether standard error is a terminal, and this is no worker, which would share it."""
+    """Return whether the line is to be shown: standard error is a terminal that can redraw it.
+
+    Only the main thread of the main process shows it, since workers would share the terminal.
+    """
     try:
         if not sys.stderr.isatty():
             return False
     except (AttributeError, ValueError):  # there is none, or it is closed
         return False
-    processes = sys.modules.get("multiprocessing")
-    is_worker = processes is not None and processes.parent_process() is not None
-    is_main = threading.current_thread() is threading.main_thread()
-    return is_main and not is_worker and os.environ.get("TERM") != "dumb"
+    multiprocessing = sys.modules.get("multiprocessing")  # a worker has imported it already
+    is_worker = multiprocessing is not None and multiprocessing.parent_process() is not None
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    return is_main_thread and not is_worker and os.environ.get("TERM") != "dumb"
 
 
 @contextmanager
-def _shown(activity: Activity) -> Iterator[None]:
+def _showing(activity: Activity) -> Iterator[None]:
+    """Put `activity` on the line during a `with` block. The outermost starts and ends the line."""
     global _line
     if not _is_watched():
         yield
         return
-    line = _line or _Line(sys.stderr)
+    line = _line or _StatusLine(sys.stderr)
     try:
         with _lock:
             line.activities.append(activity)
@@ -122,14 +138,14 @@ def _shown(activity: Activity) -> Iterator[None]:
 @contextmanager
 def doing(label: str) -> Iterator[None]:
     """Say what a `with` block, or a decorated function, is doing."""
-    with _shown(Activity(label)):
+    with _showing(Activity(label)):
         yield
 
 
 def progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
     """Pass `items` through, with a bar for the share of the `total` that is done."""
     activity = Activity(label, total)
-    with _shown(activity):
+    with _showing(activity):
         for item in items:
             yield item
             activity.done += 1

@@ -1,8 +1,10 @@
-"""The two ways in which a request fails, and help in wording them."""
+"""The errors for a wrong input and for a failed solve, and help in wording their messages."""
 
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+
+_MOST_CHOICES = 30  # that are listed for an unknown name
 
 
 class BioeconError(Exception):
@@ -18,38 +20,49 @@ class SolveError(BioeconError, RuntimeError):
 
 
 def shortened(text: object, longest: int) -> str:
+    """Return `text` in at most `longest` characters, ending in "..." if it had to be cut."""
     text = str(text)
-    return text if len(text) <= longest else text[: longest - 3] + "..."
+    return text if len(text) <= longest else text[: longest - len("...")] + "..."
 
 
 def quote(text: object, longest: int = 60) -> str:
-    """Users' text, shortened and with control characters escaped."""
+    """Return a user's text in quotation marks, shortened and with control characters escaped."""
     return repr(shortened(text, longest))
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
+    """Return the first `most` names with commas between them, and a count of any others."""
     items = [str(name) for name in names]
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
-    """The error for a name that does not exist, with the nearest one that does."""
-    known = list(known)
-    folded = {option.casefold(): option for option in known}
-    close = difflib.get_close_matches(name.casefold(), folded, n=1)
-    if close:
-        hint = f"Did you mean {quote(folded[close[0]])}?"
+    """Return the error for a `name` that is not among the `known` names of its `kind`.
+
+    The message suggests the nearest one if any is close, and otherwise lists them.
+    """
+    choices = list(known)
+    by_lower_case = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.casefold(), by_lower_case, n=1)
+    if nearest:
+        hint = f"Did you mean {quote(by_lower_case[nearest[0]])}?"
+    elif choices:
+        hint = f"Choose from: {listing(choices, _MOST_CHOICES)}."
     else:
-        hint = f"Choose from: {listing(known, 30)}." if known else "There are none."
+        hint = "There are none."
     return InputError(f"unknown {kind} {quote(name)}. {hint}")
 
 
 @contextmanager
 def located(place: str) -> Iterator[None]:
-    """Put `place` before the message of any input error raised inside."""
+    """Put `place` before the message of any input error raised inside, unless it is there already.
+
+    The error itself is raised again, so it keeps its class and attributes.
+    """
     try:
         yield
     except InputError as error:
-        error.args = (f"{place}: {str(error).removeprefix(f'{place}: ')}",)
+        prefix = f"{place}: "
+        error.args = (prefix + str(error).removeprefix(prefix),)
         raise error from None

@@ -21,11 +21,14 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 T = TypeVar("T")
+CONNECT_SECONDS = 10  # that a scheduler has to answer
 WORKER_SECONDS = 30  # that a cluster may be without workers
 
+# What `parallel` has set: the number of cores, and the client of any Dask cluster.
 _jobs: ContextVar[int] = ContextVar("jobs", default=1)
 _client: ContextVar[Any] = ContextVar("client", default=None)
-_busy: ContextVar[bool] = ContextVar("busy", default=False)
+# Work inside a task is not spread again.
+_is_in_task: ContextVar[bool] = ContextVar("is_in_task", default=False)
 
 
 @contextmanager
@@ -51,18 +54,21 @@ def parallel(jobs: int = 1, scheduler: str | None = None) -> Iterator[None]:
         limits.count("`jobs`", jobs, limits.JOBS)
     with ExitStack() as stack:
         client = stack.enter_context(_connect(scheduler)) if scheduler else None
-        stack.callback(_client.reset, _client.set(client))
-        stack.callback(_jobs.reset, _jobs.set(jobs))
+        client_token = _client.set(client)
+        stack.callback(_client.reset, client_token)
+        jobs_token = _jobs.set(jobs)
+        stack.callback(_jobs.reset, jobs_token)
         yield
 
 
 def _connect(address: str) -> "Client":
+    """Return a client of the Dask scheduler at `address`, once its cluster has a worker."""
     try:
         from distributed import Client
     except ImportError:
         raise InputError("`scheduler` needs Dask: install bioecon's `cluster` extra.") from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError):
         raise InputError(
             f"no Dask scheduler answers at {quote(address)}. Start one with `dask scheduler` "
@@ -77,10 +83,15 @@ def _connect(address: str) -> "Client":
 
 
 def spread(function: Callable[..., T], tasks: Sequence[tuple], label: str) -> Iterator[T]:
-    """`function(*task)` for each task, in order."""
+    """Return an iterator over `function(*task)` for each task, in order.
+
+    The tasks run on the cores or the cluster of the enclosing `parallel`, or else one by one in
+    this process. If there are several, they have a progress bar with this `label`.
+    """
     results: Iterable[T]
-    if _busy.get() or len(tasks) < 2 or (_jobs.get() == 1 and _client.get() is None):
-        results = (_alone(function, task) for task in tasks)
+    has_workers = _jobs.get() != 1 or _client.get() is not None
+    if _is_in_task.get() or len(tasks) < 2 or not has_workers:
+        results = (_run_task(function, task) for task in tasks)
     elif _client.get() is not None:
         results = _on_cluster(function, tasks)
     else:
@@ -88,22 +99,24 @@ def spread(function: Callable[..., T], tasks: Sequence[tuple], label: str) -> It
     return progress(results, len(tasks), label) if len(tasks) > 1 else iter(results)
 
 
-def _alone(function: Callable[..., T], task: tuple) -> T:
-    token = _busy.set(True)
+def _run_task(function: Callable[..., T], task: tuple) -> T:
+    """Return `function(*task)`, during which any call of `spread` stays in this process."""
+    token = _is_in_task.set(True)
     try:
         return function(*task)
     finally:
-        _busy.reset(token)
+        _is_in_task.reset(token)
 
 
 def _on_cores(function: Callable[..., T], tasks: Sequence[tuple]) -> Iterator[T]:
+    """Yield the results in order, from joblib's pool of worker processes."""
     from joblib import Parallel, delayed
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="joblib")  # it counts the tasks that Ctrl-C drops
         pool = Parallel(n_jobs=_jobs.get(), return_as="generator", initializer=_ignore_interrupts)
         try:
-            yield from pool(delayed(_alone)(function, task) for task in tasks)
+            yield from pool(delayed(_run_task)(function, task) for task in tasks)
         except BrokenExecutor:
             raise SolveError(
                 "a worker was killed, perhaps for lack of memory. Use fewer `jobs`."
@@ -118,20 +131,22 @@ def _ignore_interrupts() -> None:
 
 
 def _on_cluster(function: Callable[..., T], tasks: Sequence[tuple]) -> Iterator[T]:
+    """Yield the results in order, from the Dask cluster. If that stops early, cancel the rest."""
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
     client = _client.get()
     futures = []
     try:
-        futures += [client.submit(partial(_alone, function, task), pure=False) for task in tasks]
+        futures += [client.submit(partial(_run_task, function, task), pure=False) for task in tasks]
         while futures:
-            yield _awaited(client, futures.pop(0))
+            yield _wait_for(client, futures.pop(0))
     except KilledWorker:
         raise SolveError("the cluster's workers keep dying. Give them more memory.") from None
     except Exception as error:
-        if client.status == "running" and not isinstance(error, CancelledError | CommClosedError):
-            raise
+        is_cut_off = isinstance(error, CancelledError | CommClosedError)
+        if client.status == "running" and not is_cut_off:
+            raise  # the error is the task's own
         raise SolveError(
             "the Dask scheduler was lost. Start it again, or drop `scheduler`."
         ) from None
@@ -140,8 +155,11 @@ def _on_cluster(function: Callable[..., T], tasks: Sequence[tuple]) -> Iterator[
             client.cancel(futures)
 
 
-def _awaited(client: "Client", future: "Future") -> Any:
-    """Dask would wait for ever for a cluster that has lost all its workers."""
+def _wait_for(client: "Client", future: "Future") -> Any:
+    """Return the result of `future`, or raise an error if the cluster has lost all its workers.
+
+    Dask itself would wait for ever for such a cluster.
+    """
     while True:
         with suppress(TimeoutError):
             return future.result(timeout=WORKER_SECONDS)
@@ -154,5 +172,5 @@ def _awaited(client: "Client", future: "Future") -> Any:
 
 
 def blocks_of(count: int, size: int) -> list[tuple[int, int]]:
-    """The position and length of each block of at most `size` among `count` things."""
+    """Split `count` things into blocks of at most `size`. Return each one's number and length."""
     return [(k, min(size, count - first)) for k, first in enumerate(range(0, count, size))]
