@@ -1,1 +1,1 @@
-"""The optimal path over a finite horizon. Start reading at `planner`, then `solver`."""
+"""Finds a model's optimal path over a finite horizon. Start reading at `planner`, then `solver`."""

@@ -1,6 +1,8 @@
-"""Solved paths, laid before the audit."""
+"""Lays solved paths before the audit, which checks them in the problem file's own expressions."""
 
 from collections.abc import Sequence
+
+import numpy as np
 
 from bioecon.audit.optimum import Claim, faults_of
 from bioecon.audit.path import Question
@@ -14,27 +16,39 @@ from bioecon.optimum.path.unknowns import Unknowns
 def faults_in(
     found: Sequence[tuple[Path, Claim]], model: Model, goal: Goal, program: Unknowns
 ) -> dict[int, str]:
-    """What is wrong with each path that fails, by its position."""
-    transcription = program.transcription
+    """Return what is wrong with each path that fails the audit, by its position in `found`.
+
+    If one was followed only until its stocks had faded, the audit checks only that all of them
+    are feasible until then.
+    """
     periods = min(path.spent or goal.horizon for path, _ in found)
-    points = transcription.nodes[periods] + 1
     claims = [claim for _, claim in found]
-    if periods < goal.horizon:  # all that is claimed is that the part followed is feasible
+    if periods < goal.horizon:
+        points = program.transcription.period_starts[periods] + 1
         claims = [claim.head(points) for claim in claims]
     return faults_of(question_of(model, goal, program, periods), claims, goal.is_cut)
 
 
 def question_of(model: Model, goal: Goal, program: Unknowns, periods: int) -> Question:
-    """For the first so many `periods`."""
+    """Return the audit's question for the first `periods` of a `program`, at its own points."""
     transcription = program.transcription
+    times = None
     if isinstance(transcription, Collocation):
-        timeline = by_interval(model, transcription.times[: transcription.nodes[periods] + 1])
-    else:
-        timeline = by_period(model, periods)
+        times = transcription.times[: transcription.period_starts[periods] + 1]
+    return question_at(model, goal, periods, times)
+
+
+def question_at(model: Model, goal: Goal, periods: int, times: np.ndarray | None) -> Question:
+    """Return what `goal` asks of a path of so many `periods`, in the form that the audit takes.
+
+    In continuous time, `times` has the start and each collocation point. Otherwise it is None.
+    """
+    timeline = by_period(model, periods) if times is None else by_interval(model, times)
     return Question(model, timeline, goal.constraints, goal.terminal, goal.scrap)
 
 
 def refusal(model: Model, rate: float, fault: str) -> str:
+    """Return the message with which a path that fails its audit is refused."""
     return (
         f"{model.name}, discount {rate:g}: the path that was found fails its audit: {fault}. "
         "Give each control a `max`, or the stock a `scrap` value, or try a shorter `horizon`."

@@ -1,8 +1,10 @@
-"""Any Pyomo model as arrays and exact sparse derivatives.
+"""Turns any Pyomo model into arrays and exact sparse derivatives.
 
 Constraints and objective terms are grouped by the shape of their expression. SymPy differentiates
 each shape once, and each group is then evaluated as whole arrays. Numbers and mutable Params
 are a shape's arguments, so changing a Param rebuilds nothing.
+
+For example, X[5] - 0.9*X[4] and X[6] - 0.8*X[5] both have the shape v0 + c0*v1.
 """
 
 from dataclasses import dataclass
@@ -33,17 +35,18 @@ from bioecon.compile.functions import UNARY
 from bioecon.compile.tape import Tape
 from bioecon.errors import InputError
 
-Key = str | float | tuple  # a shape: an argument's name, an exponent, or (operation, *shapes)
+# A shape in hashable form: an argument's name, an exponent, or (operation, *keys of its operands).
+Key = str | float | tuple
 _FUNCTIONS = {name: function for name, (function, _) in UNARY.items()}
 _FUNCTIONS["log10"] = lambda x: sp.log(x) / sp.log(10)
 _UNDERSTOOD = (Block, Constraint, Expression, Objective, Param, RangeSet, Set, SetOf, Suffix, Var)
-_KINDS = {
+_OPERATIONS = {
     pe.SumExpression: "+",
     pe.ProductExpression: "*",
     pe.DivisionExpression: "/",
     pe.PowExpression: "^",
     pe.NegationExpression: "-",
-    pe.UnaryFunctionExpression: "f",
+    pe.UnaryFunctionExpression: "function",  # a key has the function's own name instead
 }
 
 
@@ -53,78 +56,97 @@ class Shape:
 
     expression: sp.Expr
     value: Tape
-    first: Tape
-    second: Tape
-    pairs: list[tuple[int, int]]  # of variables, for each second derivative that is not zero
+    first: Tape  # the derivative by each variable
+    second: Tape  # the second derivative by each of the `pairs`
+    pairs: list[tuple[int, int]]  # of variables i >= j, whose second derivative is not zero
     is_linear: bool  # its slopes are constants; a kink, too, can have no second derivative
 
 
 @dataclass(frozen=True)
 class Group:
+    """Rows that have one shape, and where each finds its arguments."""
+
     shape: Shape
     rows: np.ndarray
     variables: np.ndarray  # [argument, row], positions in x
     constants: np.ndarray  # [argument, row], positions in `Bridge.constants`
 
     def only(self, keep: np.ndarray) -> "Group":
+        """Return the group of those rows that `keep` marks."""
         return Group(self.shape, self.rows[keep], self.variables[:, keep], self.constants[:, keep])
 
     def arguments(self, x: np.ndarray, constants: np.ndarray) -> dict[str, np.ndarray]:
-        named = {f"v{k}": row for k, row in enumerate(x[self.variables])}
-        return named | {f"c{k}": row for k, row in enumerate(constants[self.constants])}
+        """Return the values of v0, v1, ... and c0, c1, ..., each with an entry for every row."""
+        named = {f"v{k}": values for k, values in enumerate(x[self.variables])}
+        return named | {f"c{k}": values for k, values in enumerate(constants[self.constants])}
 
 
 @lru_cache(maxsize=512)
-def _shape(key: Key, count: int) -> Shape:
+def _shape(key: Key, variable_count: int) -> Shape:
+    """Differentiate twice the expression that `key` describes, and record the results as tapes."""
     expression = _expression(key)
-    variables = sp.symbols(f"v:{count}")
-    place = {variable: k for k, variable in enumerate(variables)}
-    slopes = gradient_of(expression, place.__contains__)
-    first = [slopes.get(variable, sp.S.Zero) for variable in variables]
-    second = {
-        (i, place[variable]): derivative
-        for i, slope in enumerate(first)
-        for variable, derivative in gradient_of(slope, {*variables[: i + 1]}.__contains__).items()
-        if derivative != 0
-    }
-    is_linear = all(place.keys().isdisjoint(slope.free_symbols) for slope in first)
-    tapes = Tape([expression]), Tape(first), Tape(second.values())
-    return Shape(expression, *tapes, list(second), is_linear)
+    variables = sp.symbols(f"v:{variable_count}")
+    index_of = {variable: k for k, variable in enumerate(variables)}
+    gradient = gradient_of(expression, index_of.__contains__)
+    first = [gradient.get(variable, sp.S.Zero) for variable in variables]
+    second = {}
+    for i, slope in enumerate(first):
+        up_to_diagonal = set(variables[: i + 1])
+        for variable, derivative in gradient_of(slope, up_to_diagonal.__contains__).items():
+            if derivative != 0:
+                second[i, index_of[variable]] = derivative
+    return Shape(
+        expression=expression,
+        value=Tape([expression]),
+        first=Tape(first),
+        second=Tape(second.values()),
+        pairs=list(second),
+        is_linear=all(index_of.keys().isdisjoint(slope.free_symbols) for slope in first),
+    )
 
 
 def _expression(key: Key) -> sp.Expr:
+    """Return the SymPy expression that `key` describes, with exponents as exact fractions."""
+    if isinstance(key, str):
+        return sp.Symbol(key)
     if not isinstance(key, tuple):
-        return sp.Symbol(key) if isinstance(key, str) else sp.nsimplify(key, rational=True)
-    kind, *parts = key[0], *map(_expression, key[1:])
-    match kind:
+        return sp.nsimplify(key, rational=True)
+    operation = key[0]
+    operands = [_expression(operand) for operand in key[1:]]
+    match operation:
         case "+":
-            return sp.Add(*parts)
+            return sp.Add(*operands)
         case "*":
-            return sp.Mul(*parts)
+            return sp.Mul(*operands)
         case "/":
-            return parts[0] / parts[1]
+            return operands[0] / operands[1]
         case "^":
-            return parts[0] ** parts[1]
+            return operands[0] ** operands[1]
         case "-":
-            return -parts[0]
-    return _FUNCTIONS[kind](*parts)
+            return -operands[0]
+    return _FUNCTIONS[operation](*operands)
 
 
 @lru_cache(maxsize=64)
-def _kind(node_type: type) -> str | None:
-    return next((kind for base, kind in _KINDS.items() if issubclass(node_type, base)), None)
+def _operation_of(node_type: type) -> str | None:
+    """Return the operation that a class of Pyomo node stands for, or None if it is none of ours."""
+    for base, operation in _OPERATIONS.items():
+        if issubclass(node_type, base):
+            return operation
+    return None
 
 
 class Bridge:
-    """Rows are the constraints, then the terms of an objective that is to be maximised."""
+    """A Pyomo model as arrays. Its rows are the constraints, then the terms of the objective.
+
+    The vector x has an entry for each of the `variables`. `lower` and `upper` bound x, and
+    `row_lower` and `row_upper` bound the constraints. `sense` is 1 if the objective is to be
+    maximised, and -1 if it is to be minimised.
+    """
 
     def __init__(self, model: ConcreteModel) -> None:
-        for part in model.component_objects(active=True):
-            if part.ctype not in _UNDERSTOOD or getattr(part, "export_enabled", bool)():
-                raise InputError(
-                    f"the Pyomo model's {part.name} is a {part.ctype.__name__}, which Ipopt cannot "
-                    "honour. Write it with smooth constraints, or deactivate it."
-                )
+        """Read the active parts of `model`. Raise `InputError` for any that Ipopt cannot take."""
+        _check_components(model)
         self.variables = list(model.component_data_objects(Var))
         if any(not variable.is_continuous() and not variable.fixed for variable in self.variables):
             raise InputError(
@@ -136,68 +158,88 @@ class Bridge:
         if len(objectives) != 1:
             raise InputError(f"the Pyomo model has {len(objectives)} active objectives. Keep one.")
         self.sense = 1.0 if objectives[0].sense == maximize else -1.0
-        parts = [constraint.to_bounded_expression() for constraint in self.constraints]
+
+        # Grouping the rows also gives each number and each Param a slot in `constants`.
         self._numbers: list[float] = []
-        self._parameters: dict[int, tuple[int, NumericValue]] = {}
-        self.groups = self._group([*(body for _, body, _ in parts), *_terms(objectives[0].expr)])
+        self._parameters: dict[int, tuple[int, NumericValue]] = {}  # by id: its slot, and itself
+        bounded = [constraint.to_bounded_expression() for constraint in self.constraints]
+        bodies = [body for _, body, _ in bounded]
+        self.groups = self._group_by_shape([*bodies, *_terms(objectives[0].expr)])
         self.row_count = sum(len(group.rows) for group in self.groups)
         self.constants = np.array(self._numbers, dtype=float)
-        ends = [(v.value, v.value) if v.fixed else (v.lower, v.upper) for v in self.variables]
-        ends += [(low, high) for low, _, high in parts]
-        self._ends = np.tile([-np.inf, np.inf], (len(ends), 1))
-        self._moving_ends = []
-        for k, pair in enumerate(ends):
-            for side, end in enumerate(pair):
-                if isinstance(end, int | float):
-                    self._ends[k, side] = end
-                elif end is not None:
-                    self._moving_ends.append((k, side, end))
-        self.lower, self.upper = self._ends[: len(self.variables)].T
-        self.row_lower, self.row_upper = self._ends[len(self.variables) :].T
+
+        bounds = [(v.value, v.value) if v.fixed else (v.lower, v.upper) for v in self.variables]
+        bounds += [(low, high) for low, _, high in bounded]
+        self._bounds = np.tile([-np.inf, np.inf], (len(bounds), 1))
+        self._mutable_bounds = []  # those that are expressions, and may depend on Params
+        for k, pair in enumerate(bounds):
+            for side, bound in enumerate(pair):
+                if isinstance(bound, int | float):
+                    self._bounds[k, side] = bound
+                elif bound is not None:
+                    self._mutable_bounds.append((k, side, bound))
+        # These four are views, so `refresh` changes them too.
+        self.lower, self.upper = self._bounds[: len(self.variables)].T
+        self.row_lower, self.row_upper = self._bounds[len(self.variables) :].T
         self.refresh()
 
     def refresh(self) -> None:
-        """Take up the present values of the model's Params."""
+        """Copy the values that the model's Params have at present into the constants and bounds."""
         for slot, parameter in self._parameters.values():
             self.constants[slot] = parameter()
-        for k, side, end in self._moving_ends:
-            self._ends[k, side] = value(end)
+        for k, side, bound in self._mutable_bounds:
+            self._bounds[k, side] = value(bound)
 
-    def _group(self, bodies: list[NumericValue]) -> list[Group]:
+    def _group_by_shape(self, expressions: list[NumericValue]) -> list[Group]:
+        """Return a group for each shape among the `expressions`, which are the rows in order."""
         members: dict[Key, list[tuple[int, list[int], list[int]]]] = {}
-        for row, body in enumerate(bodies):
+        for row, expression in enumerate(expressions):
             variables: dict[int, str] = {}
             constants: dict[int, str] = {}
-            members.setdefault(self._key(body, variables, constants), []).append(
-                (row, list(variables), list(constants))
-            )
+            key = self._key(expression, variables, constants)
+            members.setdefault(key, []).append((row, list(variables), list(constants)))
         groups = []
-        for key, found in members.items():
-            rows, positions, slots = (np.array(part, dtype=int) for part in zip(*found))
-            groups.append(Group(_shape(key, positions.shape[1]), rows, positions.T, slots.T))
+        for key, alike in members.items():
+            rows = np.array([row for row, _, _ in alike], dtype=int)
+            positions = np.array([positions for _, positions, _ in alike], dtype=int).T
+            slots = np.array([slots for _, _, slots in alike], dtype=int).T
+            groups.append(Group(_shape(key, len(positions)), rows, positions, slots))
         return groups
 
     def _key(self, node: NumericValue, variables: dict[int, str], constants: dict[int, str]) -> Key:
-        """The shape of `node`. Its variables and constants are noted in order of appearance."""
-        if (position := self.position.get(id(node))) is not None:
-            return variables.get(position) or variables.setdefault(position, f"v{len(variables)}")
-        kind = _kind(type(node))  # type: ignore[arg-type]
-        if kind is None:
-            return self._leaf(node, variables, constants)
-        arguments = node.args
-        if kind == "^" and isinstance(arguments[1], int | float) and _has_variables(arguments[0]):
-            return (kind, self._key(arguments[0], variables, constants), float(arguments[1]))
-        if kind == "f":
-            kind = node.getname()
-            if kind not in _FUNCTIONS:
-                raise InputError(
-                    f"the Pyomo model uses {kind}(). Use + - * / **, exp, log, sqrt, sin and cos."
-                )
-        return (kind, *[self._key(argument, variables, constants) for argument in arguments])
+        """Return the key of the shape of `node`, and name its arguments in order of appearance.
 
-    def _leaf(
+        The names are added to `variables` by position in x, and to `constants` by slot.
+        """
+        position = self.position.get(id(node))
+        if position is not None:
+            if position not in variables:
+                variables[position] = f"v{len(variables)}"
+            return variables[position]
+        operation = _operation_of(type(node))  # type: ignore[arg-type]
+        if operation is None:
+            return self._leaf_key(node, variables, constants)
+        operands = node.args
+        if operation == "^":
+            base, exponent = operands
+            if isinstance(exponent, int | float) and _has_variables(base):  # it joins the shape
+                return (operation, self._key(base, variables, constants), float(exponent))
+        if operation == "function":
+            operation = node.getname()
+            if operation not in _FUNCTIONS:
+                raise InputError(
+                    f"the Pyomo model uses {operation}(). Use + - * / **, exp, log, sqrt, sin and "
+                    "cos."
+                )
+        return (operation, *[self._key(operand, variables, constants) for operand in operands])
+
+    def _leaf_key(
         self, node: NumericValue, variables: dict[int, str], constants: dict[int, str]
     ) -> Key:
+        """Return the key of a number, a Param or a named Expression, as `_key` does.
+
+        A number gets a new slot each time, and a Param keeps one slot, which `refresh` fills.
+        """
         if id(node) in self._parameters:
             slot, _ = self._parameters[id(node)]
         elif isinstance(node, int | float | np.number):
@@ -212,9 +254,20 @@ class Bridge:
             )
         else:
             slot = len(self._numbers)
-            self._parameters[id(node)] = slot, node
+            self._parameters[id(node)] = (slot, node)
             self._numbers.append(0.0)
         return constants.setdefault(slot, f"c{len(constants)}")
+
+
+def _check_components(model: ConcreteModel) -> None:
+    """Raise `InputError` for an active component that would be ignored in solving `model`."""
+    for part in model.component_objects(active=True):
+        is_for_solver = isinstance(part, Suffix) and part.export_enabled()
+        if part.ctype not in _UNDERSTOOD or is_for_solver:
+            raise InputError(
+                f"the Pyomo model's {part.name} is a {part.ctype.__name__}, which Ipopt cannot "
+                "honour. Write it with smooth constraints, or deactivate it."
+            )
 
 
 def _has_variables(node: NumericValue) -> bool:
@@ -222,6 +275,7 @@ def _has_variables(node: NumericValue) -> bool:
 
 
 def _terms(expression: NumericValue) -> list[NumericValue]:
+    """Return the terms of a sum, and of any sums among them. Anything else is a single term."""
     if isinstance(expression, pe.SumExpression):
         return [term for argument in expression.args for term in _terms(argument)]
     return [expression]

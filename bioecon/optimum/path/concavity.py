@@ -1,7 +1,8 @@
-"""Whether a program is proved concave, so that the optimum found is the global one.
+"""Tries to prove that a program is concave, so that the optimum found is the global one.
 
-Mangasarian: a path that meets the KKT conditions is best if, at its multipliers, the Lagrangian is
-concave on a convex set that holds every feasible path. That set is the variables' own bounds.
+By Mangasarian's theorem, a path that meets the KKT conditions is best if, at its multipliers, the
+Lagrangian is concave on a convex set that holds every feasible path. That set is the variables' own
+bounds, with any row that says that one variable is at least another.
 """
 
 from functools import cached_property
@@ -21,57 +22,82 @@ class Concavity:
     def __init__(self, nlp: NLP) -> None:
         self.nlp = nlp
         # The objective's groups come first, as they most often settle the matter.
-        curved = [group for group in nlp.bridge.groups if not group.shape.is_linear]
-        self._groups = sorted(curved, key=lambda group: -group.rows.max())
-        self._known: dict[int, float] = {}
+        nonlinear = [group for group in nlp.bridge.groups if not group.shape.is_linear]
+        self._groups = sorted(nonlinear, key=lambda group: -group.rows.max())
+        self._curvatures: dict[int, float] = {}
 
     @cached_property
-    def _ordered(self) -> set[tuple[int, int]]:
-        return _orderings(self.nlp.bridge)
+    def _orderings(self) -> set[tuple[int, int]]:
+        return _orderings_in(self.nlp.bridge)
 
     def _curvature(self, index: int) -> float:
-        """Of a group's rows: 0 if linear, 1 if convex, -1 if concave, NaN if neither is proved."""
-        if index not in self._known:
-            bridge = self.nlp.bridge
-            group = self._groups[index]
-            variables = sp.symbols(f"v:{len(group.variables)}")
-            lows = group.arguments(bridge.lower, bridge.constants)
-            highs = group.arguments(bridge.upper, bridge.constants)
-            box = {name: (lows[name].min(), highs[name].max()) for name in lows}
-            known = [
-                (a, b)
-                for a, above in zip(variables, group.variables)
-                for b, below in zip(variables, group.variables)
-                if self._ordered.issuperset(zip(above.tolist(), below.tolist()))
-            ]
-            self._known[index] = curvature(group.shape.expression, box, variables, known)
-        return self._known[index]
+        """Return the curvature of the group at `index`, which is proved only once."""
+        if index not in self._curvatures:
+            self._curvatures[index] = self._prove_curvature(self._groups[index])
+        return self._curvatures[index]
+
+    def _prove_curvature(self, group: Group) -> float:
+        """Return 0 if the group's rows are linear, 1 if convex, -1 if concave, or else NaN.
+
+        One proof serves for all of its rows, on a box that holds the arguments of each.
+        """
+        bridge = self.nlp.bridge
+        symbols = sp.symbols(f"v:{len(group.variables)}")
+        lows = group.arguments(bridge.lower, bridge.constants)
+        highs = group.arguments(bridge.upper, bridge.constants)
+        box = {name: (lows[name].min(), highs[name].max()) for name in lows}
+        orderings = []
+        for greater, greater_positions in zip(symbols, group.variables):
+            for lesser, lesser_positions in zip(symbols, group.variables):
+                pairs = zip(greater_positions.tolist(), lesser_positions.tolist())
+                if self._orderings.issuperset(pairs):
+                    orderings.append((greater, lesser))
+        return curvature(group.shape.expression, box, symbols, orderings)
 
     def holds_at(self, y: np.ndarray) -> bool:
-        """Whether the Lagrangian is concave at the multipliers `y`."""
-        terms = np.full(self.nlp.bridge.row_count - len(y), -self.nlp.bridge.sense)
-        weights = np.concatenate([np.where(np.abs(y) > tolerances.ZERO, y, 0), terms])
-        return all(
-            not weights[group.rows].any() or (weights[group.rows] * self._curvature(k) >= 0).all()
-            for k, group in enumerate(self._groups)
-        )
+        """Return whether the Lagrangian is proved concave at the multipliers `y`.
+
+        Those belong to minimising minus the value, so each row times its weight must be convex.
+        """
+        bridge = self.nlp.bridge
+        of_constraints = np.where(np.abs(y) > tolerances.ZERO, y, 0)
+        of_objective = np.full(bridge.row_count - len(y), -bridge.sense)
+        row_weights = np.concatenate([of_constraints, of_objective])
+        for index, group in enumerate(self._groups):
+            weights = row_weights[group.rows]
+            if weights.any() and not (weights * self._curvature(index) >= 0).all():
+                return False
+        return True
 
     def may_hold(self) -> bool:
-        """Whether it could be, at some multipliers. One start is then worth trying first."""
-        is_known = (np.isfinite(self._curvature(k)) for k in range(len(self._groups)))
-        return self.holds_at(np.zeros(self.nlp.count)) and all(is_known)
+        """Return whether the objective is concave and the curvature of every row is known.
+
+        The proof then rests on the multipliers' signs alone, so one start is worth trying first.
+        """
+        if not self.holds_at(np.zeros(self.nlp.constraint_count)):
+            return False
+        return all(np.isfinite(self._curvature(index)) for index in range(len(self._groups)))
 
 
-def _orderings(bridge: Bridge) -> set[tuple[int, int]]:
-    """The pairs of variables for which a row says a >= b, like a stock and its harvest."""
-    found: set[tuple[int, int]] = set()
-    for whole in (g for g in bridge.groups if len(g.variables) == 2 and g.shape.is_linear):
-        group: Group = whole.only(whole.rows < len(bridge.constraints))
-        at_zero = group.arguments(np.zeros(len(bridge.variables)), bridge.constants)
-        (level,) = group.shape.value.stacked(at_zero, group.rows.shape)
-        first, second = group.shape.first.stacked(at_zero, group.rows.shape)
-        rising = np.where(first > 0, group.variables, group.variables[::-1])
-        alike = (first == -second) & (first != 0)
-        found.update(zip(*rising[:, alike & (bridge.row_lower[group.rows] >= level)].tolist()))
-        found.update(zip(*rising[::-1, alike & (bridge.row_upper[group.rows] <= level)].tolist()))
-    return found
+def _orderings_in(bridge: Bridge) -> set[tuple[int, int]]:
+    """Return the pairs (a, b) of positions in x for which a row implies x[a] >= x[b].
+
+    A stock and its harvest are such a pair. The row is  k (x[a] - x[b]) + constant,  with k > 0.
+    """
+    orderings: set[tuple[int, int]] = set()
+    for group in bridge.groups:
+        if len(group.variables) != 2 or not group.shape.is_linear:
+            continue
+        constraints = group.only(group.rows < len(bridge.constraints))
+        rows = constraints.rows
+        at_zero = constraints.arguments(np.zeros(len(bridge.variables)), bridge.constants)
+        (constant,) = group.shape.value.stacked(at_zero, rows.shape)
+        first_slope, second_slope = group.shape.first.stacked(at_zero, rows.shape)
+        is_difference = (first_slope == -second_slope) & (first_slope != 0)
+        variables = constraints.variables
+        added, subtracted = np.where(first_slope > 0, variables, variables[::-1])
+        at_least = is_difference & (bridge.row_lower[rows] >= constant)
+        at_most = is_difference & (bridge.row_upper[rows] <= constant)
+        orderings.update(zip(added[at_least].tolist(), subtracted[at_least].tolist()))
+        orderings.update(zip(subtracted[at_most].tolist(), added[at_most].tolist()))
+    return orderings

@@ -1,4 +1,4 @@
-"""Guesses at an optimum from the optima of the problems before it in a sweep."""
+"""Predicts an optimum from the optima before it in a sweep, as a warm start for Newton's method."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,20 +10,31 @@ from bioecon.model.time import Time
 from bioecon.optimum.path.nlp import Solution
 
 WARM_STARTS = 6  # optima kept: the curve through them is usually one cheap step from the next
+LARGEST_WEIGHT = 2**WARM_STARTS  # of an optimum in a prediction; beyond it, the new rate is too far
 
 
-def continued(optima: Sequence[Solution], time: Time) -> Iterator[Solution]:
-    """At a new discount rate: the polynomial through the last `optima`, and then the last."""
+def predictions(optima: Sequence[Solution], time: Time) -> Iterator[Solution]:
+    """Yield guesses at the optimum for the discount rate of `time`, the more promising first.
+
+    The first extrapolates Lagrange's polynomial in the rate, through those of the `optima` that
+    share the last one's units. It needs several, at distinct rates. The other is the last optimum.
+    """
     if not optima:
         return
     last = optima[-1]
     scaling = replace(last.scaling, time=time)
-    alike = [one for one in optima if one.scaling.units is scaling.units]
-    rates = [one.scaling.time.rate for one in alike]
-    if len({*rates}) == len(rates) > 1:
-        weights = [math.prod((time.rate - b) / (a - b) for b in rates if b != a) for a in rates]
-        if max(map(abs, weights)) < 2**WARM_STARTS:  # or else the new rate is far from these
-            x = np.dot(weights, [one.x for one in alike])
-            y = np.dot(weights, [one.y for one in alike])
-            yield Solution(np.where(x * last.x > 0, x, last.x), y, scaling)
+    comparable = [optimum for optimum in optima if optimum.scaling.units is scaling.units]
+    rates = [optimum.scaling.time.rate for optimum in comparable]
+    if len(rates) > 1 and len(set(rates)) == len(rates):
+        weights = [_lagrange_weight(rate, rates, time.rate) for rate in rates]
+        if max(map(abs, weights)) < LARGEST_WEIGHT:
+            x = np.dot(weights, [optimum.x for optimum in comparable])
+            y = np.dot(weights, [optimum.y for optimum in comparable])
+            keeps_sign = x * last.x > 0
+            yield Solution(np.where(keeps_sign, x, last.x), y, scaling)
     yield Solution(last.x, last.y, scaling)
+
+
+def _lagrange_weight(node: float, nodes: Sequence[float], at: float) -> float:
+    """Evaluate the polynomial that is 1 at `node` and 0 at the other `nodes`."""
+    return math.prod((at - other) / (node - other) for other in nodes if other != node)

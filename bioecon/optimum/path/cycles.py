@@ -1,13 +1,16 @@
-"""Whether a path repeats itself, and after how many periods. A steady state does so after one."""
+"""Measures how nearly a path repeats itself, for each length of cycle. A steady state's is 1."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-LONGEST_CYCLE = 60
+LONGEST_CYCLE = 60  # periods
 
 
 def mismatches(scaled: np.ndarray, longest: int) -> Iterator[tuple[int, np.ndarray]]:
-    """Each period up to the `longest`, with how far `scaled` [variable, time] moves over it."""
+    """Yield each length of cycle p up to `longest`, with how far the path is from having it.
+
+    For `scaled` [variable, time], that is the largest |scaled[:, t + p] - scaled[:, t]| at each t.
+    """
     for period in range(1, min(LONGEST_CYCLE, longest) + 1):
         yield period, np.abs(scaled[:, period:] - scaled[:, :-period]).max(axis=0)

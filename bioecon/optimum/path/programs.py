@@ -1,4 +1,4 @@
-"""Pyomo models, each built once. Problems that differ only in their numbers share one."""
+"""Builds Pyomo models and caches them. Problems that differ only in their numbers share one."""
 
 import threading
 
@@ -14,14 +14,14 @@ from bioecon.optimum.path.transcription import Transcription
 from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.workers import doing
 
-KEPT = 6  # programs
-LARGEST_KEPT = 10_000  # variables, in one that outlives its planner
+MOST_KEPT = 6  # programs in the cache
+LARGEST_KEPT = 10_000  # variables, in a program that outlives its planner
 _recent = threading.local()  # a program holds the numbers of its last solve, so threads share none
 
 
 @doing("Building the Pyomo model")
 def transcribed(model: Model, goal: Goal) -> Transcription:
-    """A new one."""
+    """Build a new Pyomo model for `goal`: by period, or in continuous time by collocation."""
     form = form_of(model, goal.constraints)
     if not model.time().is_continuous:
         return Transcription(model, form, np.arange(goal.horizon + 1), goal)
@@ -30,14 +30,21 @@ def transcribed(model: Model, goal: Goal) -> Transcription:
 
 
 def program_for(model: Model, goal: Goal, last: Unknowns | None) -> Unknowns:
-    """`last` if it fits, or else a recent one that does, or else a new one."""
-    recent: list[Unknowns] = vars(_recent).setdefault("programs", [])
+    """Return a program for `model` and `goal`: `last` if it fits, a recent one, or a new one.
+
+    One that is used again holds old numbers until its transcription is updated.
+    """
+    if not hasattr(_recent, "programs"):
+        _recent.programs = []
+    recent: list[Unknowns] = _recent.programs
     form = form_of(model, goal.constraints)
-    for program in filter(None, [last, *recent]):
+    candidates = recent if last is None else [last, *recent]
+    for program in candidates:
         if program.form is form and program.transcription.fits(model, goal):
             return program
-    with PauseGC():  # it would search the growing model again and again
+    with PauseGC():  # the garbage collector would search the growing model again and again
         program = Unknowns(transcribed(model, goal))
     if len(program.nlp.stages) <= LARGEST_KEPT:
-        recent[:] = [program, *recent[: KEPT - 1]]
+        recent.insert(0, program)
+        del recent[MOST_KEPT:]
     return program

@@ -1,42 +1,50 @@
-"""A rewritten model's path, put back in the terms of the model that the user wrote."""
+"""Puts the path of a rewritten model back in the terms of the model that the user wrote.
+
+Each public function undoes one rewriting of `optimum.recast`: of time, of trends, or of kinks.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from bioecon.audit.path import Question, Reading
-from bioecon.audit.timeline import by_interval, by_period
+from bioecon.audit.path import Reading
 from bioecon.compile.tape import tape_of
 from bioecon.model.model import Model
 from bioecon.model.variables import every_lag, lagged
+from bioecon.optimum.path.audited import question_at
 from bioecon.optimum.path.goal import Goal, Path
 from bioecon.optimum.recast.kinks import Relaxed
 from bioecon.optimum.recast.trends import Detrended
 
 
 def in_true_time(path: Path, rate: float, pace: float) -> Path:
-    """From a path of the model that was `stretched` to that `pace`."""
+    """Return in true years the path of a model whose year was `pace` of a true one.
+
+    `rate` is the true discount rate. A year beyond the path's end has the values at that end.
+    """
     assert path.dense_output is not None
     dense_output = replace(path.dense_output, edges=pace * path.dense_output.edges)
-    found = dense_output.at(np.minimum(np.arange(path.horizon + 1), dense_output.edges[-1]))
+    yearly = dense_output.at(np.minimum(np.arange(path.horizon + 1), dense_output.edges[-1]))
     return replace(
         path,
         discount=rate,
-        values={name: found[name][: len(series)] for name, series in path.values.items()},
-        shadows={name: found[f"shadow_{name}"][:-1] for name in path.shadows},
+        values={name: yearly[name][: len(series)] for name, series in path.values.items()},
+        shadows={name: yearly[f"shadow_{name}"][:-1] for name in path.shadows},
         dense_output=dense_output,
         pace=pace,
     )
 
 
 def with_trends(model: Detrended, path: Path) -> Path:
+    """Return `path` with the trends among its states again, in the original model's order."""
     equations = model.original.equations
     times = model.time().years(np.arange(path.horizon + 1))
     values = {**path.values, **dict(zip(model.trends, model.course(times)))}
-    if dense_output := path.dense_output:
-        series = dict(zip(model.trends, model.course(dense_output.times)))
-        dense_output = replace(dense_output, series={**dense_output.series, **series})
+    dense_output = path.dense_output
+    if dense_output is not None:
+        trends = dict(zip(model.trends, model.course(dense_output.times)))
+        dense_output = replace(dense_output, series={**dense_output.series, **trends})
     return replace(
         path,
         values={name: values[name] for name in equations.variable_names},
@@ -45,66 +53,71 @@ def with_trends(model: Detrended, path: Path) -> Path:
     )
 
 
-def _by_point(path: Path) -> dict[str, np.ndarray]:
-    """Each variable in every period and at the end, where a control keeps its last value."""
-    points = np.arange(path.horizon + 1)
-    return {name: series.take(points, mode="clip") for name, series in path.values.items()}
-
-
 def without_kinks(model: Relaxed, goal: Goal, path: Path) -> Path:
-    """No true path earns more than the relaxed one. So one that earns as much is the optimum.
+    """Return `path` without the controls that stood for kinks, if it solves the original model.
 
-    Where nothing depends on a kink, as in a last year, its control may be anywhere. The states
-    are then worked out afresh.
+    No true path earns more than the relaxed one, so one that earns as much is the optimum. Raise
+    the model's refusal if this one does not.
+
+    Where nothing depends on a kink, as in a last year, its control may be anywhere. In discrete
+    time the states are then worked out afresh from the true controls.
     """
     original = model.original
     names = original.equations.variable_names
     path = replace(path, values={name: path.values[name] for name in names})
-    if dense_output := path.dense_output:
-        series = {name: one for name, one in dense_output.series.items() if name not in model.kinks}
-        regimes = {
-            name: one for name, one in dense_output.regimes.items() if name not in model.kinks
-        }
+    dense_output = path.dense_output
+    if dense_output is not None:
+        kinks = model.kinks
+        series = {name: rows for name, rows in dense_output.series.items() if name not in kinks}
+        regimes = {name: rows for name, rows in dense_output.regimes.items() if name not in kinks}
         path = replace(path, dense_output=replace(dense_output, series=series, regimes=regimes))
     if not model.doubtful or _is_true(original, goal, path):
         return path
-    if not dense_output and _is_true(original, goal, path := _followed(original, path)):
-        return path
+    if dense_output is None:
+        path = _simulate_controls(original, path)
+        if _is_true(original, goal, path):
+            return path
     raise model.refusal()
 
 
 @np.errstate(all="ignore")
 def _is_true(model: Model, goal: Goal, path: Path) -> bool:
-    """Whether it is feasible in the model's own equations, and worth there what it claims."""
-    if dense_output := path.dense_output:
-        timeline = by_interval(model, np.append(0, dense_output.times[:, 1:]))
-        series = {
-            n: np.append(dense_output.series[n][0, 0], dense_output.series[n][:, 1:])
-            for n in path.values
-        }
+    """Return whether `path` is feasible in the model's own equations, and worth what it claims."""
+    dense_output = path.dense_output
+    if dense_output is None:
+        times = None
+        dates = np.arange(path.horizon + 1)  # at the last of which a control keeps its value
+        series = {name: values.take(dates, mode="clip") for name, values in path.values.items()}
     else:
-        timeline = by_period(model, path.horizon)
-        series = _by_point(path)
-    question = Question(model, timeline, goal.constraints, goal.terminal, goal.scrap)
-    reading = Reading(question, [path.discount], {name: one[None] for name, one in series.items()})
-    is_worth_it = abs(reading.value[0] - path.npv) <= reading.value_error[0]
-    return bool(is_worth_it) and next(reading.breaches(), None) is None
+        times = _by_point(dense_output.times)
+        series = {name: _by_point(dense_output.series[name]) for name in path.values}
+    question = question_at(model, goal, path.horizon, times)
+    batch_of_one = {name: values[None] for name, values in series.items()}
+    reading = Reading(question, [path.discount], batch_of_one)
+    has_its_value = abs(reading.value[0] - path.npv) <= reading.value_error[0]
+    return bool(has_its_value) and next(reading.breaches(), None) is None
+
+
+def _by_point(by_node: np.ndarray) -> np.ndarray:
+    """Return values [interval, node] as one series: the start, then each collocation point."""
+    return np.append(by_node[0, 0], by_node[:, 1:])
 
 
 @np.errstate(all="ignore")
-def _followed(model: Model, path: Path) -> Path:
-    """With the states and payoffs to which its controls lead."""
+def _simulate_controls(model: Model, path: Path) -> Path:
+    """Return `path` with the states and payoffs to which its controls lead in `model`."""
     equations = model.equations
     parameters = model.values()
     step = tape_of(model.need_payoff(), *(state.motion for state in equations.states))
-    yearly: Mapping[str, np.ndarray] = model.inputs(path.horizon)
+    inputs: Mapping[str, np.ndarray] = model.inputs(path.horizon)
     now = model.starting_values(parameters, equations.lags)
     values = {name: series.copy() for name, series in path.values.items()}
     payoffs = np.empty(path.horizon)
     for period in range(path.horizon):
-        now |= {name: series[period] for name, series in {**yearly, **values}.items()}
-        payoffs[period], *following = step(parameters.plus(now))
-        for name, value in zip(equations.state_names, following):
+        now |= {name: series[period] for name, series in {**inputs, **values}.items()}
+        payoff, *next_states = step(parameters.plus(now))
+        payoffs[period] = payoff
+        for name, value in zip(equations.state_names, next_states):
             values[name][period + 1] = value
         now |= {
             lag.name: now[lagged(lag.variable, lag.years - 1).name]

@@ -1,11 +1,11 @@
-"""The shadow prices of trends, which are no variables of the program.
+"""Finds the shadow prices of trends, which are not variables of the program.
 
-By the envelope theorem, a trend's direct worth at a point is the Lagrangian's slope by it there.
-Its costate adds what it passes on to later trends:
+By the envelope theorem, a trend's direct worth at a point is the Lagrangian's derivative by it
+there. Its costate adds what it passes on to later trends. With rho as the discount factor,
 
-    lambda[t] = slope[t] + rho lambda[t+1] . d(next)/d(trend)
+    lambda[t] = direct[t] + rho lambda[t+1] . d(next)/d(trend).
 
-The same equations are solved at the points of a continuous path.
+The same adjoint equations are solved at the points of a continuous path.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,148 +19,192 @@ from scipy.sparse.linalg import spsolve
 
 from bioecon.audit.optimum import Claim
 from bioecon.audit.path import Question
+from bioecon.audit.timeline import Timeline
 from bioecon.compile.derivatives import gradient_of
 from bioecon.compile.tape import evaluate
 from bioecon.model.equations import Constraint
 from bioecon.model.variables import dated, longest_lags, names_in
 from bioecon.numerics import tolerances
-from bioecon.optimum.path.dense_output import TO_START
+from bioecon.optimum.path.dense_output import POINTS, TO_START
 from bioecon.optimum.path.goal import Path
 
 
 def with_trend_prices(question: Question, path: Path, claim: Claim) -> Path:
+    """Return `path` with the trends' shadow prices beside the states', from its `claim`."""
     names = [trend.name for trend in question.model.equations.trends]
-    prices = dict(zip(names, _prices(question, claim)))
-    if dense_output := path.dense_output:
-        points = {f"shadow_{name}": row.reshape(-1, 3) for name, row in prices.items()}
-        series = {name: np.c_[rows @ TO_START, rows] for name, rows in points.items()}
-        dense_output = replace(dense_output, series={**dense_output.series, **series})
+    prices = dict(zip(names, _trend_costates(question, claim)))
+    dense_output = path.dense_output
+    if dense_output is not None:
+        series = dict(dense_output.series)
+        for name, by_point in prices.items():
+            by_interval = by_point.reshape(-1, POINTS)
+            series[f"shadow_{name}"] = np.c_[by_interval @ TO_START, by_interval]
+        dense_output = replace(dense_output, series=series)
         yearly = dense_output.at(np.arange(path.horizon))
         prices = {name: yearly[f"shadow_{name}"] for name in names}
     return replace(path, shadows={**path.shadows, **prices}, dense_output=dense_output)
 
 
-class _Slopes:
-    """Of the problem's expressions along a path, as [name, point]. The variables come first."""
+class _Derivatives:
+    """The derivatives of the problem's expressions along a path, as arrays [name, point].
+
+    The `names` are those of the program's variables and then of the trends. The slices
+    `by_variables` and `by_trends` pick out those rows.
+    """
 
     def __init__(self, question: Question, claim: Claim) -> None:
         model = question.model
         equations = model.equations
-        self.count = len(equations.variables)
         self.names = [*equations.variable_names, *(trend.name for trend in equations.trends)]
-        self.points = len(question.timeline.periods)
+        self.by_variables = slice(len(equations.variables))
+        self.by_trends = slice(len(equations.variables), None)
+        self.point_count = len(question.timeline.periods)
         lags = longest_lags(limit.expression for limit, _ in question.limits)
         lags |= {name: max(years, lags.get(name, 0)) for name, years in equations.lags.items()}
-        known = model.with_lags(claim.series, lags)
-        self.known: Mapping[str, Any] = model.values().plus(question.timeline.inputs | known)
-        self.sizes = np.array(
-            [np.abs(claim.series[n]).max() or 1 for n in equations.variable_names]
-        )
+        series = model.with_lags(claim.series, lags)
+        self.values: Mapping[str, Any] = model.values().plus(question.timeline.inputs | series)
+        largest = np.array([np.abs(claim.series[name]).max() for name in equations.variable_names])
+        self.sizes = np.where(largest == 0, 1, largest)  # of the variables
 
     def of(self, expression: sp.Expr, weights: np.ndarray) -> np.ndarray:
-        """Of its weighted sum over the points. A lag's slope belongs to an earlier point."""
-        found = np.zeros((len(self.names), self.points))
-        for symbol, slope in gradient_of(expression, lambda s: dated(s)[0] in self.names).items():
+        """Return the derivatives of the sum over the points of `weights` times `expression`.
+
+        A derivative by a lag belongs to an earlier point.
+        """
+        derivatives = np.zeros((len(self.names), self.point_count))
+        gradient = gradient_of(expression, lambda symbol: dated(symbol)[0] in self.names)
+        for symbol, slope in gradient.items():
             name, lag = dated(symbol)
-            weighted = np.where(weights != 0, weights * evaluate(slope, self.known), 0)
-            found[self.names.index(name), : max(self.points - lag, 0)] += weighted[lag:]
-        return found
+            weighted = np.where(weights != 0, weights * evaluate(slope, self.values), 0)
+            derivatives[self.names.index(name), : max(self.point_count - lag, 0)] += weighted[lag:]
+        return derivatives
 
 
 @np.errstate(all="ignore")
-def _prices(question: Question, claim: Claim) -> np.ndarray:
-    """In current value, as [trend, decision]."""
+def _trend_costates(question: Question, claim: Claim) -> np.ndarray:
+    """Solve the adjoint equations for the trends' costates [trend, decision], in current value.
+
+    All are NaN if any derivative that they need is not finite.
+    """
     model = question.model
     timeline = question.timeline
-    slopes = _Slopes(question, claim)
-    trends = model.equations.trends
+    derivatives = _Derivatives(question, claim)
     discount = model.time(claim.rate).weight(timeline.periods)
-    worth = _without_limits(question, claim, slopes, discount)
-    direct = worth[slopes.count :] + _through_limits(question, slopes, worth[: slopes.count])
+    lagrangian = _lagrangian_without_limits(question, claim, derivatives, discount)
+    through_limits = _through_limits(question, derivatives, lagrangian[derivatives.by_variables])
+    direct = (lagrangian[derivatives.by_trends] + through_limits) / discount
 
-    # The unknowns are the multipliers of the trends' equations, over their discount weights.
-    at_points = sparse.eye_array(slopes.points, format="csr")[:, timeline.decisions]
-    passed_on = [slopes.of(one.motion, np.ones(slopes.points))[slopes.count :] for one in trends]
-    blocks = [
-        [
-            (row is column) * timeline.motion.T
-            - at_points @ sparse.diags_array(effects[k, timeline.decisions])
-            for column, effects in zip(trends, passed_on)
-        ]
-        for k, row in enumerate(trends)
-    ]
-    weights = discount[timeline.decisions]
-    by_row = sparse.diags_array(1 / discount)
-    by_column = sparse.diags_array(weights)
-    matrix = sparse.block_array([[(by_row @ b @ by_column)[1:] for b in row] for row in blocks])
-    target = (direct / discount)[:, 1:]
+    ones = np.ones(derivatives.point_count)
+    of_motions = [derivatives.of(trend.motion, ones) for trend in model.equations.trends]
+    jacobian = np.array([of_motion[derivatives.by_trends] for of_motion in of_motions])
+    matrix = _adjoint_matrix(timeline, jacobian, discount)
+    target = direct[:, 1:]
     if not (np.isfinite(matrix.data).all() and np.isfinite(target).all()):
         return np.full(target.shape, np.nan)
     multipliers = spsolve(matrix.tocsc(), target.ravel()).reshape(target.shape)
     if model.time().is_continuous:
         return multipliers / timeline.durations
-    later = np.einsum("jkp,jp->kp", np.array(passed_on)[:, :, :-1], multipliers)
-    return (direct / discount)[:, :-1] + later
+    passed_on = np.einsum("jkp,jp->kp", jacobian[:, :, :-1], multipliers)
+    return direct[:, :-1] + passed_on
 
 
-def _without_limits(
-    question: Question, claim: Claim, slopes: _Slopes, discount: np.ndarray
+def _adjoint_matrix(timeline: Timeline, jacobian: np.ndarray, discount: np.ndarray) -> Any:
+    """Return the sparse matrix of the trends' adjoint equations, in current value.
+
+    It has a row for each trend at each point after the first. Its unknowns are the multipliers of
+    the trends' equations at each decision, over their `discount` weights. `jacobian` [equation,
+    trend, point] has the derivatives of the trends' motions.
+    """
+    decisions = timeline.decisions
+    at_points = sparse.eye_array(len(discount), format="csr")[:, decisions]
+    row_scales = sparse.diags_array(1 / discount)
+    column_scales = sparse.diags_array(discount[decisions])
+
+    def block(trend: int, equation: int) -> Any:
+        effect = at_points @ sparse.diags_array(jacobian[equation, trend, decisions])
+        in_present_value = timeline.motion.T - effect if trend == equation else -effect
+        return (row_scales @ in_present_value @ column_scales)[1:]
+
+    trends = range(len(jacobian))
+    return sparse.block_array([[block(trend, equation) for equation in trends] for trend in trends])
+
+
+def _lagrangian_without_limits(
+    question: Question, claim: Claim, derivatives: _Derivatives, discount: np.ndarray
 ) -> np.ndarray:
-    """The slopes of the present value and of the priced equations of motion."""
+    """Return the derivatives [name, point] of the present value plus the priced dynamics."""
     timeline = question.timeline
     equations = question.model.equations
     assert claim.prices is not None
 
-    def spread(by_decision: np.ndarray) -> np.ndarray:
-        by_point = np.zeros(slopes.points)
+    def at_points(by_decision: np.ndarray) -> np.ndarray:
+        by_point = np.zeros(derivatives.point_count)
         by_point[timeline.decisions] = by_decision
         return by_point
 
-    found = slopes.of(question.model.need_payoff(), spread(timeline.durations) * discount)
+    total = derivatives.of(question.model.need_payoff(), at_points(timeline.durations) * discount)
     if question.scrap and equations.scrap is not None:
-        found += slopes.of(equations.scrap, discount * (timeline.periods == timeline.periods[-1]))
+        is_last = timeline.periods == timeline.periods[-1]
+        total += derivatives.of(equations.scrap, np.where(is_last, discount, 0.0))
     for k, (state, prices) in enumerate(zip(equations.states, claim.prices)):
-        found += slopes.of(state.motion, spread(prices))
-        found[k] -= timeline.motion.T @ prices
-    return found
+        total += derivatives.of(state.motion, at_points(prices))
+        total[k] -= timeline.motion.T @ prices
+    return total
 
 
-def _through_limits(question: Question, slopes: _Slopes, pull: np.ndarray) -> np.ndarray:
-    """What the trends are worth by easing limits, whose multipliers must offset the `pull`.
+def _through_limits(
+    question: Question, derivatives: _Derivatives, gradient: np.ndarray
+) -> np.ndarray:
+    """Return what the trends are worth by easing limits, as [trend, point] in present value.
 
-    It is NaN where the limits of one point cannot, because a limit with a lag binds too.
+    `gradient` [variable, point] is that of the Lagrangian without the limits. At each point, the
+    multipliers of the binding limits must offset it, and are found by non-negative least squares.
+    The worth is NaN where one point's limits cannot do so, because a limit with a lag binds too.
     """
-    found = np.zeros((len(slopes.names) - slopes.count, slopes.points))
-    trends = {*slopes.names[slopes.count :]}
+    equations = question.model.equations
+    worth = np.zeros((len(equations.trends), derivatives.point_count))
+    trends = {trend.name for trend in equations.trends}
     if not any(names_in(limit.expression) & trends for limit, _ in question.limits):
-        return found
+        return worth
     from scipy.optimize import nnls  # it is slow to load
 
-    binding = [_binding(limit, applies, slopes) for limit, applies in question.limits]
-    normals = np.array([one for both in binding for one in both])
-    has_lag = [bool(longest_lags([limit.expression])) for limit, _ in question.limits]
-    is_lagged = np.repeat(has_lag, [len(both) for both in binding])
-    states = len(question.model.equations.states)
-    is_decision = np.isin(
-        np.arange(slopes.points), np.arange(slopes.points)[question.timeline.decisions]
-    )
-    for point in np.flatnonzero(normals[:, slopes.count :].any(axis=(0, 1))):
-        is_free = np.where(np.arange(slopes.count) < states, point > 0, is_decision[point])
-        matrix = (normals[:, : slopes.count, point] * slopes.sizes)[:, is_free].T
-        wanted = -(pull[:, point] * slopes.sizes)[is_free]
-        is_known = np.isfinite(matrix).all() and np.isfinite(wanted).all()
-        if not is_known or normals[is_lagged, :, point].any():
-            found[:, point] = np.nan
-        elif size := np.abs(wanted).max(initial=0):
-            multipliers = size * nnls(matrix, wanted / size)[0]
-            found[:, point] = multipliers @ normals[:, slopes.count :, point]
-    return found
+    normals = []
+    has_lag = []
+    for limit, applies in question.limits:
+        for normal in _binding_normals(limit, applies, derivatives):
+            normals.append(normal)
+            has_lag.append(bool(longest_lags([limit.expression])))
+    by_limit = np.array(normals)  # [limit, name, point]
+    by_variables = by_limit[:, derivatives.by_variables]
+    by_trends = by_limit[:, derivatives.by_trends]
+
+    is_state = np.arange(len(equations.variables)) < len(equations.states)
+    is_decision = np.zeros(derivatives.point_count, dtype=bool)
+    is_decision[question.timeline.decisions] = True
+    for point in np.flatnonzero(by_trends.any(axis=(0, 1))):
+        is_free = np.where(is_state, point > 0, is_decision[point])
+        matrix = (by_variables[:, :, point] * derivatives.sizes)[:, is_free].T
+        target = -(gradient[:, point] * derivatives.sizes)[is_free]
+        is_finite = np.isfinite(matrix).all() and np.isfinite(target).all()
+        if not is_finite or by_limit[has_lag, :, point].any():
+            worth[:, point] = np.nan
+            continue
+        size = np.abs(target).max(initial=0)
+        if size > 0:
+            multipliers = size * nnls(matrix, target / size)[0]
+            worth[:, point] = multipliers @ by_trends[:, :, point]
+    return worth
 
 
-def _binding(limit: Constraint, applies: np.ndarray, slopes: _Slopes) -> Sequence[np.ndarray]:
-    """Its slopes where it binds, and 0 elsewhere. An equality has them with both signs."""
-    normal = slopes.of(limit.expression, 1.0 * applies)
-    size = np.abs(normal[: slopes.count]).T @ slopes.sizes
-    binds = applies & (evaluate(limit.expression, slopes.known) <= tolerances.TRACE * size)
-    normal = slopes.of(limit.expression, 1.0 * binds)
+def _binding_normals(
+    limit: Constraint, applies: np.ndarray, derivatives: _Derivatives
+) -> Sequence[np.ndarray]:
+    """Return a limit's derivatives [name, point] where it binds, with 0 elsewhere.
+
+    An equality gives them twice, with both signs, as its multiplier may have either.
+    """
+    wherever_applied = derivatives.of(limit.expression, applies.astype(float))
+    size = np.abs(wherever_applied[derivatives.by_variables]).T @ derivatives.sizes
+    binds = applies & (evaluate(limit.expression, derivatives.values) <= tolerances.TRACE * size)
+    normal = derivatives.of(limit.expression, binds.astype(float))
     return [normal, -normal] if limit.equality else [normal]
