@@ -1,7 +1,8 @@
 """Many bounded least-squares problems at once, which no library offers.
 
-Levenberg-Marquardt with geodesic acceleration: the likelihoods of stock histories lie along narrow
-curved valleys, with extinction on one side. Points are arrays [parameter, run], of order 1.
+The method is Levenberg-Marquardt with geodesic acceleration, because the likelihoods of stock
+histories lie along narrow curved valleys, with extinction on one side. Points are arrays
+[parameter, run], of order 1. What is minimised is the negative log likelihood, or nll.
 
 An error s that the parameters set adds log s + z^2/2 to the nll, with z = residual/s. Its gradient
 in log s is 1 - z^2 and its information is 2, so it enters as one more row: (1 - z^2)/sqrt(2), with
@@ -22,10 +23,17 @@ STEEP = 1e3  # a Jacobian with a larger entry marks a very narrow valley
 DAMPINGS = np.array([0.2, 1.0, 5.0])  # each step tries these multiples of the last damping
 FIRST_DAMPING = 1e-2
 LEAST_DAMPING = 1e-9
+FAILED_DAMPING = 100  # multiplies the damping after a step that gained nothing
+# A run has converged when its steps since the last real gain have this many strikes. A step that
+# loses has one, as more damping may yet help. A step that changes nothing has more.
+STRIKES = 8
+FLAT_STRIKES = 4
 
 
 @dataclass(frozen=True)
 class Misfit:
+    """How far a batch of points is from the data."""
+
     nll: np.ndarray  # [run]; infinite where a point is impossible
     residuals: np.ndarray  # [observation, run]
     errors: np.ndarray  # [observation, run], the standard deviation of each
@@ -33,10 +41,13 @@ class Misfit:
 
 @dataclass(frozen=True)
 class LeastSquares:
+    """A `misfit` that is to be minimised between the bounds `low` and `high` [parameter, 1]."""
+
     misfit: Callable[[np.ndarray, np.ndarray], Misfit]  # of points, in the runs so numbered
     low: np.ndarray
     high: np.ndarray
-    moving: np.ndarray = field(default_factory=lambda: np.arange(0))  # errors that the points set
+    # The numbers of the observations whose errors the parameters set.
+    moving: np.ndarray = field(default_factory=lambda: np.arange(0))
 
     def minimise(
         self,
@@ -45,14 +56,20 @@ class LeastSquares:
         least_gain: float = tolerances.ZERO,
         iterations: int = 300,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each start's minimum, its nll, and whether it converged. `fixed` entries are held."""
-        points, fixed = points.copy(), np.zeros(points.shape, bool) if fixed is None else fixed
-        best = self.misfit(points, np.arange(points.shape[1]))
-        nll = best.nll
-        residuals = best.residuals
-        errors = best.errors
+        """Return the minimum from each of the starting `points`, its nll, and whether it converged.
+
+        Entries that are `fixed` [parameter, run] are held. A run converges when several steps in a
+        row lower its nll by less than `least_gain`.
+        """
+        points = points.copy()
+        if fixed is None:
+            fixed = np.zeros(points.shape, bool)
+        start = self.misfit(points, np.arange(points.shape[1]))
+        nll = start.nll
+        residuals = start.residuals
+        errors = start.errors
         damping = np.full(len(nll), FIRST_DAMPING)
-        calm = np.zeros(len(nll), dtype=int)
+        strikes = np.zeros(len(nll), dtype=int)
         live = np.flatnonzero(np.isfinite(nll))
         for _ in range(iterations):
             if not len(live):
@@ -60,60 +77,65 @@ class LeastSquares:
             base = Misfit(nll[live], residuals[:, live], errors[:, live])
             trials = self._trials(points[:, live], base, live, fixed[:, live], damping[live])
             scored = self.misfit(trials, np.tile(live, len(DAMPINGS)))
-            choice = scored.nll.reshape(len(DAMPINGS), -1).argmin(axis=0)
-            pick = choice * len(live) + np.arange(len(live))
-            gain = nll[live] - scored.nll[pick]
-            won = live[gain > 0]
-            pick = pick[gain > 0]
-            points[:, won] = trials[:, pick]
-            nll[won] = scored.nll[pick]
-            residuals[:, won] = scored.residuals[:, pick]
-            errors[:, won] = scored.errors[:, pick]
-            factor = np.where(gain > 0, DAMPINGS[choice], 100)
+            best_damping = scored.nll.reshape(len(DAMPINGS), -1).argmin(axis=0)
+            best_trial = best_damping * len(live) + np.arange(len(live))
+            gain = nll[live] - scored.nll[best_trial]
+
+            improved = live[gain > 0]
+            accepted = best_trial[gain > 0]
+            points[:, improved] = trials[:, accepted]
+            nll[improved] = scored.nll[accepted]
+            residuals[:, improved] = scored.residuals[:, accepted]
+            errors[:, improved] = scored.errors[:, accepted]
+
+            factor = np.where(gain > 0, DAMPINGS[best_damping], FAILED_DAMPING)
             damping[live] = np.maximum(damping[live] * factor, LEAST_DAMPING)
-            calmer = calm[live] + 1 + 3 * (np.abs(gain) < least_gain)
-            calm[live] = np.where(gain < least_gain, calmer, 0)
-            live = live[calm[live] < 8]
+            new_strikes = np.where(np.abs(gain) < least_gain, FLAT_STRIKES, 1)
+            strikes[live] = np.where(gain < least_gain, strikes[live] + new_strikes, 0)
+            live = live[strikes[live] < STRIKES]
         converged = np.isfinite(nll)
         converged[live] = False
         return points, nll, converged
 
     def jacobian(self, points: np.ndarray, base: Misfit, runs: np.ndarray) -> np.ndarray:
-        """Of the standardised residuals, as [run, observation, parameter].
+        """Return the Jacobian of the standardised residuals, as [run, observation, parameter].
 
-        In a very narrow valley the slope along the floor drowns in the error of the slopes across
-        it. There they are measured again, along and across, each with its own step.
+        `base` is the misfit at the `points`. In a very narrow valley the slope along the floor
+        drowns in the error of the slopes across it. There they are measured again, along and
+        across, each with its own step.
         """
 
         def differences(moves: np.ndarray) -> np.ndarray:
-            """Central, or one-sided beside an impossible point."""
+            """Return central differences, or one-sided ones beside an impossible point."""
             changes = self._changes(points, np.hstack([moves, -moves]), base, runs)
             ahead, behind = np.split(changes, 2, axis=2)
             central = (ahead - behind) / 2
-            sided = np.nan_to_num(ahead) - np.nan_to_num(behind)
-            return np.where(np.isnan(central), sided, central)
+            one_sided = np.nan_to_num(ahead) - np.nan_to_num(behind)
+            return np.where(np.isnan(central), one_sided, central)
 
         directions = np.tile(np.eye(len(points)), (len(runs), 1, 1))
         jacobian = differences(STEP * directions) / STEP
         if np.abs(jacobian).max() < STEEP:
             return jacobian
         jacobian = differences(SHORT_STEP * directions) / SHORT_STEP
-        _, sizes, axes = np.linalg.svd(jacobian, full_matrices=False)
-        steps = STEP * STEEP / np.maximum(sizes, STEEP)
-        return differences(steps[:, :, None] * axes) / steps[:, None, :] @ axes
+        _, singular_values, axes = np.linalg.svd(jacobian, full_matrices=False)
+        steps = STEP * STEEP / np.maximum(singular_values, STEEP)
+        along_axes = differences(steps[:, :, None] * axes) / steps[:, None, :]
+        return along_axes @ axes
 
     def _changes(
         self, points: np.ndarray, moves: np.ndarray, base: Misfit, runs: np.ndarray
     ) -> np.ndarray:
-        """In the standardised residuals, for `moves` [run, move, parameter].
+        """Return the changes in the standardised residuals for `moves` [run, move, parameter].
 
         They come as [run, observation, move], with NaN where a move ends at an impossible point.
+        The last rows are those of the errors that the parameters set.
         """
-        each = np.repeat(np.arange(len(moves)), moves.shape[1])
-        moved = self.misfit(points[:, each] + moves.reshape(len(each), -1).T, runs[each])
+        owners = np.repeat(np.arange(len(moves)), moves.shape[1])
+        moved = self.misfit(points[:, owners] + moves.reshape(len(owners), -1).T, runs[owners])
         with np.errstate(all="ignore"):
-            change = (moved.residuals - base.residuals[:, each]) / base.errors[:, each]
-            widening = np.log(moved.errors[self.moving] / base.errors[self.moving][:, each])
+            change = (moved.residuals - base.residuals[:, owners]) / base.errors[:, owners]
+            widening = np.log(moved.errors[self.moving] / base.errors[self.moving][:, owners])
         change = np.where(np.isfinite(moved.nll), np.vstack([change, 2**0.5 * widening]), np.nan)
         return change.reshape(-1, *moves.shape[:2]).swapaxes(0, 1)
 
@@ -125,20 +147,33 @@ class LeastSquares:
         fixed: np.ndarray,
         damping: np.ndarray,
     ) -> np.ndarray:
-        """The points after a step with each of the `DAMPINGS`, side by side."""
+        """Return the points after a step with each of the `DAMPINGS`, side by side.
+
+        With r the standardised residuals, and r'' their second derivative along the velocity,
+
+            velocity = -(J'J + damping)^-1 J' r,
+            step = velocity - (J'J + damping)^-1 J' r''/2.
+
+        The velocity is cut to at most 1 in any parameter. A bound holds what presses on it.
+        """
         jacobian = self.jacobian(points, base, runs)
-        standard = base.residuals / base.errors
-        standard = np.vstack([standard, (1 - standard[self.moving] ** 2) / 2**0.5]).T[:, :, None]
-        gradient = (jacobian.mT @ standard)[:, :, 0].T
-        blocked = np.where(gradient > 0, points <= self.low, (points >= self.high) & (gradient < 0))
-        free = ~(fixed | blocked).T
-        left, sizes, right = np.linalg.svd(jacobian * free[:, None, :], full_matrices=False)
-        shrunk = sizes / (sizes**2 + (DAMPINGS[:, None] * damping)[:, :, None])
-        inverse = free[:, :, None] * (right.mT * shrunk[:, :, None, :]) @ left.mT
-        velocity = -inverse @ standard  # [damping, run, parameter, 1]
+        z = base.residuals / base.errors
+        error_rows = (1 - z[self.moving] ** 2) / 2**0.5
+        residuals = np.vstack([z, error_rows]).T[:, :, None]
+        gradient = (jacobian.mT @ residuals)[:, :, 0].T
+        presses_low = (gradient > 0) & (points <= self.low)
+        presses_high = (gradient < 0) & (points >= self.high)
+        free = ~(fixed | presses_low | presses_high).T
+
+        left, singular, right = np.linalg.svd(jacobian * free[:, None, :], full_matrices=False)
+        damped = singular / (singular**2 + (DAMPINGS[:, None] * damping)[:, :, None])
+        inverse = free[:, :, None] * (right.mT * damped[:, :, None, :]) @ left.mT
+        velocity = -inverse @ residuals  # [damping, run, parameter, 1]
         velocity /= np.maximum(1, np.abs(velocity).max(axis=2, keepdims=True))
+
         # The second derivative of the residuals along the step turns it to follow the valley.
         change = self._changes(points, PROBE * velocity[..., 0].swapaxes(0, 1), base, runs)
-        second = 2 / PROBE * (np.moveaxis(change, 2, 0)[..., None] / PROBE - jacobian @ velocity)
+        secant = np.moveaxis(change, 2, 0)[..., None] / PROBE
+        second = 2 / PROBE * (secant - jacobian @ velocity)
         steps = velocity - 0.5 * inverse @ np.nan_to_num(second)
         return np.hstack([np.clip(points + step[:, :, 0].T, self.low, self.high) for step in steps])
