@@ -1,4 +1,7 @@
-"""The sampler and its diagnostics, which other libraries provide. They are slow to import."""
+"""The No-U-Turn Sampler (NUTS) of nutpie, and the convergence diagnostics of ArviZ.
+
+Both libraries are slow to import, so each is imported when it is first used.
+"""
 
 import importlib
 import os
@@ -14,20 +17,24 @@ from bioecon.errors import SolveError, shortened
 from bioecon.numerics import tolerances
 from bioecon.workers import progress
 
-LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
-JITTER = 0.01  # of a chain's first point, which is tried again if it has no density
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]  # returns its gradient too
+JITTER = 0.01  # the sd about a chain's start of its first point, redrawn if that has no density
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The number and length of the chains, and the size of their steps."""
+
     chains: int
     warm_up: int  # draws of each chain, while its step is tuned
-    draws: int
-    acceptance: float  # a higher one gives smaller steps
+    draws: int  # that each chain keeps
+    acceptance: float  # the target rate; a higher one gives smaller steps
     depth: int = 6  # a draw takes at most 2^depth steps
 
 
 class Chains(NamedTuple):
+    """The draws of all the chains, and the number of gradients that they cost."""
+
     points: np.ndarray  # [chain, draw, coordinate]
     diverged: np.ndarray  # [chain, draw]
     gradients: int  # the warm-up's included
@@ -39,6 +46,8 @@ class OutOfGradients(SolveError):
 
 @dataclass
 class _Counted:
+    """A log density that counts its calls."""
+
     density: LogDensity
     calls: int = 0
 
@@ -50,26 +59,28 @@ class _Counted:
 def sample(
     density: LogDensity, starts: np.ndarray, settings: Settings, seed: Sequence[int], most: float
 ) -> Chains:
-    """By NUTS, from `starts` [chain, coordinate].
+    """Run a chain of NUTS from each of the `starts` [chain, coordinate].
 
-    Chains share one memory, so they run in turn. None begins after `most` gradients.
+    The chains share the density's buffer, so they run in turn. Raise OutOfGradients if more than
+    `most` gradients have been used when one is to begin.
     """
     counted = _Counted(density)
     seeds = np.random.SeedSequence(seed).generate_state(settings.chains)
     points = []
     diverged = []
-    for start, own in progress(zip(starts, seeds.tolist()), settings.chains, "Chains"):
+    for start, chain_seed in progress(zip(starts, seeds.tolist()), settings.chains, "Chains"):
         if counted.calls > most:
             raise OutOfGradients
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # ArviZ announces its next version
-            trace = _chain(counted, start, settings, own)
+            trace = _run_chain(counted, start, settings, chain_seed)
         points.append(np.asarray(trace.posterior["x"])[0])
         diverged.append(np.asarray(trace.sample_stats["diverging"], dtype=bool)[0])
     return Chains(np.array(points), np.array(diverged), counted.calls)
 
 
-def _chain(density: _Counted, start: np.ndarray, settings: Settings, seed: int) -> Any:
+def _run_chain(density: _Counted, start: np.ndarray, settings: Settings, seed: int) -> Any:
+    """Return nutpie's trace of one chain, in which the points are the variable "x"."""
     _import_nutpie()
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -77,12 +88,12 @@ def _chain(density: _Counted, start: np.ndarray, settings: Settings, seed: int) 
     size = len(start)
     model = from_pyfunc(
         size,
-        lambda: density,
-        lambda *_: lambda x: {"x": x},
+        lambda: density,  # makes the log density
+        lambda *_: lambda x: {"x": x},  # makes the function that says what to keep of a point
         [np.dtype(float)],
         [(size,)],
         ["x"],
-        make_initial_point_fn=lambda own: np.random.default_rng(own).normal(start, JITTER),
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(start, JITTER),
     )
     running = nutpie.sample(
         model,
@@ -109,7 +120,10 @@ def _chain(density: _Counted, start: np.ndarray, settings: Settings, seed: int) 
 
 
 def _import_nutpie() -> None:
-    """It imports ArviZ, which fails unless it can write the day's date in a cache folder."""
+    """Import nutpie, with a temporary cache folder if the usual one cannot be written.
+
+    It imports ArviZ, which fails unless it can write the day's date there.
+    """
     try:
         importlib.import_module("nutpie")
     except OSError:
@@ -120,7 +134,10 @@ def _import_nutpie() -> None:
 
 
 def convergence(draws: np.ndarray) -> tuple[float, float, float]:
-    """Of draws [chain, draw]: the rank-normalised R-hat, and the bulk and tail sample sizes."""
+    """Return the rank-normalised R-hat, and the bulk and tail effective sample sizes.
+
+    `draws` is [chain, draw]. All three are NaN for a quantity that does not vary.
+    """
     from arviz_stats.base import array_stats
 
     if not np.ptp(draws) > tolerances.RESIDUAL * np.abs(draws).max():

@@ -1,7 +1,10 @@
-"""What an assessment estimates, and from which observations.
+"""The state-space model of an assessment: what it estimates, and from which observations.
 
-log x[t] ~ N(log max(the model's own x[t], floor), process_sd^2),    from the first year on
-log I[i, t] ~ N(log(q[i] abundance[t + timing]), stated[i, t]^2 + sigma[i]^2)
+From the first year on, each state x has a lognormal process error, and each survey index I a
+lognormal observation error:
+
+    log x[t] ~ N(log max(the model's own x[t], floor), process_sd^2),
+    log I[i, t] ~ N(log(q[i] abundance[t + timing]), stated[i, t]^2 + sigma[i]^2).
 """
 
 import logging
@@ -29,23 +32,23 @@ from bioecon.model.variables import internal
 
 log = logging.getLogger("bioecon")
 
-CV = internal("cv")
+CV = internal("cv")  # the coefficient of variation that a survey's file gives for each value
 # The median, and the sd of the log, of each error's default prior.
-PROCESS = (0.1, 1.0)
-UNSTATED = (0.15, 0.8)
-ADDED = (0.05, 1.0)
+PROCESS_PRIOR = (0.1, 1.0)
+WHOLE_SIGMA_PRIOR = (0.15, 0.8)  # for a survey that states no error
+ADDED_SIGMA_PRIOR = (0.05, 1.0)  # for one that does
 
 
 class Index(NamedTuple):
     """A survey with at most one value a year. One with more is several of these."""
 
     survey: str
-    q: str | None  # the names of its catchability, and of its estimated error
-    sigma: str
-    stated: sp.Expr  # the sd of its log, in CV and the parameters
-    logs: np.ndarray  # [year], NaN where there is none
-    cv: np.ndarray
-    timing: np.ndarray  # the part of each year that had passed
+    q: str | None  # the name of its catchability; an absolute count has none
+    sigma: str  # the name of the error that is added to the stated one
+    stated: sp.Expr  # the stated sd of its log, in CV and the parameters
+    logs: np.ndarray  # [year], NaN where there is no value
+    cv: np.ndarray  # [year], 1 where there is none
+    timing: np.ndarray  # [year], the part of the year that had passed
 
 
 class Size(NamedTuple):
@@ -57,17 +60,26 @@ class Size(NamedTuple):
 
 @dataclass(frozen=True)
 class StateSpace:
+    """A model with its priors, its process errors and its surveys, ready to be assessed."""
+
     model: Model  # with `process_sd` among its parameters
     priors: Mapping[str, Prior]  # of all that is estimated
     constants: Mapping[str, float]  # catchabilities and errors that are fixed
     errors: Mapping[str, sp.Expr]  # the process sd of each state that has one
     indices: Sequence[Index]
-    penalty: sp.Expr
+    penalty: sp.Expr  # is taken from the log density in each year
     sizes: Mapping[str, Size]  # by the name of each one's prior
 
     @property
     def parameters(self) -> list[str]:
+        """The names of the model's own parameters that are estimated."""
         return [name for name in self.priors if name in self.model.parameters]
+
+    @property
+    def has_one_state(self) -> bool:
+        """Whether the model has a single state and no lags."""
+        equations = self.model.equations
+        return len(equations.states) == 1 and not equations.lags
 
     @property
     def is_timed(self) -> bool:
@@ -75,64 +87,82 @@ class StateSpace:
         return any(index.timing.any() for index in self.indices)
 
     def through(self, year: int) -> "StateSpace":
-        """Without the observations after `year`."""
-        late = Replay(self.model).years > year
-        return replace(
-            self, indices=[i._replace(logs=np.where(late, np.nan, i.logs)) for i in self.indices]
-        )
+        """Return the same model without the observations after `year`."""
+        is_late = Replay(self.model).years > year
+        indices = [
+            index._replace(logs=np.where(is_late, np.nan, index.logs)) for index in self.indices
+        ]
+        return replace(self, indices=indices)
 
 
 def state_space(model: Model, names: Sequence[str], stated: Stated) -> StateSpace:
+    """Return the state-space model that estimates the parameters `names`, with the `stated` priors.
+
+    It also estimates the surveys' catchabilities and errors, the process error, and any stock size
+    that has a prior. A stated number fixes a quantity, and one with no prior gets a default.
+    """
     fixed = {name: value for name, value in stated.items() if not isinstance(value, Prior)}
     model = with_process_sd(model.reaching_surveys().from_start())
     model = model.with_parameters({n: v for n, v in fixed.items() if n in model.parameters})
     replay = Replay(model)
-    indices, nuisance = _indices(replay)
+    indices, survey_priors = _indices(replay)
     sizes = {name: _size(replay, name) for name in stated if is_on_a_size(model, name)}
     examples = ["final", "final_over_unfished", f"stock_{replay.years[0]}"]
-    known = [*model.parameters, *nuisance, "q", "sigma", *sizes, *examples]
-    for name in stated.keys() - {*known}:
-        raise InputError(f"{model.name}: a prior: {unknown('name', name, known)}")
-    errors = process_errors(model)
-    if fixed.get(PROCESS_SD.name) == 0:
-        errors = {
-            name: rest for name, sd in errors.items() if (rest := sd.xreplace({PROCESS_SD: 0})) != 0
-        }
-    limits.count(
-        "the number of hidden states",
-        len(errors) * len(replay.years),
-        limits.HIDDEN_STATES,
-        least=0,
-    )
+    known = [*model.parameters, *survey_priors, "q", "sigma", *sizes, *examples]
+    if unknown_names := list(stated.keys() - set(known)):
+        raise InputError(f"{model.name}: a prior: {unknown('name', unknown_names[0], known)}")
+    errors = remaining_errors(model, fixed)
+    hidden_states = len(errors) * len(replay.years)
+    limits.count("the number of hidden states", hidden_states, limits.HIDDEN_STATES, least=0)
     model.need_free(names, "estimated")
-    counts = [np.exp(np.nanmax(index.logs)) for index in indices if index.q is None]
+
+    peak_counts = [np.exp(np.nanmax(index.logs)) for index in indices if index.q is None]
     defaults = {
-        name: default_prior(replay.model, replay.recorded_catch(), name, counts) for name in names
-    } | nuisance
+        name: default_prior(replay.model, replay.recorded_catch(), name, peak_counts)
+        for name in names
+    }
+    defaults |= survey_priors
     if any(sd.has(PROCESS_SD) for sd in errors.values()):
-        defaults[PROCESS_SD.name] = weak(*PROCESS)
+        defaults[PROCESS_SD.name] = weak(*PROCESS_PRIOR)
     chosen = {
         name: chosen_prior(model, name, default, stated) for name, default in defaults.items()
     }
-    chosen |= {name: chosen_prior(model, name, weak(1, 1), stated) for name in sorted(sizes)[::-1]}
+    for name in sorted(sizes, reverse=True):
+        chosen[name] = chosen_prior(model, name, weak(1, 1), stated)  # the default is never used
+
     with located(f"{model.name}: assess.penalty"):
         penalty = parse(model.spec.assess.penalty or 0, model.scope())
         model.equations.names.restrict(penalty, model.equations.names.observed)
-    found = StateSpace(
-        model,
-        {name: one for name, one in chosen.items() if isinstance(one, Prior)},
-        {name: one for name, one in chosen.items() if not isinstance(one, Prior)},
-        errors, indices, penalty, sizes,
-    )  # fmt: skip
-    _check(found, stated)
-    return found
+    space = StateSpace(
+        model=model,
+        priors={name: prior for name, prior in chosen.items() if isinstance(prior, Prior)},
+        constants={name: value for name, value in chosen.items() if not isinstance(value, Prior)},
+        errors=errors,
+        indices=indices,
+        penalty=penalty,
+        sizes=sizes,
+    )
+    _check(space)
+    _note_unused_priors(space, stated)
+    return space
+
+
+def remaining_errors(model: Model, fixed: Mapping[str, float]) -> dict[str, sp.Expr]:
+    """Return each state's process sd, without those that vanish if `process_sd` is fixed at 0."""
+    errors = process_errors(model)
+    if fixed.get(PROCESS_SD.name) != 0:
+        return errors
+    errors = {name: sd.xreplace({PROCESS_SD: 0}) for name, sd in errors.items()}
+    return {name: sd for name, sd in errors.items() if sd != 0}
 
 
 def is_on_a_size(model: Model, name: str) -> bool:
+    """Return whether the prior of that name is on the stock in some year, like `stock_1990`."""
     return is_stock_size(name) and name not in model.parameters
 
 
 def _size(replay: Replay, name: str) -> Size:
+    """Return the stock size that a name like `final` means, or raise if its year is not covered."""
     parts = STOCK_SIZE.fullmatch(name)
     assert parts is not None
     year = int(parts["year"] or replay.years[-1])
@@ -142,9 +172,10 @@ def _size(replay: Replay, name: str) -> Size:
 
 
 def with_process_sd(model: Model) -> Model:
+    """Return the model with a parameter `process_sd`: its own, or the default prior's median."""
     if PROCESS_SD.name in model.parameters:
         return model
-    added = {PROCESS_SD.name: PROCESS[0]}
+    added = {PROCESS_SD.name: PROCESS_PRIOR[0]}
     spec = model.spec.model_copy(update={"parameters": model.spec.parameters | added})
     return replace(
         model, file=ProblemFile(spec, model.name), parameters={**model.parameters, **added}
@@ -152,33 +183,42 @@ def with_process_sd(model: Model) -> Model:
 
 
 def chosen_prior(model: Model, name: str, default: Prior, stated: Stated) -> Prior | float:
-    """A prior on q or sigma is for each survey's. One on what is positive is cut off at zero."""
-    kind = name.partition("_")[0]
-    shared = (
-        stated.get(kind) if name not in model.parameters and kind not in model.parameters else None
-    )
-    one = stated.get(name, default if shared is None else shared)
-    is_positive = (
-        name not in model.parameters or name == PROCESS_SD.name or stock_per_unit(model, name)
-    )
-    if isinstance(one, Prior) and is_positive:
-        one = replace(one, within=(max(one.within[0], 0), one.within[1]))
-        if not one.support[1] > 0:
+    """Return the stated prior or fixed value of a quantity, or else its `default` prior.
+
+    One that is stated for `q` or `sigma` serves each survey that has none of its own. The prior of
+    a quantity that must be positive is cut off at zero.
+    """
+    is_parameter = name in model.parameters
+    family = name.partition("_")[0]
+    prior: Prior | float
+    if name in stated:
+        prior = stated[name]
+    elif family in stated and not is_parameter and family not in model.parameters:
+        prior = stated[family]
+    else:
+        prior = default
+    is_positive = not is_parameter or name == PROCESS_SD.name or stock_per_unit(model, name)
+    if isinstance(prior, Prior) and is_positive:
+        low, high = prior.within
+        prior = replace(prior, within=(max(low, 0), high))
+        if not prior.support[1] > 0:
             raise InputError(f"{model.name}: {name} is positive, and its prior is not. Change it.")
-    return one
+    return prior
 
 
 def survey_keys(model: Model, survey: str, count: int) -> tuple[str, str]:
-    """The names of a survey's catchability and estimated error, among so many surveys."""
-    suffix = f"_{survey}" * (count > 1)
-    q, sigma = (
-        name + "_" * (name in model.parameters) for name in (f"q{suffix}", f"sigma{suffix}")
-    )
+    """Return the names of a survey's catchability and added error, among `count` surveys.
+
+    A name that one of the model's parameters has taken gains an underscore.
+    """
+    suffix = f"_{survey}" if count > 1 else ""
+    names = (f"q{suffix}", f"sigma{suffix}")
+    q, sigma = (f"{name}_" if name in model.parameters else name for name in names)
     return q, sigma
 
 
 def stated_error(model: Model, survey: Survey) -> sp.Expr:
-    """The sd of a survey's log that its file gives, in CV and the parameters."""
+    """Return the sd of a survey's log that its file gives, in CV and the parameters, or else 0."""
     has_cv = survey.observations.cv is not None
     if survey.sd is not None:
         return read_formula(model, survey.sd, has_cv, CV)
@@ -186,9 +226,12 @@ def stated_error(model: Model, survey: Survey) -> sp.Expr:
 
 
 def _indices(replay: Replay) -> tuple[list[Index], dict[str, Prior]]:
-    """And the default priors of their catchabilities and errors."""
+    """Return the surveys as indices, and the default priors of their catchabilities and errors.
+
+    A survey's first value in each year goes in one index, any second value in the next, and so on.
+    """
     model = replay.model
-    found = []
+    indices = []
     priors = {}
     for survey in model.surveys:
         seen = survey.observations
@@ -198,12 +241,13 @@ def _indices(replay: Replay) -> tuple[list[Index], dict[str, Prior]]:
             stated = stated_error(model, survey)
             if not seen.absolute:
                 priors[q] = _catchability(model, survey)
-        priors[sigma] = weak(*(UNSTATED if stated == 0 else ADDED))
-        turns = pd.Series(seen.years).groupby(seen.years).cumcount().to_numpy()
-        places = (seen.years - replay.years[0]).astype(int)
+        median, sd = WHOLE_SIGMA_PRIOR if stated == 0 else ADDED_SIGMA_PRIOR
+        priors[sigma] = weak(median, sd)
+        ranks_in_year = pd.Series(seen.years).groupby(seen.years).cumcount().to_numpy()
+        positions = (seen.years - replay.years[0]).astype(int)
         timing = timing_in(replay, seen)
-        for turn in range(turns.max() + 1):
-            own = turns == turn
+        for rank in range(ranks_in_year.max() + 1):
+            has_rank = ranks_in_year == rank
             index = Index(
                 seen.name,
                 None if seen.absolute else q,
@@ -213,21 +257,25 @@ def _indices(replay: Replay) -> tuple[list[Index], dict[str, Prior]]:
                 cv=np.ones(len(replay.years)),
                 timing=np.zeros(len(replay.years)),
             )
-            index.logs[places[own]] = np.log(seen.values[own])
-            index.cv[places[own]] = 1 if seen.cv is None else seen.cv[own]
-            index.timing[places[own]] = timing[own]
-            found.append(index)
-    return found, priors
+            years = positions[has_rank]
+            index.logs[years] = np.log(seen.values[has_rank])
+            if seen.cv is not None:
+                index.cv[years] = seen.cv[has_rank]
+            index.timing[years] = timing[has_rank]
+            indices.append(index)
+    return indices, priors
 
 
 def _catchability(model: Model, survey: Survey) -> Prior:
+    """Return the lognormal prior that the survey states for its q, or else one flat in log q."""
     if survey.q_prior is None:
         return Prior(None, is_default=True)
     arguments = (model.constant(parse(text, model.scope())) for _, text in survey.q_prior)
     return Prior(Distribution("lognormal", tuple(arguments)))
 
 
-def _check(space: StateSpace, stated: Stated) -> None:
+def _check(space: StateSpace) -> None:
+    """Raise InputError if there are no data, nothing to estimate, or an impossible fixed value."""
     model = space.model
     name = space.model.name
     for size, (_, is_relative) in space.sizes.items():
@@ -242,8 +290,7 @@ def _check(space: StateSpace, stated: Stated) -> None:
     if not (space.indices or space.sizes):
         raise InputError(
             f"{name}: there are no surveys. Give a file with `with_surveys()`, or a prior on the "
-            "last "
-            'stock, like `priors={"final_over_unfished": "beta(4, 6)"}`.'
+            'last stock, like `priors={"final_over_unfished": "beta(4, 6)"}`.'
         )
     for index in space.indices:
         if index.stated == 0 and space.constants.get(index.sigma) == 0:
@@ -251,10 +298,16 @@ def _check(space: StateSpace, stated: Stated) -> None:
                 f"{name}: {quote(index.survey)} states no error, so {index.sigma} cannot be 0."
             )
     for key, value in space.constants.items():
-        if key not in model.parameters and (value < 0 or (value == 0 and key.startswith("q"))):
+        is_impossible = value <= 0 if key.startswith("q") else value < 0
+        if is_impossible and key not in model.parameters:
             raise InputError(f"{name}: {key} cannot be {value:g}. Give a number above 0.")
     if not space.priors:
         raise InputError(f"{name}: every quantity is fixed, so there is nothing to estimate.")
+
+
+def _note_unused_priors(space: StateSpace, stated: Stated) -> None:
+    """Log each stated prior that applies to nothing, like one on q when all counts are absolute."""
+    model = space.model
     used = {*space.priors, *space.constants}
     used |= {key.partition("_")[0] for key in used if key not in model.parameters}
     for key in sorted(stated.keys() - used):
