@@ -1,4 +1,7 @@
-"""The checks that reviewers ask of an assessment (Carvalho et al. 2021). Residuals are in logs."""
+"""The tables and checks that reviewers ask of an assessment (Carvalho et al. 2021).
+
+Residuals are in logs. `summary` judges each check against its limit.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -9,20 +12,29 @@ from scipy.special import ndtr
 
 from bioecon.history.bayes import nuts
 from bioecon.history.bayes.density import Density
-from bioecon.history.bayes.posterior import EFFECTIVE, RHAT, Posterior, drawn
+from bioecon.history.bayes.posterior import EFFECTIVE, QUANTILES, RHAT, Posterior, drawn
+from bioecon.history.bayes.statespace import StateSpace
 from bioecon.history.derived import status_by_year
 from bioecon.history.retrospective import mohns_rho
 from bioecon.workers import progress
 
 PEEL = nuts.Settings(chains=2, warm_up=60, draws=300, acceptance=0.8, depth=5)  # only for medians
-PEEL_RHAT = 1.05
+PEEL_RHAT = 1.05  # below this, a peel's chains agree on its last stock
+FEWEST_VALUES = 4  # of the surveys, for a peel or a runs test
+PRIOR_POINTS = 2000  # evenly spaced quantiles, which give a prior's mean and variance
+
+# The limits of the checks.
+MOST_FLOORED = 0.05  # share of the draws in which a catch is not there
+RUNS_LEVEL = 0.05  # of significance
+MOST_RMSE = 30  # per cent
 MOHN = (-0.15, 0.2)  # for a long-lived stock (Hurtado-Ferro et al. 2015)
-COLUMNS = ["check", "subject", "value", "limit", "result"]
-ENDS = [0.5, 0.025, 0.975]
 
 
 def runs_test(residuals: np.ndarray) -> float:
-    """The chance of so few runs of one sign (Wald and Wolfowitz). All of one sign gives 0."""
+    """Return the chance of so few runs of one sign, by Wald and Wolfowitz's normal approximation.
+
+    Residuals that are all of one sign give 0.
+    """
     signs = residuals > 0
     count = len(residuals)
     mean = 1 + 2 * signs.sum() * (~signs).sum() / count
@@ -32,164 +44,173 @@ def runs_test(residuals: np.ndarray) -> float:
 
 
 def residuals(found: Posterior) -> pd.DataFrame:
+    """Return a row for each survey value, with the posterior medians of its fit, sd and q."""
     names = ["survey", "year", "observed", "fitted", "residual", "sd", "q", "timing"]
-    parts = []
+    tables = []
     for index, (logs, sd), sighted in zip(found.space.indices, found.fitted(), found.draws.sighted):
-        middle = np.median(logs, axis=1)
+        median_logs = np.median(logs, axis=1)
+        log_q = logs[0] - sighted[0]
         columns = [
             index.survey,
             found.replay.years,
             np.exp(index.logs),
-            np.exp(middle),
-            index.logs - middle,
+            np.exp(median_logs),
+            index.logs - median_logs,
             np.median(sd, axis=1),
-            np.exp(np.median(logs[0] - sighted[0])),
+            np.exp(np.median(log_q)),
             index.timing,
         ]
-        parts.append(pd.DataFrame(dict(zip(names, columns))).dropna())
-    if not parts:
+        tables.append(pd.DataFrame(dict(zip(names, columns))).dropna())
+    if not tables:
         return pd.DataFrame(columns=names)
-    return pd.concat(parts).sort_values(["survey", "year"], kind="stable", ignore_index=True)
+    return pd.concat(tables).sort_values(["survey", "year"], kind="stable", ignore_index=True)
 
 
 def trajectory(found: Posterior) -> pd.DataFrame:
-    (sizes, harvests, _) = found.records
-    known = found.quantities
-    columns = {
-        "year": found.replay.years,
-        **dict(zip(("abundance", "lower", "upper"), np.quantile(sizes, ENDS, axis=1))),
-    }
+    """Return each year's median abundance with its 95% interval, catch, and status against MSY."""
+    sizes, harvests, _ = found.records
+    years = found.replay.years
+    median, lower, upper = np.quantile(sizes, QUANTILES, axis=1)
+    columns = {"year": years, "abundance": median, "lower": lower, "upper": upper}
     columns["catch"] = np.append(np.median(harvests[:-1], axis=1), np.nan)
-    if "bmsy" in known:
-        years = found.replay.years
+    if "bmsy" in found.quantities:
         columns |= status_by_year(found.model, found.batch, years, sizes, harvests)
     return pd.DataFrame(columns)
 
 
 def process_errors(found: Posterior) -> pd.DataFrame:
-    rows = [
-        (state, year, *ends)
-        for state, errors in found.draws.errors.items()
-        for year, ends in zip(found.replay.years, np.quantile(errors, ENDS, axis=1).T)
-    ]
+    """Return the median and 95% interval of each state's process error in each year, in logs."""
+    rows = []
+    for state, errors in found.draws.errors.items():
+        for year, quantiles in zip(found.replay.years, np.quantile(errors, QUANTILES, axis=1).T):
+            rows.append((state, year, *quantiles))
     return pd.DataFrame(rows, columns=["state", "year", "estimate", "lower", "upper"])
 
 
 def quadrants(found: Posterior) -> pd.DataFrame:
-    """The share of the draws in each quarter of the Kobe plot. One with no MSY is in the worst."""
-    has_enough = found.quantities["b_over_bmsy"] >= 1
-    is_gentle = found.quantities["f_over_fmsy"] <= 1
-    rows = [
-        (low, fast, np.mean((has_enough != low) & (is_gentle != fast)))
-        for low in (False, True)
-        for fast in (False, True)
-    ]
+    """Return the share of the draws in each quarter of the Kobe plot.
+
+    A draw that has no MSY counts as overfished and overfishing.
+    """
+    is_overfished = ~(found.quantities["b_over_bmsy"] >= 1)
+    is_overfishing = ~(found.quantities["f_over_fmsy"] <= 1)
+    rows = []
+    for overfished in (False, True):
+        for overfishing in (False, True):
+            is_inside = (is_overfished == overfished) & (is_overfishing == overfishing)
+            rows.append((overfished, overfishing, np.mean(is_inside)))
     return pd.DataFrame(rows, columns=["overfished", "overfishing", "probability"])
 
 
 def against_priors(found: Posterior) -> pd.DataFrame:
-    """`ppmr` is the ratio of the means, and `ppvr` that of the squared CVs."""
+    """Return each estimated quantity's prior beside its posterior.
+
+    `ppmr` is the posterior's mean over the prior's, and `ppvr` the same ratio of squared CVs.
+    """
     rows = []
-    space = found.space
-    for name, prior in space.priors.items():
-        before = prior.quantiles((np.arange(2000) + 0.5) / 2000)
+    for name, prior in found.space.priors.items():
+        before = prior.quantiles((np.arange(PRIOR_POINTS) + 0.5) / PRIOR_POINTS)
         after = found.quantities[name]
         with np.errstate(all="ignore"):
-            means = after.mean() / before.mean()
-            ratios = means, after.var() / before.var() / means**2
-        rows.append(
-            (
-                name,
-                str(prior),
-                prior.is_default,
-                *prior.quantiles(np.array(ENDS)),
-                *np.quantile(after, ENDS),
-                *ratios,
-            )
-        )
-    ends = [f"{when}{end}" for when in ("prior_", "") for end in ("median", "lower", "upper")]
-    return pd.DataFrame(rows, columns=["name", "prior", "default", *ends, "ppmr", "ppvr"])
+            ppmr = after.mean() / before.mean()
+            ppvr = after.var() / before.var() / ppmr**2
+        prior_quantiles = prior.quantiles(np.array(QUANTILES))
+        quantiles = np.quantile(after, QUANTILES)
+        rows.append((name, str(prior), prior.is_default, *prior_quantiles, *quantiles, ppmr, ppvr))
+    columns = ["name", "prior", "default", "prior_median", "prior_lower", "prior_upper"]
+    columns += ["median", "lower", "upper", "ppmr", "ppvr"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def retrospective(
     found: Posterior, density: Density, count: int, seed: int
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Without the last 1 to `count` years of surveys: the stock, and each forecast a year ahead."""
-    space = found.space
+    """Refit without the last 1 to `count` years of surveys, and return two tables of those peels.
+
+    The first has each peel's median stock, and whether its chains agree. For those that do, the
+    second has the forecast of each survey's next value, beside the value before it. Each peel
+    samples a density of its own, so `density` is left as it was.
+    """
+    indices = found.space.indices
     years = found.replay.years
     stocks = []
     forecasts = []
-    last = max((years[np.isfinite(index.logs)][-1] for index in space.indices), default=0)
+    last_surveyed = max((years[np.isfinite(index.logs)][-1] for index in indices), default=0)
     for peel in progress(range(1, count + 1), count, "Retrospective"):
-        cut = space.through(end := last - peel)
-        left = Counter[str]()
-        for index in cut.indices:
-            left[index.survey] += int(np.isfinite(index.logs).sum())
-        if not left or min(left.values()) < 1 or left.total() < 4:
+        last_year = last_surveyed - peel
+        peeled = density.through(last_year)
+        if not _has_enough_values(peeled.space):
             break
-        density.observe(cut.indices)
-        own = Posterior(cut, drawn(density, PEEL, (seed, 0, peel), found.draws.raws))
-        at = int(end - years[0])
-        agrees = nuts.convergence(own.draws.by_chain(own.draws.levels[at]))[0] < PEEL_RHAT
-        sizes = np.exp(np.median(own.draws.levels, axis=1))
-        stocks += [(peel, year, size, agrees) for year, size in zip(years[: at + 1], sizes)]
-        for index, (logs, _) in zip(space.indices, own.fitted()):
-            earlier = index.logs[: at + 1][np.isfinite(index.logs[: at + 1])]
-            if agrees and len(earlier) and np.isfinite(index.logs[at + 1]):
-                levels = [index.logs[at + 1], np.median(logs[at + 1]), earlier[-1]]
-                forecasts.append((index.survey, end + 1, *np.exp(levels)))
+        draws = drawn(peeled, PEEL, (seed, 0, peel), found.draws.raws)
+        last = int(last_year - years[0])
+        agrees = nuts.convergence(draws.by_chain(draws.levels[last]))[0] < PEEL_RHAT
+        sizes = np.exp(np.median(draws.levels, axis=1))
+        stocks += [(peel, year, size, agrees) for year, size in zip(years[: last + 1], sizes)]
+        for index, (fitted_logs, _) in zip(indices, Posterior(peeled.space, draws).fitted()):
+            past = index.logs[: last + 1]
+            past = past[np.isfinite(past)]
+            observed = index.logs[last + 1]
+            if agrees and len(past) and np.isfinite(observed):
+                logs = [observed, np.median(fitted_logs[last + 1]), past[-1]]
+                forecasts.append((index.survey, last_year + 1, *np.exp(logs)))
+    stock_table = pd.DataFrame(stocks, columns=["peel", "year", "abundance", "determined"])
     return (
-        pd.DataFrame(stocks, columns=["peel", "year", "abundance", "determined"]).astype(
-            {"determined": bool}
-        ),
+        stock_table.astype({"determined": bool}),
         pd.DataFrame(forecasts, columns=["survey", "year", "observed", "forecast", "previous"]),
     )
 
 
+def _has_enough_values(space: StateSpace) -> bool:
+    """Return whether every survey has a value, and all together have enough for a peel."""
+    counts = Counter[str]()
+    for index in space.indices:
+        counts[index.survey] += int(np.isfinite(index.logs).sum())
+    return counts.total() >= FEWEST_VALUES and min(counts.values()) >= 1
+
+
 def floored(found: Posterior) -> float:
-    """The share of the draws in which the stock could not supply some year's catch."""
-    return float(found.records[2, :-1].any(axis=0).mean())
+    """Return the share of the draws in which the stock could not supply some year's catch."""
+    _, _, is_cut = found.records
+    return float(is_cut[:-1].any(axis=0).mean())
 
 
 def summary(found: Posterior, details: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    table = found.table
-    misses = details["residuals"]
-    rhat = table["rhat"].max()
-    least = table[["ess", "ess_tail"]].min().min()
-    diverged = found.draws.diverged.sum()
-    short = floored(found)
-    rows = [
-        ("R-hat", "chains", rhat, f"< {RHAT}", rhat < RHAT),
-        ("effective draws", "chains", round(least), f"> {EFFECTIVE}", least > EFFECTIVE),
-        ("divergences", "chains", diverged, "0", not diverged),
-        ("catch not there", "share of draws", short, "< 0.05", short < 0.05),
-    ]
-    for survey, own in misses.groupby("survey")["residual"]:
-        if len(own) >= 4:
-            rows.append(
-                (
-                    "runs test",
-                    survey,
-                    chance := runs_test(own.to_numpy()),
-                    ">= 0.05",
-                    chance >= 0.05,
-                )
-            )
-    if len(misses):
-        rmse = 100 * np.sqrt((misses["residual"] ** 2).mean())
-        rows.append(("RMSE, %", "surveys", rmse, "<= 30", rmse <= 30))
-    if len(peels := details["retrospective"]):
+    """Return a row for each check, with its value, its limit, and "pass" or "fail".
+
+    `details` holds the residuals, the trajectory, and the two tables of `retrospective`. The mean
+    absolute scaled error (MASE) is the forecasts' mean log error over that of "no change".
+    """
+    rows = []
+
+    def add(check: str, subject: str, value: float, limit: str, passes: bool) -> None:
+        rows.append((check, subject, value, limit, "pass" if passes else "fail"))
+
+    rhat = found.table["rhat"].max()
+    add("R-hat", "chains", rhat, f"< {RHAT}", rhat < RHAT)
+    effective = found.table[["ess", "ess_tail"]].min().min()
+    add("effective draws", "chains", round(effective), f"> {EFFECTIVE}", effective > EFFECTIVE)
+    divergences = found.draws.diverged.sum()
+    add("divergences", "chains", divergences, "0", divergences == 0)
+    share = floored(found)
+    add("catch not there", "share of draws", share, f"< {MOST_FLOORED}", share < MOST_FLOORED)
+
+    fits = details["residuals"]
+    for survey, series in fits.groupby("survey")["residual"]:
+        if len(series) >= FEWEST_VALUES:
+            chance = runs_test(series.to_numpy())
+            add("runs test", survey, chance, f">= {RUNS_LEVEL}", chance >= RUNS_LEVEL)
+    if len(fits):
+        rmse = 100 * np.sqrt((fits["residual"] ** 2).mean())
+        add("RMSE, %", "surveys", rmse, f"<= {MOST_RMSE}", rmse <= MOST_RMSE)
+
+    peels = details["retrospective"]
+    if len(peels):
         rho = mohns_rho(peels, details["trajectory"])
-        rows.append(
-            ("Mohn's rho", "stock", rho, "{} to {}".format(*MOHN), MOHN[0] <= rho <= MOHN[1])
-        )
-    for survey, own in details["hindcast"].groupby("survey"):
-        missed, naive = (
-            np.abs(np.log(own["observed"] / own[way])).mean() for way in ("forecast", "previous")
-        )
-        rows.append(
-            ("hindcast MASE", survey, missed / naive if naive else np.inf, "< 1", missed < naive)
-        )
-    return pd.DataFrame(
-        [(*row[:-1], "pass" if row[-1] else "fail") for row in rows], columns=COLUMNS
-    )
+        low, high = MOHN
+        add("Mohn's rho", "stock", rho, f"{low} to {high}", low <= rho <= high)
+    for survey, hindcast in details["hindcast"].groupby("survey"):
+        error = np.abs(np.log(hindcast["observed"] / hindcast["forecast"])).mean()
+        naive_error = np.abs(np.log(hindcast["observed"] / hindcast["previous"])).mean()
+        mase = error / naive_error if naive_error else np.inf
+        add("hindcast MASE", survey, mase, "< 1", error < naive_error)
+    return pd.DataFrame(rows, columns=["check", "subject", "value", "limit", "result"])

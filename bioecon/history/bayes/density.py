@@ -1,16 +1,27 @@
-"""The log posterior of a `StateSpace` and its gradient, in coordinates that are nearly N(0, I).
+"""The log posterior of a `StateSpace` and its gradient, as a function that a sampler can call.
+
+Its coordinates are the unbounded, or raw, form of each estimated quantity, and then a z for each
+year and each state with process error. The sampler sees them whitened:
+
+    coordinates = centre + root @ point.
+
+geometry.py fits the whitening so that points are nearly N(0, I).
 
 Sampling the states fails when the process error is small, and sampling the errors when it is large.
-So each state is drawn from where a `Smoother` puts it, for the parameters at hand. With that one's
-precision J and correction c, a state with the share w of the abundance has the error, in sds,
+So each state is drawn from where a `Smoother` puts it, for the parameters at hand. With the
+smoother's precision J and correction c, a state with the share w of the abundance has the error,
+in sds,
 
-    sd w c + sqrt(1 - sd^2 w^2 J) z.
+    sd w c + sqrt(1 - sd^2 w^2 J) z,
 
-This is only a change of variables, so the posterior is exact however rough the smoother is.
+where z is the coordinate that is sampled. This is only a change of variables, so the posterior is
+exact however rough the smoother is.
 """
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping
+from typing import TypeVar
 
 import numpy as np
 import sympy as sp
@@ -21,282 +32,342 @@ from bioecon.compile.functions import Greatest, IfLess, Least
 from bioecon.dynamics.replay import Replay, take_catches
 from bioecon.dynamics.scales import scales_of
 from bioecon.dynamics.year import Year, flag
-from bioecon.history.bayes.memory import OPENING, PREDICTED, Memory, following, now
+from bioecon.history.bayes.memory import UNFISHED_SIZE, Buffer, Layout, Whitening
 from bioecon.history.bayes.smoother import Observation, Smoother
-from bioecon.history.bayes.statespace import CV, Index, StateSpace
+from bioecon.history.bayes.statespace import CV, StateSpace
 from bioecon.history.timing import bends
+from bioecon.model.model import Model
 from bioecon.model.variables import YEAR, dated, internal, names_in
 
-FLOOR = 1e-3  # of the unfished size: the least that a predicted stock is taken to be
-TIE = 0.01  # the sd of the log with which a prior on the stock is blurred
-CATCH_SD = 0.3  # the sd of the log of a catch that the stock cannot supply
 MOST_MIXED = 200  # coordinates that one matrix whitens
-NEWTON_STEPS = 8  # for a parameter that is the root of an equation
-FULL = internal("full")  # the unfished size
-Steps = list[tuple[sp.Symbol, sp.Expr]]
+Key = TypeVar("Key", bound=Hashable)
 
 
 class Density:
-    """Coordinates are the unbounded form of each estimated quantity, then z by year and state."""
+    """A compiled log posterior, with the `buffer` that holds its data and its last results.
+
+    A point has `size` coordinates, of which the first `estimated` are the estimated quantities and
+    the first `mixed` are whitened. The surveys in the buffer are always those of `space`.
+    """
 
     def __init__(self, space: StateSpace) -> None:
+        """Compile the density and fill in its data. It starts with no whitening or base path."""
         self.space = space
         self.replay = Replay(space.model)
-        self.equations = equations = space.model.equations
+        equations = space.model.equations
+        years = len(self.replay.years)
+        self.estimated = len(space.priors)
+        self.size = self.estimated + years * len(space.errors)
+        # With several states or lags the smoother is rough, so the whitening takes in z too.
+        if space.has_one_state or self.size > MOST_MIXED:
+            self.mixed = self.estimated
+        else:
+            self.mixed = self.size
+
         year = Year(equations, equations.time.steps)
         take_catches(year, self.replay.catches)
-        self.years = len(self.replay.years)
-        self.memory = Memory(year.recurrence([], self.replay.inputs), self.years)
-        self.count = len(space.priors)
-        self.size = self.count + self.years * len(space.errors)
-        # With several states or lags the smoother is rough, so the whitening takes in z too.
-        self._is_simple = len(equations.states) == 1 and not equations.lags
-        self.mixed = self.count if self._is_simple or self.size > MOST_MIXED else self.size
-        self._bends = [bends(index.timing, self.replay.steps_in_year) for index in space.indices]
-        self._smoother = Smoother(self.memory, self.count, space.is_timed)
-        self._lay_out()
-        loops = [self._whitening(), self._parameters(), *self._smoothing()]
-        self._compiled = Compiled([*loops, self._history(), self._surveys()])
-        self._values, adjoints = np.zeros((2, self.memory.size))
-        self._total = self._compiled.bound(self._values, adjoints)
-        self._point = self.memory.view(self._values, "point")
-        self._gradient = self.memory.view(adjoints, "point")
-        self._fill_in_data()
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        """One of its arrays, as the last call left it."""
-        return self.memory.view(self._values, name)
+        recurrence = year.recurrence([], self.replay.inputs)
+        bend_weights = [bends(index.timing, self.replay.steps_in_year) for index in space.indices]
+        self.layout = Layout(space, recurrence, years, bend_weights, self.size, self.mixed)
+        self._compiled = Compiled(density_loops(space, self.layout, self.replay.steps_in_year))
+        self._use(Buffer(self.layout))
+        self._write_inputs()
+        for data, weights in zip(self.buffer.indices, bend_weights):
+            for step, row in weights.items():
+                data.bend_weights[step][:] = row
+        self._write_surveys()
+        self.unwhiten()
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        self._point[:] = point
-        return self._total(), self._gradient.copy()
+        """Return the log density at `point`, but for a constant, and its gradient."""
+        self.buffer.point[:] = point
+        return self._log_density(), self.buffer.gradient.copy()
 
-    def by_year(self, name: str) -> np.ndarray:
-        return self[name][: self.years]
+    def through(self, year: int) -> "Density":
+        """Return the density without the observations after `year`, for a retrospective peel.
 
-    def opening(self, name: str) -> np.ndarray:
-        """A state or a lag at the start of each year, after its error."""
-        return self[f"path {name}"][OPENING :: self.memory.slots]
+        It shares this one's machine code, and starts with the same whitening and base path. Its
+        buffer is a copy, so nothing that is done to either density changes the other.
+        """
+        peel = copy.copy(self)
+        peel.space = self.space.through(year)
+        peel._use(Buffer(self.layout, self.buffer.values))
+        peel._write_surveys()
+        return peel
 
-    def observe(self, indices: Sequence[Index]) -> None:
-        for k, index in enumerate(indices):
-            self.by_year(f"seen {k}")[:] = np.isfinite(index.logs)
-            self.by_year(f"log {k}")[:] = np.nan_to_num(index.logs)
-            self.by_year(f"cv {k}")[:] = index.cv
-            self.by_year(f"timing {k}")[:] = index.timing
+    def record(
+        self, points: np.ndarray, views: Mapping[Key, np.ndarray]
+    ) -> tuple[np.ndarray, dict[Key, np.ndarray]]:
+        """Return the log density at `points` [point, coordinate], and what `views` then held.
+
+        The `views` are of this density's buffer. Each is returned as [entry, point].
+        """
+        arrays = list(views.values())
+        ends = np.cumsum([len(array) for array in arrays])
+        rows = np.empty((len(points), ends[-1]))
+        log_densities = np.empty(len(points))
+        for k, point in enumerate(points):
+            log_densities[k], _ = self(point)
+            np.concatenate(arrays, out=rows[k])
+        return log_densities, dict(zip(views, np.split(rows.T, ends[:-1])))
 
     def whiten(self, centre: np.ndarray, root: np.ndarray) -> None:
-        """The first `mixed` coordinates become centre + root @ point."""
-        self["mixing"][:, 0] = centre
-        self["root"][:] = root
+        """Make the first `mixed` coordinates equal to centre + root @ point."""
+        self.buffer.centre[:] = centre
+        self.buffer.root[:] = root
 
-    def whitened(self, coordinates: np.ndarray) -> np.ndarray:
-        """The points that have these `coordinates` [point, coordinate]."""
-        offsets = coordinates[:, : self.mixed] - self["mixing"][:, 0]
-        return np.hstack([np.linalg.solve(self["root"], offsets.T).T, coordinates[:, self.mixed :]])
-
-    def _lay_out(self) -> None:
-        memory = self.memory
-        space = self.space
-        memory.add("point", self.size)
-        memory.add("mixing", self.mixed, self.mixed + 1)  # running sums; the last is the result
-        memory.add("root", self.mixed, self.mixed, is_data=True)
-        memory.add_run("path")
-        memory.add_yearly(["log abundance", *(f"error {name}" for name in space.errors)])
-        memory.add_yearly(f"sighted {k}" for k in range(len(space.indices)))
-        data = ["has next year"]
-        data += [f"share {name}" for name in space.errors]
-        for k, weights in enumerate(self._bends):
-            data += [f"{part} {k}" for part in ("seen", "log", "cv", "timing", "usual bend")]
-            data += [f"bend {k} {step}" for step in weights]
-        memory.add_yearly(data, is_data=True)
-        constants = sorted(self.equations.names.constants)
-        self._named = [*dict.fromkeys([*space.priors, *space.constants, *constants])]
-        self._catchabilities = [*dict.fromkeys(index.q for index in space.indices if index.q)]
-        for name in [*self._named, *(f"@log {q}" for q in self._catchabilities), FULL.name]:
-            memory.add_single(name)
-        for k in range(self.count):
-            memory.singles[f"@raw {k}"] = self._coordinate(k, 0)
-
-    def _fill_in_data(self) -> None:
-        year = self.memory.year
-        for name in year.yearly & {*self.replay.inputs, *year.cycle}:
-            self[name][:] = year.series(self.replay.inputs, name, np.arange(len(self[name])))
-        self.by_year("has next year")[:-1] = 1
-        for k, weights in enumerate(self._bends):
-            for step, row in weights.items():
-                self.by_year(f"bend {k} {step}")[:] = row
-        self.observe(self.space.indices)
+    def unwhiten(self) -> None:
+        """Make every coordinate equal to the point's own."""
         self.whiten(np.zeros(self.mixed), np.eye(self.mixed))
 
-    def _coordinate(self, first: int, stride: int) -> Cell:
-        """After any whitening. It moves on by `stride` coordinates each year."""
-        if first >= self.mixed:
-            return self.memory.cell("point", first, stride)
-        width = self.mixed + 1
-        return self.memory.cell("mixing", (first + 1) * width - 1, stride * width)
+    def whitened(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the points that have these `coordinates` [point, coordinate]."""
+        offsets = coordinates[:, : self.mixed] - self.buffer.centre
+        mixed = np.linalg.solve(self.buffer.root, offsets.T).T
+        return np.hstack([mixed, coordinates[:, self.mixed :]])
 
-    def _whitening(self) -> Loop:
-        """The product of a matrix and a vector, a term at a time."""
-        cell = self.memory.cell
-        width = self.mixed + 1
-        reads = {
-            "sum": cell("mixing", 0, width, 1),
-            "a": cell("root", 0, self.mixed, 1),
-            "x": cell("point", 0, 0, 1),
-        }
-        total, a, x = map(sp.Symbol, reads)
-        writes = [(cell("mixing", 1, width, 1), total + a * x)]
-        return Loop(self.mixed, [Block(reads, writes, count=self.mixed)])
+    def __getitem__(self, key: str) -> np.ndarray:
+        """Return the parameter NAME at the last point, as one entry, for the key "value NAME"."""
+        return self.buffer.parameters[key.removeprefix("value ")]
 
-    def _parameters(self) -> Loop:
-        """Their values and log prior, and the first year's predicted states."""
-        space = self.space
-        memory = self.memory
-        steps = Steps()
-        gain = sp.S.Zero
-        for k, (name, prior) in enumerate(space.priors.items()):
-            value, density = prior.of(internal(f"raw {k}"))
-            steps.append((sp.Symbol(name), value))
-            gain += density - (sp.log(value) if name in space.sizes else 0)
-        steps += self._constants()
-        first = {state.name: state.initial for state in self.equations.states}
-        first |= {c.name: c.previous or sp.S.Zero for c in self.equations.controls}
-        first |= {name: sp.Float(value) for name, value in space.model.given.items()}
-        start = {symbol: first.get(dated(symbol)[0], sp.S.Zero) for symbol in memory.carried}
-        abundance = self.equations.abundance.xreplace(start)
-        steps.append((FULL, self.equations.reference or abundance))
-        writes = [(memory.singles[name], sp.Symbol(name)) for name in (*self._named, FULL.name)]
-        for q in self._catchabilities:
-            writes.append((memory.singles[f"@log {q}"], sp.log(sp.Symbol(q))))
-        for symbol, value in start.items():
-            writes.append((memory.slot("path", symbol, PREDICTED), value))
-        writes.append((memory.yearly("line"), _floored_log(abundance)))
-        return Loop(1, [Block(memory.reads(), writes, gain, steps)])
+    def by_year(self, name: str) -> np.ndarray:
+        """Return the yearly array of that name in the layout, as the last point left it."""
+        return self.layout.yearly[name].view(self.buffer.values)
 
-    def _constants(self) -> Steps:
-        """Those that are not estimated. A root that moves with an estimate is found by Newton."""
-        roots = self.equations.roots
-        values = self.space.model.values(self.space.constants)
-        moving = {*self.space.priors}
-        fixed = [name for name in self._named if name not in {*moving, *roots}]
-        steps = [(sp.Symbol(name), sp.Float(values[name], 17)) for name in fixed]
-        for name, root in roots.items():
-            own = sp.Symbol(name)
-            guess = sp.Float(values[name], 17)
+    def opening(self, name: str) -> np.ndarray:
+        """Return a state or a lag at the start of each year, after its error, at the last point."""
+        return self.buffer.states[name]
+
+    def _use(self, buffer: Buffer) -> None:
+        self.buffer = buffer
+        self._log_density = self._compiled.bound(buffer.values, buffer.adjoints)
+
+    def _write_inputs(self) -> None:
+        """Put the catches, the clocks and the model's other inputs in the buffer."""
+        year = self.layout.year
+        for name in year.yearly & {*self.replay.inputs, *year.cycle}:
+            by_tick = self.buffer.inputs[name]
+            by_tick[:] = year.series(self.replay.inputs, name, np.arange(len(by_tick)))
+        self.buffer.has_next_year[:-1] = 1
+
+    def _write_surveys(self) -> None:
+        for data, index in zip(self.buffer.indices, self.space.indices):
+            data.seen[:] = np.isfinite(index.logs)
+            data.log[:] = np.nan_to_num(index.logs)
+            data.cv[:] = index.cv
+            data.timing[:] = index.timing
+
+
+FLOOR = 1e-3  # of the unfished size: the least that a predicted stock is taken to be
+SIZE_SD = 0.01  # of the log of the stock about a size that has a prior, which ties it to that size
+CATCH_SD = 0.3  # of the log of a catch that the stock cannot supply
+NEWTON_STEPS = 8  # for a parameter that is the root of an equation
+DIGITS = 17  # which hold a double exactly
+Steps = list[tuple[sp.Symbol, sp.Expr]]
+
+
+def density_loops(space: StateSpace, layout: Layout, steps_in_year: int) -> list[Loop]:
+    """Return the loops whose gains add up to the log posterior, in the order that they run."""
+    smoother = Smoother(layout, space.model.equations.abundance, space.is_timed)
+    observations = _observations(space, layout)
+    loops = [_whitening_loop(layout.whitening), _parameter_loop(space, layout)]
+    if space.errors:
+        variance = sum((sd * layout.shares[name].now) ** 2 for name, sd in space.errors.items())
+        loops += smoother.loops(observations, variance)
+    loops.append(_history_loop(space, layout, smoother))
+    loops.append(_survey_loop(space, layout, observations, steps_in_year))
+    return loops
+
+
+def _whitening_loop(whitening: Whitening) -> Loop:
+    """Return the loop that adds root @ point to the centre, one term at a time."""
+    reads = {
+        "sum": whitening.sum_before_term,
+        "a": whitening.root_entry,
+        "x": whitening.point_entry,
+    }
+    total, a, x = map(sp.Symbol, reads)
+    writes = [(whitening.sum_after_term, total + a * x)]
+    return Loop(whitening.size, [Block(reads, writes, count=whitening.size)])
+
+
+def _parameter_loop(space: StateSpace, layout: Layout) -> Loop:
+    """Return the single pass that finds the parameters, their log prior and the first states."""
+    equations = space.model.equations
+    steps = Steps()
+    log_prior = sp.S.Zero
+    for k, (name, prior) in enumerate(space.priors.items()):
+        value, log_density = prior.of(layout.raw(k))
+        steps.append((sp.Symbol(name), value))
+        if name in space.sizes:
+            # The stock is tied to the log of the size, and this makes that a density of the size.
+            log_density -= sp.log(value)
+        log_prior += log_density
+    steps += _constant_steps(space, layout)
+
+    initial = {state.name: state.initial for state in equations.states}
+    initial |= {control.name: control.previous or sp.S.Zero for control in equations.controls}
+    initial |= {name: sp.Float(value) for name, value in space.model.given.items()}
+    start = {symbol: initial.get(dated(symbol)[0], sp.S.Zero) for symbol in layout.carried}
+    abundance = equations.abundance.xreplace(start)
+    steps.append((UNFISHED_SIZE, equations.reference or abundance))
+
+    writes = [(array.cell(), sp.Symbol(name)) for name, array in layout.parameters.items()]
+    writes.append((layout.unfished_size.cell(), UNFISHED_SIZE))
+    for q, array in layout.log_catchabilities.items():
+        writes.append((array.cell(), sp.log(sp.Symbol(q))))
+    for symbol, value in start.items():
+        writes.append((layout.path.predicted(symbol), value))
+    writes.append((layout.linear_prediction.cell(), _floored_log(abundance)))
+    return Loop(1, [Block(layout.reads(), writes, log_prior, steps)])
+
+
+def _constant_steps(space: StateSpace, layout: Layout) -> Steps:
+    """Return the steps that give a value to each constant that is not estimated.
+
+    A root that moves with an estimate is found by Newton's method, from its value at the stated
+    parameters. No step goes more than halfway to an end of the root's bracket.
+    """
+    roots = space.model.equations.roots
+    values = space.model.values(space.constants)
+    moving = set(space.priors)
+    fixed = [name for name in layout.parameters if name not in moving and name not in roots]
+    steps = [(sp.Symbol(name), sp.Float(values[name], DIGITS)) for name in fixed]
+    for name, root in roots.items():
+        unknown = sp.Symbol(name)
+        guess = sp.Float(values[name], DIGITS)
+        if names_in(root.equation) & moving:
+            moving.add(name)
             low, high = root.between
-            for k in range(NEWTON_STEPS if names_in(root.equation) & moving else 0):
+            update = unknown - root.equation / derivative(root.equation, unknown)
+            for k in range(NEWTON_STEPS):
                 last = internal(f"{name} {k}")
                 steps.append((last, guess))
-                moved = (own - root.equation / derivative(root.equation, own)).xreplace({own: last})
+                moved = update.xreplace({unknown: last})
                 guess = Least(Greatest(moved, (last + low) / 2), (last + high) / 2)
-                moving.add(name)
-            steps.append((own, guess))
-        return steps
+        steps.append((unknown, guess))
+    return steps
 
-    def _smoothing(self) -> list[Loop]:
-        if not self.space.errors:
-            return []
-        abundance = self.equations.abundance
-        variance = sum((sd * now(f"share {name}")) ** 2 for name, sd in self.space.errors.items())
-        return [
-            self._smoother.reference(abundance),
-            self._smoother.linearised(abundance),
-            self._smoother.backwards(self._observations(), variance),
-        ]
 
-    def _observations(self) -> list[Observation]:
-        """The indices, and then each size that has a prior: the stock is held to its estimate."""
-        found = []
-        for k, index in enumerate(self.space.indices):
-            log_q = internal(f"log {index.q}") if index.q else 0
-            stated = index.stated.xreplace({CV: now(f"cv {k}")})
-            observation = Observation(
-                seen=now(f"seen {k}"),
-                log=now(f"log {k}") - log_q,
-                variance=stated**2 + sp.Symbol(index.sigma) ** 2,
-                timing=now(f"timing {k}") if index.timing.any() else sp.S.Zero,
-                usual_bend=now(f"usual bend {k}") if self._bends[k] else sp.S.Zero,
-            )
-            found.append(observation)
-        for name, (year, is_relative) in self.space.sizes.items():
-            size = sp.Symbol(name) * (FULL if is_relative else 1)
-            is_its_year = flag(year - 0.5, YEAR) * flag(YEAR, year + 0.5)
-            found.append(Observation(is_its_year, sp.log(size), sp.Float(TIE**2)))
-        return found
+def _observations(space: StateSpace, layout: Layout) -> list[Observation]:
+    """Return an observation for each index, and then for each stock size that has a prior.
 
-    def _history(self) -> Loop:
-        """Give each year's predicted states their errors, and take them through that year."""
-        memory = self.memory
-        smoother = self._smoother
-        errors = self.space.errors
-        abundance = self.equations.abundance
-        reads = memory.reads() | memory.states("path", PREDICTED)
-        size = expected = _floored_log(abundance)
-        correction = (smoother.steered if self._is_simple else smoother.correction)(expected)
-        gain = sp.S.Zero
-        moved = {}
-        writes = []
-        for k, (name, sd) in enumerate(errors.items()):
-            reads[f"@z {k}"] = self._coordinate(self.count + k, len(errors))
-            felt = sd * now(f"share {name}")
-            left = 1 - felt**2 * smoother.precision
-            error = felt * correction + sp.sqrt(left) * internal(f"z {k}")
-            gain += (sp.log(left) - error**2) / 2
-            state = sp.Symbol(name)
-            moved[state] = Greatest(state, self._floor(name) * FULL) * sp.exp(sd * error)
-            writes.append((memory.yearly(f"error {name}"), sd * error))
-            if state == abundance:
-                size = expected + sd * error
-        if moved and abundance not in moved:
-            size = sp.log(abundance.xreplace(moved))
-        gain -= self.space.penalty.xreplace(moved)
-        writes += [(memory.yearly("log abundance"), size), *smoother.passed_on(size)]
-        for symbol in memory.carried:
-            writes.append((memory.slot("path", symbol, OPENING), moved.get(symbol, symbol)))
-        year = memory.through_year("path", self._catch_not_there())
-        return Loop(self.years, [Block(reads, writes, gain), year])
+    Such a size is estimated like a parameter, and counts as a precise survey in its year.
+    """
+    observations = []
+    for index, data in zip(space.indices, layout.indices):
+        log_q = layout.log_catchability(index.q) if index.q else 0
+        stated_sd = index.stated.xreplace({CV: data.cv.now})
+        observation = Observation(
+            seen=data.seen.now,
+            log=data.log.now - log_q,
+            variance=stated_sd**2 + sp.Symbol(index.sigma) ** 2,
+            timing=data.timing.now if index.timing.any() else sp.S.Zero,
+            base_bend=data.base_bend.now if data.bend_weights else sp.S.Zero,
+        )
+        observations.append(observation)
+    for name, (year, is_relative) in space.sizes.items():
+        size = sp.Symbol(name)
+        if is_relative:
+            size *= UNFISHED_SIZE
+        is_its_year = flag(year - 0.5, YEAR) * flag(YEAR, year + 0.5)
+        observations.append(Observation(is_its_year, sp.log(size), sp.Float(SIZE_SD**2)))
+    return observations
 
-    def _floor(self, state: str) -> float:
-        """As a share of the unfished abundance."""
-        model = self.space.model
-        sizes = dict(zip(self.equations.state_names, scales_of(model).states.tolist()))
-        return FLOOR * sizes[state] / float(model.abundance_at(sizes))
 
-    def _catch_not_there(self) -> sp.Expr:
-        """The log likelihood of one tick's catch, if the stock supplies less than the record."""
-        least = FLOOR * FULL
-        total = sp.S.Zero
-        for control in self.equations.controls:
-            wanted = internal(f"wanted {control.name}")
-            total += sp.log(Greatest((wanted + least) / (control.symbol + least), 1)) ** 2
-        return -total / (2 * CATCH_SD**2 * self.memory.year.ticks)
+def _history_loop(space: StateSpace, layout: Layout, smoother: Smoother) -> Loop:
+    """Return the loop that gives each year's predicted states their errors, and runs the year.
 
-    def _surveys(self) -> Loop:
-        """The log likelihood of the observations, given the history."""
-        reads = self.memory.reads()
-        opening = now("log abundance")
-        gain = sp.S.Zero
-        spread = sp.S.One  # a product, so that one log serves all
-        writes = []
-        for k, one in enumerate(self._observations()):
-            sighted = opening + one.timing * (following("log abundance") - opening)
-            if k < len(self.space.indices):
-                for step in self._bends[k]:
-                    sighted += now(f"bend {k} {step}") * self._log_abundance_at(step, reads)
-                writes.append((self.memory.yearly(f"sighted {k}"), sighted))
-            gain -= one.seen * (one.log - sighted) ** 2 / (2 * one.variance)
-            spread *= IfLess(0, one.seen, 2 * math.pi * one.variance, 1)
-        return Loop(self.years, [Block(reads, writes, gain - sp.log(spread) / 2)])
+    Its gain is the log density of the errors with the Jacobian of their change of variables to z,
+    less the problem's penalty and that for any catch that the stock cannot supply.
+    """
+    abundance = space.model.equations.abundance
+    reads = layout.reads() | layout.z_reads()
+    reads |= {symbol.name: layout.path.predicted(symbol) for symbol in layout.carried}
+    predicted = _floored_log(abundance)
+    if space.has_one_state:
+        correction = smoother.robust_correction(predicted)
+    else:
+        correction = smoother.correction(predicted)
 
-    def _log_abundance_at(self, step: int, reads: dict[str, Cell]) -> sp.Expr:
-        """So many steps into the year. The states that it needs are added to `reads`."""
-        slot = OPENING + step * self.memory.year.ticks // self.replay.steps_in_year
-        then = {symbol: internal(f"{symbol.name} at {step}") for symbol in self.memory.carried}
-        for symbol, renamed in then.items():
-            reads[renamed.name] = self.memory.slot("path", symbol, slot)
-        return _floored_log(self.equations.abundance.xreplace(then))
+    log_abundance = predicted
+    gain = sp.S.Zero
+    with_errors = {}
+    writes = []
+    for k, (name, sd) in enumerate(space.errors.items()):
+        sd_in_abundance = sd * layout.shares[name].now
+        variance_left = 1 - sd_in_abundance**2 * smoother.precision
+        error = sd_in_abundance * correction + sp.sqrt(variance_left) * layout.z(k)
+        gain += (sp.log(variance_left) - error**2) / 2
+        state = sp.Symbol(name)
+        floor = _floor_of(space.model, name) * UNFISHED_SIZE
+        with_errors[state] = Greatest(state, floor) * sp.exp(sd * error)
+        writes.append((layout.process_errors[name].cell(), sd * error))
+        if state == abundance:
+            log_abundance = predicted + sd * error
+    if with_errors and abundance not in with_errors:
+        log_abundance = sp.log(abundance.xreplace(with_errors))
+    gain -= space.penalty.xreplace(with_errors)
+
+    writes.append((layout.log_abundance.cell(), log_abundance))
+    writes += smoother.writes_for_next_year(log_abundance)
+    for symbol in layout.carried:
+        writes.append((layout.path.opening(symbol), with_errors.get(symbol, symbol)))
+    year = layout.through_year(layout.path, _shortfall_gain(space.model, layout.year.ticks))
+    return Loop(layout.years, [Block(reads, writes, gain), year])
+
+
+def _floor_of(model: Model, state: str) -> float:
+    """Return the least that a state is predicted to be, as a share of the unfished abundance."""
+    sizes = dict(zip(model.equations.state_names, scales_of(model).states.tolist()))
+    return FLOOR * sizes[state] / float(model.abundance_at(sizes))
+
+
+def _shortfall_gain(model: Model, ticks: int) -> sp.Expr:
+    """Return one tick's log likelihood of the catch, which is 0 unless the stock falls short."""
+    least = FLOOR * UNFISHED_SIZE
+    squares = sp.S.Zero
+    for control in model.equations.controls:
+        wanted = internal(f"wanted {control.name}")
+        squares += sp.log(Greatest((wanted + least) / (control.symbol + least), 1)) ** 2
+    return -squares / (2 * CATCH_SD**2 * ticks)
+
+
+def _survey_loop(
+    space: StateSpace, layout: Layout, observations: list[Observation], steps_in_year: int
+) -> Loop:
+    """Return the loop whose gain is the normal log likelihood of the observations' logs.
+
+    An observation sees the log abundance on a straight line through its year, plus any bend.
+    """
+    abundance = space.model.equations.abundance
+    reads = layout.reads()
+    opening = layout.log_abundance.now
+    gain = sp.S.Zero
+    normaliser = sp.S.One  # the product of each 2 pi variance, so that one log serves all
+    writes = []
+    for k, observation in enumerate(observations):
+        sighted = opening + observation.timing * (layout.log_abundance.following - opening)
+        if k < len(layout.indices):
+            for step, weight in layout.indices[k].bend_weights.items():
+                states, cells = _states_at(layout, step, steps_in_year)
+                reads |= cells
+                sighted += weight.now * _floored_log(abundance.xreplace(states))
+            writes.append((layout.sighted[k].cell(), sighted))
+        gain -= observation.seen * (observation.log - sighted) ** 2 / (2 * observation.variance)
+        normaliser *= IfLess(0, observation.seen, 2 * math.pi * observation.variance, 1)
+    return Loop(layout.years, [Block(reads, writes, gain - sp.log(normaliser) / 2)])
+
+
+def _states_at(
+    layout: Layout, step: int, steps_in_year: int
+) -> tuple[dict[sp.Symbol, sp.Symbol], dict[str, Cell]]:
+    """Return a symbol for each state and lag so many steps into the year, and their cells."""
+    ticks = step * layout.year.ticks // steps_in_year
+    renamed = {symbol: internal(f"{symbol.name} at {step}") for symbol in layout.carried}
+    cells = {new.name: layout.path.after(symbol, ticks) for symbol, new in renamed.items()}
+    return renamed, cells
 
 
 def _floored_log(abundance: sp.Expr) -> sp.Expr:
-    return sp.log(Greatest(abundance, FLOOR * FULL))
+    return sp.log(Greatest(abundance, FLOOR * UNFISHED_SIZE))
