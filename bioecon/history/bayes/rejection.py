@@ -8,7 +8,8 @@ chain would stick.
 import numpy as np
 
 from bioecon.compile.tape import evaluate
-from bioecon.history.bayes.density import SIZE_SD, Density
+from bioecon.history.bayes.density import Density
+from bioecon.history.bayes.loops import SIZE_SD
 from bioecon.history.bayes.posterior import Draws, draws_at
 from bioecon.model.variables import internal
 from bioecon.workers import progress
