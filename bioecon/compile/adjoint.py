@@ -1,7 +1,9 @@
-"""A sum over loops of tapes, and its gradient, compiled to one function.
+"""A sum over loops of tapes, and its gradient by the adjoint method, compiled to one function.
 
-All values lie in one array, and each is written once. The gradient runs the loops backwards: each
-block is worked again from its inputs, and passes the adjoints of its outputs back to them.
+All values lie in one array, whose first place holds the sum, and each other value is written once.
+A second array holds their adjoints: the derivatives of the sum by each value. The gradient runs the
+loops backwards. Each block is worked again from its inputs, and passes the adjoints of its outputs
+back to them.
 """
 
 import ctypes
@@ -15,8 +17,10 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from bioecon.compile.native import INTRINSICS, engine_for, literal
+from bioecon.compile.native import SCALAR_DECLARATIONS, engine_for, literal
 from bioecon.compile.tape import NUMPY, Tape
+
+_CHOICES = ("min", "max", "if_less")  # operations whose result is one of their arguments
 
 
 class Cell(NamedTuple):
@@ -30,40 +34,24 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    reads: Mapping[str, Cell]
+    """Expressions that are worked out `count` times in each pass of a loop."""
+
+    reads: Mapping[str, Cell]  # where each input lies, by the name of its symbol
     writes: Sequence[tuple[Cell, sp.Expr]] = ()
     gain: sp.Expr = field(default=sp.S.Zero)  # added to the sum
-    steps: Sequence[tuple[sp.Symbol, sp.Expr]] = ()
+    steps: Sequence[tuple[sp.Symbol, sp.Expr]] = ()  # definitions that the expressions may use
     count: int = 1
 
 
 class Loop(NamedTuple):
+    """Blocks that are run in order, in each of one or more passes."""
+
     passes: int | Cell  # a number, or where to read it
     blocks: Sequence[Block]
 
 
-class Arrays:
-    """Where each named array lies. The first place holds the sum."""
-
-    def __init__(self) -> None:
-        self.size = 1
-        self._arrays = dict[str, tuple[int, tuple[int, ...], bool]]()
-
-    def add(self, name: str, *shape: int, is_data: bool = False) -> None:
-        self._arrays[name] = self.size, shape, is_data
-        self.size += math.prod(shape)
-
-    def cell(self, name: str, at: int = 0, outer: int = 0, inner: int = 0) -> Cell:
-        offset, _, is_data = self._arrays[name]
-        return Cell(offset + at, outer, inner, is_data)
-
-    def view(self, memory: np.ndarray, name: str) -> np.ndarray:
-        offset, shape, _ = self._arrays[name]
-        return memory[offset : offset + math.prod(shape)].reshape(shape)
-
-
 class Compiled:
-    """Call `bound` for a function of no arguments, which works on two arrays of a layout's size."""
+    """The machine code of some loops, which must be kept for as long as a `bound` function is."""
 
     def __init__(self, loops: Sequence[Loop], optimised: bool = True) -> None:
         self._engine = engine_for(_Writer().module(loops), optimised)
@@ -71,174 +59,51 @@ class Compiled:
     def bound(
         self, values: np.ndarray, adjoints: np.ndarray, skipped: int = 0
     ) -> Callable[[], float]:
-        """Cells that move with a loop's passes lie so many `skipped` places further on."""
-        # It is too brief to be worth releasing the interpreter's lock for.
+        """Return a function that runs the loops on `values`, fills `adjoints`, and returns the sum.
+
+        Cells that move with a loop's passes lie so many `skipped` places further on.
+        """
         pointer = ctypes.c_void_p
-        count = ctypes.c_int64
-        signature = ctypes.PYFUNCTYPE(ctypes.c_double, pointer, pointer, count, count)
+        integer = ctypes.c_int64
+        # PYFUNCTYPE keeps the interpreter's lock: the call is too brief to be worth releasing it.
+        signature = ctypes.PYFUNCTYPE(ctypes.c_double, pointer, pointer, integer, integer)
         function = signature(self._engine.get_function_address("total"))
         arrays = (array.ctypes.data_as(pointer) for array in (values, adjoints))
         return partial(function, *arrays, adjoints.nbytes, skipped)
 
 
+class _Operation(NamedTuple):
+    """The operation  result = name(*arguments),  on values that are named as LLVM has them."""
+
+    name: str
+    arguments: tuple[str, ...]
+    result: str
+
+
 class _Writer:
+    """A writer of LLVM's text form. A value is passed about as its name or literal in that text."""
+
     def __init__(self) -> None:
         self.lines: list[str] = []
-        self._label = "entry"
-
-    def emit(self, text: str) -> str:
-        self.lines.append(f"{(name := f'%x{len(self.lines)}')} = {text}")
-        return name
-
-    @contextmanager
-    def repeated(self, count: int | str, backwards: bool) -> Iterator[str]:
-        if count == 1:
-            yield "0"
-            return
-        name = f"loop{len(self.lines)}"
-        before = self._label
-        self.lines += [f"br label %{name}", f"{name}:", ""]
-        place = len(self.lines) - 1
-        self._label = name
-        last = self.emit(f"sub i64 {count}, 1")
-        yield self.emit(f"sub i64 {last}, %{name}.i") if backwards else f"%{name}.i"
-        following = self.emit(f"add i64 %{name}.i, 1")
-        self.lines[place] = f"%{name}.i = phi i64 [0, %{before}], [{following}, %{self._label}]"
-        more = self.emit(f"icmp slt i64 {following}, {count}")
-        self._label = f"{name}.end"
-        self.lines += [f"br i1 {more}, label %{name}, label %{name}.end", f"{name}.end:"]
-
-    def address(self, array: str, cell: Cell, passes: Sequence[str]) -> str:
-        place = self.emit(f"add i64 {cell.offset}, %skipped") if cell.outer else str(cell.offset)
-        for stride, index in zip((cell.outer, cell.inner), passes):
-            if stride:
-                place = self.emit(f"add i64 {place}, {self.emit(f'mul i64 {index}, {stride}')}")
-        return self.emit(f"getelementptr double, ptr {array}, i64 {place}")
-
-    def count(self, passes: int | Cell) -> int | str:
-        if isinstance(passes, int):
-            return passes
-        number = self.emit(f"load double, ptr {self.address('%values', passes, ())}")
-        return self.emit(f"fptosi double {number} to i64")
-
-    def add_to(self, address: str, value: str) -> None:
-        total = self.op("add", self.emit(f"load double, ptr {address}"), value)
-        self.lines.append(f"store double {total}, ptr {address}")
-
-    def choose(self, test: str, a: str, b: str, x: str, y: str) -> str:
-        return self.emit(
-            f"select i1 {self.emit(f'fcmp {test} double {a}, {b}')}, double {x}, double {y}"
-        )
-
-    def op(self, name: str, *x: str) -> str:
-        if name in ("add", "sub", "mul", "div", "neg"):
-            return self.emit(f"f{name} double {', '.join(x)}")
-        if name == "square":
-            return self.op("mul", *x, *x)
-        if name in ("min", "max", "if_less"):
-            return self.choose("olt", *_as_choice(name, x))
-        return self.emit(f"call double @llvm.{name}.f64({', '.join(f'double {one}' for one in x)})")
-
-    def passed(self, name: str, x: Sequence[str], y: str, adjoint: str, k: int) -> str | None:
-        """What the adjoint of y = name(*x) adds to that of x[k]."""
-        op = self.op
-        if name in ("add", "sub", "neg"):
-            return (
-                adjoint if (name, k) in (("add", 0), ("add", 1), ("sub", 0)) else op("neg", adjoint)
-            )
-        if name in ("min", "max", "if_less"):
-            first = k == (2 if name == "if_less" else 1)
-            branches = (adjoint, "0.0") if first else ("0.0", adjoint)
-            a, b, *_ = _as_choice(name, x)
-            return None if name == "if_less" and k < 2 else self.choose("olt", a, b, *branches)
-        slopes: dict[str, Callable[[], str]] = {
-            "mul": lambda: x[1 - k],
-            "div": lambda: op("div", op("neg", y) if k else "1.0", x[1]),
-            "square": lambda: op("add", x[0], x[0]),
-            "pow": lambda: self.slope_in_power(x, y) if k else self.slope_in_base(x, y),
-            "exp": lambda: y,
-            "log": lambda: op("div", "1.0", x[0]),
-            "sqrt": lambda: op("div", "0.5", y),
-            "sin": lambda: op("cos", x[0]),
-            "cos": lambda: op("neg", op("sin", x[0])),
-            "floor": lambda: "0.0",
-        }
-        # A branch that was not taken passes nothing back, even where it has no value. Nor does a
-        # product with zero, like a year's catch of 0 times 1/N, however steep a root of it is.
-        slope = slopes[name]()
-        passed = self.choose("oeq", slope, "0.0", "0.0", op("mul", adjoint, slope))
-        return self.choose("oeq", adjoint, "0.0", "0.0", passed)
-
-    def slope_in_base(self, x: Sequence[str], y: str) -> str:
-        """Of y = base^power. The quick y power/base is 0/0 at a base of 0."""
-        base, power = x
-        at_zero = self.choose("olt", power, "1.0", literal(math.inf), "0.0")
-        at_zero = self.choose("oeq", power, "1.0", "1.0", at_zero)
-        quick = self.op("mul", y, self.op("div", power, base))
-        return self.choose("oeq", base, "0.0", at_zero, quick)
-
-    def slope_in_power(self, x: Sequence[str], y: str) -> str:
-        return self.choose("oeq", y, "0.0", "0.0", self.op("mul", y, self.op("log", x[0])))
-
-    def block(self, block: Block, tape: Tape, passes: Sequence[str], backwards: bool) -> None:
-        done: list[tuple[str, tuple[str, ...], str]] = []
-
-        def record(name: str, *x: str) -> str:
-            done.append((name, x, self.op(name, *x)))
-            return done[-1][2]
-
-        cells = {name: block.reads[name] for name in tape.inputs}
-        inputs = {
-            n: self.emit(f"load double, ptr {self.address('%values', c, passes)}")
-            for n, c in cells.items()
-        }
-        gain, *outputs = tape.run(
-            {name: partial(record, name) for name in NUMPY} | {"number": literal}, inputs
-        )
-        if not backwards:
-            self.add_to("%values", gain)
-            for (cell, _), value in zip(block.writes, outputs):
-                self.lines.append(
-                    f"store double {value}, ptr {self.address('%values', cell, passes)}"
-                )
-            return
-        active = {inputs[name] for name, cell in cells.items() if not cell.is_data}
-        for _, x, y in done:
-            active |= set() if active.isdisjoint(x) else {y}
-        adjoints = {gain: "1.0"}
-
-        def gather(value: str, adjoint: str | None) -> None:
-            if adjoint is not None:
-                adjoints[value] = (
-                    self.op("add", adjoints[value], adjoint) if value in adjoints else adjoint
-                )
-
-        for (cell, _), value in zip(block.writes, outputs):
-            gather(value, self.emit(f"load double, ptr {self.address('%adjoints', cell, passes)}"))
-        for name, x, y in reversed(done):
-            for k, argument in enumerate(x if y in adjoints else ()):
-                if argument in active:
-                    gather(argument, self.passed(name, x, y, adjoints[y], k))
-        for name, value in inputs.items():
-            if value in active and value in adjoints:
-                self.add_to(self.address("%adjoints", cells[name], passes), adjoints[value])
+        self._label = "entry"  # of the basic block that is being written
 
     def module(self, loops: Sequence[Loop]) -> str:
-        tapes = {
-            id(block): Tape([block.gain, *(value for _, value in block.writes)], block.steps)
-            for loop in loops
-            for block in loop.blocks
-        }
-        for backwards, order in ((False, 1), (True, -1)):
+        """Return the text of the function `total`, which runs the loops forwards and then back."""
+        tapes = {}
+        for loop in loops:
+            for block in loop.blocks:
+                outputs = [block.gain, *(value for _, value in block.writes)]
+                tapes[id(block)] = Tape(outputs, block.steps)
+        for write_block, backwards in ((self.forward, False), (self.backward, True)):
+            order = -1 if backwards else 1
             for loop in loops[::order]:
                 with self.repeated(self.count(loop.passes), backwards) as outer:
                     for block in loop.blocks[::order]:
                         with self.repeated(block.count, backwards) as inner:
-                            self.block(block, tapes[id(block)], (outer, inner), backwards)
+                            write_block(block, tapes[id(block)], (outer, inner))
         return "\n".join(
             [
-                *(f"declare double @llvm.{name}.f64(double)" for name in INTRINSICS),
-                "declare double @llvm.pow.f64(double, double)",
+                *SCALAR_DECLARATIONS,
                 "declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)",
                 "define double @total(ptr noalias %values, ptr noalias %adjoints, i64 %bytes,",
                 "                     i64 %skipped) {",
@@ -250,13 +115,183 @@ class _Writer:
             ]
         )
 
+    def forward(self, block: Block, tape: Tape, passes: Sequence[str]) -> None:
+        """Write the code that adds a block's gain to the sum, and stores its outputs."""
+        inputs = self.load_inputs(block, tape, passes)
+        (gain, *outputs), _ = self.run(tape, inputs)
+        self.add_to("%values", gain)
+        for (cell, _), value in zip(block.writes, outputs):
+            address = self.address("%values", cell, passes)
+            self.lines.append(f"store double {value}, ptr {address}")
+
+    def backward(self, block: Block, tape: Tape, passes: Sequence[str]) -> None:
+        """Write the code that works a block again, and adds to the adjoints of its inputs."""
+        inputs = self.load_inputs(block, tape, passes)
+        (gain, *outputs), operations = self.run(tape, inputs)
+        # A value is active if it depends on more than the data. Only those need adjoints.
+        active = {value for name, value in inputs.items() if not block.reads[name].is_data}
+        for operation in operations:
+            if not active.isdisjoint(operation.arguments):
+                active.add(operation.result)
+        adjoints = {gain: "1.0"}
+
+        def accumulate(value: str, term: str) -> None:
+            adjoints[value] = self.op("add", adjoints[value], term) if value in adjoints else term
+
+        for (cell, _), value in zip(block.writes, outputs):
+            accumulate(value, self.load(self.address("%adjoints", cell, passes)))
+        for operation in reversed(operations):
+            if operation.result not in adjoints:
+                continue
+            for k, argument in enumerate(operation.arguments):
+                is_compared = operation.name == "if_less" and k < 2
+                if argument in active and not is_compared:
+                    term = self.adjoint_term(operation, k, adjoints[operation.result])
+                    accumulate(argument, term)
+        for name, value in inputs.items():
+            if value in active and value in adjoints:
+                self.add_to(self.address("%adjoints", block.reads[name], passes), adjoints[value])
+
+    def load_inputs(self, block: Block, tape: Tape, passes: Sequence[str]) -> dict[str, str]:
+        return {
+            name: self.load(self.address("%values", block.reads[name], passes))
+            for name in tape.inputs
+        }
+
+    def run(self, tape: Tape, inputs: Mapping[str, str]) -> tuple[list[str], list[_Operation]]:
+        """Write a tape's code, and return its outputs and its operations in order."""
+        operations = []
+
+        def record(name: str, *arguments: str) -> str:
+            result = self.op(name, *arguments)
+            operations.append(_Operation(name, arguments, result))
+            return result
+
+        table = {name: partial(record, name) for name in NUMPY} | {"number": literal}
+        return tape.run(table, inputs), operations
+
+    def adjoint_term(self, operation: _Operation, k: int, adjoint: str) -> str:
+        """Return what the `adjoint` of an operation's result adds to that of its argument k."""
+        name = operation.name
+        if name == "add" or (name == "sub" and k == 0):
+            return adjoint
+        if name in ("sub", "neg"):
+            return self.op("neg", adjoint)
+        if name in _CHOICES:
+            a, b, _, _ = _as_choice(name, operation.arguments)
+            taken_if_less = 2 if name == "if_less" else 1
+            if k == taken_if_less:
+                return self.choose("olt", a, b, adjoint, "0.0")
+            return self.choose("olt", a, b, "0.0", adjoint)
+        # A branch that was not taken passes nothing back, even where it has no value. Nor does a
+        # product with zero, like a year's catch of 0 times 1/N, however steep a root of it is.
+        slope = self.slope(operation, k)
+        term = self.choose("oeq", slope, "0.0", "0.0", self.op("mul", adjoint, slope))
+        return self.choose("oeq", adjoint, "0.0", "0.0", term)
+
+    def slope(self, operation: _Operation, k: int) -> str:
+        """Return the derivative of y = name(*x) by x[k]."""
+        name, x, y = operation
+        op = self.op
+        slopes: dict[str, Callable[[], str]] = {
+            "mul": lambda: x[1 - k],
+            "div": lambda: op("div", "1.0" if k == 0 else op("neg", y), x[1]),
+            "square": lambda: op("add", x[0], x[0]),
+            "pow": lambda: self.slope_in_base(x, y) if k == 0 else self.slope_in_power(x, y),
+            "exp": lambda: y,
+            "log": lambda: op("div", "1.0", x[0]),
+            "sqrt": lambda: op("div", "0.5", y),
+            "sin": lambda: op("cos", x[0]),
+            "cos": lambda: op("neg", op("sin", x[0])),
+            "floor": lambda: "0.0",
+        }
+        return slopes[name]()
+
+    def slope_in_base(self, x: Sequence[str], y: str) -> str:
+        """Return the derivative of y = base^power by the base: y power/base, or its limit at 0."""
+        base, power = x
+        at_zero = self.choose("olt", power, "1.0", literal(math.inf), "0.0")
+        at_zero = self.choose("oeq", power, "1.0", "1.0", at_zero)
+        elsewhere = self.op("mul", y, self.op("div", power, base))
+        return self.choose("oeq", base, "0.0", at_zero, elsewhere)
+
+    def slope_in_power(self, x: Sequence[str], y: str) -> str:
+        """Return the derivative of y = base^power by the power: y log base, or 0 where y is 0."""
+        return self.choose("oeq", y, "0.0", "0.0", self.op("mul", y, self.op("log", x[0])))
+
+    def op(self, name: str, *x: str) -> str:
+        """Write the tape's operation of that name on the arguments `x`, and return its result."""
+        if name in ("add", "sub", "mul", "div", "neg"):
+            return self.emit(f"f{name} double {', '.join(x)}")
+        if name == "square":
+            return self.op("mul", x[0], x[0])
+        if name in _CHOICES:
+            return self.choose("olt", *_as_choice(name, x))
+        arguments = ", ".join(f"double {argument}" for argument in x)
+        return self.emit(f"call double @llvm.{name}.f64({arguments})")
+
+    def choose(self, test: str, a: str, b: str, x: str, y: str) -> str:
+        """Return x where a and b pass the `test`, "olt" for < or "oeq" for ==, and else y."""
+        passes = self.emit(f"fcmp {test} double {a}, {b}")
+        return self.emit(f"select i1 {passes}, double {x}, double {y}")
+
+    @contextmanager
+    def repeated(self, count: int | str, backwards: bool) -> Iterator[str]:
+        """Wrap the code that is written within in a loop, and yield the number of its pass."""
+        if count == 1:
+            yield "0"
+            return
+        name = f"loop{len(self.lines)}"
+        counter = f"%{name}.i"
+        label_before = self._label
+        # The counter's line names the body's last label, so it is left blank until that is known.
+        self.lines += [f"br label %{name}", f"{name}:", ""]
+        counter_line = len(self.lines) - 1
+        self._label = name
+        last = self.emit(f"sub i64 {count}, 1")
+        yield self.emit(f"sub i64 {last}, {counter}") if backwards else counter
+        following = self.emit(f"add i64 {counter}, 1")
+        self.lines[counter_line] = (
+            f"{counter} = phi i64 [0, %{label_before}], [{following}, %{self._label}]"
+        )
+        more = self.emit(f"icmp slt i64 {following}, {count}")
+        self._label = f"{name}.end"
+        self.lines += [f"br i1 {more}, label %{name}, label %{name}.end", f"{name}.end:"]
+
+    def count(self, passes: int | Cell) -> int | str:
+        """Return a loop's number of passes, which may have to be read from a cell."""
+        if isinstance(passes, int):
+            return passes
+        number = self.load(self.address("%values", passes, ()))
+        return self.emit(f"fptosi double {number} to i64")
+
+    def address(self, array: str, cell: Cell, passes: Sequence[str]) -> str:
+        """Return the address of a cell in the `array`, in these `passes` of its loop and block."""
+        place = self.emit(f"add i64 {cell.offset}, %skipped") if cell.outer else str(cell.offset)
+        for stride, index in zip((cell.outer, cell.inner), passes):
+            if stride:
+                distance = self.emit(f"mul i64 {index}, {stride}")
+                place = self.emit(f"add i64 {place}, {distance}")
+        return self.emit(f"getelementptr double, ptr {array}, i64 {place}")
+
+    def load(self, address: str) -> str:
+        return self.emit(f"load double, ptr {address}")
+
+    def add_to(self, address: str, value: str) -> None:
+        total = self.op("add", self.load(address), value)
+        self.lines.append(f"store double {total}, ptr {address}")
+
+    def emit(self, instruction: str) -> str:
+        """Write an instruction, and return the name of its result."""
+        name = f"%x{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
 
 def _as_choice(name: str, x: Sequence[str]) -> tuple[str, ...]:
-    """(a, b, p, q), which is p where a < b, and else q."""
-    return (
-        tuple(x)
-        if name == "if_less"
-        else (x[1], x[0], x[1], x[0])
-        if name == "min"
-        else (*x, x[1], x[0])
-    )
+    """Return (a, b, p, q) such that name(*x) is p where a < b, and else q."""
+    if name == "min":
+        return x[1], x[0], x[1], x[0]
+    if name == "max":
+        return x[0], x[1], x[1], x[0]
+    return tuple(x)

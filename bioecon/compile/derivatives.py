@@ -1,4 +1,4 @@
-"""Derivatives of expressions: as expressions, and by the complex step on their tape."""
+"""Derivatives of expressions: symbolic ones, and numerical ones by the complex step on a tape."""
 
 from collections import ChainMap, defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -18,7 +18,10 @@ def jacobian_of(
     units: Mapping[str, float],
     points: int = 1,
 ) -> np.ndarray:
-    """Derivatives at `values` as [point, expression, name], each per its unit of that name."""
+    """Return the Jacobian of the `expressions` at `values`, as [point, expression, name].
+
+    The names are those of `units`, and each derivative is for a change of one such unit.
+    """
     tape = tape_of(*expressions)
 
     def outputs(z: np.ndarray, _: np.ndarray) -> np.ndarray:
@@ -31,27 +34,35 @@ def jacobian_of(
 def gradient_of(
     expression: sp.Expr, wanted: Callable[[sp.Symbol], bool]
 ) -> dict[sp.Symbol, sp.Expr]:
-    """By each `wanted` symbol in it. One pass serves them all, where `diff` takes one for each."""
-    found: dict[sp.Expr, dict[sp.Symbol, sp.Expr]] = {}
+    """Return the derivative by each `wanted` symbol that the expression contains.
+
+    One forward pass of the chain rule serves them all, where SymPy's `diff` takes one for each.
+    """
+    gradients: dict[sp.Expr, dict[sp.Symbol, sp.Expr]] = {}
     for node in nodes([expression]):
-        terms = defaultdict(list, {node: [sp.S.One]} if node.is_Symbol and wanted(node) else {})
+        terms = defaultdict(list)
+        if node.is_Symbol and wanted(node):
+            terms[node].append(sp.S.One)
         for k, argument in enumerate(node.args):
-            for symbol, inner in found[argument].items():
-                terms[symbol].append(_chained(node, k, inner))
-        found[node] = {symbol: sp.Add(*parts) for symbol, parts in terms.items()}
-    return found[expression]
+            for symbol, inner in gradients[argument].items():
+                terms[symbol].append(_chain_rule(node, k, inner))
+        gradients[node] = {symbol: sp.Add(*parts) for symbol, parts in terms.items()}
+    return gradients[expression]
 
 
-def _chained(node: sp.Expr, k: int, inner: sp.Expr) -> sp.Expr:
-    """The change in `node` for a change of `inner` in its argument `k`."""
+def _chain_rule(node: sp.Expr, k: int, inner: sp.Expr) -> sp.Expr:
+    """Return the change in `node` for a change of `inner` in its argument `k`."""
     if node.is_Add:
         return inner
     if node.is_Mul:
         return sp.Mul(*node.args[:k], inner, *node.args[k + 1 :])
+    if node.is_Pow and k == 0:
+        return node * (inner * node.exp / node.base)
     if node.is_Pow:
-        return node * (inner * sp.log(node.base) if k else inner * node.exp / node.base)
+        return node * (inner * sp.log(node.base))
     return node.fdiff(k + 1) * inner
 
 
 def derivative(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """Return the derivative by one symbol, which is 0 if the expression does not contain it."""
     return gradient_of(expression, symbol.__eq__).get(symbol, sp.S.Zero)

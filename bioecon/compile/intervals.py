@@ -18,20 +18,22 @@ Interval = tuple[Any, Any]
 
 
 def _hull(*values: Any) -> Interval:
+    """Return the least interval that holds all the `values`."""
     return reduce(np.minimum, values), reduce(np.maximum, values)
 
 
 def _product(a: Interval, b: Interval) -> Interval:
-    """An infinite end is never reached, so zero times it is zero."""
+    """Return the bounds of a b. An infinite end is never reached, so zero times it is zero."""
     return _hull(*(np.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b))
 
 
 def _reciprocal(a: Interval) -> Interval:
+    """Return the bounds of 1/a, which are infinite on any side from which `a` reaches zero."""
     low, high = a
-    both = (low < 0) & (high > 0)
+    spans_zero = (low < 0) & (high > 0)
     return (
-        np.where(both | (high == 0), -np.inf, np.divide(1.0, high)),
-        np.where(both | (low == 0), np.inf, np.divide(1.0, low)),
+        np.where(spans_zero | (high == 0), -np.inf, np.divide(1.0, high)),
+        np.where(spans_zero | (low == 0), np.inf, np.divide(1.0, low)),
     )
 
 
@@ -40,16 +42,19 @@ def _log(a: Interval) -> Interval:
 
 
 def _power(a: Interval, b: Interval) -> Interval:
+    """Return the bounds of a^b. Unless b is one finite number, they are those of exp(b log a)."""
     exponent = np.ravel(b[0])[0]
-    if any(np.any(end != exponent) for end in b) or np.isinf(exponent):
+    exponent_varies = any(np.any(end != exponent) for end in b)
+    if exponent_varies or np.isinf(exponent):
         low, high = _product(b, _log(a))
         signed = a[0] < 0  # a whole power of a negative number
         return np.where(signed, -np.inf, np.exp(low)), np.where(signed, np.inf, np.exp(high))
     if exponent < 0:
         return _reciprocal(_power(a, (-exponent, -exponent)))
-    ends = np.maximum(np.broadcast_arrays(*a), 0 if exponent % 1 else -np.inf)
-    nearest = np.clip(0.0, *ends)
-    return _hull(*np.power(ends, exponent), np.power(nearest, exponent))
+    least_base = 0 if exponent % 1 else -np.inf  # a fractional power needs a base of 0 or more
+    ends = np.maximum(np.broadcast_arrays(*a), least_base)
+    nearest_zero = np.clip(0.0, *ends)
+    return _hull(*np.power(ends, exponent), np.power(nearest_zero, exponent))
 
 
 INTERVALS: Operations = {
@@ -71,10 +76,19 @@ INTERVALS: Operations = {
 }
 
 
+def _unbounded(*_: Interval) -> Interval:
+    return -np.inf, np.inf
+
+
 def enclosure(expression: sp.Expr, box: Mapping[str, Interval]) -> Interval:
-    """Where a bound is undefined, or a function has no entry above, it is infinite."""
+    """Return bounds on an expression, given the interval of each of its symbols in `box`.
+
+    A bound is infinite where it is undefined, or where an operation has no entry in `INTERVALS`.
+    """
     tape = tape_of(expression)
     given = {name: (np.float64(box[name][0]), np.float64(box[name][1])) for name in tape.inputs}
+    operations = defaultdict(lambda: _unbounded, INTERVALS)
     with np.errstate(all="ignore"):
-        low, high = tape.run(defaultdict(lambda: lambda *_: (-np.inf, np.inf), INTERVALS), given)[0]
+        low, high = tape.run(operations, given)[0]
+    # Indexing by () turns an array of no dimensions into a number.
     return np.where(np.isnan(low), -np.inf, low)[()], np.where(np.isnan(high), np.inf, high)[()]

@@ -1,4 +1,4 @@
-"""LLVM's text form, turned into functions that can be called."""
+"""The compiler that turns LLVM's text form into machine code for this processor, by llvmlite."""
 
 import ctypes
 import sys
@@ -9,11 +9,16 @@ import numpy as np
 
 from bioecon.compile.functions import UNARY
 
-INTRINSICS = (*UNARY, "floor")
+INTRINSICS = (*UNARY, "floor")  # the functions of one argument that LLVM knows by these names
+SCALAR_DECLARATIONS = (
+    *(f"declare double @llvm.{name}.f64(double)" for name in INTRINSICS),
+    "declare double @llvm.pow.f64(double, double)",
+)
 
 
 @cache
 def _llvm() -> Any:
+    """Return llvmlite's binding, set up for this processor and linked to C's maths library."""
     from llvmlite import binding
 
     binding.initialize_native_target()
@@ -25,13 +30,15 @@ def _llvm() -> Any:
 
 
 def literal(value: float) -> str:
+    """Return a double as LLVM writes it exactly: its bits, in hexadecimal."""
     return f"0x{np.float64(value).view(np.uint64):016X}"
 
 
 def engine_for(source: str, optimised: bool = True) -> Any:
-    """It owns the code at each of its `get_function_address`, so must be kept.
+    """Compile the `source`, and return the engine whose `get_function_address` finds its functions.
 
-    Code that is not `optimised` is made six times sooner, and runs at about half the speed.
+    The engine owns their code, so it must be kept for as long as they are used. Code that is not
+    `optimised` is made six times sooner, and runs at about half the speed.
     """
     llvm = _llvm()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from bioecon.compile.native import INTRINSICS, engine_for, literal
+from bioecon.compile.native import INTRINSICS, SCALAR_DECLARATIONS, engine_for, literal
 from bioecon.compile.tape import Operations, Tape
 
 SMALL = 0.01  # below this, four terms give sinh and asinh in full, and exp and log lose digits
@@ -23,6 +23,8 @@ SMALL = 0.01  # below this, four terms give sinh and asinh in full, and exp and 
 
 @dataclass(frozen=True)
 class Condition:
+    """A truth value at the current point, under its `name` in the `code`."""
+
     code: "Code"
     name: str
 
@@ -81,6 +83,7 @@ Operand = Number | float
 
 
 def _text(operand: Operand) -> str:
+    """Return an operand as LLVM's text has it: by name, or as a literal."""
     return operand.name if isinstance(operand, Number) else literal(operand)
 
 
@@ -98,19 +101,22 @@ class Table:
         self.code.lines.append(f"store double {_text(value)}, ptr {self._moved(position).address}")
 
     def after(self, count: Number) -> "Table":
-        """The same without its first `count` entries."""
+        """Return the table without its first `count` entries."""
         return self._moved(self.code.emit(f"fptosi double {count.name} to i64"))
 
     def rows_from(self, k: int) -> "Table":
-        """Of an array [row, point]: the same without its first k rows."""
+        """Return a table [row, point] without its first k rows."""
         return self._moved(self.code.emit(f"mul i64 {k}, %points"))
 
     def own(self, k: int) -> Number:
-        """Of an array [row, point]: the current point's entry in row k."""
+        """Return the current point's entry in row k of a table [row, point]."""
         return self.rows_from(k)._moved("%point")[0]
 
     def cell(self, size: Number, value: Number) -> Number:
-        """Among `size` rising entries, the interval that holds `value`, or else the nearest."""
+        """Return the number of the interval that holds `value`, or else of the nearest interval.
+
+        The intervals lie between the table's first `size` entries, which must rise.
+        """
         entries = self.code.emit(f"fptosi double {size.name} to i64")
         return self.code.number(
             f"call double @cell(ptr {self.address}, i64 {entries}, double {value.name})"
@@ -122,18 +128,20 @@ class Table:
 
 
 class Code:
-    """The lines that are run at each point."""
+    """The lines of LLVM's text form that are run at each point, and the means to write them."""
 
     def __init__(self) -> None:
-        self.variables: list[str] = []
+        self.variables: list[str] = []  # the lines that allocate them, before the first point
         self.lines: list[str] = []
 
     def emit(self, instruction: str) -> str:
+        """Write an instruction, and return the name of its result."""
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
 
     def number(self, instruction: str) -> Number:
+        """Write an instruction whose result is a double, and return that result."""
         return Number(self, self.emit(instruction))
 
     def constant(self, value: float) -> Number:
@@ -143,9 +151,11 @@ class Code:
         return self.number(f"f{operation} double {_text(a)}, {_text(b)}")
 
     def compare(self, test: str, a: Operand, b: Operand) -> Condition:
+        """Return one of LLVM's comparisons, like "olt" for a < b or "uno" for either being NaN."""
         return Condition(self, self.emit(f"fcmp {test} double {_text(a)}, {_text(b)}"))
 
     def call(self, function: str, *arguments: Operand) -> Number:
+        """Return the value of "pow", or of one of the `INTRINSICS`."""
         listed = ", ".join(f"double {_text(argument)}" for argument in arguments)
         return self.number(f"call double @llvm.{function}.f64({listed})")
 
@@ -153,34 +163,39 @@ class Code:
         return self.number(f"select i1 {condition.name}, double {_text(x)}, double {_text(y)}")
 
     def maximum(self, a: Operand, b: Operand) -> Number:
-        """NaN if either is."""
+        """Return the greater of the two, or NaN if either is NaN."""
         return self.where(self.compare("olt", a, b) | self.compare("uno", b, b), b, a)
 
     def minimum(self, a: Operand, b: Operand) -> Number:
-        """NaN if either is."""
+        """Return the lesser of the two, or NaN if either is NaN."""
         return self.where(self.compare("ogt", a, b) | self.compare("uno", b, b), b, a)
 
     def clip(self, value: Number, low: Operand, high: Operand) -> Number:
         return self.minimum(self.maximum(value, low), high)
 
     def sinh(self, x: Number) -> Number:
-        """The C library's is several times slower than its `exp`."""
+        """Return sinh x, by its Taylor series near 0 and elsewhere from `exp`.
+
+        The C library's own is several times slower than its `exp`.
+        """
         square = x * x
-        found = self.variable(x + x * square * (square * (square * (1 / 5040) + 1 / 120) + 1 / 6))
+        result = self.variable(x + x * square * (square * (square * (1 / 5040) + 1 / 120) + 1 / 6))
         with self.when(square > SMALL**2):
-            grown = self.call("exp", x)
-            found[0] = (grown - self.constant(1) / grown) * 0.5
-        return found[0]
+            exponential = self.call("exp", x)
+            result[0] = (exponential - self.constant(1) / exponential) * 0.5
+        return result[0]
 
     def asinh(self, x: Number) -> Number:
+        """Return asinh x, by its Taylor series near 0 and elsewhere from `log`."""
         square = x * x
-        found = self.variable(x - x * square * (square * (square * (5 / 112) - 3 / 40) + 1 / 6))
+        result = self.variable(x - x * square * (square * (square * (5 / 112) - 3 / 40) + 1 / 6))
         with self.when(square > SMALL**2):
             size = self.call("log", self.where(x < 0, -x, x) + self.call("sqrt", square + 1))
-            found[0] = self.where(x < 0, -size, size)
-        return found[0]
+            result[0] = self.where(x < 0, -size, size)
+        return result[0]
 
     def run(self, tape: Tape, values: Mapping[str, Number]) -> list[Number]:
+        """Write a tape's operations on these `values` of its inputs, and return its outputs."""
         operations: Operations = {
             **{name: partial(self.arithmetic, name) for name in ("add", "sub", "mul", "div")},
             **{name: partial(self.call, name) for name in (*INTRINSICS, "pow")},
@@ -194,7 +209,7 @@ class Code:
         return tape.run(operations, values)
 
     def variable(self, value: Operand) -> Table:
-        """A table of one entry, through which a value can leave a branch or a loop."""
+        """Return a table of one entry, through which a value can leave a branch or a loop."""
         table = Table(self, f"%variable{len(self.variables)}")
         self.variables.append(f"{table.address} = alloca double")
         table[0] = value
@@ -202,7 +217,7 @@ class Code:
 
     @contextmanager
     def when(self, condition: Condition) -> Iterator[None]:
-        """The block is run only at points where the `condition` holds."""
+        """Make the code that is written within run only at points where the `condition` holds."""
         label = f"when{len(self.lines)}"
         self.lines += [f"br i1 {condition.name}, label %{label}, label %{label}.end", f"{label}:"]
         yield
@@ -210,6 +225,7 @@ class Code:
 
     @contextmanager
     def repeated(self, times: int) -> Iterator[None]:
+        """Make the code that is written within run so many `times`, and at least once."""
         left = self.variable(times)
         label = f"loop{len(self.lines)}"
         self.lines += [f"br label %{label}", f"{label}:"]
@@ -224,33 +240,37 @@ Formula = Callable[..., Sequence[Number]]
 
 
 def at_points(formula: Formula, settings: Hashable, *arrays: np.ndarray) -> np.ndarray:
-    """The formula's outputs [output, point]. The last axis of the first array counts the points."""
-    function, outputs, _engine = _compiled(formula, settings, len(arrays))
+    """Return a formula's outputs as [output, point], compiling it once for each `settings`.
+
+    The last axis of the first array counts the points.
+    """
+    function, output_count, _engine = _compiled(formula, settings, len(arrays))
     points = arrays[0].shape[-1]
-    found = np.empty((outputs, points))
-    packed = [np.ascontiguousarray(array, dtype=float) for array in arrays]
+    outputs = np.empty((output_count, points))
+    contiguous = [np.ascontiguousarray(array, dtype=float) for array in arrays]
     if points:
-        function(points, found.ctypes.data, *[array.ctypes.data for array in packed])
-    return found
+        function(points, outputs.ctypes.data, *[array.ctypes.data for array in contiguous])
+    return outputs
 
 
 def tape_at_points(
     tape: Tape, values: Mapping[str, Any], varying: Sequence[str], shape: tuple[int, ...]
 ) -> np.ndarray:
-    """Its outputs [output, *shape]. The inputs that are not `varying` are single numbers."""
+    """Return a tape's outputs as [output, *shape]. Inputs that are not `varying` are numbers."""
     names = tuple(name for name in tape.inputs if name in varying)
     rows = np.empty((len(names), *shape))
     for k, name in enumerate(names):
         rows[k] = values[name]
     numbers = np.array([values[name] for name in tape.inputs if name not in names], dtype=float)
     flat = rows.reshape(len(names), math.prod(shape))
-    found = at_points(_tape, (tape, names), flat, numbers)
-    return found.reshape(len(found), *shape)
+    outputs = at_points(_tape_formula, (tape, names), flat, numbers)
+    return outputs.reshape(len(outputs), *shape)
 
 
-def _tape(
+def _tape_formula(
     code: Code, settings: tuple[Tape, tuple[str, ...]], rows: Table, numbers: Table
 ) -> list[Number]:
+    """Return a tape's outputs, from its varying inputs in `rows` and its others in `numbers`."""
     tape, varying = settings
     constants = [name for name in tape.inputs if name not in varying]
     values = {name: numbers[k] for k, name in enumerate(constants)}
@@ -258,7 +278,7 @@ def _tape(
     return code.run(tape, values)
 
 
-# A binary search. It halves the intervals that are left, and NaN falls in the last one.
+# The binary search of `Table.cell`. It halves the intervals that are left; NaN falls in the last.
 _CELL = """
 define internal double @cell(ptr %table, i64 %entries, double %value) {
 entry:
@@ -286,7 +306,7 @@ _engine_for = lru_cache(maxsize=128)(engine_for)  # equal formulas are compiled 
 
 @lru_cache(maxsize=128)
 def _compiled(formula: Formula, settings: Hashable, count: int) -> tuple[Any, int, Any]:
-    """The function of so many arrays, the number of its outputs, and the engine that owns it."""
+    """Return the function of `count` arrays, its number of outputs, and the engine that owns it."""
     code = Code()
     tables = [Table(code, f"%array{k}") for k in range(count)]
     outputs = formula(code, settings, *tables)
@@ -294,8 +314,7 @@ def _compiled(formula: Formula, settings: Hashable, count: int) -> tuple[Any, in
         Table(code, "%found").rows_from(k)._moved("%point")[0] = output
     arguments = ", ".join(f"ptr {table.address}" for table in tables)
     lines = [
-        *(f"declare double @llvm.{name}.f64(double)" for name in INTRINSICS),
-        "declare double @llvm.pow.f64(double, double)",
+        *SCALAR_DECLARATIONS,
         _CELL,
         f"define void @run(i64 %points, ptr %found, {arguments}) {{",
         "entry:",
@@ -311,5 +330,6 @@ def _compiled(formula: Formula, settings: Hashable, count: int) -> tuple[Any, in
         "}",
     ]
     engine = _engine_for("\n".join(lines))
-    signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * (count + 1))
+    addresses = [ctypes.c_void_p] * (count + 1)  # of the outputs, and of each array
+    signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, *addresses)
     return signature(engine.get_function_address("run")), len(outputs), engine
