@@ -21,23 +21,20 @@ A named rule sets a total harvest from the abundance N, which the controls divid
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 import sympy as sp
 
 from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import Greatest, IfLess, Least, nodes
-from bioecon.compile.tape import evaluate
 from bioecon.dynamics.landmarks import BMSY, FMSY, LANDMARKS, UNFISHED, with_landmarks, with_numbers
 from bioecon.dynamics.scales import scales_of
-from bioecon.dynamics.taking import controls_for, largest, last_positive
-from bioecon.dynamics.year import UNLIMITED, Year, ceiling, flag
+from bioecon.dynamics.taking import controls_for
+from bioecon.dynamics.year import UNLIMITED, Year, flag
 from bioecon.errors import InputError, located, unknown
 from bioecon.model.expression import Scope, Text, forms_of, parse, parse_call
 from bioecon.model.model import Model
-from bioecon.model.variables import Control, bases_in, longest_lags, names_in, without_lags
-from bioecon.numerics import tolerances
-from bioecon.optimum.smooth import smooth
+from bioecon.model.variables import bases_in, longest_lags, names_in
+from bioecon.policy.open_access import open_access
 from bioecon.policy.protocol import Rule, Seen
 
 FREE = "@free "  # begins the symbol of a value that is being tuned
@@ -159,7 +156,7 @@ class Manager:
 
     def read(self, rule: Written) -> Rule:
         formula = self.formula(rule)
-        return self._open_access() if formula is None else self._compiled(formula)
+        return open_access(self.model) if formula is None else self._compiled(formula)
 
     def formula(
         self,
@@ -245,52 +242,3 @@ class Manager:
         self, year: Year, total: sp.Expr, measure: sp.Expr | None = None
     ) -> dict[str, sp.Expr]:
         return controls_for(year, total, 1e3 * scales_of(self.model).controls.sum(), measure)
-
-    def _open_access(self) -> Rule:
-        model = self.model
-        equations = self.model.equations
-        (payoff,) = smooth(model, model.need_payoff())
-        scales = scales_of(model)
-        typical = model.held_at(dict(zip(equations.variable_names, scales.variables / 2)))
-
-        def pays(
-            control: Control, unit: float, chosen: Mapping[sp.Symbol, sp.Expr], level: sp.Expr
-        ) -> sp.Expr:
-            """Positive if the last unit pays now, and a first unit would pay next year."""
-            margin = payoff.diff(control.symbol)
-            now = {**chosen, control.symbol: level}
-            idle = dict.fromkeys(chosen, sp.Float(tolerances.ROUNDING * unit))
-            following = {
-                state.symbol: equations.following(state).xreplace(now) for state in equations.states
-            }
-            return (
-                Least(margin.xreplace(now), margin.xreplace(idle | following))
-                + tolerances.EXACT * scales.payoff / unit
-            )
-
-        def profits(
-            control: Control, chosen: Mapping[sp.Symbol, sp.Expr], level: sp.Expr
-        ) -> sp.Expr:
-            """Positive if this much earns more than none, now and from the stock that it leaves."""
-            now = {**chosen, control.symbol: level}
-            rent = payoff.xreplace(now) - payoff.xreplace(chosen)
-            following = {
-                state.symbol: equations.following(state).xreplace(now) for state in equations.states
-            }
-            later = payoff.xreplace(now | following) - payoff.xreplace(dict(chosen) | following)
-            return IfLess(0, later, rent, -1)
-
-        def rule(year: Year, _: Seen) -> dict[str, sp.Expr]:
-            chosen = {control.symbol: sp.S.Zero for control in equations.controls}
-            for control, unit in zip(equations.controls, scales.controls):
-                top = Least(ceiling(equations, control).xreplace(chosen), sp.Float(1e3 * unit))
-                low = control.lower.xreplace(chosen)
-                bend = without_lags(payoff.diff(control.symbol, 2))
-                if evaluate(bend, typical) * unit**2 > tolerances.ZERO * scales.payoff:
-                    level = last_positive(year, partial(profits, control, chosen), low, top)
-                else:
-                    level = largest(year, partial(pays, control, unit, chosen), low, top)
-                chosen[control.symbol] = level
-            return {symbol.name: value for symbol, value in chosen.items()}
-
-        return rule

@@ -7,26 +7,22 @@ import numpy as np
 import pandas as pd
 
 from bioecon import limits
-from bioecon.errors import BioeconError
+from bioecon.errors import BioeconError, InputError, SolveError, located
 from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.model.shocks import Risk, certain, read_risk
-from bioecon.model.variables import read_key
+from bioecon.model.variables import longest_lags, read_key
 from bioecon.optimum.bellman.solver import Bellman, solve
 from bioecon.optimum.bellman.stage import Stage
-from bioecon.optimum.request import Horizon
-from bioecon.policy.functions import (
-    Followed,
-    followed,
-    need_a_value,
-    points_at,
-    spread_points,
-    stage_for,
-    tabulated,
-    with_trends,
-)
-from bioecon.policy.zones import read_collapse, reference_size
+from bioecon.optimum.recast.trends import without_trends
+from bioecon.optimum.request import Horizon, default_horizon, is_endless, stated_constraints
+from bioecon.policy.functions import RUNS, WATCHED, Followed, followed
+from bioecon.policy.projection import project
+from bioecon.policy.protocol import NoValue
+from bioecon.policy.rules import Manager
+from bioecon.policy.tabulation import points_at, spread_points, tabulated, with_trends
+from bioecon.policy.zones import Zones, read_collapse, reference_size
 
 
 @dataclass(frozen=True)
@@ -97,6 +93,58 @@ def solve_policy(
         return replace(solved, no_comparison=str(error))
     effect = _beside_certain(solved.table, plain, x)
     return replace(solved, without_shocks=plain, effect_of_risk=effect)
+
+
+def stage_for(
+    risk: Risk,
+    horizon: Horizon,
+    rule: str | Mapping[str, Text] | None,
+    constraints: Sequence[str],
+    kept: Sequence[str] = (),
+) -> Stage:
+    """For ever, unless a finite horizon is given here or in the problem.
+
+    Over a finite one, trends are no states unless they are `kept`.
+    """
+    model = risk.model
+    model.need_payoff()
+    unstated = horizon is None and model.spec.economics.horizon is None
+    years = None if unstated or is_endless(model, horizon) else default_horizon(model, horizon)
+    (rate,) = model.rates(None)
+    if rule is None:
+        stated = stated_constraints(model, constraints)
+        return Stage(without_trends(risk, years, stated, kept), rate, years, stated)
+    if constraints:
+        raise InputError(
+            "a rule is not optimised, so takes no constraints. Write its limits with min and max."
+        )
+    if not isinstance(rule, str | Mapping):
+        raise InputError(
+            '`rule` must be text like "quota(500)", or an expression for each control.'
+        )
+    with located("`rule`"):
+        manager = Manager(model)
+        steps = manager.read(rule)
+        formula = manager.formula(rule)
+    lags = longest_lags(formula.amounts) if formula else model.equations.state_names
+    return Stage(
+        without_trends(risk, years, (), [*kept, *lags]),
+        rate,
+        years,
+        rule=lambda year: steps(year, lambda true: true),
+    )
+
+
+def need_a_value(risk: Risk, stage: Stage, rule: str | Mapping[str, Text], seed: int) -> None:
+    """Bellman's equation would count a rule with no value as nothing taken, so it is run first."""
+    years = int(stage.time.years(stage.horizon)) if stage.horizon else WATCHED
+    known = Risk(certain(risk.model).model, {}, risk.shocks, 0.0, risk.implementation_sd)
+    projection = project(known, Manager(risk.model).read(rule), years, 0.0, Zones(np.nan))
+    runs = RUNS if known.exists else 1
+    try:
+        projection.run(projection.prepare(projection.noise(seed, 0, runs)), runs)
+    except NoValue as error:
+        raise SolveError(f"{risk.model.name}: {error}") from None
 
 
 def _beside_certain(table: pd.DataFrame, plain: Bellman, x: np.ndarray) -> pd.DataFrame:
