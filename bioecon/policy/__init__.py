@@ -1,1 +1,1 @@
-"""Harvest rules, and what they earn and risk."""
+"""Harvest rules and management procedures, and what they earn and risk when they are simulated."""

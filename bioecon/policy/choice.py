@@ -1,8 +1,9 @@
-"""Which policy to recommend under uncertainty, and so which quota.
+"""The choice of a policy to recommend under uncertainty, and so of a quota.
 
 Policies are judged over a fixed span, so the choice does not depend on the horizon. The truths of a
 grid are pooled with equal weights. A policy is safe if it meets ICES's test, that in no year is the
-chance of the critical zone above 5%, and if its chance of ever collapsing is no greater.
+chance of the critical zone above 5%, and if its chance of ever collapsing is no greater. The choice
+is the most valuable safe policy that a manager could follow.
 """
 
 from collections.abc import Sequence
@@ -21,9 +22,9 @@ from bioecon.numerics import tolerances
 from bioecon.policy.scenarios import Trial, Tried
 from bioecon.policy.setting import DATA, TRUTH
 
-TOLERATED = 0.05
+TOLERATED = 0.05  # the greatest chance of a critical stock, or of collapse, that is safe
 LATE = 10  # the last years of the span, by which a depleted stock should have been rebuilt
-_AVERAGED = ("npv", "mean_harvest", "p_collapse", "risk_2", "green", "aav")
+_AVERAGED = ("npv", "mean_harvest", "p_collapse", "risk_2", "green", "aav")  # over the truths
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ class Advice:
 
     trial: Trial
     table: pd.DataFrame  # each scenario's measures, up to the horizon
-    details: dict[str, pd.DataFrame]
-    judged: pd.DataFrame  # from `judged_policies`
+    details: dict[str, pd.DataFrame]  # the further tables of `Trial.run`
+    judged: pd.DataFrame  # from `judge_policies`
     has_choice: bool = False  # whether a manager could follow some policy that was judged
     needs_truth: bool = False  # whether every policy sees a true stock that is uncertain
     msy: float = np.nan  # to set beside a recommended quota
@@ -43,83 +44,113 @@ class Advice:
 def advise(trial: Trial) -> Advice:
     """Run the trial, and judge its policies."""
     table, details = trial.run()
-    judged = judged_policies(trial)
+    judged = judge_policies(trial)
     advice = Advice(trial, table, details, judged)
     if len(judged) and judged["can_be_followed"][0]:
-        is_set = judged["safe"][0] and np.isfinite(judged["quota"][0]) and not trial.designs
-        return replace(advice, has_choice=True, msy=_stated_msy(trial.model) if is_set else np.nan)
+        sets_quota = judged["safe"][0] and np.isfinite(judged["quota"][0]) and not trial.designs
+        msy = _stated_msy(trial.model) if sets_quota else np.nan
+        return replace(advice, has_choice=True, msy=msy)
     all_see_truth = all(tried.ready.knows == TRUTH for tried in trial.tried)
     if not (trial.judged and trial.is_stock_uncertain and all_see_truth):
         return advice
     advice = replace(advice, needs_truth=True)
-    if trial.start or len(trial.cases) > 1:
+    if trial.start or len(trial.cases) > 1:  # there is then no one stated stock
         return advice
     best = table.loc[table[aim_of(trial)].idxmax(), "scenario"]
     return replace(advice, stated_catch=_catch_at_the_stated_stock(trial.first_tried(best)))
 
 
+def aim_of(trial: Trial) -> str:
+    """Return the measure by which policies are ranked: value, or with no payoff the mean catch."""
+    return "mean_harvest" if trial.model.equations.payoff is None else "npv"
+
+
 def _stated_msy(model: Model) -> float:
+    """Return MSY at the stated parameters, or NaN if the model has none."""
     try:
         return stated_landmarks(model, [MSY.name])[MSY.name]
     except InputError:
         return np.nan
 
 
-def judged_policies(trial: Trial) -> pd.DataFrame:
-    """A row for each design and policy that was tried in every truth, with the best first.
+def judge_policies(trial: Trial) -> pd.DataFrame:
+    """Return a row for each design and policy that was tried in every truth, with the best first.
 
     `recommended` marks at most one. If none is safe, the first is the safest that can be followed.
+    A policy's `cost_of_ignorance` is what the best safe one that cannot be followed would add.
     """
-
-    def group_of(one: Tried) -> tuple:
-        return (*(one.case.labels[name] for name in trial.designs), one.name)
-
-    # A scenario with its own parameters is another world, and no policy to choose.
-    alike = [one for one in trial.tried if one.judged and not trial.chosen[one.name].parameters]
-    truths = len({tuple(case.labels[name] for name in trial.truths) for case in trial.cases})
-    groups = ([*group] for _, group in groupby(sorted(alike, key=group_of), key=group_of))
-    table = pd.DataFrame([_pooled(trial, group) for group in groups if len(group) == truths])
+    table = pd.DataFrame([_pool_truths(trial, group) for group in _candidates(trial)])
     if table.empty:
         return table
+    aim = aim_of(trial)
     if trial.model.equations.payoff is None:
         table[["npv", "npv_lower", "npv_upper"]] = np.nan
     table["safe"] = (table["risk_3"] <= TOLERATED) & (table["p_collapse"] <= TOLERATED)
     table["can_be_followed"] = (table["knows"] == DATA) | (not trial.is_stock_uncertain)
-    danger = table[["risk_3", "risk_1", "p_collapse"]].mul(~table["safe"], axis=0)
-    keys = [-table[aim_of(trial)], *(danger[name] for name in danger.columns[::-1])]
-    table = table.iloc[np.lexsort([*keys, ~table["safe"], ~table["can_be_followed"]])]
-    table = table.reset_index(drop=True)
+    table = _best_first(table, aim)
     table["recommended"] = (table.index == 0) & table["safe"] & table["can_be_followed"]
-    knowing = table.loc[table["safe"] & ~table["can_be_followed"], aim_of(trial)]
-    gaps = knowing.iloc[0] - table[aim_of(trial)] if len(knowing) else np.nan
+    knowing_truth = table.loc[table["safe"] & ~table["can_be_followed"], aim]
+    gaps = knowing_truth.iloc[0] - table[aim] if len(knowing_truth) else np.nan
     return table.assign(cost_of_ignorance=np.where(table["can_be_followed"], gaps, np.nan))
 
 
-def aim_of(trial: Trial) -> str:
-    return "mean_harvest" if trial.model.equations.payoff is None else "npv"
+def _candidates(trial: Trial) -> list[list[Tried]]:
+    """Return, for each design and policy that was judged in every truth, its run in each."""
+
+    def design_and_name(tried: Tried) -> tuple:
+        return (*(tried.case.labels[name] for name in trial.designs), tried.name)
+
+    # A scenario with its own parameters is another world, and no policy to choose.
+    eligible = [
+        tried for tried in trial.tried if tried.judged and not trial.chosen[tried.name].parameters
+    ]
+    eligible.sort(key=design_and_name)
+    groups = [list(group) for _, group in groupby(eligible, key=design_and_name)]
+    truths = {tuple(case.labels[name] for name in trial.truths) for case in trial.cases}
+    return [group for group in groups if len(group) == len(truths)]
 
 
-def _pooled(trial: Trial, group: Sequence[Tried]) -> dict[str, Any]:
-    outcomes = [one.judged for one in group if one.judged]
+def _best_first(table: pd.DataFrame, aim: str) -> pd.DataFrame:
+    """Sort the policies: those that can be followed first, and among them the safe ones first.
+
+    Safe policies are in the order of their `aim`. The others are in the order of their risks.
+    """
+    risks = [
+        np.where(table["safe"], 0.0, table[name]) for name in ("risk_3", "risk_1", "p_collapse")
+    ]
+    keys = [~table["can_be_followed"], ~table["safe"], *risks, -table[aim]]
+    order = np.lexsort(keys[::-1])  # it sorts by its last key first
+    return table.iloc[order].reset_index(drop=True)
+
+
+def _pool_truths(trial: Trial, group: Sequence[Tried]) -> dict[str, Any]:
+    """Return the row of one design and policy, from its runs in truths that weigh alike.
+
+    The yearly chances of a critical stock are averaged before the worst year is found. `quota` is
+    NaN unless the first quota is the same throughout its 95% range, in every truth.
+    """
+    outcomes = [tried.judged for tried in group if tried.judged]
     measures = pd.DataFrame([outcome.measures for outcome in outcomes])
     if "p_collapse" not in measures:  # one run, with nothing uncertain
-        measures["p_collapse"] = 1.0 * (measures["lowest"] < trial.collapse * trial.zones.reference)
+        collapses = measures["lowest"] < trial.collapse * trial.zones.reference
+        measures["p_collapse"] = collapses.astype(float)
     critical = np.mean([outcome.critical_years for outcome in outcomes], axis=0)
-    lows, middles, highs = np.array([outcome.first_quota for outcome in outcomes]).T
+    lows, medians, highs = np.array([outcome.first_quota for outcome in outcomes]).T
     low = lows.min()
     high = highs.max()
     is_one_figure = high - low <= tolerances.RESIDUAL * abs(high)
     has_interval = len(outcomes) == 1 and "npv_lower" in measures
+    first = group[0]
     return {
-        **{name: group[0].case.labels[name] for name in trial.designs},
-        "scenario": group[0].name,
-        "knows": group[0].ready.knows,
+        **{name: first.case.labels[name] for name in trial.designs},
+        "scenario": first.name,
+        "knows": first.ready.knows,
         "year": trial.model.first_year + trial.start,
-        "quota": middles[0] if is_one_figure else np.nan,
+        "quota": medians[0] if is_one_figure else np.nan,
         "quota_lower": low,
         "quota_upper": high,
         "years": trial.judged - trial.start,
-        **measures[[*_AVERAGED]].mean(),
+        **measures[list(_AVERAGED)].mean(),
         "npv_lower": measures["npv_lower"][0] if has_interval else np.nan,
         "npv_upper": measures["npv_upper"][0] if has_interval else np.nan,
         "risk_1": critical.mean(),
@@ -132,13 +163,14 @@ def _pooled(trial: Trial, group: Sequence[Tried]) -> dict[str, Any]:
 
 
 def _catch_at_the_stated_stock(tried: Tried) -> float:
-    """What a policy takes in its first year, with the stated parameters and no noise."""
+    """Return what a policy asks for in its first year, with the stated parameters and no noise."""
     projection = tried.ready.projection
     risk = projection.risk
-    noise = projection.noise(0, 0, 1)
-    noise |= {name: 0 * rows for name, rows in noise.items() if rows.ndim == 2}
+    noise = projection.noise(seed=0, block=0, size=1)
+    noise |= {name: 0 * rows for name, rows in noise.items() if rows.ndim == 2}  # the yearly noise
     if risk.observation_sd:
         noise[OBSERVATION.name] += risk.observation_sd / 2  # at which the error is 1
-    plain = replace(projection, risk=certain(risk.model))
-    prepared, _ = plain.decided(plain.prepare(noise), 1)
-    return float(plain.run(prepared, 1, end=1)[0]["first_quota"][0])
+    as_stated = replace(projection, risk=certain(risk.model))
+    prepared, _ = as_stated.with_decisions(as_stated.prepare(noise), 1)
+    tallies, _ = as_stated.run(prepared, 1, end=1)
+    return float(tallies["first_quota"][0])

@@ -6,9 +6,9 @@ from bioecon.policy.projection import Projection, project
 from bioecon.policy.rules import Manager
 from bioecon.policy.zones import Zones
 
-CATCH = internal("catch")
+CATCH = internal("catch")  # the total harvest that is asked for in every year
 
 
 def project_constant_catch(risk: Risk, manager: Manager, horizon: int, zones: Zones) -> Projection:
-    """Compile the run in which `manager` asks for a total of `CATCH` in each of so many years."""
+    """Build the projection in which `manager` asks for `CATCH` in each of `horizon` years."""
     return project(risk, lambda year, _: manager.controls_for(year, CATCH), horizon, 0.0, zones)

@@ -1,4 +1,8 @@
-"""Running projections over their replicates, a block at a time, and gathering the outcomes."""
+"""The outcomes of projections: their measures and tables, gathered over all replicates.
+
+Workers run the replicates a block at a time, with the same random numbers for every projection.
+Measures and percentiles count every block. The yearly tables come from the first block alone.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,12 +14,12 @@ import pandas as pd
 from bioecon.dynamics.shown import as_columns, decided_columns
 from bioecon.policy.measures import (
     Block,
+    ReferencePoints,
     Sums,
-    Yardsticks,
-    added,
-    measured,
-    summarised,
-    yardsticks_of,
+    add_sums,
+    measure_block,
+    reference_points_of,
+    summarise,
 )
 from bioecon.policy.procedures.loop import Decisions
 from bioecon.policy.projection import Projection
@@ -24,107 +28,133 @@ from bioecon.policy.replicates import Replicates
 
 _PAST_THE_HORIZON = " That is past the horizon, but a recommendation is judged over more years."
 MOST_KEPT = 2_000_000  # replicates times scenarios held in memory at once
-SHOWN_RUNS = 3  # of a procedure, which are given year by year
+SHOWN_RUNS = 3  # the replicates of a procedure that are given year by year
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """What one projection earns and risks over one span of years."""
+
     measures: dict[str, Any]
-    percentiles: list[dict[str, Any]]
-    critical_years: np.ndarray  # the chance of being critical in each
+    percentiles: list[dict[str, Any]]  # the rows of their table
+    critical_years: np.ndarray  # the chance of a critical stock in each managed year
     first_overfishing: float  # the chance that the first year's harvest rate is above that at MSY
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # `paths`, and any single `runs`
-    first_quota: Sequence[float] = ()  # its 2.5, 50 and 97.5 percentiles
+    first_quota: Sequence[float] = ()  # its 2.5, 50 and 97.5 percentiles, in the first block
 
 
 class Span(NamedTuple):
-    """A projection, measured up to each of the `ends`, in years."""
+    """A projection, and the years at which its measures end. The first end is the horizon."""
 
     projection: Projection
     ends: tuple[int, ...]
 
 
 class _Part(NamedTuple):
-    """What leaves a task, for one end of one span. Only the first block has the last two."""
+    """What a worker returns of one block, for one end of one span."""
 
     sums: Sums
     kept: np.ndarray
-    tables: dict[str, pd.DataFrame]
-    first_quota: Sequence[float]
-
-
-def _task(
-    spans: Sequence[Span], collapse: float, is_random: bool, seed: int, sizes: list[tuple[int, int]]
-) -> list[list[list[_Part]] | str]:
-    """For each span, its parts as [end, block], or why its rule failed."""
-    found: list[Any] = [[[] for _ in span.ends] for span in spans]
-    longest = max((span.projection for span in spans), key=lambda one: one.horizon)
-    for block, size in sizes:
-        noise = longest.noise(seed, block, size)
-        yardsticks: dict[Any, Yardsticks] = {}
-        for k, (projection, ends) in enumerate(spans):
-            if isinstance(found[k], str):
-                continue
-            truth = (*projection.risk.model.parameters.values(), projection.horizon)
-            if truth not in yardsticks:
-                yardsticks[truth] = yardsticks_of(projection, noise)
-            try:
-                prepared, decisions = projection.decided(projection.prepare(noise), size)
-                for parts, end in zip(found[k], ends):
-                    done = measured(
-                        projection, prepared, decisions, size, collapse, yardsticks[truth], end
-                    )
-                    parts.append(_part(projection, done, decisions, block == 0, is_random))
-            except NoValue as error:
-                is_later = error.args[0] >= projection.risk.model.first_year + ends[0]
-                found[k] = str(error) + _PAST_THE_HORIZON * is_later
-    return found
-
-
-def _part(
-    projection: Projection,
-    done: Block,
-    decisions: Decisions | None,
-    is_first: bool,
-    is_random: bool,
-) -> _Part:
-    if not (is_first and done.kept.size):
-        return _Part(done.sums, done.kept, {}, ())
-    tables = {"paths": _paths(projection, done.records, is_random)}
-    if decisions is not None:
-        tables["runs"] = _single_runs(projection, done.records, decisions)
-    with np.errstate(invalid="ignore"):
-        return _Part(
-            done.sums, done.kept, tables, np.percentile(done.first_quotas, [2.5, 50, 97.5]).tolist()
-        )
+    tables: dict[str, pd.DataFrame]  # empty in all blocks but the first
+    first_quota: Sequence[float]  # likewise
 
 
 def outcomes(
     spans: Sequence[Span], replicates: Replicates, collapse: float
 ) -> list[list[Outcome] | str]:
-    """Each span's outcome at each of its ends, or why its rule failed.
+    """Return, for each span, its outcome at each of its ends, or else why its rule failed.
 
-    With no replicates, one run stands for all.
+    With no replicates, one run stands for all. `collapse` is a share of the unfished size.
     """
-    found: list[list[Outcome] | str] = []
-    together = max(1, MOST_KEPT // replicates.runs)
-    for first in range(0, len(spans), together):
-        group = spans[first : first + together]
+    results: list[list[Outcome] | str] = []
+    group_size = max(1, MOST_KEPT // replicates.runs)
+    is_random = replicates.count > 0
+    for first in range(0, len(spans), group_size):
+        group = spans[first : first + group_size]
         is_slow = any(span.projection.procedure for span in group)
-        by_task = replicates.share(_task, group, collapse, replicates.count > 0, is_slow=is_slow)
-        for span, results in zip(group, zip(*by_task)):
-            if failures := [result for result in results if isinstance(result, str)]:
-                found.append(failures[0])
+        by_task = replicates.share(_run_blocks, group, collapse, is_random, is_slow=is_slow)
+        for span, from_tasks in zip(group, zip(*by_task)):
+            results.append(_gather(span.projection, from_tasks, replicates.count))
+    return results
+
+
+def _run_blocks(
+    spans: Sequence[Span],
+    collapse: float,
+    is_random: bool,
+    seed: int,
+    blocks: list[tuple[int, int]],
+) -> list[list[list[_Part]] | str]:
+    """Run one worker's `blocks`. Return each span's parts as [end][block], or why it failed."""
+    parts: list[list[list[_Part]]] = [[[] for _ in span.ends] for span in spans]
+    failures: dict[int, str] = {}
+    longest = max((span.projection for span in spans), key=lambda projection: projection.horizon)
+    for block, size in blocks:
+        noise = longest.noise(seed, block, size)
+        reference_points: dict[Any, ReferencePoints] = {}  # shared by spans of the same truth
+        for k, (projection, ends) in enumerate(spans):
+            if k in failures:
                 continue
-            by_end = ([part for parts in each for part in parts] for each in zip(*results))
-            found.append([_outcome(span.projection, parts, replicates.count) for parts in by_end])
-    return found
+            model = projection.risk.model
+            truth = (*model.parameters.values(), projection.horizon)
+            if truth not in reference_points:
+                reference_points[truth] = reference_points_of(projection, noise)
+            points = reference_points[truth]
+            try:
+                prepared, decisions = projection.with_decisions(projection.prepare(noise), size)
+                for parts_at_end, end in zip(parts[k], ends):
+                    measured = measure_block(
+                        projection, prepared, decisions, size, collapse, points, end
+                    )
+                    part = _part_of(projection, measured, decisions, block == 0, is_random)
+                    parts_at_end.append(part)
+            except NoValue as error:
+                failures[k] = str(error)
+                failed_year = error.args[0]
+                if failed_year >= model.first_year + ends[0]:
+                    failures[k] += _PAST_THE_HORIZON
+    return [failures.get(k, span_parts) for k, span_parts in enumerate(parts)]
+
+
+def _part_of(
+    projection: Projection,
+    block: Block,
+    decisions: Decisions | None,
+    is_first: bool,
+    is_random: bool,
+) -> _Part:
+    """Drop a block's records, which are large, after making tables of them if it is the first."""
+    if not (is_first and block.kept.size):
+        return _Part(block.sums, block.kept, {}, ())
+    tables = {"paths": _paths(projection, block.records, is_random)}
+    if decisions is not None:
+        tables["runs"] = _single_runs(projection, block.records, decisions)
+    with np.errstate(invalid="ignore"):
+        first_quota = np.percentile(block.first_quotas, [2.5, 50, 97.5]).tolist()
+    return _Part(block.sums, block.kept, tables, first_quota)
+
+
+def _gather(
+    projection: Projection, from_tasks: Sequence[list[list[_Part]] | str], replicates: int
+) -> list[Outcome] | str:
+    """Return one span's outcome at each end, or else the first failure that a task met."""
+    finished = []
+    for result in from_tasks:
+        if isinstance(result, str):
+            return result
+        finished.append(result)
+    by_end = []
+    for at_end in zip(*finished):
+        parts = [part for task_parts in at_end for part in task_parts]
+        by_end.append(_outcome(projection, parts, replicates))
+    return by_end
 
 
 def _outcome(projection: Projection, parts: Sequence[_Part], replicates: int) -> Outcome:
-    sums = added([part.sums for part in parts])
+    """Return the outcome at one end, from the `parts` of all blocks in their order."""
+    sums = add_sums([part.sums for part in parts])
     kept = np.hstack([part.kept for part in parts])
-    measures, percentiles = summarised(projection, sums, kept, replicates)
+    measures, percentiles = summarise(projection, sums, kept, replicates)
     count = max(kept.shape[1], 1)
     return Outcome(
         measures=measures,
@@ -138,44 +168,47 @@ def _outcome(projection: Projection, parts: Sequence[_Part], replicates: int) ->
 
 @np.errstate(invalid="ignore")  # runs that failed are counted elsewhere
 def _paths(projection: Projection, records: np.ndarray, is_random: bool) -> pd.DataFrame:
-    """Each year's values; under risk, their medians and a band over the first block."""
+    """Return a row for each year, with the median over the runs of all that was recorded.
+
+    If the runs are random, `lower` and `upper` bound the central 95% of the abundance.
+    """
     model = projection.risk.model
     horizon = records.shape[1] - 1
-    size = records.shape[2]
+    middle = records.shape[2] // 2
     totals = ["abundance", "harvest", "payoff"]
     shown = as_columns(model.shown, {*totals, "scenario", "lower", "upper"})
     names = [*totals, *shown, *model.equations.variable_names]
-    middle = np.partition(records, size // 2, axis=2)[:, :, size // 2]
-    table = pd.DataFrame(
-        {
-            "year": model.first_year + projection.length * np.arange(horizon + 1),
-            **dict(zip(names, middle)),
-        }
-    )
+    medians = np.partition(records, middle, axis=2)[:, :, middle]
+    years = model.first_year + projection.length * np.arange(horizon + 1)
+    table = pd.DataFrame({"year": years, **dict(zip(names, medians))})
     table.loc[horizon, ["harvest", *decided_columns(model, table)]] = np.nan
     if is_random:
-        table["lower"], table["upper"] = np.percentile(records[0], [2.5, 97.5], axis=1)
+        lower, upper = np.percentile(records[0], [2.5, 97.5], axis=1)
+        table["lower"] = lower
+        table["upper"] = upper
     return table
 
 
 def _single_runs(projection: Projection, records: np.ndarray, decisions: Decisions) -> pd.DataFrame:
-    """The first few replicates of a procedure, with its estimates beside the truth."""
+    """Return the first few replicates of a procedure by year, with estimates beside the truth."""
     years = records.shape[1] - 1
-    equations = projection.risk.model.equations
-    is_yearly = equations.by_effort or (projection.procedure and projection.procedure.is_total)
-    quotas = decisions.amounts.sum(axis=0) * (1 if is_yearly else equations.time.steps)
+    model = projection.risk.model
+    procedure = projection.procedure
+    abundance, harvest = records[:2]
+    quotas = decisions.amounts.sum(axis=0)
+    is_total = procedure is not None and procedure.is_total
+    if not (model.equations.by_effort or is_total):  # each amount is then the catch of one step
+        quotas = quotas * model.equations.time.steps
     is_managed = np.arange(years) >= projection.start
-    tables = [
-        pd.DataFrame(
-            {
-                "replicate": run + 1,
-                "year": projection.risk.model.first_year + np.arange(years),
-                "abundance": records[0, :years, run],
-                "estimate": decisions.estimates[:years, run],
-                "quota": np.where(is_managed, quotas[:years, run], np.nan),
-                "harvest": records[1, :years, run],
-            }
-        )
-        for run in range(min(SHOWN_RUNS, records.shape[2]))
-    ]
+    tables = []
+    for run in range(min(SHOWN_RUNS, records.shape[2])):
+        columns = {
+            "replicate": run + 1,
+            "year": model.first_year + np.arange(years),
+            "abundance": abundance[:years, run],
+            "estimate": decisions.estimates[:years, run],
+            "quota": np.where(is_managed, quotas[:years, run], np.nan),
+            "harvest": harvest[:years, run],
+        }
+        tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)

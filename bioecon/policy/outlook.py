@@ -9,7 +9,7 @@ from bioecon.policy.kobe import kobe_matrix
 
 
 def with_kobe_matrix(assessed: Assessed) -> Assessed:
-    """Add the matrix to the details of an assessment, if its stock has an MSY."""
+    """Return the assessment with the Kobe II matrix among its details, if its stock has an MSY."""
     if "kobe" not in assessed.details:
         return assessed
     saved = assessed.estimates().as_model(assessed.posterior.model.name)

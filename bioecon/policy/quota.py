@@ -27,55 +27,82 @@ from bioecon.numerics.roots import bisect
 from bioecon.output.terminal import number
 from bioecon.policy.constant import CATCH, project_constant_catch
 from bioecon.policy.measures import percentile_with_error
-from bioecon.policy.projection import FULL, Projection
+from bioecon.policy.projection import UNFISHED_SIZE, Projection
 from bioecon.policy.replicates import replicates_for
 from bioecon.policy.rules import Manager
 from bioecon.policy.zones import Zones, doubts_about, reference_size, zones_of
 
-_ZONES = {name: internal(name) for name in ("healthy", "critical")}
+LARGEST_QUOTA = 1e3  # times the typical abundance: the upper end of the bisection
+BISECTIONS = 40  # these narrow a quota to about 1e-9 of the typical abundance
+NONE_IS_SAFE = -1  # the quota of a replicate that falls below the level even with no catch
+_ZONE_LEVELS = {name: internal(name) for name in ("healthy", "critical")}  # a level may name these
 
 
 def _safe_quotas(
-    projection: Projection, level: sp.Expr, top: float, seed: int, sizes: list[tuple[int, int]]
+    projection: Projection,
+    level: sp.Expr,
+    largest: float,
+    seed: int,
+    blocks: list[tuple[int, int]],
 ) -> np.ndarray:
-    """For each replicate; -1 where even a moratorium falls below the level, NaN where it fails."""
+    """Return each replicate's largest safe quota up to `largest`, for one worker's `blocks`.
+
+    A quota is safe if it can be taken in full, and the stock ends no year below the `level`. The
+    result is NONE_IS_SAFE where even a moratorium falls below it, and NaN where that is undefined.
+    """
 
     def for_block(block: int, size: int) -> np.ndarray:
+        """Bisect for all the replicates of one block together."""
         prepared = projection.prepare(projection.noise(seed, block, size))
         floor = evaluate(level, prepared)
 
-        def under(quotas: np.ndarray) -> dict[str, np.ndarray]:
-            return projection.run(prepared.new_child({CATCH.name: quotas}), size)[0]
+        def tallies_under(quotas: np.ndarray) -> dict[str, np.ndarray]:
+            tallies, _ = projection.run(prepared.new_child({CATCH.name: quotas}), size)
+            return tallies
 
         def is_safe(quotas: np.ndarray) -> np.ndarray:
-            tallies = under(quotas)
+            tallies = tallies_under(quotas)
             return (tallies["lowest"] >= floor) & (tallies["cuts"] + tallies["undefined"] == 0)
 
-        idle, safe = under(np.zeros(size)), bisect(is_safe, np.zeros(size), np.full(size, top), 40)
-        failed = (idle["undefined"] > 0) | np.isnan(floor)
-        return np.where(failed, np.nan, np.where(idle["lowest"] >= floor, safe, -1))
+        moratorium = tallies_under(np.zeros(size))
+        safe = bisect(is_safe, np.zeros(size), np.full(size, largest), BISECTIONS)
+        safe = np.where(moratorium["lowest"] >= floor, safe, NONE_IS_SAFE)
+        failed = (moratorium["undefined"] > 0) | np.isnan(floor)
+        return np.where(failed, np.nan, safe)
 
-    return np.concatenate([for_block(*block) for block in sizes])
+    return np.concatenate([for_block(block, size) for block, size in blocks])
 
 
-def _level(model: Model, text: Text) -> sp.Expr:
-    """As in the zones, `bmsy` is kept as a share of each replicate's own unfished size."""
-    level = parse(text, model.scope(LANDMARKS | _ZONES))
-    if level.has(*_ZONES.values()):
+def _read_level(model: Model, text: Text) -> sp.Expr:
+    """Parse the level into an expression in the parameters and each replicate's unfished size.
+
+    As in the zones, `bmsy`, `healthy` and `critical` are kept as shares of that size.
+    """
+    level = parse(text, model.scope(LANDMARKS | _ZONE_LEVELS))
+    if level.has(*_ZONE_LEVELS.values()):
         zones = zones_of(model)
-        level = level.xreplace({symbol: getattr(zones, n) * FULL for n, symbol in _ZONES.items()})
+        sizes = {
+            _ZONE_LEVELS["healthy"]: zones.healthy * UNFISHED_SIZE,
+            _ZONE_LEVELS["critical"]: zones.critical * UNFISHED_SIZE,
+        }
+        level = level.xreplace(sizes)
     if level.has(BMSY):
-        level = level.xreplace({BMSY: FULL * with_landmarks(model, BMSY / UNFISHED)})
-    level = with_landmarks(model, level.xreplace({UNFISHED: FULL}))
-    model.equations.names.restrict(level, {*model.equations.names.constants, FULL.name})
+        level = level.xreplace({BMSY: UNFISHED_SIZE * with_landmarks(model, BMSY / UNFISHED)})
+    level = with_landmarks(model, level.xreplace({UNFISHED: UNFISHED_SIZE}))
+    model.equations.names.restrict(level, {*model.equations.names.constants, UNFISHED_SIZE.name})
     return level
 
 
+def _quota_borne_by(share: float, ordered: np.ndarray) -> float:
+    """Return the largest quota that this share of replicates can bear, given each one's, sorted."""
+    needed = math.ceil(share * len(ordered) - tolerances.ZERO)
+    return float(ordered[len(ordered) - needed])
+
+
 def goal(level: float, horizon: float) -> str:
-    return (
-        f"keeps the stock at or above {number(float(f'{level:.4g}'))} in each of the next "
-        f"{horizon} years"
-    )
+    """Say what a safe quota does, as a phrase that begins with its verb."""
+    rounded = float(f"{level:.4g}")
+    return f"keeps the stock at or above {number(rounded)} in each of the next {horizon} years"
 
 
 class SafeQuota(NamedTuple):
@@ -91,7 +118,11 @@ class SafeQuota(NamedTuple):
 def largest_safe_quota(
     model: Model, probability: float, above: Text, horizon: int, asked: int | None, seed: int
 ) -> SafeQuota:
-    """Find the largest constant quota that keeps the stock `above` a level in every year."""
+    """Find the largest constant quota that keeps the stock `above` a level in every year.
+
+    `asked` is the number of replicates, or None for the default. Raise SolveError if not even a
+    moratorium does so with that `probability`.
+    """
     model.need_control()
     horizon = limits.count("the horizon", horizon, limits.YEARS)
     horizon = model.time().whole_years(model.time().periods(horizon))
@@ -102,40 +133,41 @@ def largest_safe_quota(
     if not read_risk(model).exists:
         asked = 0  # the result says that nothing is uncertain
     replicates = replicates_for(model, asked, seed, defaults.QUOTA_REPLICATES)
-    manager = Manager(model)
     with located("`above`"):
-        level = _level(model, above)
-    reference = unfished(model) if level.has(FULL) else reference_size(model)
-    projection = project_constant_catch(replicates.risk(model), manager, horizon, Zones(reference))
-    top = 1e3 * float(
-        model.abundance_at(dict(zip(model.equations.variable_names, scales_of(model).variables)))
-    )
-    safe = np.concatenate([*replicates.share(_safe_quotas, projection, level, top)])
+        level = _read_level(model, above)
+    reference = unfished(model) if level.has(UNFISHED_SIZE) else reference_size(model)
+    risk = replicates.risk(model)
+    projection = project_constant_catch(risk, Manager(model), horizon, Zones(reference))
+
+    typical_point = dict(zip(model.equations.variable_names, scales_of(model).variables))
+    largest = LARGEST_QUOTA * float(model.abundance_at(typical_point))
+    safe = np.concatenate(list(replicates.share(_safe_quotas, projection, level, largest)))
     failed = int(np.isnan(safe).sum())
     safe = np.sort(safe[~np.isnan(safe)])
-    size = float(evaluate(level, model.values().plus({FULL.name: reference})))
-
-    def borne(share: float) -> float:
-        return float(safe[len(safe) - math.ceil(share * len(safe) - tolerances.ZERO)])
-
-    if not len(safe) or borne(probability) < 0:
-        share = (safe >= 0).sum() / max(len(safe), 1)
-        chance = (
-            f" with probability {probability:g}: a moratorium does so in {share:.0%} of replicates"
-        )
-        aim = goal(size, horizon) + chance * bool(replicates.count)
+    stated_level = float(evaluate(level, model.values().plus({UNFISHED_SIZE.name: reference})))
+    if not len(safe) or _quota_borne_by(probability, safe) < 0:
+        aim = goal(stated_level, horizon)
+        if replicates.count:
+            under_moratorium = (safe >= 0).sum() / max(len(safe), 1)
+            aim += (
+                f" with probability {probability:g}: a moratorium does so in "
+                f"{under_moratorium:.0%} of replicates"
+            )
         raise SolveError(f"{model.name}: no quota {aim}. Lower `above` or `probability`.")
+
+    quota = _quota_borne_by(probability, safe)
     error = percentile_with_error(safe, 1 - probability)[1] if replicates.count else 0.0
     row = {
-        "quota": borne(probability),
+        "quota": quota,
         "quota_error": error,
-        "probability": (safe >= borne(probability)).mean(),
-        "level": size,
+        "probability": (safe >= quota).mean(),
+        "level": stated_level,
         "horizon": horizon,
         "replicates": replicates.count,
         "failed": failed,
     }
     shares = np.arange(1, 100) / 100
-    curve = pd.DataFrame({"probability": shares, "quota": [borne(share) for share in shares]})
+    quotas = [_quota_borne_by(share, safe) for share in shares]
+    curve = pd.DataFrame({"probability": shares, "quota": quotas})
     doubts = doubts_about(above, "`above`", reference_size(model))
     return SafeQuota(row, curve[curve["quota"] >= 0], probability, replicates.seed, doubts)

@@ -41,9 +41,10 @@ class Replicates:
     def share(self, task: Callable[..., T], *arguments: Any, is_slow: bool = False) -> Iterable[T]:
         """Call `task(*arguments, seed, blocks)` on the workers, and give the results in order.
 
-        Each call gets some blocks of replicates, as pairs of a position and a size.
+        Each call gets some blocks of replicates, as pairs of a position and a size. If the task
+        `is_slow`, each gets only one.
         """
-        tasks = [(*arguments, self.seed, some) for some in blocks(self.runs, is_slow)]
+        tasks = [(*arguments, self.seed, its_blocks) for its_blocks in blocks(self.runs, is_slow)]
         return spread(task, tasks, "Replicates")
 
 

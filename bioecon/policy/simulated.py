@@ -19,8 +19,8 @@ class Simulated(NamedTuple):
 
     table: pd.DataFrame  # a row for each year of each run
     summary: pd.DataFrame  # a row for each run
-    years_cut: Sequence[int]  # in which the stock could not supply the recorded catch
-    is_grid: bool
+    years_cut: Sequence[int]  # in which the last run could not supply the recorded catch
+    is_grid: bool  # whether any parameter was varied
     horizon: int | None  # the periods for which the stock was left alone; None for a history
 
 
@@ -33,15 +33,16 @@ def simulate(
     """Replay the recorded catches. With a `horizon`, or no controls, leave the stock alone."""
     if horizon is not None or not model.equations.controls:
         periods = default_horizon(model, horizon)
-        table, summary, cut = trajectories(model, vary, periods, output_step(model, step, periods))
-        return Simulated(table, summary, cut, bool(vary), periods)
+        years_per_row = output_step(model, step, periods)
+        table, summary, years_cut = trajectories(model, vary, periods, years_per_row)
+        return Simulated(table, summary, years_cut, bool(vary), periods)
     if step is not None:
         raise InputError("a history is given by whole years. Drop `step`, or give a `horizon`.")
     if model.history is None:
         raise model.no_catches(", or a `horizon` to run without any")
-    if model.elapsed and model.fixed & {*model.equations.state_names}:
+    if model.elapsed and model.fixed & set(model.equations.state_names):
         log.info(
             "The stock that was set is that of %d. A history starts before it.", model.first_year
         )
-    table, summary, cut = trajectories(model, vary)
-    return Simulated(table, summary, cut, bool(vary), None)
+    table, summary, years_cut = trajectories(model, vary)
+    return Simulated(table, summary, years_cut, bool(vary), None)

@@ -1,13 +1,17 @@
-"""The scenarios that are run when a problem names none."""
+"""The standard scenarios, which are run when a problem names none.
+
+`RULES` are always tried. `Trial` adds the `CONSTANT` catches where the stock is uncertain or
+surveyed, and the `INDEXED` and `REFITTED` procedures where there are surveys.
+"""
 
 from bioecon.model.model import Model
 from bioecon.model.schema import Refit, Scenario
-from bioecon.policy.plans import LASTING
+from bioecon.policy.plans import LASTING_YEARS
 
 RULES = {
     "optimum": Scenario(optimal=True, label="the plan of greatest present value"),
     "lasting optimum": Scenario(
-        optimal=True, beyond=LASTING, label="the best plan when later years count too"
+        optimal=True, beyond=LASTING_YEARS, label="the best plan when later years count too"
     ),
     "msy": Scenario(rule="msy", label="the harvest rate that gives MSY"),
     "pbr": Scenario(rule="pbr(rmax=growth)", label="potential biological removal"),
@@ -28,7 +32,9 @@ CONSTANT = {
     "half msy": Scenario(rule="quota(msy/2)", every="1", label="half of MSY, every year"),
 }
 # Procedures go year by year, so a model with a longer step has these as plain rules.
-BY_STEP = {name: one.model_copy(update={"every": None}) for name, one in CONSTANT.items()}
+CONSTANT_AS_RULES = {
+    name: scenario.model_copy(update={"every": None}) for name, scenario in CONSTANT.items()
+}
 INDEXED = {
     "2-over-3": Scenario(
         rule="two_over_three", label="every two years, following the trend in the index"
@@ -60,15 +66,16 @@ REFITTED = {
     ),
 }
 STANDARD = RULES | CONSTANT | INDEXED | REFITTED
-QUICK_REFIT = 400  # states times years of data: a larger model is refitted only when that is asked
+WITHOUT_A_HARVEST = ("optimum", "lasting optimum", "moratorium")  # these need no MSY or stock size
+QUICK_REFIT = 400  # states times steps of data: a larger model is refitted only when that is asked
 
 
 def supported(model: Model) -> dict[str, Scenario]:
-    """Those that a model may have, by whether it has a payoff and a harvest."""
-    is_paid = model.equations.payoff is not None
+    """Return the standard scenarios that suit a model, by whether it has a payoff and a harvest."""
+    has_payoff = model.equations.payoff is not None
+    scenarios = STANDARD | CONSTANT_AS_RULES if model.time().length > 1 else STANDARD
     return {
-        name: BY_STEP.get(name, scenario) if model.time().length > 1 else scenario
-        for name, scenario in STANDARD.items()
-        if (is_paid or not scenario.optimal)
-        and (model.is_harvest or name in ("optimum", "lasting optimum", "moratorium"))
+        name: scenario
+        for name, scenario in scenarios.items()
+        if (has_payoff or not scenario.optimal) and (model.is_harvest or name in WITHOUT_A_HARVEST)
     }

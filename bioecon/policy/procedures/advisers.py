@@ -1,6 +1,6 @@
-"""Procedures that work on the data directly: an expression, an index rule, or a function.
+"""Advisers that work on the data directly: an expression, an index rule, or a user's function.
 
-With Q the last quota, and the index's values newest last:
+With Q the last quota, and the index's values newest last, the index rules are:
 
     two_over_three    Q r, with r the mean of the last two over that of the three before
     index_slope       Q (1 + gain s), with s the slope of the log index against the year
@@ -25,59 +25,65 @@ import sympy as sp
 from bioecon.compile.tape import Tape
 from bioecon.errors import InputError, quote
 from bioecon.policy.procedures.data import Advice, ManagerData, values_in
-from bioecon.policy.rules import Formula, lacks_a_value
+from bioecon.policy.rules import Formula, undefined_flag
 
-RECENT, HISTORICAL = 5, 10  # values or years that are averaged
+RECENT = 5  # the latest values of the index, or years of catch, that a rule uses
+HISTORICAL = 10  # the last values before management, whose mean is the index's baseline
 BUFFER_YEARS = 3  # the least time between two precautionary buffers
 
 
 @dataclass(frozen=True)
 class Terms:
-    """Gives values to the names in a procedure's expressions."""
+    """The symbols in a procedure's expressions, and the means to give them values at a decision."""
 
     symbols: Sequence[sp.Symbol]
     clocks: Mapping[str, np.ndarray]  # `t`, `year` and the series, in each year that is run
     previous: Mapping[str, float]  # each control, before the record
 
-    def __call__(self, data: ManagerData, given: Mapping[str, Any]) -> dict[str, Any]:
+    def values(self, data: ManagerData, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the `given` values, with this year's clocks and the symbols that `data` give."""
         row = data.year - int(self.clocks["year"][0])
         now = {name: series[row] for name, series in self.clocks.items()}
         return {**given, **now, **values_in(data, self.symbols, self.previous)}
 
 
 @lru_cache(maxsize=256)
-def _with_gap(amount: sp.Expr) -> Tape:
-    return Tape([amount, lacks_a_value(amount)])
+def _tape_with_flag(amount: sp.Expr) -> Tape:
+    """Return the tape of an expression, and of the flag that is 1 where it is undefined."""
+    return Tape([amount, undefined_flag(amount)])
 
 
-def _checked(amount: sp.Expr, known: Mapping[str, Any]) -> np.ndarray:
-    value, is_lacking = _with_gap(amount)(known)
-    return np.where(is_lacking, np.nan, value)
+def _evaluate_or_nan(amount: sp.Expr, values: Mapping[str, Any]) -> np.ndarray:
+    """Evaluate an expression, with NaN wherever it is undefined, even inside a min or a max."""
+    value, is_undefined = _tape_with_flag(amount)(values)
+    return np.where(is_undefined, np.nan, value)
 
 
-def amounts_of(formula: Formula, known: Mapping[str, Any], runs: int) -> np.ndarray:
-    """As [total or control, run]. A control may use those before it."""
+def amounts_of(formula: Formula, values: Mapping[str, Any], runs: int) -> np.ndarray:
+    """Evaluate a rule's amounts, as [total or control, run]. A control may use those before it."""
     if formula.total is not None:
-        return _checked(formula.total, known) + np.zeros((1, runs))
+        return _evaluate_or_nan(formula.total, values) + np.zeros((1, runs))
     chosen: dict[str, Any] = {}
     for name, amount in formula.controls.items():
-        value = _checked(amount, ChainMap(chosen, known))  # type: ignore[arg-type]
+        value = _evaluate_or_nan(amount, ChainMap(chosen, values))  # type: ignore[arg-type]
         chosen[name] = value + np.zeros(runs)
-    return np.array([*chosen.values()])
+    return np.array(list(chosen.values()))
 
 
 @dataclass(frozen=True)
 class ByFormula:
+    """An adviser that evaluates a rule's expressions on the data."""
+
     formula: Formula
     terms: Terms
 
     def __call__(self, data: ManagerData, given: Mapping[str, Any], memory: Any) -> Advice:
-        return Advice(amounts_of(self.formula, self.terms(data, given), len(data.quota)))
+        return Advice(amounts_of(self.formula, self.terms.values(data, given), len(data.quota)))
 
 
 @dataclass(frozen=True, eq=False)
 class ByFunction:
-    """A user's function from `ManagerData` to the total quota."""
+    """An adviser that calls a user's function from `ManagerData` to the total quota."""
 
     function: Callable[[ManagerData], Any]
 
@@ -95,56 +101,77 @@ class ByFunction:
 
 @dataclass(frozen=True, eq=False)
 class ByPolicy:
-    """A user's function of the true states, whose controls are held for a year or more."""
+    """An adviser that calls a user's function of the true states, through `Stepper.choose`.
+
+    Its controls are then held for a year or more, like any quota.
+    """
 
     policy: Callable[[Mapping[str, np.ndarray], int], Mapping[str, np.ndarray]]
 
     def __call__(self, data: ManagerData, given: Mapping[str, Any], memory: Any) -> Advice:
-        return Advice(np.array([*self.policy(given, len(data.quota)).values()]))
+        controls = self.policy(given, len(data.quota))
+        return Advice(np.array(list(controls.values())))
 
 
 class Index(NamedTuple):
-    """One index of abundance, from one survey or several."""
+    """One index of abundance, from one survey or several, with all else that an index rule uses."""
 
-    years: np.ndarray  # the last five in which it has a value
-    values: np.ndarray  # [year, run]
-    usual: np.ndarray  # its mean before management began
+    years: np.ndarray  # the last five in which it has a value, as rows of the data
+    values: np.ndarray  # [year, run], in those years
+    baseline: np.ndarray  # [run]: its mean before management began
     data: ManagerData
-    last_buffer: np.ndarray  # the year in which each run last had one
+    last_buffer: np.ndarray  # [run]: the year of the last precautionary buffer; a rule updates it
 
     @property
-    def usual_catch(self) -> np.ndarray:
+    def baseline_catch(self) -> np.ndarray:
+        """Each run's mean catch in the last five years before management began."""
         data = self.data
-        return data.catches[: data.first_quota_year - data.first_year][-RECENT:].mean(axis=0)
-
-
-def _need(holds: Any, otherwise: str) -> None:
-    if not holds:
-        raise InputError(otherwise)
+        before_management = data.catches[: data.first_quota_year - data.first_year]
+        return before_management[-RECENT:].mean(axis=0)
 
 
 def _two_over_three(index: Index, cap: Any = 0.2, buffer: Any = 0) -> np.ndarray:
-    _need(not np.any((cap > 1) | (buffer > 1)), "`cap` and `buffer` are shares, like 0.2.")
+    """Return the last quota times the index's trend, which is held within 1 - cap and 1 + cap.
+
+    The quota is then cut by the share `buffer`, at most once in `BUFFER_YEARS`.
+    """
+    if np.any((cap > 1) | (buffer > 1)):
+        raise InputError("`cap` and `buffer` are shares, like 0.2.")
     ratio = index.values[-2:].mean(axis=0) / index.values[:-2].mean(axis=0)
-    applies = (buffer > 0) & (index.data.year - index.last_buffer >= BUFFER_YEARS)
-    index.last_buffer[applies] = index.data.year
-    return index.data.quota * np.clip(ratio, 1 - cap, 1 + cap) * (1 - buffer * applies)
+    is_buffered = (buffer > 0) & (index.data.year - index.last_buffer >= BUFFER_YEARS)
+    index.last_buffer[is_buffered] = index.data.year
+    cut = buffer * is_buffered  # a product, so that an undefined buffer leaves the quota undefined
+    return index.data.quota * np.clip(ratio, 1 - cap, 1 + cap) * (1 - cut)
 
 
 def _index_slope(index: Index, gain: Any = 0.4, first: Any = 0.8) -> np.ndarray:
-    years = index.years - index.years.mean()
-    slope = (years[:, None] * np.log(index.values)).sum(axis=0) / (years @ years)
+    """Return the last quota times 1 + gain s, where s is the least-squares slope of the log index.
+
+    At the first decision, `first` times the baseline catch stands for the last quota.
+    """
+    centred_years = index.years - index.years.mean()
+    cross_products = (centred_years[:, None] * np.log(index.values)).sum(axis=0)
+    slope = cross_products / (centred_years @ centred_years)
     is_first = index.data.year == index.data.first_quota_year
-    return (first * index.usual_catch if is_first else index.data.quota) * (1 + gain * slope)
+    last_quota = first * index.baseline_catch if is_first else index.data.quota
+    return last_quota * (1 + gain * slope)
 
 
 def _index_target(index: Index, target: Any = 1.5, limit: Any = 0.8, scale: Any = 1) -> np.ndarray:
-    _need(not np.any(target <= limit), "the target of index_target must be above its limit.")
-    recent = index.values.mean(axis=0) / index.usual
-    share = np.where(recent > limit, 1 + (recent - limit) / (target - limit), (recent / limit) ** 2)
-    return scale * index.usual_catch / 2 * share
+    """Return a quota that is `scale` times the baseline catch at the target, and half at the limit.
+
+    `target` and `limit` are multiples of the index's baseline. The quota is linear in the recent
+    index above the limit, and quadratic below it.
+    """
+    if np.any(target <= limit):
+        raise InputError("the target of index_target must be above its limit.")
+    recent = index.values.mean(axis=0) / index.baseline
+    above_limit = 1 + (recent - limit) / (target - limit)
+    below_limit = (recent / limit) ** 2
+    return scale * index.baseline_catch / 2 * np.where(recent > limit, above_limit, below_limit)
 
 
+# Each rule's quota, from the index and the rule's own arguments, which users write by these names.
 INDEX_RULES: dict[str, Callable[..., Any]] = {
     "two_over_three": _two_over_three,
     "index_slope": _index_slope,
@@ -154,7 +181,11 @@ INDEX_RULES: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class ByIndex:
-    """Several `surveys` are averaged, each over its own mean before management began."""
+    """An adviser that applies one of `INDEX_RULES`.
+
+    The index in a year is the mean of those `surveys` that were taken in it, each over its own mean
+    before management began. The adviser's memory is the year of each run's last buffer.
+    """
 
     rule: str
     arguments: Mapping[str, sp.Expr]
@@ -164,22 +195,31 @@ class ByIndex:
 
     @np.errstate(all="ignore")
     def __call__(self, data: ManagerData, given: Mapping[str, Any], memory: Any) -> Advice:
-        known = self.terms(data, given)
-        arguments = {name: _checked(value, known) for name, value in self.arguments.items()}
-        historical = data.first_quota_year - data.first_year - self.lag + 1
+        values = self.terms.values(data, given)
+        arguments = {
+            name: _evaluate_or_nan(argument, values) for name, argument in self.arguments.items()
+        }
+        last_buffer = np.full(len(data.quota), -np.inf) if memory is None else memory.copy()
+        index = self._index(data, last_buffer)
+        return Advice(INDEX_RULES[self.rule](index, **arguments), memory=last_buffer)
+
+    def _index(self, data: ManagerData, last_buffer: np.ndarray) -> Index:
+        """Combine the surveys into one index, and return its recent values and its baseline."""
+        known_at_first_quota = data.first_quota_year - data.first_year - self.lag + 1  # rows
         is_taken = np.array([~np.isnan(data.surveys[name][:, 0]) for name in self.surveys])
-        years = np.flatnonzero(is_taken.any(axis=0))
-        past = years[years < historical][-HISTORICAL:]
 
         def index_in(rows: np.ndarray) -> np.ndarray:
-            parts = []
+            """Return the index in those rows of the data, as [year, run]."""
+            relative = []
             for name, has_value in zip(self.surveys, is_taken):
-                own = np.flatnonzero(has_value[:historical])[-HISTORICAL:]
-                parts.append(data.surveys[name][rows] / data.surveys[name][own].mean(axis=0))
-            return np.nansum(parts, axis=0) / is_taken[:, rows].sum(axis=0)[:, None]
+                series = data.surveys[name]
+                its_baseline_rows = np.flatnonzero(has_value[:known_at_first_quota])[-HISTORICAL:]
+                relative.append(series[rows] / series[its_baseline_rows].mean(axis=0))
+            return np.nansum(relative, axis=0) / is_taken[:, rows].sum(axis=0)[:, None]
 
-        years = years[-RECENT:]
-        values, usual = index_in(years), index_in(past).mean(axis=0)
-        last_buffer = np.full(len(data.quota), -np.inf) if memory is None else memory.copy()
-        index = Index(years, values, usual, data, last_buffer)
-        return Advice(INDEX_RULES[self.rule](index, **arguments), memory=last_buffer)
+        surveyed_rows = np.flatnonzero(is_taken.any(axis=0))
+        recent_rows = surveyed_rows[-RECENT:]
+        baseline_rows = surveyed_rows[surveyed_rows < known_at_first_quota][-HISTORICAL:]
+        recent = index_in(recent_rows)
+        baseline = index_in(baseline_rows).mean(axis=0)
+        return Index(recent_rows, recent, baseline, data, last_buffer)

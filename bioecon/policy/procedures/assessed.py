@@ -1,10 +1,11 @@
-"""A procedure that assesses the stock afresh, and applies a rule to its estimates.
+"""The adviser that assesses the stock afresh at each decision, and applies a rule to its estimates.
 
 With a `fractile` p the quota is that quantile of the rule's catch, taken to be lognormal:
 
     quota = catch exp(z_p sd),
 
-where sd is that of the log of the catch, by the delta method from the assessment's own covariance.
+where z_p is the standard normal quantile, and sd is that of the log of the catch, by the delta
+method from the assessment's own covariance.
 """
 
 from collections.abc import Mapping, Sequence
@@ -33,24 +34,29 @@ from bioecon.policy.rules import Formula
 
 
 class OnEstimates(Protocol):
-    """From the estimates, and the `landmarks` that it needs, to amounts [total or control, run]."""
+    """A function from an assessment's estimates to the amounts to take, as [total or control, run].
+
+    The estimates include the `landmarks`, such as MSY, whose symbols' names it lists.
+    """
 
     @property
     def landmarks(self) -> set[str]: ...
 
-    def __call__(self, known: Mapping[str, Any], runs: int) -> np.ndarray: ...
+    def __call__(self, estimates: Mapping[str, Any], runs: int) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class RuleOnEstimates:
+    """A harvest rule that sees estimated states, parameters and landmarks."""
+
     formula: Formula
 
     @property
     def landmarks(self) -> set[str]:
         return among(names_in(*self.formula.amounts))
 
-    def __call__(self, known: Mapping[str, Any], runs: int) -> np.ndarray:
-        return amounts_of(self.formula, known, runs)
+    def __call__(self, estimates: Mapping[str, Any], runs: int) -> np.ndarray:
+        return amounts_of(self.formula, estimates, runs)
 
 
 @dataclass(frozen=True)
@@ -58,42 +64,49 @@ class OptimumOnEstimates:
     """The best policy for one set of parameters, carried over to each run's own estimates.
 
     It is read at the same share of the unfished size, and its catch is scaled by the ratio of MSYs.
-    A quota that is held for some `years` is the mean of what the policy would take in them.
     """
 
     feedback: Feedback
-    is_total: bool
-    years: int
+    is_total: bool  # whether it sets the total harvest, and not each control
+    years: int  # for which a quota is held
 
     @property
     def landmarks(self) -> set[str]:
         return {UNFISHED.name, MSY.name}
 
-    def __call__(self, known: Mapping[str, Any], runs: int) -> np.ndarray:
+    def __call__(self, estimates: Mapping[str, Any], runs: int) -> np.ndarray:
+        """Return the mean of what the policy would take, without shocks, while a quota is held."""
         stage = self.feedback.stage
         model = stage.model
-        equations = stage.model.equations
-        own = stated_landmarks(model, self.landmarks)
-        shrinkage = own[UNFISHED.name] / known[UNFISHED.name]
-        x = np.array([known[name] * shrinkage + np.zeros(runs) for name in stage.names])
-        x = np.where(np.isfinite(x), x, stage.start[:, None])  # such a refit has already failed
-        first = model.time().periods(round(known["t"]) - model.elapsed)
+        equations = model.equations
+        solved_for = stated_landmarks(model, self.landmarks)
+        size_ratio = solved_for[UNFISHED.name] / estimates[UNFISHED.name]
+        states = np.array([estimates[name] * size_ratio + np.zeros(runs) for name in stage.names])
+        # A refit whose estimate is not finite has already failed, so any stock will do for it.
+        states = np.where(np.isfinite(states), states, stage.start[:, None])
+        first = model.time().periods(round(estimates["t"]) - model.elapsed)
         amounts = []
         for period in range(first, first + model.time().periods(self.years)):
-            outcome = stage.quiet_outcome(x, self.feedback.choice(x, period), period)
-            amounts.append(controls := outcome.controls[:, 0])
+            outcome = stage.quiet_outcome(states, self.feedback.choice(states, period), period)
+            controls = outcome.controls[:, 0]
             if self.is_total:
-                now = stage.known(x, period) | dict(zip(equations.control_names, controls))
+                now = stage.known(states, period) | dict(zip(equations.control_names, controls))
                 harvest = evaluate(equations.harvest, model.values().plus(now))
-                amounts[-1] = equations.time.steps * harvest[None]
-            x = outcome.following[:, 0]
-        return np.mean(amounts, axis=0) * known[MSY.name] / own[MSY.name]
+                amounts.append(equations.time.steps * harvest[None])
+            else:
+                amounts.append(controls)
+            states = outcome.following[:, 0]
+        return np.mean(amounts, axis=0) * estimates[MSY.name] / solved_for[MSY.name]
 
 
-def data_for(
+def filter_data(
     data: ManagerData, surveys: Sequence[str], controls: Sequence[str], steps: int
 ) -> Data:
-    """As the filter takes them. If every run has the same, one stands for all."""
+    """Return the log surveys and the yearly catches, as the Kalman filter takes them.
+
+    With several `controls` each has its own catches, from its mean over the year's `steps`. If
+    every run has the same data, one column stands for all.
+    """
     years = len(data.catches) + 1
     runs = len(data.quota)
     logs = np.full((len(surveys), years, runs), np.nan)
@@ -102,12 +115,17 @@ def data_for(
     catches = np.zeros((len(controls), years, runs))
     for rows, name in zip(catches, controls):
         rows[:-1] = steps * data.controls[name] if len(controls) > 1 else data.catches
-    is_alike = not any((np.ptp(rows, axis=2) > 0).any() for rows in (logs, catches))
-    return Data(logs[:, :, :1], catches[:, :, :1]) if is_alike else Data(logs, catches)
+    runs_differ = any((np.ptp(array, axis=2) > 0).any() for array in (logs, catches))
+    return Data(logs, catches) if runs_differ else Data(logs[:, :, :1], catches[:, :, :1])
 
 
 @dataclass(frozen=True)
 class Assessed:
+    """An adviser that refits a model to each run's data, and applies a rule at the posterior mode.
+
+    Its memory is each run's last mode, which is a warm start for the next refit.
+    """
+
     refit: Refit
     surveys: Sequence[str]
     controls: Sequence[str]  # those that the assessment's catches are of
@@ -117,12 +135,13 @@ class Assessed:
 
     @property
     def model(self) -> Model:
+        """The model that is refitted, which need not be the true one."""
         return self.refit.filter.model
 
     def __call__(self, data: ManagerData, given: Mapping[str, Any], memory: Any) -> Advice:
-        inputs = data_for(data, self.surveys, self.controls, self.model.time().steps)
+        """Refit, and advise. A refit fails if it does not converge, or lacks a needed landmark."""
+        inputs = filter_data(data, self.surveys, self.controls, self.model.time().steps)
         modes = self.refit.fit(inputs, memory)
-        fitted = len(modes.points)
         if self.fractile is None:
             batch, filtered = self.refit.at(inputs, modes.points[None])
             batch |= filtered.states
@@ -130,71 +149,95 @@ class Assessed:
             batch, covariance = self.refit.around(inputs, modes)
         landmarks = self._landmarks(batch, data.year)
 
-        # Each array now holds one or more copies of the runs that were fitted.
+        # Each array holds copies of the runs that were fitted. The first is at the mode. For a
+        # fractile, each of the others is a step away from it in one direction.
         runs = len(data.quota)
-        copies = len(next(iter(batch.values()))) // fitted
-        known = {name: _copied(value, copies, runs) for name, value in (batch | landmarks).items()}
-        for name, value in self.terms(data, given).items():
-            known.setdefault(name, np.tile(value, copies) if np.ndim(value) else value)
+        copies = _batch_size(batch) // len(modes.points)
+        estimates = {
+            name: _for_every_run(value, copies, runs) for name, value in (batch | landmarks).items()
+        }
+        for name, value in self.terms.values(data, given).items():
+            estimates.setdefault(name, np.tile(value, copies) if np.ndim(value) else value)
         clocks = self.model.inputs(len(data.catches) + 1, length=1)
-        values = self.model.values(known | {name: row[-1] for name, row in clocks.items()})
+        values = self.model.values(estimates | {name: row[-1] for name, row in clocks.items()})
+
         amounts = self.rule(values, copies * runs).reshape(-1, copies, runs)
         if self.fractile is not None:
-            amounts = amounts * self._caution(amounts.sum(axis=0), covariance, given)
-        is_sound = modes.converged & np.full(runs, True)
+            amounts = amounts * self._fractile_factor(amounts.sum(axis=0), covariance, given)
+        succeeded = modes.converged & np.full(runs, True)  # one fit may serve every run
         for name in landmarks:
-            is_sound &= np.isfinite(known[name][:runs])
-        estimate = evaluate(self.model.equations.abundance, values)[:runs]
-        return Advice(amounts[:, 0], ~is_sound, np.where(is_sound, estimate, np.nan), modes.points)
+            succeeded &= np.isfinite(estimates[name][:runs])
+        abundance = evaluate(self.model.equations.abundance, values)[:runs]
+        return Advice(
+            amounts=amounts[:, 0],
+            failed=~succeeded,
+            estimate=np.where(succeeded, abundance, np.nan),
+            memory=modes.points,
+        )
 
     @np.errstate(all="ignore")
-    def _caution(
+    def _fractile_factor(
         self, catches: np.ndarray, covariance: np.ndarray, given: Mapping[str, Any]
     ) -> np.ndarray:
-        """The fractile over the median, from the `catches` [copy, run] about the mode."""
+        """Return exp(z_p sd) for each run, which is the fractile of its catch over the median.
+
+        `catches` [copy, run] are at the mode and a step from it in each direction. They give the
+        gradient g of the log catch by forward differences, and sd^2 = g' covariance g.
+        """
         fractile = float(evaluate(self.fractile, given))
         if not 0 < fractile <= 0.5:
             raise InputError(
                 f"`fractile` is {fractile:g}. Give one above 0 and up to 0.5, like 0.35."
             )
-        slopes = np.nan_to_num(np.log(catches[1:] / catches[0]), posinf=0, neginf=0).T / WIDE_STEP
-        variance = (slopes[:, :, None] * covariance * slopes[:, None, :]).sum(axis=(1, 2))
+        log_changes = np.nan_to_num(np.log(catches[1:] / catches[0]), posinf=0, neginf=0)
+        gradient = log_changes.T / WIDE_STEP
+        variance = (gradient[:, :, None] * covariance * gradient[:, None, :]).sum(axis=(1, 2))
         return np.exp(NormalDist().inv_cdf(fractile) * np.sqrt(np.maximum(variance, 0)))
 
     @cached_property
-    def _usual(self) -> tuple[Scales, float]:
-        """The model's scales, and the level of its stock at MSY, with its stated parameters."""
+    def _msy_warm_start(self) -> tuple[Scales, float]:
+        """The model's scales, and its stock at MSY as a share, both at the stated parameters."""
         production = Production(self.model)
-        best = maximum_yield(production)
-        level = production.level(
-            best.abundance, best.harvest / self.model.time().steps, np.array([0])
-        )
+        msy = maximum_yield(production)
+        harvest_per_step = msy.harvest / self.model.time().steps
+        level = production.level(msy.abundance, harvest_per_step, np.array([0]))
         return scales_of(self.model), float(level[0])
 
     def _landmarks(self, batch: Mapping[str, np.ndarray], year: int) -> dict[str, np.ndarray]:
-        if not (names := self.rule.landmarks):
+        """Return the landmarks that the rule needs, for each member of a `batch` of estimates."""
+        names = self.rule.landmarks
+        if not names:
             return {}
-        scales, level = self._usual
+        scales, level = self._msy_warm_start
         parameters = {name: rows for name, rows in batch.items() if name in self.model.parameters}
-        size = len(next(iter(batch.values())))
-        production = Production(self.model.as_in(year), parameters, scales, size)
+        production = Production(self.model.as_in(year), parameters, scales, _batch_size(batch))
         return batch_landmarks(production, names, level if np.isfinite(level) else None)
 
 
-def _copied(values: np.ndarray, copies: int, runs: int) -> np.ndarray:
+def _batch_size(batch: Mapping[str, np.ndarray]) -> int:
+    """Return the length that the arrays of a batch share."""
+    return len(next(iter(batch.values())))
+
+
+def _for_every_run(values: np.ndarray, copies: int, runs: int) -> np.ndarray:
+    """Return `values` with `runs` entries in each copy, even if one fit served all the runs."""
     return np.broadcast_to(values.reshape(copies, -1), (copies, runs)).ravel()
 
 
-def in_total(model: Model, formula: Formula) -> Formula:
-    """The same rule as a total harvest a year, in that model."""
+def as_total_harvest(model: Model, formula: Formula) -> Formula:
+    """Return the same rule as a total harvest a year, in that model.
+
+    A total of another measure, such as all that are killed, is scaled to the part that is landed.
+    """
     equations = model.equations
     if formula.total is None:
         harvest = equations.harvest
-        for name, amount in reversed([*formula.controls.items()]):
+        # The last control goes first, since its expression may bring in those before it.
+        for name, amount in reversed(list(formula.controls.items())):
             harvest = harvest.xreplace({sp.Symbol(name): amount})
         return Formula(harvest * equations.time.steps, {})
     if formula.measure is None:
         return formula
     shares = {control.symbol: control.share for control in equations.controls}
-    landed = without_lags((equations.harvest / formula.measure).xreplace(shares))
-    return replace(formula, total=formula.total * landed, measure=None)
+    landed_share = without_lags((equations.harvest / formula.measure).xreplace(shares))
+    return replace(formula, total=formula.total * landed_share, measure=None)

@@ -9,7 +9,7 @@ import sympy as sp
 
 from bioecon.model.variables import dated, internal
 
-LAST_QUOTA = internal("last quota")
+LAST_QUOTA = internal("last quota")  # what `last_quota` stands for in a rule
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,20 @@ class ManagerData:
 
 
 class Advice(NamedTuple):
+    """An adviser's answer at one decision, before any limit on the change in the quota."""
+
     amounts: Any  # [total or control, run]: a year's total, or each control in a step
-    failed: Any = False  # in which runs the assessment did
-    estimate: Any = np.nan  # of the abundance
-    memory: Any = None  # for the adviser's next decision
+    failed: Any = False  # [run]: whether the assessment failed
+    estimate: Any = np.nan  # [run]: the assessment's estimate of the abundance
+    memory: Any = None  # handed back to the adviser at its next decision
 
 
 class Adviser(Protocol):
-    """`given` has the values that are being tuned, and any true states that the rule names."""
+    """The part of a procedure that turns data into advice, for all replicates together.
+
+    `given` has the values that are being tuned, and any true states that the rule names. `memory`
+    is that of its last advice, or None at the first decision.
+    """
 
     def __call__(self, data: ManagerData, given: Mapping[str, Any], memory: Any) -> Advice: ...
 
@@ -47,18 +53,19 @@ class Adviser(Protocol):
 def values_in(
     data: ManagerData, symbols: Iterable[sp.Symbol], previous: Mapping[str, float]
 ) -> dict[str, Any]:
-    """Of those `symbols` that the data give. Before the record, a control has its `previous` value.
+    """Return, by name, the last quota and those `symbols` that are surveys or past controls.
 
-    A survey that was not taken in a year stands at its last value.
+    A survey that was not taken in a year stands at its last value. Before the record begins, a
+    control has its `previous` value.
     """
-    found: dict[str, Any] = {LAST_QUOTA.name: data.quota}
+    values: dict[str, Any] = {LAST_QUOTA.name: data.quota}
     for symbol in symbols:
         name, lag = dated(symbol)
         row = data.year - data.first_year - lag
         if name in data.surveys:
             series = data.surveys[name][: max(row + 1, 0)]
-            taken = np.flatnonzero(~np.isnan(series[:, 0]))
-            found[symbol.name] = series[taken[-1]] if len(taken) else np.nan
+            surveyed_rows = np.flatnonzero(~np.isnan(series[:, 0]))
+            values[symbol.name] = series[surveyed_rows[-1]] if len(surveyed_rows) else np.nan
         elif name in data.controls and lag:
-            found[symbol.name] = data.controls[name][row] if row >= 0 else previous[name]
-    return found
+            values[symbol.name] = data.controls[name][row] if row >= 0 else previous[name]
+    return values
