@@ -1,4 +1,8 @@
-"""What follows from a stock's parameters and its history: MSY, and its status against that."""
+"""What follows from a stock's parameters and its history: MSY, and its status against MSY.
+
+BMSY is the abundance that gives the maximum sustainable yield (MSY), and FMSY = MSY/BMSY is the
+harvest rate there. The status is B/BMSY and F/FMSY, where F is a year's harvest over its abundance.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -16,9 +20,11 @@ from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.shocks import PROCESS_SD
 
-FAR_ABOVE = 1.4  # times the unfished size
-LASTING = 5  # years, over which a stock's size is averaged
-RUN_YEARS = 4000  # for about so many, MSY is found if it changes; the runs are thinned to that
+FAR_ABOVE = 1.4  # times the unfished size: a stock above this casts doubt on how it started
+SMOOTHING_YEARS = 5  # over which the stock is averaged before that comparison
+# If productivity changes, MSY is solved for each year of each run. The runs are then thinned, so
+# that there are about this many to solve.
+MOST_YEARLY_TARGETS = 4000
 
 
 def derived_quantities(
@@ -29,27 +35,34 @@ def derived_quantities(
     harvest: np.ndarray,
     model: Model | None = None,
 ) -> dict[str, np.ndarray]:
-    """`size`, `harvest` and the productivity are those of the last year with a catch.
+    """Return MSY, the final status and the history's statistics, for each run of a `batch`.
 
-    `scales` are the `model`'s.
+    `size`, `harvest` and the productivity are those of the last year with a catch. `scales` belong
+    to the `model`, which is by default the replay's.
     """
     model = (model or replay.model).as_in(replay.years[-2])
     production = Production(model, batch, scales)
-    best = maximum_yield(production)
+    at_msy = maximum_yield(production)
     # If MSY loses the stock that is counted, that stock has no status against it.
-    bmsy = np.where(best.abundance > 0, best.abundance, np.nan)
-    statistics = {n: v for n, v in Statistics(replay)(batch).items() if not n.startswith("@")}
-    stated = model.equations.reference is not None
-    full = unfished(model, batch) if stated else production.unharvested.abundance
+    bmsy = np.where(at_msy.abundance > 0, at_msy.abundance, np.nan)
+    statistics = {
+        name: values
+        for name, values in Statistics(replay)(batch).items()
+        if not name.startswith("@")
+    }
+    if model.equations.reference is not None:
+        unfished_size = unfished(model, batch)
+    else:
+        unfished_size = production.unharvested.abundance
     with np.errstate(all="ignore"):
-        rate = best.harvest / bmsy
+        fmsy = at_msy.harvest / bmsy
         return {
-            "msy": best.harvest,
+            "msy": at_msy.harvest,
             "bmsy": bmsy,
-            "fmsy": rate,
+            "fmsy": fmsy,
             "b_over_bmsy": statistics["final"] / bmsy,
-            "f_over_fmsy": harvest / size / rate,
-            "final_over_unfished": statistics["final"] / full,
+            "f_over_fmsy": harvest / size / fmsy,
+            "final_over_unfished": statistics["final"] / unfished_size,
             **statistics,
         }
 
@@ -61,25 +74,38 @@ def status_by_year(
     sizes: np.ndarray,
     harvests: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """The median of the runs [year, run] against each year's own MSY. The last has no catch."""
-    is_changing = model.equations.has_changing_productivity
-    runs = slice(None, None, max(sizes.size // RUN_YEARS, 1) if is_changing else 1)
-    batch = {name: values[runs] for name, values in batch.items()}
+    """Return the median B/BMSY and F/FMSY in each year, against that year's own MSY.
+
+    `sizes` and `harvests` are [year, run]. The last year has no catch, so its F/FMSY is NaN, and it
+    takes the BMSY of the year before.
+    """
+    stride = 1
+    if model.equations.has_changing_productivity:
+        stride = max(sizes.size // MOST_YEARLY_TARGETS, 1)
+    batch = {name: values[::stride] for name, values in batch.items()}
+    sizes = sizes[:, ::stride]
+    harvests = harvests[:, ::stride]
     targets = yearly_targets(model, batch, len(years) - 1)
     bmsy, msy = np.concatenate([targets, targets[:, -1:]], axis=1)
     fmsy = msy / bmsy
     with np.errstate(all="ignore"):
-        size = pd.DataFrame(sizes[:, runs] / bmsy).median(axis=1)
-        rate = pd.DataFrame(harvests[:, runs] / sizes[:, runs] / fmsy).median(axis=1)
-    return {"b_over_bmsy": size.to_numpy(), "f_over_fmsy": np.append(rate[:-1], np.nan)}
+        b_over_bmsy = pd.DataFrame(sizes / bmsy).median(axis=1)
+        f_over_fmsy = pd.DataFrame(harvests / sizes / fmsy).median(axis=1)
+    return {
+        "b_over_bmsy": b_over_bmsy.to_numpy(),
+        "f_over_fmsy": np.append(f_over_fmsy[:-1], np.nan),
+    }
 
 
 def _starts_unfished(model: Model, names: Sequence[str]) -> bool:
-    """Whether the first stock is the unfished one, whatever the estimates of these parameters."""
+    """Return whether the first stock is the unfished one, whatever these parameters' estimates.
+
+    Each is tried at its value and 1% above it. With no parameters, the answer is False.
+    """
     for name in names:
         batch = {name: model.parameters[name] * np.array([1.0, 1.01])}
-        first = model.abundance_at(model.starting_values(model.values(batch), {}))
-        if not np.allclose(first, unfished(model, batch), rtol=1e-3):
+        first_stock = model.abundance_at(model.starting_values(model.values(batch), {}))
+        if not np.allclose(first_stock, unfished(model, batch), rtol=1e-3):
             return False
     return bool(names)
 
@@ -96,7 +122,7 @@ def high_stock(model: Model, estimated: Iterable[str], sizes: pd.Series) -> High
     """Return the peak of `sizes`, by year, if it is far above a start that is taken as unfished."""
     names = [name for name in estimated if name != PROCESS_SD.name]
     with suppress(InputError):  # the model has no unfished size
-        shares = sizes.rolling(LASTING, center=True).mean() / unfished(model)
-        if shares.max() > FAR_ABOVE and _starts_unfished(model, names):
-            return HighStock(shares.idxmax(), shares.max(), names)
+        multiples = sizes.rolling(SMOOTHING_YEARS, center=True).mean() / unfished(model)
+        if multiples.max() > FAR_ABOVE and _starts_unfished(model, names):
+            return HighStock(multiples.idxmax(), multiples.max(), names)
     return None

@@ -20,6 +20,7 @@ Loss = float | Mapping[str, float]  # one rate, or a rate for each period like "
 
 
 def loss_factor(rate: float, basis: str | None) -> float:
+    """Return the kill for each animal that is landed. Only a `rate` of 0 may have no `basis`."""
     with located("`loss`"):
         rate = to_float(rate)
     if basis not in ("kill", "landed") and (rate or basis is not None):
@@ -35,41 +36,52 @@ def loss_factor(rate: float, basis: str | None) -> float:
 
 
 def with_losses(history: History, loss: Loss, basis: str | None) -> History:
+    """Return the history with the expression for each catch multiplied by the loss factor.
+
+    A year that is in none of the periods of a `loss` keeps its catch.
+    """
     if not loss:
         if basis is not None:
             log.info("There is no `loss`, so `loss_basis` changes nothing.")
         return history
     if isinstance(loss, Mapping):
-        periods = {
+        factors = {
             read_period(text, "`loss`"): loss_factor(rate, basis) for text, rate in loss.items()
         }
-        first, last = history.data.index[[0, -1]]
-        for start, end in (period for period in periods if period[1] < first or period[0] > last):
+        _check_periods(list(factors), history)
+        terms = []
+        descriptions = []
+        for (start, end), factor in factors.items():
+            terms.append(f"where({start} <= year <= {end}, {factor!r}, 1)")
+            descriptions.append(f"{factor:.4g} in {start}-{end}")
+        multiplier = "*".join(terms)
+        log.info("Catches are multiplied for losses by %s.", ", ".join(descriptions))
+    else:
+        factor = loss_factor(loss, basis)
+        multiplier = repr(factor)
+        log.info("Catches are multiplied for losses by %.4g.", factor)
+    controls = {name: f"({text})*{multiplier}" for name, text in history.controls.items()}
+    return replace(history, controls=controls)
+
+
+def _check_periods(periods: list[tuple[int, int]], history: History) -> None:
+    """Raise InputError if a period lies wholly outside the catches, or if two of them overlap."""
+    first, last = history.data.index[[0, -1]]
+    for start, end in periods:
+        if end < first or start > last:
             raise InputError(
                 f"`loss`: {start}-{end} is outside the catches, {first}-{last}. Drop it."
             )
-        for one, other in combinations(sorted(periods), 2):
-            if other[0] <= one[1]:
-                raise InputError(
-                    f"`loss`: the periods {one[0]}-{one[1]} and {other[0]}-{other[1]} overlap. "
-                    "Separate them."
-                )
-        factor = (
-            "*".join(f"where({a} <= year <= {b}, {f!r}, 1)" for (a, b), f in periods.items()) or "1"
-        )
-        log.info(
-            "Catches are multiplied for losses by %s.",
-            ", ".join(f"{f:.4g} in {a}-{b}" for (a, b), f in periods.items()),
-        )
-    else:
-        factor = repr(loss_factor(loss, basis))
-        log.info("Catches are multiplied for losses by %.4g.", float(factor))
-    return replace(
-        history, controls={name: f"({text})*{factor}" for name, text in history.controls.items()}
-    )
+    for (start, end), (later_start, later_end) in combinations(sorted(periods), 2):
+        if later_start <= end:
+            raise InputError(
+                f"`loss`: the periods {start}-{end} and {later_start}-{later_end} overlap. "
+                "Separate them."
+            )
 
 
 def read_period(text: str, place: str) -> tuple[int, int]:
+    """Return the first and last years of text like 1848-1914. An error begins with `place`."""
     match = re.fullmatch(r"\s*(\d+)\s*[-\u2013]\s*(\d+)\s*", str(text))
     if not match or int(match[1]) > int(match[2]):
         raise InputError(f"{place}: {quote(text)} is not a period. Write it like 1848-1914.")

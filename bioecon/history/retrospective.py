@@ -41,7 +41,7 @@ def determined_peels(table: pd.DataFrame) -> pd.Series:
 
 
 def mohns_rho(peels: pd.DataFrame, trajectory: pd.DataFrame) -> float:
-    """The mean share by which each determined peel's last stock exceeds the full estimate."""
+    """Return the mean of (peel - full)/full, for the stock in each determined peel's last year."""
     last = peels[peels["determined"]].groupby("peel").last()
     full = trajectory.set_index("year")["abundance"][last["year"]].to_numpy()
     return float((last["abundance"] / full - 1).mean())

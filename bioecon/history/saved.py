@@ -1,4 +1,8 @@
-"""An estimated model as a problem file, and what happens when it is edited or gets new catches."""
+"""Saving an estimated model as a problem file, and updating one that was saved.
+
+The file holds the stock in the year after the last catch, with draws of its uncertainty. New
+catches carry both forward from there.
+"""
 
 import os
 import re
@@ -22,7 +26,7 @@ from bioecon.numerics import tolerances
 from bioecon.output.files import PathLike, reading, write_whole
 from bioecon.tables.text import log
 
-SAVED_DRAWS = 1000
+SAVED_DRAWS = 1000  # in a saved file
 _HEADER = """\
 # Saved by bioecon. `steady`, `optimize`, `scenarios` and `report` start from the final stock
 # under [estimates], and carry its draws through. For an optimum, they need a payoff and a
@@ -75,14 +79,17 @@ class Estimates:
         """Return the model, with each of its draws, in the year after the last catch."""
         replay = Replay(replace(self.model, fixed=frozenset()))
         if not self.finals:
-            return _at_the_end(replay, self.draws)
+            return _after_last_catch(replay, self.draws)
         medians = {name: float(np.median(values)) for name, values in self.finals.items()}
         draws = self.draws.assign(**self.finals)
-        return replace(_at_the_end(replay, None), given=medians, draws=draws)
+        return replace(_after_last_catch(replay, None), given=medians, draws=draws)
 
 
-def _at_the_end(replay: Replay, draws: pd.DataFrame | None) -> Model:
-    """The replay's model, and each of `draws`, in the year after its last catch."""
+def _after_last_catch(replay: Replay, draws: pd.DataFrame | None) -> Model:
+    """Return the replay's model moved on to the year after its last catch.
+
+    Each of the `draws` is replayed too, and gets a column for each of its final states.
+    """
     if draws is not None:
         batch = {name: draws[name].to_numpy() for name in draws}
         draws = pd.DataFrame(batch | replay.final(batch))
@@ -92,43 +99,57 @@ def _at_the_end(replay: Replay, draws: pd.DataFrame | None) -> Model:
 
 
 def carried_forward(model: Model, history: History) -> Model:
-    """A saved model with new catches. Its stock and its draws go on from the year they are in."""
-    year = model.first_year
-    doubts = []
-    updated = replace(model, own_history=_continuing(model, history))
-    old, new = (Replay(one).recorded_catch() for one in (model, updated))
-    changed = ~np.isclose(old[: len(new)], new[: len(old)], rtol=tolerances.RESIDUAL)
-    if len(revised := model.start + np.flatnonzero(changed)) or len(new) < len(old):
-        how = f"differ in {listing(revised, 4)} from" if len(revised) else "end before"
-        doubts.append(
+    """Return a saved model with new catches, and its stock and draws run on through them.
+
+    They go on from the year that they were saved in, and nothing is estimated again. So the model
+    gets a warning if the catches before that year have changed.
+    """
+    saved_year = model.first_year
+    warnings = []
+    updated = replace(model, own_history=_joined_history(model, history))
+    old_catch = Replay(model).recorded_catch()
+    new_catch = Replay(updated).recorded_catch()
+    shared = min(len(old_catch), len(new_catch))
+    is_same = np.isclose(old_catch[:shared], new_catch[:shared], rtol=tolerances.RESIDUAL)
+    revised_years = model.start + np.flatnonzero(~is_same)
+    if len(revised_years) or len(new_catch) < len(old_catch):
+        how = f"differ in {listing(revised_years, 4)} from" if len(revised_years) else "end before"
+        warnings.append(
             f"these catches {how} those behind the saved estimates. Projections still start from "
-            f"the saved stock of {year}; estimate again to use them."
+            f"the saved stock of {saved_year}; estimate again to use them."
         )
-    if len(new) > len(old):
+    if len(new_catch) > len(old_catch):
         replay = Replay(updated, resume=True)
         draws = model.saved_draws()
         batch = {} if draws is None else {name: draws[name].to_numpy() for name in draws}
-        short = (replay.run(batch, keep=[]).failed < NEVER).mean()
-        if short:
-            doubts.append(f"in {short:.1%} of the draws the stock cannot supply the new catches.")
-        if model.spec.estimates and model.spec.estimates.method == "assess":
-            doubts.append(
-                f"the stock is carried on from {year} without process error. Assess it again to "
-                "include that."
+        share_failed = (replay.run(batch, keep=[]).failed < NEVER).mean()
+        if share_failed:
+            warnings.append(
+                f"in {share_failed:.1%} of the draws the stock cannot supply the new catches."
             )
-        updated = _at_the_end(replay, draws)
-        # The stock now differs between draws again, even if it had been set.
-        updated = replace(updated, fixed=model.fixed - {*model.equations.variable_names})
+        if model.spec.estimates and model.spec.estimates.method == "assess":
+            warnings.append(
+                f"the stock is carried on from {saved_year} without process error. Assess it again "
+                "to include that."
+            )
+        updated = _after_last_catch(replay, draws)
+        # The stock differs between draws again, even if it had been set.
+        updated = replace(updated, fixed=model.fixed - set(model.equations.variable_names))
         log.info(
-            "The saved stock and its draws are carried from %d to %d.", year, updated.first_year
+            "The saved stock and its draws are carried from %d to %d.",
+            saved_year,
+            updated.first_year,
         )
-    return replace(updated, warnings=(*model.warnings, *doubts))
+    return replace(updated, warnings=(*model.warnings, *warnings))
 
 
-def _continuing(model: Model, new: History) -> History:
-    """`new`, after those of the model's own catches that come before it."""
+def _joined_history(model: Model, new: History) -> History:
+    """Return the model's own catches up to the first year of `new`, and those of `new` after that.
+
+    Years between the two have no catch, if the table of `new` says that missing years are zero.
+    """
     old = model.need_history()
-    (first, last) = new.data.index[[0, -1]]
+    first, last = new.data.index[[0, -1]]
     if first <= model.start or new.hold_before:
         return new
     if first > model.first_year and new.table.layout.missing != "zero":
@@ -141,31 +162,40 @@ def _continuing(model: Model, new: History) -> History:
             f"{new.table.name}: give {listing(old.controls)}, as the saved catches do."
         )
     # A year in each name keeps the columns of several such additions apart.
-    earlier = old.data.add_suffix(f"_to_{first}")
+    suffix = f"_to_{first}"
+    earlier = old.data.add_suffix(suffix)
+
+    def rename_column(word: re.Match[str]) -> str:
+        return word[0] + suffix if word[0] in old.data else word[0]
+
     controls = {}
     for name, text in old.controls.items():
-        text = re.sub(r"\w+", lambda word: word[0] + f"_to_{first}" * (word[0] in old.data), text)
-        controls[name] = f"where(year < {first}, {text}, {new.controls[name]})"
+        old_text = re.sub(r"\w+", rename_column, text)
+        controls[name] = f"where(year < {first}, {old_text}, {new.controls[name]})"
     years = pd.RangeIndex(earlier.index[0], last + 1, name="year")
     data = pd.concat([earlier, new.data], axis=1).reindex(years).fillna(0.0)
     return History(data, controls, new.table, old.hold_before)
 
 
 def checked_for_edits(model: Model) -> Model:
-    """A file without `as_saved` does not say what was edited, but its history shows that."""
+    """Return the model, with a warning if its parameters no longer lead to its saved stock.
+
+    This is for a saved file without `as_saved`, in which only the history can show an edit.
+    """
     saved = model.spec.estimates
     if saved is None or saved.as_saved is not None or model.draws is None:
         return model
     with suppress(InputError):
-        final = Replay(model).final()
-        if not all(
-            np.isclose(final[n][0], v, rtol=tolerances.RESIDUAL)
-            for n, v in saved.final.items()
-            if n in final
-        ):
-            doubt = (
+        replayed = Replay(model).final()
+        is_as_saved = all(
+            np.isclose(replayed[name][0], value, rtol=tolerances.RESIDUAL)
+            for name, value in saved.final.items()
+            if name in replayed
+        )
+        if not is_as_saved:
+            warning = (
                 "the parameters no longer lead to the saved stock, so one was edited. The draws of "
                 f"{listing(model.draws, 4)} override such an edit; use `with_parameters()` instead."
             )
-            return replace(model, warnings=(*model.warnings, doubt))
+            return replace(model, warnings=(*model.warnings, warning))
     return model

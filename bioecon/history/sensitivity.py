@@ -1,8 +1,12 @@
-"""A reconstruction with one change at a time, in several models."""
+"""The work behind the `sensitivity` command: a reconstruction with one change at a time.
+
+Each change is to a parameter, to the target or to the catches. It can also be made in rival
+models, which are given the same catches and whichever values they share.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,24 +23,49 @@ from bioecon.workers import progress
 
 @dataclass(frozen=True)
 class Changes:
-    solved: str
-    table: pd.DataFrame
-    several: int  # cells with more than one solution
-    unsolved: int
+    """The value of the solved parameter after each change, in each model."""
+
+    solved: str  # the parameter
+    table: pd.DataFrame  # the columns `changed` and `value`, and then one for each model
+    several: int  # cells with more than one solution, which show the largest
+    unsolved: int  # cells with none
 
 
-def _rival(text: str) -> tuple[Model, dict[str, str]]:
-    """Read NAME or NAME:a=1,b=2."""
-    name, settings = text.rsplit(":", 1) if "=" in text and ":" in text else (text, "")
-    return load_model(name), dict(map(pair, settings.split(","))) if settings else {}
+class _Case(NamedTuple):
+    """The problem after one change."""
+
+    changed: str  # a parameter, or else "target", "catch" or "none"
+    value: Any  # its new value, or the label of the catches
+    model: Model
+    size: float  # of the target
 
 
-def _like(rival: Model, settings: Mapping[str, str], model: Model) -> Model:
-    """`rival` with `model`'s catches, and its values wherever their names agree."""
+def _read_rival(text: str) -> tuple[Model, dict[str, str]]:
+    """Return the model and the settings of its parameters, from NAME or NAME:a=1,b=2."""
+    if "=" not in text or ":" not in text:
+        return load_model(text), {}
+    name, settings = text.rsplit(":", 1)
+    rival = load_model(name)
+    if not settings:
+        return rival, {}
+    return rival, dict(map(pair, settings.split(",")))
+
+
+def _match_rival(rival: Model, settings: Mapping[str, str], model: Model) -> Model:
+    """Return `rival` with `model`'s catches, and with its values wherever their names agree.
+
+    Those values are of `model`'s parameters and constant definitions. `settings` override them.
+    """
     names = model.equations.names
-    constant = {n: names.resolve(n, {}) for n in names.spec.definitions if n in rival.parameters}
-    values = {n: model.constant(e) for n, e in constant.items() if names_in(e) <= names.constants}
-    values |= {n: value for n, value in model.parameters.items() if n in rival.parameters}
+    definitions = {
+        name: names.resolve(name, {}) for name in names.spec.definitions if name in rival.parameters
+    }
+    values = {
+        name: model.constant(expression)
+        for name, expression in definitions.items()
+        if names_in(expression) <= names.constants
+    }
+    values |= {name: value for name, value in model.parameters.items() if name in rival.parameters}
     history = model.need_history()
     keys = rival.equations.control_names
     if list(history.controls) == [catch_key(model.equations)]:
@@ -51,6 +80,25 @@ def _like(rival: Model, settings: Mapping[str, str], model: Model) -> Model:
     return replace(rival, own_history=catches).with_parameters({**values, **settings})
 
 
+def _varied_cases(
+    model: Model, vary: Mapping[str, Numbers], solved: str, size: float
+) -> list[_Case]:
+    """Return a case for each value in `vary`, of the target or of any parameter but `solved`."""
+    choices = {*model.parameters, "target"} - {solved}
+    cases = []
+    for changed, values in vary.items():
+        if changed not in choices:
+            raise unknown("parameter to vary", changed, sorted(choices))
+        with located(f'`vary["{changed}"]`'):
+            for value in to_list(values):
+                if changed in model.parameters:
+                    case = _Case(changed, value, model.with_parameters({changed: value}), size)
+                else:
+                    case = _Case(changed, value, model, target_size(value))
+                cases.append(case)
+    return cases
+
+
 def one_at_a_time(
     model: Model,
     target: Target | None = None,
@@ -59,51 +107,49 @@ def one_at_a_time(
     models: Sequence[str] = (),
     catches: Mapping[str, History] | None = None,
 ) -> Changes:
+    """Solve for the parameter that meets the target, with no change and then after each one.
+
+    The changes are the other `catches`, by label, and the values in `vary`. Each is made in the
+    `model` and in the rival `models`. What is not given comes from the problem's [reconstruct]
+    section. A rival's cell is blank if the change of a parameter does not reach it.
+    """
     model.need_history()
-    stated = model.spec.reconstruct
-    name = solve or stated.solve
-    (year, text) = read_target(model, target)
+    section = model.spec.reconstruct
+    name = solve or section.solve
+    year, size_text = read_target(model, target)
     model = model.reaching(year)
-    size = target_size(text)
-    cases: list[tuple[str, Any, Model, float]] = [("none", np.nan, model, size)]
-    cases += [
-        ("catch", label, replace(model, own_history=history).reaching(year), size)
-        for label, history in (catches or {}).items()
-    ]
-    for changed, values in (vary or stated.sensitivity).items():
-        if changed not in (*model.parameters, "target") or changed == name:
-            raise unknown(
-                "parameter to vary", changed, sorted({*model.parameters, "target"} - {name})
-            )
-        with located(f'`vary["{changed}"]`'):
-            for value in to_list(values):
-                if changed in model.parameters:
-                    cases.append((changed, value, model.with_parameters({changed: value}), size))
-                else:
-                    cases.append((changed, value, model, target_size(value)))
-    rivals = {label: _rival(label) for label in models or stated.models}
+    size = target_size(size_text)
+    cases = [_Case("none", np.nan, model, size)]
+    for label, history in (catches or {}).items():
+        with_catches = replace(model, own_history=history).reaching(year)
+        cases.append(_Case("catch", label, with_catches, size))
+    cases += _varied_cases(model, vary or section.sensitivity, name, size)
+    rivals = {label: _read_rival(label) for label in models or section.models}
+
     rows = []
     several = 0
     unsolved = 0
-    for changed, value, case, wanted in progress(cases, len(cases), "Sensitivity"):
-        row = {"changed": changed, "value": value}
-        for label, one in {
-            model.name: case,
-            **{label: _like(*rival, case) for label, rival in rivals.items()},
-        }.items():
-            inert = (
-                changed in model.parameters
-                and label in rivals
-                and one.parameters == _like(*rivals[label], model).parameters
-            )
-            if inert and value != model.parameters[changed]:
-                continue
-            found = solve_cases(one, name, year, pd.DataFrame({"@target": [wanted]}))[0]
-            row[label] = found[-1][name]
-            several = several + (len(found) > 1)
-            unsolved = unsolved + (not found[0]["roots"])
+    for case in progress(cases, len(cases), "Sensitivity"):
+        row = {"changed": case.changed, "value": case.value}
+        changed_models = {model.name: case.model}
+        for label, (rival, settings) in rivals.items():
+            changed_models[label] = _match_rival(rival, settings, case.model)
+        for label, changed_model in changed_models.items():
+            if case.changed in model.parameters and label in rivals:
+                rival, settings = rivals[label]
+                unchanged = _match_rival(rival, settings, model)
+                has_no_effect = changed_model.parameters == unchanged.parameters
+                if has_no_effect and case.value != model.parameters[case.changed]:
+                    continue
+            targets = pd.DataFrame({"@target": [case.size]})
+            (solutions,) = solve_cases(changed_model, name, year, targets)
+            row[label] = solutions[-1][name]
+            if len(solutions) > 1:
+                several += 1
+            if not solutions[0]["roots"]:
+                unsolved += 1
         rows.append(row)
     table = pd.DataFrame(rows)
     if table.iloc[:, 2:].isna().all(axis=None):
-        raise SolveError(f"{model.name}: no solution: {found[0]['@why']}")
+        raise SolveError(f"{model.name}: no solution: {solutions[0]['@why']}")
     return Changes(name, table, several, unsolved)

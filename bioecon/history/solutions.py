@@ -1,5 +1,9 @@
-"""Solving batches of cases for the parameter that meets a target, and saying why none does."""
+"""Solving batches of cases for the parameter that meets a target, and saying why none does.
 
+A target is a known size of the stock in a known year.
+"""
+
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,12 +18,15 @@ from bioecon.model.model import Model
 from bioecon.output.terminal import number
 from bioecon.workers import spread
 
-Target = str | tuple[int, float]
+Target = str | tuple[int, float]  # "YEAR=SIZE", or the year and the size
 CASES_PER_TASK = 128
 
 
 def read_target(model: Model, target: Target | None) -> tuple[int, str]:
-    """The year, and the size as text."""
+    """Return the year and the size of the `target`, or else of the problem's own.
+
+    The size is left as text, since it may be a distribution.
+    """
     target = target or model.spec.reconstruct.target
     if target is None:
         raise InputError(
@@ -33,40 +40,44 @@ def read_target(model: Model, target: Target | None) -> tuple[int, str]:
 
 
 def target_size(size: Any) -> float:
+    """Return a target's size as a number, or raise InputError if it is not above 0."""
     with located("`target`"):
-        if to_float(size) <= 0:
+        value = to_float(size)
+        if value <= 0:
             raise InputError(f"the size is {size}. It must be above 0.")
-    return to_float(size)
+    return value
 
 
-def _solve_alike(
+def _solve_batch(
     model: Model, name: str, year: int, cases: pd.DataFrame
 ) -> list[list[dict[str, Any]]]:
-    """Rows for each of `cases`, which share their lags and ages. `@target` holds the sizes."""
+    """Return what `solve_cases` does, for `cases` that share their lags and ages."""
     replay = Replay(model)
     summarise = Statistics(replay)
     others = {column: cases[column].to_numpy() for column in cases if column != "@target"}
     search = Search(replay, name, others, year, cases["@target"].to_numpy())
     roots = search.all_roots()
-    rows: list[list[dict[str, Any]]] = [[] for _ in range(len(cases))]
+    by_case: list[list[dict[str, Any]]] = [[] for _ in range(len(cases))]
     if len(roots.values):
         batch = {column: values[roots.cases] for column, values in search.others.items()}
         statistics = summarise(batch | {name: roots.values})
         for k, case in enumerate(roots.cases):
-            found = {column: values[k] for column, values in statistics.items()}
-            rows[case].append({name: roots.values[k], **found, "root": len(rows[case]) + 1})
-    for case, found_rows in enumerate(rows):
-        for row in found_rows:
-            row["roots"] = len(found_rows)
-        if not found_rows:
-            why = _why_none(search, roots.reach[:, case], roots.jumps[case])
-            found_rows.append({name: np.nan, "roots": 0, "@why": why})
-    return rows
+            at_root = {column: values[k] for column, values in statistics.items()}
+            by_case[case].append({name: roots.values[k], **at_root, "root": len(by_case[case]) + 1})
+    for case, rows in enumerate(by_case):
+        for row in rows:
+            row["roots"] = len(rows)
+        if not rows:
+            why = _why_no_root(search, roots.size_range[:, case], roots.jumps[case])
+            rows.append({name: np.nan, "roots": 0, "@why": why})
+    return by_case
 
 
-def _why_none(search: Search, reach: np.ndarray, jump: float) -> str:
+def _why_no_root(search: Search, size_range: np.ndarray, jump: float) -> str:
+    """Return the reason that a case has no root, from its entries in `Roots`."""
+    lowest, highest = size_range
     span = f"{search.name} from {search.low:.4g} to {search.high:.4g}"
-    if np.isnan(reach[0]):
+    if np.isnan(lowest):
         return (
             f"for every {span} the catches wipe the stock out by {search.year}. Check their "
             "units, or widen [ranges]."
@@ -74,10 +85,10 @@ def _why_none(search: Search, reach: np.ndarray, jump: float) -> str:
     if np.isfinite(jump):
         return (
             f"at {search.name} = {jump:.10g} the size in {search.year} jumps past the target; "
-            f"surviving runs come no lower than {number(reach[0])}."
+            f"surviving runs come no lower than {number(lowest)}."
         )
     return (
-        f"with {span}, surviving runs end between {number(reach[0])} and {number(reach[1])} in "
+        f"with {span}, surviving runs end between {number(lowest)} and {number(highest)} in "
         f"{search.year}. Change the target, or widen [ranges]."
     )
 
@@ -85,22 +96,25 @@ def _why_none(search: Search, reach: np.ndarray, jump: float) -> str:
 def solve_cases(
     model: Model, name: str, year: int, cases: pd.DataFrame
 ) -> list[list[dict[str, Any]]]:
-    """For each row of parameters and `@target`, its solutions in rising order."""
+    """Return each case's solutions for the parameter `name`, in rising order.
+
+    `cases` has a column for each changed parameter, and `@target` for the size in `year`. A
+    solution is a row with the parameter, the history's statistics, its own number as `root` and the
+    count of `roots`. A case with no solution has one row, with no `roots` and the reason as `@why`.
+    """
     model.need_free([name], "solved for")
+    # A parameter that sets a lag or an age changes the equations, so cannot vary within a batch.
     structural = [column for column in cases if column in model.structural]
     groups = cases.groupby(structural, sort=False) if structural else [((), cases)]
     tasks = []
-    order = []
+    labels = []
     for values, group in groups:
         changed = model.with_parameters(dict(zip(structural, values)))
         changed.need_history()
         for first in range(0, len(group), CASES_PER_TASK):
-            part = group.iloc[first : first + CASES_PER_TASK]
-            tasks.append((changed, name, year, part.drop(columns=structural)))
-            order += part.index.tolist()
-    solved = dict(
-        zip(
-            order, (rows for part in spread(_solve_alike, tasks, "Reconstructing") for rows in part)
-        )
-    )
-    return [solved[index] for index in cases.index]
+            batch = group.iloc[first : first + CASES_PER_TASK]
+            tasks.append((changed, name, year, batch.drop(columns=structural)))
+            labels += batch.index.tolist()
+    batches = spread(_solve_batch, tasks, "Reconstructing")
+    by_label = dict(zip(labels, chain.from_iterable(batches)))
+    return [by_label[label] for label in cases.index]
