@@ -13,7 +13,7 @@ from bioecon.optimum.request import Horizon, Terminal, is_endless, output_step, 
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.long_run import own_destination
 from bioecon.optimum.steady.verdict import pulses_by_timing
-from bioecon.optimum.sweep import Chain, Solved, over_horizons, sweep
+from bioecon.optimum.sweep import Chain, Solved, sweep, sweep_horizons
 
 HORIZON = "horizon"  # the name under which `vary` lists horizons
 
@@ -22,7 +22,7 @@ HORIZON = "horizon"  # the name under which `vary` lists horizons
 class OptimalPaths:
     """The optimal path at each discount rate, in each case of a grid."""
 
-    solved: Sequence[Solved]
+    solved: Sequence[Solved]  # by horizon, then by case, then by rate
     labels: Sequence[Mapping[str, float]]  # what was varied, for each path
     step: float = 1  # years between the rows of a continuous path
     failed_horizons: Mapping[float, str] | None = None  # why each failed, if horizons were listed
@@ -42,11 +42,13 @@ def optimal_paths(
 ) -> OptimalPaths:
     """Check the arguments of `Problem.optimize`, and solve each path that they ask for."""
     vary = dict(vary or {})
-    listed = None if HORIZON in model.parameters else vary.pop(HORIZON, None)
+    # A parameter that is itself called `horizon` is varied like any other.
+    listed_horizons = None if HORIZON in model.parameters else vary.pop(HORIZON, None)
     rates, changes = model.sweep(discount, vary)
     labels = [change for change in changes for _ in rates]
 
     def chain_for(years: Horizon) -> Chain:
+        """Return the solver of the paths with this horizon."""
         if not is_endless(model, years):
             periods, pace = path_horizon(model, years)
             periods = check_horizon(model, periods, rates)
@@ -57,22 +59,23 @@ def optimal_paths(
             )
         return Chain(None, terminal, constraints, check_starts(starts), pace=1.0)
 
-    if listed is None:
+    if listed_horizons is None:
         chain = chain_for(horizon)
-        length = output_step(model, step, chain.horizon and chain.horizon * chain.pace)
-        return with_long_run(model, sweep(model, rates, changes, chain), labels, length)
+        duration = None if chain.horizon is None else chain.horizon * chain.pace
+        step_years = output_step(model, step, duration)
+        return with_long_run(model, sweep(model, rates, changes, chain), labels, step_years)
     if horizon is not None:
         raise InputError("give the horizons once: as `horizon`, or as a list in `vary`.")
     with located("`vary`: horizon"):
-        horizons = sorted({*to_list(listed)})
+        horizons = sorted(set(to_list(listed_horizons)))
     limits.count("the number of paths", len(horizons) * len(labels), limits.GRID)
-    length = output_step(model, step, horizons[-1])
+    step_years = output_step(model, step, horizons[-1])
     chains = {years: chain_for(years) for years in horizons}
-    by_horizon, failures = over_horizons(model, rates, changes, chains)
+    by_horizon, failures = sweep_horizons(model, rates, changes, chains)
     return OptimalPaths(
         solved=[solved for paths in by_horizon.values() for solved in paths],
         labels=[label | {HORIZON: years} for years in by_horizon for label in labels],
-        step=length,
+        step=step_years,
         failed_horizons=failures,
     )
 
@@ -86,6 +89,9 @@ def with_long_run(
     path = solved[0].path
     ending = solved[0].ending
     destination = own_destination(model, path)
-    cycles = ending.period > 1 if ending else bool(destination and destination.cycle)
-    by_timing = cycles and not path.is_global and pulses_by_timing(model, path.discount)
+    if ending:
+        is_cyclic = ending.period > 1
+    else:
+        is_cyclic = destination is not None and destination.cycle is not None
+    by_timing = is_cyclic and not path.is_global and pulses_by_timing(model, path.discount)
     return OptimalPaths(solved, labels, step, destination=destination, pulses_by_timing=by_timing)

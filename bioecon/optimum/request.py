@@ -1,4 +1,4 @@
-"""What a user asks of a path, made exact: its horizon, its constraints and its end."""
+"""Reading and checking what a user asks of a path: its horizon, its constraints and its end."""
 
 import math
 import re
@@ -19,68 +19,104 @@ from bioecon.model.model import Model
 from bioecon.model.variables import names_in
 from bioecon.optimum.steady.kinked import plain_point, plain_verdict, smooth_model
 from bioecon.optimum.steady.rivals import ending_at
-from bioecon.optimum.steady.search import System
+from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.verdict import Judged, judged_points
 
+# "free", "steady", limits like "X >= 500", or the level at which each named state must end.
 Terminal = str | Mapping[str, float | str]
-Horizon = int | float | str | None
-TYPED = 1e-4  # an initial stock this near a steady state was meant to be it
+Horizon = int | float | str | None  # years, or "inf"; None is the problem's own
+TYPED = 1e-4  # relative: an initial stock this near a steady state was meant to be it
+NOMINAL_YEARS = 1000  # stand for a path with no horizon, in the limit on its number of rows
+_COMPARISONS = frozenset("<>=\u2264\u2265")
+_OUTER_COMMA = re.compile(r",(?![^(\[]*[)\]])")  # one that is not inside brackets
 
 
-def _compares(terminal: Terminal) -> bool:
-    return isinstance(terminal, str) and not {*"<>=\u2264\u2265"}.isdisjoint(terminal)
+def _is_limit(terminal: Terminal) -> bool:
+    """Return whether `terminal` is text that compares, like "X >= 500"."""
+    return isinstance(terminal, str) and not _COMPARISONS.isdisjoint(terminal)
 
 
 def stated_constraints(
     model: Model, texts: Sequence[str], terminal: Terminal = "free"
 ) -> tuple[Constraint, ...]:
-    """Users' constraints, which may name landmarks like `bmsy`."""
-    found = model.constraints(texts, LANDMARKS)
-    if _compares(terminal):
+    """Return the constraints in `texts`, and any limits on the end that `terminal` gives.
+
+    They may name landmarks like `bmsy`. One that the initial stock breaks applies only from the
+    second year.
+    """
+    constraints = model.constraints(texts, LANDMARKS)
+    if _is_limit(terminal):
         with located("`terminal`"):
-            parts = re.split(r",(?![^(\[]*[)\]])", str(terminal))
+            parts = _OUTER_COMMA.split(str(terminal))
             for limit in read_constraints(parts, model.scope(LANDMARKS)):
-                if names_in(limit.expression) & {*model.equations.control_names}:
+                if names_in(limit.expression) & set(model.equations.control_names):
                     raise InputError("no control is chosen at the end. Write it in the states.")
-                found += (replace(limit, final=True),)
+                constraints += (replace(limit, final=True),)
     with located(f"{model.name}: constraint"):
-        found = tuple(replace(c, expression=with_landmarks(model, c.expression)) for c in found)
-    late = initial_breaches(model, found)
-    return tuple(replace(c, since=model.time().steps) if c in late else c for c in found)
+        constraints = tuple(
+            replace(limit, expression=with_landmarks(model, limit.expression))
+            for limit in constraints
+        )
+    broken = initial_breaches(model, constraints)
+    return tuple(
+        replace(limit, since=model.time().steps) if limit in broken else limit
+        for limit in constraints
+    )
+
+
+def initial_breaches(model: Model, constraints: Sequence[Constraint]) -> list[Constraint]:
+    """Return the constraints whose slack is negative at the start, before any control is chosen."""
+    start = model.values().plus({**model.starting_values(model.values(), {}), **model.present})
+    given = {*start, *model.equations.names.constants}
+    decidable = [
+        limit for limit in constraints if names_in(limit.expression) <= given and not limit.final
+    ]
+    return [limit for limit in decidable if evaluate(limit.expression, start) < 0]
 
 
 def is_endless(model: Model, horizon: Horizon) -> bool:
-    """Whether the horizon that is given, or else the problem's own, is infinite."""
+    """Return whether the horizon that is given, or else the problem's own, is infinite."""
     stated = model.spec.economics.horizon if horizon is None else horizon
     return str(stated).strip().lower() in ("inf", "infinity")
 
 
 def default_horizon(model: Model, horizon: Horizon) -> int:
-    """In periods, from years: as given, or the problem's own, or else as far as its series go."""
+    """Return the number of periods in a `horizon` of whole years.
+
+    With none given, it is the problem's own if that is finite. Failing that, it runs to the end of
+    the shortest series that may not be extended, or else for the default number of years.
+    """
     if horizon is None and not is_endless(model, None):
         horizon = model.spec.economics.horizon
     time = model.time()
     if horizon is None:
-        ends = [
-            s.index[-1]
-            for n, s in model.file.series.items()
-            if model.spec.series[n].after == "refuse"
+        last_years = [
+            series.index[-1]
+            for name, series in model.file.series.items()
+            if model.spec.series[name].after == "refuse"
         ]
-        if not ends:
+        if not last_years:
             return time.periods(defaults.HORIZON)
-        return max(1, time.spans(int(min(ends)) - model.first_year + 1)) * time.steps
-    whole = int(horizon) if isinstance(horizon, str) and horizon.isdecimal() else horizon
-    years = limits.count("the horizon", whole, min(limits.YEARS, limits.PERIODS // time.steps))
+        years_covered = int(min(last_years)) - model.first_year + 1
+        return max(1, time.spans(years_covered)) * time.steps
+    if isinstance(horizon, str) and horizon.isdecimal():
+        horizon = int(horizon)
+    years = limits.count("the horizon", horizon, min(limits.YEARS, limits.PERIODS // time.steps))
     model.need_whole_steps(years)
     return time.periods(years)
 
 
 def path_horizon(model: Model, horizon: Horizon) -> tuple[int, float]:
-    """The periods of a path, which may end within a year, and the share of them that it lasts."""
+    """Return the periods of a path, which may end within a year, and the share that it lasts.
+
+    The share is below 1 only in continuous time, where the periods are rounded up to whole years.
+    """
+    if horizon is None or isinstance(horizon, bool):
+        return default_horizon(model, horizon), 1
     with located("the horizon"):
-        years = None if horizon is None or isinstance(horizon, bool) else to_float(horizon)
-    if years is None or years.is_integer() or not 0 < years < limits.YEARS:
-        return default_horizon(model, horizon if years is None else years), 1
+        years = to_float(horizon)
+    if years.is_integer() or not 0 < years < limits.YEARS:
+        return default_horizon(model, years), 1
     time = model.time()
     if time.is_continuous:
         return math.ceil(years), years / math.ceil(years)
@@ -89,7 +125,7 @@ def path_horizon(model: Model, horizon: Horizon) -> tuple[int, float]:
 
 
 def output_step(model: Model, step: Text | None, horizon: float | None) -> float:
-    """Years between the rows of a continuous path."""
+    """Return the years between the rows of a continuous path, which is 1 if no `step` is given."""
     if step is None:
         return 1
     if not model.time().is_continuous:
@@ -97,57 +133,72 @@ def output_step(model: Model, step: Text | None, horizon: float | None) -> float
             f"{model.name}: `step` is for continuous time, and this gives every step already. "
             "Drop it."
         )
+    shortest = (horizon or NOMINAL_YEARS) / limits.PERIODS
+    longest = horizon or math.inf
     with located("`step`"):
         length = model.constant(parse(step, model.scope()))
-        if not length >= (least := (horizon or 1000) / limits.PERIODS) or length > (
-            horizon or math.inf
-        ):
-            raise InputError(f"give years from {least:g} up to the horizon, like 0.25.")
+        if not shortest <= length <= longest:
+            raise InputError(f"give years from {shortest:g} up to the horizon, like 0.25.")
     return length
 
 
 def terminal_values(
     model: Model, terminal: Terminal, rate: float
 ) -> tuple[dict[sp.Symbol, float] | None, Judged | None]:
-    """The values that the end is pinned to, and their steady state if they are one."""
+    """Return the values that a path's end is pinned to, and their steady state if they are one.
+
+    Both are None if the end is free, or only limited.
+    """
     states = model.equations.state_names
     if not isinstance(terminal, str):
-        terminal = model.spread(terminal)
-        for name in terminal.keys() - set(states):
-            raise InputError(f"`terminal`: {unknown('state', name, states)}")
+        levels = model.spread(terminal)
+        if strangers := levels.keys() - set(states):
+            raise InputError(f"`terminal`: {unknown('state', next(iter(strangers)), states)}")
         with located("`terminal`"):
-            return {sp.Symbol(n): read_level(model, level) for n, level in terminal.items()}, None
-    if terminal == "free" or _compares(terminal):
+            pinned = {sp.Symbol(name): read_level(model, level) for name, level in levels.items()}
+        return pinned, None
+    if terminal == "free" or _is_limit(terminal):
         return None, None
     if terminal != "steady":
         raise InputError(
             f"`terminal` is {quote(terminal)}. Give free, steady, a limit, or stocks like "
             f'`terminal={{"{states[0]}": 1000}}`.'
         )
+    point, verdict = _steady_end(model, rate)
+    return ending_at(model, point), (point, verdict)
+
+
+def _steady_end(model: Model, rate: float) -> Judged:
+    """Return the steady state at which a path is to end, with its verdict.
+
+    The candidates are those at the initial stock, or else the optimal ones, or else all. Of
+    several, it is the one that a long free run reaches, or else the first.
+    """
     system = System(smooth_model(model, rate))
     judged = judged_points(system, [rate])[rate]
-    start = model.starting_values(model.values(), {})
-    here = [
-        pair
-        for pair in judged
-        if all(np.isclose(pair[0].values[n], start[n], rtol=TYPED, atol=0) for n in states)
-    ]
-    choices = here or [pair for pair in judged if pair[1].word == "optimal"] or judged
-    if not choices:
+    if not judged:
         raise SolveError(
             f'{model.name}: there is no steady state to end at. Use `terminal="free"`.'
         )
-    points = [point for point, _ in choices]
-    from bioecon.optimum.steady.long_run import free_run  # it loads Pyomo
+    start = model.starting_values(model.values(), {})
 
-    reached = free_run(system, rate, points)[1].point if len(points) > 1 else None
-    end = next((pair for pair in choices if pair[0] is reached), choices[0])
-    point = plain_point(system.model, end[0])
-    return ending_at(model, point), (point, plain_verdict(system.model, end[1]))
+    def is_at_start(point: Point) -> bool:
+        return all(
+            np.isclose(point.values[name], start[name], rtol=TYPED, atol=0)
+            for name in model.equations.state_names
+        )
 
+    at_start = [(point, verdict) for point, verdict in judged if is_at_start(point)]
+    optimal = [(point, verdict) for point, verdict in judged if verdict.word == "optimal"]
+    candidates = at_start or optimal or judged
+    end, end_verdict = candidates[0]
+    if len(candidates) > 1:
+        from bioecon.optimum.steady.long_run import free_run  # it loads Pyomo
 
-def initial_breaches(model: Model, constraints: Sequence[Constraint]) -> list[Constraint]:
-    start = model.values().plus({**model.starting_values(model.values(), {}), **model.present})
-    known = {*start, *model.equations.names.constants}
-    checked = [c for c in constraints if names_in(c.expression) <= known and not c.final]
-    return [constraint for constraint in checked if evaluate(constraint.expression, start) < 0]
+        _, destination = free_run(system, rate, [point for point, _ in candidates])
+        for point, verdict in candidates:
+            if point is destination.point:
+                end = point
+                end_verdict = verdict
+                break
+    return plain_point(system.model, end), plain_verdict(system.model, end_verdict)

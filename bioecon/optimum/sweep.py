@@ -1,4 +1,8 @@
-"""Optimal paths for many rates, parameters and saved draws, each starting from the last."""
+"""Optimal paths for many discount rates, parameter values, horizons and saved draws.
+
+The cases are cut into chains, which workers can share. Within a chain, each solve is warm-started
+from those before it.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -22,74 +26,81 @@ from bioecon.optimum.steady.long_run import own_destination
 from bioecon.optimum.steady.verdict import Judged
 from bioecon.workers import progress, spread
 
-CHAIN, SEARCHED_CHAIN = 128, 24  # solves that start from one another, if proved and if not
-DRAWS_SOLVED = 200
+PROVED_CHAIN = 128  # cases in a chain, if the first optimum is proved global
+SEARCHED_CHAIN = 24  # and if it is not, so that each case needs a search
+DRAWS_SOLVED = 200  # of a saved fit, at most
 DRAWS_PER_TASK = 50
-LABEL = "Optimal paths"
+LABEL = "Optimal paths"  # of the progress bar
 T = TypeVar("T")
-Case = tuple[Model, float]  # and its discount rate
+Case = tuple[Model, float]  # a model and its discount rate
 
 
 @dataclass(frozen=True)
-class Spread:
+class DrawIntervals:
     """The 2.5 and 97.5 percentiles of the optima of saved draws."""
 
-    values: Mapping[str, np.ndarray]  # [end, year]
-    npv: np.ndarray
-    draws: int
-    failed: int
+    values: Mapping[str, np.ndarray]  # [end, year], for each state and control
+    npv: np.ndarray  # [end]
+    draws: int  # that were tried
+    failed: int  # of those, which are left out
 
 
 @dataclass(frozen=True)
 class Solved:
+    """The optimal path of one case, with what its result needs to say about it."""
+
     path: Path
-    breaches: Sequence[Constraint] = ()  # by the initial stock
+    breaches: Sequence[Constraint] = ()  # the constraints that the initial stock breaks
     end: Judged | None = None  # the steady state that the path was told to end at
-    spread: Spread | None = None
+    spread: DrawIntervals | None = None  # if the model has saved draws
     ending: Ending | None = None  # of a path for ever
 
 
 @dataclass
 class Chain:
-    """Solves cases in turn, keeping the Pyomo model for as long as it fits."""
+    """A solver of cases in turn, which keeps its Pyomo model for as long as that fits them."""
 
-    horizon: int | None  # None is for ever
+    horizon: int | None  # in periods; None is for ever
     terminal: Terminal
-    texts: Sequence[str]
+    constraints: Sequence[str]  # as the user wrote them
     starts: int = defaults.STARTS
-    route: Route = field(default_factory=Route)
+    route: Route = field(default_factory=Route)  # holds the planner, and so the warm starts
     pace: float = 1  # the true horizon over `horizon`, if it ends within a year
 
     def solve(self, model: Model, rate: float) -> Solved:
-        return self._at_rates(model, [rate])[0]
+        return self._solve_rates(model, [rate])[0]
 
     def solve_all(self, cases: Sequence[Case]) -> list[Solved]:
-        """The rates of one model are solved together, unless each has its own end."""
+        """Solve the cases in order. One model's rates go together, unless each has its own end."""
         if self.horizon is None or self.terminal == "steady":
-            return [self.solve(*case) for case in progress(cases, len(cases), LABEL)]
-        by_model = [(model, [*own]) for model, own in groupby(cases, key=itemgetter(0))]
-        return [
-            solved
-            for model, own in progress(by_model, len(by_model), LABEL)
-            for solved in self._at_rates(model, [rate for _, rate in own])
-        ]
+            return [self.solve(model, rate) for model, rate in progress(cases, len(cases), LABEL)]
+        by_model = []
+        for model, group in groupby(cases, key=itemgetter(0)):
+            by_model.append((model, [rate for _, rate in group]))
+        solved = []
+        for model, rates in progress(by_model, len(by_model), LABEL):
+            solved += self._solve_rates(model, rates)
+        return solved
 
-    def _at_rates(self, model: Model, rates: Sequence[float]) -> list[Solved]:
-        constraints = stated_constraints(model, self.texts, self.terminal)
+    def _solve_rates(self, model: Model, rates: Sequence[float]) -> list[Solved]:
+        """Solve one model at each rate. For ever, or to a steady state, there must be only one."""
+        constraints = stated_constraints(model, self.constraints, self.terminal)
         breaches = initial_breaches(model, constraints)
         terminal, end = terminal_values(model, self.terminal, rates[0])
 
-        def over(horizon: int) -> list[Path]:
-            goal = Goal(horizon, constraints, terminal, self.horizon is not None, self.starts)
+        def paths_over(horizon: int) -> list[Path]:
+            has_scrap = self.horizon is not None
+            goal = Goal(horizon, constraints, terminal, has_scrap, self.starts)
             return self.route.paths(model, goal, progress(rates, len(rates), LABEL), self.pace)
 
         if self.horizon is not None:
-            return [Solved(path, breaches, end) for path in over(self.horizon)]
+            return [Solved(path, breaches, end) for path in paths_over(self.horizon)]
         is_timed = bool(model.equations.clocks(constraints))
-        path, ending = endless(model, rates[0], lambda horizon: over(horizon)[0], is_timed)
+        path, ending = endless(model, rates[0], lambda horizon: paths_over(horizon)[0], is_timed)
         return [Solved(path, breaches, ending=ending)]
 
     def those_solved(self, cases: Sequence[Case]) -> list[Path]:
+        """Return the paths of the cases that can be solved, and leave out the others."""
         paths = []
         for model, rate in cases:
             with suppress(SolveError, InputError):  # the caller counts those that are missing
@@ -99,72 +110,102 @@ class Chain:
     def in_parts(
         self, method: Callable[..., list[T]], cases: Sequence[Case], size: int, label: str
     ) -> list[T]:
-        """`method` on fresh chains of `size` cases, which workers can share."""
-        starts = range(0, len(cases), size)
-        tasks = [(replace(self, route=Route()), cases[k : k + size]) for k in starts]
-        return [one for part in spread(method, tasks, label) for one in part]
+        """Call `method` on a fresh chain for each `size` cases, as tasks, and join the results."""
+        firsts = range(0, len(cases), size)
+        tasks = [(replace(self, route=Route()), cases[first : first + size]) for first in firsts]
+        return [result for part in spread(method, tasks, label) for result in part]
 
 
 def sweep(
     model: Model, rates: Sequence[float], changes: Sequence[dict[str, float]], chain: Chain
 ) -> list[Solved]:
+    """Return the optimum for each of the `changes` at each rate, with the rates varying fastest.
+
+    A path for ever is cut to the years that are worth showing. If the model has saved draws, each
+    optimum gets its intervals over them.
+    """
     models = [model.varied(change) if change else model for change in changes]
-    cases = [(one, rate) for one in models for rate in rates]
-    solved = [chain.solve(*cases[0])]
-    size = CHAIN if solved[0].path.is_global else SEARCHED_CHAIN
+    cases = [(varied, rate) for varied in models for rate in rates]
+    first = chain.solve(*cases[0])
     if chain.terminal == "steady":
         size = 1
-    solved += chain.solve_all(cases[1:size])
-    solved += chain.in_parts(Chain.solve_all, cases[size:], size, LABEL)
-    shown = [
-        replace(one, path=head(one.path, one.ending.years)) if one.ending else one for one in solved
-    ]
+    elif first.path.is_global:
+        size = PROVED_CHAIN
+    else:
+        size = SEARCHED_CHAIN
+    optima = [first, *chain.solve_all(cases[1:size])]
+    optima += chain.in_parts(Chain.solve_all, cases[size:], size, LABEL)
+    shown = [_cut_to_ending(solved) for solved in optima]
     if model.saved_draws() is None:
         return shown
     # One draw's smooth optimum can start the next. A cycle's period may change, so it cannot.
-    courses = [own_destination(model, one.path) for one in solved]
-    if all(goes and not goes.cycle for goes in courses):
+    destinations = [own_destination(model, solved.path) for solved in optima]
+    if all(destination and not destination.cycle for destination in destinations):
         chain = replace(chain, starts=1)
     return [
-        replace(one, spread=_spread(chain, *case, one.path.horizon))
-        for one, case in zip(shown, cases)
+        replace(solved, spread=_intervals_over_draws(chain, varied, rate, solved.path.horizon))
+        for solved, (varied, rate) in zip(shown, cases)
     ]
 
 
-def over_horizons(
+def _cut_to_ending(solved: Solved) -> Solved:
+    """Return a path for ever with only the years that are worth showing, and any other whole."""
+    if not solved.ending:
+        return solved
+    return replace(solved, path=head(solved.path, solved.ending.years))
+
+
+def sweep_horizons(
     model: Model,
     rates: Sequence[float],
     changes: Sequence[dict[str, float]],
     chains: Mapping[float, Chain],
 ) -> tuple[dict[float, list[Solved]], dict[float, str]]:
-    """The sweep for each horizon in years, and why any failed, as one may be too short."""
+    """Return the sweep for each horizon that is solved, and why each other failed, by their years.
+
+    A horizon may simply be too short, so SolveError is raised only if they all fail.
+    """
     tasks = [(model, rates, changes, chain) for chain in chains.values()]
-    done = dict(zip(chains, spread(_sweep_or_failure, tasks, "Horizons")))
-    failures = {years: one for years, one in done.items() if isinstance(one, str)}
-    if len(failures) == len(done):
+    sweeps = {}
+    failures = {}
+    for years, result in zip(chains, spread(_sweep_or_failure, tasks, "Horizons")):
+        if isinstance(result, str):
+            failures[years] = result
+        else:
+            sweeps[years] = result
+    if not sweeps:
         raise SolveError(f"no horizon was solved. {failures[max(failures)]}")
-    return {years: one for years, one in done.items() if not isinstance(one, str)}, failures
+    return sweeps, failures
 
 
 def _sweep_or_failure(
     model: Model, rates: Sequence[float], changes: Sequence[dict[str, float]], chain: Chain
 ) -> list[Solved] | str:
+    """Return the sweep, or the message of the SolveError that stopped it."""
     try:
         return sweep(model, rates, changes, chain)
     except SolveError as error:
         return str(error)
 
 
-def _spread(chain: Chain, model: Model, rate: float, years: int) -> Spread | None:
-    """Solve again for each saved draw, as if it were known to be the truth."""
-    if (draws := model.saved_draws()) is None:
+def _intervals_over_draws(
+    chain: Chain, model: Model, rate: float, periods: int
+) -> DrawIntervals | None:
+    """Solve again for each saved draw, as if it were known to be the truth, and take percentiles.
+
+    They cover the first `periods` of the paths. A model with no draws gives None.
+    """
+    draws = model.saved_draws()
+    if draws is None:
         return None
     cases = [(model.at_draw(row), rate) for row in draws.head(DRAWS_SOLVED).to_dict("records")]
     paths = chain.in_parts(Chain.those_solved, cases, DRAWS_PER_TASK, "Draws")
     if not paths:
         raise SolveError(f"{model.name}: no optimum was found for any of the saved draws.")
-    ends = partial(np.percentile, q=[2.5, 97.5], axis=0)
+    percentiles = partial(np.percentile, q=[2.5, 97.5], axis=0)
     values = {
-        name: ends([head(path, years).decided[name] for path in paths]) for name in paths[0].values
+        name: percentiles([head(path, periods).decided[name] for path in paths])
+        for name in paths[0].values
     }
-    return Spread(values, ends([path.npv for path in paths]), len(cases), len(cases) - len(paths))
+    npv = percentiles([path.npv for path in paths])
+    return DrawIntervals(values, npv, draws=len(cases), failed=len(cases) - len(paths))

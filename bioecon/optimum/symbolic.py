@@ -12,10 +12,10 @@ from bioecon.optimum.steady.closed_form import ClosedForm, closed_forms, unharve
 class Symbolic:
     """A model's conditions for a steady state, and their solutions in its parameters."""
 
-    has_kinks: bool
+    has_kinks: bool  # whether the model has any that had to be relaxed
     is_timed: bool = False  # whether the problem changes with time, and so has no steady state
     conditions: Conditions | None = None  # None with a kink or a trend, which has no closed form
-    optima: tuple[ClosedForm, ...] = ()
+    optima: tuple[ClosedForm, ...] = ()  # the solutions of the conditions where no bound binds
     unharvested: tuple[ClosedForm, ...] = ()  # the equilibria when every control is 0
     ran_out: bool = False  # whether the search reached its limit of work
 
