@@ -15,7 +15,7 @@ from bioecon.history.bayes.density import Density
 from bioecon.history.bayes.posterior import EFFECTIVE, QUANTILES, RHAT, Posterior, drawn
 from bioecon.history.bayes.statespace import StateSpace
 from bioecon.history.derived import status_by_year
-from bioecon.history.retrospective import mohns_rho
+from bioecon.history.retrospective import Peel, mohns_rho, peel_ends, retrospective_table
 from bioecon.workers import progress
 
 PEEL = nuts.Settings(chains=2, warm_up=60, draws=300, acceptance=0.8, depth=5)  # only for medians
@@ -133,19 +133,19 @@ def retrospective(
     """
     indices = found.space.indices
     years = found.replay.years
-    stocks = []
+    peels = []
     forecasts = []
     last_surveyed = max((years[np.isfinite(index.logs)][-1] for index in indices), default=0)
-    for peel in progress(range(1, count + 1), count, "Retrospective"):
-        last_year = last_surveyed - peel
+    ends = peel_ends(last_surveyed, count)
+    for depth, last_year in progress(ends.items(), count, "Retrospective"):
         peeled = density.through(last_year)
         if not _has_enough_values(peeled.space):
             break
-        draws = drawn(peeled, PEEL, (seed, 0, peel), found.draws.raws)
+        draws = drawn(peeled, PEEL, (seed, 0, depth), found.draws.raws)
         last = int(last_year - years[0])
         agrees = nuts.convergence(draws.by_chain(draws.levels[last]))[0] < PEEL_RHAT
         sizes = np.exp(np.median(draws.levels, axis=1))
-        stocks += [(peel, year, size, agrees) for year, size in zip(years[: last + 1], sizes)]
+        peels.append(Peel(depth, years[: last + 1], sizes, agrees))
         for index, (fitted_logs, _) in zip(indices, Posterior(peeled.space, draws).fitted()):
             past = index.logs[: last + 1]
             past = past[np.isfinite(past)]
@@ -153,9 +153,8 @@ def retrospective(
             if agrees and len(past) and np.isfinite(observed):
                 logs = [observed, np.median(fitted_logs[last + 1]), past[-1]]
                 forecasts.append((index.survey, last_year + 1, *np.exp(logs)))
-    stock_table = pd.DataFrame(stocks, columns=["peel", "year", "abundance", "determined"])
     return (
-        stock_table.astype({"determined": bool}),
+        retrospective_table(peels),
         pd.DataFrame(forecasts, columns=["survey", "year", "observed", "forecast", "previous"]),
     )
 
