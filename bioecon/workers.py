@@ -45,7 +45,7 @@ def parallel(jobs: int = 1, scheduler: str | None = None) -> Iterator[None]:
     Raises:
         InputError: `jobs` is out of range, or the scheduler does not answer or has no workers.
 
-    Example:
+    Examples:
         >>> with bioecon.parallel(jobs=2):
         ...     bioecon.load("log-utility").optimize([0.05, 0.1], horizon=5).passed
         True

@@ -10,7 +10,7 @@ EQUATIONS = {name: problem._model.equations for name, problem in ALL.items()}
 SMOOTH = [name for name, one in EQUATIONS.items() if one.payoff is not None and not one.listed]
 TAUGHT = [name for name in SMOOTH if EQUATIONS[name].time.is_continuous or EQUATIONS[name].families]
 # test_library.py and test_trends.py have the answers of the others.
-PRICED = [name for name in SMOOTH if name not in TAUGHT and not EQUATIONS[name].clocks()]
+PRICED = [name for name in SMOOTH if name not in TAUGHT and not EQUATIONS[name].time_inputs()]
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if ALL[name].controls])

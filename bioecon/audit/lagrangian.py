@@ -12,12 +12,12 @@ ones.
 import numpy as np
 
 from bioecon.audit.gain import SMALL
-from bioecon.audit.path import Reading
+from bioecon.audit.path import EvaluatedPaths
 from bioecon.audit.terms import Term
 from bioecon.numerics import tolerances
 
 
-def value_gradient(reading: Reading) -> dict[str, np.ndarray]:
+def value_gradient(reading: EvaluatedPaths) -> dict[str, np.ndarray]:
     """Return the present value's derivative by each variable, as [path, point]."""
     gradient = {name: np.zeros(reading.shape) for name in reading.series}
     for term, weights in reading.earnings:
@@ -26,7 +26,7 @@ def value_gradient(reading: Reading) -> dict[str, np.ndarray]:
 
 
 def _add_slopes(
-    reading: Reading, gradient: dict[str, np.ndarray], term: Term, weights: np.ndarray
+    reading: EvaluatedPaths, gradient: dict[str, np.ndarray], term: Term, weights: np.ndarray
 ) -> None:
     """Add to `gradient` that of the sum of `term` times its `weights` [path, point].
 
@@ -38,7 +38,7 @@ def _add_slopes(
         gradient[variable][:, : weighted.shape[1]] += weighted
 
 
-def is_held(reading: Reading, control: str) -> np.ndarray:
+def is_held(reading: EvaluatedPaths, control: str) -> np.ndarray:
     """Return whether a control has one value through an interval, as [path, interval].
 
     Such a control changes as one.
@@ -48,7 +48,9 @@ def is_held(reading: Reading, control: str) -> np.ndarray:
     return np.ptp(values.reshape(len(values), -1, timeline.stride), axis=2) == 0
 
 
-def gain_bound(reading: Reading, prices: np.ndarray, sizes: dict[str, np.ndarray]) -> np.ndarray:
+def gain_bound(
+    reading: EvaluatedPaths, prices: np.ndarray, sizes: dict[str, np.ndarray]
+) -> np.ndarray:
     """Return, for each path, an upper bound on the first-order gain from a small feasible change.
 
     `prices` is [path, state, decision]. `sizes` has each variable's size as [path, point], and is
@@ -63,7 +65,7 @@ def gain_bound(reading: Reading, prices: np.ndarray, sizes: dict[str, np.ndarray
     return worth_of_slack + SMALL * np.sum(gains, axis=0)
 
 
-def _lagrangian_gradient(reading: Reading, prices: np.ndarray) -> dict[str, np.ndarray]:
+def _lagrangian_gradient(reading: EvaluatedPaths, prices: np.ndarray) -> dict[str, np.ndarray]:
     """Return the gradient of the present value plus the residuals of motion at their `prices`.
 
     A control that is held through an interval gets its mean slope at each of the interval's points.
@@ -86,7 +88,7 @@ def _lagrangian_gradient(reading: Reading, prices: np.ndarray) -> dict[str, np.n
     return gradient
 
 
-def _price_binding_limits(reading: Reading, gradient: dict[str, np.ndarray]) -> np.ndarray:
+def _price_binding_limits(reading: EvaluatedPaths, gradient: dict[str, np.ndarray]) -> np.ndarray:
     """Add each binding limit to the Lagrangian's `gradient`, in place.
 
     A limit's multiplier is chosen to cancel the slope in the last variable that it involves, unless

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from bioecon.audit.gain import Linearised, best_gain
 from bioecon.audit.lagrangian import gain_bound, is_held, value_gradient
-from bioecon.audit.path import Question, Reading
+from bioecon.audit.path import EvaluatedPaths, PathProblem
 from bioecon.audit.terms import Rejected
 from bioecon.numerics import tolerances
 
@@ -35,13 +35,15 @@ class Claim:
         return Claim(self.rate, series, self.payoff[:points])
 
 
-def faults_of(question: Question, claims: Sequence[Claim], is_cut: bool = False) -> dict[int, str]:
+def faults_of(
+    question: PathProblem, claims: Sequence[Claim], is_cut: bool = False
+) -> dict[int, str]:
     """Return the first fault of each claim that fails, by its position in `claims`.
 
     If a path `is_cut` from a longer one, its last year's controls are not claimed to be best.
     """
     series = {name: np.array([claim.series[name] for claim in claims]) for name in claims[0].series}
-    reading = Reading(question, [claim.rate for claim in claims], series)
+    reading = EvaluatedPaths(question, [claim.rate for claim in claims], series)
     faults: dict[int, str] = {}
     for k, fault in reading.breaches():
         faults.setdefault(k, fault)
@@ -73,7 +75,7 @@ def faults_of(question: Question, claims: Sequence[Claim], is_cut: bool = False)
     return faults
 
 
-def _change_sizes(reading: Reading, is_cut: bool) -> dict[str, np.ndarray]:
+def _change_sizes(reading: EvaluatedPaths, is_cut: bool) -> dict[str, np.ndarray]:
     """Return the size against which a change to each variable is measured, as [path, point].
 
     It is the variable's usual size, or its value if that is larger. It is zero where the variable
@@ -95,7 +97,7 @@ def _change_sizes(reading: Reading, is_cut: bool) -> dict[str, np.ndarray]:
     return sizes
 
 
-def _nonzero_sizes(reading: Reading) -> dict[str, np.ndarray]:
+def _nonzero_sizes(reading: EvaluatedPaths) -> dict[str, np.ndarray]:
     """Return each variable's usual size as [path, 1], with one supplied where it is always zero.
 
     Such a variable gets the least size at which it matches the terms of an expression that it is
@@ -122,13 +124,13 @@ def _nonzero_sizes(reading: Reading) -> dict[str, np.ndarray]:
     return sizes
 
 
-def _largest(reading: Reading, values: Any) -> np.ndarray:
+def _largest(reading: EvaluatedPaths, values: Any) -> np.ndarray:
     """Return the largest finite magnitude of `values` along each path, as [path, 1]."""
     magnitudes = np.abs(reading.broadcast(values))
     return magnitudes.max(axis=1, keepdims=True, where=np.isfinite(magnitudes), initial=0)
 
 
-def _need_no_gain(question: Question, claim: Claim, sizes: dict[str, np.ndarray]) -> None:
+def _need_no_gain(question: PathProblem, claim: Claim, sizes: dict[str, np.ndarray]) -> None:
     """Raise `Rejected` if a small feasible change to the path gains more than its value's error.
 
     The unknowns are the variables at every point, one variable after another. `sizes` has the size
@@ -137,8 +139,8 @@ def _need_no_gain(question: Question, claim: Claim, sizes: dict[str, np.ndarray]
     names = question.model.equations.variable_names
     answer = np.array([claim.series[name] for name in names])
 
-    def read(series: np.ndarray) -> Reading:
-        return Reading(question, [claim.rate], dict(zip(names, series[:, None])))
+    def read(series: np.ndarray) -> EvaluatedPaths:
+        return EvaluatedPaths(question, [claim.rate], dict(zip(names, series[:, None])))
 
     reading = read(answer)
     leaders = _leading_unknowns(reading)
@@ -168,7 +170,7 @@ def _need_no_gain(question: Question, claim: Claim, sizes: dict[str, np.ndarray]
         )
 
 
-def _leading_unknowns(reading: Reading) -> np.ndarray:
+def _leading_unknowns(reading: EvaluatedPaths) -> np.ndarray:
     """Return, for each unknown of a single path, the position of the one whose change it follows.
 
     That is its own position, except that a control which is held through an interval follows its
@@ -185,7 +187,7 @@ def _leading_unknowns(reading: Reading) -> np.ndarray:
     return leaders.ravel()
 
 
-def _constraint_rows(reading: Reading) -> np.ndarray:
+def _constraint_rows(reading: EvaluatedPaths) -> np.ndarray:
     """Return a single path's residuals of motion, and then its limits' slacks where they apply."""
     states = reading.question.model.equations.state_names
     residuals = [
@@ -198,14 +200,14 @@ def _constraint_rows(reading: Reading) -> np.ndarray:
     return np.concatenate([*residuals, *slacks])
 
 
-def _equality_rows(question: Question) -> np.ndarray:
+def _equality_rows(question: PathProblem) -> np.ndarray:
     """Return whether each of the `_constraint_rows` must be zero."""
     motion_rows = len(question.model.equations.states) * len(question.timeline.durations)
     limit_rows = [np.full(applies.sum(), limit.equality) for limit, applies in question.limits]
     return np.concatenate([np.ones(motion_rows, dtype=bool), *limit_rows])
 
 
-def _constraint_jacobian(reading: Reading) -> sparse.csr_array:
+def _constraint_jacobian(reading: EvaluatedPaths) -> sparse.csr_array:
     """Return the Jacobian of `_constraint_rows`, as [row, unknown]."""
     timeline = reading.question.timeline
     names = reading.question.model.equations.variable_names

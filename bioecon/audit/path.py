@@ -17,14 +17,14 @@ from bioecon.audit.timeline import Timeline
 from bioecon.errors import quote
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
-from bioecon.model.variables import dated, every_lag, lagged, longest_lags
+from bioecon.model.variables import every_lag, lagged, longest_lags, name_and_lag
 from bioecon.numerics import tolerances
 
 EARLY_PART = 0.9  # of a path: the part before a control may run away
 
 
 @dataclass(frozen=True)
-class Question:
+class PathProblem:
     """The problem that the solver was asked to solve, apart from the discount rate."""
 
     model: Model
@@ -60,7 +60,7 @@ class Question:
         last_point = len(self.timeline.periods) - 1
         conditions = []
         for symbol, value in (self.terminal or {}).items():
-            name, lag = dated(symbol)
+            name, lag = name_and_lag(symbol)
             first_free_point = 0 if name in self.model.equations.control_names else 1
             if last_point - lag >= first_free_point:
                 text = f"the terminal {symbol}"
@@ -69,14 +69,14 @@ class Question:
         return conditions
 
 
-class Reading:
+class EvaluatedPaths:
     """The file's expressions evaluated on some paths, each with its own discount rate.
 
     `motions` has a `Term` for each state, and `slacks` one for each of the question's limits.
     """
 
     def __init__(
-        self, question: Question, rates: Sequence[float], series: Mapping[str, np.ndarray]
+        self, question: PathProblem, rates: Sequence[float], series: Mapping[str, np.ndarray]
     ) -> None:
         """Evaluate the expressions on `series`, which has each variable as [path, point]."""
         self.question = question
@@ -98,7 +98,7 @@ class Reading:
             later = self.terms[lagged(lag.variable, lag.years - 1).name].value
             earlier = np.insert(later[:, :-1], 0, self.start[lag.name], axis=1)
             self.terms[lag.name] = variable_term(lag.name, earlier, self.sizes[lag.variable])
-            self.dates[lag.name] = dated(lag)
+            self.dates[lag.name] = name_and_lag(lag)
         known = model.values().plus(timeline.inputs | self.terms)
 
         self.motions = [evaluate_term(state.motion, known) for state in equations.states]

@@ -71,8 +71,8 @@ def period_from(
         payoff = payoff_of(equations, at_start)
     following |= {lag.name: at_start[lagged(lag.variable, lag.years - 1).name] for lag in lags}
 
-    clocks = {name: known[name] + time.years(1) for name in ("t", "year")}
-    at_end = model.values().plus({**opening, **clocks, **following})
+    time_inputs = {name: known[name] + time.years(1) for name in ("t", "year")}
+    at_end = model.values().plus({**opening, **time_inputs, **following})
     broken: dict[str, np.ndarray] = {}
     for limit in limits:
         values = at_start if is_on_a_decision(equations, limit) else at_end
@@ -128,7 +128,7 @@ def _integrate(
     return states, Term(y[-1], errors[-1])
 
 
-def earned_along(model: Model, time: Time, series: Mapping[str, np.ndarray]) -> np.ndarray:
+def audited_payoffs(model: Model, time: Time, series: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return the payoff in each period of a simulated run. Raise `Rejected` if it is not feasible.
 
     The problem must not vary in time. `series` has each variable by period. Its last period only

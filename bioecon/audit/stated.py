@@ -16,7 +16,7 @@ from bioecon.compile.functions import Greatest, Least
 from bioecon.compile.tape import evaluate
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import Control, dated, names_in, symbols_in
+from bioecon.model.variables import Control, name_and_lag, names_in, symbols_in
 
 
 def limits_of(equations: Equations, further: Sequence[Constraint] = ()) -> list[Constraint]:
@@ -85,7 +85,7 @@ def first_period(model: Model, limit: Constraint) -> int:
         control.name for control in model.equations.controls if not model.knows_previous(control)
     }
     first = limit.since
-    for name, lag in map(dated, symbols_in(limit.expression)):
+    for name, lag in map(name_and_lag, symbols_in(limit.expression)):
         if limit.waits and name in without_past:
             first = max(first, lag)
     return first

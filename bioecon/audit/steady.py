@@ -61,7 +61,7 @@ def need_stationary(model: Model, values: Mapping[str, float], payoff: float) ->
         raise Rejected(f"it pays {earned.value:.8g}, not {payoff:.8g}")
 
 
-def need_supported(
+def need_first_order_conditions(
     model: Model, rate: float, values: Mapping[str, float], shadows: Mapping[str, float]
 ) -> None:
     """Raise `Rejected` unless the first-order conditions hold at these `values` and shadow prices.

@@ -15,7 +15,7 @@ from bioecon.dynamics.production import Production
 from bioecon.dynamics.scales import Scales
 from bioecon.errors import InputError
 from bioecon.model.model import Model
-from bioecon.model.variables import bases_in, dated, every_lag, lagged
+from bioecon.model.variables import bases_in, every_lag, lagged, name_and_lag
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def eigenvalues(model: Model, point: Mapping[str, float], scales: Scales) -> np.
     symbols = [state.symbol for state in states] + lags
     motions = [state.motion for state in states]
     motions += [lagged(lag.variable, lag.years - 1) for lag in lags]
-    units = {symbol.name: sizes[dated(symbol)[0]] for symbol in symbols}
+    units = {symbol.name: sizes[name_and_lag(symbol)[0]] for symbol in symbols}
     # Scaling the rows and the columns alike leaves the eigenvalues as they are.
     row_units = np.array(list(units.values()))[:, None]
     jacobian = jacobian_of(motions, model.held_at(point), units)[0] / row_units

@@ -126,7 +126,7 @@ def scales_of(model: Model) -> Scales:
     return Scales(states, controls, _payoff_scale(model, states, controls), unharvested)
 
 
-def scales_at_rest(model: Model) -> Scales:
+def steady_state_scales(model: Model) -> Scales:
     """Return the scales for finding steady states.
 
     They are the usual ones, but as if any stock that starts far above its unharvested level began

@@ -85,7 +85,7 @@ class Shooting:
         equations = model.equations
         self.model = model
         self._scales = scales
-        self._clocks = equations.names.clocks
+        self._clocks = equations.names.time_inputs
         # Terminal values are constants of the loop, so that one compiled loop serves any of them.
         all_limits = list(limits)
         targets: dict[str, float] = {}
@@ -212,7 +212,7 @@ class Shooting:
             stocks.append(self._table[self._rows.start - lag, layout.columns[variable]])
         return np.array(stocks)[:, None]
 
-    def advanced(
+    def advance(
         self, period: int, stocks: np.ndarray, choices: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Advance many paths by one period, each under each of the `choices` [choice, control].

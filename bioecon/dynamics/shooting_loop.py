@@ -15,7 +15,7 @@ from bioecon.dynamics.shooting_period import (
     share_of,
 )
 from bioecon.model.equations import Constraint, Equations
-from bioecon.model.variables import dated, every_lag, lagged, longest_lags
+from bioecon.model.variables import every_lag, lagged, longest_lags, name_and_lag
 
 # Places in the loop's memory. The value itself is at 0.
 PERIOD_COUNT = 1
@@ -69,13 +69,13 @@ def compiled_loop(equations: Equations, limits: tuple[Constraint, ...]) -> Layou
     active = [*equations.variable_names, *share_names]
     in_force = [limit_applies(k) for k in range(len(limits))]
     by_period = [WEIGHT, SCRAP_WEIGHT, PERIOD_PENALTY, *in_force]
-    names = [*active, *sorted(equations.names.clocks), *(symbol.name for symbol in by_period)]
+    names = [*active, *sorted(equations.names.time_inputs), *(symbol.name for symbol in by_period)]
     columns = {name: k for k, name in enumerate(names)}
 
-    dates = {symbol.name: dated(symbol) for symbol in symbols}
+    dates = {symbol.name: name_and_lag(symbol) for symbol in symbols}
     dates |= {name: (name, 0) for name in names}
     dates |= {in_next_period(name).name: (name, -1) for name in names}
-    dates |= {lag.name: dated(lag) for lag in every_lag(lags)}
+    dates |= {lag.name: name_and_lag(lag) for lag in every_lag(lags)}
     constants = [symbol.name for symbol in symbols if dates[symbol.name][0] not in columns]
 
     def cell(key: str) -> Cell:

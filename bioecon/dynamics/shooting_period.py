@@ -15,7 +15,7 @@ from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import Greatest, IfLess, Least
 from bioecon.dynamics.year import UNLIMITED, ceiling
 from bioecon.model.equations import Constraint, Equations
-from bioecon.model.variables import Control, Variable, dated, internal, lagged, symbols_in
+from bioecon.model.variables import Control, Variable, internal, lagged, name_and_lag, symbols_in
 
 WIDEST = 1e3  # times its linear range: the range of a control with no bound
 
@@ -107,10 +107,10 @@ class PeriodFormulas:
         """Return `expression` a period later, when the states have reached `next_states`."""
         later = dict(next_states)
         for symbol in symbols_in(expression):
-            name, lag = dated(symbol)
+            name, lag = name_and_lag(symbol)
             if lag:
                 later[symbol] = lagged(name, lag - 1)
-            elif name in self.equations.names.clocks:
+            elif name in self.equations.names.time_inputs:
                 later[symbol] = in_next_period(name)
         return expression.xreplace(later)
 

@@ -348,7 +348,7 @@ class Year:
             steps=tuple(self.steps),
             carried=(*self.carried, *shifts),
             recorded=tuple(recorded),
-            yearly=frozenset({*yearly, *self.equations.names.clocks, *self.cycle}),
+            yearly=frozenset({*yearly, *self.equations.names.time_inputs, *self.cycle}),
             noisy=frozenset(noisy),
             cycle=self.cycle,
             draws=self.equations.time.draws_in(int(self.periods)),

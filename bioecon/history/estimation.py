@@ -114,7 +114,7 @@ class Estimation:
             f"{name}_" if name in batch else name: values for name, values in derived.items()
         }
 
-    def swings(self) -> bool:
+    def oscillates(self) -> bool:
         """Return whether the fitted stock oscillates without harvest, which can imitate noise.
 
         It does if its equilibrium is unstable, with a leading eigenvalue that is negative or
@@ -138,7 +138,7 @@ class Estimation:
             return float(np.sqrt(squares.mean()))
         return None
 
-    def persistence(self) -> float | None:
+    def autocorrelation(self) -> float | None:
         """Return the autocorrelation of successive residuals, if it is significant at 5%."""
         score = self.optimiser.score(self.best)
         likelihood = self.likelihood

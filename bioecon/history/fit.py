@@ -57,9 +57,9 @@ class Fitted:
     refits: int  # of the bootstrap; 0 if the limits are from the profile likelihood
     seed: int
     excess_scatter: float | None  # of the surveys, over their stated errors
-    persistence: float | None  # the correlation of successive residuals, if it is significant
+    autocorrelation: float | None  # the correlation of successive residuals, if it is significant
     high_stock: HighStock | None
-    swings: bool  # whether the fitted stock oscillates without harvest
+    oscillates: bool  # whether the fitted stock oscillates without harvest
 
     def estimates(self) -> Estimates:
         """Return what is to be saved. Without a bootstrap, one is run for the draws."""
@@ -126,9 +126,9 @@ def fitted(
         refits=bootstrap,
         seed=seed,
         excess_scatter=estimation.excess_scatter(),
-        persistence=estimation.persistence(),
+        autocorrelation=estimation.autocorrelation(),
         high_stock=high_stock(estimation.model, optimiser.names, surveyed_stock),
-        swings=estimation.swings(),
+        oscillates=estimation.oscillates(),
     )
 
 

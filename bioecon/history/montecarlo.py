@@ -169,7 +169,7 @@ def _design(
     weighted = bool(model.own_surveys or model.spec.surveys)
     if target is not None:
         year, _ = read_target(model, target)
-        model = model.reaching(year)
+        model = model.with_history_until(year)
     if weighted:
         model = model.reaching_surveys()
         Likelihood(Replay(model))  # refuses unusable surveys before anything is drawn

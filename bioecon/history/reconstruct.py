@@ -11,7 +11,7 @@ import pandas as pd
 
 from bioecon.dynamics.simulate import yearly_table
 from bioecon.errors import InputError, SolveError
-from bioecon.history.sensitivity import Changes, one_at_a_time
+from bioecon.history.sensitivity import SensitivityTable, one_at_a_time
 from bioecon.history.solutions import Target, read_target, solve_cases, target_size
 from bioecon.model.lists import Numbers, grid
 from bioecon.model.model import Model
@@ -30,7 +30,7 @@ class Reconstructed:
     cases: Sequence[dict[str, float]]  # the values that are varied, in each case of the grid
     table: pd.DataFrame  # a row for each solution of each case
     trajectories: pd.DataFrame  # a row for each year of each solution that is kept
-    changes: Changes | None  # the problem's own sensitivity table, if it has one
+    changes: SensitivityTable | None  # the problem's own sensitivity table, if it has one
 
 
 def reconstruct(
@@ -43,7 +43,7 @@ def reconstruct(
     model.need_history()
     name = solve or model.spec.reconstruct.solve
     year, text = read_target(model, target)
-    model = model.reaching(year)
+    model = model.with_history_until(year)
     size = target_size(text)
     cases = grid(vary)
     table, trajectories = _solve_grid(model, name, year, size, cases)

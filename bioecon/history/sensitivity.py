@@ -22,7 +22,7 @@ from bioecon.workers import progress
 
 
 @dataclass(frozen=True)
-class Changes:
+class SensitivityTable:
     """The value of the solved parameter after each change, in each model."""
 
     solved: str  # the parameter
@@ -106,7 +106,7 @@ def one_at_a_time(
     vary: Mapping[str, Numbers] | None = None,
     models: Sequence[str] = (),
     catches: Mapping[str, History] | None = None,
-) -> Changes:
+) -> SensitivityTable:
     """Solve for the parameter that meets the target, with no change and then after each one.
 
     The changes are the other `catches`, by label, and the values in `vary`. Each is made in the
@@ -117,11 +117,11 @@ def one_at_a_time(
     section = model.spec.reconstruct
     name = solve or section.solve
     year, size_text = read_target(model, target)
-    model = model.reaching(year)
+    model = model.with_history_until(year)
     size = target_size(size_text)
     cases = [_Case("none", np.nan, model, size)]
     for label, history in (catches or {}).items():
-        with_catches = replace(model, own_history=history).reaching(year)
+        with_catches = replace(model, own_history=history).with_history_until(year)
         cases.append(_Case("catch", label, with_catches, size))
     cases += _varied_cases(model, vary or section.sensitivity, name, size)
     rivals = {label: _read_rival(label) for label in models or section.models}
@@ -152,4 +152,4 @@ def one_at_a_time(
     table = pd.DataFrame(rows)
     if table.iloc[:, 2:].isna().all(axis=None):
         raise SolveError(f"{model.name}: no solution: {solutions[0]['@why']}")
-    return Changes(name, table, several, unsolved)
+    return SensitivityTable(name, table, several, unsolved)

@@ -25,8 +25,8 @@ from bioecon.model.variables import (
     State,
     Variable,
     bases_in,
-    dated,
     longest_lags,
+    name_and_lag,
     names_in,
 )
 
@@ -206,21 +206,21 @@ class Equations:
         repeating = {name for name in series if series[name].after == "repeat"}
         return not repeating.isdisjoint(names_in(*motions))
 
-    def clocks(self, constraints: Iterable[Constraint] = ()) -> set[str]:
+    def time_inputs(self, constraints: Iterable[Constraint] = ()) -> set[str]:
         """Return the time-varying inputs in the payoff, motions, bounds and constraints.
 
         Those are `t`, `year`, the series and any trends. The further `constraints` count too.
         """
         parts = [self.payoff, *self._motions(), *self._bounds()]
         parts += [constraint.expression for constraint in (*self.constraints, *constraints)]
-        return names_in(*(part for part in parts if part is not None)) & self.names.clocks
+        return names_in(*(part for part in parts if part is not None)) & self.names.time_inputs
 
     @property
     def has_changing_productivity(self) -> bool:
         """Whether the motion depends on the year, and not by seasons, so that MSY does too."""
         if self.has_seasons:
             return False
-        return not names_in(*self._motions()).isdisjoint(self.names.clocks)
+        return not names_in(*self._motions()).isdisjoint(self.names.time_inputs)
 
     def is_on_a_decision(self, limit: Constraint) -> bool:
         """Return whether the constraint `limit` involves this period's controls.
@@ -249,7 +249,7 @@ class Equations:
     def varies(self, expression: sp.Expr) -> bool:
         """Return whether `expression` involves a state or a control, or a lag of one."""
         if expression.is_Atom:
-            return expression.is_Symbol and dated(expression)[0] in self._variable_name_set
+            return expression.is_Symbol and name_and_lag(expression)[0] in self._variable_name_set
         if expression not in self._varies_cache:
             self._varies_cache[expression] = any(map(self.varies, expression.args))
         return self._varies_cache[expression]

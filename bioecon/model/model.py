@@ -496,7 +496,7 @@ class Model:
             return self
         return replace(self, elapsed=int(year) - self.start)
 
-    def reaching(self, year: int) -> "Model":
+    def with_history_until(self, year: int) -> "Model":
         """Return the model with zero catches after the last recorded one and before `year`.
 
         The history is left as it is unless its missing years are declared to be zero.
@@ -511,11 +511,11 @@ class Model:
         return replace(self, own_history=replace(history, data=data))
 
     def reaching_surveys(self) -> "Model":
-        """Return the model with its history extended, as by `reaching`, to the last survey."""
+        """Return the model with its history extended, as by `with_history_until`, to the last survey."""
         last_years = [int(survey.observations.years[-1]) for survey in self.surveys]
         if not last_years:
             return self
-        return replace(self, own_surveys=self.surveys).reaching(max(last_years))
+        return replace(self, own_surveys=self.surveys).with_history_until(max(last_years))
 
     # Saved fits
 

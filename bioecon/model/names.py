@@ -22,8 +22,8 @@ from bioecon.model.variables import (
     TIME,
     YEAR,
     T,
-    dated,
     lagged,
+    name_and_lag,
     names_in,
     symbols_in,
 )
@@ -58,7 +58,7 @@ class Names:
         return {*self.constants, *self.spec.series, *TIME, *self.trends}
 
     @property
-    def clocks(self) -> set[str]:
+    def time_inputs(self) -> set[str]:
         """The inputs that change with time: `t`, `year`, the series and any trends."""
         return self.inputs - self.constants
 
@@ -212,7 +212,7 @@ class Names:
             )
         shifts = {clock: clock - lag * self.step for clock in (T, YEAR)}
         for symbol in symbols_in(expression):
-            base, inner_lag = dated(symbol)
+            base, inner_lag = name_and_lag(symbol)
             total_lag = lag + inner_lag
             if total_lag < 0 and base not in (*self.constants, *TIME):
                 shifts[symbol] = self._next_value(base)
@@ -276,7 +276,7 @@ class Names:
         lags_allowed = bool(allowed & self.spec.states.keys())
         symbols = symbols_in(expression)
         if lags_allowed:
-            symbols = [symbol for symbol in symbols if dated(symbol)[1] == 0]
+            symbols = [symbol for symbol in symbols if name_and_lag(symbol)[1] == 0]
         stray = {symbol.name for symbol in symbols} - allowed
         if stray:
             what = "parameters, states and lags" if lags_allowed else "parameters"

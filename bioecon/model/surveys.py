@@ -16,7 +16,7 @@ from bioecon.model.lists import to_float
 from bioecon.model.records import History, columns_in, report_read, table_of
 from bioecon.model.variables import YEAR
 from bioecon.tables.names import key
-from bioecon.tables.surveys import Observations, choice_in, read_surveys, survey_names
+from bioecon.tables.surveys import Observations, read_surveys, split_name_and_years, survey_names
 from bioecon.tables.table import Table
 from bioecon.tables.text import log
 
@@ -95,7 +95,7 @@ def read_survey_tables(
 
 def _has_survey(table: Table, text: str) -> bool:
     """Return whether `text` names a column or a survey of `table`, or is an expression in them."""
-    name, _ = choice_in(text)
+    name, _ = split_name_and_years(text)
     labels = survey_names(table)
     if table.find(name) is not None or key(name) in map(key, [*labels, *labels.values()]):
         return True
@@ -113,7 +113,7 @@ def _with_computed_columns(table: Table, chosen: Sequence[str]) -> tuple[Table, 
     """
     inputs: list[str] = []
     labels = survey_names(table).values()
-    for text, _ in map(choice_in, chosen):
+    for text, _ in map(split_name_and_years, chosen):
         is_label = key(text) in map(key, labels)
         has_operator = bool(set(text) & set("+*/^"))
         if not has_operator or is_label or table.find(text):

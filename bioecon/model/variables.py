@@ -79,7 +79,7 @@ def lagged(name: str, years: int) -> sp.Symbol:
     return Lag(name, years) if years else sp.Symbol(name)
 
 
-def dated(symbol: sp.Symbol) -> tuple[str, int]:
+def name_and_lag(symbol: sp.Symbol) -> tuple[str, int]:
     """Return the name of the quantity that `symbol` stands for, and its lag in periods."""
     return (symbol.variable, symbol.years) if isinstance(symbol, Lag) else (symbol.name, 0)
 
@@ -108,12 +108,12 @@ def names_in(*expressions: sp.Expr) -> set[str]:
 
 def bases_in(*expressions: sp.Expr) -> set[str]:
     """Return the names of the quantities in `expressions`, where X[t-1] counts as X."""
-    return {dated(node)[0] for node in nodes(expressions) if node.is_Symbol}
+    return {name_and_lag(node)[0] for node in nodes(expressions) if node.is_Symbol}
 
 
 def longest_lags(expressions: Iterable[sp.Expr]) -> dict[str, int]:
     """Return the longest lag of each variable that is lagged in `expressions`, sorted by name."""
-    lags = [dated(node) for node in nodes(expressions) if isinstance(node, Lag)]
+    lags = [name_and_lag(node) for node in nodes(expressions) if isinstance(node, Lag)]
     return dict(sorted(lags))  # a variable's longest lag comes last, and overwrites the others
 
 

@@ -24,7 +24,7 @@ class Agreement(NamedTuple):
     feedback: Feedback  # the policy, as a warm start for the next discount rate
 
 
-def third_method(
+def compare_with_bellman(
     model: Model, run: Path, year: int, starts: int, neighbour: Feedback | None
 ) -> Agreement:
     """Solve Bellman's equation, and compare its value of the initial stock with Ipopt's.

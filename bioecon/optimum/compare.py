@@ -19,14 +19,19 @@ from bioecon.errors import BioeconError
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
-from bioecon.optimum.agreement import third_method
+from bioecon.optimum.agreement import compare_with_bellman
 from bioecon.optimum.path.goal import Goal, Path, check_starts
 from bioecon.optimum.path.mesh import first_mesh
 from bioecon.optimum.path.planner import Planner
 from bioecon.optimum.path.restored import without_kinks
 from bioecon.optimum.recast.kinks import KINK, Relaxed
 from bioecon.optimum.steady.destination import Destination
-from bioecon.optimum.steady.kinked import is_true, plain_point, plain_verdict, smooth_model
+from bioecon.optimum.steady.kinked import (
+    holds_as_written,
+    point_as_written,
+    relaxed_model,
+    verdict_as_written,
+)
 from bioecon.optimum.steady.long_run import free_run
 from bioecon.optimum.steady.rivals import ending_at, placed_at
 from bioecon.optimum.steady.search import Point, System
@@ -72,7 +77,7 @@ def _compare_rates(
 
     Bellman's equation at each rate is warm-started from the last policy that was found.
     """
-    smooth = smooth_model(model, rates[0])
+    smooth = relaxed_model(model, rates[0])
     system = System(smooth, starts=starts)
     # Known states are in the user's own terms, so do not serve a model whose kinks were relaxed.
     judged = dict(known if smooth is model else {})
@@ -84,7 +89,9 @@ def _compare_rates(
         rows = []
         for point, verdict in judged[rate]:
             # With a bound binding, the pinned end leaves the shadow prices undetermined.
-            if plain_point(smooth, point).kind != "corner" and is_true(smooth, point, verdict):
+            if point_as_written(smooth, point).kind != "corner" and holds_as_written(
+                smooth, point, verdict
+            ):
                 rows += _pinned_rows(system, point, verdict)
         with doing("Solving a long free run"):
             points = [point for point, _ in judged[rate]]
@@ -93,7 +100,7 @@ def _compare_rates(
             path = without_kinks(smooth, Goal(path.horizon, scrap=False), path)
         values: dict[str, Any] | BioeconError
         try:
-            values, by_bellman, neighbour = third_method(
+            values, by_bellman, neighbour = compare_with_bellman(
                 model, path, destination.index, starts, neighbour
             )
         except BioeconError as error:
@@ -102,7 +109,7 @@ def _compare_rates(
         rows += _free_rows(system, judged[rate], path, destination, by_bellman)
         rows = [{"discount": rate, **row} for row in rows]
         if destination.point:
-            destination = replace(destination, point=plain_point(smooth, destination.point))
+            destination = replace(destination, point=point_as_written(smooth, destination.point))
         years = pd.DataFrame({"discount": rate, "year": model.dates(path.horizon), **path.decided})
         comparisons.append(Compared(rate, rows, years, destination, values))
     return comparisons
@@ -154,10 +161,10 @@ def _pinned_rows(system: System, point: Point, verdict: Verdict) -> list[dict[st
         status = "ties"
     else:
         status = "differs"
-    stated_verdict = plain_verdict(model, verdict)
+    stated_verdict = verdict_as_written(model, verdict)
     labels = {
         "check": "pinned",
-        "kind": plain_point(model, point).kind,
+        "kind": point_as_written(model, point).kind,
         "verdict": stated_verdict.word,
         "value_lost": stated_verdict.value_lost,
     }
@@ -177,8 +184,8 @@ def _free_rows(
     verdicts = [verdict for point, verdict in judged if point is reached]
     labels = {
         "check": "free",
-        "kind": plain_point(model, reached).kind if reached else destination.kind,
-        "verdict": plain_verdict(model, verdicts[0]).word if verdicts else "",
+        "kind": point_as_written(model, reached).kind if reached else destination.kind,
+        "verdict": verdict_as_written(model, verdicts[0]).word if verdicts else "",
         "horizon": model.time().years(path.horizon),
         "status": "agrees" if reached else destination.kind,
     }

@@ -26,7 +26,7 @@ from bioecon.compile.derivatives import gradient_of
 from bioecon.errors import InputError, listing
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import dated, internal, names_in, without_lags
+from bioecon.model.variables import internal, name_and_lag, names_in, without_lags
 from bioecon.optimum.domain import bounds
 from bioecon.optimum.smooth import smooth
 
@@ -107,7 +107,7 @@ class Conditions:
         """The residuals of the conditions on dH/dx for each state, then dH/du for each control."""
         sums = dict.fromkeys(self.equations.variable_names, sp.S.Zero)
         for symbol, derivative in self.gradient.items():
-            name, lag = dated(symbol)
+            name, lag = name_and_lag(symbol)
             sums[name] += RHO**lag * without_lags(derivative)
         for state in self.equations.states:
             sums[state.name] -= self.equations.time.interest(RHO) * shadow(state.name)
@@ -149,9 +149,11 @@ def conditions_of(model: Model) -> Conditions:
         *(state.motion for state in equations.states),
         *(limit.expression for limit in limits),
     )
-    clocks = equations.names.clocks
-    if names_in(*expressions) & clocks:
-        expressions = tuple(_without_time(model, expression, clocks) for expression in expressions)
+    time_inputs = equations.names.time_inputs
+    if names_in(*expressions) & time_inputs:
+        expressions = tuple(
+            _without_time(model, expression, time_inputs) for expression in expressions
+        )
     return _shared_conditions(equations, expressions, tuple(limits))
 
 
@@ -164,12 +166,12 @@ def switches(model: Model) -> dict[sp.Symbol, sp.Expr]:
     }
 
 
-def _without_time(model: Model, expression: sp.Expr, clocks: set[str]) -> sp.Expr:
+def _without_time(model: Model, expression: sp.Expr, time_inputs: set[str]) -> sp.Expr:
     """Drop a dependence on time that parameters of 0 or 1 switch off, and refuse any other."""
-    if not names_in(expression) & clocks:
+    if not names_in(expression) & time_inputs:
         return expression
     expression = expression.xreplace(switches(model))
-    if remaining := names_in(expression) & clocks:
+    if remaining := names_in(expression) & time_inputs:
         raise ChangesWithTime(
             f"{model.name}: the problem changes with {listing(sorted(remaining))}, so it has no "
             "steady state. Use `optimize` for its path."

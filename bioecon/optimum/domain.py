@@ -15,7 +15,7 @@ from bioecon.compile.functions import Greatest, Least
 from bioecon.compile.intervals import Interval, enclosure
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import dated, symbols_in
+from bioecon.model.variables import name_and_lag, symbols_in
 
 Signed = tuple[sp.Expr, int]  # an expression, and 1 or -1: their product is not negative
 
@@ -88,7 +88,9 @@ class Domain:
 
     def span(self, expression: sp.Expr) -> Interval:
         """Return an interval that holds `expression`. A lag has the range of its variable."""
-        box = {symbol.name: self._range(dated(symbol)[0]) for symbol in symbols_in(expression)}
+        box = {
+            symbol.name: self._range(name_and_lag(symbol)[0]) for symbol in symbols_in(expression)
+        }
         return enclosure(expression, box)
 
     def sign(self, expression: sp.Expr) -> int:

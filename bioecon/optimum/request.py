@@ -17,7 +17,7 @@ from bioecon.model.expression import Text, parse
 from bioecon.model.lists import to_float
 from bioecon.model.model import Model
 from bioecon.model.variables import names_in
-from bioecon.optimum.steady.kinked import plain_point, plain_verdict, smooth_model
+from bioecon.optimum.steady.kinked import point_as_written, relaxed_model, verdict_as_written
 from bioecon.optimum.steady.rivals import ending_at
 from bioecon.optimum.steady.search import Point, System
 from bioecon.optimum.steady.verdict import Judged, judged_points
@@ -80,7 +80,7 @@ def is_endless(model: Model, horizon: Horizon) -> bool:
     return str(stated).strip().lower() in ("inf", "infinity")
 
 
-def default_horizon(model: Model, horizon: Horizon) -> int:
+def horizon_periods(model: Model, horizon: Horizon) -> int:
     """Return the number of periods in a `horizon` of whole years.
 
     With none given, it is the problem's own if that is finite. Failing that, it runs to the end of
@@ -112,11 +112,11 @@ def path_horizon(model: Model, horizon: Horizon) -> tuple[int, float]:
     The share is below 1 only in continuous time, where the periods are rounded up to whole years.
     """
     if horizon is None or isinstance(horizon, bool):
-        return default_horizon(model, horizon), 1
+        return horizon_periods(model, horizon), 1
     with located("the horizon"):
         years = to_float(horizon)
     if years.is_integer() or not 0 < years < limits.YEARS:
-        return default_horizon(model, years), 1
+        return horizon_periods(model, years), 1
     time = model.time()
     if time.is_continuous:
         return math.ceil(years), years / math.ceil(years)
@@ -174,7 +174,7 @@ def _steady_end(model: Model, rate: float) -> Judged:
     The candidates are those at the initial stock, or else the optimal ones, or else all. Of
     several, it is the one that a long free run reaches, or else the first.
     """
-    system = System(smooth_model(model, rate))
+    system = System(relaxed_model(model, rate))
     judged = judged_points(system, [rate])[rate]
     if not judged:
         raise SolveError(
@@ -201,4 +201,4 @@ def _steady_end(model: Model, rate: float) -> Judged:
                 end = point
                 end_verdict = verdict
                 break
-    return plain_point(system.model, end), plain_verdict(system.model, end_verdict)
+    return point_as_written(system.model, end), verdict_as_written(system.model, end_verdict)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from bioecon.errors import SolveError
 from bioecon.model.model import Model
-from bioecon.model.variables import dated
+from bioecon.model.variables import name_and_lag
 from bioecon.optimum.path.goal import Goal, Path
 from bioecon.optimum.path.nlp import Infeasible
 from bioecon.optimum.path.planner import Planner
@@ -47,7 +47,7 @@ class Route:
 
         A state that the terminal condition pins is not taken for a trend.
         """
-        pinned = [dated(symbol)[0] for symbol in goal.terminal or ()]
+        pinned = [name_and_lag(symbol)[0] for symbol in goal.terminal or ()]
         reduced = detrended(model, goal.horizon, goal.constraints, pinned)
         paths = self._solve_relaxed(reduced, goal, rates)
         if not isinstance(reduced, Detrended):

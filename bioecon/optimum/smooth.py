@@ -67,7 +67,7 @@ def is_smooth(model: Model) -> bool:
     return True
 
 
-def is_by_time(equations: Equations, node: sp.Expr) -> bool:
+def is_exogenous_where(equations: Equations, node: sp.Expr) -> bool:
     """Return whether `node` is a `where` whose test involves no state or control."""
     return isinstance(node, IfLess) and not equations.varies(sp.Tuple(*node.args[:2]))
 
@@ -111,8 +111,8 @@ def _tests_of_parameters(equations: Equations, expressions: tuple[sp.Expr, ...])
 @lru_cache(maxsize=256)
 def _tests_of_time(equations: Equations, expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
     """Return each `where` whose test involves time or a series, and no state or control."""
-    tests = [node for node in nodes(expressions) if is_by_time(equations, node)]
-    return [test for test in tests if names_in(*test.args[:2]) & equations.names.clocks]
+    tests = [node for node in nodes(expressions) if is_exogenous_where(equations, node)]
+    return [test for test in tests if names_in(*test.args[:2]) & equations.names.time_inputs]
 
 
 @lru_cache(maxsize=256)
@@ -152,7 +152,7 @@ def _rewrite(
             rebuilt[node] = if_true if is_true[node] else if_false
         elif node.is_Pow and node.exp in whole_numbers:
             rebuilt[node] = arguments[0] ** whole_numbers[node.exp]
-        elif is_by_time(equations, node) and not for_path:
+        elif is_exogenous_where(equations, node) and not for_path:
             left, right, if_true, if_false = arguments
             switch = IfLess(left, right, 1, 0)
             rebuilt[node] = switch * if_true + (1 - switch) * if_false
@@ -169,7 +169,7 @@ def _possible_kinks(equations: Equations, expressions: tuple[sp.Expr, ...]) -> l
     suspects = []
     for node in nodes(expressions):
         if isinstance(node, PIECEWISE):
-            is_suspect = not is_by_time(equations, node)
+            is_suspect = not is_exogenous_where(equations, node)
         else:
             is_root = node.is_Pow and is_restricted(node)
             is_suspect = is_root and any(power.is_even for _, power in factors_of(node.base))

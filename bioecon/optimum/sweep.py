@@ -95,11 +95,11 @@ class Chain:
 
         if self.horizon is not None:
             return [Solved(path, breaches, end) for path in paths_over(self.horizon)]
-        is_timed = bool(model.equations.clocks(constraints))
+        is_timed = bool(model.equations.time_inputs(constraints))
         path, ending = endless(model, rates[0], lambda horizon: paths_over(horizon)[0], is_timed)
         return [Solved(path, breaches, ending=ending)]
 
-    def those_solved(self, cases: Sequence[Case]) -> list[Path]:
+    def solve_where_possible(self, cases: Sequence[Case]) -> list[Path]:
         """Return the paths of the cases that can be solved, and leave out the others."""
         paths = []
         for model, rate in cases:
@@ -199,7 +199,7 @@ def _intervals_over_draws(
     if draws is None:
         return None
     cases = [(model.at_draw(row), rate) for row in draws.head(DRAWS_SOLVED).to_dict("records")]
-    paths = chain.in_parts(Chain.those_solved, cases, DRAWS_PER_TASK, "Draws")
+    paths = chain.in_parts(Chain.solve_where_possible, cases, DRAWS_PER_TASK, "Draws")
     if not paths:
         raise SolveError(f"{model.name}: no optimum was found for any of the saved draws.")
     percentiles = partial(np.percentile, q=[2.5, 97.5], axis=0)

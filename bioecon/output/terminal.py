@@ -13,7 +13,7 @@ import pandas as pd
 Spelling = Callable[[str], str]  # rewrites the Python arguments that a text names, as into flags
 # A column as it is shown: its heading, the text of its cells, and whether any cell is a number.
 Column = tuple[str, list[str], bool]
-SCREEN = 20  # rows of a long table that are shown unless all are asked for
+SCREEN_ROWS = 20  # rows of a long table that are shown unless all are asked for
 _LONGEST_LABEL = 44  # longer text in a cell is wrapped
 # Control characters other than the line feed, and those that change the direction of writing.
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")

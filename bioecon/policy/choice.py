@@ -19,16 +19,16 @@ from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.model.shocks import OBSERVATION, certain
 from bioecon.numerics import tolerances
-from bioecon.policy.scenarios import Trial, Tried
+from bioecon.policy.scenarios import ScenarioRun, Trial
 from bioecon.policy.setting import DATA, TRUTH
 
-TOLERATED = 0.05  # the greatest chance of a critical stock, or of collapse, that is safe
+TOLERATED_RISK = 0.05  # the greatest chance of a critical stock, or of collapse, that is safe
 LATE = 10  # the last years of the span, by which a depleted stock should have been rebuilt
 _AVERAGED = ("npv", "mean_harvest", "p_collapse", "risk_2", "green", "aav")  # over the truths
 
 
 @dataclass(frozen=True)
-class Advice:
+class Recommendation:
     """A finished trial, with all that its recommendation rests on."""
 
     trial: Trial
@@ -41,11 +41,11 @@ class Advice:
     stated_catch: float = np.nan  # if `needs_truth`, what the best policy takes of the stated stock
 
 
-def advise(trial: Trial) -> Advice:
+def advise(trial: Trial) -> Recommendation:
     """Run the trial, and judge its policies."""
     table, details = trial.run()
     judged = judge_policies(trial)
-    advice = Advice(trial, table, details, judged)
+    advice = Recommendation(trial, table, details, judged)
     if len(judged) and judged["can_be_followed"][0]:
         sets_quota = judged["safe"][0] and np.isfinite(judged["quota"][0]) and not trial.designs
         msy = _stated_msy(trial.model) if sets_quota else np.nan
@@ -85,7 +85,7 @@ def judge_policies(trial: Trial) -> pd.DataFrame:
     aim = aim_of(trial)
     if trial.model.equations.payoff is None:
         table[["npv", "npv_lower", "npv_upper"]] = np.nan
-    table["safe"] = (table["risk_3"] <= TOLERATED) & (table["p_collapse"] <= TOLERATED)
+    table["safe"] = (table["risk_3"] <= TOLERATED_RISK) & (table["p_collapse"] <= TOLERATED_RISK)
     table["can_be_followed"] = (table["knows"] == DATA) | (not trial.is_stock_uncertain)
     table = _best_first(table, aim)
     table["recommended"] = (table.index == 0) & table["safe"] & table["can_be_followed"]
@@ -94,10 +94,10 @@ def judge_policies(trial: Trial) -> pd.DataFrame:
     return table.assign(cost_of_ignorance=np.where(table["can_be_followed"], gaps, np.nan))
 
 
-def _candidates(trial: Trial) -> list[list[Tried]]:
+def _candidates(trial: Trial) -> list[list[ScenarioRun]]:
     """Return, for each design and policy that was judged in every truth, its run in each."""
 
-    def design_and_name(tried: Tried) -> tuple:
+    def design_and_name(tried: ScenarioRun) -> tuple:
         return (*(tried.case.labels[name] for name in trial.designs), tried.name)
 
     # A scenario with its own parameters is another world, and no policy to choose.
@@ -123,7 +123,7 @@ def _best_first(table: pd.DataFrame, aim: str) -> pd.DataFrame:
     return table.iloc[order].reset_index(drop=True)
 
 
-def _pool_truths(trial: Trial, group: Sequence[Tried]) -> dict[str, Any]:
+def _pool_truths(trial: Trial, group: Sequence[ScenarioRun]) -> dict[str, Any]:
     """Return the row of one design and policy, from its runs in truths that weigh alike.
 
     The yearly chances of a critical stock are averaged before the worst year is found. `quota` is
@@ -162,7 +162,7 @@ def _pool_truths(trial: Trial, group: Sequence[Tried]) -> dict[str, Any]:
     }
 
 
-def _catch_at_the_stated_stock(tried: Tried) -> float:
+def _catch_at_the_stated_stock(tried: ScenarioRun) -> float:
     """Return what a policy asks for in its first year, with the stated parameters and no noise."""
     projection = tried.ready.projection
     risk = projection.risk

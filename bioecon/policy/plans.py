@@ -72,8 +72,8 @@ def _delay_until_reachable(model: Model, horizon: int, constraint: Constraint) -
         return constraint
     no_harvest = np.zeros((len(equations.controls), horizon + 1, 1))
     moratorium = trial_runs(model, no_harvest)[:, :, 0]
-    clocks = model.inputs(horizon + 1, needed=horizon)
-    values = model.values().plus(clocks | dict(zip(equations.variable_names, moratorium)))
+    time_inputs = model.inputs(horizon + 1, needed=horizon)
+    values = model.values().plus(time_inputs | dict(zip(equations.variable_names, moratorium)))
     is_met = tape_of(constraint.expression).stacked(values, (horizon + 1,))[0] >= 0
     return replace(constraint, since=int(is_met.argmax()))
 

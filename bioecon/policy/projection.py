@@ -42,7 +42,7 @@ from bioecon.dynamics.year import (
     yearly_payoff,
 )
 from bioecon.model.shocks import IMPLEMENTATION, OBSERVATION, Risk, shock_noise, unbiased
-from bioecon.model.variables import dated, internal, symbols_in
+from bioecon.model.variables import internal, name_and_lag, symbols_in
 from bioecon.numerics import tolerances
 from bioecon.policy.procedures.loop import Decisions, Procedure
 from bioecon.policy.protocol import NoValue, Rule, Seen, Stepper
@@ -221,8 +221,8 @@ def project(
     noisy = [OBSERVATION, IMPLEMENTATION, *map(shock_noise, shocks)]
     if procedure:
         noisy += procedure.symbols  # like noise, its quotas differ by period and by run
-    clocks = model.inputs(horizon + 1, horizon, length)
-    inputs: dict[str, Any] = {**yearly, **clocks, **errors.first_values}
+    time_inputs = model.inputs(horizon + 1, horizon, length)
+    inputs: dict[str, Any] = {**yearly, **time_inputs, **errors.first_values}
     inputs[FORCE.name] = model.time(rate).force
     inputs |= first_tallies
     solves_for_unfished = _must_solve_for_unfished(risk, zones)
@@ -364,7 +364,7 @@ class _ObservationErrors:
         states = self.year.equations.state_names
         lags = {}
         for symbol in symbols_in(expression):
-            name, lag = dated(symbol)
+            name, lag = name_and_lag(symbol)
             if name in states:
                 lags[symbol] = lag
         while len(self._by_lag) <= max(lags.values(), default=0):

@@ -21,7 +21,7 @@ from bioecon.model.shocks import read_risk
 from bioecon.model.variables import names_in
 from bioecon.numerics import tolerances
 from bioecon.optimum.recast.kinks import Inexact
-from bioecon.optimum.request import default_horizon, is_endless
+from bioecon.optimum.request import horizon_periods, is_endless
 from bioecon.policy import standard
 from bioecon.policy.cases import Case, cases_of, is_design
 from bioecon.policy.measures import YEARLY, needs_unfished_size
@@ -66,7 +66,7 @@ def _has_recorded_surveys(model: Model) -> bool:
 
 def managed_years(model: Model, horizon: int | None) -> int:
     """Return the horizon in years. Raise InputError if it leaves none after management begins."""
-    years = model.time().whole_years(default_horizon(model, horizon))
+    years = model.time().whole_years(horizon_periods(model, horizon))
     start = management_start(model)
     if years <= start:
         raise InputError(
@@ -77,7 +77,7 @@ def managed_years(model: Model, horizon: int | None) -> int:
 
 
 @dataclass(frozen=True)
-class Tried:
+class ScenarioRun:
     """One scenario that ran in one case, with its outcomes."""
 
     name: str
@@ -141,7 +141,7 @@ class Trial:
                     setting.monitoring().check()
         self._optima: dict[tuple, CompiledScenario | BioeconError] = {}  # by scenario and truth
         self.chosen = self._choose_scenarios(policies, only)
-        self.tried: list[Tried] = []
+        self.tried: list[ScenarioRun] = []
 
     def _judged_years(self) -> int:
         """Return the years from the first to the end of a recommendation's span.
@@ -244,7 +244,7 @@ class Trial:
             return scenario.beyond
         return LASTING_YEARS if self.is_endless else 0
 
-    def first_tried(self, name: str) -> Tried:
+    def first_tried(self, name: str) -> ScenarioRun:
         """Return the scenario of that name, in the first case in which it ran."""
         return next(tried for tried in self.tried if tried.name == name)
 
@@ -436,7 +436,7 @@ class Trial:
         if self.judged and self.is_far_sighted(self.chosen[name]) and "npv" in by_end[-1].measures:
             judged = by_end[-1]
         refits = self._count_refits(compiled)
-        self.tried.append(Tried(name, case, compiled, by_end[0], judged, refits))
+        self.tried.append(ScenarioRun(name, case, compiled, by_end[0], judged, refits))
         if compiled.unused_priors:
             self.remarks.unused_priors[name] = compiled.unused_priors
 

@@ -10,7 +10,7 @@ from bioecon.errors import InputError
 from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
-from bioecon.optimum.request import default_horizon, output_step
+from bioecon.optimum.request import horizon_periods, output_step
 from bioecon.tables.text import log
 
 
@@ -32,7 +32,7 @@ def simulate(
 ) -> Simulated:
     """Replay the recorded catches. With a `horizon`, or no controls, leave the stock alone."""
     if horizon is not None or not model.equations.controls:
-        periods = default_horizon(model, horizon)
+        periods = horizon_periods(model, horizon)
         years_per_row = output_step(model, step, periods)
         table, summary, years_cut = trajectories(model, vary, periods, years_per_row)
         return Simulated(table, summary, years_cut, bool(vary), periods)

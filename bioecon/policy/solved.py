@@ -20,12 +20,12 @@ from bioecon.model.variables import longest_lags, read_key
 from bioecon.optimum.bellman.solver import Bellman, solve
 from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.recast.trends import without_trends
-from bioecon.optimum.request import Horizon, default_horizon, is_endless, stated_constraints
-from bioecon.policy.functions import RUNS, WATCHED_YEARS, Followed, follow_policy
+from bioecon.optimum.request import Horizon, horizon_periods, is_endless, stated_constraints
 from bioecon.policy.projection import project
 from bioecon.policy.protocol import NoValue
 from bioecon.policy.rules import Manager, WrittenRule
 from bioecon.policy.tabulation import default_points, points_at, tabulate, with_trends
+from bioecon.policy.verification import RUNS, WATCHED_YEARS, PolicySimulation, follow_policy
 from bioecon.policy.zones import Zones, read_collapse, reference_size
 
 
@@ -37,7 +37,7 @@ class SolvedPolicy:
     bellman: Bellman
     table: pd.DataFrame  # a row for each state
     first_controls: np.ndarray  # at the initial stock
-    followed: Followed  # the simulation
+    followed: PolicySimulation  # the simulation
     seed: int
     collapse: float  # as a share of the unfished size
     p_collapse: float  # NaN for a model with no unfished size
@@ -119,7 +119,7 @@ def _stage_for(
     model.need_payoff()
     is_unstated = horizon is None and model.spec.economics.horizon is None
     is_infinite = is_unstated or is_endless(model, horizon)
-    periods = None if is_infinite else default_horizon(model, horizon)
+    periods = None if is_infinite else horizon_periods(model, horizon)
     (rate,) = model.rates(None)
     if rule is None:
         stated = stated_constraints(model, constraints)

@@ -16,7 +16,7 @@ from bioecon.compile.tape import tape_of
 from bioecon.errors import InputError, located, unknown
 from bioecon.model.lists import Numbers, to_list
 from bioecon.model.model import Model
-from bioecon.model.variables import dated
+from bioecon.model.variables import name_and_lag
 from bioecon.numerics import tolerances
 from bioecon.optimum.bellman.audited import need_feasible
 from bioecon.optimum.bellman.feedback import Feedback
@@ -47,7 +47,7 @@ def points_at(stage: Stage, at: Mapping[str, Numbers]) -> np.ndarray:
     given = dict(zip(lists, combinations.T))
     rows = []
     for symbol, initial in zip(stage.symbols, stage.start):
-        variable, _ = dated(symbol)
+        variable, _ = name_and_lag(symbol)
         default = given.get(variable, initial)
         rows.append(given.get(symbol.name, default))
     points = np.array(np.broadcast_arrays(*rows))
@@ -129,7 +129,7 @@ def with_trends(
         with suppress(InputError):  # it starts at its `max`
             operator = Operator(stage_of(model.with_initial({name: first + step})), grid)
             if operator.stage.names == stage.names:
-                raised = Feedback(operator, operator.backwards(stage.horizon, bellman.aim))
+                raised = Feedback(operator, operator.backward_induction(stage.horizon, bellman.aim))
                 price = (raised.decision(points, tolerances.EXACT).value - value) / step
         columns[name] = first
         columns[f"shadow_{name}"] = price

@@ -94,7 +94,7 @@ class Tuner:
     """The search for a rule's best free values in one case.
 
     Making one checks the request, compiles the rule and draws the random numbers. `search` does the
-    work, and sets `limits`, `without_value` and `is_spent`.
+    work, and sets `limits`, `without_value` and `used_all_generations`.
     """
 
     def __init__(
@@ -139,7 +139,7 @@ class Tuner:
         self._tried: dict[tuple[float, ...], dict[str, float]] = {}  # measures, by free values
         self.limits: list[Constraint] = []
         self.without_value: list[str] = []  # why the rule failed, for each candidate that it did
-        self.is_spent = False  # whether the search used all its generations
+        self.used_all_generations = False  # whether the search used all its generations
 
     def _draw_blocks(self, seed: int) -> list[_SearchBlock]:
         """Return the search's replicates, whose random numbers no other command uses."""
@@ -163,7 +163,7 @@ class Tuner:
         self.limits = self._read_limits(list(scanned[0]))
         violation = self._violation_function(scanned)
         generations = self._evolve(low, high, violation)
-        self.is_spent = generations >= self.effort.generations
+        self.used_all_generations = generations >= self.effort.generations
         return self._table_of_candidates(violation)
 
     def _scan(self, low: np.ndarray, high: np.ndarray) -> list[dict[str, float]]:

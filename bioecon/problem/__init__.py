@@ -78,7 +78,7 @@ class Problem(Estimation, Inputs, Optima, Management):
         Raises:
             InputError: The file cannot be written, or an argument is out of range.
 
-        Example:
+        Examples:
             >>> bioecon.load("schaefer").report("report.html").table["section"].tolist()
             ['Equilibria and MSY']
         """
@@ -100,7 +100,7 @@ def load(problem: str | os.PathLike[str] | Mapping[str, Any]) -> Problem:
     Raises:
         InputError: The problem is not found, or has a fault. The message names the key.
 
-    Example:
+    Examples:
         >>> stock = bioecon.load(
         ...     {
         ...         "parameters": {"r": 0.5, "K": 100},
@@ -124,7 +124,7 @@ def problems() -> Result:
     Raises:
         InputError: The installed files are damaged.
 
-    Example:
+    Examples:
         >>> "harp-seal" in bioecon.problems().table["name"].tolist()
         True
     """
@@ -145,7 +145,7 @@ def verify(name: str | None = None, parameters: Mapping[str, float] | None = Non
         InputError: The name or a parameter is unknown.
         SolveError: A changed parameter leaves a problem with no solution.
 
-    Example:
+    Examples:
         >>> bioecon.verify("bering-bowhead").passed
         True
         >>> bioecon.verify("bering-bowhead", {"r": 0.06}).passed

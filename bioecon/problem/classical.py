@@ -46,7 +46,7 @@ def classical(
     Raises:
         InputError: Neither or both of a series and totals are given, or one cannot be read.
 
-    Example:
+    Examples:
         >>> print(bioecon.classical(mean_catch=219, r=0.05).table["estimate"][0])
         4380.0
     """

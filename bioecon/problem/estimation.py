@@ -42,7 +42,7 @@ class Estimation(Inputs):
             InputError: There are no catches or no target, or the target's year is outside them.
             SolveError: No case has a solution.
 
-        Example:
+        Examples:
             >>> whales = bioecon.load("bering-bowhead")
             >>> print(round(whales.reconstruct((1915, 1000)).table["K"][0]))
             10369
@@ -79,7 +79,7 @@ class Estimation(Inputs):
             InputError: There are no catches or no target, or a name is unknown.
             SolveError: No cell has a solution.
 
-        Example:
+        Examples:
             >>> whales = bioecon.load("bering-bowhead")
             >>> whales.sensitivity(vary={"target": [100]}).table.iloc[:, 2].round().tolist()
             [10369.0, 10333.0]
@@ -118,7 +118,7 @@ class Estimation(Inputs):
             InputError: There are no catches, or too few survey values.
             SolveError: The fit, or over half of the refits, did not converge.
 
-        Example:
+        Examples:
             >>> list(bioecon.load("gray-whale").with_parameters(msyr=0.05).fit("K").estimates)
             ['K']
         """
@@ -154,7 +154,7 @@ class Estimation(Inputs):
             InputError: There are no catches, or neither surveys nor a prior on the last stock.
             SolveError: The chains did not converge.
 
-        Example:
+        Examples:
             >>> catches = pd.DataFrame({"year": range(2000, 2010), "catch": 500})  # synthetic
             >>> stock = bioecon.load("schaefer").with_catches(catches)
             >>> list(stock.assess(priors={"final_over_unfished": "beta(6, 4)"}).estimates)
@@ -195,7 +195,7 @@ class Estimation(Inputs):
             InputError: There are no catches, nothing is drawn, or a distribution cannot be read.
             SolveError: No draw has a solution that could explain the surveys.
 
-        Example:
+        Examples:
             >>> whales = bioecon.load("bering-bowhead")
             >>> round(whales.montecarlo({"K": "uniform(11000, 12000)"}, draws=100).effective_size)
             100

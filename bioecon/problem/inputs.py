@@ -34,7 +34,7 @@ class Inputs(Subject):
             InputError: A name is unknown, or a value is not finite or puts the starting stock out
                 of bounds.
 
-        Example:
+        Examples:
             >>> bioecon.load("harp-seal").with_parameters(a=20).parameters["a"]
             20.0
         """
@@ -52,7 +52,7 @@ class Inputs(Subject):
         Raises:
             InputError: A name is not a state, or a value is outside its bounds.
 
-        Example:
+        Examples:
             >>> seal = bioecon.load("harp-seal")
             >>> print(seal.with_initial(X=2e6).simulate().table["X"][0])
             2000000.0
@@ -74,7 +74,7 @@ class Inputs(Subject):
         Raises:
             InputError: The expression cannot be read, or uses an unknown name.
 
-        Example:
+        Examples:
             >>> fishery = bioecon.load("schaefer").with_payoff("10*C")
             >>> print(round(fishery.steady_state(0.06).table["N"][0]))
             4000
@@ -93,7 +93,7 @@ class Inputs(Subject):
         Raises:
             InputError: The rate is not from 0 to below 1.
 
-        Example:
+        Examples:
             >>> seal = bioecon.load("harp-seal")
             >>> print(seal.with_discount(0.1).optimize(horizon=1).table["discount"][0])
             0.1
@@ -114,7 +114,7 @@ class Inputs(Subject):
         Raises:
             InputError: A name is not that of a definition.
 
-        Example:
+        Examples:
             >>> climate = bioecon.load("dice-2016r").with_shown("emissions")
             >>> round(climate.simulate(horizon=5).table["emissions"][0], 1)
             np.float64(38.3)
@@ -134,7 +134,7 @@ class Inputs(Subject):
         Raises:
             InputError: A level cannot be read, or they are out of order.
 
-        Example:
+        Examples:
             >>> stock = bioecon.load("schaefer").with_zones(healthy="0.8*bmsy", critical="0.4*bmsy")
             >>> stock.scenarios(only="msy").table["zone"].tolist()
             ['healthy']
@@ -174,7 +174,7 @@ class Inputs(Subject):
             InputError: The table cannot be read, or leaves open a question that `column` or
                 `layout` settles.
 
-        Example:
+        Examples:
             >>> catches = pd.DataFrame({"year": [2000, 2001], "catch": [100, 200]})  # synthetic
             >>> stock = bioecon.load("schaefer").with_catches(catches, loss=0.5, loss_basis="kill")
             >>> print(stock.simulate().table["N"][1])
@@ -214,7 +214,7 @@ class Inputs(Subject):
         Raises:
             InputError: A table cannot be read, or a name is not among its surveys.
 
-        Example:
+        Examples:
             >>> catches = pd.DataFrame({"year": [2000, 2001], "catch": [100, 200]})  # synthetic
             >>> counts = pd.DataFrame({"year": [2000], "count": [9000], "cv": [0.1]})
             >>> stock = bioecon.load("schaefer").with_catches(catches)
@@ -243,7 +243,7 @@ class Inputs(Subject):
             InputError: There are no catches.
             SolveError: The stock cannot supply them.
 
-        Example:
+        Examples:
             >>> seal = bioecon.load("harp-seal")
             >>> print(seal.after_history().optimize(horizon=1).table["year"][0])
             1981

@@ -57,7 +57,7 @@ class Management(Subject):
             InputError: A policy cannot be read, or replicates are asked for with nothing uncertain.
             SolveError: Every policy failed.
 
-        Example:
+        Examples:
             >>> policies = {"fixed": "quota(500)", "tenth": lambda seen: {"C": seen["N"] / 10}}
             >>> bioecon.load("schaefer").scenarios(policies).table["first_harvest"].tolist()
             [500.0, 1000.0]
@@ -105,7 +105,7 @@ class Management(Subject):
             InputError: The rule, a range or a limit cannot be read.
             SolveError: No values that were tried meet the limits.
 
-        Example:
+        Examples:
             >>> stock = bioecon.load("schaefer")
             >>> tuned = stock.tune("quota(Q)", {"Q": (0, 5000)}, require="final >= 9000", horizon=1)
             >>> round(tuned.estimates["Q"])
@@ -146,7 +146,7 @@ class Management(Subject):
             InputError: An argument is out of range.
             SolveError: Not even a moratorium is that safe.
 
-        Example:
+        Examples:
             >>> stock = bioecon.load("schaefer")
             >>> print(round(stock.quota(above=9000, horizon=1).table["quota"][0]))
             1000
@@ -182,7 +182,7 @@ class Management(Subject):
             InputError: The model has no MSY, or an argument is out of range.
             SolveError: An equation has no value in every run.
 
-        Example:
+        Examples:
             >>> bioecon.load("schaefer").kobe([500, 2000], horizon=1).table["p_both"].tolist()
             [1.0, 0.0]
         """

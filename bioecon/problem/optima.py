@@ -46,7 +46,7 @@ class Optima(Subject):
             InputError: There are no catches, or `vary` is wrong.
             SolveError: An equation has no value in some year.
 
-        Example:
+        Examples:
             >>> print(bioecon.load("harp-seal").simulate().table["X"][0])
             2530208.0
         """
@@ -66,7 +66,7 @@ class Optima(Subject):
         Raises:
             InputError: A parameter defined by a root has no value.
 
-        Example:
+        Examples:
             >>> print(round(bioecon.load("schaefer").equilibria().table["harvest"].max()))
             750
         """
@@ -86,7 +86,7 @@ class Optima(Subject):
         Raises:
             InputError: There is no payoff, or a jump or a kink that no optimum can take.
 
-        Example:
+        Examples:
             >>> bioecon.load("harp-seal").derive().closed_forms[1]["H"]
             a/(2*b)
         """
@@ -121,7 +121,7 @@ class Optima(Subject):
             InputError: There is no payoff or discount rate, or an argument is out of range.
             SolveError: No steady state was found.
 
-        Example:
+        Examples:
             >>> seal = bioecon.load("harp-seal")
             >>> seal.steady_state(0.04).table["verdict"].tolist()
             ['not optimal', 'optimal', 'optimal']
@@ -167,7 +167,7 @@ class Optima(Subject):
             InputError: There is no payoff or discount rate, or an argument is out of range.
             SolveError: No feasible path was found, or none that meets the optimality conditions.
 
-        Example:
+        Examples:
             >>> round(bioecon.load("harp-seal").optimize(0.04, horizon=200).npv)
             35997331
         """
@@ -205,7 +205,7 @@ class Optima(Subject):
             InputError: There is no payoff or discount rate, or an argument is out of range.
             SolveError: The path is to end at a steady state, and there is none.
 
-        Example:
+        Examples:
             >>> bioecon.load("harp-seal").program(horizon=10).model.a.value
             15.0
         """
@@ -235,7 +235,7 @@ class Optima(Subject):
             InputError: There is no payoff or discount rate, or an argument is out of range.
             SolveError: One of the paths was not found.
 
-        Example:
+        Examples:
             >>> bioecon.load("log-utility").compare().passed
             True
         """
@@ -277,7 +277,7 @@ class Optima(Subject):
             InputError: There is no payoff or discount rate, or there are over three states.
             SolveError: The value is infinite, or no grid was fine enough.
 
-        Example:
+        Examples:
             >>> table = bioecon.load("log-utility").policy({"X": 1.1}).table
             >>> print(round(table["H"][0], 4))
             0.5

@@ -13,10 +13,10 @@ from bioecon.optimum.path.goal import Goal, check_horizon
 from bioecon.optimum.path.mesh import first_mesh
 from bioecon.optimum.path.nlp import duals_of
 from bioecon.optimum.path.planner import Planner
-from bioecon.optimum.path.programs import transcribed
+from bioecon.optimum.path.programs import transcribe
 from bioecon.optimum.path.unknowns import Unknowns
 from bioecon.optimum.paths import with_long_run
-from bioecon.optimum.request import Terminal, default_horizon, stated_constraints, terminal_values
+from bioecon.optimum.request import Terminal, horizon_periods, stated_constraints, terminal_values
 from bioecon.optimum.sweep import Solved
 from bioecon.results.optimum import Optimum, optimum
 
@@ -37,7 +37,7 @@ class Program:
             raise InputError(
                 f"a program has one discount rate, not {listing(rates)}. Use optimize for a list."
             )
-        horizon = check_horizon(source, default_horizon(source, horizon), rates)
+        horizon = check_horizon(source, horizon_periods(source, horizon), rates)
         self._source = source
         self._goal = Goal(
             horizon,
@@ -45,7 +45,7 @@ class Program:
             terminal_values(source, terminal, rates[0])[0],
             edges=first_mesh(source.time(), horizon, fixed=True),
         )
-        self._transcription = transcribed(source, self._goal)
+        self._transcription = transcribe(source, self._goal)
         self._transcription.update(source, rates[0], self._goal)
 
     @property
@@ -63,7 +63,7 @@ class Program:
             InputError: The model has a component or a function that Ipopt cannot take.
             SolveError: No optimal path was found.
 
-        Example:
+        Examples:
             >>> program = bioecon.load("harp-seal").program(horizon=10)
             >>> program.model.H[0].fix(0)
             >>> print(program.solve().table["H"][0])

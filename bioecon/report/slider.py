@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bioecon.model.model import Model
 from bioecon.optimum.path.goal import Path
-from bioecon.optimum.request import default_horizon
+from bioecon.optimum.request import horizon_periods
 from bioecon.optimum.sweep import Chain
 from bioecon.results.plots.dynamics import with_totals
 from bioecon.results.steady import best_state
@@ -85,9 +85,9 @@ def slider(
 
     None if fewer than two rates have a path.
     """
-    count = default_horizon(model, horizon)
+    count = horizon_periods(model, horizon)
     missing = sorted({*rates} - {path.discount for path in known})
-    found = Chain(count, "free", ()).those_solved([(model, rate) for rate in missing])
+    found = Chain(count, "free", ()).solve_where_possible([(model, rate) for rate in missing])
     paths = sorted([*known, *found], key=lambda path: path.discount)
     if len(solved := [path.discount for path in paths]) < 2:
         return None

@@ -7,18 +7,18 @@ import pandas as pd
 
 from bioecon.errors import listing
 from bioecon.output.terminal import number, significant
-from bioecon.policy.choice import LATE, TOLERATED, Advice, aim_of
-from bioecon.policy.scenarios import Trial, Tried
+from bioecon.policy.choice import LATE, TOLERATED_RISK, Recommendation, aim_of
+from bioecon.policy.scenarios import ScenarioRun, Trial
 from bioecon.policy.setting import TRUTH
 from bioecon.results.wording import amount, chance, joined, rounded
 
 _SAFE = (
-    f"at most a {TOLERATED:.0%} chance of a critical stock in each year, and at most a "
-    f"{TOLERATED:.0%} chance of collapse"
+    f"at most a {TOLERATED_RISK:.0%} chance of a critical stock in each year, and at most a "
+    f"{TOLERATED_RISK:.0%} chance of collapse"
 )
 
 
-def recommendation(advice: Advice) -> Iterator[str]:
+def recommendation(advice: Recommendation) -> Iterator[str]:
     """Yield the sentences of the answer: a quota, or why there is none, or the best policy."""
     trial = advice.trial
     table = advice.table
@@ -54,7 +54,7 @@ def _catch(trial: Trial, size: float) -> str:
 
 def _percent(share: float) -> str:
     """Near the limit, a whole percentage would hide which side of it a risk is on."""
-    return f"{share:.1%}" if abs(share - TOLERATED) < 0.01 else chance(share)
+    return f"{share:.1%}" if abs(share - TOLERATED_RISK) < 0.01 else chance(share)
 
 
 def _risks(trial: Trial, row: pd.Series) -> str:
@@ -116,14 +116,14 @@ def _quota(trial: Trial, followed: pd.DataFrame, msy: float) -> Iterator[str]:
         unknown = ", depending on what is not yet known" * int(np.isnan(best["quota"]))
         yield f"It takes {_takes(trial, best)}{unknown}."
     yield from _value_and_risks(trial, followed)
-    if trial.replicates.count and best["first_overfishing"] >= TOLERATED:
+    if trial.replicates.count and best["first_overfishing"] >= TOLERATED_RISK:
         yield f"The chance of overfishing in {_when(trial)} is {chance(best['first_overfishing'])}."
     if is_set and best["quota"] > msy:
         yield f"The quota is above the MSY of {_catch(trial, msy)}, so it will have to fall."
     richest = followed.loc[followed[aim].idxmax()]
     if richest[aim] > best[aim]:
         risk = f"its chance of a critical stock reaches {_percent(richest['risk_3'])}"
-        if richest["p_collapse"] > TOLERATED:
+        if richest["p_collapse"] > TOLERATED_RISK:
             risk = _fate(richest)
         yield f'"{richest["scenario"]}" would give more, {rounded(richest[aim])}, but {risk}.'
 
@@ -133,16 +133,16 @@ def _none_is_safe(trial: Trial, followed: pd.DataFrame) -> Iterator[str]:
     yield f"No quota is recommended: none of the {_kind(trial)} is safe enough, with {_SAFE}."
     yield f"The safest is {_chosen(trial, safest)}, which takes {_takes(trial, safest)}."
     yield from _value_and_risks(trial, followed)
-    if safest["first_risk"] <= TOLERATED:
+    if safest["first_risk"] <= TOLERATED_RISK:
         return
     already = f"{_percent(safest['first_risk'])} in {_when(trial)}"
     yield f"The chance of a critical stock is already {already}, which no policy can change."
-    rebuilding = followed[followed[["late_risk_3", "p_collapse"]].max(axis=1) <= TOLERATED]
+    rebuilding = followed[followed[["late_risk_3", "p_collapse"]].max(axis=1) <= TOLERATED_RISK]
     if len(rebuilding) > 1:
         best = rebuilding.loc[rebuilding[aim_of(trial)].idxmax()]
         yield (
-            f"Of those that bring it under {TOLERATED:.0%} within {best['years'] - LATE} years "
-            f"and avoid collapse, {_chosen(trial, best)} {_most(trial)}, and takes "
+            f"Of those that bring it under {TOLERATED_RISK:.0%} within {best['years'] - LATE} "
+            f"years and avoid collapse, {_chosen(trial, best)} {_most(trial)}, and takes "
             f"{_takes(trial, best)}."
         )
 
@@ -184,7 +184,7 @@ def _cost_of_ignorance(trial: Trial, judged: pd.DataFrame) -> Iterator[str]:
     )
 
 
-def _span(trial: Trial, tried: Tried) -> str:
+def _span(trial: Trial, tried: ScenarioRun) -> str:
     low, _, high = tried.outcome.first_quota
     return f"{_catch(trial, low)} to {_catch(trial, high)} in {_when(trial)}"
 
@@ -223,8 +223,8 @@ def _safe(table: pd.DataFrame, measure: str) -> tuple[str, pd.DataFrame, pd.Seri
     """What makes a policy safe, those that are, and the safest."""
     if "p_collapse" in table and table["p_collapse"].notna().any():
         safest = table.sort_values(["p_collapse", measure], ascending=[True, False]).iloc[0]
-        test = f" with at most a {TOLERATED:.0%} chance of collapse"
-        return test, table[table["p_collapse"] <= TOLERATED], safest
+        test = f" with at most a {TOLERATED_RISK:.0%} chance of collapse"
+        return test, table[table["p_collapse"] <= TOLERATED_RISK], safest
     test = " that do not leave the stock critical" * bool(table["zone"].notna().any())
     return test, table[table["zone"] != "critical"], table.loc[table["final"].idxmax()]
 

@@ -96,7 +96,7 @@ class Assessment(Result):
         Raises:
             InputError: The file cannot be written.
 
-        Example:
+        Examples:
             >>> catches = pd.DataFrame({"year": range(2000, 2010), "catch": 500})  # synthetic
             >>> stock = bioecon.load("schaefer").with_catches(catches)
             >>> stock.assess(priors={"final_over_unfished": "beta(6, 4)"}).save("stock.toml")
@@ -225,7 +225,7 @@ def _doubts(assessed: Assessed) -> Iterator[str]:
             f"{share:.1%} of the sampler's steps diverged, so part of the posterior may be "
             "missed. Narrower `priors` help."
         )
-    if (short := assessed.floored) >= 0.05:
+    if (short := assessed.shortfall_share) >= 0.05:
         yield (
             f"in {short:.0%} of the draws the stock cannot supply a recorded catch, and is "
             "held at a floor."

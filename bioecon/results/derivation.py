@@ -123,7 +123,7 @@ def _conditions(notation: Notation, is_timed: bool) -> Iterator[tuple[str, list[
     parts = nodes(one.left for one in lagrangian.resting)
     rests_on_a_kink = any(isinstance(n, IfLess) and n.args[0] == n.args[1] for n in parts)
     if not (is_timed or rests_on_a_kink):
-        off = switches(model) if model.equations.clocks() else {}
+        off = switches(model) if model.equations.time_inputs() else {}
         resting = [one.mapped(lambda side: side.xreplace(off)) for one in lagrangian.resting]
         yield _LIMITED if lagrangian.slackness else _RESTING, resting
 

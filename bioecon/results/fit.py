@@ -43,7 +43,7 @@ class Fit(Result):
             InputError: The file cannot be written.
             SolveError: No refit converged.
 
-        Example:
+        Examples:
             >>> whales = bioecon.load("gray-whale").with_parameters(msyr=0.05)
             >>> whales.fit("K", bootstrap=10).save("whales.toml")
             >>> bioecon.load("whales.toml").parameters["msyr"]
@@ -114,7 +114,7 @@ def _doubts(found: Fitted) -> Iterator[str]:
             f"the surveys scatter {scatter:.1f} times as much as their stated errors allow, so the "
             "model fits poorly or the errors are too small, and the intervals are too narrow."
         )
-    if (correlation := found.persistence) is not None:
+    if (correlation := found.autocorrelation) is not None:
         yield (
             f"successive residuals are alike (correlation {correlation:.2f}), as process error "
             "would make "
@@ -122,7 +122,7 @@ def _doubts(found: Fitted) -> Iterator[str]:
         )
     if found.high_stock:
         yield doubt_about_the_start(found.estimation.model, found.high_stock)
-    if found.swings:
+    if found.oscillates:
         yield (
             "at these estimates the stock swings from year to year even without harvest, so the "
             "fit may be tracing the surveys' noise. If that is implausible, narrow [ranges]."

@@ -32,7 +32,7 @@ class MonteCarlo(Result):
             InputError: The file cannot be written.
             SolveError: No surviving, plausible draw is left.
 
-        Example:
+        Examples:
             >>> whales = bioecon.load("bering-bowhead")
             >>> whales.montecarlo({"K": "uniform(11000, 12000)"}, draws=100).save("whales.toml")
             >>> 11000 < bioecon.load("whales.toml").parameters["K"] < 12000

@@ -17,7 +17,7 @@ from bioecon.optimum.path.goal import Path
 from bioecon.optimum.paths import HORIZON, OptimalPaths
 from bioecon.optimum.steady.verdict import Known
 from bioecon.optimum.sweep import Solved
-from bioecon.output.terminal import SCREEN, View, selected, significant, thinned
+from bioecon.output.terminal import SCREEN_ROWS, View, selected, significant, thinned
 from bioecon.results.path_notes import ERRORS, horizon_notes, path_notes, shown_switches
 from bioecon.results.result import Figure, Result
 from bioecon.results.wording import abridged, units_of
@@ -50,7 +50,7 @@ class Optimum(Result):
 
     def _views(self, verbose: bool) -> list[View]:
         summary = self._details["summary"]
-        most = 60 if verbose else SCREEN
+        most = 60 if verbose else SCREEN_ROWS
         if len(summary) > 1:
             shown = summary.drop(columns=["starts", "failed_starts", "optimum"])
             if "best" in shown:

@@ -9,11 +9,11 @@ import pandas as pd
 from bioecon.errors import listing
 from bioecon.model.shocks import Risk
 from bioecon.optimum.bellman.solver import Bellman
-from bioecon.output.terminal import SCREEN, View, number, selected
-from bioecon.policy.functions import (
-    Followed,
-)
+from bioecon.output.terminal import SCREEN_ROWS, View, number, selected
 from bioecon.policy.solved import SolvedPolicy
+from bioecon.policy.verification import (
+    PolicySimulation,
+)
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
 from bioecon.results.wording import amount, levels, rounded
 
@@ -24,7 +24,7 @@ class PolicyFunction(Result):
 
     _found: Bellman
     _certain: Bellman | None
-    _followed: Followed
+    _followed: PolicySimulation
 
     def _views(self, verbose: bool) -> list[View]:
         stage = self._found.feedback.stage
@@ -33,7 +33,7 @@ class PolicyFunction(Result):
         for name, size in zip(stage.model.equations.state_names, stage.scales.states):
             decimals = 5 - int(np.log10(self._found.typical[-1] / size) // 1)
             table[f"shadow_{name}"] = table[f"shadow_{name}"].round(decimals) + 0.0
-        views = [selected(table, 60 if verbose else SCREEN, "states")]
+        views = [selected(table, 60 if verbose else SCREEN_ROWS, "states")]
         if stage.is_random and verbose:
             when = "In the last years" if stage.horizon else "In the long run"
             table = self._details["distribution"].iloc[1:]
@@ -95,7 +95,7 @@ def _effect_of_risk(table: pd.DataFrame, controls: Sequence[str]) -> str:
     return f"At these states, risk moves {listing(moves)} from the policy without shocks."
 
 
-def _doubts(found: Bellman, runs: Followed) -> Iterator[Caution]:
+def _doubts(found: Bellman, runs: PolicySimulation) -> Iterator[Caution]:
     if not runs.agrees:
         yield Caution("following the policy does not earn its value, so neither can be trusted.")
     if found.value_error > found.aim or found.control_error > found.aim:

@@ -6,9 +6,9 @@ import numpy as np
 
 from bioecon.errors import listing
 from bioecon.output.terminal import number
-from bioecon.policy.procedures.assessed import Assessed
+from bioecon.policy.procedures.assessed import ByAssessment
 from bioecon.policy.procedures.loop import Procedure, previous_catch
-from bioecon.policy.procedures.monitoring import Monitored, design_key
+from bioecon.policy.procedures.monitoring import MonitoredSurvey, design_key
 from bioecon.policy.scenarios import Trial
 from bioecon.results.result import Aside, Caution
 
@@ -26,7 +26,7 @@ def procedure_notes(trial: Trial) -> list[str]:
             notes.append(
                 f"There is no last catch, so `change` leaves the first quota of {name} free."
             )
-        if isinstance(procedure.adviser, Assessed):
+        if isinstance(procedure.adviser, ByAssessment):
             if procedure.adviser.model.equations.has_changing_productivity:
                 notes.append(
                     f"The assessment in {name} knows how the stock's growth changes from year to "
@@ -41,7 +41,7 @@ def procedure_notes(trial: Trial) -> list[str]:
     return notes
 
 
-def _described(survey: Monitored, lag: int) -> str:
+def _described(survey: MonitoredSurvey, lag: int) -> str:
     due = np.flatnonzero(survey.is_due)
     every = int(due[1] - due[0]) if len(due) > 1 else 1
     rhythm = "yearly" if every == 1 else f"every {every} years"
@@ -101,7 +101,7 @@ def _on_old_values(procedures: dict[str, Procedure]) -> Iterator[Caution]:
         )
 
 
-def _is_overdue(survey: Monitored, past: int) -> bool:
+def _is_overdue(survey: MonitoredSurvey, past: int) -> bool:
     """Whether the record ends with more than one of its usual intervals unsurveyed."""
     taken = np.flatnonzero(~np.isnan(survey.recorded))
     return past - taken[-1] > np.diff(taken)[-5:].max(initial=1)

@@ -7,7 +7,7 @@ import pandas as pd
 from bioecon.dynamics.replay import NEVER
 from bioecon.history.reconstruct import TRAJECTORIES_KEPT, Reconstructed
 from bioecon.model.model import Model
-from bioecon.output.terminal import SCREEN, View, number, thinned
+from bioecon.output.terminal import SCREEN_ROWS, View, number, thinned
 from bioecon.results.result import Answer, Aside, Figure, Result
 from bioecon.results.sensitivity import sensitivity
 from bioecon.results.wording import rounded
@@ -29,7 +29,7 @@ class Reconstruction(Result):
         if "root" in table:  # roots can lie a fraction of an animal apart
             table[self._keys[-1]] = table[self._keys[-1]].map("{:,.9g}".format, na_action="ignore")
         table = table.dropna(axis=1, how="all")
-        views = [View(table if verbose else thinned(table, SCREEN), keys=len(self._keys))]
+        views = [View(table if verbose else thinned(table, SCREEN_ROWS), keys=len(self._keys))]
         return views + (self._changes._views(True) if self._changes and verbose else [])
 
     def _draw(self) -> Figure:

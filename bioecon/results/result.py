@@ -95,7 +95,7 @@ class Result:
         Raises:
             InputError: The result has no picture, or the file cannot be written.
 
-        Example:
+        Examples:
             >>> len(bioecon.load("harp-seal").simulate().plot("history.png").axes)
             4
         """
@@ -156,7 +156,7 @@ class Result:
         Raises:
             InputError: The width is under 20 or over 1,000.
 
-        Example:
+        Examples:
             >>> print(bioecon.load("schaefer").equilibria().text().splitlines()[0])
             Schaefer model: equilibria
         """

@@ -6,7 +6,7 @@ import numpy as np
 
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, significant
-from bioecon.policy.choice import Advice
+from bioecon.policy.choice import Recommendation
 from bioecon.policy.zones import Zones
 from bioecon.results.advice import recommendation
 from bioecon.results.result import Answer, Figure, Result
@@ -79,7 +79,7 @@ class Scenarios(Result):
         return plots.scenarios(self._model, self._table, self._details, self._zones)
 
 
-def scenarios(advice: Advice) -> Scenarios:
+def scenarios(advice: Recommendation) -> Scenarios:
     """Put a finished trial of policies into words."""
     study = advice.trial
     model = study.model

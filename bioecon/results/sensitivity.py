@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bioecon.history.sensitivity import Changes
+from bioecon.history.sensitivity import SensitivityTable
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, number
 from bioecon.results.result import Answer, Figure, Result
@@ -31,7 +31,7 @@ class Sensitivity(Result):
         return plots.sensitivity(self.title, self._table, self._solved)
 
 
-def sensitivity(model: Model, changes: Changes) -> Sensitivity:
+def sensitivity(model: Model, changes: SensitivityTable) -> Sensitivity:
     values = changes.table.iloc[:, 2:].stack()
     span = f"{rounded(values.min(), 4)} to {rounded(values.max(), 4)}"
     notes: list[str] = [Answer(f"Over these changes, {changes.solved} runs from {span}.")]

@@ -20,7 +20,7 @@ from bioecon.optimum.recast.kinks import relaxed
 from bioecon.optimum.steady.search import Point
 from bioecon.optimum.steady.singular import linear_controls
 from bioecon.optimum.steady.study import SteadyState, Studies, Study
-from bioecon.output.terminal import SCREEN, View, number, significant, thinned
+from bioecon.output.terminal import SCREEN_ROWS, View, number, significant, thinned
 from bioecon.results.equilibria import equilibria
 from bioecon.results.result import Answer, Aside, Figure, Result
 from bioecon.results.verdicts import course, reason
@@ -93,7 +93,7 @@ def _by_kind(model: Model, table: pd.DataFrame, verbose: bool) -> pd.DataFrame:
             rows = rows[~(constant & alike.duplicated())]
             parts += [
                 pd.DataFrame({"discount": [kind]}),
-                rows if verbose else thinned(rows, SCREEN),
+                rows if verbose else thinned(rows, SCREEN_ROWS),
             ]
     return pd.concat(parts)[columns]
 

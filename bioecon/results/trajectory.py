@@ -7,7 +7,7 @@ import pandas as pd
 from bioecon import limits
 from bioecon.errors import listing
 from bioecon.model.model import Model
-from bioecon.output.terminal import SCREEN, View, selected, thinned
+from bioecon.output.terminal import SCREEN_ROWS, View, selected, thinned
 from bioecon.policy.simulated import Simulated
 from bioecon.results.result import Answer, Figure, Result
 from bioecon.results.wording import abridged, amount, describe, rounded
@@ -25,12 +25,12 @@ class Trajectory(Result):
             caption = "One row for each trajectory; `.table` gives every year."
             return [
                 View(
-                    thinned(self._details["summary"], limits.GRID if verbose else SCREEN),
+                    thinned(self._details["summary"], limits.GRID if verbose else SCREEN_ROWS),
                     caption,
                     len(self._keys),
                 )
             ]
-        return [selected(abridged(self._model, self._table), 60 if verbose else SCREEN)]
+        return [selected(abridged(self._model, self._table), 60 if verbose else SCREEN_ROWS)]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import dynamics as plots

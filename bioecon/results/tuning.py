@@ -140,7 +140,7 @@ def _notes(
         yield "This rule sees the true stock, which no manager does. Give it an assessment."
     if tuner.without_value:
         yield f"{len(tuner.without_value)} candidates are left out, as {tuner.without_value[0]}"
-    if tuner.is_spent:
+    if tuner.used_all_generations:
         yield Aside(f"The search used all of its {tuner.effort.generations} generations.")
     if fresh.get("failed_fits"):
         yield f"{fresh['failed_fits']:,.0f} assessments failed, and kept the last quota."

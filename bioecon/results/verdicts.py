@@ -64,9 +64,9 @@ def _end(model: Model) -> str:
 def _cycle(cycle: Cycle, model: Model) -> str:
     harvested = model.is_harvest
     years = f"{model.time().years(cycle.period):.3g}"
-    name = "pulse fishing" if cycle.rests else "uneven harvests"
+    name = "pulse fishing" if cycle.has_closures else "uneven harvests"
     sizes = cycle.stocks
-    name = name if harvested else "pulses" if cycle.rests else "waves"
+    name = name if harvested else "pulses" if cycle.has_closures else "waves"
     if sizes is None:
         return f"{name}, with a peak about every {years} years"
     shown = ", ".join(number(size, 3) for size in sizes)
@@ -94,8 +94,8 @@ def _reason(model: Model, point: Point, verdict: Verdict, harvested: bool) -> st
             cause = f"{cause[:-2]}: the harvest is past the point where it pays. "
         which = f"the {rival.kind}" if rival.kind != point.kind else "another"
         return f"{cause}Switching to the harvests of {which} state earns more."
-    cause += "The second-order condition fails. " * (verdict.wave is not None)
-    if verdict.test == "wave" and (years := verdict.wave):
+    cause += "The second-order condition fails. " * (verdict.gaining_period is not None)
+    if verdict.test == "wave" and (years := verdict.gaining_period):
         wave = (
             "a slow drift away"
             if years > 100

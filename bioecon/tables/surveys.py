@@ -50,7 +50,7 @@ class _Survey(NamedTuple):
     asked_as: str  # the name by which the user picked it or its column
 
 
-def choice_in(text: str) -> tuple[str, tuple[int, int] | None]:
+def split_name_and_years(text: str) -> tuple[str, tuple[int, int] | None]:
     """Split NAME:FIRST-LAST into the name and the two years. A plain name has None for those."""
     match = re.fullmatch(r"(.+):(\d+)-(\d+)", text)
     if not match:
@@ -74,7 +74,7 @@ def read_surveys(
     Columns that are already `used` are not reported as left out, nor are the catches if the
     surveys are `beside_catches`.
     """
-    spans = dict(map(choice_in, chosen))
+    spans = dict(map(split_name_and_years, chosen))
     series = []
     used_columns = {*used, timing_column(table) or "", _group_column(table) or ""}
     # A row may be used for one column and left out for another, so each has its own account.

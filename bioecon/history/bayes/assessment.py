@@ -32,7 +32,7 @@ class Assessed:
     peels: int  # as many as were asked for; the surveys may allow fewer
     seed: int
     high_stock: HighStock | None
-    floored: float  # the share of the draws in which the stock cannot supply some catch
+    shortfall_share: float  # the share of the draws in which the stock cannot supply some catch
 
     def estimates(self) -> Estimates:
         """Return what is to be saved: evenly spaced draws, each with its last stock."""
@@ -97,4 +97,4 @@ def assess(
         table.loc[len(table)] = {"name": "mohns_rho", "estimate": rho}
     stock = details["trajectory"].set_index("year")["abundance"]
     peak = high_stock(sample.model, sample.batch, stock)
-    return Assessed(sample, table, details, peels, seed, peak, checks.floored(sample))
+    return Assessed(sample, table, details, peels, seed, peak, checks.shortfall_share(sample))

@@ -167,7 +167,7 @@ def _has_enough_values(space: StateSpace) -> bool:
     return counts.total() >= FEWEST_VALUES and min(counts.values()) >= 1
 
 
-def floored(found: Posterior) -> float:
+def shortfall_share(found: Posterior) -> float:
     """Return the share of the draws in which the stock could not supply some year's catch."""
     _, _, is_cut = found.records
     return float(is_cut[:-1].any(axis=0).mean())
@@ -190,7 +190,7 @@ def summary(found: Posterior, details: Mapping[str, pd.DataFrame]) -> pd.DataFra
     add("effective draws", "chains", round(effective), f"> {EFFECTIVE}", effective > EFFECTIVE)
     divergences = found.draws.diverged.sum()
     add("divergences", "chains", divergences, "0", divergences == 0)
-    share = floored(found)
+    share = shortfall_share(found)
     add("catch not there", "share of draws", share, f"< {MOST_FLOORED}", share < MOST_FLOORED)
 
     fits = details["residuals"]

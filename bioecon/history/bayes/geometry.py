@@ -16,7 +16,7 @@ from bioecon.history.bayes.density import Density
 from bioecon.history.bayes.posterior import Draws
 from bioecon.history.bayes.statespace import StateSpace
 from bioecon.model.shocks import PROCESS_SD
-from bioecon.model.variables import bases_in, dated
+from bioecon.model.variables import bases_in, name_and_lag
 from bioecon.numerics import tolerances
 
 # The choice of starts for the search for a mode.
@@ -231,7 +231,7 @@ def _rescale_base(density: Density, levels: np.ndarray) -> None:
     factors = np.exp(levels - buffer.base_level)
     counted = bases_in(density.space.model.equations.abundance)
     for symbol, base_state in buffer.base_states.items():
-        if dated(symbol)[0] in counted:
+        if name_and_lag(symbol)[0] in counted:
             base_state[:] *= factors
     buffer.base_level[:] = levels
 

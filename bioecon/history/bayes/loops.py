@@ -24,7 +24,7 @@ from bioecon.history.bayes.memory import UNFISHED_SIZE, Layout, Whitening
 from bioecon.history.bayes.smoother import Observation, Smoother
 from bioecon.history.bayes.statespace import CV, StateSpace
 from bioecon.model.model import Model
-from bioecon.model.variables import YEAR, dated, internal, names_in
+from bioecon.model.variables import YEAR, internal, name_and_lag, names_in
 
 FLOOR = 1e-3  # of the unfished size: the least that a predicted stock is taken to be
 SIZE_SD = 0.01  # of the log of the stock about a size that has a prior, which ties it to that size
@@ -76,7 +76,7 @@ def _parameter_loop(space: StateSpace, layout: Layout) -> Loop:
     initial = {state.name: state.initial for state in equations.states}
     initial |= {control.name: control.previous or sp.S.Zero for control in equations.controls}
     initial |= {name: sp.Float(value) for name, value in space.model.given.items()}
-    start = {symbol: initial.get(dated(symbol)[0], sp.S.Zero) for symbol in layout.carried}
+    start = {symbol: initial.get(name_and_lag(symbol)[0], sp.S.Zero) for symbol in layout.carried}
     abundance = equations.abundance.xreplace(start)
     steps.append((UNFISHED_SIZE, equations.reference or abundance))
 

@@ -30,7 +30,7 @@ import sympy as sp
 from bioecon.compile.adjoint import Block, Cell, Loop
 from bioecon.compile.functions import Greatest, IfLess, Least
 from bioecon.history.bayes.memory import Layout
-from bioecon.model.variables import bases_in, dated, internal
+from bioecon.model.variables import bases_in, internal, name_and_lag
 
 NUDGE = 0.1  # of the log abundance, to find the slope; a wide one smooths over kinks
 # A slope beyond these is too near a crash to be a guide.
@@ -83,7 +83,7 @@ class Smoother:
         for run, nudge in ((layout.reference_run, 0.0), (layout.nudged_run, NUDGE)):
             for symbol, base in layout.base_states.items():
                 value = base.now
-                if dated(symbol)[0] in counted:
+                if name_and_lag(symbol)[0] in counted:
                     value *= math.exp(nudge) * sp.exp(shift)
                 writes.append((run.opening(symbol), value))
             years.append(layout.through_year(run))

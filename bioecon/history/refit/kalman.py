@@ -29,7 +29,7 @@ from bioecon.dynamics.replay import take_catches
 from bioecon.dynamics.ticks import OPENS
 from bioecon.dynamics.year import Year, lags_of
 from bioecon.model.model import Model
-from bioecon.model.variables import bases_in, dated, internal
+from bioecon.model.variables import bases_in, internal, name_and_lag
 
 FLOOR = 1e-3  # of the unfished size: the least that a predicted stock is taken to be
 NUDGE = 1e-4  # of the twin's stock
@@ -283,7 +283,7 @@ class _Builder:
     ) -> dict[sp.Symbol, sp.Expr]:
         """Return the `stocks`, with each counted state and its lags multiplied by the `factor`."""
         return {
-            stock: self._let(value * factor) if dated(stock)[0] in self._counted else value
+            stock: self._let(value * factor) if name_and_lag(stock)[0] in self._counted else value
             for stock, value in stocks.items()
         }
 

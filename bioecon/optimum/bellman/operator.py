@@ -154,7 +154,7 @@ class Operator:
         """Return the size, which is never 0, against which an error in each `value` is measured."""
         return np.abs(value) + self.stage.scales.payoff
 
-    def for_ever(
+    def policy_iteration(
         self, value: np.ndarray, shares: np.ndarray, tolerance: float, is_near: np.ndarray
     ) -> Solution:
         """Solve V = T V by policy iteration, from a guess at the `value` and the `shares`.
@@ -225,7 +225,7 @@ class Operator:
         scaled_change, _ = gmres(system, gain / scale, rtol=1e-4, restart=40, maxiter=4)
         return scale * scaled_change
 
-    def backwards(self, horizon: int, tolerance: float) -> Solution:
+    def backward_induction(self, horizon: int, tolerance: float) -> Solution:
         """Solve a finite `horizon` by backward induction from the scrap value.
 
         A policy that has stopped changing is held for some years without a search. Those years are
@@ -285,7 +285,7 @@ class Operator:
         shares = self.best_shares(continuation, nodes, following.shares, year, precision, scan)
         value = self._apply(continuation, shares, year)
         gain = np.abs((value - unchanged_value) / self._scale(value)).max()
-        is_autonomous = not self.stage.clocks
+        is_autonomous = not self.stage.time_inputs
         years_to_scan = 0
         if np.abs(shares - following.shares).max(initial=0) < LEAP and is_autonomous:
             years_to_scan = (following.years_to_scan - 1) % SCAN_YEARS

@@ -14,7 +14,7 @@ import sympy as sp
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.scales import trial_runs
 from bioecon.model.model import Model
-from bioecon.model.variables import dated, names_in
+from bioecon.model.variables import name_and_lag, names_in
 from bioecon.optimum.bellman.choices import WIDEST
 from bioecon.optimum.bellman.grid import Axis
 from bioecon.optimum.bellman.stage import Stage
@@ -176,7 +176,7 @@ def _first_range(stage: Stage, k: int, reached: np.ndarray) -> Range:
 
 def _variable_position(stage: Stage, k: int) -> int:
     """Return the position among the model's variables of dimension k, which may be a lag of one."""
-    name = dated(stage.symbols[k])[0]
+    name = name_and_lag(stage.symbols[k])[0]
     return stage.model.equations.variable_names.index(name)
 
 

@@ -162,9 +162,9 @@ def _check_horizon(stage: Stage) -> None:
     if stage.horizon is not None:
         return
     stage.model.need_discounting(stage.time.rate)
-    if stage.clocks:
+    if stage.time_inputs:
         raise InputError(
-            f"{stage.model.name}: the problem changes with {listing(stage.clocks)}, so no one "
+            f"{stage.model.name}: the problem changes with {listing(stage.time_inputs)}, so no one "
             "policy serves for ever. Give a `horizon`."
         )
 
@@ -264,7 +264,7 @@ def _solve_grid(
     operator = Operator(stage, grid)
     nodes = grid.nodes
     if stage.horizon:
-        return Feedback(operator, operator.backwards(stage.horizon, aim))
+        return Feedback(operator, operator.backward_induction(stage.horizon, aim))
     warm_start = coarser or neighbour
     if warm_start:
         # The same payoffs for ever are worth more at a lower rate.
@@ -279,7 +279,7 @@ def _solve_grid(
         for span, row in zip(ranges, nodes):
             low, high = span.focus
             is_near &= (low <= row) & (row <= high)
-    return Feedback(operator, operator.for_ever(value, shares, aim, is_near))
+    return Feedback(operator, operator.policy_iteration(value, shares, aim, is_near))
 
 
 def _measure_errors(

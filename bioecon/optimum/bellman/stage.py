@@ -125,7 +125,7 @@ class Stage:
         ends = [end for variable in equations.variables for end in (variable.lower, variable.upper)]
         bounds = [end for end in ends if end is not None]
         used = {*self._tape.inputs, *names_in(*limit_expressions, *bounds)}
-        self.clocks = sorted(used & equations.names.clocks)
+        self.time_inputs = sorted(used & equations.names.time_inputs)
         self._series = model.inputs((self.horizon or 0) + 1, self.horizon, self.time.years(1))
         constants = (used | names_in(equations.scrap or sp.S.Zero)) & equations.names.constants
         self._constants = {name: model.values()[name] for name in constants | {*model.parameters}}

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bioecon.audit.optimum import Claim, faults_of
-from bioecon.audit.path import Question
+from bioecon.audit.path import PathProblem
 from bioecon.audit.timeline import by_interval, by_period
 from bioecon.model.model import Model
 from bioecon.optimum.path.collocation import Collocation
@@ -29,7 +29,7 @@ def faults_in(
     return faults_of(question_of(model, goal, program, periods), claims, goal.is_cut)
 
 
-def question_of(model: Model, goal: Goal, program: Unknowns, periods: int) -> Question:
+def question_of(model: Model, goal: Goal, program: Unknowns, periods: int) -> PathProblem:
     """Return the audit's question for the first `periods` of a `program`, at its own points."""
     transcription = program.transcription
     times = None
@@ -38,13 +38,13 @@ def question_of(model: Model, goal: Goal, program: Unknowns, periods: int) -> Qu
     return question_at(model, goal, periods, times)
 
 
-def question_at(model: Model, goal: Goal, periods: int, times: np.ndarray | None) -> Question:
+def question_at(model: Model, goal: Goal, periods: int, times: np.ndarray | None) -> PathProblem:
     """Return what `goal` asks of a path of so many `periods`, in the form that the audit takes.
 
     In continuous time, `times` has the start and each collocation point. Otherwise it is None.
     """
     timeline = by_period(model, periods) if times is None else by_interval(model, times)
-    return Question(model, timeline, goal.constraints, goal.terminal, goal.scrap)
+    return PathProblem(model, timeline, goal.constraints, goal.terminal, goal.scrap)
 
 
 def refusal(model: Model, rate: float, fault: str) -> str:

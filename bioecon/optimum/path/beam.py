@@ -30,7 +30,7 @@ def best_in_beam(shooting: Shooting, peak: Run, choices: np.ndarray) -> list[np.
     history = []  # for each period, every kept path's parent and its choice
     for period in range(periods):
         # A path with a choice has the index  path * len(choices) + choice.
-        gains, stocks = shooting.advanced(period, stocks, choices)
+        gains, stocks = shooting.advance(period, stocks, choices)
         earned = (earned[:, None] + gains).ravel()
         if period < periods - 1:
             kept = _survivors(prices @ stocks[: len(prices)], earned)

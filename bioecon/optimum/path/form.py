@@ -29,9 +29,9 @@ from bioecon.compile.functions import PIECEWISE, IfLess, nodes
 from bioecon.compile.tape import Tape
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import dated, internal, longest_lags, names_in
+from bioecon.model.variables import internal, longest_lags, name_and_lag, names_in
 from bioecon.optimum.domain import Domain, Signed, bounds, factors_of, is_restricted
-from bioecon.optimum.smooth import is_by_time, smooth
+from bioecon.optimum.smooth import is_exogenous_where, smooth
 
 MOST_TERMS = 12  # of a payoff that is kept whole
 LONG_SUM = 4  # terms with variables, from which a sum counts as long
@@ -123,7 +123,9 @@ def _restrictions(
         elif node.is_Pow and node.exp.is_negative:
             divisors.append(node.base)
     bases = (base for part in (*arguments, *divisors) for base, _ in factors_of(part))
-    variables = {dated(base)[0] for base in bases if base.is_Symbol and equations.varies(base)}
+    variables = {
+        name_and_lag(base)[0] for base in bases if base.is_Symbol and equations.varies(base)
+    }
     return list(dict.fromkeys(arguments)), variables
 
 
@@ -235,7 +237,7 @@ class _Writer:
         inside a function or a divisor. The branches of a `where` are left out, since each applies
         only in some years.
         """
-        wheres = [node for node in nodes(expressions) if is_by_time(self.equations, node)]
+        wheres = [node for node in nodes(expressions) if is_exogenous_where(self.equations, node)]
         hidden = {node: sp.Dummy() for node in wheres}
         always = nodes(part.xreplace(hidden) for part in expressions)
         arguments = (node.args[0] for node in always if is_restricted(node))
@@ -267,7 +269,7 @@ class _Writer:
     def _rewrite_afresh(self, node: sp.Expr, sums: frozenset[Signed]) -> sp.Expr:
         """Do the work of `rewrite`, for a node that is not in the cache."""
         if not self.equations.varies(node) and names_in(node).isdisjoint(self.substituted):
-            if names_in(node) & self.equations.names.clocks or node.has(*PIECEWISE):
+            if names_in(node) & self.equations.names.time_inputs or node.has(*PIECEWISE):
                 return _symbol_for(self.inputs, "input", node)
             return node
 

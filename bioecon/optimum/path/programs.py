@@ -20,7 +20,7 @@ _recent = threading.local()  # a program holds the numbers of its last solve, so
 
 
 @doing("Building the Pyomo model")
-def transcribed(model: Model, goal: Goal) -> Transcription:
+def transcribe(model: Model, goal: Goal) -> Transcription:
     """Build a new Pyomo model for `goal`: by period, or in continuous time by collocation."""
     form = form_of(model, goal.constraints)
     if not model.time().is_continuous:
@@ -43,7 +43,7 @@ def program_for(model: Model, goal: Goal, last: Unknowns | None) -> Unknowns:
         if program.form is form and program.transcription.fits(model, goal):
             return program
     with PauseGC():  # the garbage collector would search the growing model again and again
-        program = Unknowns(transcribed(model, goal))
+        program = Unknowns(transcribe(model, goal))
     if len(program.nlp.stages) <= LARGEST_KEPT:
         recent.insert(0, program)
         del recent[MOST_KEPT:]

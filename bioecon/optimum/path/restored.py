@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bioecon.audit.path import Reading
+from bioecon.audit.path import EvaluatedPaths
 from bioecon.compile.tape import tape_of
 from bioecon.model.model import Model
 from bioecon.model.variables import every_lag, lagged
@@ -93,7 +93,7 @@ def _is_true(model: Model, goal: Goal, path: Path) -> bool:
         series = {name: _by_point(dense_output.series[name]) for name in path.values}
     question = question_at(model, goal, path.horizon, times)
     batch_of_one = {name: values[None] for name, values in series.items()}
-    reading = Reading(question, [path.discount], batch_of_one)
+    reading = EvaluatedPaths(question, [path.discount], batch_of_one)
     has_its_value = abs(reading.value[0] - path.npv) <= reading.value_error[0]
     return bool(has_its_value) and next(reading.breaches(), None) is None
 

@@ -24,7 +24,7 @@ from bioecon.errors import InputError, SolveError, quote
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.model.time import Time
-from bioecon.model.variables import Lag, dated, names_in, symbols_in
+from bioecon.model.variables import Lag, name_and_lag, names_in, symbols_in
 from bioecon.optimum.domain import Domain, bounds, factors_of, is_restricted
 from bioecon.optimum.path.form import Form
 from bioecon.optimum.path.goal import Goal
@@ -261,7 +261,7 @@ class Transcription:
 
     def _pyomo_symbol(self, symbol: sp.Symbol, point: int) -> pyo.NumericValue:
         """Return the Pyomo variable or Param for `symbol`, which may be a lag, at `point`."""
-        name, lag = dated(symbol)
+        name, lag = name_and_lag(symbol)
         if name in self.form.auxiliaries:
             return self._auxiliary(name, point)
         if name in self.constants:
@@ -367,7 +367,7 @@ class Transcription:
 
     def _is_beyond_control(self, limit: Constraint) -> bool:
         """Return whether `limit` involves no control, and no state that a control can move."""
-        used = {dated(symbol)[0] for symbol in self._symbols_behind(limit.expression)}
+        used = {name_and_lag(symbol)[0] for symbol in self._symbols_behind(limit.expression)}
         return used.isdisjoint(self.equations.controlled)
 
     def _symbols_behind(self, expression: sp.Expr) -> list[sp.Symbol]:
@@ -427,7 +427,7 @@ class Transcription:
             return
         rows = self._add("@terminal", pyo.ConstraintList(doc="the terminal stock"))
         for symbol in goal.terminal:
-            name, lag = dated(symbol)
+            name, lag = name_and_lag(symbol)
             point = self.last_point - lag
             first_free_point = 1 if name in self.states else 0
             if point >= first_free_point:

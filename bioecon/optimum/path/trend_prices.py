@@ -18,18 +18,18 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from bioecon.audit.optimum import Claim
-from bioecon.audit.path import Question
+from bioecon.audit.path import PathProblem
 from bioecon.audit.timeline import Timeline
 from bioecon.compile.derivatives import gradient_of
 from bioecon.compile.tape import evaluate
 from bioecon.model.equations import Constraint
-from bioecon.model.variables import dated, longest_lags, names_in
+from bioecon.model.variables import longest_lags, name_and_lag, names_in
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.dense_output import POINTS, TO_START
 from bioecon.optimum.path.goal import Path
 
 
-def with_trend_prices(question: Question, path: Path, claim: Claim) -> Path:
+def with_trend_prices(question: PathProblem, path: Path, claim: Claim) -> Path:
     """Return `path` with the trends' shadow prices beside the states', from its `claim`."""
     names = [trend.name for trend in question.model.equations.trends]
     prices = dict(zip(names, _trend_costates(question, claim)))
@@ -52,7 +52,7 @@ class _Derivatives:
     `by_variables` and `by_trends` pick out those rows.
     """
 
-    def __init__(self, question: Question, claim: Claim) -> None:
+    def __init__(self, question: PathProblem, claim: Claim) -> None:
         model = question.model
         equations = model.equations
         self.names = [*equations.variable_names, *(trend.name for trend in equations.trends)]
@@ -72,16 +72,16 @@ class _Derivatives:
         A derivative by a lag belongs to an earlier point.
         """
         derivatives = np.zeros((len(self.names), self.point_count))
-        gradient = gradient_of(expression, lambda symbol: dated(symbol)[0] in self.names)
+        gradient = gradient_of(expression, lambda symbol: name_and_lag(symbol)[0] in self.names)
         for symbol, slope in gradient.items():
-            name, lag = dated(symbol)
+            name, lag = name_and_lag(symbol)
             weighted = np.where(weights != 0, weights * evaluate(slope, self.values), 0)
             derivatives[self.names.index(name), : max(self.point_count - lag, 0)] += weighted[lag:]
         return derivatives
 
 
 @np.errstate(all="ignore")
-def _trend_costates(question: Question, claim: Claim) -> np.ndarray:
+def _trend_costates(question: PathProblem, claim: Claim) -> np.ndarray:
     """Solve the adjoint equations for the trends' costates [trend, decision], in current value.
 
     All are NaN if any derivative that they need is not finite.
@@ -130,7 +130,7 @@ def _adjoint_matrix(timeline: Timeline, jacobian: np.ndarray, discount: np.ndarr
 
 
 def _lagrangian_without_limits(
-    question: Question, claim: Claim, derivatives: _Derivatives, discount: np.ndarray
+    question: PathProblem, claim: Claim, derivatives: _Derivatives, discount: np.ndarray
 ) -> np.ndarray:
     """Return the derivatives [name, point] of the present value plus the priced dynamics."""
     timeline = question.timeline
@@ -153,7 +153,7 @@ def _lagrangian_without_limits(
 
 
 def _through_limits(
-    question: Question, derivatives: _Derivatives, gradient: np.ndarray
+    question: PathProblem, derivatives: _Derivatives, gradient: np.ndarray
 ) -> np.ndarray:
     """Return what the trends are worth by easing limits, as [trend, point] in present value.
 

@@ -17,7 +17,7 @@ class Cycle:
     """A harvest that keeps rising and falling, as in pulse fishing."""
 
     period: int  # in the model's periods; if the peaks are irregular, the median gap between them
-    rests: bool  # whether the harvest stops between its peaks
+    has_closures: bool  # whether the harvest stops between its peaks
     stocks: np.ndarray | None = None  # the abundance through one cycle; None if it is irregular
     single: bool = False  # whether it harvests in one period only
 

@@ -21,7 +21,7 @@ from bioecon.optimum.steady.verdict import Verdict
 TRIAL_YEARS = 30  # of the path that tests a doubtful relaxation; or steps, if those are longer
 
 
-def smooth_model(model: Model, rate: float) -> Model:
+def relaxed_model(model: Model, rate: float) -> Model:
     """Return the model with its kinks relaxed.
 
     If the relaxation may be inexact, a short path is solved first, which raises Inexact quickly.
@@ -36,7 +36,7 @@ def smooth_model(model: Model, rate: float) -> Model:
     return smooth
 
 
-def plain_point(model: Model, point: Point) -> Point:
+def point_as_written(model: Model, point: Point) -> Point:
     """Return the point without the controls that stand for kinks, and without their bounds.
 
     Where two bounds of such a control bind, the point is on the kink itself, and is a corner.
@@ -58,7 +58,7 @@ def plain_point(model: Model, point: Point) -> Point:
     )
 
 
-def is_true(model: Model, point: Point, verdict: Verdict) -> bool:
+def holds_as_written(model: Model, point: Point, verdict: Verdict) -> bool:
     """Return whether a steady state of the relaxation is one in the user's own equations.
 
     Raise Inexact if it is not, and yet is optimal in the relaxation. A limit of optimal paths, at
@@ -67,7 +67,7 @@ def is_true(model: Model, point: Point, verdict: Verdict) -> bool:
     if not isinstance(model, Relaxed) or not model.doubtful or verdict.test in ("limit", "ruin"):
         return True
     try:
-        need_stationary(model.original, plain_point(model, point).values, point.payoff)
+        need_stationary(model.original, point_as_written(model, point).values, point.payoff)
     except Rejected:
         if verdict.word == "optimal":
             raise model.refusal(
@@ -78,7 +78,7 @@ def is_true(model: Model, point: Point, verdict: Verdict) -> bool:
     return True
 
 
-def plain_verdict(model: Model, verdict: Verdict) -> Verdict:
+def verdict_as_written(model: Model, verdict: Verdict) -> Verdict:
     """Return what a verdict in the relaxation says of the true problem.
 
     What no relaxed path beats, no true path beats. But a relaxed path that earns more may not be a
@@ -88,5 +88,5 @@ def plain_verdict(model: Model, verdict: Verdict) -> Verdict:
         return verdict
     if model.doubtful and verdict.word == "not optimal":
         return Verdict("undetermined", "kink", np.nan)
-    rival = None if verdict.rival is None else plain_point(model, verdict.rival)
+    rival = None if verdict.rival is None else point_as_written(model, verdict.rival)
     return replace(verdict, rival=rival)

@@ -247,13 +247,13 @@ def _find_cycle(
         return None
     gaps = np.diff(peaks)
     usual_gap = int(np.median(gaps))
-    rests = controls.min(axis=1).max() < tolerances.RESIDUAL
+    has_closures = controls.min(axis=1).max() < tolerances.RESIDUAL
     # The cycle is shown up to the first peak that follows a gap of at least the usual length.
     closing_peak = peaks[np.flatnonzero(gaps >= usual_gap)[0] + 1]
     end = first + closing_peak + 1
     for period, moves in mismatches(scaled, half):
         if period > 1 and moves.max() < CYCLE_MISMATCH:
             harvests = np.count_nonzero(harvest[:period] > tolerances.RESIDUAL)
-            is_single = bool(rests and harvests == 1)
-            return Cycle(period, rests, abundance[end - period : end], is_single)
-    return Cycle(usual_gap, rests)
+            is_single = bool(has_closures and harvests == 1)
+            return Cycle(period, has_closures, abundance[end - period : end], is_single)
+    return Cycle(usual_gap, has_closures)

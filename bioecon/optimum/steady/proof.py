@@ -13,7 +13,7 @@ import sympy as sp
 
 from bioecon.compile.curvature import curvature
 from bioecon.compile.intervals import Interval, enclosure
-from bioecon.model.variables import Variable, dated
+from bioecon.model.variables import Variable, name_and_lag
 from bioecon.numerics import tolerances
 from bioecon.optimum.conditions import Conditions
 from bioecon.optimum.steady.point import Point
@@ -89,7 +89,7 @@ def _complete_box(system: System, states: Box) -> Box:
     def lag_ranges() -> Box:
         ranges = {}
         for symbol in system.conditions.gradient:
-            name, lag = dated(symbol)
+            name, lag = name_and_lag(symbol)
             if lag:
                 low, high = box[name]
                 ranges[symbol.name] = (np.min(low), np.max(high))
@@ -156,5 +156,5 @@ def _is_transversal(system: System, duals: np.ndarray, box: Box) -> bool:
         bound = high if costate < 0 else low
         if costate and not np.isfinite(bound):
             return False
-    lags = [symbol for symbol in system.conditions.gradient if dated(symbol)[1]]
+    lags = [symbol for symbol in system.conditions.gradient if name_and_lag(symbol)[1]]
     return all(np.isfinite(box[lag.name]).all() for lag in lags)

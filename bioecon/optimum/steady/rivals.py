@@ -11,12 +11,12 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from bioecon.audit.period import earned_along
+from bioecon.audit.period import audited_payoffs
 from bioecon.audit.terms import Rejected
 from bioecon.dynamics.scales import trial_runs
 from bioecon.model.model import Model
 from bioecon.model.time import Time
-from bioecon.model.variables import dated, every_lag
+from bioecon.model.variables import every_lag, name_and_lag
 from bioecon.numerics import tolerances
 from bioecon.optimum.path.goal import Path
 from bioecon.optimum.steady.destination import READ_AT
@@ -36,7 +36,7 @@ def _steady_history(model: Model, point: Point) -> dict[sp.Symbol, float]:
         *(state.symbol for state in model.equations.states),
         *every_lag(model.equations.lags),
     ]
-    return {symbol: point.values[dated(symbol)[0]] for symbol in symbols}
+    return {symbol: point.values[name_and_lag(symbol)[0]] for symbol in symbols}
 
 
 def ending_at(model: Model, point: Point) -> dict[sp.Symbol, float]:
@@ -47,7 +47,7 @@ def ending_at(model: Model, point: Point) -> dict[sp.Symbol, float]:
     return {
         symbol: value
         for symbol, value in _steady_history(model, point).items()
-        if dated(symbol)[0] in model.equations.controlled
+        if name_and_lag(symbol)[0] in model.equations.controlled
     }
 
 
@@ -69,7 +69,9 @@ def _simulate_payoffs(model: Model, rate: float, plan: np.ndarray) -> np.ndarray
     """Return each period's payoff under `plan` [control, period]; None if it is not feasible."""
     run = trial_runs(model, plan[:, :, None], frozen=True)[:-1, :, 0]
     try:
-        return earned_along(model, model.time(rate), dict(zip(model.equations.variable_names, run)))
+        return audited_payoffs(
+            model, model.time(rate), dict(zip(model.equations.variable_names, run))
+        )
     except Rejected:
         return None
 
@@ -142,7 +144,7 @@ def gain_from_leaving(system: System, point: Point, path: Path) -> float:
     for handover, controls in ((end, 0 * held), (middle, held)):
         given = {}
         for symbol, before_start in _steady_history(model, point).items():
-            name, lag = dated(symbol)
+            name, lag = name_and_lag(symbol)
             period = handover - lag
             given[symbol.name] = path.values[name][period] if period >= 0 else before_start
         plan = np.tile(controls[:, None], _trial_periods(time) + 1)

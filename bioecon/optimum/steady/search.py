@@ -12,10 +12,10 @@ from functools import lru_cache
 import numpy as np
 
 from bioecon import defaults
-from bioecon.audit.steady import need_stationary, need_supported
+from bioecon.audit.steady import need_first_order_conditions, need_stationary
 from bioecon.audit.terms import Rejected
 from bioecon.compile.tape import Tape
-from bioecon.dynamics.scales import Scales, scales_along, scales_at_rest
+from bioecon.dynamics.scales import Scales, scales_along, steady_state_scales
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.conditions import RHO, conditions_of
@@ -45,7 +45,7 @@ class System(ScaledSystem):
         self, model: Model, scales: Scales | None = None, starts: int = defaults.STARTS
     ) -> None:
         """Set up the conditions. Any search for a path from or to a point has so many `starts`."""
-        super().__init__(model, conditions_of(model), scales or scales_at_rest(model))
+        super().__init__(model, conditions_of(model), scales or steady_state_scales(model))
         self.path_starts = starts
 
     @doing("Finding the steady states")
@@ -236,7 +236,7 @@ class System(ScaledSystem):
         """Return whether the point and its prices hold in the problem file's own expressions."""
         try:
             need_stationary(self.model, point.values, point.payoff)
-            need_supported(self.model, point.discount, point.values, point.shadows)
+            need_first_order_conditions(self.model, point.discount, point.values, point.shadows)
         except Rejected as fault:
             log.debug("%s: %s is no steady state: %s.", self.model.name, point.values, fault)
             return False

@@ -19,7 +19,7 @@ from scipy.linalg import null_space
 from bioecon.compile.derivatives import jacobian_of
 from bioecon.model.model import Model
 from bioecon.model.time import Continuous
-from bioecon.model.variables import dated
+from bioecon.model.variables import name_and_lag
 from bioecon.numerics import tolerances
 from bioecon.optimum.conditions import RHO
 from bioecon.optimum.steady.point import Point
@@ -56,8 +56,10 @@ class Neighbourhood:
         # For each argument: the position of its variable, its lag, and its unit.
         arguments = list(self.conditions.gradient)
         names = system.model.equations.variable_names
-        self.positions = np.array([names.index(dated(argument)[0]) for argument in arguments])
-        self.lags = np.array([dated(argument)[1] for argument in arguments])
+        self.positions = np.array(
+            [names.index(name_and_lag(argument)[0]) for argument in arguments]
+        )
+        self.lags = np.array([name_and_lag(argument)[1] for argument in arguments])
         units = system.scales.variables[self.positions]
         self.units = {argument.name: unit for argument, unit in zip(arguments, units)}
 

@@ -54,7 +54,9 @@ def point_settled_at(system: System, peak: Run, points: Sequence[Point]) -> Poin
     return None
 
 
-def settling(system: System, rate: float, points: Sequence[Point]) -> Destination | None:
+def simulated_destination(
+    system: System, rate: float, points: Sequence[Point]
+) -> Destination | None:
     """Return the best simulated path's destination, if it is clearly one of the `points`."""
     goal = long_goal(system, rate, SHORT_RUN)
     peaks = peaks_of(system.model, rate, goal)

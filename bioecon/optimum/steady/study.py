@@ -24,9 +24,14 @@ from bioecon.optimum.steady.completeness import is_complete, searched_range
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.draws import spread_of
 from bioecon.optimum.steady.floor import hidden_floor
-from bioecon.optimum.steady.kinked import is_true, plain_point, plain_verdict, smooth_model
+from bioecon.optimum.steady.kinked import (
+    holds_as_written,
+    point_as_written,
+    relaxed_model,
+    verdict_as_written,
+)
 from bioecon.optimum.steady.search import Point, System
-from bioecon.optimum.steady.sketch import settling
+from bioecon.optimum.steady.sketch import simulated_destination
 from bioecon.optimum.steady.verdict import Verdict, judge, judged_points
 from bioecon.workers import spread
 
@@ -107,7 +112,7 @@ def _study_rates(
     model: Model, rates: Sequence[float], elasticities: bool, starts: int
 ) -> list[Study]:
     """Return a study of one model at each of the `rates`, which share one search."""
-    model = smooth_model(model, rates[0])
+    model = relaxed_model(model, rates[0])
     system = System(model, starts=starts)
     draws = model.saved_draws()
     finished: list[Study] = []
@@ -143,8 +148,8 @@ def _as_written(model: Relaxed, study: Study) -> Study:
     states = [
         replace(
             state,
-            point=plain_point(model, state.point),
-            verdict=plain_verdict(model, state.verdict),
+            point=point_as_written(model, state.point),
+            verdict=verdict_as_written(model, state.verdict),
             elasticities=[
                 {name: value for name, value in row.items() if name not in model.kinks}
                 for row in state.elasticities
@@ -152,12 +157,12 @@ def _as_written(model: Relaxed, study: Study) -> Study:
             intervals=[row for row in state.intervals if row["name"] not in model.kinks],
         )
         for state in study.states
-        if is_true(model, state.point, state.verdict)
+        if holds_as_written(model, state.point, state.verdict)
     ]
     destination = study.destination
     optimal = Verdict("optimal", "unbeaten")  # the optimum goes there, so it counts as optimal
-    if destination and destination.point and is_true(model, destination.point, optimal):
-        destination = replace(destination, point=plain_point(model, destination.point))
+    if destination and destination.point and holds_as_written(model, destination.point, optimal):
+        destination = replace(destination, point=point_as_written(model, destination.point))
     elif model.doubtful:
         destination = None  # only the relaxed path is known to go there
     return replace(study, states=states, destination=destination)
@@ -211,7 +216,7 @@ def _with_destination(system: System, study: Study) -> Study:
     A simulated path is tried first, and then Ipopt's. That may add a state: extinction, if the
     conditions are undefined there, or a steady state that the search missed.
     """
-    if simulated := settling(system, study.rate, study.points):
+    if simulated := simulated_destination(system, study.rate, study.points):
         return replace(study, destination=simulated)
     # This module loads Pyomo.
     from bioecon.optimum.steady.long_run import destination, extinct_limit, free_run

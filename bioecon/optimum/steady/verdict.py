@@ -72,7 +72,7 @@ class Verdict:
     ]
     value_lost: float = 0.0  # by staying, against the best path found; infinite with no discounting
     rival: Point | None = None  # a steady state whose harvests earn more
-    wave: float | None = None  # the period, in years, of a small perturbation that gains
+    gaining_period: float | None = None  # the period, in years, of a small perturbation that gains
     destination: Destination | None = None  # of a path that earns more
     by_timing: bool = False  # whether no such perturbation would gain in continuous time
 
@@ -154,10 +154,15 @@ def judge(system: System, point: Point, others: Sequence[Point]) -> Verdict:
     by_timing = period is not None and neighbourhood.pulses_by_timing()
     if gain:
         return Verdict(
-            "not optimal", "path", gain, wave=period, destination=destination, by_timing=by_timing
+            "not optimal",
+            "path",
+            gain,
+            gaining_period=period,
+            destination=destination,
+            by_timing=by_timing,
         )
     if period is not None:
-        return Verdict("not optimal", "wave", math.nan, wave=period, by_timing=by_timing)
+        return Verdict("not optimal", "wave", math.nan, gaining_period=period, by_timing=by_timing)
     time = system.model.time(point.discount)
     if _rival_horizon(system.model, time) < time.span(TELLING_WEIGHT, 1, LEAST_YEARS):
         return Verdict("undetermined", "short", math.nan)

@@ -37,13 +37,13 @@ class Terms:
     """The symbols in a procedure's expressions, and the means to give them values at a decision."""
 
     symbols: Sequence[sp.Symbol]
-    clocks: Mapping[str, np.ndarray]  # `t`, `year` and the series, in each year that is run
+    time_inputs: Mapping[str, np.ndarray]  # `t`, `year` and the series, in each year that is run
     previous: Mapping[str, float]  # each control, before the record
 
     def values(self, data: ManagerData, given: Mapping[str, Any]) -> dict[str, Any]:
         """Return the `given` values, with this year's clocks and the symbols that `data` give."""
-        row = data.year - int(self.clocks["year"][0])
-        now = {name: series[row] for name, series in self.clocks.items()}
+        row = data.year - int(self.time_inputs["year"][0])
+        now = {name: series[row] for name, series in self.time_inputs.items()}
         return {**given, **now, **values_in(data, self.symbols, self.previous)}
 
 

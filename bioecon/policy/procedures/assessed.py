@@ -120,7 +120,7 @@ def filter_data(
 
 
 @dataclass(frozen=True)
-class Assessed:
+class ByAssessment:
     """An adviser that refits a model to each run's data, and applies a rule at the posterior mode.
 
     Its memory is each run's last mode, which is a warm start for the next refit.
@@ -158,8 +158,8 @@ class Assessed:
         }
         for name, value in self.terms.values(data, given).items():
             estimates.setdefault(name, np.tile(value, copies) if np.ndim(value) else value)
-        clocks = self.model.inputs(len(data.catches) + 1, length=1)
-        values = self.model.values(estimates | {name: row[-1] for name, row in clocks.items()})
+        time_inputs = self.model.inputs(len(data.catches) + 1, length=1)
+        values = self.model.values(estimates | {name: row[-1] for name, row in time_inputs.items()})
 
         amounts = self.rule(values, copies * runs).reshape(-1, copies, runs)
         if self.fractile is not None:

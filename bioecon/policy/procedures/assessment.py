@@ -28,7 +28,7 @@ from bioecon.optimum.bellman.solver import solve
 from bioecon.optimum.bellman.stage import Stage
 from bioecon.optimum.request import stated_constraints
 from bioecon.policy.plans import LASTING_YEARS
-from bioecon.policy.procedures.monitoring import Monitored, Monitoring
+from bioecon.policy.procedures.monitoring import MonitoredSurvey, Monitoring
 
 DEPLETIONS = np.array([0.05, 1.1])  # shares of the unfished size that an optimal policy must span
 
@@ -119,7 +119,7 @@ def _priors(model: Model, section: schema.Refit, is_problems_own: bool) -> State
 
 
 def _series_to_fit(
-    model: Model, survey: Monitored, monitoring: Monitoring, priors: Stated
+    model: Model, survey: MonitoredSurvey, monitoring: Monitoring, priors: Stated
 ) -> Series:
     """Return what the filter is told of a survey. With no prior on sigma, its error is known."""
     _, sigma = survey_keys(model, survey.name, len(monitoring.surveys))
@@ -147,7 +147,7 @@ def optimal_policy(
     model = _with_economics(model.with_parameters(parameters), monitoring.model)
     model = replace(model, elapsed=monitoring.past)
     rate = model.rates(None)[0]
-    needs_an_end = bool(model.equations.clocks()) or not rate
+    needs_an_end = bool(model.equations.time_inputs()) or not rate
     horizon = model.time().periods(monitoring.years + LASTING_YEARS) if needs_an_end else None
     risk = Risk(model, {}, process_shocks(model), 0.0)
     stage = Stage(risk, rate, horizon, stated_constraints(model, constraints), yearly=True)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import sympy as sp
 
-from bioecon.model.variables import dated, internal
+from bioecon.model.variables import internal, name_and_lag
 
 LAST_QUOTA = internal("last quota")  # what `last_quota` stands for in a rule
 
@@ -60,7 +60,7 @@ def values_in(
     """
     values: dict[str, Any] = {LAST_QUOTA.name: data.quota}
     for symbol in symbols:
-        name, lag = dated(symbol)
+        name, lag = name_and_lag(symbol)
         row = data.year - data.first_year - lag
         if name in data.surveys:
             series = data.surveys[name][: max(row + 1, 0)]

@@ -21,7 +21,7 @@ from bioecon.model.model import Model
 from bioecon.model.shocks import drawn_rows, survey_noise
 from bioecon.model.variables import every_lag, internal, longest_lags
 from bioecon.policy.procedures.data import Advice, Adviser, ManagerData
-from bioecon.policy.procedures.monitoring import CATCHABILITY, SIGMA, Monitored, Monitoring
+from bioecon.policy.procedures.monitoring import CATCHABILITY, SIGMA, MonitoredSurvey, Monitoring
 from bioecon.policy.protocol import NoValue, Seen, Stepper
 from bioecon.policy.rules import FREE_PREFIX, Manager
 
@@ -51,7 +51,7 @@ class Procedure:
     monitoring: Monitoring
     adviser: Adviser
     is_total: bool  # whether it sets the total harvest, and not each control
-    surveys: Sequence[Monitored]  # those that it reads, and pays for
+    surveys: Sequence[MonitoredSurvey]  # those that it reads, and pays for
     lag: int  # the quota for year y uses the surveys up to y - lag
     every: int  # the years for which a quota is held
     change: tuple[sp.Expr, sp.Expr] | None  # the greatest fall (below 0) and rise, as shares
@@ -284,7 +284,7 @@ class _Record:
             quota=quota.sum(axis=0),
         )
 
-    def _surveys_due(self, year: int, is_late: bool) -> list[Monitored]:
+    def _surveys_due(self, year: int, is_late: bool) -> list[MonitoredSurvey]:
         """Return the surveys that are due during `year` if `is_late`, and else at its start."""
         return [
             survey
@@ -292,7 +292,7 @@ class _Record:
             if survey.is_due[self._past + year] and survey.is_late == is_late
         ]
 
-    def _median(self, survey: Monitored, now: Mapping[str, Any]) -> np.ndarray:
+    def _median(self, survey: MonitoredSurvey, now: Mapping[str, Any]) -> np.ndarray:
         """Return a survey's median in each run, or NaN where it is negative.
 
         The values in `now` replace those of the present state.
@@ -302,7 +302,7 @@ class _Record:
         median = evaluate(survey.median, values) + np.zeros(self._runs)
         return np.where(median < 0, np.nan, median)
 
-    def _take_survey(self, survey: Monitored, year: int, median: np.ndarray) -> None:
+    def _take_survey(self, survey: MonitoredSurvey, year: int, median: np.ndarray) -> None:
         """Enter a survey's value in each run: its `median` times a lognormal error.
 
         Raise NoValue if that is undefined in a run whose stock is not gone.

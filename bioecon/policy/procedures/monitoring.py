@@ -43,7 +43,7 @@ _DESIGN_KEY = re.compile(
 
 
 @dataclass(frozen=True)
-class Monitored:
+class MonitoredSurvey:
     """One survey: its record, and how its future values are generated.
 
     Its yearly arrays run from the first year of the record to the end of the projection.
@@ -150,7 +150,7 @@ class Monitoring:
         return {self._identifier(name): table for name, table in self.stated.surveys.items()}
 
     @cached_property
-    def surveys(self) -> dict[str, Monitored]:
+    def surveys(self) -> dict[str, MonitoredSurvey]:
         """Every survey by name: those in the record, and then those that are new."""
         planned = self._planned_surveys()
         names = list(dict.fromkeys([*self._recorded_surveys, *planned]))
@@ -218,7 +218,7 @@ class Monitoring:
 
     def _read_survey(
         self, name: str, planned: schema.PlannedSurvey | None, number: int
-    ) -> Monitored:
+    ) -> MonitoredSurvey:
         """Extend a survey's record over the run, with the changes in its `planned` table."""
         model = self.model
         count = self.past + self.years + 1
@@ -264,7 +264,7 @@ class Monitoring:
                 raise InputError("a cost cannot be negative.")
 
         uses_controls = not names_in(median).isdisjoint(model.equations.control_names)
-        return Monitored(
+        return MonitoredSurvey(
             series=Series(name, timing, stated_sd, log_q=log_q),
             recorded=np.exp(logs),
             is_due=is_due,

@@ -19,7 +19,15 @@ from bioecon.history.refit.kalman import Data
 from bioecon.model.expression import Scope, Text, forms_of, parse, parse_call
 from bioecon.model.model import Model
 from bioecon.model.schema import Scenario
-from bioecon.model.variables import T, bases_in, dated, lagged, longest_lags, names_in, symbols_in
+from bioecon.model.variables import (
+    T,
+    bases_in,
+    lagged,
+    longest_lags,
+    name_and_lag,
+    names_in,
+    symbols_in,
+)
 from bioecon.policy.procedures.advisers import (
     INDEX_RULES,
     RECENT,
@@ -30,7 +38,7 @@ from bioecon.policy.procedures.advisers import (
     Terms,
 )
 from bioecon.policy.procedures.assessed import (
-    Assessed,
+    ByAssessment,
     OnEstimates,
     OptimumOnEstimates,
     RuleOnEstimates,
@@ -45,7 +53,7 @@ from bioecon.policy.procedures.assessment import (
 )
 from bioecon.policy.procedures.data import LAST_QUOTA, Adviser, ManagerData
 from bioecon.policy.procedures.loop import Procedure, previous_catch
-from bioecon.policy.procedures.monitoring import Monitored, Monitoring
+from bioecon.policy.procedures.monitoring import MonitoredSurvey, Monitoring
 from bioecon.policy.protocol import Stepper
 from bioecon.policy.rules import FORMS, Formula, Manager, standard_spelling
 
@@ -113,7 +121,7 @@ class ProcedureReader:
             return 2 if self._rule_name == "two_over_three" else 1
         return self.monitoring.read_years("every", self.scenario.every, least=1)
 
-    def _lag_of(self, survey: Monitored) -> int:
+    def _lag_of(self, survey: MonitoredSurvey) -> int:
         """Return a survey's lag. One taken during a year comes too late for that year's quota."""
         return max(self._lag, 1) if survey.is_late else self._lag
 
@@ -129,7 +137,7 @@ class ProcedureReader:
         """The row of the first decision, in the surveys' series."""
         return self.monitoring.past + self.monitoring.start
 
-    def _known_at_first_quota(self, survey: Monitored, lag: int) -> np.ndarray:
+    def _known_at_first_quota(self, survey: MonitoredSurvey, lag: int) -> np.ndarray:
         """Return whether a survey has a value in each year, up to `lag` before the first quota."""
         return survey.has_value[: max(self._first_row - lag + 1, 0)]
 
@@ -159,7 +167,7 @@ class ProcedureReader:
             every=self._every,
             change=change,
             observer=observer,
-            assesses=isinstance(adviser, Assessed),
+            assesses=isinstance(adviser, ByAssessment),
         )
 
     def _read_number(self, key: str, text: Text) -> sp.Expr:
@@ -214,7 +222,7 @@ class ProcedureReader:
         """
         monitoring = self.monitoring
         symbols = symbols_in(*expressions)
-        for name, lag in map(dated, symbols):
+        for name, lag in map(name_and_lag, symbols):
             if name in monitoring.surveys:
                 self._need_survey_value(name, lag)
         if LAST_QUOTA in symbols:
@@ -348,7 +356,7 @@ class ProcedureReader:
         fractile = None
         if scenario.fractile is not None:
             fractile = self._read_number("fractile", scenario.fractile)
-        adviser = Assessed(refit, surveys, controls, rule, terms, fractile)
+        adviser = ByAssessment(refit, surveys, controls, rule, terms, fractile)
         return self._build(adviser, is_total, surveys)
 
     def _formula_on_estimates(self, model: Model) -> Formula:

@@ -13,7 +13,7 @@ from bioecon.compile.derivatives import derivative
 from bioecon.compile.functions import factored, nodes
 from bioecon.compile.tape import Tape, evaluate
 from bioecon.model.time import Time
-from bioecon.model.variables import dated, internal, names_in
+from bioecon.model.variables import internal, name_and_lag, names_in
 from bioecon.numerics import tolerances
 from bioecon.optimum.conditions import RHO, Conditions
 from bioecon.optimum.steady.closed_form import WORK, Budget, ClosedForm, OutOfWork, explicit
@@ -102,7 +102,9 @@ def _escapements(
     notation: Notation, conditions: Conditions, solution: ClosedForm
 ) -> Iterator[tuple[sp.Symbol, sp.Symbol, sp.Expr]]:
     """A sum like X - H that was solved for, or that the user named: symbol, name and value."""
-    named = {value: name for name, value in notation.definitions.items() if not dated(name)[1]}
+    named = {
+        value: name for name, value in notation.definitions.items() if not name_and_lag(name)[1]
+    }
     for helper in solution.keys() - {*conditions.unknowns}:
         control, rest = next((u, v) for u, v in reversed(solution.items()) if v.has(helper))
         yield helper, named.get(total := rest + helper - control, helper), total

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from bioecon.model.model import Model
 from bioecon.output.terminal import number
-from bioecon.policy.choice import TOLERATED
+from bioecon.policy.choice import TOLERATED_RISK
 from bioecon.policy.setting import TRUTH
 from bioecon.policy.zones import Zones
 from bioecon.results.labels import in_words, with_unit
@@ -112,11 +112,11 @@ def scenarios(
     if risky:
         # A square root spreads out the small risks, between which the choice lies.
         frontier.set_xscale("function", functions=(lambda x: np.sqrt(np.abs(x)), np.square))
-        top = min(max(1.2 * table["risk_3"].max(), 2 * TOLERATED), 1)
+        top = min(max(1.2 * table["risk_3"].max(), 2 * TOLERATED_RISK), 1)
         ticks = [tick for tick in (0, 0.01, 0.05, 0.1, 0.25, 0.5, 1) if tick <= top]
         frontier.set_xticks(ticks, [f"{tick:.0%}" for tick in ticks])
         frontier.set_xlim(0, top)
-        frontier.axvline(TOLERATED, color=figures.GREY, linewidth=0.8, linestyle=":")
+        frontier.axvline(TOLERATED_RISK, color=figures.GREY, linewidth=0.8, linestyle=":")
     bars.set_yticks(table.index, [figures.label(name, 20) for name in table["scenario"]])
     bars.invert_yaxis()
     for axes in (stock, harvest):
@@ -174,7 +174,7 @@ def grid(model: Model, table: pd.DataFrame, varied: Sequence[str]) -> Figure:
             )
         figures.name_axes(axes, name, in_words(model, measure).capitalize())
         if measure == risk:
-            axes.set_ylim(0, max(axes.get_ylim()[1], 2 * TOLERATED))
+            axes.set_ylim(0, max(axes.get_ylim()[1], 2 * TOLERATED_RISK))
     figures.legend(figure, panels)
     return figure
 

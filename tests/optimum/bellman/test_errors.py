@@ -25,13 +25,13 @@ VALUES = A + B * np.log(STOCKS)
 @pytest.fixture
 def spoiled(make, monkeypatch):
     """The policy, and its errors by kind, when `error(X, nodes)` is added to each grid's V."""
-    solve = Operator.for_ever
+    solve = Operator.policy_iteration
     measure = Bellman.errors
 
     def policy(error):
         measured = []
 
-        def for_ever(operator, *arguments):
+        def policy_iteration(operator, *arguments):
             solved = solve(operator, *arguments)
             (stocks,) = operator.grid.nodes
             value = solved.value + error(np.maximum(stocks, 1e-300), len(stocks))
@@ -43,7 +43,7 @@ def spoiled(make, monkeypatch):
                 measured.append(kinds)
             return decision, kinds
 
-        monkeypatch.setattr(Operator, "for_ever", for_ever)
+        monkeypatch.setattr(Operator, "policy_iteration", policy_iteration)
         monkeypatch.setattr(Bellman, "errors", errors)
         return make("S^0.6", "log(H)", 1).policy({"X": STOCKS}), measured[-1]
 

@@ -123,8 +123,8 @@ def test_unstable_dynamics_are_solved_without_the_search():
 
 
 def test_a_program_is_built_once(monkeypatch, make):
-    built, usual = [], programs.transcribed
-    monkeypatch.setattr(programs, "transcribed", lambda *given: built.append(1) or usual(*given))
+    built, usual = [], programs.transcribe
+    monkeypatch.setattr(programs, "transcribe", lambda *given: built.append(1) or usual(*given))
     problem = make(payoff="p*H - 0.123*H^2")
     values = [problem.optimize(horizon=9, terminal={"X": end}).npv for end in (50, 70, 50)]
     assert len(built) == 1 and values[0] == values[2] > values[1]

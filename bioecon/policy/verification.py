@@ -23,7 +23,7 @@ GRID_ALLOWANCE = 10  # times the relative error of the grid
 
 
 @dataclass(frozen=True)
-class Followed:
+class PolicySimulation:
     """The result of simulating a policy from the initial state."""
 
     value: float  # as Bellman's equation gives it
@@ -43,7 +43,7 @@ class Followed:
         return table.rename_axis("quantity").reset_index()
 
 
-def follow_policy(bellman: Bellman, seed: int) -> Followed:
+def follow_policy(bellman: Bellman, seed: int) -> PolicySimulation:
     """Simulate the policy from the initial state, and compare what it earns with its value."""
     feedback = bellman.feedback
     stage = feedback.stage
@@ -73,7 +73,7 @@ def follow_policy(bellman: Bellman, seed: int) -> Followed:
     watched = stage.horizon or stage.time.periods(WATCHED_YEARS)
     watched_states = dict(zip(stage.names, paths.states[:, 1 : watched + 1]))
     watched_abundance = model.abundance_at(watched_states) + np.zeros((watched, runs))
-    return Followed(
+    return PolicySimulation(
         value=value,
         earned=mean,
         error=standard_error,
