@@ -511,7 +511,7 @@ class Model:
         return replace(self, own_history=replace(history, data=data))
 
     def reaching_surveys(self) -> "Model":
-        """Return the model with its history extended, as by `with_history_until`, to the last survey."""
+        """Return the model with its history extended to the year of the last survey."""
         last_years = [int(survey.observations.years[-1]) for survey in self.surveys]
         if not last_years:
             return self
