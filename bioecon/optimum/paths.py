@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from bioecon import limits
 from bioecon.errors import InputError, located
@@ -9,6 +10,7 @@ from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers, to_list
 from bioecon.model.model import Model
 from bioecon.optimum.path.goal import check_horizon, check_starts
+from bioecon.optimum.path.levels import long_run_levels
 from bioecon.optimum.request import Horizon, Terminal, is_endless, output_step, path_horizon
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.long_run import own_destination
@@ -28,6 +30,11 @@ class OptimalPaths:
     failed_horizons: Mapping[float, str] | None = None  # why each failed, if horizons were listed
     destination: Destination | None = None  # where a single path goes, if it is long enough to tell
     pulses_by_timing: bool = False  # whether it cycles only because time is discrete
+
+    @cached_property
+    def long_run(self) -> list[dict[str, float]]:
+        """The level at which each variable settles on each path, or NaN if it does not."""
+        return [long_run_levels(solved.path, solved.ending) for solved in self.solved]
 
 
 def optimal_paths(

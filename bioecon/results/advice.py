@@ -199,8 +199,8 @@ def _none_to_follow(trial: Trial, table: pd.DataFrame, stated_catch: float) -> s
     stated = float(f"{stated_catch:.3g}")
     return (
         f"{words} Depending on the truth, {_named(trial, name)} takes {_span(trial, tried)}, and "
-        f"at the stated stock {_catch(trial, stated)}. Seeing the truth, {_fate(row)}. To test the "
-        f'one figure, use `rule="quota({stated:.12g})"`.'
+        f"at the stated stock {_catch(trial, stated)}. Seeing the truth, {_fate(row)}. To test "
+        f'that quota, use `rule="quota({stated:.12g})"`.'
     )
 
 
@@ -216,7 +216,7 @@ def _best_by_case(trial: Trial, table: pd.DataFrame) -> str:
 def _fate(row: pd.Series) -> str:
     if pd.notna(row.get("p_collapse")):
         return f"its chance of collapse is {chance(row['p_collapse'])}"
-    return f"it leaves the stock {row['zone']}"
+    return f"it leaves the stock in the {row['zone']} zone"
 
 
 def _safe(table: pd.DataFrame, measure: str) -> tuple[str, pd.DataFrame, pd.Series]:

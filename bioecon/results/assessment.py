@@ -171,8 +171,9 @@ def _status(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[s
         low, fast = (chances.xs(True, level=level).sum() for level in chances.index.names)
         words += (
             f" {msy_of(found.model, found.replay.years[-2])} is {interval('msy')} a year. The "
-            f"chance that the stock is below the size that gives it is {chance(low)}, and that the "
-            f"last harvest rate was above the rate that does, {chance(fast)}."
+            f"chance that the stock is overfished, or below its size at MSY, is {chance(low)}. The "
+            "chance of overfishing, or a last harvest rate above the rate at MSY, is "
+            f"{chance(fast)}."
         )
     yield Answer(words)
     if failed := _failed(details["checks"]):
@@ -180,7 +181,8 @@ def _status(found: Posterior, details: Mapping[str, pd.DataFrame]) -> Iterator[s
     else:
         yield Answer(f"All {len(details['checks'])} checks pass.")
     if len(defaults := details["priors"].query("default")):
-        yield f"Default priors: {'; '.join(defaults['name'] + ' ~ ' + defaults['prior'])}."
+        priors = "; ".join(defaults["name"] + " ~ " + defaults["prior"])
+        yield f"These priors are defaults: {priors}."
 
 
 def _doubts(assessed: Assessed) -> Iterator[str]:

@@ -6,12 +6,20 @@ from bioecon.history.classical import Classical
 from bioecon.results.result import Answer, Result
 from bioecon.results.wording import joined, rounded
 
+_NAMES = {
+    "mitchell": "Mitchell's method",
+    "catch-over-r": "catch over r",
+    "leslie-delury": "the Leslie-DeLury method",
+}
+
 
 def classical_result(found: Classical) -> Result:
     """Put the classical estimates into words."""
     estimates = dict(zip(found.table["method"], found.table["estimate"]))
     sizes = [
-        f"{rounded(size)} by {method}" for method, size in estimates.items() if not np.isnan(size)
+        f"{rounded(size)} by {_NAMES[method]}"
+        for method, size in estimates.items()
+        if not np.isnan(size)
     ]
     notes: list[str] = []
     if sizes:

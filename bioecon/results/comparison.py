@@ -142,7 +142,7 @@ def _answer(
     if len(pinned) and (pinned["status"] == "agrees").all():
         error = 10 ** math.ceil(math.log10(max(pinned["relative_error"].max(), 1e-12)))
         yield Answer(
-            "Ipopt returns every stationary point that SymPy derived, to a relative error under "
+            "Ipopt returns every steady state that SymPy derived, to a relative error under "
             f"{error:.0e}."
         )
     elif not len(pinned):
@@ -182,16 +182,16 @@ def comparison(
     notes: list[str] = [*_answer(model, table, published, source)]
     if at := rates_where(pinned["status"] == "differs"):
         notes.append(
-            Answer(f"FAILED: at {at} the pinned program does not return the stationary point.")
+            Answer(
+                f"FAILED: at discount {at}, the pinned program does not return the steady state."
+            )
         )
     if at := rates_where(pinned["status"] == "beaten"):
         notes.append(
-            Answer(
-                f"At {at} even the pinned program leaves the stationary point for a better path."
-            )
+            Answer(f"At discount {at}, even the pinned program leaves a steady state to earn more.")
         )
     if at := rates_where(pinned["verdict"] == "not optimal"):
-        notes.append(Answer(f"At {at} a stationary point is not optimal; `steady` says why."))
+        notes.append(Answer(f"At discount {at}, a steady state is not optimal; `steady` says why."))
     ends: dict[str, list[float]] = {}
     for rate, goes in zip(rates, (part.goes for part in parts)):
         place = f" {describe(model, goes.point.values)}" if goes.point else ""
@@ -200,7 +200,8 @@ def comparison(
         notes.append("From the initial stock the optimum settles at these steady states.")
     else:
         notes += [
-            f"From the initial stock, at {listing((f'{r:g}' for r in at), 6)}, the optimum {words}."
+            f"At discount {listing((f'{r:g}' for r in at), 6)}, the optimum from the initial stock "
+            f"{words}."
             for words, at in list(ends.items())[:8]
         ]
     return Comparison(
@@ -223,11 +224,11 @@ def _on_bellman(
 ) -> Iterator[str]:
     if len(wrong := values[values["status"] == "differs"]):
         at = listing((f"{rate:g}" for rate in wrong["discount"]), 6)
-        yield Answer(f"FAILED: at {at} Bellman's value is not that of Ipopt's path.")
+        yield Answer(f"FAILED: at discount {at}, Bellman's value is not that of Ipopt's path.")
     elif len(values):
         yield (
-            "Bellman's equation, a third method, gives the value of Ipopt's path to "
-            f"{values['relative_error'].max():.0e} of itself."
+            "Bellman's equation, a third method, gives the value of Ipopt's path to a relative "
+            f"error of {values['relative_error'].max():.0e}."
         )
     reasons: dict[str, list[str]] = {}
     for rate, part in zip(rates, parts):
@@ -236,4 +237,4 @@ def _on_bellman(
             cause = why.partition(". ")[0] if isinstance(part.values, InputError) else why[:-1]
             reasons.setdefault(cause, []).append(f"{rate:g}")
     for cause, listed in reasons.items():
-        yield f"At {listing(listed, 6)} Bellman's method is left out: {cause}."
+        yield f"At discount {listing(listed, 6)}, Bellman's method is left out: {cause}."

@@ -65,12 +65,14 @@ def equilibria(model: Model, found: Sequence[Equilibrium]) -> Equilibria:
         elif (one.present and one.present == lasting) or model.is_signed:
             roots = ", ".join(f"{z if z.imag else z.real:.4f}" for z in one.eigenvalues[:3])
             spiral = (
-                f", a spiral of about {number(time.period_of(first), 3)} years"
+                f", with swings of about {number(time.period_of(first), 3)} years"
                 if first.imag
                 else ""
             )
+            article = "an" if stability == "unstable" else "a"
             notes.append(
-                f"{idle}: {where}, {stability}{spiral} (eigenvalues {roots.replace('j', 'i')})."
+                f"{idle}, there is {article} {stability} equilibrium at {where}{spiral} "
+                f"(eigenvalues {roots.replace('j', 'i')})."
             )
     if len(notes) > 6:
         notes = [f"{idle} there are many equilibria, or a whole range."]

@@ -145,7 +145,7 @@ def _answer(found: Fitted) -> Answer:
         _, size, rate = rows.loc[wanted, "estimate"]
         words += (
             f" {msy_of(model, found.estimation.replay.years[-2])} is {interval('msy')} a year. "
-            f"The stock ends at {size:.0%} of the size that gives it, and the last harvest rate "
-            f"was {rate:.0%} of the rate that does."
+            f"The stock ends at {size:.0%} of its size at MSY, and the last harvest rate "
+            f"was {rate:.0%} of the rate at MSY."
         )
     return Answer(words)

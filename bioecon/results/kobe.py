@@ -8,6 +8,7 @@ from bioecon.model.model import Model
 from bioecon.output.terminal import View, number
 from bioecon.policy.kobe import KobeMatrix
 from bioecon.results.result import Answer, Figure, Result
+from bioecon.results.wording import from_year
 
 MOST_YEARS = 10  # that a reader is shown
 _OWN_YEAR = "Productivity changes, so each year is judged against its own BMSY and FMSY."
@@ -40,19 +41,20 @@ def kobe(model: Model, matrix: KobeMatrix) -> Kobe:
     table, replicates, failed = matrix
     count = replicates.count
     last = table[(table["year"] == table["year"].max()) & (table["p_both"] >= 0.6)]
-    answer = f"the largest is {number(last['catch'].max())}" if len(last) else "there is none"
-    how = (
-        f"Over {count:,} replicates (seed {replicates.seed}); "
-        f"at most {failed} failed and are left out."
-    )
+    year = table["year"].max()
+    aim = "a chance of 60% or more of meeting both MSY targets in "
+    aim += str(year) if model.first_year else f"year {year}"
+    if len(last):
+        answer = f"Of these catches, {number(last['catch'].max())} is the largest with {aim}."
+    else:
+        answer = f"None of these catches has {aim}."
+    failures = f"At most {failed} failed and are left out." if failed else "None failed."
+    how = f"The chances are from {count:,} replicates (seed {replicates.seed}). {failures}"
     return Kobe(
-        title=f"{model.title}: Kobe II matrix from {model.first_year}",
+        title=f"{model.title}: Kobe II matrix{from_year(model.first_year)}",
         _table=table,
         notes=(
-            Answer(
-                "Of these catches with a chance of 60% or more of meeting both MSY targets in "
-                f"{table['year'].max()}, {answer}."
-            ),
+            Answer(answer),
             how if count else "Nothing is uncertain, so each chance is 0 or 100.",
             *[_OWN_YEAR] * model.equations.has_changing_productivity,
         ),

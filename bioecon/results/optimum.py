@@ -52,10 +52,7 @@ class Optimum(Result):
         summary = self._details["summary"]
         most = 60 if verbose else SCREEN_ROWS
         if len(summary) > 1:
-            shown = summary.drop(columns=["starts", "failed_starts", "optimum"])
-            if "best" in shown:
-                shown["best"] = np.where(shown["best"], "best", "")
-            shown = abridged(self._model, shown.rename(columns={"residual": "residual_error"}))
+            shown = _by_path(self._model, summary, verbose)
             caption = (
                 f"One row for each path; `.table` gives every year. {units_of(self._model, shown)}"
             )
@@ -74,6 +71,35 @@ class Optimum(Result):
         if "best" in (summary := self._details["summary"]):
             return plots.horizons(self._model, summary, ["discount", *self._varied[:-1]])
         return plots.paths(self._model, self._drawn, self._varied, known=self._steady)
+
+
+def _by_path(model: Model, summary: pd.DataFrame, verbose: bool) -> pd.DataFrame:
+    """Return the columns of the summary that a reader is shown, with totals for large families.
+
+    The stocks at the horizon take the place of the long run if no path settles.
+    """
+    equations = model.equations
+
+    def part(prefix: str, names: Sequence[str]) -> pd.DataFrame:
+        columns = summary[[f"{prefix}{name}" for name in names]].set_axis(names, axis=1)
+        return abridged(model, columns).add_prefix(prefix).dropna(axis=1, how="all")
+
+    long_run = part("long_run_", equations.variable_names)
+    parts = [
+        abridged(model, summary.loc[:, :"npv"]),
+        summary.filter(["npv_lower", "npv_upper"]),
+        part("first_", equations.control_names),
+        significant(long_run, 4) if len(long_run.columns) else long_run,
+    ]
+    if verbose or long_run.empty:
+        parts.append(part("final_", equations.state_names))
+    if verbose:
+        errors = summary.filter(["residual", *ERRORS])
+        parts.append(errors.rename(columns={"residual": "residual_error"}))
+    shown = pd.concat([*parts, summary.filter(["years", "period", "grounds"])], axis=1)
+    if "best" in summary:
+        shown["best"] = np.where(summary["best"], "best", "")
+    return shown
 
 
 def optimum(model: Model, found: OptimalPaths) -> Optimum:
@@ -149,8 +175,19 @@ def _tabulated(model: Model, found: OptimalPaths) -> Optimum:
     if model.equations.minimises:
         table.setdefault("cost", 0 - table["payoff"])
         summary["present_cost"] = 0 - summary["npv"]
+    first = [
+        {name: path.decided[name][0] for name in model.equations.control_names} for path in paths
+    ]
+    summary = pd.concat(
+        [
+            summary,
+            pd.DataFrame(first).add_prefix("first_"),
+            pd.DataFrame(found.long_run).add_prefix("long_run_"),
+        ],
+        axis=1,
+    )
     return Optimum(
-        title=f"{model.title}: optimal path "
+        title=f"{model.title}: {'optimal paths' if len(paths) > 1 else 'optimal path'} "
         + (
             "for ever"
             if solved[0].ending

@@ -18,7 +18,7 @@ from bioecon.optimum.sweep import Solved
 from bioecon.output.terminal import number
 from bioecon.results.result import Answer, Aside, Caution
 from bioecon.results.verdicts import TIMING, course
-from bioecon.results.wording import describe, levels, rounded, with_interval
+from bioecon.results.wording import as_opening, describe, in_prose, levels, rounded, with_interval
 
 ERRORS = ("value_error", "state_error")
 
@@ -29,6 +29,7 @@ _REGIMES = {"min": "its min", "max": "its max", "between": "a value between its 
 RUNAWAY = 1e5  # times a control's largest earlier value
 
 
+MOST_CONTROLS = 3  # that the answer for several paths describes
 MOST_SWITCHES = 4  # that a note names
 
 
@@ -75,7 +76,7 @@ def _accuracy(paths: Sequence[Path]) -> Iterator[str]:
         yield Caution(f"Ipopt failed on a finer mesh, so this is the one before it: {words}")
         return
     is_rough = value > 10 * mesh.VALUE or states > 10 * mesh.STATES
-    yield Caution(words) if is_rough else f"By collocation: {words}"
+    yield Caution(words) if is_rough else f"The path was found by collocation. T{words[1:]}"
 
 
 def path_notes(model: Model, found: OptimalPaths, first: Mapping[str, float]) -> Iterator[str]:
@@ -92,12 +93,15 @@ def path_notes(model: Model, found: OptimalPaths, first: Mapping[str, float]) ->
         if spreads:
             low, high = sorted(sign * spreads[0].npv)
             value = with_interval(sign * path.npv, low, high, unit)
-        note = f"Present {word} {value} at a discount rate of {path.discount:g}."
+        note = f"At a discount rate of {path.discount:g}, the present {word} is {value}."
         note += f" The path starts with {levels(model, first, model.equations.controls)}."
         if ending := solved[0].ending:
             note += f" {_after(model.time(), path, ending)}"
         elif goes and goes.kind in ("cycle", "extinction"):
             note += f" The optimum {course(model, goes)}."
+        elif not np.isnan([*found.long_run[0].values()]).any():
+            averages = levels(model, found.long_run[0], model.equations.controls)
+            note += f" In the long run it has {averages}."
         if found.pulses_by_timing:
             note += f" {TIMING}"
         yield Answer(note)
@@ -109,6 +113,7 @@ def path_notes(model: Model, found: OptimalPaths, first: Mapping[str, float]) ->
             + f"{high} {unit}".rstrip()
             + "."
         )
+        yield from _controls_across_paths(model, found)
     if len(paths) > 1 and solved[0].ending:
         yield (
             "Present values are for ever. A path is given for its years, and then repeats with its "
@@ -127,6 +132,30 @@ def path_notes(model: Model, found: OptimalPaths, first: Mapping[str, float]) ->
             f"Intervals hold 95% of the optima of {sum(s.draws for s in spreads)} saved draws, "
             f"each solved as if it were the truth; {sum(s.failed for s in spreads)} failed."
         )
+
+
+def _controls_across_paths(model: Model, found: OptimalPaths) -> Iterator[str]:
+    """Yield where each control starts and settles, and say if some paths do not settle."""
+    controls = model.equations.controls
+    long_run = pd.DataFrame(found.long_run).dropna()
+    unsettled = len(found.solved) - len(long_run)
+    if len(controls) <= MOST_CONTROLS and found.failed_horizons is None:
+        for control in controls:
+            first = [solved.path.decided[control.name][0] for solved in found.solved]
+            words = f"{in_prose(control)} starts at {_span(first)}"
+            if not unsettled:
+                words += f", and in the long run is {_span(long_run[control.name])}"
+            yield Answer(f"{as_opening(words)}.")
+    if unsettled and not found.solved[0].ending and found.failed_horizons is None:
+        yield (
+            f"The long run is not shown for {unsettled:,} of the {len(found.solved):,} paths, "
+            "which have not settled by their middle years. A longer `horizon` may show it."
+        )
+
+
+def _span(values: Sequence[float]) -> str:
+    """Return "2 to 5", or one figure if the values round alike."""
+    return " to ".join(dict.fromkeys([rounded(min(values), 4), rounded(max(values), 4)]))
 
 
 def horizon_notes(
@@ -150,7 +179,7 @@ def horizon_notes(
         yield Answer(f"The best of these horizons is {listing(each, 6)}.")
     for end, which in (("max", "longest"), ("min", "shortest")):
         if (best["horizon"] == summary["horizon"].agg(end)).any():
-            yield f"A best horizon is the {which} that was solved, so a better one may lie beyond."
+            yield f"The {which} horizon that was solved is best, so a better one may lie beyond."
             break
     if failures:
         yield Caution(
@@ -163,16 +192,18 @@ def _after(time: Time, path: Path, ending: Ending) -> str:
     stocks = [np.abs(path.values[name]) for name in path.shadows]
     is_dwindling = any(0 < x[-1] < min(tolerances.FADED * x.max(), x[-2]) for x in stocks)
     if ending.period == 1 and is_dwindling:
-        return "That is for ever: by the last year a stock is all but gone, and it dwindles on."
+        return (
+            "The value is for ever. By the last year a stock is all but gone, and it dwindles on."
+        )
     if ending.period == 1:
-        return "That is for ever: the path has settled, and stays as in its last year."
+        return "The value is for ever. The path has settled, and stays as in its last year."
     if ending.period:
         return (
-            f"That is for ever: the last {time.years(ending.period):g} years are a cycle, "
+            f"The value is for ever. The last {time.years(ending.period):g} years are a cycle, "
             "which repeats."
         )
     return (
-        "That is for ever. The path does not settle, and its first "
+        "The value is for ever. The path does not settle, and its first "
         f"{time.years(path.horizon):g} years are given."
     )
 
@@ -207,6 +238,6 @@ def _conditions(model: Model, one: Solved) -> Iterator[str]:
         yield f"The initial stock breaks {quote(broken.text)}, which applies from the second year."
     for point, verdict in filter(None, [one.end]):
         yield (
-            f"At {point.discount:g} the path ends at the {point.kind} steady state "
-            f"{describe(model, point.values)} ({verdict.word})."
+            f"At a discount rate of {point.discount:g} the path ends at the {point.kind} steady "
+            f"state {describe(model, point.values)} ({verdict.word})."
         )

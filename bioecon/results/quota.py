@@ -7,7 +7,7 @@ import pandas as pd
 from bioecon.model.model import Model
 from bioecon.policy.quota import SafeQuota, goal
 from bioecon.results.result import Answer, Caution, Figure, Result
-from bioecon.results.wording import rounded
+from bioecon.results.wording import from_year, rounded
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -30,7 +30,7 @@ def quota(model: Model, safe: SafeQuota) -> Quota:
     )
     aim = goal(row["level"], row["horizon"])
     return Quota(
-        title=f"{model.title}: largest safe quota from {model.first_year}",
+        title=f"{model.title}: largest safe quota{from_year(model.first_year)}",
         _table=pd.DataFrame([row]),
         notes=(
             Answer(f"A total harvest of {size} a year {aim}, with {how}."),

@@ -54,7 +54,7 @@ def reconstruction(found: Reconstructed) -> Reconstruction:
         _table=table[[*shown, "root", "roots"]].astype({"nadir_year": "Int64", "root": "Int64"}),
         notes=(
             *_notes(table, varied, len(found.cases)),
-            _solved(name, table[name].dropna()),
+            _solved(name, table[name].dropna(), len(found.cases)),
             *map(Aside, others.notes if others else ()),
         ),
         _details={"trajectory": found.trajectories}
@@ -66,13 +66,12 @@ def reconstruction(found: Reconstructed) -> Reconstruction:
     )
 
 
-def _solved(name: str, values: pd.Series) -> Answer:
-    shown = (
-        " or ".join(map(number, values))
-        if len(values) < 3
-        else f"{rounded(values.min(), 4)} to {rounded(values.max(), 4)}"
-    )
-    return Answer(f"The reconstruction gives {name} = {shown}.")
+def _solved(name: str, values: pd.Series, cases: int) -> Answer:
+    """Return the answer: the one or two solutions of a single case, or else their range."""
+    if cases == 1 and len(values) < 3:
+        return Answer(f"The reconstruction gives {name} = {' or '.join(map(number, values))}.")
+    span = f"from {rounded(values.min(), 4)} to {rounded(values.max(), 4)}"
+    return Answer(f"The reconstruction gives values of {name} {span}.")
 
 
 def _notes(table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:

@@ -11,7 +11,7 @@ from bioecon.policy.zones import Zones
 from bioecon.results.advice import recommendation
 from bioecon.results.result import Answer, Figure, Result
 from bioecon.results.scenario_notes import scenario_notes
-from bioecon.results.wording import units_of
+from bioecon.results.wording import from_year, units_of
 
 _GROUPS = {
     "What each earns": "npv value_lost first_harvest mean_harvest harvest_cv cuts",
@@ -88,8 +88,8 @@ def scenarios(advice: Recommendation) -> Scenarios:
     if len(advice.judged):
         details["advice"] = advice.judged
     return Scenarios(
-        title=f"{model.title}: scenarios over {study.horizon - study.start:,} years from "
-        f"{model.first_year + study.start}",
+        title=f"{model.title}: scenarios over {study.horizon - study.start:,} years"
+        f"{from_year(model.first_year + study.start)}",
         _table=table,
         notes=(
             Answer(" ".join(recommendation(advice))),

@@ -204,7 +204,7 @@ def _tally(table: pd.DataFrame, varied: list[str], count: int) -> Answer:
 def _completeness(model: Model, found: Sequence[Study]) -> str:
     ranges = [study.complete_within for study in found if study.complete_within is not None]
     if len(ranges) < len(found):
-        return "The list is not proved complete."
+        return "The list is not proved complete, so the search may have missed a steady state."
     (low, _) = np.max(ranges, axis=0)[0]
     (high, most) = np.min(ranges, axis=0)[1]
     state, control = model.equations.variable_names
@@ -287,10 +287,14 @@ def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: i
     notes: list[str] = []
     for (kind, verdict, why), rows in table.groupby(["kind", "verdict", "reason"], sort=False):
         rates = list(dict.fromkeys(rows["discount"]))
-        where = f" at {listing((f'{rate:g}' for rate in rates), 6)}"
+        where = f" at discount {listing((f'{rate:g}' for rate in rates), 6)}"
         if len(rates) > 6:
             where = f" at {len(rates)} rates from {min(rates):g} to {max(rates):g}"
-        if varied:
+        if varied and len(rows) == 1:
+            case = rows.iloc[0]
+            names = [name for name in ("discount", *varied) if table[name].nunique() > 1] or varied
+            where = f" with {joined([f'{name} = {case[name]:g}' for name in names])}"
+        elif varied:
             where = f" in {len(rows)} of the rows"
         elif len(rates) == cases:
             where = ""
@@ -302,5 +306,6 @@ def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: i
             else ""
         )
         shown = verdict != "optimal" and [*map(type, notes)].count(str) < MOST_NOTES
-        notes.append((str if shown else Aside)(f"{kind.title()}{where}: {verdict}. {why}{lost}"))
+        note = f"The {kind} steady state{where} is {verdict}. {why}{lost}"
+        notes.append(note if shown else Aside(note))
     return notes if len(notes) <= 8 else [*notes[:8], Aside("Every row's reason is in `.table`.")]

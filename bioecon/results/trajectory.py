@@ -67,7 +67,7 @@ def _left_alone(model: Model, simulated: Simulated, horizon: int) -> Trajectory:
     notes = [
         f"The runs end with an abundance of {rounded(ends[0], 4)} to {rounded(ends[-1], 4)}."
         if simulated.is_grid
-        else f"It ends at {describe(model, table.iloc[-1])}."
+        else f"The run ends at {describe(model, table.iloc[-1])}."
     ]
     if model.equations.controls:
         notes.append("With a `horizon`, no catches are used and every control rests at zero.")

@@ -13,7 +13,7 @@ from bioecon.policy.procedures.monitoring import management_start
 from bioecon.policy.setting import TRUTH
 from bioecon.policy.tuning import Tuned, Tuner, case_in_words
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
-from bioecon.results.wording import amount, joined, rounded
+from bioecon.results.wording import amount, from_year, joined, rounded
 
 EDGE = 1e-3  # of a range: a value this near to an end is at it
 
@@ -75,8 +75,9 @@ def tuning(tuned: Sequence[Tuned]) -> Tuning:
     first = results[0]
     table = stacked(result._table for result in results)
     values = table.loc[table["name"] == first._aim, "estimate"].to_numpy()
+    aim = "present value" if first._aim == "npv" else "mean harvest"
     answer = (
-        f"Tuned for each case, the rule gives from {rounded(values.min())}, with "
+        f"Tuned for each case, the rule's {aim} runs from {rounded(values.min())}, with "
         f"{cases[values.argmin()]}, to {rounded(values.max())}, with {cases[values.argmax()]}."
     )
     shared = [note for note in first.notes if all(note in result.notes for result in results)]
@@ -108,7 +109,7 @@ def _one_case(tuned: Tuned) -> Tuning:
     names = [name for name in fresh if name in tuner.ranges or not name.endswith("_error")]
     rows = [(name, fresh[name], fresh.get(f"{name}_error")) for name in names]
     start = management_start(model)
-    span = f"{tuner.horizon - start:,} years from {model.first_year + start}"
+    span = f"{tuner.horizon - start:,} years{from_year(model.first_year + start)}"
     return Tuning(
         title=f"{model.title}: a rule tuned over {span}",
         _table=pd.DataFrame(rows, columns=["name", "estimate", "error"]).astype({"error": float}),

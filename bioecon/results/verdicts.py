@@ -66,7 +66,7 @@ def _cycle(cycle: Cycle, model: Model) -> str:
     years = f"{model.time().years(cycle.period):.3g}"
     name = "pulse fishing" if cycle.has_closures else "uneven harvests"
     sizes = cycle.stocks
-    name = name if harvested else "pulses" if cycle.has_closures else "waves"
+    name = name if harvested else "pulses" if cycle.has_closures else "swings"
     if sizes is None:
         return f"{name}, with a peak about every {years} years"
     shown = ", ".join(number(size, 3) for size in sizes)
@@ -99,7 +99,7 @@ def _reason(model: Model, point: Point, verdict: Verdict, harvested: bool) -> st
         wave = (
             "a slow drift away"
             if years > 100
-            else f"a small wave of about {number(years, 2 if years < 1 else 1)} years"
+            else f"a small cycle of about {number(years, 2 if years < 1 else 1)} years"
         )
         return f"{cause}It gains from {wave}."
     better = "rests the stock, then takes another state's harvests,"

@@ -23,13 +23,15 @@ _MEASURED_AS = {
     **dict.fromkeys(["first_harvest", "mean_harvest", "msy", "quota"], "harvest"),
     **dict.fromkeys(["final", "lowest", "nadir"], "abundance"),
 }
+MOST_NAMED = 4  # in one sentence
 MOST_SHOWN = 6  # members of a family of controls
 
 
 def hidden_states(model: Model) -> list[str]:
     """The states that a reader is spared."""
     spared = model.equations.state_names if model.equations.is_large else []
-    return [name for name in spared if name not in model.shown_states]
+    kept = {*model.shown_states, model.equations.abundance_name}
+    return [name for name in spared if name not in kept]
 
 
 def abridged(model: Model, table: pd.DataFrame) -> pd.DataFrame:
@@ -78,10 +80,25 @@ def units_of(model: Model, columns: Iterable[str]) -> str:
     groups: dict[str, list[str]] = {}
     for name in columns:
         if unit := model.equations.unit(_MEASURED_AS.get(name, name)):
-            groups.setdefault(unit, []).append(
-                name if name in model.equations.variable_names else in_words(model, name)
-            )
-    return " ".join(f"In {unit}: {listing(names, 4)}." for unit, names in groups.items())
+            is_variable = name in model.equations.variable_names
+            words = name if is_variable else f"the {in_words(model, name)}"
+            groups.setdefault(unit, []).append(words)
+    sentences = []
+    for unit, names in groups.items():
+        subject = joined(names) if len(names) <= MOST_NAMED else listing(names, MOST_NAMED)
+        verb = "is" if len(names) == 1 else "are"
+        sentences.append(f"{as_opening(subject)} {verb} in {unit}.")
+    return " ".join(sentences)
+
+
+def as_opening(words: str) -> str:
+    """Return the words as the start of a sentence. A user's own name keeps its case."""
+    return f"The {words.removeprefix('the ')}" if words.startswith("the ") else words
+
+
+def from_year(year: float) -> str:
+    """Return words like " from 1952" for a title, or none for a model that starts in year 0."""
+    return f" from {year}" if year else ""
 
 
 def amount(model: Model, name: str, row: Mapping[str, Any]) -> str:
@@ -103,8 +120,25 @@ def levels(model: Model, row: Mapping[str, Any], variables: Sequence[Variable]) 
         return (
             f"the abundance at {amount(model, 'abundance', {'abundance': model.abundance_at(row)})}"
         )
-    parts = [f"{in_prose(v)} at {amount(model, v.name, row)}" for v in variables]
-    return joined([*parts[:3], "so on"] if len(parts) > 4 else parts)
+    if len(variables) > MOST_NAMED:
+        parts = dict.fromkeys(_level_in_all(model, row, variable) for variable in variables)
+    else:
+        parts = dict.fromkeys(_level(model, row, variable) for variable in variables)
+    return joined([*[*parts][:3], "so on"] if len(parts) > MOST_NAMED else [*parts])
+
+
+def _level(model: Model, row: Mapping[str, Any], variable: Variable) -> str:
+    return f"{in_prose(variable)} at {amount(model, variable.name, row)}"
+
+
+def _level_in_all(model: Model, row: Mapping[str, Any], variable: Variable) -> str:
+    """Return the total of the variable's family in words, or its own level if it has none."""
+    for family, members in model.equations.families.items():
+        if variable.name in members:
+            suffix = variable.name.removeprefix(family)
+            label = in_prose(variable)[: -len(suffix)]
+            return f"{label} at {rounded(sum(row[name] for name in members), 4)} in all"
+    return _level(model, row, variable)
 
 
 def in_prose(variable: Variable) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import synthetic
 
+import bioecon
 from bioecon import InputError
 from bioecon.results.result import Answer, Result
 from bioecon.results.wording import with_interval
@@ -164,3 +165,35 @@ def test_a_further_table_does_not_hide_that_its_check_failed():
         _details={"more": pd.DataFrame({"x": [1]})},
     )
     assert "FAILED" in failed._detail("more").text()
+
+
+def test_a_sweep_of_rates_shows_the_first_and_the_long_run_harvests(make):
+    """Clark's escapement model: the optimum goes at once to where F'(S) = discount."""
+    stock = make("S + r*S*(1 - S/K)")
+    result = stock.optimize([0.05, 0.1, 0.2], horizon=40)
+    summary = result.details["summary"]
+    escapement = 50 * (1 - summary["discount"] / 0.5)
+    growth = 0.5 * escapement * (1 - escapement / 100)
+    assert list(summary["first_H"]) == pytest.approx(list(60 - escapement))
+    assert list(summary["long_run_H"]) == pytest.approx(list(growth))
+    assert list(summary["long_run_X"]) == pytest.approx(list(escapement + growth))
+    text = " ".join(result.text().split())
+    assert "H starts at 15 to 30, and in the long run is 10.5 to 12.3" in text
+    assert "12.38" in text and "residual" not in text
+
+
+def test_the_long_run_of_pulses_is_their_mean_with_or_without_an_end():
+    fishery = bioecon.load("gordon-schaefer-textbook")
+    endless = fishery.optimize(horizon="inf")
+    cycle = endless.table["Y"].tail(4)
+    assert (cycle > 1e-6).sum() == 1
+    for result in (endless, fishery.optimize(horizon=100)):
+        assert result.details["summary"]["long_run_Y"][0] == pytest.approx(cycle.mean(), rel=1e-2)
+
+
+@pytest.mark.parametrize("horizon", [5, 100])
+def test_a_path_that_has_not_settled_has_no_long_run(make, horizon):
+    mine = make("X - H", "sqrt(H)")
+    result = mine.optimize([0.01, 0.02], horizon=horizon)
+    assert result.details["summary"]["long_run_H"].isna().all()
+    assert any("have not settled" in note for note in result.notes)
