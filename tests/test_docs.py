@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import bioecon
 from bioecon import limits
 from bioecon.cli.commands import app
 from bioecon.model import schema
@@ -109,7 +110,12 @@ def test_every_command_flag_key_and_limit_is_documented(cli):
     ]
 
 
-@pytest.mark.parametrize("name", ["api", "gallery"])
-def test_a_page_that_a_script_makes_is_up_to_date(name):
-    made = runpy.run_path(str(ROOT / f"docs/{name}.py"))["page"]()
-    assert made == (ROOT / f"docs/{name}.md").read_text("utf-8"), f"run docs/{name}.py"
+def test_the_gallery_is_up_to_date():
+    made = runpy.run_path(str(ROOT / "docs/gallery.py"))["page"]()
+    assert made == (ROOT / "docs/gallery.md").read_text("utf-8"), "run docs/gallery.py"
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    public = [getattr(bioecon, name) for name in bioecon.__all__ if name != "__version__"]
+    assert sorted(listed) == sorted(f"{thing.__module__}.{thing.__name__}" for thing in public)
