@@ -71,34 +71,34 @@ def with_casadi(model):
             following += weight / 6 / cuts * slope * fading
     step = ca.Function("step", [x, u, now], [following])
 
-    name_and_lag = np.array([*inputs.values()])
+    dated = np.array([*inputs.values()])
     path = [np.array([*model.starting_values(model.values(), {}).values()], dtype=float)]
-    for period in name_and_lag.T:
+    for period in dated.T:
         moved = step(path[-1], guess / 2, period).full().ravel()[:-1]
         path.append(np.where(moved > 0, moved, path[-1]))
     start = np.vstack([np.array(path).T, np.tile(guess[:, None] / 2, count + 1)])
     units = np.maximum(np.abs(start).max(axis=1, keepdims=True), 1e-9)
     z = ca.SX.sym("z", *start.shape)
     states, controls = ca.vertsplit(z * np.tile(units, count + 1), [0, x.shape[0], len(units)])
-    outcome = step.map(count)(states[:, :-1], controls[:, :-1], name_and_lag)
-    scrap = function([equations.scrap or sp.S.Zero])(states[:, -1], 0, name_and_lag[:, -1])
+    outcome = step.map(count)(states[:, :-1], controls[:, :-1], dated)
+    scrap = function([equations.scrap or sp.S.Zero])(states[:, -1], 0, dated[:, -1])
     value = outcome[-1, :] @ clock.weight(np.arange(count) / cuts) + scrap * clock.weight(
         count / cuts
     )
     rows = [ca.vec((states[:, 1:] - outcome[:-1, :]) / np.tile(units[: x.shape[0]], count))]
     lower, upper = (
-        end.map(count)(start[: x.shape[0], :-1], guess, name_and_lag).full() for end in ends
+        end.map(count)(start[: x.shape[0], :-1], guess, dated).full() for end in ends
     )
     for k, variable in enumerate(equations.variables):
         if variable.upper is not None and equations.varies(variable.upper):
             upper[k] = np.inf
             most = function([variable.upper]).map(count)(
-                states[:, :-1], controls[:, :-1], name_and_lag
+                states[:, :-1], controls[:, :-1], dated
             )
             rows.append(ca.vec(most / units[k, 0] - z[k, :-1]))
     lower, upper = (np.pad(end, ((0, 0), (0, 1)), mode="edge") for end in (lower, upper))
     lower[: x.shape[0], 0] = upper[: x.shape[0], 0] = path[0]
-    size = max(abs(float(step(path[0], guess / 2, name_and_lag[:, 0])[-1])), 1e-3)
+    size = max(abs(float(step(path[0], guess / 2, dated[:, 0])[-1])), 1e-3)
     options = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0, "max_iter": 500}
     program = {"x": ca.vec(z), "f": -value / size, "g": ca.vertcat(*rows)}
     quiet = {"print_time": False, "show_eval_warnings": False, "ipopt": options}

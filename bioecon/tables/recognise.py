@@ -186,8 +186,8 @@ def _data_rows(rows: Rows, year_position: int, header: list[str]) -> Rows:
     None of those has a year. Any other row without one is kept, so that reading its year raises
     an error. But if the `header` is empty, every row counts as repeating it.
     """
-    name_and_lag = [k for k, (_, row) in enumerate(rows) if year_of(row[year_position]) is not None]
-    last_dated = name_and_lag[-1] if name_and_lag else -1
+    dated = [k for k, (_, row) in enumerate(rows) if year_of(row[year_position]) is not None]
+    last_dated = dated[-1] if dated else -1
     kept: Rows = []
     for position, (line, row) in enumerate(rows):
         if year_of(row[year_position]) is None:

@@ -126,12 +126,12 @@ def test_two_sheets_of_numbers_are_a_question(tmp_path):
 
 def test_dataframes():
     frame = pd.read_csv(io.StringIO(PLAIN))
-    name_and_lag = frame.assign(year=[datetime.date(year, 1, 1) for year in CATCHES])
+    dated = frame.assign(year=[datetime.date(year, 1, 1) for year in CATCHES])
     for source in (
         frame,
         frame.set_index("year"),
         pd.Series(CATCHES),
-        name_and_lag,
+        dated,
         frame.astype(str),
         frame[::-1],
     ):
