@@ -86,15 +86,11 @@ def with_casadi(model):
         count / cuts
     )
     rows = [ca.vec((states[:, 1:] - outcome[:-1, :]) / np.tile(units[: x.shape[0]], count))]
-    lower, upper = (
-        end.map(count)(start[: x.shape[0], :-1], guess, dated).full() for end in ends
-    )
+    lower, upper = (end.map(count)(start[: x.shape[0], :-1], guess, dated).full() for end in ends)
     for k, variable in enumerate(equations.variables):
         if variable.upper is not None and equations.varies(variable.upper):
             upper[k] = np.inf
-            most = function([variable.upper]).map(count)(
-                states[:, :-1], controls[:, :-1], dated
-            )
+            most = function([variable.upper]).map(count)(states[:, :-1], controls[:, :-1], dated)
             rows.append(ca.vec(most / units[k, 0] - z[k, :-1]))
     lower, upper = (np.pad(end, ((0, 0), (0, 1)), mode="edge") for end in (lower, upper))
     lower[: x.shape[0], 0] = upper[: x.shape[0], 0] = path[0]

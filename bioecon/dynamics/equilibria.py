@@ -39,7 +39,7 @@ def find_equilibria(model: Model) -> list[Equilibrium]:
     equations = model.equations
     if equations.has_seasons:
         raise InputError(
-            f"{model.name}: the stock goes round with the seasons, and has no equilibrium. Use "
+            f"{model.name}: the stock changes with the seasons, so it has no equilibrium. Use "
             "`simulate` with a `horizon`."
         )
     production = Production(model)

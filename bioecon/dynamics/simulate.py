@@ -115,8 +115,8 @@ def after_history(model: Model) -> Model:
     _, cut_years = yearly_table(model)
     if cut_years:
         raise SolveError(
-            f"{model.name}: the stock cannot supply the catch recorded for {cut_years[0]}, so its "
-            "history has no end to start from. Check the parameters."
+            f"{model.name}: the stock cannot supply the catch recorded for {cut_years[0]}, so no "
+            "run can start where the catches end. Check the parameters."
         )
     replay = Replay(model)
     given = {name: float(value[0]) for name, value in replay.final().items()}

@@ -278,7 +278,7 @@ class Reader:
             return sp.Integer(indexing.number(name, self.at[name]))
         if name in indexing.sets:
             error = _FreeIndex(
-                f"in {quote(self.text)}: {name} has no value here. Add over it, like "
+                f"in {quote(self.text)}: {name} has no value here. Sum over it, like "
                 f"sum(..., {name}), or name one member."
             )
             error.index = name

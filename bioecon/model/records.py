@@ -123,7 +123,9 @@ def read_history(
             texts[control] = plain
         if not columns:
             choices = listing(map(quote, table.value_columns))
-            raise InputError(f"the catch must use a column: {choices}. Put quotes round a number.")
+            raise InputError(
+                f"the catch must use a column: {choices}. If its name is a number, quote it."
+            )
         if table.stock_column not in (None, *columns.values()):
             raise InputError(
                 f"`stock` picks the column {quote(table.stock_column)}, but the catch does not use "

@@ -41,8 +41,8 @@ def need_discounting(problem: str, rate: float) -> None:
     """Raise InputError if the discount `rate` is zero, which an infinite horizon cannot have."""
     if not rate:
         raise InputError(
-            f"{problem}: with no discounting, a value for ever is infinite. Give a "
-            "`horizon` in years."
+            f"{problem}: with no discounting, the value over an infinite horizon is infinite. "
+            "Give a `horizon` in years."
         )
 
 
@@ -86,7 +86,8 @@ def need_not_structural(name: str, structural: Container[str], purpose: str) -> 
     """Raise InputError if the parameter `name` is structural. `purpose` is like "estimated"."""
     if name in structural:
         raise InputError(
-            f"{name} counts years or members, so it cannot be {purpose}. Try values with "
+            f"{name} sets a lag, an age, the start or the size of a set, so it cannot be "
+            f"{purpose}. Try values with "
             "`with_parameters()` or `vary`."
         )
 

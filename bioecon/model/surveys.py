@@ -155,7 +155,7 @@ def with_timing(surveys: Sequence[Survey], timing: Mapping[str, float]) -> tuple
 def _taken_at(observations: Observations, timing: float) -> Observations:
     """Return the observations with this `timing`, from 0 to 1, in every year."""
     if not 0 <= timing <= 1:
-        raise InputError(f"{timing:g} is no part of a year. Give 0 to 1, like 0.5 for 1 July.")
+        raise InputError(f"{timing:g} is not within a year. Give 0 to 1, like 0.5 for 1 July.")
     return replace(observations, timing=np.full(len(observations.years), timing))
 
 

@@ -70,5 +70,5 @@ class Route:
         except SolveError as error:
             if not smooth.doubtful or isinstance(error, Infeasible):
                 raise
-            raise smooth.refusal("with them in its place, no optimum is found") from None
+            raise smooth.refusal("no optimum is found once it is relaxed to inequalities") from None
         return [without_kinks(smooth, goal, path) for path in paths]

@@ -131,7 +131,8 @@ def _span(line: Line) -> range:
     ends = line.numbers
     if len(ends) != 2 or not 0 <= ends[1] - ends[0] < _LONGEST_SPAN:
         raise InputError(
-            f"row {line.row}: a Lowestoft file has a first and a last here. Correct it."
+            f"row {line.row}: a Lowestoft file gives its first and last year or age here. "
+            "Correct it."
         )
     return range(int(ends[0]), int(ends[1]) + 1)
 

@@ -57,7 +57,7 @@ def _strays(table: Table, grid: Grid) -> Rows:
         elif any(map(is_total, row)):
             table.reasons[line] = "as totals"
         else:
-            table.reasons.setdefault(line, "for want of a year")
+            table.reasons.setdefault(line, "as they have no year")
     return padded(strays, len(table.columns))
 
 

@@ -65,7 +65,7 @@ def turn_upright(table: Table, purpose: Purpose) -> Table:
         return k + 1, [table.columns[k], *values]
 
     reasons: dict[int | str, str] = {
-        k + 1: "as totals" if is_total(table.columns[k]) else "for want of a year"
+        k + 1: "as totals" if is_total(table.columns[k]) else "as they have no year"
         for k in other_positions
     }
     aliases = {}

@@ -202,7 +202,9 @@ def chosen_prior(model: Model, name: str, default: Prior, stated: Stated) -> Pri
         low, high = prior.within
         prior = replace(prior, within=(max(low, 0), high))
         if not prior.support[1] > 0:
-            raise InputError(f"{model.name}: {name} is positive, and its prior is not. Change it.")
+            raise InputError(
+                f"{model.name}: {name} must be positive, but its prior is not. Change it."
+            )
     return prior
 
 

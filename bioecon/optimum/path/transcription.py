@@ -234,8 +234,7 @@ class Transcription:
             return tape.run(_PYOMO, leaves)[0]
         except (ArithmeticError, ValueError):
             raise InputError(
-                f"{self.source.name}: {quote(expression)} has no value in the first years. Change "
-                "it."
+                f"{self.source.name}: {quote(expression)} has no value in some year. Change it."
             ) from None
 
     def _without_empty_roots(self, expression: sp.Expr) -> sp.Expr:
@@ -362,7 +361,7 @@ class Transcription:
                     rows[point] = slack == 0 if limit.equality else slack >= 0
                 elif pyo.value(slack) < 0 or (limit.equality and pyo.value(slack) != 0):
                     raise SolveError(
-                        f"{quote(limit.text)} is false whatever is harvested. Change it."
+                        f"{quote(limit.text)} is false whatever the controls are. Change it."
                     )
 
     def _is_beyond_control(self, limit: Constraint) -> bool:

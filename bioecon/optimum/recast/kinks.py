@@ -248,7 +248,7 @@ class _Rewriter:
         if only_side is None:
             raise InputError(
                 f"{self.model.name}: {quote(kinks[-1])} has a kink, and {quote(text)} does not "
-                "come to a limit on both of its sides. It may hold for either, so solve for "
+                "amount to limits that must all hold. It may hold for either, so solve for "
                 "each in turn, or use `policy`."
             )
         return [slack.xreplace({kinks[0]: only_side})]

@@ -71,7 +71,8 @@ def holds_as_written(model: Model, point: Point, verdict: Verdict) -> bool:
     except Rejected:
         if verdict.word == "optimal":
             raise model.refusal(
-                "the steady state that they give does not hold in your equations. `optimize` with "
+                "the steady state of the relaxed problem does not hold in your equations. "
+                "`optimize` with "
                 'a `horizon` of "inf" may still show the long run'
             ) from None
         return False

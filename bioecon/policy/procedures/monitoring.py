@@ -289,7 +289,7 @@ class Monitoring:
             hint = ""
             if self._recorded_surveys:  # the name may be a misspelling of one
                 misspelt = str(unknown("recorded survey", name, self._recorded_surveys))
-                hint = " " + misspelt.replace("unknown", "This is no", 1)
+                hint = f" It is an {misspelt}"
             state = self.model.equations.state_names[0]
             raise InputError(
                 f'a new survey needs a `median`, like "0.01*{state}", and an `sd`.{hint}'
