@@ -247,7 +247,7 @@ def _check_names(spec: Spec) -> None:
     ]
     strays = spec.units.keys() - set(measurable)
     if strays:
-        raise InputError(f"units: {unknown('name', next(iter(strays)), measurable)}")
+        raise InputError(f"units: {unknown('name', min(strays, key=str), measurable)}")
     for name, (low, high) in spec.ranges.items():
         if name not in spec.parameters:
             raise InputError(f"ranges: {unknown('parameter', name, spec.parameters)}")

@@ -224,7 +224,7 @@ def _member_entry(
         elif isinstance(entry, dict):
             strays = entry.keys() - {*members, "else"}
             if strays:
-                raise unknown(f"member of {name}", next(iter(strays)), [*members, "else"])
+                raise unknown(f"member of {name}", min(strays, key=str), [*members, "else"])
             if at[name] not in entry and "else" not in entry:
                 raise InputError(f"there is nothing for {name} = {at[name]}. Add it, or an `else`.")
             entry = entry.get(at[name], entry.get("else"))

@@ -140,7 +140,7 @@ class Names:
         with located(f"series.{name}"):
             other_keys = series.model_fields_set - {"values", "period"}
             if other_keys:
-                raise InputError(f"`values` repeat by themselves. Drop `{next(iter(other_keys))}`.")
+                raise InputError(f"`values` repeat by themselves. Drop `{min(other_keys)}`.")
             if series.period:
                 period = self._structural_value(series.period)
             else:

@@ -111,7 +111,7 @@ def read_history(
             controls = [TOTAL]
         strays = texts.keys() - set(controls)
         if strays:
-            raise unknown("control", next(iter(strays)), controls)
+            raise unknown("control", min(strays, key=str), controls)
         columns: dict[str, str] = {}  # the table's column for each name in the expressions
         for control, text in texts.items():
             if table.find(text):

@@ -92,7 +92,7 @@ def _read_parameter(value: Any) -> Any:
         return _read_each(_read_number, value)
     strays = value.keys() - set(ARRAY_KEYS)
     if strays:
-        error = unknown("key", next(iter(strays)), ARRAY_KEYS)
+        error = unknown("key", min(strays, key=str), ARRAY_KEYS)
         raise ValueError(str(error).rstrip("."))  # `validate` adds the full stop
     return {key: _read_text(part) for key, part in value.items()}
 

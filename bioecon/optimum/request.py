@@ -153,7 +153,7 @@ def terminal_values(
     if not isinstance(terminal, str):
         levels = model.spread(terminal)
         if strangers := levels.keys() - set(states):
-            raise InputError(f"`terminal`: {unknown('state', next(iter(strangers)), states)}")
+            raise InputError(f"`terminal`: {unknown('state', min(strangers, key=str), states)}")
         with located("`terminal`"):
             pinned = {sp.Symbol(name): read_level(model, level) for name, level in levels.items()}
         return pinned, None

@@ -227,7 +227,7 @@ class Manager:
         controls = equations.control_names
         not_controls = texts.keys() - set(controls)
         if not_controls:
-            raise unknown("control", next(iter(not_controls)), controls)
+            raise unknown("control", min(not_controls, key=str), controls)
         wanted = {}
         for position, name in enumerate(controls):
             if name not in texts:

@@ -194,7 +194,7 @@ class Tuner:
             for text in self._requirements:
                 unmeasured = set(re.findall(r"\w+", text)) & unavailable
                 if unmeasured:
-                    name = next(iter(unmeasured))
+                    name = min(unmeasured)
                     raise InputError(
                         f"{name} is not measured here. It needs "
                         f"{_what_it_needs(name, self.replicates.count)}."
@@ -204,7 +204,7 @@ class Tuner:
             for limit in constraints:
                 not_allowed = names_in(limit.expression) - allowed
                 if not_allowed:
-                    raise unknown("measure", next(iter(not_allowed)), measures)
+                    raise unknown("measure", min(not_allowed), measures)
                 if limit.equality:
                     raise InputError(f"{quote(limit.text)} cannot be met exactly. Use <= or >=.")
             return [

@@ -33,7 +33,7 @@ class Layout:
         """Return a copy with the options in `answers`, except those that are None or {}."""
         not_options = answers.keys() - vars(self).keys()
         if not_options:
-            raise unknown("option", next(iter(not_options)), vars(self))
+            raise unknown("option", min(not_options), vars(self))
         given = {
             name: answer for name, answer in answers.items() if answer is not None and answer != {}
         }

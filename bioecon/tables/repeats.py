@@ -70,7 +70,7 @@ def without_instants(table: Table) -> Table:
         return table
     is_instant = np.array(table.labels(table.year)) == table.labels(end_columns[0])
     has_both_kinds = is_instant.any() and not is_instant.all()
-    for column in distinguishing_columns(table).keys() - {table.year}:
+    for column in sorted(distinguishing_columns(table).keys() - {table.year}):
         labels = np.array(table.labels(column))
         if has_both_kinds and set(labels[is_instant]).isdisjoint(labels[~is_instant]):
             series = f"{quote(column)} = {listing(dict.fromkeys(labels[is_instant]))}"

@@ -99,3 +99,17 @@ def test_a_root_defines_a_parameter(make):
     assert problem.with_parameters(r=0.8).equilibria().table["harvest"].max() == pytest.approx(20)
     with pytest.raises(InputError, match="no value of g from 0 to 5"):
         problem.with_parameters(r=500).equilibria()
+
+
+@pytest.mark.parametrize("order", [str, reversed])
+def test_of_several_unknown_names_the_first_in_the_alphabet_is_named(make, order):
+    """The order of a set differs from one run of Python to the next."""
+    names = [f"{letter}9" for letter in order("abcdefghijklmnop")]
+    stock = make()
+    for mistake in (
+        lambda: make(sections={"units": dict.fromkeys(names, "t")}),
+        lambda: stock.optimize(terminal=dict.fromkeys(names, 1)),
+        lambda: stock.scenarios({"mine": {"rule": dict.fromkeys(["H", *names], 1)}}),
+    ):
+        with pytest.raises(bioecon.InputError, match="'a9'"):
+            mistake()

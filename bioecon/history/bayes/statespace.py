@@ -109,7 +109,7 @@ def state_space(model: Model, names: Sequence[str], stated: Stated) -> StateSpac
     sizes = {name: _size(replay, name) for name in stated if is_on_a_size(model, name)}
     examples = ["final", "final_over_unfished", f"stock_{replay.years[0]}"]
     known = [*model.parameters, *survey_priors, "q", "sigma", *sizes, *examples]
-    if unknown_names := list(stated.keys() - set(known)):
+    if unknown_names := sorted(stated.keys() - set(known)):
         raise InputError(f"{model.name}: a prior: {unknown('name', unknown_names[0], known)}")
     errors = remaining_errors(model, fixed)
     hidden_states = len(errors) * len(replay.years)

@@ -55,7 +55,7 @@ def specify(
         if catchability != NO_PRIOR:
             survey = replace(survey, log_q=_log_moments(q, catchability))
         specified.append(survey)
-    if unknown_names := list(stated.keys() - set(known)):
+    if unknown_names := sorted(stated.keys() - set(known)):
         raise InputError(f"a prior: {unknown('name', unknown_names[0], dict.fromkeys(known))}")
 
     chosen = {name: chosen_prior(model, name, prior, stated) for name, prior in defaults.items()}

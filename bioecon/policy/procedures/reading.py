@@ -379,7 +379,7 @@ class ProcedureReader:
         not_recorded = lags.keys() - set(self.truth.equations.control_names)
         misnamed = set(equations.control_names) & not_recorded
         if misnamed:
-            name = next(iter(misnamed))
+            name = min(misnamed)
             raise InputError(f"write past catches by the problem's own name, and not {name}.")
         return formula
 
