@@ -11,13 +11,20 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from bioecon.audit.stated import first_period, is_on_a_decision, limits_of, payoff_of, shortfall_of
+from bioecon.audit.stated import (
+    first_period,
+    is_on_a_decision,
+    lags_with,
+    limits_of,
+    payoff_of,
+    shortfall_of,
+)
 from bioecon.audit.terms import Term, evaluate_term, variable_term
 from bioecon.audit.timeline import Timeline
 from bioecon.errors import quote
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
-from bioecon.model.variables import every_lag, lagged, longest_lags, name_and_lag
+from bioecon.model.variables import every_lag, lagged, name_and_lag
 from bioecon.numerics import tolerances
 
 EARLY_PART = 0.9  # of a path: the part before a control may run away
@@ -86,8 +93,7 @@ class EvaluatedPaths:
         timeline = question.timeline
         self.shape = (len(rates), len(timeline.periods))
 
-        lags = longest_lags(limit.expression for limit, _ in question.limits)
-        lags |= {name: max(years, lags.get(name, 0)) for name, years in equations.lags.items()}
+        lags = lags_with(equations, (limit for limit, _ in question.limits))
         self.start = model.starting_values(model.values(), lags)
         self.sizes = {name: _usual_size(values) for name, values in series.items()}  # [path, 1]
         self.terms = {

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from bioecon.audit.stated import is_on_a_decision, limits_of, payoff_of, shortfall_of
+from bioecon.audit.stated import is_on_a_decision, lags_with, limits_of, payoff_of, shortfall_of
 from bioecon.audit.terms import Rejected, Term, evaluate_term
 from bioecon.compile.tape import tape_of
 from bioecon.errors import quote
 from bioecon.model.equations import Constraint
 from bioecon.model.model import Model
 from bioecon.model.time import Continuous, Time
-from bioecon.model.variables import every_lag, lagged, longest_lags
+from bioecon.model.variables import every_lag, lagged
 from bioecon.numerics import tolerances
 
 Values = Mapping[str, Any]  # numbers, or arrays with an entry for each stock, by name
@@ -59,7 +59,7 @@ def period_from(
     """
     equations = model.equations
     limits = limits_of(equations, constraints)
-    lags = every_lag(equations.lags | longest_lags(limit.expression for limit in limits))
+    lags = every_lag(lags_with(equations, limits))
     opening = _with_errors(model, dict(known) | dict(controls(known)))
     at_start = model.values().plus(opening)
     if isinstance(time, Continuous):

@@ -4,7 +4,7 @@ A limit is a bound or a constraint. Its slack is an expression that must be zero
 equality exactly zero.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from bioecon.compile.functions import Greatest, Least
 from bioecon.compile.tape import evaluate
 from bioecon.model.equations import Constraint, Equations
 from bioecon.model.model import Model
-from bioecon.model.variables import Control, name_and_lag, names_in, symbols_in
+from bioecon.model.variables import Control, longest_lags, name_and_lag, names_in, symbols_in
 
 
 def limits_of(equations: Equations, further: Sequence[Constraint] = ()) -> list[Constraint]:
@@ -89,3 +89,9 @@ def first_period(model: Model, limit: Constraint) -> int:
         if limit.waits and name in without_past:
             first = max(first, lag)
     return first
+
+
+def lags_with(equations: Equations, limits: Iterable[Constraint]) -> dict[str, int]:
+    """Return the longest lag of each variable, in the equations or in any of these limits."""
+    lags = longest_lags(limit.expression for limit in limits)
+    return lags | {name: max(years, lags.get(name, 0)) for name, years in equations.lags.items()}

@@ -208,3 +208,12 @@ def test_an_iteration_that_stops_short_is_an_error(make, monkeypatch):
 def test_what_has_no_answer_is_an_error(make, settings, arguments, error, words):
     with pytest.raises(error, match=words):
         make(**settings).policy(**arguments)
+
+
+@pytest.mark.parametrize(("in_motion", "in_limit"), [(2, 1), (1, 2)])
+@pytest.mark.slow
+def test_a_limit_may_have_another_lag_than_the_motion(make, in_motion, in_limit):
+    stock = make(f"0.6*S + 0.4*X[t-{in_motion}]", "sqrt(H)")
+    slack = f"H <= 2*X[t-{in_limit}] + 1000"
+    policy = stock.policy({"X": 60}, horizon=3, constraints=slack)
+    assert policy.table["value"][0] == pytest.approx(stock.optimize(horizon=3).npv, rel=1e-2)
