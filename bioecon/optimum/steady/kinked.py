@@ -50,11 +50,12 @@ def point_as_written(model: Model, point: Point) -> Point:
             binding.append(f"the kink of {kink}")
     n_variables = len(point.values)
     scaled_costates = point.scaled[n_variables : n_variables + len(point.shadows)]
+    has_prices = not np.isnan(scaled_costates).any()  # a limit at extinction has none
     return replace(
         point,
         values={name: value for name, value in point.values.items() if name not in model.kinks},
         binding=tuple(binding),
-        kind=kind_of(binding, scaled_costates),
+        kind=kind_of(binding, scaled_costates) if has_prices else point.kind,
     )
 
 

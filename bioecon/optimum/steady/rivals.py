@@ -117,9 +117,10 @@ def gain_from_switching(system: System, point: Point, other: Point, closure: int
 
 def gain_from_rebuilding(system: System, point: Point, others: Sequence[Point]) -> float:
     """Return the best gain from a closure, followed by the controls of one of the `others`."""
-    return max(
+    gains = (
         gain_from_switching(system, point, other, years) for other in others for years in CLOSURES
     )
+    return max(gains, default=0.0)
 
 
 def gain_from_arriving(system: System, point: Point, path: Path, end: Point) -> float:

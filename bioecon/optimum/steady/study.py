@@ -224,7 +224,7 @@ def _with_destination(system: System, study: Study) -> Study:
     try:
         path, end = free_run(system, study.rate, study.points)
     except SolveError as error:
-        reason = str(error).split(": ", 1)[1]  # without the model's name
+        reason = str(error).removeprefix(f"{system.model.name}: ")
         return replace(study, failure=reason)
     limit = extinct_limit(system, path, end)
     added = [_limiting_state(limit)] if limit else []

@@ -183,3 +183,9 @@ def test_a_parameter_may_switch_a_kink_off():
 def test_elsewhere_the_refusal_says_why(problem, why):
     with pytest.raises(InputError, match=f"kink.*{why}"):
         problem().optimize(horizon=20)
+
+
+def test_extinction_under_a_root_is_a_corner_with_or_without_an_idle_kink(make):
+    for payoff in ("sqrt(H)", "sqrt(H) - max(H - 500, 0)"):
+        table = make(payoff=payoff, discount=0.2, r=0.1).steady_state().table
+        assert table.loc[table["X"] == 0, "kind"].tolist() == ["corner"]
