@@ -39,6 +39,8 @@ def tuned_scenario(model: Model, rule: Any) -> Scenario:
     if isinstance(scenario.rule, str) and scenario.rule in named:
         given = {key: getattr(scenario, key) for key in scenario.model_fields_set - {"rule"}}
         scenario = named[scenario.rule].model_copy(update=given)
+    if scenario.optimal and scenario.rule is not None:
+        raise InputError("give either a `rule` or `optimal = true`.")
     if callable(scenario.rule) or (scenario.rule is None and scenario.assessment is None):
         raise InputError('`rule` has no values to choose. Give one like "quota(amount)".')
     return scenario

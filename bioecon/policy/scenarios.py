@@ -315,9 +315,10 @@ class Trial:
         only one. A mistake in a user's own scenario is an InputError.
         """
         kept: dict[str, CompiledScenario | BioeconError] = {}
+        usual = standard.supported(self.model)
         for name, scenario in self.chosen.items():
             compiled = self._compile(name, scenario, setting)
-            is_optional = scenario is standard.STANDARD.get(name) and len(self.chosen) > 1
+            is_optional = scenario is usual.get(name) and len(self.chosen) > 1
             # A solver's failure is reported as such only for the scenarios that every model gets.
             reason_to_leave_out = InputError if name in standard.RULES else BioeconError
             if is_optional and isinstance(compiled, reason_to_leave_out):

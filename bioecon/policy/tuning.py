@@ -380,9 +380,11 @@ class Tuner:
             candidates = candidates.sort_values(["slack", self.aim], ascending=False)
             best_before = candidates[self.aim].cummax().shift(fill_value=-np.inf)
             efficient = candidates[candidates[self.aim] > best_before]
-            points = efficient[[self.aim, *self.ranges]]
-            rows += points.assign(measure=measure, limit=efficient[measure]).to_dict("records")
-        return pd.DataFrame(rows, columns=["measure", "limit", self.aim, *self.ranges])
+            points = efficient[[measure, self.aim, *self.ranges]].to_numpy().tolist()
+            rows += [[measure, *point] for point in points]
+        # A rule may have an argument of the same name as one of the first two columns.
+        free = [f"free_{name}" if name in ("measure", "limit") else name for name in self.ranges]
+        return pd.DataFrame(rows, columns=["measure", "limit", self.aim, *free])
 
 
 def _what_it_needs(measure: str, replicates: int) -> str:
@@ -391,6 +393,10 @@ def _what_it_needs(measure: str, replicates: int) -> str:
         return "`replicates` under a [risk] section"
     if measure == "green":
         return "an MSY"
+    if measure == "failed_fits":
+        return "a procedure with an `assessment`"
+    if measure == "zone":
+        return "to be a number: use `healthy` or `critical`"
     if measure.startswith("npv"):
         return "a payoff"
     return "an unfished size: give the problem a `reference`"

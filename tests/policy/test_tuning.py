@@ -78,3 +78,26 @@ def test_an_implementation_error_is_unbiased_and_has_its_cv(make):
 def test_bad_requests(cli, flags, status, words):
     run = cli(f"tune schaefer --horizon 3 --rule escapement(level) {flags}")
     assert run.status == status and words in " ".join(run.err.split())
+
+
+def test_a_free_value_may_share_its_name_with_a_column_of_the_frontier(make):
+    rule = "hockey_stick(0.3, limit, 90)"
+    result = make().tune(rule, {"limit": "0:80"}, require="final >= 60", horizon=20)
+    frontier, trials = result.details["frontier"], result.details["trials"]
+    assert list(frontier) == ["measure", "limit", "npv", "free_limit"]
+    assert set(zip(frontier["free_limit"], frontier["limit"])) <= set(
+        zip(trials["limit"], trials["final"])
+    )
+
+
+@pytest.mark.parametrize(
+    ("rule", "require", "message"),
+    [
+        ({"rule": "rate(f)", "optimal": True}, (), "either a `rule`"),
+        ("rate(f)", "failed_fits <= 0", "needs a procedure"),
+        ("rate(f)", "zone <= 0", "needs to be a number"),
+    ],
+)
+def test_a_request_that_cannot_be_tuned_says_why(make, rule, require, message):
+    with pytest.raises(bioecon.InputError, match=message):
+        make().tune(rule, {"f": "0:0.5"}, require=require, horizon=5)
