@@ -66,8 +66,8 @@ def grid_of(rows: Iterable[tuple[int, Sequence[object]]], separator: str | None 
 def from_frame(frame: pd.DataFrame | pd.Series) -> Grid:
     """Return the grid of a DataFrame, with its headings as row 0.
 
-    The index becomes a column if it has a name, or if it holds years. A Series with no name is
-    taken for the catch.
+    The index becomes a column if it has a name, or if it holds years, and each level of a
+    MultiIndex becomes one. A Series with no name is taken for the catch.
     """
     if isinstance(frame, pd.Series):
         frame = frame.to_frame(frame.name or "catch")
@@ -75,8 +75,10 @@ def from_frame(frame: pd.DataFrame | pd.Series) -> Grid:
     is_data_in_index = index.name is not None or all(
         is_four_digit_year(to_cell(label)) for label in index[:_SAMPLE_LABELS]
     )
-    if is_data_in_index and index.name not in frame.columns:
-        frame = frame.reset_index(names=index.names if index.names[0] else "year")
+    if isinstance(index, pd.MultiIndex):
+        frame = frame.reset_index(drop=set(index.names) <= set(frame.columns))
+    elif is_data_in_index and index.name not in frame.columns:
+        frame = frame.reset_index(names=index.name or "year")
     headings = [str(name) for name in frame.columns]
     rows = [headings, *frame.itertuples(index=False, name=None)]
     return grid_of(enumerate(rows))

@@ -1,5 +1,6 @@
 """Catch files as agencies publish them, through the command line."""
 
+import pandas as pd
 import pytest
 import synthetic
 
@@ -227,3 +228,15 @@ def test_a_label_that_was_nearly_chosen_is_named(cli, write):
     write("c.csv", "year,fish,catch\n2001,cod,10\n2002,COD,20\n2003,cod *,5\n2003,codling,1\n")
     found, err = caught(cli, "--stock cod")
     assert found == {2001: 10, 2002: 20} and "similar, but not taken: 'cod *'." in err
+
+
+@pytest.mark.parametrize("levels", [["year", "fleet"], ["fleet", "year"]])
+@pytest.mark.parametrize("form", ["series", "frame", "kept"])
+def test_every_level_of_an_index_is_read_as_a_column(levels, form):
+    rows = pd.DataFrame(
+        {"year": [2000, 2000, 2001, 2001], "fleet": ["net", "line"] * 2, "catch": [1, 20, 3, 40]}
+    )
+    indexed = rows.set_index(levels, drop=form != "kept")
+    source = indexed["catch"] if form == "series" else indexed
+    stock = bioecon.load("schaefer").with_catches(source, where={"fleet": "line"})
+    assert stock.simulate().table["C"].dropna().tolist() == [20, 40]
