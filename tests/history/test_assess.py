@@ -352,3 +352,10 @@ def test_a_fit_warns_of_process_error_where_there_is_much_and_seldom_where_there
         return sum("process error" in " ".join(fit.warnings) for fit in fits)
 
     assert warned(0) <= 1 and warned(0.2) >= 5
+
+
+@pytest.mark.parametrize("name", ["process_sd", "sigma", "q"])
+def test_an_error_or_a_catchability_cannot_be_fixed_below_zero(name):
+    stock = bioecon.load("schaefer").with_catches(synthetic.fishery())
+    with pytest.raises(bioecon.InputError, match=f"{name} cannot be (negative|-0.1)"):
+        stock.assess(priors={name: -0.1})

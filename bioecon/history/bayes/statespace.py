@@ -149,6 +149,8 @@ def state_space(model: Model, names: Sequence[str], stated: Stated) -> StateSpac
 
 def remaining_errors(model: Model, fixed: Mapping[str, float]) -> dict[str, sp.Expr]:
     """Return each state's process sd, without those that vanish if `process_sd` is fixed at 0."""
+    if fixed.get(PROCESS_SD.name, 0) < 0:
+        raise InputError("process_sd cannot be negative.")
     errors = process_errors(model)
     if fixed.get(PROCESS_SD.name) != 0:
         return errors

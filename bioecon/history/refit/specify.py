@@ -61,8 +61,6 @@ def specify(
     chosen = {name: chosen_prior(model, name, prior, stated) for name, prior in defaults.items()}
     fixed = {name: v for name, v in (stated | chosen).items() if not isinstance(v, Prior)}
     model = model.with_parameters({n: v for n, v in fixed.items() if n in model.parameters})
-    if fixed.get(PROCESS_SD.name, 0) < 0:
-        raise InputError("process_sd cannot be negative.")
     errors = remaining_errors(model, fixed)
     priors = {name: prior for name, prior in chosen.items() if isinstance(prior, Prior)}
     if not any(sd.has(PROCESS_SD) for sd in errors.values()):

@@ -126,6 +126,11 @@ def solve(
     aim = AIMS[dimensions]
     years_stored = stage.horizon or 1
     sizes = [size for size in SIZES[dimensions] if size**dimensions * years_stored <= MOST_STORED]
+    if len(sizes) < 2:  # the error of a grid is measured against the one before
+        raise InputError(
+            f"{stage.model.name}: a policy for {years_stored:,} steps is too large to store. "
+            "Give a shorter `horizon`, or an infinite one."
+        )
     feedback, ranges, visited = _solve_first_grid(stage, starts, sizes[0], neighbour)
     scouts = _starts_in_other_basins(feedback, visited)
     if scouts.size:

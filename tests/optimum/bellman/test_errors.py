@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bioecon import InputError
 from bioecon.optimum.bellman.operator import Operator
 from bioecon.optimum.bellman.solver import Bellman
 
@@ -70,3 +71,9 @@ def test_the_error_in_the_controls_is_stated_at_its_size(spoiled):
     true = np.abs(result.table["H"] / ((1 - SAVED) * STOCKS) - 1)
     np.testing.assert_allclose(errors.controls, true, rtol=0.05)
     assert result.details["summary"]["control_error"][0] == pytest.approx(true.max(), rel=0.05)
+
+
+def test_a_horizon_too_long_to_store_is_refused_at_once(make):
+    stock = make("0.6*S + 0.4*X[t-2]", "sqrt(H)", discount=0, sections={"step": "1/12"})
+    with pytest.raises(InputError, match="too large to store"):
+        stock.policy(horizon=9000)
