@@ -58,7 +58,7 @@ def test_a_model_with_no_control_spirals_to_its_open_access_equilibrium():
     problem, x, e = bioecon.load(SMITH), 1.0, 1.0
     rest = problem.equilibria()
     np.testing.assert_allclose(rest.table.query("stable")[["X", "E"]], [[0.5, 5]])
-    assert "stable, a spiral" in rest.notes[0]
+    assert "a stable equilibrium" in rest.notes[0] and "with swings" in rest.notes[0]
     for _ in range(30):
         x, e = x + 0.1 * x * (1 - x) - 0.01 * x * e, e + 0.3 * (2 * x * e - e)
     np.testing.assert_allclose(problem.simulate(horizon=30).table.iloc[-1], [30, x, e])

@@ -23,9 +23,9 @@ FIT = Path(__file__).parents[1] / "stored/format-1-fit.toml"
     [
         ("steady harp-seal", "2 steady states are optimal (proved)"),
         ("steady harp-seal --discount 0:0.1:0.002", "of the 51 cases"),
-        ("optimize harp-seal", "Present value 35,298,421 Canadian dollars"),
+        ("optimize harp-seal", "present value is 35,298,421 Canadian dollars"),
         ("optimize harp-seal --discount 0:0.1:0.002", "Over 51 paths"),
-        ("compare log-utility", "Ipopt returns every stationary point"),
+        ("compare log-utility", "Ipopt returns every steady state"),
         ("equilibria schaefer", "MSY is 750 a year"),
         ("simulate harp-seal", "The stock is lowest in"),
         ("scenarios harp-seal", "earns most"),
@@ -33,12 +33,12 @@ FIT = Path(__file__).parents[1] / "stored/format-1-fit.toml"
         ("policy log-utility", "From the initial stock the value is"),
         ("tune schaefer --rule rate(f) --free f=0:1 --horizon 5", "candidates, f = "),
         ("quota schaefer", "A total harvest of"),
-        ("kobe schaefer", "the largest is"),
+        ("kobe schaefer", "is the largest"),
         ("reconstruct bering-bowhead", "K = 10,369"),
         ("sensitivity bering-bowhead --vary target=100", "K runs from 10,330 to 10,370"),
         ("fit schaefer --catch data.csv", "The surveys give r = "),
         ("montecarlo bering-bowhead --draw K=uniform(11000,12000) --draws 300", "median stock"),
-        ("classical --mean-catch 219 --r 0.05", "4,380 by catch-over-r"),
+        ("classical --mean-catch 219 --r 0.05", "4,380 by catch over r"),
         ("verify bering-bowhead", "Passed"),
     ],
 )
@@ -87,9 +87,9 @@ def test_prose_is_rounded_to_what_is_known(figures, words):
 def test_units_reach_prose_tables_and_pictures_but_no_column(make):
     plain, stated = make(), make(sections={"units": {"X": "t", "H": "t", "payoff": "euros"}})
     result = stated.steady_state()
-    assert "X at 45 t" in result.notes[0] and "In t: X, H. In euros: payoff a year." in result.text(
-        width=200
-    )
+    assert "X at 45 t" in result.notes[
+        0
+    ] and "X and H are in t. The payoff a year is in euros." in result.text(width=200)
     assert result.table.equals(plain.steady_state().table)
     assert stated.optimize(horizon=3).plot().axes[0].get_ylabel() == "X (t)"
     assert "MSY is 12.5 t a year" in stated.equilibria().notes[0]
@@ -129,7 +129,7 @@ def test_the_advice_is_the_best_safe_policy_and_names_what_it_gives_up(make):
     assert (
         '"keep" earns most' in advice
         and '"mine" earns most of all' in advice
-        and "critical." in advice
+        and "critical zone." in advice
     )
     assert "The safest is" in make().scenarios({"a": "rate(1)", "b": "rate(0.4)"}).notes[0]
 
