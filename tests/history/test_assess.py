@@ -255,7 +255,9 @@ def test_arviz_cross_validates_from_each_surveys_log_likelihood(assessed):
     q, sigma = (draws["posterior"][name].to_numpy()[..., None] for name in ("q", "sigma"))
     expected = stats.norm.logpdf(np.log(DATA["cpue"].to_numpy()), np.log(q * stock), sigma)
     np.testing.assert_allclose(draws["log_likelihood"]["surveys"], expected, atol=1e-6)
-    assert 1 < arviz.loo(draws).p_loo < len(DATA)
+    loo = arviz.loo(draws)
+    parameters = loo.p_loo if hasattr(loo, "p_loo") else loo.p  # as ArviZ 1.0 calls it
+    assert 1 < parameters < len(DATA)
 
 
 def test_a_saved_assessment_projects_with_each_draws_process_error_and_repeats(assessed, cli):
