@@ -1,4 +1,4 @@
-"""The `classical` result: estimates of the initial stock that need no model."""
+"""The result of `classical`: estimates of the stock before exploitation that need no model."""
 
 import numpy as np
 
@@ -6,18 +6,19 @@ from bioecon.history.classical import Classical
 from bioecon.results.result import Answer, Result
 from bioecon.results.wording import joined, rounded
 
-_NAMES = {
+_METHOD_NAMES = {
     "mitchell": "Mitchell's method",
     "catch-over-r": "catch over r",
     "leslie-delury": "the Leslie-DeLury method",
 }
 
 
-def classical_result(found: Classical) -> Result:
-    """Put the classical estimates into words."""
-    estimates = dict(zip(found.table["method"], found.table["estimate"]))
+def classical_result(classical: Classical) -> Result:
+    """Return the classical estimates as a result, with a row for each method."""
+    table = classical.table
+    estimates = dict(zip(table["method"], table["estimate"]))
     sizes = [
-        f"{rounded(size)} by {_NAMES[method]}"
+        f"{rounded(size)} by {_METHOD_NAMES[method]}"
         for method, size in estimates.items()
         if not np.isnan(size)
     ]
@@ -25,14 +26,15 @@ def classical_result(found: Classical) -> Result:
     if sizes:
         notes.append(Answer(f"The initial stock is {joined(sizes)}."))
     if "mitchell" in estimates:
+        residual = classical.residual
         notes.append(
-            f"Mitchell's estimate adds a residual stock of {found.residual:,g} to the peak kill."
+            f"Mitchell's estimate adds a residual stock of {residual:,g} to the peak kill."
         )
-    notes += [f"`{name}` is not used by these methods." for name in found.unused]
+    notes += [f"`{name}` is not used by these methods." for name in classical.unused]
     if "leslie-delury" in estimates:
         if np.isnan(estimates["leslie-delury"]):
             notes.append("Catch per unit effort does not fall, so Leslie-DeLury gives no estimate.")
         else:
             notes.append("Leslie-DeLury assumes no recruitment. Its limits are a 95% interval.")
     title = "Classical estimates of the initial stock"
-    return Result(title=title, _table=found.table, notes=tuple(notes))
+    return Result(title=title, _table=table, notes=tuple(notes))

@@ -1,6 +1,10 @@
-"""The `derive` result: a model's Lagrangian, its conditions and their closed forms."""
+"""The result of `derive`: a model's Lagrangian, its conditions, and their closed forms.
 
-from collections.abc import Iterator, Mapping
+This module chooses the sections, with their headings and notes. The package `algebra` derives and
+typesets the equations in them.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -10,9 +14,7 @@ from bioecon.compile.functions import IfLess, nodes
 from bioecon.model.model import Model
 from bioecon.model.variables import internal
 from bioecon.optimum.conditions import RHO, switches
-from bioecon.optimum.steady.closed_form import (
-    explicit,
-)
+from bioecon.optimum.steady.closed_form import explicit
 from bioecon.optimum.symbolic import Symbolic
 from bioecon.output import terminal
 from bioecon.output.terminal import Spelling
@@ -23,24 +25,34 @@ from bioecon.results.algebra.shorten import branch_lines, tidy, with_names
 from bioecon.results.algebra.typeset import typeset
 from bioecon.results.algebra.written import Written
 from bioecon.results.result import MORE, Result
-from bioecon.results.wording import defined
+from bioecon.results.wording import define_kinds
 
-_RESTING = "Conditions for a steady state in which no bound binds"
-_LIMITED = "Conditions for a steady state in which no other bound binds"
+# A section is known by its heading. The first two begin headings that go on with a number.
+_CLOSED_FORM = "Closed form"  # its heading ends with the kind of steady state
+_EQUILIBRIUM = "Equilibrium"
+_STEADY_CONDITIONS = "Conditions for a steady state in which no bound binds"
+_STEADY_CONDITIONS_WITH_LIMITS = "Conditions for a steady state in which no other bound binds"
+_CONTINUATION = " " * 6  # the indent of an equation's second and later lines
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Derivation(Result):
-    """A row for each equation: its `section`, and the equation as `text` and as `latex`."""
+    """A model's optimality conditions in symbols, as `Problem.derive` returns them.
+
+    `table` has a row for each equation, with the heading of its `section`, and the equation as
+    plain `text` and as `latex`. The sections give the model, its Lagrangian or Hamiltonian, the
+    first-order conditions, and any closed forms of the steady state that were found.
+    """
 
     _solutions: tuple[Mapping[str, sp.Expr], ...]
-    _typeset: bool = False
+    _prints_latex: bool = False
 
     @property
     def closed_forms(self) -> list[dict[str, sp.Expr]]:
-        """For each branch, SymPy expressions for the states, controls and `shadow_<state>`.
+        """The steady states that were found in closed form, each as a dict of SymPy expressions.
 
-        They are in plain symbols named like the parameters, and one named `discount`.
+        The keys are the states, the controls and each `shadow_<state>`. The expressions are in
+        plain symbols that are named like the parameters, and one that is named `discount`.
         """
         return [dict(solution) for solution in self._solutions]
 
@@ -54,30 +66,32 @@ class Derivation(Result):
         return "\n\n".join(parts)
 
     def _as_latex(self) -> "Derivation":
-        return replace(self, _typeset=True)
+        """Return a copy that prints as LaTeX."""
+        return replace(self, _prints_latex=True)
 
     def _text(self, width: int = 80, spell: Spelling = str, verbose: bool = False) -> str:
-        if self._typeset:
+        """Return the title and any warnings, the equations under their headings, and the notes."""
+        if self._prints_latex:
             return self.latex
-        sections = dict([*self._table.groupby("section", sort=False)["text"]])
-        forms = [name for name in sections if name.startswith("Closed")]
-        forms.sort(key=lambda name: not name.endswith("interior"))
-        further = [name for name in sections if name.startswith("Equilibrium")]
-        further += [_RESTING, _LIMITED] if forms else []
-        order = [*forms, *(name for name in sections if verbose or name not in further)]
-        parts = [terminal.paragraph(spell(text), width) for text in (self.title, *self.warnings)]
-        for name in dict.fromkeys(order):
-            lines = (
-                "  " + terminal.paragraph(line, width - 6).replace("\n", "\n      ")
-                for line in sections[name]
-            )
-            parts.append("\n".join([terminal.paragraph(name, width), *lines]))
-        last = [
-            *self.notes[:-1],
-            f"{self.notes[-1]} {defined(name.split()[-1] for name in order)}",
-            *[MORE] * (len({*order}) < len(sections)),
-        ]
-        return "\n\n".join([*parts, *(terminal.paragraph(spell(note), width) for note in last)])
+        by_section = self._table.groupby("section", sort=False)
+        sections = {heading: rows["text"] for heading, rows in by_section}
+        headings = _shown_headings(sections, verbose)
+
+        blocks = [terminal.paragraph(spell(text), width) for text in (self.title, *self.warnings)]
+        for heading in headings:
+            lines = [terminal.paragraph(heading, width)]
+            for equation in sections[heading]:
+                wrapped = terminal.paragraph(equation, width - len(_CONTINUATION))
+                lines.append("  " + wrapped.replace("\n", "\n" + _CONTINUATION))
+            blocks.append("\n".join(lines))
+
+        notes = list(self.notes)
+        kinds = [heading.split()[-1] for heading in headings if heading.startswith(_CLOSED_FORM)]
+        notes[-1] = f"{notes[-1]} {define_kinds(kinds)}"
+        if len(headings) < len(sections):
+            notes.append(MORE)
+        blocks += [terminal.paragraph(spell(note), width) for note in notes]
+        return "\n\n".join(blocks)
 
     def _repr_html_(self) -> str | None:
         return None  # Jupyter then uses the LaTeX
@@ -86,13 +100,52 @@ class Derivation(Result):
         return self.latex
 
 
-def _conditions(notation: Notation, is_timed: bool) -> Iterator[tuple[str, list[Equation]]]:
+def _shown_headings(headings: Collection[str], verbose: bool) -> list[str]:
+    """Return the headings to print: the closed forms, with interior ones first, and then the rest.
+
+    Brief output leaves out the equilibria without harvest. If there is a closed form, it also
+    leaves out the conditions which that solves.
+    """
+    closed_forms = [heading for heading in headings if heading.startswith(_CLOSED_FORM)]
+    closed_forms.sort(key=lambda heading: not heading.endswith("interior"))
+    others = [heading for heading in headings if heading not in closed_forms]
+    if not verbose:
+        left_out = [heading for heading in others if heading.startswith(_EQUILIBRIUM)]
+        if closed_forms:
+            left_out += [_STEADY_CONDITIONS, _STEADY_CONDITIONS_WITH_LIMITS]
+        others = [heading for heading in others if heading not in left_out]
+    return [*closed_forms, *others]
+
+
+def derivation(model: Model, symbolic: Symbolic) -> Derivation:
+    """Return the model, its first-order conditions and their closed forms as a result."""
+    notation = Notation(model)
+    sections = {"Model": typeset(notation, notation.lines)}
+    for heading, equations in _condition_sections(notation, symbolic.is_timed):
+        sections[heading] = typeset(notation, equations, puts_names_back=True)
+    for heading, lines in _closed_form_sections(notation, symbolic):
+        sections[heading] = typeset(notation, [Equation(*line) for line in lines])
+    rows = []
+    for heading, typeset_lines in sections.items():
+        for text, latex in typeset_lines:
+            rows.append((heading, text, latex))
+    return Derivation(
+        title=f"{model.title}: derivation",
+        _table=pd.DataFrame(rows, columns=["section", "text", "latex"]),
+        notes=tuple(_notes(notation, symbolic)),
+        _solutions=tuple(_public_solutions(model, symbolic)),
+    )
+
+
+def _condition_sections(notation: Notation, is_timed: bool) -> Iterator[tuple[str, list[Equation]]]:
+    """Yield the heading and equations of the Lagrangian, and of each set of conditions from it.
+
+    There are no conditions for a steady state if the problem `is_timed`, which means that it
+    changes with time, or if a steady state would lie on a kink.
+    """
     model = notation.model
     lagrangian = notation.lagrangian
     aside = "with other bounds left aside" if lagrangian.slackness else "with bounds left aside"
-    more = ", and then each marginal value" * bool(
-        lagrangian.defined or lagrangian.written.foreseen
-    )
     if lagrangian.is_continuous:
         yield (
             f"Current-value Hamiltonian, {aside}",
@@ -110,7 +163,10 @@ def _conditions(notation: Notation, is_timed: bool) -> Iterator[tuple[str, list[
             ],
         )
         heading = "First-order conditions in year t, for each state and then each control"
-    yield heading + more, lagrangian.conditions
+    if lagrangian.defined or lagrangian.written.foreseen:
+        heading += ", and then each marginal value"
+    yield heading, lagrangian.conditions
+
     if lagrangian.slackness:
         yield (
             "Complementary slackness: neither a limit nor its multiplier is negative, except that "
@@ -118,47 +174,62 @@ def _conditions(notation: Notation, is_timed: bool) -> Iterator[tuple[str, list[
             lagrangian.slackness,
         )
     if model.equations.scrap is not None:
-        ending = Lagrangian(Written(model, lagrangian.written.expands, at_end=True))
-        yield "At the horizon, if the end is free and no bound binds", ending.transversality
-    parts = nodes(one.left for one in lagrangian.resting)
-    rests_on_a_kink = any(isinstance(n, IfLess) and n.args[0] == n.args[1] for n in parts)
-    if not (is_timed or rests_on_a_kink):
-        off = switches(model) if model.equations.time_inputs() else {}
-        resting = [one.mapped(lambda side: side.xreplace(off)) for one in lagrangian.resting]
-        yield _LIMITED if lagrangian.slackness else _RESTING, resting
+        at_end = Lagrangian(Written(model, lagrangian.written.expands, at_end=True))
+        yield "At the horizon, if the end is free and no bound binds", at_end.transversality
+
+    # A kink such as that of abs(H - H[t-1]) has equal sides once the variables stand still.
+    parts = nodes(equation.left for equation in lagrangian.resting)
+    is_on_a_kink = any(isinstance(part, IfLess) and part.args[0] == part.args[1] for part in parts)
+    if not (is_timed or is_on_a_kink):
+        # Time is named but has no effect, as a parameter of 0 or 1 switches it off. Show that.
+        switch_values = switches(model) if model.equations.time_inputs() else {}
+        steady = [
+            equation.mapped(lambda side: side.xreplace(switch_values))
+            for equation in lagrangian.resting
+        ]
+        heading = _STEADY_CONDITIONS_WITH_LIMITS if lagrangian.slackness else _STEADY_CONDITIONS
+        yield heading, steady
 
 
-def _closed(notation: Notation, symbolic: Symbolic) -> Iterator[tuple[str, list[Line]]]:
+def _closed_form_sections(
+    notation: Notation, symbolic: Symbolic
+) -> Iterator[tuple[str, list[Line]]]:
+    """Yield the heading and lines of each closed form, and of each equilibrium without harvest."""
     conditions = symbolic.conditions
     if conditions is None:
         return
     model = notation.model
     for number, solution in enumerate(symbolic.optima, 1):
-        satiated = all(solution[price] == 0 for price in conditions.shadows)
-        yield (
-            f"Closed form {number}: {'satiated' if satiated else 'interior'}",
-            branch_lines(notation, conditions, solution),
-        )
-    for k, found in enumerate(symbolic.unharvested, 1):
-        yield (
-            f"Equilibrium {k} {'without harvest' if model.is_harvest else 'left alone'}",
-            with_names(notation, [(n, tidy(model.time(), v)) for n, v in found.items()]),
-        )
+        is_satiated = all(solution[price] == 0 for price in conditions.shadows)
+        kind = "satiated" if is_satiated else "interior"
+        yield f"{_CLOSED_FORM} {number}: {kind}", branch_lines(notation, conditions, solution)
+    for number, equilibrium in enumerate(symbolic.unharvested, 1):
+        setting = "without harvest" if model.is_harvest else "left alone"
+        lines = [(state, tidy(model.time(), value)) for state, value in equilibrium.items()]
+        yield f"{_EQUILIBRIUM} {number} {setting}", with_names(notation, lines)
 
 
-def _solutions(model: Model, symbolic: Symbolic) -> Iterator[dict[str, sp.Expr]]:
+def _public_solutions(model: Model, symbolic: Symbolic) -> Iterator[dict[str, sp.Expr]]:
+    """Yield each closed form by the names of its columns, in the parameters and the discount rate.
+
+    The rate's symbol is `discount`, or `discount_` if a parameter has that name.
+    """
     conditions = symbolic.conditions
     if conditions is None:
         return
     rate = sp.Symbol("discount_" if "discount" in model.parameters else "discount")
-    public = {RHO: model.time(rate).rho}
+    in_the_rate = {RHO: model.time(rate).rho}
     equations = model.equations
     names = [*equations.variable_names, *(f"shadow_{name}" for name in equations.state_names)]
     for solution in map(explicit, symbolic.optima):
-        yield {name: solution[u].xreplace(public) for name, u in zip(names, conditions.unknowns)}
+        yield {
+            name: solution[unknown].xreplace(in_the_rate)
+            for name, unknown in zip(names, conditions.unknowns)
+        }
 
 
 def _notes(notation: Notation, symbolic: Symbolic) -> Iterator[str]:
+    """Yield notes on the added symbols and on kinks, and last a note on the closed forms."""
     model = notation.model
     lagrangian = notation.lagrangian
     if "delta" in {*model.parameters, *model.spec.definitions, *model.equations.variable_names}:
@@ -174,29 +245,13 @@ def _notes(notation: Notation, symbolic: Symbolic) -> Iterator[str]:
     if symbolic.is_timed:
         yield "The problem changes with time, so it has no steady state. `optimize` gives its path."
         return
-    note = "No closed form was found. `steady` solves these conditions numerically."
     if symbolic.optima:
         note = (
             "A closed form satisfies the conditions where no limit binds. Whether it is feasible "
             "and optimal depends on the parameters: `steady` tells."
         )
+    else:
+        note = "No closed form was found. `steady` solves these conditions numerically."
     if symbolic.ran_out:
         note += " The search reached its limit of work, so it may have missed some."
     yield note
-
-
-def derivation(model: Model, symbolic: Symbolic) -> Derivation:
-    """Write out the model, its first-order conditions and their closed forms."""
-    notation = Notation(model)
-    sections = {"Model": typeset(notation, notation.lines)}
-    for heading, equations in _conditions(notation, symbolic.is_timed):
-        sections[heading] = typeset(notation, equations, puts_names_back=True)
-    for heading, lines in _closed(notation, symbolic):
-        sections[heading] = typeset(notation, [Equation(*line) for line in lines])
-    rows = [(heading, *forms) for heading, lines in sections.items() for forms in lines]
-    return Derivation(
-        title=f"{model.title}: derivation",
-        _table=pd.DataFrame(rows, columns=["section", "text", "latex"]),
-        notes=tuple(_notes(notation, symbolic)),
-        _solutions=tuple(_solutions(model, symbolic)),
-    )

@@ -1,4 +1,4 @@
-"""Words for the names of columns and quantities, for reports and pictures."""
+"""The words that reports and pictures use in place of the names of columns and quantities."""
 
 import re
 
@@ -7,7 +7,6 @@ from bioecon.model.model import Model
 _WORDS = {
     "npv": "present value",
     "discount": "discount rate",
-    "payoff": "payoff a year",
     "msy": "maximum sustainable yield (MSY)",
     "bmsy": "stock at MSY",
     "fmsy": "harvest rate at MSY",
@@ -45,7 +44,8 @@ _WORDS = {
     "mohns_rho": "Mohn's rho",
     "msyr_1plus": "rate at MSY, ages 1 and over",
 }
-_AROUND = {
+# The names that are built from another name, and the words that go around that one's.
+_COMPOUNDS = {
     "(.+)_lower": "{}, lower limit",
     "(.+)_upper": "{}, upper limit",
     "(.+)_error": "{}, error",
@@ -58,19 +58,27 @@ _AROUND = {
 
 
 def in_words(model: Model, name: str) -> str:
-    """The problem's own names stand, unless it has labels for them."""
+    """Return the words for a column or a quantity, like "present value" for `npv`.
+
+    A variable has its label, even if a star marks it as a steady state's. A parameter keeps its
+    name, except for `process_sd`, which the user did not choose.
+    """
     for variable in model.equations.variables:
         if variable.name == name.removesuffix("*"):
             return variable.label
-    if name in model.parameters.keys() - {"process_sd"}:
+    if name in model.parameters and name != "process_sd":
         return name
+    if name == "payoff":
+        return f"payoff {model.time().each}"
     if name in _WORDS:
-        return _WORDS[name].replace("payoff a year", f"payoff {model.time().each}")
-    for pattern, form in _AROUND.items():
+        return _WORDS[name]
+    for pattern, form in _COMPOUNDS.items():
         if match := re.fullmatch(pattern, name):
             return form.format(in_words(model, match[1]))
     return name.replace("_", " ")
 
 
 def with_unit(model: Model, name: str, label: str) -> str:
-    return f"{label} ({unit})" if (unit := model.equations.unit(name)) else label
+    """Return the `label`, followed in brackets by the unit of `name` if the problem states one."""
+    unit = model.equations.unit(name)
+    return f"{label} ({unit})" if unit else label

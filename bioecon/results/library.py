@@ -1,4 +1,4 @@
-"""The `list` result: the bundled problems, in their groups."""
+"""The result of `list`: the bundled problems, in their groups."""
 
 import textwrap
 from dataclasses import dataclass
@@ -12,24 +12,31 @@ from bioecon.results.result import MORE, Result
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Library(Result):
+    """The bundled problems. `table` has the `name`, `title`, `group` and `summary` of each."""
+
     def _text(self, width: int = 80, spell: Spelling = str, verbose: bool = False) -> str:
-        room = self._table["name"].str.len().max() + 4
-        parts = []
+        """Return each group's names, beside their titles or, if `verbose`, their summaries."""
+        indent = self._table["name"].str.len().max() + 4  # two spaces on each side of a name
+        column = "summary" if verbose else "title"
+        lines = []
         for group, rows in self._table.groupby("group"):
-            lines = [
-                textwrap.fill(
-                    words,
+            lines.append(str(group))
+            for name, description in zip(rows["name"], rows[column]):
+                entry = textwrap.fill(
+                    description,
                     width,
-                    initial_indent=f"  {name}".ljust(room),
-                    subsequent_indent=" " * room,
+                    initial_indent=f"  {name}".ljust(indent),
+                    subsequent_indent=" " * indent,
                 )
-                for name, words in zip(rows["name"], rows["summary" if verbose else "title"])
-            ]
-            parts.append("\n".join([str(group), *lines]))
-        return "\n\n".join([self.title, "\n".join(parts), *[spell(MORE)] * (not verbose)])
+                lines.append(entry)
+        blocks = [self.title, "\n".join(lines)]
+        if not verbose:
+            blocks.append(spell(MORE))
+        return "\n\n".join(blocks)
 
 
 def library() -> Library:
+    """Read every bundled problem file, and return the list of them."""
     specs = {name: read_spec(path) for name, path in bundled_problems().items()}
     rows = [(name, spec.title, spec.group, spec.summary) for name, spec in specs.items()]
     return Library(

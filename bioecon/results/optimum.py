@@ -1,7 +1,8 @@
-"""The `optimize` result: optimal paths, and their spread over a saved fit's draws."""
+"""The result of `optimize`: optimal paths, and their spread over a saved fit's draws."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,36 +13,54 @@ from bioecon.dynamics.year import yearly_payoff
 from bioecon.errors import InputError
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
-from bioecon.optimum.path.dense_output import Switch
 from bioecon.optimum.path.goal import Path
 from bioecon.optimum.paths import HORIZON, OptimalPaths
 from bioecon.optimum.steady.verdict import Known
 from bioecon.optimum.sweep import Solved
 from bioecon.output.terminal import SCREEN_ROWS, View, selected, significant, thinned
-from bioecon.results.path_notes import ERRORS, horizon_notes, path_notes, shown_switches
-from bioecon.results.result import Figure, Result
+from bioecon.results.path_notes import horizon_notes, path_notes, shown_switches
+from bioecon.results.result import VERBOSE_ROWS, Figure, Result
 from bioecon.results.wording import abridged, units_of
+
+PLOTTED_POINTS = 1000  # at which a continuous path is drawn
+TIME_DECIMALS = 9  # to which times within a year are rounded, so that 3*0.1 is shown as 0.3
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Optimum(Result):
-    """A row for each year with a decision. `details["summary"]` has one for each path."""
+    """The paths of greatest present value, as `Problem.optimize` returns them.
+
+    There is a path for each discount rate and each case of any varied parameters. `table` has a row
+    for each year with a decision in each path. It gives the `discount`, the varied parameters, the
+    `year`, the states, the controls, the `payoff`, and each shadow price as `shadow_<state>`. After
+    a saved fit, the variables have 95% limits named `<name>_lower` and `<name>_upper`.
+
+    `details["summary"]` has a row for each path, with these columns among others.
+
+    - `npv` is the net present value.
+    - `first_<control>` is the first decision, and `final_<state>` is the stock that is left.
+    - `long_run_<name>` is the level at which a variable settles. It is NaN if the path does not.
+    - `optimum` and `grounds` are "global" and "proved", or else "local" and "evidence".
+    - `residual` is the largest violation of the optimality conditions.
+    - `best`, if several horizons were tried, marks the one of greatest value.
+
+    In continuous time, `details["switches"]` has the `year` in which each `control` meets a bound
+    or leaves it.
+    """
 
     _model: Model
-    _varied: tuple[str, ...]
-    _drawn: pd.DataFrame  # the table, or a continuous path more finely
+    _varied: tuple[str, ...]  # the parameters that were varied; a varied horizon is the last
+    _plotted: pd.DataFrame  # the table, or for a continuous path one with finer steps
     _paths: tuple[Path, ...]  # those over a finite horizon
-    _steady: Known | None = None  # spares the picture a search
+    _steady: Known | None = None  # steady states that are known, which spare the picture a search
 
     @property
     def npv(self) -> float | pd.Series:
-        """The present value: a number, or a Series when there are several paths."""
+        """The present value: a number, or for several paths a Series by rate and varied values."""
         summary = self._details["summary"]
-        return (
-            float(summary["npv"].iloc[0])
-            if len(summary) == 1
-            else summary.set_index(["discount", *self._varied])["npv"]
-        )
+        if len(summary) == 1:
+            return float(summary["npv"].iloc[0])
+        return summary.set_index(["discount", *self._varied])["npv"]
 
     @property
     def residual(self) -> float:
@@ -49,215 +68,257 @@ class Optimum(Result):
         return float(self._details["summary"]["residual"].max())
 
     def _views(self, verbose: bool) -> list[View]:
+        """Return the years of a single path, or else a row for each path."""
+        model = self._model
         summary = self._details["summary"]
-        most = 60 if verbose else SCREEN_ROWS
+        keys = ["discount", *self._varied]
         if len(summary) > 1:
-            shown = _by_path(self._model, summary, verbose)
-            caption = (
-                f"One row for each path; `.table` gives every year. {units_of(self._model, shown)}"
-            )
-            return [
-                View(shown if verbose else thinned(shown, most), caption, 1 + len(self._varied))
-            ]
-        table = abridged(self._model, self._table.drop(columns=["discount", *self._varied]))
-        if "npv_lower" in summary:
+            shown = _shown_summary(model, summary, verbose)
+            caption = f"One row for each path; `.table` gives every year. {units_of(model, shown)}"
+            return [View(shown if verbose else thinned(shown, SCREEN_ROWS), caption, len(keys))]
+        table = abridged(model, self._table.drop(columns=keys))
+        if "npv_lower" in summary:  # the figures are uncertain
             table = significant(table)
-        view = selected(table, most)
-        return [replace(view, caption=f"{view.caption} {units_of(self._model, table)}".strip())]
+        view = selected(table, VERBOSE_ROWS if verbose else SCREEN_ROWS)
+        return [replace(view, caption=f"{view.caption} {units_of(model, table)}".strip())]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import optimum as plots
 
-        if "best" in (summary := self._details["summary"]):
+        summary = self._details["summary"]
+        if "best" in summary:
             return plots.horizons(self._model, summary, ["discount", *self._varied[:-1]])
-        return plots.paths(self._model, self._drawn, self._varied, known=self._steady)
+        return plots.paths(self._model, self._plotted, self._varied, known=self._steady)
 
 
-def _by_path(model: Model, summary: pd.DataFrame, verbose: bool) -> pd.DataFrame:
+def _shown_summary(model: Model, summary: pd.DataFrame, verbose: bool) -> pd.DataFrame:
     """Return the columns of the summary that a reader is shown, with totals for large families.
 
     The stocks at the horizon take the place of the long run if no path settles.
     """
     equations = model.equations
 
-    def part(prefix: str, names: Sequence[str]) -> pd.DataFrame:
+    def prefixed(prefix: str, names: Sequence[str]) -> pd.DataFrame:
+        """Return the columns `<prefix><name>`, abridged, without any that is blank."""
         columns = summary[[f"{prefix}{name}" for name in names]].set_axis(names, axis=1)
         return abridged(model, columns).add_prefix(prefix).dropna(axis=1, how="all")
 
-    long_run = part("long_run_", equations.variable_names)
+    long_run = prefixed("long_run_", equations.variable_names)
     parts = [
         abridged(model, summary.loc[:, :"npv"]),
         summary.filter(["npv_lower", "npv_upper"]),
-        part("first_", equations.control_names),
+        prefixed("first_", equations.control_names),
         significant(long_run, 4) if len(long_run.columns) else long_run,
     ]
     if verbose or long_run.empty:
-        parts.append(part("final_", equations.state_names))
+        parts.append(prefixed("final_", equations.state_names))
     if verbose:
-        errors = summary.filter(["residual", *ERRORS])
+        errors = summary.filter(["residual", "value_error", "state_error"])
+        # A column whose name ends in "error" is printed with few figures.
         parts.append(errors.rename(columns={"residual": "residual_error"}))
-    shown = pd.concat([*parts, summary.filter(["years", "period", "grounds"])], axis=1)
+    parts.append(summary.filter(["years", "period", "grounds"]))
+    shown = pd.concat(parts, axis=1)
     if "best" in summary:
         shown["best"] = np.where(summary["best"], "best", "")
     return shown
 
 
-def optimum(model: Model, found: OptimalPaths) -> Optimum:
-    """Put optimal paths into a table and into words."""
-    result = _tabulated(model, found)
-    if found.failed_horizons is None:
-        return result
-    return _with_best_horizon(result, found.failed_horizons)
-
-
-def _with_best_horizon(result: Optimum, failures: Mapping[float, str]) -> Optimum:
-    """Among paths that differ only in their horizon, the `best` has the greatest value."""
-    model = result._model
-    summary = result._details["summary"]
-    keys = ["discount", *result._varied[:-1]]
-    is_best = summary.index.isin(summary.groupby(keys)["npv"].idxmax())
-    summary = summary.assign(best=is_best)
-    return replace(
-        result,
-        title=f"{model.title}: optimal paths over {summary[HORIZON].nunique():,} horizons",
-        notes=(*horizon_notes(model, summary, keys, failures), *result.notes[1:]),
-        _details={**result._details, "summary": summary},
-    )
-
-
-def _tabulated(model: Model, found: OptimalPaths) -> Optimum:
-    solved = found.solved
-    labels = found.labels
-    paths = [one.path for one in solved]
-    states = model.equations.state_names
+def optimum(model: Model, optima: OptimalPaths) -> Optimum:
+    """Return optimal paths as a result. Raise InputError if they do not share their variables."""
+    paths = [solved.path for solved in optima.solved]
     if any(path.values.keys() != paths[0].values.keys() for path in paths):
         raise InputError(
             "the varied parameter changes the model's states. Run each value "
             "with `with_parameters()`."
         )
-    keys = {"discount": [path.discount for path in paths]}
-    keys |= {name: [label[name] for label in labels] for name in labels[0]}
-    yearly = [_yearly(model, one, found.step, label) for one, label in zip(solved, labels)]
-    lengths = [len(columns["year"]) for columns in yearly]
-    time = model.time()
-    table = {name: np.repeat(column, lengths) for name, column in keys.items()}
-    for name in dict.fromkeys(name for columns in yearly for name in columns):
-        table[name] = np.concatenate(
-            [c.get(name, np.full(n, np.nan)) for c, n in zip(yearly, lengths)]
-        )
-    rows = [
-        {
-            "npv": one.path.npv,
-            **{f"final_{name}": one.path.values[name][-1] for name in states},
-            "optimum": "global" if one.path.is_global and not one.ending else "local",
-            **{name: getattr(one.path, name) for name in ("residual", "starts", "failed_starts")},
-            "grounds": "proved" if one.path.is_global and not one.ending else "evidence",
-            **(
-                {
-                    "years": time.years(one.ending.years),
-                    "period": one.ending.period
-                    if one.ending.period < 2
-                    else time.years(one.ending.period),
-                }
-                if one.ending
-                else {}
-            ),
-            **(dict(zip(("npv_lower", "npv_upper"), one.spread.npv)) if one.spread else {}),
-            **(
-                {name: getattr(one.path.dense_output, name) for name in ERRORS}
-                if one.path.dense_output
-                else {}
-            ),
-        }
-        for one in solved
-    ]
-    summary = pd.concat([pd.DataFrame(keys), pd.DataFrame(rows)], axis=1)
-    if model.equations.minimises:
-        table.setdefault("cost", 0 - table["payoff"])
-        summary["present_cost"] = 0 - summary["npv"]
-    first = [
-        {name: path.decided[name][0] for name in model.equations.control_names} for path in paths
-    ]
-    summary = pd.concat(
-        [
-            summary,
-            pd.DataFrame(first).add_prefix("first_"),
-            pd.DataFrame(found.long_run).add_prefix("long_run_"),
-        ],
-        axis=1,
-    )
-    return Optimum(
-        title=f"{model.title}: {'optimal paths' if len(paths) > 1 else 'optimal path'} "
-        + (
-            "for ever"
-            if solved[0].ending
-            else f"over {time.years(paths[0].horizon) * paths[0].pace:,g} years"
-        ),
-        _table=pd.DataFrame(table),
-        notes=tuple(path_notes(model, found, {name: column[0] for name, column in table.items()})),
-        _details={"summary": summary}
-        | (_switches(model, solved, keys) if time.is_continuous else {}),
+    columns = yearly_columns(model, optima)
+    details = {"summary": summary_table(model, optima)}
+    first_row = {name: column[0] for name, column in columns.items()}
+    notes = tuple(path_notes(model, optima, first_row))
+    if model.time().is_continuous:
+        details["switches"] = switches_table(model, optima)
+        plotted = fine_table(model, optima)
+    else:
+        plotted = pd.DataFrame(columns)
+
+    subject = "optimal paths" if len(paths) > 1 else "optimal path"
+    if optima.solved[0].ending:
+        span = "for ever"
+    else:
+        span = f"over {model.time().years(paths[0].horizon) * paths[0].pace:,g} years"
+    result = Optimum(
+        title=f"{model.title}: {subject} {span}",
+        _table=pd.DataFrame(columns),
+        notes=notes,
+        _details=details,
         _model=model,
-        _varied=tuple(labels[0]),
-        _paths=tuple(one.path for one in solved if not one.ending),
-        _drawn=_finely(model, solved, keys, labels) if time.is_continuous else pd.DataFrame(table),
+        _varied=tuple(optima.labels[0]),
+        _paths=tuple(solved.path for solved in optima.solved if not solved.ending),
+        _plotted=plotted,
+    )
+    if optima.failed_horizons is None:  # no horizons were listed
+        return result
+    return _with_best_horizon(result, optima.failed_horizons)
+
+
+def _with_best_horizon(result: Optimum, failures: Mapping[float, str]) -> Optimum:
+    """Return the result with the best horizon marked in its summary, and named as its answer.
+
+    Among paths that differ only in their horizon, the `best` has the greatest value. `failures`
+    says why each horizon that has no path failed.
+    """
+    model = result._model
+    summary = result._details["summary"]
+    keys = ["discount", *result._varied[:-1]]
+    is_best = summary.index.isin(summary.groupby(keys)["npv"].idxmax())
+    summary = summary.assign(best=is_best)
+    after_the_answer = result.notes[1:]
+    return replace(
+        result,
+        title=f"{model.title}: optimal paths over {summary[HORIZON].nunique():,} horizons",
+        notes=(*horizon_notes(model, summary, keys, failures), *after_the_answer),
+        _details={**result._details, "summary": summary},
     )
 
 
-def _yearly(
-    model: Model, one: Solved, step: float, case: Mapping[str, float]
+def _key_columns(optima: OptimalPaths) -> dict[str, list[float]]:
+    """Return the discount rate and each varied value, as lists with an entry for each path."""
+    keys = {"discount": [solved.path.discount for solved in optima.solved]}
+    for name in optima.labels[0]:
+        keys[name] = [labels[name] for labels in optima.labels]
+    return keys
+
+
+def yearly_columns(model: Model, optima: OptimalPaths) -> dict[str, np.ndarray]:
+    """Return the columns of the main table, with the paths one after another.
+
+    A column that only some paths have is NaN in the others.
+    """
+    by_path = [
+        _path_columns(model, solved, optima.step, labels)
+        for solved, labels in zip(optima.solved, optima.labels)
+    ]
+    lengths = [len(columns["year"]) for columns in by_path]
+    table = {name: np.repeat(values, lengths) for name, values in _key_columns(optima).items()}
+    for name in dict.fromkeys(name for columns in by_path for name in columns):
+        pieces = [
+            columns.get(name, np.full(length, np.nan)) for columns, length in zip(by_path, lengths)
+        ]
+        table[name] = np.concatenate(pieces)
+    if model.equations.minimises:
+        table.setdefault("cost", 0 - table["payoff"])  # a bare minus would turn 0 into -0
+    return table
+
+
+def _path_columns(
+    model: Model, solved: Solved, step: float, labels: Mapping[str, float]
 ) -> dict[str, np.ndarray]:
-    path = one.path
+    """Return one path's years, variables, payoffs and shadow prices, and any further columns.
+
+    Those are the definitions under `show`, and the limits over saved draws. A discrete path has a
+    row for each period. A continuous one is read from its dense output every `step` years, and its
+    payoff is the yearly rate at that instant.
+    """
+    path = solved.path
     times: np.ndarray = np.arange(path.horizon)
     columns = {"year": model.dates(path.horizon), **path.decided, "payoff": path.payoff}
-    columns |= {f"shadow_{name}": prices + 0.0 for name, prices in path.shadows.items()}
+    for name, prices in path.shadows.items():
+        columns[f"shadow_{name}"] = prices + 0.0  # which turns -0 into 0
     if path.dense_output:
-        end = path.horizon * path.pace
-        times = times if step == 1 else np.arange(0, end - tolerances.MOMENT, step).round(9)
-        found = path.dense_output.at(times)
-        own = _case_of(model, case)
-        known = own.values().plus(own.inputs_at(times) | found)
-        found |= {
-            "year": model.first_year + times,
-            "payoff": evaluate(yearly_payoff(own.equations), known) + 0 * times,
-        }
-        columns = {name: found[name] for name in columns}
+        if step != 1:
+            end = path.horizon * path.pace
+            times = np.arange(0, end - tolerances.MOMENT, step).round(TIME_DECIMALS)
+        series = path.dense_output.at(times)
+        case = _model_with(model, labels)
+        values = case.values().plus(case.inputs_at(times) | series)
+        series["year"] = model.first_year + times
+        # The zeros give a constant payoff a value at every time.
+        series["payoff"] = evaluate(yearly_payoff(case.equations), values) + 0 * times
+        columns = {name: series[name] for name in columns}
     if model.shown:
-        shown = shown_along(_case_of(model, case), columns, columns["year"] - model.first_year)
-        taken = {*columns, "discount", *["cost"] * model.equations.minimises}
+        shown = shown_along(_model_with(model, labels), columns, columns["year"] - model.first_year)
+        taken = {*columns, "discount"}
+        if model.equations.minimises:
+            taken.add("cost")
         columns |= as_columns(shown, taken)
-    for name, ends in one.spread.values.items() if one.spread else ():
-        columns[f"{name}_lower"], columns[f"{name}_upper"] = ends[:, times.astype(int)]
+    if solved.spread:
+        for name, limits in solved.spread.values.items():
+            lower, upper = limits[:, times.astype(int)]
+            columns[f"{name}_lower"] = lower
+            columns[f"{name}_upper"] = upper
     return columns
 
 
-def _case_of(model: Model, labels: Mapping[str, float]) -> Model:
-    changed = {n: v for n, v in labels.items() if n != HORIZON or n in model.parameters}
-    return model.varied(changed)
+def _model_with(model: Model, labels: Mapping[str, float]) -> Model:
+    """Return the model with one path's varied values, less a horizon that is not a parameter."""
+    changes = {
+        name: value for name, value in labels.items() if name != HORIZON or name in model.parameters
+    }
+    return model.varied(changes)
 
 
-def _finely(
-    model: Model,
-    solved: Sequence[Solved],
-    keys: Mapping[str, list[float]],
-    cases: Sequence[Mapping[str, float]],
-) -> pd.DataFrame:
-    parts = [
-        pd.DataFrame(
-            {name: column[k] for name, column in keys.items()}
-            | _yearly(model, one, one.path.horizon / 1000, case)
-        )
-        for k, (one, case) in enumerate(zip(solved, cases))
+def summary_table(model: Model, optima: OptimalPaths) -> pd.DataFrame:
+    """Return a row for each path, with its value, its quality, its first controls and long run."""
+    rows = [_summary_row(model, solved) for solved in optima.solved]
+    summary = pd.concat([pd.DataFrame(_key_columns(optima)), pd.DataFrame(rows)], axis=1)
+    if model.equations.minimises:
+        summary["present_cost"] = 0 - summary["npv"]
+    first_controls = [
+        {name: solved.path.decided[name][0] for name in model.equations.control_names}
+        for solved in optima.solved
     ]
+    first = pd.DataFrame(first_controls).add_prefix("first_")
+    long_run = pd.DataFrame(optima.long_run).add_prefix("long_run_")
+    return pd.concat([summary, first, long_run], axis=1)
+
+
+def _summary_row(model: Model, solved: Solved) -> dict[str, Any]:
+    """Return one path's present value, its final stocks, and how far it can be trusted.
+
+    A path for ever is cut from a finite program, so it never counts as proved.
+    """
+    path = solved.path
+    ending = solved.ending
+    is_proved = path.is_global and not ending
+    row: dict[str, Any] = {"npv": path.npv}
+    for name in model.equations.state_names:
+        row[f"final_{name}"] = path.values[name][-1]
+    row["optimum"] = "global" if is_proved else "local"
+    row["residual"] = path.residual
+    row["starts"] = path.starts
+    row["failed_starts"] = path.failed_starts
+    row["grounds"] = "proved" if is_proved else "evidence"
+    if ending:
+        time = model.time()
+        row["years"] = time.years(ending.years)
+        # 0 means no repeat, and 1 a steady state. Only a true cycle has a length in years.
+        row["period"] = ending.period if ending.period < 2 else time.years(ending.period)
+    if solved.spread:
+        row["npv_lower"] = solved.spread.npv[0]
+        row["npv_upper"] = solved.spread.npv[1]
+    if path.dense_output:
+        row["value_error"] = path.dense_output.value_error
+        row["state_error"] = path.dense_output.state_error
+    return row
+
+
+def switches_table(model: Model, optima: OptimalPaths) -> pd.DataFrame:
+    """Return a row for each moment at which a continuous path's control meets or leaves a bound."""
+    keys = _key_columns(optima)
+    rows = []
+    for solved, key_values in zip(optima.solved, zip(*keys.values())):
+        for switch in shown_switches(solved.path):
+            year = model.first_year + switch.time
+            rows.append((*key_values, year, switch.control, switch.before, switch.after))
+    return pd.DataFrame(rows, columns=[*keys, "year", "control", "before", "after"])
+
+
+def fine_table(model: Model, optima: OptimalPaths) -> pd.DataFrame:
+    """Return continuous paths at steps that are short enough to draw them smoothly."""
+    keys = _key_columns(optima)
+    parts = []
+    for k, (solved, labels) in enumerate(zip(optima.solved, optima.labels)):
+        path_keys = {name: values[k] for name, values in keys.items()}
+        columns = _path_columns(model, solved, solved.path.horizon / PLOTTED_POINTS, labels)
+        parts.append(pd.DataFrame(path_keys | columns))
     return pd.concat(parts, ignore_index=True)
-
-
-def _switches(
-    model: Model, solved: Sequence[Solved], keys: Mapping[str, list[float]]
-) -> dict[str, pd.DataFrame]:
-    rows = [
-        (*head, model.first_year + switch.time, *switch[1:])
-        for one, head in zip(solved, zip(*keys.values()))
-        for switch in shown_switches(one.path)
-    ]
-    return {"switches": pd.DataFrame(rows, columns=[*keys, "year", *Switch._fields[1:]])}

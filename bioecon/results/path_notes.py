@@ -1,4 +1,4 @@
-"""In words: what optimal paths are worth, where they go, and how far they can be trusted."""
+"""The sentences on optimal paths: their value, where they go, and how far they can be trusted."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -17,40 +17,131 @@ from bioecon.optimum.paths import OptimalPaths
 from bioecon.optimum.sweep import Solved
 from bioecon.output.terminal import number
 from bioecon.results.result import Answer, Aside, Caution
-from bioecon.results.verdicts import TIMING, course
+from bioecon.results.verdicts import PULSES_BY_TIMING, describe_destination
 from bioecon.results.wording import as_opening, describe, in_prose, levels, rounded, with_interval
 
-ERRORS = ("value_error", "state_error")
-
-
 _REGIMES = {"min": "its min", "max": "its max", "between": "a value between its bounds"}
-
-
-RUNAWAY = 1e5  # times a control's largest earlier value
-
-
+EARLIEST_SWITCH = 1e-3  # in years; a switch that comes sooner is only the start of the path
+RUNAWAY = 1e5  # times its largest earlier value: a last control beyond this has run away
+ROUGH = 10  # times the error that the mesh aims for: a larger one gets a warning
+SMALLEST_CHANGE = 1e-15  # that is reported for a refinement, as anything smaller is only rounding
 MOST_CONTROLS = 3  # that the answer for several paths describes
 MOST_SWITCHES = 4  # that a note names
+MOST_REMARKS = 6  # on single paths, from all the paths together
+
+
+def path_notes(model: Model, optima: OptimalPaths, first_row: Mapping[str, float]) -> Iterator[str]:
+    """Yield the answer, and then the notes on its quality. `first_row` is that of the table."""
+    paths = [solved.path for solved in optima.solved]
+    is_endless = bool(optima.solved[0].ending)
+    if len(paths) == 1:
+        yield _answer_for_one_path(model, optima, first_row)
+        yield from _switch_notes(model, paths[0])
+    else:
+        yield _range_of_values(model, paths)
+        yield from _controls_across_paths(model, optima)
+        if is_endless:
+            yield (
+                "Present values are for ever. A path is given for its years, and then repeats with "
+                "its period: 1 at a steady state, and 0 if it was not seen to repeat."
+            )
+    if is_endless and model.equations.scrap is not None:
+        yield "The scrap value is not used, as the path has no end."
+
+    yield _optimality_note(paths, is_endless)
+    residual = max(path.residual for path in paths)
+    yield Aside(f"Largest residual of the current-value conditions: {residual:.1e}.")
+    yield from _mesh_note(paths)
+    remarks = dict.fromkeys(note for solved in optima.solved for note in _remarks(model, solved))
+    yield from list(remarks)[:MOST_REMARKS]
+
+    spreads = [solved.spread for solved in optima.solved if solved.spread]
+    if spreads:
+        draws = sum(spread.draws for spread in spreads)
+        failed = sum(spread.failed for spread in spreads)
+        yield (
+            f"Intervals hold 95% of the optima of {draws} saved draws, each solved as if it were "
+            f"the truth; {failed} failed."
+        )
+
+
+def _objective(model: Model) -> tuple[str, int]:
+    """Return "value" or "cost", with the sign that turns a present value into that."""
+    return ("cost", -1) if model.equations.minimises else ("value", 1)
+
+
+def _answer_for_one_path(
+    model: Model, optima: OptimalPaths, first_row: Mapping[str, float]
+) -> Answer:
+    """Return a single path's present value, its first controls, and what it does in the end."""
+    solved = optima.solved[0]
+    path = solved.path
+    controls = model.equations.controls
+    objective, sign = _objective(model)
+    unit = model.equations.unit("payoff")
+    if solved.spread:
+        low, high = sorted(sign * solved.spread.npv)
+        value = with_interval(sign * path.npv, low, high, unit)
+    else:
+        value = f"{number(sign * path.npv, 8)} {unit}".rstrip()
+    sentences = [
+        f"At a discount rate of {path.discount:g}, the present {objective} is {value}.",
+        f"The path starts with {levels(model, first_row, controls)}.",
+    ]
+    destination = optima.destination
+    long_run = optima.long_run[0]
+    if solved.ending:
+        sentences.append(_describe_ending(model.time(), path, solved.ending))
+    elif destination and destination.kind in ("cycle", "extinction"):
+        sentences.append(f"The optimum {describe_destination(model, destination)}.")
+    elif not np.isnan(list(long_run.values())).any():
+        sentences.append(f"In the long run it has {levels(model, long_run, controls)}.")
+    if optima.pulses_by_timing:
+        sentences.append(PULSES_BY_TIMING)
+    return Answer(" ".join(sentences))
+
+
+def _describe_ending(time: Time, path: Path, ending: Ending) -> str:
+    """Return the sentences on how a path for ever goes on after the years that are shown."""
+    stocks = [np.abs(path.values[name]) for name in path.shadows]
+    if ending.period == 1 and any(map(_is_dwindling, stocks)):
+        sequel = "By the last year a stock is all but gone, and it dwindles on."
+    elif ending.period == 1:
+        sequel = "The path has settled, and stays as in its last year."
+    elif ending.period:
+        sequel = f"The last {time.years(ending.period):g} years are a cycle, which repeats."
+    else:
+        years = time.years(path.horizon)
+        sequel = f"The path does not settle, and its first {years:g} years are given."
+    return f"The value is for ever. {sequel}"
+
+
+def _is_dwindling(stock: np.ndarray) -> bool:
+    """Return whether a stock ends far below its peak and still falling, but above zero."""
+    return 0 < stock[-1] < min(tolerances.FADED * stock.max(), stock[-2])
 
 
 def shown_switches(path: Path) -> list[Switch]:
-    return (
-        [one for one in path.dense_output.switches() if 1e-3 < one.time < path.horizon]
-        if path.dense_output
-        else []
-    )
+    """Return the switches of a continuous path's controls, apart from any at its two ends."""
+    if not path.dense_output:
+        return []
+    switches = path.dense_output.switches()
+    return [switch for switch in switches if EARLIEST_SWITCH < switch.time < path.horizon]
 
 
-def _timetable(model: Model, path: Path) -> Iterator[str]:
-    found = [
-        f"{one.control} goes from {_REGIMES[one.before]} to {_REGIMES[one.after]} in year "
-        f"{model.first_year + one.time:.2f}"
-        for one in shown_switches(path)
+def _switch_notes(model: Model, path: Path) -> Iterator[str]:
+    """Yield when a continuous path's controls meet or leave their bounds, and any impulses."""
+    if not path.dense_output:
+        return
+    switches = [
+        f"{switch.control} goes from {_REGIMES[switch.before]} to {_REGIMES[switch.after]} in year "
+        f"{model.first_year + switch.time:.2f}"
+        for switch in shown_switches(path)
     ]
-    if found:
-        more = " The table `switches` has the rest." * (len(found) > MOST_SWITCHES)
-        yield f"{'; '.join(found[:MOST_SWITCHES])}.{more}"
-    for name, time, amount in mesh.impulses(path.dense_output) if path.dense_output else ():
+    if switches:
+        more = " The table `switches` has the rest." if len(switches) > MOST_SWITCHES else ""
+        yield f"{'; '.join(switches[:MOST_SWITCHES])}.{more}"
+    for name, time, amount in mesh.impulses(path.dense_output):
         if time < path.horizon:
             yield (
                 f"{name} has no `max`, and is an impulse of {number(amount, 4)} in year "
@@ -58,186 +149,144 @@ def _timetable(model: Model, path: Path) -> Iterator[str]:
             )
 
 
-def _accuracy(paths: Sequence[Path]) -> Iterator[str]:
-    if not (flows := [path.dense_output for path in paths if path.dense_output]):
+def _range_of_values(model: Model, paths: Sequence[Path]) -> Answer:
+    """Return the least and the greatest present value of several paths, in a sentence."""
+    objective, sign = _objective(model)
+    values = [sign * path.npv for path in paths]
+    low = rounded(min(values), 4)
+    high = f"{rounded(max(values), 4)} {model.equations.unit('payoff')}".rstrip()
+    return Answer(f"Over {len(paths):,} paths, the present {objective} runs from {low} to {high}.")
+
+
+def _controls_across_paths(model: Model, optima: OptimalPaths) -> Iterator[str]:
+    """Yield where each control starts and settles, and say if some paths do not settle.
+
+    Nothing is yielded for a list of horizons, whose answer is the best horizon.
+    """
+    if optima.failed_horizons is not None:
         return
-    value, states = np.max(
-        [[getattr(dense_output, name) for name in ERRORS] for dense_output in flows], axis=0
-    )
-    if np.isnan(value):
-        yield "The mesh of the collocation was not refined, so its error is not known."
-        return
-    words = (
-        f"the last refinement of the mesh changed the value by {max(value, 1e-15):.0e} of "
-        "itself, and the "
-        f"states by at most {max(states, 1e-15):.0e}."
-    )
-    if any(dense_output.is_stalled for dense_output in flows):
-        yield Caution(f"Ipopt failed on a finer mesh, so this is the one before it: {words}")
-        return
-    is_rough = value > 10 * mesh.VALUE or states > 10 * mesh.STATES
-    yield Caution(words) if is_rough else f"The path was found by collocation. T{words[1:]}"
-
-
-def path_notes(model: Model, found: OptimalPaths, first: Mapping[str, float]) -> Iterator[str]:
-    """Yield the answer, and then the notes on its quality. `first` is the table's first row."""
-    solved = found.solved
-    paths = [one.path for one in solved]
-    spreads = [one.spread for one in solved if one.spread]
-    word, sign = ("cost", -1) if model.equations.minimises else ("value", 1)
-    unit = model.equations.unit("payoff")
-    if len(paths) == 1:
-        path = paths[0]
-        goes = found.destination
-        value = f"{number(sign * path.npv, 8)} {unit}".rstrip()
-        if spreads:
-            low, high = sorted(sign * spreads[0].npv)
-            value = with_interval(sign * path.npv, low, high, unit)
-        note = f"At a discount rate of {path.discount:g}, the present {word} is {value}."
-        note += f" The path starts with {levels(model, first, model.equations.controls)}."
-        if ending := solved[0].ending:
-            note += f" {_after(model.time(), path, ending)}"
-        elif goes and goes.kind in ("cycle", "extinction"):
-            note += f" The optimum {course(model, goes)}."
-        elif not np.isnan([*found.long_run[0].values()]).any():
-            averages = levels(model, found.long_run[0], model.equations.controls)
-            note += f" In the long run it has {averages}."
-        if found.pulses_by_timing:
-            note += f" {TIMING}"
-        yield Answer(note)
-        yield from _timetable(model, path)
-    else:
-        low, high = (rounded(end(sign * path.npv for path in paths), 4) for end in (min, max))
-        yield Answer(
-            f"Over {len(paths):,} paths, the present {word} runs from {low} to "
-            + f"{high} {unit}".rstrip()
-            + "."
-        )
-        yield from _controls_across_paths(model, found)
-    if len(paths) > 1 and solved[0].ending:
-        yield (
-            "Present values are for ever. A path is given for its years, and then repeats with its "
-            "period: 1 at a steady state, and 0 if it was not seen to repeat."
-        )
-    if solved[0].ending and model.equations.scrap is not None:
-        yield "The scrap value is not used, as the path has no end."
-    residual = max(path.residual for path in paths)
-    quality = _quality(paths, bool(solved[0].ending))
-    yield quality
-    yield Aside(f"Largest residual of the current-value conditions: {residual:.1e}.")
-    yield from _accuracy(paths)
-    yield from list(dict.fromkeys(note for one in solved for note in _conditions(model, one)))[:6]
-    if spreads:
-        yield (
-            f"Intervals hold 95% of the optima of {sum(s.draws for s in spreads)} saved draws, "
-            f"each solved as if it were the truth; {sum(s.failed for s in spreads)} failed."
-        )
-
-
-def _controls_across_paths(model: Model, found: OptimalPaths) -> Iterator[str]:
-    """Yield where each control starts and settles, and say if some paths do not settle."""
     controls = model.equations.controls
-    long_run = pd.DataFrame(found.long_run).dropna()
-    unsettled = len(found.solved) - len(long_run)
-    if len(controls) <= MOST_CONTROLS and found.failed_horizons is None:
+    long_run = pd.DataFrame(optima.long_run).dropna()
+    unsettled = len(optima.solved) - len(long_run)
+    if len(controls) <= MOST_CONTROLS:
         for control in controls:
-            first = [solved.path.decided[control.name][0] for solved in found.solved]
+            first = [solved.path.decided[control.name][0] for solved in optima.solved]
             words = f"{in_prose(control)} starts at {_span(first)}"
             if not unsettled:
                 words += f", and in the long run is {_span(long_run[control.name])}"
             yield Answer(f"{as_opening(words)}.")
-    if unsettled and not found.solved[0].ending and found.failed_horizons is None:
+    if unsettled and not optima.solved[0].ending:
         yield (
-            f"The long run is not shown for {unsettled:,} of the {len(found.solved):,} paths, "
+            f"The long run is not shown for {unsettled:,} of the {len(optima.solved):,} paths, "
             "which have not settled by their middle years. A longer `horizon` may show it."
         )
 
 
 def _span(values: Sequence[float]) -> str:
-    """Return "2 to 5", or one figure if the values round alike."""
-    return " to ".join(dict.fromkeys([rounded(min(values), 4), rounded(max(values), 4)]))
+    """Return the range of the values, like "2 to 5", or one figure if its ends round alike."""
+    low = rounded(min(values), 4)
+    high = rounded(max(values), 4)
+    return low if low == high else f"{low} to {high}"
+
+
+def _optimality_note(paths: Sequence[Path], is_endless: bool) -> str:
+    """Return the note on whether the optima are proved global, or are only the best found."""
+    local = [path for path in paths if not path.is_global]
+    if not local and is_endless:
+        return "Evidence: the path is cut from a long program whose optimum is proved."
+    if not local:
+        return "The program is proved concave at these shadow prices, so the optimum is global."
+    where = f" for {len(local)} of the {len(paths)} paths" if len(local) < len(paths) else ""
+    starts = max(path.starts for path in local)
+    outcome = f"the best local optimum from {starts} starts" if starts > 1 else "a local optimum"
+    note = f"The program is not proved concave{where}, so this is evidence, not proof: {outcome}."
+    failed = sum(path.failed_starts for path in local)
+    if failed:
+        note += f" Ipopt did not converge from {failed} of them."
+    return note
+
+
+def _mesh_note(paths: Sequence[Path]) -> Iterator[str]:
+    """Yield the largest errors of any continuous paths, from the last refinement of their meshes.
+
+    The note is a warning if those are large, or if a finer mesh could not be solved.
+    """
+    outputs = [path.dense_output for path in paths if path.dense_output]
+    if not outputs:
+        return
+    value_error = np.max([output.value_error for output in outputs])
+    state_error = np.max([output.state_error for output in outputs])
+    if np.isnan(value_error):
+        yield "The mesh of the collocation was not refined, so its error is not known."
+        return
+    words = (
+        "the last refinement of the mesh changed the value by "
+        f"{max(value_error, SMALLEST_CHANGE):.0e} of itself, and the states by at most "
+        f"{max(state_error, SMALLEST_CHANGE):.0e}."
+    )
+    if any(output.is_stalled for output in outputs):
+        yield Caution(f"Ipopt failed on a finer mesh, so this is the one before it: {words}")
+    elif value_error > ROUGH * mesh.VALUE or state_error > ROUGH * mesh.STATES:
+        yield Caution(words)
+    else:
+        yield f"The path was found by collocation. {as_opening(words)}"
+
+
+def _remarks(model: Model, solved: Solved) -> Iterator[str]:
+    """Yield remarks on one path: runaway controls, missing prices, and its two end points."""
+    path = solved.path
+    for control in model.equations.controls:
+        if control.upper is not None:
+            continue
+        sizes = np.abs(path.values[control.name])
+        last = sizes[-1]
+        if 0 < max(sizes[:-1], default=0) < last / RUNAWAY:
+            yield Caution(
+                f"{control.name} leaps to {last:.1g} at the end, where nothing may hold it back, "
+                "so the value may have no maximum. Give it a `max`, or the stock a `scrap` value."
+            )
+    unpriced = [name for name, prices in path.shadows.items() if np.isnan(prices).all()]
+    if unpriced:
+        yield f"No shadow price was found for {listing(unpriced, 4)}. Use `vary` to see the effect."
+    for broken in solved.breaches:
+        yield f"The initial stock breaks {quote(broken.text)}, which applies from the second year."
+    if solved.end:
+        point, verdict = solved.end
+        yield (
+            f"At a discount rate of {point.discount:g} the path ends at the {point.kind} steady "
+            f"state {describe(model, point.values)} ({verdict.word})."
+        )
 
 
 def horizon_notes(
     model: Model, summary: pd.DataFrame, keys: Sequence[str], failures: Mapping[float, str]
 ) -> Iterator[str]:
-    """`summary` has a row for each path, and marks the `best` horizon for each of the `keys`."""
+    """Yield the best of a list of horizons, and say if a better one may have been missed.
+
+    `summary` has a row for each path, and marks the `best` among those that share their values in
+    the columns `keys`. `failures` says why each horizon that has no path failed.
+    """
     best = summary[summary["best"]]
-    word, sign = ("cost", -1) if model.equations.minimises else ("value", 1)
     if len(best) == 1:
+        objective, sign = _objective(model)
         value = f"{number(sign * best['npv'].iloc[0], 8)} {model.equations.unit('payoff')}".rstrip()
         years = best["horizon"].iloc[0]
         yield Answer(
-            f"The best of these horizons is {years:g} years, with a present {word} of {value}."
+            f"The best of these horizons is {years:g} years, with a present {objective} of {value}."
         )
     else:
-        shown = [key for key in keys if best[key].nunique() > 1]
-        each = [
-            f"{row['horizon']:g} years at " + " and ".join(f"{key} {row[key]:g}" for key in shown)
-            for _, row in best.sort_values(shown).iterrows()
-        ]
-        yield Answer(f"The best of these horizons is {listing(each, 6)}.")
-    for end, which in (("max", "longest"), ("min", "shortest")):
-        if (best["horizon"] == summary["horizon"].agg(end)).any():
-            yield f"The {which} horizon that was solved is best, so a better one may lie beyond."
-            break
+        differing = [key for key in keys if best[key].nunique() > 1]
+        by_case = []
+        for _, row in best.sort_values(differing).iterrows():
+            case = " and ".join(f"{key} {row[key]:g}" for key in differing)
+            by_case.append(f"{row['horizon']:g} years at {case}")
+        yield Answer(f"The best of these horizons is {listing(by_case, 6)}.")
+
+    if (best["horizon"] == summary["horizon"].max()).any():
+        yield "The longest horizon that was solved is best, so a better one may lie beyond."
+    elif (best["horizon"] == summary["horizon"].min()).any():
+        yield "The shortest horizon that was solved is best, so a better one may lie beyond."
     if failures:
-        yield Caution(
-            f"no path was found for {listing((f'{years:g}' for years in failures), 6)} years. "
-            f"{next(iter(failures.values()))}"
-        )
-
-
-def _after(time: Time, path: Path, ending: Ending) -> str:
-    stocks = [np.abs(path.values[name]) for name in path.shadows]
-    is_dwindling = any(0 < x[-1] < min(tolerances.FADED * x.max(), x[-2]) for x in stocks)
-    if ending.period == 1 and is_dwindling:
-        return (
-            "The value is for ever. By the last year a stock is all but gone, and it dwindles on."
-        )
-    if ending.period == 1:
-        return "The value is for ever. The path has settled, and stays as in its last year."
-    if ending.period:
-        return (
-            f"The value is for ever. The last {time.years(ending.period):g} years are a cycle, "
-            "which repeats."
-        )
-    return (
-        "The value is for ever. The path does not settle, and its first "
-        f"{time.years(path.horizon):g} years are given."
-    )
-
-
-def _quality(paths: Sequence[Path], endless: bool) -> str:
-    local = [path for path in paths if not path.is_global]
-    if not local and endless:
-        return "Evidence: the path is cut from a long program whose optimum is proved."
-    if not local:
-        return "The program is proved concave at these shadow prices, so the optimum is global."
-    where = f" for {len(local)} of the {len(paths)} paths" * (len(local) < len(paths))
-    starts = max(path.starts for path in local)
-    found = f"the best local optimum from {starts} starts." if starts > 1 else "a local optimum."
-    failed = sum(path.failed_starts for path in local)
-    return (
-        f"The program is not proved concave{where}, so this is evidence, not proof: {found}"
-    ) + f" Ipopt did not converge from {failed} of them." * bool(failed)
-
-
-def _conditions(model: Model, one: Solved) -> Iterator[str]:
-    for control in (control for control in model.equations.controls if control.upper is None):
-        *earlier, last = np.abs(one.path.values[control.name])
-        if 0 < max(earlier, default=0) < last / RUNAWAY:
-            yield Caution(
-                f"{control.name} leaps to {last:.1g} at the end, where nothing may hold it back, "
-                "so "
-                "the value may have no maximum. Give it a `max`, or the stock a `scrap` value."
-            )
-    if blank := [name for name, prices in one.path.shadows.items() if np.isnan(prices).all()]:
-        yield f"No shadow price was found for {listing(blank, 4)}. Use `vary` to see the effect."
-    for broken in one.breaches:
-        yield f"The initial stock breaks {quote(broken.text)}, which applies from the second year."
-    for point, verdict in filter(None, [one.end]):
-        yield (
-            f"At a discount rate of {point.discount:g} the path ends at the {point.kind} steady "
-            f"state {describe(model, point.values)} ({verdict.word})."
-        )
+        failed = listing((f"{horizon:g}" for horizon in failures), 6)
+        first_reason = next(iter(failures.values()))
+        yield Caution(f"no path was found for {failed} years. {first_reason}")

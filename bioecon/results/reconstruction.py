@@ -1,5 +1,6 @@
-"""The `reconstruct` result: the parameter that takes a stock through a known size."""
+"""The result of `reconstruct`: the parameter value that takes a stock through a known size."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pandas as pd
@@ -15,22 +16,34 @@ from bioecon.results.wording import rounded
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Reconstruction(Result):
-    """A row for each solution. `details["trajectory"]` has their yearly stocks."""
+    """The parameter values that take a stock through a known size, from `Problem.reconstruct`.
+
+    `table` has a row for each solution. It gives any varied parameters, the solved one, the lowest
+    stock as `nadir` with its `nadir_year`, the `final` stock, and the problem's own statistics. A
+    case may have several solutions, so `root` numbers each one and `roots` counts them.
+
+    `details["trajectory"]` has the solutions' stocks in each year. If the problem lists changes to
+    try, `details["sensitivity"]` has the solution after each of them.
+    """
 
     _model: Model
-    _keys: tuple[str, ...]  # the varied parameters, then the solved one
-    _target: tuple[int, float]
-    _changes: Result | None  # the problem's own sensitivity table
+    _keys: tuple[str, ...]  # the varied parameters, and then the solved one
+    _target: tuple[int, float]  # the year, and the size of the stock in it
+    _sensitivity: Result | None  # to the changes that the problem lists
 
     def _views(self, verbose: bool) -> list[View]:
-        table = self._table.drop(
-            columns=["roots"] + ["root"] * bool(self._table["roots"].max() <= 1)
-        )
-        if "root" in table:  # roots can lie a fraction of an animal apart
-            table[self._keys[-1]] = table[self._keys[-1]].map("{:,.9g}".format, na_action="ignore")
+        table = self._table.drop(columns="roots")
+        if self._table["roots"].max() <= 1:
+            table = table.drop(columns="root")
+        else:
+            # Roots can lie a fraction of an animal apart, so they get more figures.
+            solved = self._keys[-1]
+            table[solved] = table[solved].map("{:,.9g}".format, na_action="ignore")
         table = table.dropna(axis=1, how="all")
         views = [View(table if verbose else thinned(table, SCREEN_ROWS), keys=len(self._keys))]
-        return views + (self._changes._views(True) if self._changes and verbose else [])
+        if self._sensitivity and verbose:
+            views += self._sensitivity._views(verbose)
+        return views
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import dynamics as plots
@@ -40,62 +53,69 @@ class Reconstruction(Result):
         )
 
 
-def reconstruction(found: Reconstructed) -> Reconstruction:
-    """Put the solutions of a reconstruction into words."""
-    model = found.model
-    name = found.name
-    table = found.table
-    varied = list(found.cases[0])
-    others = None if found.changes is None else sensitivity(model, found.changes)
-    shown = [c for c in table if not c.startswith("@") and c not in ("root", "roots")]
-    aim = "each target" if "target" in varied else f"a stock of {number(found.size)}"
+def reconstruction(solutions: Reconstructed) -> Reconstruction:
+    """Return the solutions of a reconstruction as a result."""
+    model = solutions.model
+    name = solutions.name
+    table = solutions.table
+    varied = list(solutions.cases[0])
+    case_count = len(solutions.cases)
+    notes = [
+        *_solution_notes(table, varied, case_count),
+        _answer(name, table[name].dropna(), case_count),
+    ]
+    details = {"trajectory": solutions.trajectories}
+    changes = None
+    if solutions.changes is not None:
+        changes = sensitivity(model, solutions.changes)
+        notes.extend(map(Aside, changes.notes))
+        details["sensitivity"] = changes.table
+
+    counters = ["root", "roots"]
+    # A column whose name begins with "@" is the solver's own.
+    columns = [column for column in table if not column.startswith("@") and column not in counters]
+    target = "each target" if "target" in varied else f"a stock of {number(solutions.size)}"
     return Reconstruction(
-        title=f"{model.title}: {name} for {aim} in {found.year}",
-        _table=table[[*shown, "root", "roots"]].astype({"nadir_year": "Int64", "root": "Int64"}),
-        notes=(
-            *_notes(table, varied, len(found.cases)),
-            _solved(name, table[name].dropna(), len(found.cases)),
-            *map(Aside, others.notes if others else ()),
-        ),
-        _details={"trajectory": found.trajectories}
-        | ({"sensitivity": others.table} if others else {}),
-        _changes=others,
+        title=f"{model.title}: {name} for {target} in {solutions.year}",
+        _table=table[[*columns, *counters]].astype({"nadir_year": "Int64", "root": "Int64"}),
+        notes=tuple(notes),
+        _details=details,
+        _sensitivity=changes,
         _model=model,
         _keys=(*varied, name),
-        _target=(found.year, found.size),
+        _target=(solutions.year, solutions.size),
     )
 
 
-def _solved(name: str, values: pd.Series, cases: int) -> Answer:
+def _answer(name: str, values: pd.Series, case_count: int) -> Answer:
     """Return the answer: the one or two solutions of a single case, or else their range."""
-    if cases == 1 and len(values) < 3:
+    if case_count == 1 and len(values) < 3:
         return Answer(f"The reconstruction gives {name} = {' or '.join(map(number, values))}.")
     span = f"from {rounded(values.min(), 4)} to {rounded(values.max(), 4)}"
     return Answer(f"The reconstruction gives values of {name} {span}.")
 
 
-def _notes(table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:
-    notes = []
-    several = table[(table["roots"] > 1) & (table["root"] == 1)]
-    if len(several):
-        count = (
-            f"{len(several)} of the {cases} cases have several solutions"
-            if varied
-            else f"There are {len(table)} solutions"
-        )
-        notes.append(f"{count}; the target alone cannot choose among them.")
+def _solution_notes(table: pd.DataFrame, varied: list[str], case_count: int) -> Iterator[str]:
+    """Yield notes on cases with several solutions or none, and on stocks that later die out."""
+    ambiguous = table[(table["roots"] > 1) & (table["root"] == 1)]  # one row for each such case
+    if len(ambiguous):
+        if varied:
+            count = f"{len(ambiguous)} of the {case_count} cases have several solutions"
+        else:
+            count = f"There are {len(table)} solutions"
+        yield f"{count}; the target alone cannot choose among them."
     unsolved = table[table["roots"] == 0]
     if len(unsolved):
         first = ", ".join(f"{name}={unsolved[name].iloc[0]:g}" for name in varied)
-        notes.append(
-            f"{len(unsolved)} of the {cases} cases have no solution. At {first}: "
+        yield (
+            f"{len(unsolved)} of the {case_count} cases have no solution. At {first}: "
             f"{unsolved['@why'].iloc[0]}"
         )
-    if (later := table["@failed"] < NEVER).any():
-        notes.append(
-            f"In {later.sum()} of the rows the catches after the target wipe the stock out, so "
+    dies_out = table["@failed"] < NEVER
+    if dies_out.any():
+        yield (
+            f"In {dies_out.sum()} of the rows the catches after the target wipe the stock out, so "
             "its nadir is 0."
         )
     if table["roots"].astype(bool).sum() > TRAJECTORIES_KEPT:
-        notes.append(f"Trajectories are kept for the first {TRAJECTORIES_KEPT} solutions.")
-    return notes
+        yield f"Trajectories are kept for the first {TRAJECTORIES_KEPT} solutions."

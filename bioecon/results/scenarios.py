@@ -1,4 +1,4 @@
-"""The `scenarios` result: what each policy earns, and what it risks."""
+"""The result of `scenarios`: what each policy earns, and what it risks."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,8 @@ from bioecon.results.result import Answer, Figure, Result
 from bioecon.results.scenario_notes import scenario_notes
 from bioecon.results.wording import from_year, units_of
 
-_GROUPS = {
+# The tables of verbose output: each caption, with the names of the columns under it.
+_VERBOSE_TABLES = {
     "What each earns": "npv value_lost first_harvest mean_harvest harvest_cv cuts",
     "What becomes of the stock; zones are shares of the years": "lowest final years_to_recover "
     "healthy cautious critical",
@@ -23,25 +24,45 @@ _GROUPS = {
     "variation in catch": "knows risk_1 risk_2 risk_3 green aav failed_fits",
     "95% intervals": "npv_lower npv_upper final_lower final_upper",
 }
+# The columns of brief output: with no replicates, with some, and when the stock is uncertain.
 _CERTAIN = ["scenario", "npv", "value_lost", "mean_harvest", "lowest", "final", "zone"]
-_UNDER_RISK = [*_CERTAIN[:4], "final", "healthy", "p_collapse"]
+_UNDER_RISK = ["scenario", "npv", "value_lost", "mean_harvest", "final", "healthy", "p_collapse"]
 _MANAGED = ["scenario", "knows", "npv", "mean_harvest", "aav", "final", "risk_3", "p_collapse"]
-_DECIMALS = dict.fromkeys(["harvest_cv", "healthy", "cautious", "critical", "green", "aav"], 2)
-_DECIMALS |= {"cuts": 1, "years_to_recover": 1}
+# The decimals to which shares, and mean numbers of years, are shown.
+_DECIMALS = {
+    **dict.fromkeys(["harvest_cv", "healthy", "cautious", "critical", "green", "aav"], 2),
+    **dict.fromkeys(["cuts", "years_to_recover"], 1),
+}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Scenarios(Result):
-    """A row for each scenario.
+    """Several policies projected side by side, as `Problem.scenarios` returns them.
 
-    `details` has the yearly `paths`; under risk, `percentiles` and the `advice`; and for
-    procedures, some single `runs`.
+    `table` has a row for each `scenario`, in each case of any varied parameters. Under risk, a
+    measure is a mean over the replicates. These are the main columns.
+
+    - `npv` is the present value, and `value_lost` is its shortfall from the optimum.
+    - `first_harvest` and `mean_harvest` are catches, and `lowest` and `final` are stocks.
+    - `healthy`, `cautious` and `critical` are the shares of the years spent in each zone.
+    - `p_collapse` is the chance of collapse, and `risk_3` is the greatest chance of a critical
+      stock in any one year.
+    - `knows` is "truth" if the policy sees the true stock, and otherwise "data".
+
+    `details` has these tables.
+
+    - `paths` follows each scenario year by year.
+    - `percentiles`, under risk, describes the distribution of the measures.
+    - `advice`, under risk, has the figures on which the recommendation rests, the best first.
+    - `runs`, for management procedures, follows a few single replicates.
+
+    `passed` is false if any scenario failed.
     """
 
     _model: Model
     _zones: Zones
-    _varied: tuple[str, ...]
-    _is_managed: bool  # whether it matters what a policy knows
+    _varied: tuple[str, ...]  # the parameters and designs that were varied
+    _is_managed: bool  # whether a quota is sought for an uncertain stock, so that `knows` matters
 
     @property
     def quota(self) -> float | None:
@@ -52,6 +73,7 @@ class Scenarios(Result):
         return float(advice["quota"][0])
 
     def _views(self, verbose: bool) -> list[View]:
+        """Return one table of the main measures or, if `verbose`, one for each group of them."""
         table = self._table.dropna(axis=1, how="all").round(_DECIMALS)
         if not self._model.is_harvest:
             harvests = ["first_harvest", "mean_harvest", "harvest_cv", "cuts", "aav"]
@@ -59,17 +81,26 @@ class Scenarios(Result):
         if not table["failed_fits"].any():
             table = table.drop(columns="failed_fits")
         keys = [*self._varied, "scenario"]
-        if not verbose:
-            columns = _UNDER_RISK if "failed" in table else _CERTAIN
-            shown = table.filter([*self._varied, *(_MANAGED if self._is_managed else columns)])
-            shown = significant(shown) if "failed" in table else shown
-            return [View(shown, units_of(self._model, shown), len(keys))]
-        chosen = {
-            title: [c for c in names.split() if c in table] for title, names in _GROUPS.items()
-        }
-        return [
-            View(table[keys + names], title, len(keys)) for title, names in chosen.items() if names
-        ]
+
+        if verbose:
+            views = []
+            for caption, names in _VERBOSE_TABLES.items():
+                present = [name for name in names.split() if name in table]
+                if present:
+                    views.append(View(table[keys + present], caption, len(keys)))
+            return views
+
+        has_replicates = "failed" in table
+        if self._is_managed:
+            columns = _MANAGED
+        elif has_replicates:
+            columns = _UNDER_RISK
+        else:
+            columns = _CERTAIN
+        shown = table.filter([*self._varied, *columns])
+        if has_replicates:
+            shown = significant(shown)
+        return [View(shown, units_of(self._model, shown), len(keys))]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import policy as plots
@@ -80,25 +111,24 @@ class Scenarios(Result):
 
 
 def scenarios(advice: Recommendation) -> Scenarios:
-    """Put a finished trial of policies into words."""
-    study = advice.trial
-    model = study.model
-    table = advice.table
+    """Return a finished trial of policies as a result, with its recommendation as the answer."""
+    trial = advice.trial
+    model = trial.model
     details = dict(advice.details)
     if len(advice.judged):
         details["advice"] = advice.judged
+    span = f"{trial.horizon - trial.start:,} years{from_year(model.first_year + trial.start)}"
     return Scenarios(
-        title=f"{model.title}: scenarios over {study.horizon - study.start:,} years"
-        f"{from_year(model.first_year + study.start)}",
-        _table=table,
+        title=f"{model.title}: scenarios over {span}",
+        _table=advice.table,
         notes=(
             Answer(" ".join(recommendation(advice))),
-            *scenario_notes(study, table),
+            *scenario_notes(trial, advice.table),
         ),
         _details=details,
-        passed=not study.remarks.failures,
+        passed=not trial.remarks.failures,
         _model=model,
-        _zones=study.zones,
-        _varied=tuple(study.cases[0].labels),
-        _is_managed=bool(study.judged and study.is_stock_uncertain),
+        _zones=trial.zones,
+        _varied=tuple(trial.cases[0].labels),
+        _is_managed=bool(trial.judged and trial.is_stock_uncertain),
     )

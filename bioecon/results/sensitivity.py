@@ -1,4 +1,4 @@
-"""The `sensitivity` result: a reconstruction with one change at a time, in several models."""
+"""The result of `sensitivity`: a reconstruction with one change at a time, in several models."""
 
 from dataclasses import dataclass
 
@@ -8,22 +8,24 @@ from bioecon.output.terminal import View, number
 from bioecon.results.result import Answer, Figure, Result
 from bioecon.results.wording import rounded
 
+_KEY_COLUMNS = 2  # `changed` and `value`, which come before the models' columns
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Sensitivity(Result):
-    """A row for each change, and a column for each model with the solved parameter in it."""
+    """A reconstruction repeated with one change at a time, as `Problem.sensitivity` returns it.
 
-    _solved: str
+    `table` has a row for each change, which says what was `changed` and to what `value`. A column
+    for each model then gives the solved parameter. A cell is blank if the change does not apply to
+    that model, or if there is no solution. Of several solutions, it has the largest.
+    """
+
+    _solved: str  # the parameter that is solved for
 
     def _views(self, verbose: bool) -> list[View]:
         values = self._table["value"].map(lambda v: v if isinstance(v, str) else number(v))
-        return [
-            View(
-                self._table.assign(value=values),
-                f"{self._solved} in each model, after each change",
-                keys=2,
-            )
-        ]
+        caption = f"{self._solved} in each model, after each change"
+        return [View(self._table.assign(value=values), caption, keys=_KEY_COLUMNS)]
 
     def _draw(self) -> Figure:
         from bioecon.results.plots import history as plots
@@ -32,18 +34,23 @@ class Sensitivity(Result):
 
 
 def sensitivity(model: Model, changes: SensitivityTable) -> Sensitivity:
-    values = changes.table.iloc[:, 2:].stack()
+    """Return a table of sensitivities as a result, with the range of its solutions in words."""
+    by_model = changes.table.iloc[:, _KEY_COLUMNS:]
+    values = by_model.stack()
     span = f"{rounded(values.min(), 4)} to {rounded(values.max(), 4)}"
     notes: list[str] = [Answer(f"Over these changes, {changes.solved} runs from {span}.")]
-    notes += [
-        "Other models take the values of parameters and definitions that share a name with "
-        "theirs. A blank is a change that does not apply to that model."
-    ] * (len(changes.table.columns) > 3)
+    if len(by_model.columns) > 1:
+        notes.append(
+            "Other models take the values of parameters and definitions that share a name with "
+            "theirs. A blank is a change that does not apply to that model."
+        )
     if changes.several:
         notes.append(f"{changes.several} cells have several solutions; the largest is shown.")
     if changes.unsolved:
         notes.append(f"{changes.unsolved} cells are blank because they have no solution.")
-    title = f"{model.title}: {changes.solved}, with one change at a time"
     return Sensitivity(
-        title=title, _table=changes.table, notes=tuple(notes), _solved=changes.solved
+        title=f"{model.title}: {changes.solved}, with one change at a time",
+        _table=changes.table,
+        notes=tuple(notes),
+        _solved=changes.solved,
     )

@@ -1,4 +1,4 @@
-"""The `steady` result: every steady state, with its verdict."""
+"""The result of `steady`: every steady state of the optimality conditions, with its verdict."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,14 +21,14 @@ from bioecon.optimum.steady.search import Point
 from bioecon.optimum.steady.singular import linear_controls
 from bioecon.optimum.steady.study import SteadyState, Studies, Study
 from bioecon.output.terminal import SCREEN_ROWS, View, number, significant, thinned
-from bioecon.results.equilibria import equilibria
+from bioecon.results.equilibria import describe_equilibria
 from bioecon.results.result import Answer, Aside, Figure, Result
-from bioecon.results.verdicts import course, reason
+from bioecon.results.verdicts import describe_destination, reason
 from bioecon.results.wording import (
     KINDS,
     abridged,
     amount,
-    defined,
+    define_kinds,
     describe,
     hidden_states,
     joined,
@@ -37,7 +37,9 @@ from bioecon.results.wording import (
     units_of,
 )
 
-MOST_NOTES = 3  # of each sort, unless all are asked for
+MOST_NOTES = 3  # of each sort, that brief output shows; the others are asides
+MOST_VERBOSE_NOTES = 8  # of each sort, that are made at all
+MOST_RATES = 6  # that the note on a verdict lists; for more, it gives their range
 _METHODS = {
     "closed form": "from closed forms (see `derive`)",
     "numeric": "numerically, from many starts",
@@ -46,24 +48,50 @@ _METHODS = {
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SteadyStates(Result):
-    """A row for each steady state at each discount rate."""
+    """The steady states of the optimality conditions, as `Problem.steady_state` returns them.
+
+    `table` has a row for each steady state at each rate. It gives the `discount`, any varied
+    parameters, the states, the controls, the `payoff`, and each shadow price as `shadow_<state>`.
+    These columns follow.
+
+    - `kind` is "interior" if no bound binds, "corner" if one does, and "satiated" if every shadow
+      price is zero.
+    - `verdict` says whether it is best to stay there: "optimal", "not optimal" or "undetermined".
+    - `grounds` says whether the verdict is "proved" or rests on "evidence", and `reason` says why.
+    - `value_lost` is the least present value that staying gives up.
+    - `method` says whether the state came from a closed form or was found numerically.
+
+    `details` has these tables, where they apply.
+
+    - `elasticities` has the percentage change in each quantity for a 1% rise in each parameter.
+    - `intervals` has each quantity's 95% limits over the draws of a saved fit. They are also in the
+      main table, as `<name>_lower` and `<name>_upper`.
+    - `thresholds` has each Skiba point, a stock at which the optimum turns from one steady state to
+      another.
+    """
 
     _model: Model
-    _varied: tuple[str, ...]
+    _varied: tuple[str, ...]  # the parameters that were varied
 
     def _views(self, verbose: bool) -> list[View]:
+        """Return the steady states by kind, any elasticities, and if `verbose` any intervals."""
         model = self._model
-        keys = 1 + len(self._varied)
-        known = "intervals" not in self._details
-        shown = _by_kind(model, self._table if known else significant(self._table), verbose)
-        is_one = len(self._table[["discount", *self._varied]].drop_duplicates()) == 1
-        caption = f"{defined(self._table['kind']) * is_one} {units_of(model, shown)}".strip()
-        views = [View(shown, caption, keys)]
+        keys = ["discount", *self._varied]
+        is_uncertain = "intervals" in self._details
+        shown = _by_kind(model, significant(self._table) if is_uncertain else self._table, verbose)
+        # With several cases, the answer has defined the kinds already.
+        is_one_case = len(self._table[keys].drop_duplicates()) == 1
+        definitions = define_kinds(self._table["kind"]) if is_one_case else ""
+        caption = f"{definitions} {units_of(model, shown)}".strip()
+        views = [View(shown, caption, keys=len(keys))]
+
         captions = {"intervals": "95% intervals over the saved draws"} if verbose else {}
         captions["elasticities"] = "Elasticities: the % change for a 1% rise in each parameter"
-        for name in filter(self._details.__contains__, captions):
-            table = self._details[name].drop(columns=hidden_states(model), errors="ignore")
-            views.append(View(table, captions[name], keys + 2, mixed=name == "intervals"))
+        detail_keys = len(keys) + 2  # a row also has a kind, and names a quantity or a parameter
+        for name, caption in captions.items():
+            if name in self._details:
+                table = self._details[name].drop(columns=hidden_states(model), errors="ignore")
+                views.append(View(table, caption, keys=detail_keys, mixed=name == "intervals"))
         return views
 
     def _draw(self) -> Figure:
@@ -75,182 +103,274 @@ class SteadyStates(Result):
 
 
 def _by_kind(model: Model, table: pd.DataFrame, verbose: bool) -> pd.DataFrame:
-    """Rows under a heading for each kind. A state that no rate changes is shown once."""
+    """Return the quantities and verdicts, with the rows of each kind under a row that names it.
+
+    A steady state that is the same at every rate, to seven figures, is shown once, for "any" rate.
+    """
     table = abridged(model, table)
     columns = [*table.columns[: table.columns.get_loc("kind")], "verdict"]
-    rates = table["discount"].nunique()
+    compared = columns[1:]  # all but the discount rate
+    rate_count = table["discount"].nunique()
     parts = []
     for kind in KINDS:
         rows = table.loc[table["kind"] == kind, columns].astype({"discount": object})
-        if len(rows):
-            alike = rows[columns[1:]].map(
-                lambda cell: cell if isinstance(cell, str) else f"{cell:.7g}"
-            )
-            constant = (alike.groupby(columns[1:])["verdict"].transform("size") == rates) & (
-                rates > 1
-            )
-            rows.loc[constant, "discount"] = "any"
-            rows = rows[~(constant & alike.duplicated())]
-            parts += [
-                pd.DataFrame({"discount": [kind]}),
-                rows if verbose else thinned(rows, SCREEN_ROWS),
-            ]
+        if not len(rows):
+            continue
+        texts = rows[compared].map(lambda cell: cell if isinstance(cell, str) else f"{cell:.7g}")
+        repeats = texts.groupby(compared)["verdict"].transform("size")
+        at_any_rate = (repeats == rate_count) & (rate_count > 1)
+        rows.loc[at_any_rate, "discount"] = "any"
+        rows = rows[~(at_any_rate & texts.duplicated())]
+        parts.append(pd.DataFrame({"discount": [kind]}))
+        parts.append(rows if verbose else thinned(rows, SCREEN_ROWS))
     return pd.concat(parts)[columns]
 
 
 def steady_states(model: Model, studies: Studies) -> SteadyStates:
-    """Put the steady states and their verdicts into a table and into words."""
-    found = studies.by_case
+    """Return the steady states and their verdicts as a result, or raise SolveError if none exists.
+
+    A case is one discount rate, with one value of each varied parameter.
+    """
     rows = []
-    remarks = dict[str, list[str]]()
-    details: dict[str, list[dict[str, Any]]] = {"elasticities": [], "intervals": []}
-    divides = []
-    for case, study in found:
-        head = {"discount": study.rate, **case}
+    for changes, study in studies.by_case:
         for state in study.states:
-            rows.append(head | _row(model, state, case))
-            for name, more in details.items():
-                more += [head | {"kind": state.point.kind} | row for row in getattr(state, name)]
-        if not isinstance(study.thresholds, str):
-            divides += [
-                head | {"threshold": one.stock, "below": one.below, "above": one.above}
-                for one in study.thresholds
-            ]
-        label = " ".join([f"{study.rate:g}", *(f"{n}={value:g}" for n, value in case.items())])
-        for remark in dict.fromkeys(_remarks(model, study)):
-            remarks.setdefault(remark, []).append(label)
+            rows.append({"discount": study.rate, **changes, **_row(model, state, changes)})
+    remarks = remarks_by_case(model, studies)
     if not rows:
         why = " ".join(remarks)
         raise SolveError(
             f"{model.name}: no steady state satisfies the optimality conditions. {why}"
         )
     table = pd.DataFrame(rows)
-    varied = list(found[0][0])
-    count = len(found)
-    notes: list[str] = [best_state(model, table) if count == 1 else _tally(table, varied, count)]
-    notes += _on_extinct_draws([study for _, study in found])
-    notes += _explanations(model, table, varied, count)
-    notes += [
-        (str if k < MOST_NOTES else Aside)(
-            f"At discount {listing(labels, 4)}, {remark[0].lower()}{remark[1:]}"
-            if count > 1
-            else remark
-        )
-        for k, (remark, labels) in enumerate(list(remarks.items())[:8])
-    ]
-    how = " and ".join(words for name, words in _METHODS.items() if name in set(table["method"]))
-    background = "" if varied else f" {equilibria(model, studies.equilibria).notes[0]}"
-    notes.append(Aside(f"Solved {how}.{background}"))
-    notes.append(_completeness(model, [study for _, study in found]))
+    first_changes, _ = studies.by_case[0]
+    varied = list(first_changes)
+    case_count = len(studies.by_case)
+    answer = best_state(model, table) if case_count == 1 else _tally(table, varied, case_count)
     return SteadyStates(
         title=f"{model.title}: steady states",
         _table=table,
-        notes=tuple(notes),
-        _details={
-            name: pd.DataFrame(more)
-            for name, more in (details | {"thresholds": divides}).items()
-            if more
-        },
+        notes=(answer, *steady_notes(model, studies, table, varied, remarks)),
+        _details=_further_tables(studies),
         _model=model,
         _varied=tuple(varied),
     )
 
 
-def _on_extinct_draws(found: Sequence[Study]) -> Iterator[Answer]:
-    worst = max(found, key=lambda study: max([0, *(s.extinct_draws for s in study.states)]))
-    if count := max([0, *(state.extinct_draws for state in worst.states)]):
-        where = f"At a discount rate of {worst.rate:g} the" if len(found) > 1 else "The"
-        yield Answer(
-            f"{where} optimum is extinction in about {count:,} of the {worst.draws:,} saved draws, "
-            "and the intervals include them."
-        )
-
-
-def _grounds(rows: pd.DataFrame) -> str:
-    return "proved" if (rows["grounds"] == "proved").all() else "on evidence, not proof"
-
-
-def best_state(model: Model, table: pd.DataFrame) -> Answer:
-    optimal = table[table["verdict"] == "optimal"]
-    equations = model.equations
-    lead = f"At a discount rate of {table['discount'].iloc[0]:g},"
-    if not len(optimal):
-        return Answer(f"{lead} no steady state was found to be optimal.")
-    row = optimal.iloc[np.argmax(model.abundance_at(optimal))]
-    which = f"the optimal steady state ({_grounds(optimal)})"
-    if len(optimal) > 1:
-        which = f"{len(optimal)} steady states are optimal ({_grounds(optimal)}). The largest"
-    worth = "cost" if equations.minimises else "payoff"
-    return Answer(
-        f"{lead} {which} holds {levels(model, row, equations.states)}, with "
-        f"{levels(model, row, equations.controls)}. Its {worth} is {amount(model, worth, row)} "
-        f"{model.time().each}."
-    )
-
-
-def _tally(table: pd.DataFrame, varied: list[str], count: int) -> Answer:
-    optimal = table[table["verdict"] == "optimal"]
-    cases = optimal.drop_duplicates(["discount", *varied, "kind"])["kind"].value_counts()
-    first, *others = (kind for kind in KINDS if kind in {*table["kind"]})
-    parts = [
-        f"An optimal {first} steady state was found in {cases.get(first, 0):,} of the {count:,} "
-        "cases",
-        *(f"a {kind} one in {cases.get(kind, 0):,}" for kind in others),
-    ]
-    grounds = f" ({_grounds(optimal)})" * bool(len(optimal))
-    return Answer(f"{joined(parts)}{grounds}. {defined(table['kind'])}")
-
-
-def _completeness(model: Model, found: Sequence[Study]) -> str:
-    ranges = [study.complete_within for study in found if study.complete_within is not None]
-    if len(ranges) < len(found):
-        return "The list is not proved complete, so the search may have missed a steady state."
-    (low, _) = np.max(ranges, axis=0)[0]
-    (high, most) = np.min(ranges, axis=0)[1]
-    state, control = model.equations.variable_names
-    return (
-        f"The list is proved complete for {state} from {number(low, 2)} to {number(high, 2)}, "
-        f"with {control} up to {number(most, 2)}."
-    )
-
-
-def _row(model: Model, state: SteadyState, case: Mapping[str, float]) -> dict[str, Any]:
+def _row(model: Model, state: SteadyState, changes: Mapping[str, float]) -> dict[str, Any]:
+    """Return a steady state's quantities, the definitions under `show`, and then its verdict."""
     point = state.point
     verdict = state.verdict
-    binds = f" Binding: {listing(point.binding, 4)}." if point.binding and point.is_alive else ""
-    if model.time().is_continuous and point.kind != "corner" and verdict.test != "fastest":
-        linear = linear_controls(conditions_of(relaxed(model)[0]))
-        linear = [name for name in linear if name in model.equations.control_names]
-        binds += f" It is a singular arc of {listing(linear, 4)}." * bool(linear)
-    why = reason(model, point, verdict, model.is_harvest and _is_valued(model, point)) + binds
-    ends = {f"{r['name']}_{end}": r[end] for r in state.intervals for end in ("lower", "upper")}
-    judged = {
+    judgement: dict[str, Any] = {
         "kind": point.kind,
         "verdict": verdict.word,
         "method": point.method,
         "value_lost": verdict.value_lost,
-        "reason": why,
-        **ends,
-        "grounds": verdict.grounds,
-        **({"cost": 0 - point.payoff} if model.equations.minimises else {}),
+        "reason": _full_reason(model, state),
     }
-    shown = shown_at_steady_state(model.varied(case), point.values) if model.shown else {}
-    return point.quantities | as_columns(shown, {"discount", *point.quantities, *judged}) | judged
+    for interval in state.intervals:
+        judgement[f"{interval['name']}_lower"] = interval["lower"]
+        judgement[f"{interval['name']}_upper"] = interval["upper"]
+    judgement["grounds"] = verdict.grounds
+    if model.equations.minimises:
+        judgement["cost"] = 0 - point.payoff  # a bare minus would turn 0 into -0
+    shown = shown_at_steady_state(model.varied(changes), point.values) if model.shown else {}
+    taken = {"discount", *point.quantities, *judgement}
+    return point.quantities | as_columns(shown, taken) | judgement
 
 
-def _is_valued(model: Model, point: Point) -> bool:
-    """Whether no state does harm by itself, as a pollutant or a pest does."""
+def _full_reason(model: Model, state: SteadyState) -> str:
+    """Return the reason for the verdict, with the limits that bind and any singular arc."""
+    point = state.point
+    verdict = state.verdict
+    remarks = ""
+    if point.binding and point.is_alive:
+        remarks += f" Binding: {listing(point.binding, 4)}."
+    # The reason for the test "fastest" says itself that the point is a singular arc.
+    if model.time().is_continuous and point.kind != "corner" and verdict.test != "fastest":
+        smooth, _ = relaxed(model)
+        linear = linear_controls(conditions_of(smooth))
+        singular = [name for name in linear if name in model.equations.control_names]
+        if singular:
+            remarks += f" It is a singular arc of {listing(singular, 4)}."
+    is_valued = model.is_harvest and _no_state_does_harm(model, point)
+    return reason(model, point, verdict, is_valued) + remarks
+
+
+def _no_state_does_harm(model: Model, point: Point) -> bool:
+    """Return whether no state lowers the payoff at `point` by itself, as a pollutant would."""
     smooth, _ = relaxed(model)
     payoff = without_lags(conditions_of(smooth).payoff)
     values = model.held_at(point.values)
     for control in smooth.equations.controls:
-        if control.stands_for is not None:
+        if control.stands_for is not None:  # a hidden control, which takes the value of its kink
             values[control.name] = evaluate(without_lags(control.stands_for), values)
     slopes = gradient_of(payoff, lambda symbol: symbol.name in model.equations.state_names)
     return not any(evaluate(slope, values) < 0 for slope in slopes.values())
 
 
+def _further_tables(studies: Studies) -> dict[str, pd.DataFrame]:
+    """Return the tables `elasticities`, `intervals` and `thresholds`, less any with no rows."""
+    rows: dict[str, list[dict[str, Any]]] = {"elasticities": [], "intervals": [], "thresholds": []}
+    for changes, study in studies.by_case:
+        case: dict[str, Any] = {"discount": study.rate, **changes}
+        for state in study.states:
+            keys = case | {"kind": state.point.kind}
+            rows["elasticities"] += [keys | row for row in state.elasticities]
+            rows["intervals"] += [keys | row for row in state.intervals]
+        if not isinstance(study.thresholds, str):
+            rows["thresholds"] += [
+                case | {"threshold": skiba.stock, "below": skiba.below, "above": skiba.above}
+                for skiba in study.thresholds
+            ]
+    return {name: pd.DataFrame(table_rows) for name, table_rows in rows.items() if table_rows}
+
+
+def best_state(model: Model, table: pd.DataFrame) -> Answer:
+    """Return the answer for the rows of one case: its optimal steady state, or the largest such."""
+    equations = model.equations
+    opening = f"At a discount rate of {table['discount'].iloc[0]:g},"
+    optimal = table[table["verdict"] == "optimal"]
+    if not len(optimal):
+        return Answer(f"{opening} no steady state was found to be optimal.")
+    row = optimal.iloc[np.argmax(model.abundance_at(optimal))]
+    if len(optimal) > 1:
+        subject = f"{len(optimal)} steady states are optimal ({_grounds(optimal)}). The largest"
+    else:
+        subject = f"the optimal steady state ({_grounds(optimal)})"
+    objective = "cost" if equations.minimises else "payoff"
+    return Answer(
+        f"{opening} {subject} holds {levels(model, row, equations.states)}, with "
+        f"{levels(model, row, equations.controls)}. Its {objective} is "
+        f"{amount(model, objective, row)} {model.time().each}."
+    )
+
+
+def _tally(table: pd.DataFrame, varied: list[str], case_count: int) -> Answer:
+    """Return the answer for several cases: how many have an optimal steady state of each kind."""
+    optimal = table[table["verdict"] == "optimal"]
+    counts = optimal.drop_duplicates(["discount", *varied, "kind"])["kind"].value_counts()
+    first, *others = [kind for kind in KINDS if kind in set(table["kind"])]
+    parts = [
+        f"An optimal {first} steady state was found in {counts.get(first, 0):,} of the "
+        f"{case_count:,} cases"
+    ]
+    parts += [f"a {kind} one in {counts.get(kind, 0):,}" for kind in others]
+    grounds = f" ({_grounds(optimal)})" if len(optimal) else ""
+    return Answer(f"{joined(parts)}{grounds}. {define_kinds(table['kind'])}")
+
+
+def _grounds(rows: pd.DataFrame) -> str:
+    """Return the words for the strength of these rows' verdicts, which is that of the weakest."""
+    return "proved" if (rows["grounds"] == "proved").all() else "on evidence, not proof"
+
+
+def steady_notes(
+    model: Model,
+    studies: Studies,
+    table: pd.DataFrame,
+    varied: list[str],
+    remarks: Mapping[str, Sequence[str]],
+) -> Iterator[str]:
+    """Yield the notes that follow the answer. The `remarks` are those of `remarks_by_case`."""
+    each_study = [study for _, study in studies.by_case]
+    case_count = len(each_study)
+    yield from _extinct_draws_note(each_study)
+    yield from _verdict_notes(model, table, varied, case_count)
+
+    for position, remark in enumerate(list(remarks)[:MOST_VERBOSE_NOTES]):
+        note = remark
+        if case_count > 1:
+            note = f"At discount {listing(remarks[remark], 4)}, {remark[0].lower()}{remark[1:]}"
+        yield note if position < MOST_NOTES else Aside(note)
+
+    methods = [words for name, words in _METHODS.items() if name in set(table["method"])]
+    background = "" if varied else f" {describe_equilibria(model, studies.equilibria)}"
+    yield Aside(f"Solved {' and '.join(methods)}.{background}")
+    yield _completeness_note(model, each_study)
+
+
+def _extinct_draws_note(studies: Sequence[Study]) -> Iterator[Answer]:
+    """Yield the number of saved draws whose optimum is extinction, in the case with most of them.
+
+    Nothing is yielded if there are none.
+    """
+
+    def extinct_draws(study: Study) -> int:
+        return max((state.extinct_draws for state in study.states), default=0)
+
+    worst = max(studies, key=extinct_draws)
+    count = extinct_draws(worst)
+    if count:
+        opening = f"At a discount rate of {worst.rate:g} the" if len(studies) > 1 else "The"
+        yield Answer(
+            f"{opening} optimum is extinction in about {count:,} of the {worst.draws:,} saved "
+            "draws, and the intervals include them."
+        )
+
+
+def _verdict_notes(
+    model: Model, table: pd.DataFrame, varied: list[str], case_count: int
+) -> list[str]:
+    """Return a note for each group of rows that share a kind, a verdict and a reason.
+
+    Brief output shows the first few whose verdict is not "optimal". The others are asides.
+    """
+    notes: list[str] = []
+    shown = 0
+    for (kind, verdict, why), rows in table.groupby(["kind", "verdict", "reason"], sort=False):
+        where = _which_cases(table, rows, varied, case_count)
+        has_others_of_its_kind = (table["kind"] == kind).sum() > case_count
+        if len(rows) == 1 and not varied and has_others_of_its_kind:
+            where += f" ({describe(model, rows.iloc[0])})"
+        note = f"The {kind} steady state{where} is {verdict}. {why}"
+        value_lost = rows["value_lost"].iloc[0]
+        if len(rows) == 1 and 0 < value_lost < math.inf:
+            note += f" Staying loses at least {rounded(value_lost)} in present value."
+        if verdict != "optimal" and shown < MOST_NOTES:
+            notes.append(note)
+            shown += 1
+        else:
+            notes.append(Aside(note))
+    if len(notes) > MOST_VERBOSE_NOTES:
+        return [*notes[:MOST_VERBOSE_NOTES], Aside("Every row's reason is in `.table`.")]
+    return notes
+
+
+def _which_cases(
+    table: pd.DataFrame, rows: pd.DataFrame, varied: list[str], case_count: int
+) -> str:
+    """Return words like " at discount 0.02, 0.04" for the cases of some `rows` of the table.
+
+    There are none if only the rate is varied, and the rows cover every rate.
+    """
+    if varied and len(rows) == 1:
+        row = rows.iloc[0]
+        differing = [name for name in ("discount", *varied) if table[name].nunique() > 1]
+        values = [f"{name} = {row[name]:g}" for name in differing or varied]
+        return f" with {joined(values)}"
+    if varied:
+        return f" in {len(rows)} of the rows"
+    rates = list(dict.fromkeys(rows["discount"]))
+    if len(rates) == case_count:
+        return ""
+    if len(rates) > MOST_RATES:
+        return f" at {len(rates)} rates from {min(rates):g} to {max(rates):g}"
+    return f" at discount {listing((f'{rate:g}' for rate in rates), MOST_RATES)}"
+
+
+def remarks_by_case(model: Model, studies: Studies) -> dict[str, list[str]]:
+    """Return each remark that some case calls for, with labels like "0.05 r=0.3" of those cases."""
+    remarks: dict[str, list[str]] = {}
+    for changes, study in studies.by_case:
+        values = [f"{name}={value:g}" for name, value in changes.items()]
+        label = " ".join([f"{study.rate:g}", *values])
+        for remark in dict.fromkeys(_remarks(model, study)):
+            remarks.setdefault(remark, []).append(label)
+    return remarks
+
+
 def _remarks(model: Model, study: Study) -> Iterator[str]:
+    """Yield what one case's rows do not show, such as its thresholds and where its optimum goes."""
     if stocks := dwindling_stocks(model):
         yield (
             f"The model runs down: nothing can raise {listing(stocks, 4)}, so a steady state shows "
@@ -267,45 +387,34 @@ def _remarks(model: Model, study: Study) -> Iterator[str]:
     if isinstance(study.thresholds, str):
         yield f"The thresholds between the optimal steady states were not found: {study.thresholds}"
     else:
-        for one in study.thresholds:
+        for skiba in study.thresholds:
             yield (
-                f"The optimum goes to {rounded(one.below, 4)} from below a threshold (a Skiba "
-                "point) "
-                f"of about {number(one.stock, 3)}, and to {rounded(one.above, 4)} from above it."
+                f"The optimum goes to {rounded(skiba.below, 4)} from below a threshold (a Skiba "
+                f"point) of about {number(skiba.stock, 3)}, and to {rounded(skiba.above, 4)} from "
+                "above it."
             )
     if study.failure:
         yield f"The optimal path from the initial stock was not found: {study.failure}"
-    if goes := study.destination:
-        place = f" ({describe(model, goes.point.values)})" if goes.point else ""
-        yield (
-            "From the initial stock the optimum "
-            f"{course(model, goes)}{place * (goes.kind == 'steady')}."
-        )
+    if destination := study.destination:
+        course = describe_destination(model, destination)
+        if destination.kind == "steady" and destination.point:
+            course += f" ({describe(model, destination.point.values)})"
+        yield f"From the initial stock the optimum {course}."
 
 
-def _explanations(model: Model, table: pd.DataFrame, varied: list[str], cases: int) -> list[str]:
-    notes: list[str] = []
-    for (kind, verdict, why), rows in table.groupby(["kind", "verdict", "reason"], sort=False):
-        rates = list(dict.fromkeys(rows["discount"]))
-        where = f" at discount {listing((f'{rate:g}' for rate in rates), 6)}"
-        if len(rates) > 6:
-            where = f" at {len(rates)} rates from {min(rates):g} to {max(rates):g}"
-        if varied and len(rows) == 1:
-            case = rows.iloc[0]
-            names = [name for name in ("discount", *varied) if table[name].nunique() > 1] or varied
-            where = f" with {joined([f'{name} = {case[name]:g}' for name in names])}"
-        elif varied:
-            where = f" in {len(rows)} of the rows"
-        elif len(rates) == cases:
-            where = ""
-        if len(rows) == 1 and not varied and (table["kind"] == kind).sum() > cases:
-            where += f" ({describe(model, rows.iloc[0])})"
-        lost = (
-            f" Staying loses at least {rounded(rows['value_lost'].iloc[0])} in present value."
-            if len(rows) == 1 and 0 < rows["value_lost"].iloc[0] < math.inf
-            else ""
-        )
-        shown = verdict != "optimal" and [*map(type, notes)].count(str) < MOST_NOTES
-        note = f"The {kind} steady state{where} is {verdict}. {why}{lost}"
-        notes.append(note if shown else Aside(note))
-    return notes if len(notes) <= 8 else [*notes[:8], Aside("Every row's reason is in `.table`.")]
+def _completeness_note(model: Model, studies: Sequence[Study]) -> str:
+    """Return the range in which every case's list is proved complete, or say that one is not.
+
+    There can be a proof only for a model with one state and one control.
+    """
+    boxes = [study.complete_within for study in studies if study.complete_within is not None]
+    if len(boxes) < len(studies):
+        return "The list is not proved complete, so the search may have missed a steady state."
+    # Each box is [low or high, state or control]. These are the ends of their intersection.
+    state_low, _ = np.max(boxes, axis=0)[0]
+    state_high, control_high = np.min(boxes, axis=0)[1]
+    state, control = model.equations.variable_names
+    return (
+        f"The list is proved complete for {state} from {number(state_low, 2)} to "
+        f"{number(state_high, 2)}, with {control} up to {number(control_high, 2)}."
+    )

@@ -1,4 +1,4 @@
-"""The `tune` result: the best values in a rule, and what they earn and risk."""
+"""The result of `tune`: the best values in a rule, and what they earn and risk."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,33 +15,52 @@ from bioecon.policy.tuning import Tuned, Tuner, case_in_words
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
 from bioecon.results.wording import amount, from_year, joined, rounded
 
-EDGE = 1e-3  # of a range: a value this near to an end is at it
+EDGE = 1e-3  # as a share of its range: a value that is this near to an end counts as at it
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Tuning(Result):
-    """A row for each free value and measure. `details` has the `trials` and the `frontier`."""
+    """The best values of the free numbers in a harvest rule, as `Problem.tune` returns them.
 
-    _free: tuple[str, ...]
-    _aim: str
-    _headlines: tuple[str, ...]
-    _varied: tuple[str, ...] = ()
+    `table` has a row for each free value, and then for each measure that `Scenarios` has. It gives
+    the `name`, the `estimate`, and any Monte Carlo standard `error`. The measures come from other
+    random numbers than the search did, so that the winner's luck does not count. If parameters were
+    varied, these rows are repeated for each case.
+
+    `details` has these tables.
+
+    - `trials` has every candidate that was tried, the best first.
+    - `frontier` has the best value that could be had at other levels of each limit.
+    """
+
+    _free: tuple[str, ...]  # the names of the values that were tuned
+    _aim: str  # the measure that was maximised
+    _headlines: tuple[str, ...]  # the measures that brief output shows
+    _varied: tuple[str, ...] = ()  # the parameters that were varied
 
     @property
     def estimates(self) -> dict[str, Any]:
-        """The best free values, by name. For a grid, each is a list with one for each case."""
+        """The best free values, by name. For a grid, each is a list with a value for each case."""
         table = self._table
-        found = {name: table.loc[table["name"] == name, "estimate"].tolist() for name in self._free}
-        return found if self._varied else {name: values[0] for name, values in found.items()}
+        by_case = {
+            name: table.loc[table["name"] == name, "estimate"].tolist() for name in self._free
+        }
+        if self._varied:
+            return by_case
+        return {name: values[0] for name, values in by_case.items()}
 
     def _views(self, verbose: bool) -> list[View]:
-        shown = self._table[~self._table["name"].str.endswith(("_lower", "_median", "_upper"))]
+        """Return the table without its percentiles. In brief, a grid has a row for each case."""
+        is_percentile = self._table["name"].str.endswith(("_lower", "_median", "_upper"))
+        shown = self._table[~is_percentile]
         if not verbose:
             shown = shown[shown["name"].isin([*self._free, *self._headlines])]
-        if self._varied and not verbose:
-            wide = shown.pivot_table("estimate", [*self._varied], "name", sort=False).reset_index()
-            return [View(significant(wide, 4), keys=len(self._varied))]
-        shown = shown if verbose else significant(shown, 4)
+            if self._varied:
+                wide = shown.pivot_table(
+                    "estimate", index=list(self._varied), columns="name", sort=False
+                )
+                return [View(significant(wide.reset_index(), 4), keys=len(self._varied))]
+            shown = significant(shown, 4)
         return [View(shown.dropna(axis=1, how="all"), keys=1 + len(self._varied), mixed=True)]
 
     def _draw(self) -> Figure:
@@ -58,51 +77,58 @@ class Tuning(Result):
 
 
 def tuning(tuned: Sequence[Tuned]) -> Tuning:
-    """Put the tuned rule into words. The cases of a grid share one table."""
-    tuners = [case.tuner for case in tuned]
-    results = [_one_case(case) for case in tuned]
-    varied = tuple(tuners[0].case.labels)
+    """Return a tuned rule as a result. The cases of a grid share each table."""
+    cases = [outcome.tuner.case for outcome in tuned]
+    results = [_one_case(outcome) for outcome in tuned]
+    first = results[0]
+    varied = tuple(cases[0].labels)
     if not varied:
-        return results[0]
-    cases = [case_in_words(tuner.case) for tuner in tuners]
+        return first
 
     def stacked(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+        """Return the cases' tables one after another, with the varied values as first columns."""
         parts = [
-            table.assign(**one.case.labels)[[*varied, *table]] for table, one in zip(tables, tuners)
+            table.assign(**case.labels)[[*varied, *table]] for table, case in zip(tables, cases)
         ]
         return pd.concat(parts, ignore_index=True)
 
-    first = results[0]
     table = stacked(result._table for result in results)
+    details = {
+        name: stacked(result._details[name] for result in results) for name in first._details
+    }
+    case_names = [case_in_words(case) for case in cases]
     values = table.loc[table["name"] == first._aim, "estimate"].to_numpy()
     aim = "present value" if first._aim == "npv" else "mean harvest"
-    answer = (
+    answer = Answer(
         f"Tuned for each case, the rule's {aim} runs from {rounded(values.min())}, with "
-        f"{cases[values.argmin()]}, to {rounded(values.max())}, with {cases[values.argmax()]}."
+        f"{case_names[values.argmin()]}, to {rounded(values.max())}, with "
+        f"{case_names[values.argmax()]}."
     )
-    shared = [note for note in first.notes if all(note in result.notes for result in results)]
-    own: list[str] = [
-        Caution(f"with {case}, {doubt}")
-        for case, result in zip(cases, results)
-        for doubt in result._doubts
-        if Caution(doubt) not in shared
-    ]
-    own += [
-        f"With {case}: {note}"
-        for case, result in zip(cases, results)
-        for note in result.notes
-        if type(note) is str and note not in shared
-    ]
-    return replace(
-        first,
-        _table=table,
-        notes=(Answer(answer), *(note for note in shared if type(note) is not Answer), *own),
-        _details={name: stacked(one._details[name] for one in results) for name in first._details},
-        _varied=varied,
-    )
+    notes = (answer, *_merged_notes(results, case_names))
+    return replace(first, _table=table, notes=notes, _details=details, _varied=varied)
+
+
+def _merged_notes(results: Sequence[Tuning], case_names: Sequence[str]) -> Iterator[str]:
+    """Yield the notes that all cases share, and then each case's own warnings and plain notes.
+
+    The cases' answers are left out, and so is an aside that only some of them have.
+    """
+    shared = [note for note in results[0].notes if all(note in result.notes for result in results)]
+    for note in shared:
+        if type(note) is not Answer:
+            yield note
+    for case, result in zip(case_names, results):
+        for doubt in result._doubts:
+            if Caution(doubt) not in shared:
+                yield Caution(f"with {case}, {doubt}")
+    for case, result in zip(case_names, results):
+        for note in result.notes:
+            if type(note) is str and note not in shared:
+                yield f"With {case}: {note}"
 
 
 def _one_case(tuned: Tuned) -> Tuning:
+    """Return the search in one case as a result. A measure's error is in that measure's row."""
     tuner, trials, fresh, frontier = tuned
     best = trials.iloc[0].to_dict()
     model = tuner.model
@@ -113,7 +139,10 @@ def _one_case(tuned: Tuned) -> Tuning:
     return Tuning(
         title=f"{model.title}: a rule tuned over {span}",
         _table=pd.DataFrame(rows, columns=["name", "estimate", "error"]).astype({"error": float}),
-        notes=tuple(_notes(tuner, best, fresh, len(trials))),
+        notes=(
+            *_search_notes(tuner, best, fresh, len(trials)),
+            *_replicate_notes(tuner, best, fresh),
+        ),
         _details={"trials": trials, "frontier": frontier},
         _free=tuple(tuner.ranges),
         _aim=tuner.aim,
@@ -121,20 +150,25 @@ def _one_case(tuned: Tuned) -> Tuning:
     )
 
 
-def _notes(
-    tuner: Tuner, best: Mapping[str, float], fresh: Mapping[str, float], tried: int
+def _search_notes(
+    tuner: Tuner, best: Mapping[str, float], fresh: Mapping[str, float], candidate_count: int
 ) -> Iterator[str]:
+    """Yield the winning values, with any warning about their range, and notes on the search.
+
+    `best` has the winner's values and measures in the search, and `fresh` on new random numbers.
+    """
     for name, (low, high) in tuner.ranges.items():
         if min(best[name] - low, high - best[name]) < EDGE * (high - low):
             yield Caution(
                 f"{name} is at an end of its range, so a better value may lie outside `free`."
             )
-    aim = "present value" if tuner.aim == "npv" else "mean harvest (there is no payoff)"
-    within = f", among those with {listing(dict.fromkeys(c.text for c in tuner.limits))}"
     values = joined([f"{name} = {rounded(best[name], 4)}" for name in tuner.ranges])
-    has = "has" if len(tuner.ranges) == 1 else "have"
+    verb = "has" if len(tuner.ranges) == 1 else "have"
+    aim = "present value" if tuner.aim == "npv" else "mean harvest (there is no payoff)"
+    if tuner.limits:
+        aim += f", among those with {listing(dict.fromkeys(limit.text for limit in tuner.limits))}"
     yield Answer(
-        f"Of {tried:,} candidates, {values} {has} the greatest {aim}{within * bool(tuner.limits)}: "
+        f"Of {candidate_count:,} candidates, {values} {verb} the greatest {aim}: "
         f"{amount(tuner.model, tuner.aim, fresh)}."
     )
     if tuner.knows == TRUTH and tuner.model.saved_draws() is not None:
@@ -145,11 +179,17 @@ def _notes(
         yield Aside(f"The search used all of its {tuner.effort.generations} generations.")
     if fresh.get("failed_fits"):
         yield f"{fresh['failed_fits']:,.0f} assessments failed, and kept the last quota."
-    if not tuner.replicates.count:
+
+
+def _replicate_notes(
+    tuner: Tuner, best: Mapping[str, float], fresh: Mapping[str, float]
+) -> Iterator[str]:
+    """Yield how many replicates were used, and any limit that the fresh ones do not keep."""
+    count = tuner.replicates.count
+    if not count:
         if read_risk(tuner.model).exists:
             yield "This run has no uncertainty in it. Add `replicates=1000` for the risks."
         return
-    count = tuner.replicates.count
     yield (
         f"The search used {count:,} replicates, the same for every candidate. The table "
         f"is from {count:,} fresh ones (seed {tuner.replicates.seed}), of which "
@@ -158,9 +198,12 @@ def _notes(
     )
     missed = [limit.text for limit, slack in zip(tuner.limits, tuner.slacks(fresh)) if slack < 0]
     if missed:
-        moves = (f"{n} is {number(fresh[n], 3)}, not {number(best[n], 3)}" for n in tuner.limited)
+        changes = [
+            f"{name} is {number(fresh[name], 3)}, not {number(best[name], 3)}"
+            for name in tuner.limited
+        ]
         yield (
             f"{listing(dict.fromkeys(missed))} holds in the search but not on the fresh "
-            f"replicates, where {listing(moves)}. A limit that binds is missed by chance about "
+            f"replicates, where {listing(changes)}. A limit that binds is missed by chance about "
             "half the time; more `replicates` make the miss smaller."
         )

@@ -1,4 +1,4 @@
-"""In words: where an optimal path goes, and why a steady state is optimal or not."""
+"""The sentences that say where an optimal path goes, and why a steady state is optimal or not."""
 
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
@@ -7,7 +7,8 @@ from bioecon.optimum.steady.search import Point
 from bioecon.optimum.steady.verdict import Verdict
 from bioecon.output.terminal import number
 
-_PLAIN = {
+# The reasons that are the same for every model, by the test that decided the verdict.
+_FIXED_REASONS = {
     "trapped": "The stock is extinct, and no control that was tried moves it.",
     "peak": "Proved: the payoff is at its peak, so a larger stock would add nothing and its "
     "shadow price is 0.",
@@ -26,83 +27,106 @@ _PLAIN = {
     "failed": "No sufficient condition holds, and the search for a better path failed.",
     "kink": "A better path was found only with a kink relaxed, so it may not be a true one.",
 }
-_NEUTRAL = {
-    "extinction": "zero",
-    "extinct": "gone",
-    "harvests": "controls",
-}  # for what is no harvest
-TIMING = (
+# For a model that is no harvest, these words are replaced, in this order.
+_NEUTRAL_WORDS = {"extinction": "zero", "extinct": "gone", "harvests": "controls"}
+PULSES_BY_TIMING = (
     "The pulses come from the timing: in continuous time, with each period's change as a `rate` in "
     "place of `next`, no small pulse gains."
 )
+# What a better path does when it leaves a steady state, by the kind of its destination.
 _DEPARTURES = {
     "steady": "moves to another steady state",
     "unsettled": "leaves it",
     "extinction": "drives the stock to extinction",
 }
+LONGEST_LISTED_CYCLE = 6  # in periods; for a longer cycle, only the range of the stock is given
+SLOW_DRIFT_YEARS = 100  # a perturbation with a longer period than this is called a drift
 
 
-def course(model: Model, goes: Destination) -> str:
-    """Follows "the optimum"."""
-    if goes.cycle:
-        return f"follows {_cycle(goes.cycle, model)}"
-    if goes.kind == "steady" and goes.point:
-        return f"settles at the {goes.point.kind} steady state"
-    if goes.kind == "unsettled":
-        return f"has not settled after {model.time().whole_years(goes.index)} years"
-    if goes.left is None:
-        how = f"drives the stock to {_end(model)}: under {tolerances.EXTINCT:.2%}"
+def describe_destination(model: Model, destination: Destination) -> str:
+    """Return where a path goes, as a phrase that can follow "the optimum"."""
+    if destination.cycle:
+        return f"follows {_describe_cycle(model, destination.cycle)}"
+    if destination.kind == "steady" and destination.point:
+        return f"settles at the {destination.point.kind} steady state"
+    if destination.kind == "unsettled":
+        return f"has not settled after {model.time().whole_years(destination.index)} years"
+    end = "extinction" if model.is_harvest else "zero"
+    if destination.left is None:
+        decline = f"drives the stock to {end}: under {tolerances.EXTINCT:.2%}"
     else:
-        how = f"draws the stock slowly towards {_end(model)}: {goes.left:.1%}"
-    return f"{how} is left by year {goes.year:.0f}"
+        decline = f"draws the stock slowly towards {end}: {destination.left:.1%}"
+    return f"{decline} is left by year {destination.year:.0f}"
 
 
-def _end(model: Model) -> str:
-    return "extinction" if model.is_harvest else "zero"
-
-
-def _cycle(cycle: Cycle, model: Model) -> str:
-    harvested = model.is_harvest
+def _describe_cycle(model: Model, cycle: Cycle) -> str:
+    """Return words like "a 3-year cycle of pulse fishing (stock 10, 14, 19)"."""
     years = f"{model.time().years(cycle.period):.3g}"
-    name = "pulse fishing" if cycle.has_closures else "uneven harvests"
-    sizes = cycle.stocks
-    name = name if harvested else "pulses" if cycle.has_closures else "swings"
-    if sizes is None:
+    if model.is_harvest:
+        name = "pulse fishing" if cycle.has_closures else "uneven harvests"
+    else:
+        name = "pulses" if cycle.has_closures else "swings"
+    if cycle.stocks is None:
         return f"{name}, with a peak about every {years} years"
-    shown = ", ".join(number(size, 3) for size in sizes)
-    if cycle.period > 6:
-        shown = f"{number(sizes.min(), 3)} to {number(sizes.max(), 3)}"
-    ending = ", then one large harvest" * (cycle.single and harvested)
-    return f"a {years}-year cycle of {name} (stock {shown}{ending})"
+    if cycle.period > LONGEST_LISTED_CYCLE:
+        stocks = f"{number(cycle.stocks.min(), 3)} to {number(cycle.stocks.max(), 3)}"
+    else:
+        stocks = ", ".join(number(size, 3) for size in cycle.stocks)
+    ending = ", then one large harvest" if cycle.single and model.is_harvest else ""
+    return f"a {years}-year cycle of {name} (stock {stocks}{ending})"
 
 
 def reason(model: Model, point: Point, verdict: Verdict, harvested: bool = True) -> str:
-    words = _reason(model, point, verdict, harvested) + f" {TIMING}" * verdict.by_timing
-    for own, plain in () if model.is_harvest else _NEUTRAL.items():
-        words = words.replace(own, plain)
+    """Return the reason for a steady state's verdict, in whole sentences.
+
+    A negative shadow price is mentioned only for a stock that is `harvested` for its value. For a
+    pest or a pollutant it is to be expected.
+    """
+    if verdict.test in _FIXED_REASONS:
+        words = _FIXED_REASONS[verdict.test]
+    else:
+        words = _why_not_optimal(model, point, verdict, harvested)
+    if verdict.by_timing:
+        words += f" {PULSES_BY_TIMING}"
+    if not model.is_harvest:
+        for word, neutral in _NEUTRAL_WORDS.items():
+            words = words.replace(word, neutral)
     return words
 
 
-def _reason(model: Model, point: Point, verdict: Verdict, harvested: bool) -> str:
-    """A negative price is odd only for a stock that is `harvested`, and not for a pest."""
-    if verdict.test in _PLAIN:
-        return _PLAIN[verdict.test]
+def _why_not_optimal(model: Model, point: Point, verdict: Verdict, harvested: bool) -> str:
+    """Return what earns more than staying, after any sign that staying could not be best."""
     negative = [name for name, price in point.shadows.items() if price < 0 and harvested]
-    cause = f"The shadow price of {negative[0]} is negative. " if negative else ""
-    if rival := verdict.rival:
-        if rival.kind == "satiated" and negative:
-            cause = f"{cause[:-2]}: the harvest is past the point where it pays. "
-        which = f"the {rival.kind}" if rival.kind != point.kind else "another"
-        return f"{cause}Switching to the harvests of {which} state earns more."
-    cause += "The second-order condition fails. " * (verdict.gaining_period is not None)
-    if verdict.test == "wave" and (years := verdict.gaining_period):
-        wave = (
-            "a slow drift away"
-            if years > 100
-            else f"a small cycle of about {number(years, 2 if years < 1 else 1)} years"
-        )
-        return f"{cause}It gains from {wave}."
-    better = "rests the stock, then takes another state's harvests,"
-    if goes := verdict.destination:
-        better = _DEPARTURES.get(goes.kind) or course(model, goes)
-    return f"{cause}A path that {better} earns more."
+    rival = verdict.rival
+    sentences = []
+    if negative:
+        sign = f"The shadow price of {negative[0]} is negative"
+        if rival and rival.kind == "satiated":
+            sign += ": the harvest is past the point where it pays"
+        sentences.append(f"{sign}.")
+    if rival:
+        which = "another" if rival.kind == point.kind else f"the {rival.kind}"
+        sentences.append(f"Switching to the harvests of {which} state earns more.")
+    else:
+        if verdict.gaining_period is not None:
+            sentences.append("The second-order condition fails.")
+        sentences.append(_describe_gain(model, verdict))
+    return " ".join(sentences)
+
+
+def _describe_gain(model: Model, verdict: Verdict) -> str:
+    """Return a sentence on the periodic perturbation, or else the path, that earns more."""
+    years = verdict.gaining_period
+    if verdict.test == "wave" and years:
+        if years > SLOW_DRIFT_YEARS:
+            return "It gains from a slow drift away."
+        digits = 2 if years < 1 else 1
+        return f"It gains from a small cycle of about {number(years, digits)} years."
+    destination = verdict.destination
+    if not destination:
+        course = "rests the stock, then takes another state's harvests,"
+    elif destination.kind in _DEPARTURES:
+        course = _DEPARTURES[destination.kind]
+    else:
+        course = describe_destination(model, destination)
+    return f"A path that {course} earns more."

@@ -1,4 +1,4 @@
-"""Phrases and abridged tables that several results share."""
+"""The phrases, the rounding of numbers in prose, and the abridged tables that results share."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,79 +12,102 @@ from bioecon.model.variables import Variable
 from bioecon.output.terminal import number
 from bioecon.results.labels import in_words
 
-_COSTS = {"payoff": "cost", "npv": "present_cost"}
+# The kinds of steady state, in the order in which they are shown, and what each means.
 KINDS = {
     "interior": "no bound binds",
     "satiated": "the payoff is at its peak, so that more stock would be worth nothing",
     "corner": "a bound binds",
 }
+# The columns that change their sign, and take these names, in a problem that minimises a cost.
+_COST_COLUMNS = {"payoff": "cost", "npv": "present_cost"}
+# The columns that have the unit of another quantity.
 _MEASURED_AS = {
     **dict.fromkeys(["npv", "value", "value_lost", "cost", "present_cost"], "payoff"),
     **dict.fromkeys(["first_harvest", "mean_harvest", "msy", "quota"], "harvest"),
     **dict.fromkeys(["final", "lowest", "nadir"], "abundance"),
 }
-MOST_NAMED = 4  # in one sentence
-MOST_SHOWN = 6  # members of a family of controls
+MOST_NAMED = 4  # the quantities that one sentence names
+MOST_SHOWN = 6  # the members of a family of controls that a table shows; more are added up
+_MOST_DIGITS = 9  # significant figures in prose
 
 
 def hidden_states(model: Model) -> list[str]:
-    """The states that a reader is spared."""
-    spared = model.equations.state_names if model.equations.is_large else []
-    kept = {*model.shown_states, model.equations.abundance_name}
-    return [name for name in spared if name not in kept]
+    """Return the states that tables and pictures leave out, because the model has so many.
+
+    A state is kept if the user lists it under `show`, or if it is itself the abundance.
+    """
+    equations = model.equations
+    states = equations.state_names if equations.is_large else []
+    kept = {*model.shown_states, equations.abundance_name}
+    return [name for name in states if name not in kept]
 
 
 def abridged(model: Model, table: pd.DataFrame) -> pd.DataFrame:
-    """With totals in place of many states, or of a large family of controls, and costs as costs."""
+    """Return a copy of the table that is fit for reading.
+
+    The abundance takes the place of the hidden states, and a total takes that of a large family of
+    controls. If the problem minimises a cost, payoffs are shown as costs.
+    """
     equations = model.equations
     table = table.copy()
-    groups = {"abundance": hidden_states(model)} | {
-        f"{family} total": [*members]
-        for family, members in equations.families.items()
-        if len(members) > MOST_SHOWN and members.keys() <= {*equations.control_names}
-    }
+    groups = {"abundance": hidden_states(model)}  # the columns that each total replaces
+    for family, members in equations.families.items():
+        if len(members) > MOST_SHOWN and members.keys() <= set(equations.control_names):
+            groups[f"{family} total"] = list(members)
+
     for total, names in groups.items():
-        if names and {*names} <= {*table} and total not in table:
-            counted = total == "abundance"
-            if not (counted and equations.abundance_name in {*table} - {*names}):
-                sums = (
-                    model.abundance_at(table) if counted else table[names].sum(axis=1, min_count=1)
-                )
-                table.insert(table.columns.get_loc(names[0]), total, sums)
+        if not names or not set(names) <= set(table) or total in table:
+            continue
+        if total != "abundance":
+            sums = table[names].sum(axis=1, min_count=1)
+        elif equations.abundance_name in set(table) - set(names):
+            continue  # the table has the abundance already, under the user's own name
+        else:
+            sums = model.abundance_at(table)
+        table.insert(table.columns.get_loc(names[0]), total, sums)
+
     if equations.minimises:
-        costs = {name: cost for name, cost in _COSTS.items() if name in table}
-        table[[*costs]] = 0 - table[[*costs]]
-        table = table.drop(columns=[*costs.values()], errors="ignore").rename(columns=costs)
-    forms = ("{}", "shadow_{}", "final_{}", "{}_lower", "{}_upper")
-    spared = [form.format(name) for names in groups.values() for name in names for form in forms]
-    return table.drop(columns=spared, errors="ignore")
+        costs = {name: cost for name, cost in _COST_COLUMNS.items() if name in table}
+        table[list(costs)] = 0 - table[list(costs)]  # a bare minus would turn 0 into -0
+        table = table.drop(columns=list(costs.values()), errors="ignore").rename(columns=costs)
+
+    replaced: list[str] = []
+    for names in groups.values():
+        for name in names:
+            replaced += [name, f"shadow_{name}", f"final_{name}", f"{name}_lower", f"{name}_upper"]
+    return table.drop(columns=replaced, errors="ignore")
 
 
 def describe(model: Model, point: Mapping[str, float]) -> str:
-    """A point in words, like `X = 1.516 million, P = 376,600`."""
+    """Return a point's states, like "X = 1.516 million, P = 376,600", or if many their total."""
     if model.equations.is_large:
         return f"abundance {rounded(model.abundance_at(point), 4)}"
     return ", ".join(f"{name} = {rounded(point[name], 4)}" for name in model.equations.state_names)
 
 
-def defined(kinds: Iterable[str]) -> str:
-    """What these kinds of steady state are."""
+def define_kinds(kinds: Iterable[str]) -> str:
+    """Return a sentence that defines each kind of steady state among `kinds`."""
     present = set(kinds)
     return " ".join(
         f"{kind.title()} means that {words}." for kind, words in KINDS.items() if kind in present
     )
 
 
+def _unit_of(model: Model, name: str) -> str:
+    """Return the unit of a variable or of a column, or "" if the problem states none."""
+    return model.equations.unit(_MEASURED_AS.get(name, name))
+
+
 def units_of(model: Model, columns: Iterable[str]) -> str:
-    """A sentence for a caption."""
-    groups: dict[str, list[str]] = {}
+    """Return sentences for a caption that give the columns' units, like "X and H are in tonnes"."""
+    names_by_unit: dict[str, list[str]] = {}
     for name in columns:
-        if unit := model.equations.unit(_MEASURED_AS.get(name, name)):
+        if unit := _unit_of(model, name):
             is_variable = name in model.equations.variable_names
             words = name if is_variable else f"the {in_words(model, name)}"
-            groups.setdefault(unit, []).append(words)
+            names_by_unit.setdefault(unit, []).append(words)
     sentences = []
-    for unit, names in groups.items():
+    for unit, names in names_by_unit.items():
         subject = joined(names) if len(names) <= MOST_NAMED else listing(names, MOST_NAMED)
         verb = "is" if len(names) == 1 else "are"
         sentences.append(f"{as_opening(subject)} {verb} in {unit}.")
@@ -102,76 +125,115 @@ def from_year(year: float) -> str:
 
 
 def amount(model: Model, name: str, row: Mapping[str, Any]) -> str:
-    """The entry `name` of a row, with its unit and any interval."""
-    unit = model.equations.unit(_MEASURED_AS.get(name, name))
+    """Return the entry `name` of a row in words, with its unit and any interval.
+
+    The interval's limits are the entries `<name>_lower` and `<name>_upper`.
+    """
+    unit = _unit_of(model, name)
     return with_interval(row[name], row.get(f"{name}_lower"), row.get(f"{name}_upper"), unit)
 
 
 def estimated(model: Model, rows: pd.DataFrame, name: str, centre: str = "estimate") -> str:
-    """The same from `rows` of estimates, which are indexed by name. A parameter has no unit."""
+    """Return the estimate of `name` in words, with its interval and, unless a parameter, its unit.
+
+    `rows` is indexed by name, and has the columns `lower`, `upper` and the one that `centre` names.
+    """
     estimate, lower, upper = rows.loc[name, [centre, "lower", "upper"]]
-    unit = "" if name in model.parameters else model.equations.unit(_MEASURED_AS.get(name, name))
+    unit = "" if name in model.parameters else _unit_of(model, name)
     return with_interval(estimate, lower, upper, unit)
 
 
 def levels(model: Model, row: Mapping[str, Any], variables: Sequence[Variable]) -> str:
-    """Like `pups at 396,000 and seals at 2.2 million`."""
+    """Return the variables' levels in a row, like "the pups at 396,000 and H at 2.2 million".
+
+    A large model's states are given as their abundance. Any other long list gives each family as a
+    total, and is cut short if it is still too long.
+    """
     if variables is model.equations.states and model.equations.is_large:
-        return (
-            f"the abundance at {amount(model, 'abundance', {'abundance': model.abundance_at(row)})}"
-        )
-    if len(variables) > MOST_NAMED:
-        parts = dict.fromkeys(_level_in_all(model, row, variable) for variable in variables)
-    else:
-        parts = dict.fromkeys(_level(model, row, variable) for variable in variables)
-    return joined([*[*parts][:3], "so on"] if len(parts) > MOST_NAMED else [*parts])
+        abundance = amount(model, "abundance", {"abundance": model.abundance_at(row)})
+        return f"the abundance at {abundance}"
+    level_of = _family_level if len(variables) > MOST_NAMED else _level
+    parts = list(dict.fromkeys(level_of(model, row, variable) for variable in variables))
+    if len(parts) > MOST_NAMED:
+        parts = [*parts[: MOST_NAMED - 1], "so on"]
+    return joined(parts)
 
 
 def _level(model: Model, row: Mapping[str, Any], variable: Variable) -> str:
     return f"{in_prose(variable)} at {amount(model, variable.name, row)}"
 
 
-def _level_in_all(model: Model, row: Mapping[str, Any], variable: Variable) -> str:
+def _family_level(model: Model, row: Mapping[str, Any], variable: Variable) -> str:
     """Return the total of the variable's family in words, or its own level if it has none."""
     for family, members in model.equations.families.items():
         if variable.name in members:
-            suffix = variable.name.removeprefix(family)
-            label = in_prose(variable)[: -len(suffix)]
-            return f"{label} at {rounded(sum(row[name] for name in members), 4)} in all"
+            subscript = variable.name.removeprefix(family)
+            label = in_prose(variable)[: -len(subscript)]
+            total = sum(row[name] for name in members)
+            return f"{label} at {rounded(total, 4)} in all"
     return _level(model, row, variable)
 
 
 def in_prose(variable: Variable) -> str:
-    if (label := variable.label) == variable.name:
+    """Return the variable as a sentence names it: like "the pup harvest", or by its bare name.
+
+    A label loses its capital only if a small letter follows, so that an acronym is left alone.
+    """
+    label = variable.label
+    if label == variable.name:
         return label
-    return f"the {label[0].lower() if label[1:2].islower() else label[0]}{label[1:]}"
+    initial = label[0].lower() if label[1:2].islower() else label[0]
+    return f"the {initial}{label[1:]}"
 
 
 def joined(parts: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+    """Return the parts as a list in prose, like "a, b and c"."""
+    if len(parts) < 2:
+        return "".join(parts)
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
 def with_interval(estimate: float, lower: float | None, upper: float | None, unit: str = "") -> str:
-    """Rounded to what the 95% interval leaves known."""
+    """Return an estimate with its unit and 95% interval, rounded to what that leaves known.
+
+    Each number is rounded at the second significant figure of the interval's width, but keeps at
+    least two figures of its own. An interval that is missing, empty or infinite is left out.
+    """
     if lower is None or upper is None or not 0 < upper - lower < math.inf:
         return f"{rounded(estimate, 4)} {unit}".rstrip()
-    places = 1 - math.floor(math.log10(upper - lower))
-    middle, low, high = (
-        rounded(round(value, max(places, 1 - math.floor(math.log10(abs(value) or 1)))), 9)
-        for value in (estimate, lower, upper)
-    )
-    return f"{middle} {unit}".rstrip() + f" (95% interval {low} to {high})"
+    width_decimals = _decimals_for_two_figures(upper - lower)
+
+    def in_figures(value: float) -> str:
+        decimals = max(width_decimals, _decimals_for_two_figures(value))
+        return rounded(round(value, decimals), _MOST_DIGITS)
+
+    centre = f"{in_figures(estimate)} {unit}".rstrip()
+    return f"{centre} (95% interval {in_figures(lower)} to {in_figures(upper)})"
+
+
+def _decimals_for_two_figures(value: float) -> int:
+    """Return the decimals at which `round` leaves two significant figures. 0 is treated as 1."""
+    if value == 0:
+        return 1
+    return 1 - math.floor(math.log10(abs(value)))
 
 
 def chance(share: float) -> str:
-    """A simulated probability, which is not known to be 0 or 1."""
-    return "under 1%" if share < 0.005 else "over 99%" if share > 0.995 else f"{share:.0%}"
+    """Return a probability as a whole percentage.
+
+    It comes from a sample, which cannot show that it is 0 or 1, so is never given as 0% or 100%.
+    """
+    if share < 0.005:
+        return "under 1%"
+    if share > 0.995:
+        return "over 99%"
+    return f"{share:.0%}"
 
 
 def rounded(value: float, digits: int = 3) -> str:
-    """For prose: so many significant figures, and large numbers in words."""
+    """Return a number for prose, to `digits` significant figures, like "1.52 million"."""
     short = float(f"{value:.{digits}g}")
     for size, word in ((1e9, "billion"), (1e6, "million")):
-        if size <= abs(short) < 1e15:
+        if size <= abs(short) < 1e15:  # anything larger gets an exponent
             return f"{number(short / size, digits)} {word}"
-    return number(short, min(max(digits, 3), 9))
+    return number(short, min(max(digits, 3), _MOST_DIGITS))
