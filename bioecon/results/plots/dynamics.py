@@ -1,4 +1,4 @@
-"""Pictures of trajectories and of the production curve."""
+"""This module draws trajectories and the production curve."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,109 +21,142 @@ from bioecon.results.labels import with_unit
 from bioecon.results.plots import figures
 from bioecon.results.wording import hidden_states
 
-Line = tuple[pd.DataFrame, dict[str, Any]]  # its rows, and its style
+Line = tuple[pd.DataFrame, dict[str, Any]]  # the rows of one run, and the style of its line
+
+MOST_COLOURED_LINES = 7  # more get a gradient instead of a colour each
+MOST_MEMBER_TICKS = 8  # on an axis that runs over the members of a family
+TOTAL = " (total)"  # ends the label of a family's sum
+_MOST_LABELLED_LINES = 8
+_GRADIENT_USED = 0.9  # the share of viridis that shows on white; it ends in a pale yellow
+_HEADROOM = 1.08  # the top of an axis that starts at zero, over the highest value
+
+
+def abundance_label(model: Model) -> str:
+    """Return the label of an axis of stock sizes, with its unit."""
+    return with_unit(model, "abundance", model.equations.abundance_label)
 
 
 def with_totals(model: Model, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The table, and the columns to draw with their labels. A family, or many states, is one."""
+    """Return `table` with columns of totals, and the label of each column that is to be drawn.
+
+    The states and controls are drawn, but a family is replaced by its sum. In a model without
+    families, the abundance stands for states that are too many to show.
+    """
     equations = model.equations
     labels = {}
     totals = {}
     families = {name: family for family, members in equations.families.items() for name in members}
     for variable in equations.variables:
         if family := families.get(variable.name):
+            # A member's name and label are the family's, then one separator, and then the member.
             member = variable.name.removeprefix(family)[1:]
-            labels[family] = f"{variable.label.removesuffix(member)[:-1]} (total)"
-            totals[family] = table[[*equations.families[family]]].sum(axis=1, min_count=1)
+            family_label = variable.label.removesuffix(member)[:-1]
+            labels[family] = family_label + TOTAL
+            totals[family] = table[list(equations.families[family])].sum(axis=1, min_count=1)
         elif variable.name in hidden_states(model) and not equations.families:
             labels[equations.abundance_name] = equations.abundance_label
         else:
             labels[variable.name] = variable.label
-    if equations.abundance_name in labels.keys() - {*table}:
+    if equations.abundance_name in labels and equations.abundance_name not in table:
         totals[equations.abundance_name] = model.abundance_at(table)
-    return table.assign(**totals), {
-        name: with_unit(model, name, text) for name, text in labels.items()
-    }
+    labels_with_units = {name: with_unit(model, name, text) for name, text in labels.items()}
+    return table.assign(**totals), labels_with_units
 
 
 def shown_panels(model: Model, table: pd.DataFrame) -> dict[str, list[str]]:
-    """The label and the columns of each definition or family that is shown."""
+    """Return the columns of `table` for each panel that the problem's `show` asks for, by label.
+
+    The members of a family share one panel.
+    """
     panels: dict[str, list[str]] = {}
     for name in model.shown:
-        whole = family_of(name, model.spec) or name
-        if (column := column_of(name, table)) in table:
-            panels.setdefault(with_unit(model, name, whole.replace("_", " ")), []).append(column)
+        heading = family_of(name, model.spec) or name
+        column = column_of(name, table)
+        if column in table:
+            label = with_unit(model, name, heading.replace("_", " "))
+            panels.setdefault(label, []).append(column)
     return panels
 
 
 def draw_shown(
     panels: Sequence[Axes], shown: Mapping[str, list[str]], lines: Sequence[Line]
 ) -> None:
-    """Through the years. On a single path, the members of a family are told apart."""
+    """Draw the `shown_panels` through the years, for each of the runs in `lines`.
+
+    With a single run, the members of a small family get a colour each and a legend.
+    """
     for axes, (label, columns) in zip(panels, shown.items()):
+        names_members = len(lines) == 1 and 1 < len(columns) <= len(figures.COLOURS)
         for rows, style in lines:
-            is_named = len(lines) == 1 and 1 < len(columns) <= len(figures.COLOURS)
-            plain: dict[str, Any] = {} if is_named else style | {"label": None}
-            drawn = axes.plot(rows["year"], rows[columns], **plain)
-            if is_named:
-                axes.legend(drawn, columns, loc="upper left", bbox_to_anchor=(1, 1))
+            if names_members:
+                members = axes.plot(rows["year"], rows[columns])
+                axes.legend(members, columns, loc="upper left", bbox_to_anchor=(1, 1))
+            else:
+                unlabelled: dict[str, Any] = style | {"label": None}
+                axes.plot(rows["year"], rows[columns], **unlabelled)
         figures.name_axes(axes, "Year", label)
         from_zero(axes)
 
 
 def draw_family(axes: Axes, model: Model, family: str, label: str, table: pd.DataFrame) -> None:
-    """Through the years: a line for each member, or a heat map of many."""
+    """Draw one run of a family through the years: a line for each member, or a heat map of many."""
     members = model.equations.families[family]
-    label = label.replace(" (total)", "")
-    ticks = [figures.label(", ".join(indices)) for indices in members.values()]
+    label = label.replace(TOTAL, "")
+    member_labels = [figures.label(", ".join(indices)) for indices in members.values()]
     sets = ", ".join(model.spec._indexing.families[family])
     if len(members) <= len(figures.COLOURS):
-        lines = axes.plot(table["year"], table[[*members]])
-        axes.legend(lines, ticks, title=sets, loc="upper left", bbox_to_anchor=(1, 1))
+        lines = axes.plot(table["year"], table[list(members)])
+        axes.legend(lines, member_labels, title=sets, loc="upper left", bbox_to_anchor=(1, 1))
         figures.name_axes(axes, "Year", label)
         from_zero(axes)
         return
     rows = np.arange(len(members))
-    shown = slice(None, None, math.ceil(len(members) / 8))
-    image = axes.pcolormesh(table["year"], rows, table[[*members]].T, rasterized=True)
+    image = axes.pcolormesh(table["year"], rows, table[list(members)].T, rasterized=True)
     axes.figure.colorbar(image, ax=axes)
     figures.name_axes(axes, "Year", sets, label)
-    axes.set_yticks(rows[shown], ticks[shown])
+    stride = math.ceil(len(members) / MOST_MEMBER_TICKS)
+    axes.set_yticks(rows[::stride], member_labels[::stride])
 
 
 def lines_by(table: pd.DataFrame, keys: Sequence[str]) -> list[Line]:
-    """The rows and the style of each line. Many lines get a gradient, and only some a label."""
+    """Split `table` into a line for each combination of the `keys`, labelled by those that vary.
+
+    Many lines get a gradient of colours, and only some of them, evenly spaced, get a label.
+    """
     keys = [key for key in keys if table[key].nunique() > 1]
     if not keys:
         return [(table, {"color": figures.BLUE})]
     groups = list(table.groupby(keys, sort=False))
-    labelled = set(np.linspace(0, len(groups) - 1, min(len(groups), 8)).round())
-    return [
-        (
-            rows,
-            {
-                "color": figures.COLOURS[k]
-                if len(groups) <= 7
-                else colormaps["viridis"](0.9 * k / len(groups)),
-                "label": ", ".join(f"{key} {number(value, 3)}" for key, value in zip(keys, values))
-                if k in labelled
-                else None,
-            },
-        )
-        for k, (values, rows) in enumerate(groups)
-    ]
+    count = len(groups)
+    labelled = set(np.linspace(0, count - 1, min(count, _MOST_LABELLED_LINES)).round())
+    lines = []
+    for k, (values, rows) in enumerate(groups):
+        style: dict[str, Any] = {}
+        if count <= MOST_COLOURED_LINES:
+            style["color"] = figures.COLOURS[k]
+        else:
+            style["color"] = colormaps["viridis"](_GRADIENT_USED * k / count)
+        settings = (f"{key} {number(value, 3)}" for key, value in zip(keys, values))
+        style["label"] = ", ".join(settings) if k in labelled else None
+        lines.append((rows, style))
+    return lines
 
 
 def from_zero(axes: Axes) -> None:
+    """Start the y axis at zero, unless something that has been drawn is negative."""
     if axes.dataLim.ymin >= 0:
-        axes.set_ylim(0, 1.08 * axes.dataLim.ymax or 1)
+        top = _HEADROOM * axes.dataLim.ymax
+        axes.set_ylim(0, 1 if top == 0 else top)
 
 
 def trajectories(
     model: Model, table: pd.DataFrame, keys: Sequence[str], target: tuple[int, float] | None = None
 ) -> Figure:
+    """Draw each variable through the years, with a line for each combination of the `keys`.
+
+    `target` is a year and the stock's size in it, which is marked.
+    """
     table, labels = with_totals(model, table)
-    controls = model.equations.control_names
     shown = shown_panels(model, table)
     figure, panels = figures.panels(len(labels) + len(shown), model.title)
     lines = lines_by(table, keys)
@@ -132,16 +165,13 @@ def trajectories(
         if name in model.equations.families and len(lines) == 1:
             draw_family(axes, model, name, label, table)
             continue
+        is_control = name in model.equations.control_names
         for rows, style in lines:
-            if name in controls and len(lines) == 1:
+            if is_control and len(lines) == 1:
                 figures.steps(axes, rows["year"], rows[name])
             else:
-                axes.plot(
-                    rows["year"],
-                    rows[name],
-                    **style,
-                    drawstyle="steps-post" if name in controls else "default",
-                )
+                drawstyle = "steps-post" if is_control else "default"
+                axes.plot(rows["year"], rows[name], **style, drawstyle=drawstyle)
         if target and name == model.equations.abundance_name:
             axes.plot(*target, "o", color=figures.BLACK, label="Target")
         figures.name_axes(axes, "Year", label)
@@ -150,62 +180,67 @@ def trajectories(
     return figure
 
 
-def draw_production(axes: Axes, model: Model) -> bool:
-    """The production curve with MSY on it; false if the model has none."""
+def draw_production(axes: Axes, model: Model) -> None:
+    """Draw the production curve with MSY on it, dashed where it breaks a bound.
+
+    Nothing is drawn for a model that is not of a harvest.
+    """
     if not model.is_harvest:
-        return False
+        return
     curve = yield_curve(model)
-    best = curve.msy
-    figures.name_axes(
-        axes,
-        with_unit(model, "abundance", model.equations.abundance_label),
-        "Sustainable harvest",
-        "Production curve",
-    )
-    if not best.harvest[0] > 0:
-        axes.text(
-            0.5,
-            0.5,
-            "No harvest is sustainable at an equilibrium",
-            ha="center",
-            transform=axes.transAxes,
-        )
-        return False
-    forbidden = ~curve.allowed & (curve.harvest > tolerances.ZERO * best.harvest[0])
+    msy = curve.msy
+    figures.name_axes(axes, abundance_label(model), "Sustainable harvest", "Production curve")
+    if not msy.harvest[0] > 0:
+        message = "No harvest is sustainable at an equilibrium"
+        axes.text(0.5, 0.5, message, ha="center", transform=axes.transAxes)
+        return
+    forbidden = ~curve.allowed & (curve.harvest > tolerances.ZERO * msy.harvest[0])
     axes.plot(curve.abundance, np.where(forbidden, np.nan, curve.harvest), color=figures.BLUE)
     if forbidden.any():
-        joined = binary_dilation(forbidden)  # so that the dashes meet the solid line
+        dashed = binary_dilation(forbidden)  # so that the dashes meet the solid line
         axes.plot(
             curve.abundance,
-            np.where(joined, curve.harvest, np.nan),
+            np.where(dashed, curve.harvest, np.nan),
             "--",
             color=figures.GREY,
             label="Breaks a bound",
         )
-    axes.plot(best.abundance, best.harvest, "D", color=figures.BLACK, label="MSY")
+    axes.plot(msy.abundance, msy.harvest, "D", color=figures.BLACK, label="MSY")
     axes.set_xlim(left=0)
+    # Negative harvests are shown, but no further below zero than the peak is above it.
     highest = np.nanmax(curve.harvest)
-    axes.set_ylim(max(min(0, np.nanmin(curve.harvest)) * 1.1, -highest), 1.15 * highest)
-    return True
+    lowest = min(0, np.nanmin(curve.harvest))
+    axes.set_ylim(max(lowest * 1.1, -highest), 1.15 * highest)
 
 
 def production(model: Model, equilibria: pd.DataFrame) -> Figure:
+    """Draw the equilibria without harvest on the production curve. Unstable ones are hollow.
+
+    A model that is not of a harvest has no such curve. Its equilibria are placed by their first two
+    states, or by their only state and its eigenvalue.
+    """
     figure, (axes,) = figures.panels(1, model.title)
-    draw_production(axes, model)
-    across = "abundance"
-    up = "harvest"
-    if not model.is_harvest:
-        labels = {state.name: state.label for state in model.equations.states}
-        across, up = [*labels, "eigenvalue"][:2]
-        figures.name_axes(axes, labels[across], labels.get(up, "Eigenvalue"))
-    for stable, rows in equilibria[equilibria["kind"] == "no harvest"].groupby("stable"):
-        label = f"{'Stable' if stable else 'Unstable'}" + " without harvest" * model.is_harvest
+    if model.is_harvest:
+        draw_production(axes, model)
+        x = "abundance"
+        y = "harvest"
+    else:
+        states = model.equations.states
+        x = states[0].name
+        y = states[1].name if len(states) > 1 else "eigenvalue"
+        labels = {state.name: state.label for state in states}
+        figures.name_axes(axes, labels[x], labels.get(y, "Eigenvalue"))
+    unharvested = equilibria[equilibria["kind"] == "no harvest"]
+    for is_stable, rows in unharvested.groupby("stable"):
+        label = "Stable" if is_stable else "Unstable"
+        if model.is_harvest:
+            label += " without harvest"
         axes.plot(
-            rows[across],
-            rows[up],
+            rows[x],
+            rows[y],
             "o",
             color=figures.RED,
-            markerfacecolor=figures.RED if stable else "white",
+            markerfacecolor=figures.RED if is_stable else "white",
             label=label,
             clip_on=False,
             zorder=3,

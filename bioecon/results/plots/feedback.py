@@ -1,4 +1,6 @@
-"""Pictures of a policy function, and of a tuned rule."""
+"""This module draws a policy function from Bellman's equation, and the search for a tuned rule."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -8,44 +10,66 @@ from bioecon.optimum.bellman.solver import Bellman
 from bioecon.output.terminal import number
 from bioecon.results.plots import figures
 
+_CURVE_POINTS = 150
+_BINS = 60
 
-def policy(title: str, found: Bellman, certain: Bellman | None, late: pd.DataFrame) -> Figure:
-    """Against the first state. Any second is drawn at three levels, and a third at its middle."""
-    stage = found.feedback.stage
-    equations = found.feedback.stage.model.equations
-    first = equations.states[0]
-    count = len(equations.controls)
-    figure, panels = figures.panels(count + 3, title)
-    x = np.array([np.full(150, np.mean(one.focus)) for one in found.ranges])
-    x[0] = np.linspace(*found.ranges[0].focus, 151)[1:]
-    levels = np.linspace(*found.ranges[1].focus, 7)[1::2] if len(x) > 1 else [np.nan]
-    for level, colour in zip(levels, figures.COLOURS):
-        x[1:2] = level
-        name = (
-            f"{stage.names[1]} = {number(float(f'{level:.3g}'))}"
-            if len(x) > 1
-            else "With shocks" * bool(certain)
-        )
-        decision = found.feedback.decision(x)
-        curves = [*decision.controls, decision.value, found.feedback.shadow_prices(x)[0]]
+
+def policy(title: str, bellman: Bellman, certain: Bellman | None, late: pd.DataFrame) -> Figure:
+    """Draw each control, the value and the shadow price against the first state.
+
+    `certain` is the policy without shocks, whose controls are dotted in. The last panel is a
+    histogram of the first state in `late`, which holds the last years of simulated runs.
+    """
+    feedback = bellman.feedback
+    equations = feedback.stage.model.equations
+    state = equations.states[0]
+    figure, panels = figures.panels(len(equations.controls) + 3, title)
+    value_axes, price_axes, histogram_axes = panels[-3:]
+    stocks = np.linspace(*bellman.ranges[0].focus, _CURVE_POINTS + 1)[1:]
+    for (name, x), colour in zip(_sections(bellman, stocks), figures.COLOURS):
+        if not name and certain:
+            name = "With shocks"
+        decision = feedback.decision(x)
+        curves = [*decision.controls, decision.value, feedback.shadow_prices(x)[0]]
         for axes, curve in zip(panels, curves):
-            axes.plot(x[0], curve, color=colour, label=figures.label(name))
-        for axes, curve in zip(panels, certain.feedback.decision(x).controls if certain else ()):
-            axes.plot(x[0], curve, ":", color=figures.BLACK, linewidth=1, label="Without shocks")
+            axes.plot(stocks, curve, color=colour, label=figures.label(name))
+        if certain:
+            for axes, curve in zip(panels, certain.feedback.decision(x).controls):
+                axes.plot(
+                    stocks, curve, ":", color=figures.BLACK, linewidth=1, label="Without shocks"
+                )
     for axes, control in zip(panels, equations.controls):
-        figures.name_axes(axes, first.label, control.label, "Policy")
-    figures.name_axes(panels[count], first.label, "Present value", "Value")
-    figures.name_axes(panels[count + 1], first.label, "Value of one more", "Shadow price")
-    edges = np.linspace(
-        min(x[0, 0], late[first.name].min()), max(x[0, -1], late[first.name].max()), 61
-    )
-    panels[-1].hist(
-        late[first.name], [*edges], weights=np.full(len(late), 1 / len(late)), color=figures.GREY
-    )
-    when = "The last years" if stage.horizon else "The long run"
-    figures.name_axes(panels[-1], first.label, "Share of years", when)
+        figures.name_axes(axes, state.label, control.label, "Policy")
+    figures.name_axes(value_axes, state.label, "Present value", "Value")
+    figures.name_axes(price_axes, state.label, "Value of one more", "Shadow price")
+
+    visited = late[state.name]
+    edges = np.linspace(min(stocks[0], visited.min()), max(stocks[-1], visited.max()), _BINS + 1)
+    shares = np.full(len(late), 1 / len(late))
+    histogram_axes.hist(visited, list(edges), weights=shares, color=figures.GREY)
+    when = "The last years" if feedback.stage.horizon else "The long run"
+    figures.name_axes(histogram_axes, state.label, "Share of years", when)
     figures.legend(figure, panels)
     return figure
+
+
+def _sections(bellman: Bellman, stocks: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the label of each curve, and its states as [dimension, point].
+
+    The first dimension runs over `stocks`. A second is held at the middle of each third of the
+    range that paths visit, and a third at the middle of its own. With one, the label is empty.
+    """
+    x = np.array([np.full(len(stocks), np.mean(span.focus)) for span in bellman.ranges])
+    x[0] = stocks
+    if len(x) == 1:
+        yield "", x
+        return
+    sixths = np.linspace(*bellman.ranges[1].focus, 7)
+    for level in sixths[1::2]:
+        section = x.copy()
+        section[1] = level
+        rounded = float(f"{level:.3g}")
+        yield f"{bellman.feedback.stage.names[1]} = {number(rounded)}", section
 
 
 def tuning(
@@ -56,21 +80,27 @@ def tuning(
     aim: str,
     frontier: pd.DataFrame,
 ) -> Figure:
-    limited = list(frontier.groupby("measure", sort=False))
-    figure, panels = figures.panels(len(limited) + len(free), title)
-    worth = "Present value" if aim == "npv" else "Mean harvest"
-    for axes, (measure, curve) in zip(panels, limited):
+    """Draw the `aim` against each limit on a measure, and then against each `free` argument.
+
+    `frontier` has the most that each limit allows, `trials` has every rule that was tried, and
+    `best` is the chosen one.
+    """
+    limits = list(frontier.groupby("measure", sort=False))
+    figure, panels = figures.panels(len(limits) + len(free), title)
+    aim_label = "Present value" if aim == "npv" else "Mean harvest"
+    for axes, (measure, curve) in zip(panels, limits):
         axes.step(curve["limit"], curve[aim], where="post", color=figures.BLUE)
         axes.plot(best[measure], best[aim], "o", color=figures.RED, label="Chosen")
-        figures.name_axes(axes, f"Limit on {measure}", worth, "The most that a limit allows")
-    for axes, name in zip(panels[len(limited) :], free):
-        for allowed, colour, words in (
+        figures.name_axes(axes, f"Limit on {measure}", aim_label, "The most that a limit allows")
+    for axes, name in zip(panels[len(limits) :], free):
+        for allowed, colour, label in (
             (False, figures.GREY, "Breaks a limit"),
             (True, figures.BLUE, "Tried"),
         ):
-            if len(part := trials[trials["allowed"] == allowed]):
-                axes.plot(part[name], part[aim], ".", color=colour, markersize=4, label=words)
+            rows = trials[trials["allowed"] == allowed]
+            if len(rows):
+                axes.plot(rows[name], rows[aim], ".", color=colour, markersize=4, label=label)
         axes.plot(best[name], best[aim], "o", color=figures.RED, label="Chosen")
-        figures.name_axes(axes, name, worth, "The search")
+        figures.name_axes(axes, name, aim_label, "The search")
     figures.legend(figure, panels)
     return figure

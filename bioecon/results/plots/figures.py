@@ -1,4 +1,7 @@
-"""The look that all plots share. Figures are made without pyplot, so they need no screen."""
+"""This module gives all plots their look, and writes them to files.
+
+Figures are made without pyplot, so they need no screen.
+"""
 
 import io
 import math
@@ -28,6 +31,8 @@ MARKERS = "osD^vP*X"
 FORMATS = ("png", "svg", "pdf")
 DPI = 130
 
+_LEGEND_COLUMN_INCHES = 2.1
+
 _STYLE: Any = {
     "axes.prop_cycle": cycler(linestyle=["-", "--", "-."]) * cycler(color=COLOURS),
     "axes.spines.top": False,
@@ -53,6 +58,7 @@ class Picture(Figure):
 
 @contextmanager
 def drawing() -> Iterator[None]:
+    """Apply the shared style, and raise InputError for numbers that Matplotlib cannot draw."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         try:
@@ -67,25 +73,32 @@ def drawing() -> Iterator[None]:
 
 
 def label(text: object, width: int = 34) -> str:
+    """Return `text` wrapped to at most three lines of `width` characters.
+
+    Leading underscores are dropped, since Matplotlib leaves such a label out of a legend.
+    """
     return textwrap.fill(printable(text).lstrip("_"), width, max_lines=3, placeholder="...")
 
 
 def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
-    """A titled figure with `count` axes, two to a row."""
+    """Return a titled figure and its `count` axes, which stand two to a row."""
     columns = min(count, 2)
     rows = math.ceil(count / columns)
-    size = (6.8, 4.4) if count == 1 else (9.6, 2.9 * rows + 0.9)
-    figure = Picture(figsize=size, layout="constrained")
+    inches = (6.8, 4.4) if count == 1 else (9.6, 2.9 * rows + 0.9)
+    figure = Picture(figsize=inches, layout="constrained")
     figure.suptitle(label(title, 40 + 30 * columns), fontweight="bold")
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
 def _tick(value: float, _: Any) -> str:
-    return f"{value:z,.10g}" if value == 0 or 1e-4 <= abs(value) < 1e10 else f"{value:.3g}"
+    """Return a tick's text: in full with thousands marks, unless it is very large or small."""
+    if value == 0 or 1e-4 <= abs(value) < 1e10:
+        return f"{value:z,.10g}"
+    return f"{value:.3g}"
 
 
 def name_axes(axes: Axes, x: str, y: str, title: str = "") -> None:
-    """Label both axes and give them plain numbers."""
+    """Label both axes and give them plain numbers. An x axis named "Year" gets whole years."""
     axes.set(xlabel=label(x, 50), ylabel=label(y), title=label(title, 56))
     if axes.get_yscale() == "linear" and axes.yaxis.get_units() is None:
         axes.yaxis.set_major_formatter(FuncFormatter(_tick))
@@ -98,17 +111,18 @@ def name_axes(axes: Axes, x: str, y: str, title: str = "") -> None:
 
 
 def legend(figure: Figure, axes: Sequence[Axes]) -> None:
-    """One legend under the figure, for the labelled lines of `axes`."""
-    found = {}
+    """Put one legend under the figure, with an entry for each distinct label in `axes`."""
+    entries = {}
     for panel in axes:
         handles, names = panel.get_legend_handles_labels()
-        found.update(dict(zip(names, handles)))
-    if found:
-        columns = min(len(found), int(figure.get_figwidth() // 2.1))
-        figure.legend(found.values(), found.keys(), loc="outside lower center", ncols=columns)
+        entries.update(dict(zip(names, handles)))
+    if entries:
+        columns = min(len(entries), int(figure.get_figwidth() // _LEGEND_COLUMN_INCHES))
+        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
 
 
 def format_of(path: PathLike) -> str:
+    """Return the format that a file's suffix names, or raise InputError if it is not supported."""
     suffix = Path(path).suffix.lower().lstrip(".")
     if suffix not in FORMATS:
         raise InputError(f"{path}: a plot's name must end in .png, .svg or .pdf.")
@@ -116,21 +130,27 @@ def format_of(path: PathLike) -> str:
 
 
 def encode(figure: Figure, kind: str) -> bytes:
+    """Return the contents of a file that holds the figure, in one of the `FORMATS`."""
     buffer = io.BytesIO()
-    with drawing(), _laid_out(figure) if kind == "png" else nullcontext():
+    layout = _laid_out(figure) if kind == "png" else nullcontext()
+    with drawing(), layout:
         figure.savefig(buffer, format=kind, dpi=DPI)
     return buffer.getvalue()
 
 
 @contextmanager
 def _laid_out(figure: Figure) -> Iterator[None]:
-    """Left to lay out a figure itself, `savefig` would draw all of it twice."""
+    """Lay out a figure at the resolution of a file, and keep its layout engine off meanwhile.
+
+    Left to lay out a figure itself, `savefig` would draw all of it twice.
+    """
     engine = figure.get_layout_engine()
-    own_dpi = figure.dpi
+    original_dpi = figure.dpi
     try:
         figure.set_dpi(DPI)
         if engine is not None:
             engine.execute(figure)
+        # An engine of None means the one that these settings name, so they must name none.
         with matplotlib.rc_context(
             {"figure.autolayout": False, "figure.constrained_layout.use": False}
         ):
@@ -138,17 +158,19 @@ def _laid_out(figure: Figure) -> Iterator[None]:
         yield
     finally:
         figure.set_layout_engine(engine)
-        figure.set_dpi(own_dpi)
+        figure.set_dpi(original_dpi)
 
 
 def save(figure: Figure, path: PathLike) -> None:
+    """Write the figure to `path`, in the format that its suffix names."""
     write_whole(path, encode(figure, format_of(path)))
 
 
 def band(axes: Axes, x: pd.Series, low: pd.Series, high: pd.Series, **style: Any) -> None:
+    """Shade the interval from `low` to `high`, in pale blue unless `style` says otherwise."""
     axes.fill_between(x, low, high, **{"alpha": 0.2, "linewidth": 0, "color": BLUE, **style})
 
 
 def steps(axes: Axes, years: pd.Series, amounts: pd.Series) -> None:
-    """An amount for each year, drawn across that year."""
+    """Draw an amount for each year, such as a catch, as a grey bar across that year."""
     axes.fill_between(years, amounts.ffill(), step="post", color=GREY, linewidth=0)

@@ -1,4 +1,4 @@
-"""Pictures of fits, Monte Carlo histories and sensitivity."""
+"""This module draws estimates of a stock's history: fits, Monte Carlo runs and sensitivity."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,29 +11,38 @@ from matplotlib.figure import Figure
 from bioecon.history.retrospective import mohns_rho
 from bioecon.history.sampling import Design
 from bioecon.model.model import Model
-from bioecon.results.labels import in_words, with_unit
+from bioecon.results.labels import in_words
 from bioecon.results.plots import figures
-from bioecon.results.plots.dynamics import draw_production, from_zero
+from bioecon.results.plots.dynamics import abundance_label, draw_production, from_zero
+
+_Z_95 = 1.96  # standard deviations on each side of a 95% normal interval
+_HIGHEST_SURVEY = 3  # times the largest stock; a survey's bar above that runs off the panel
+_RETROSPECTIVE_YEARS = 30
+_MOST_HISTOGRAMS = 4
+_BINS = 40
+_MOST_ROWS_GIVEN_ROOM = 60  # in a plot of sensitivity, which grows no taller for more
 
 
 def draw_fan(axes: Axes, model: Model, trajectory: pd.DataFrame, centre: str, label: str) -> None:
-    figures.band(axes, *(trajectory[c] for c in ("year", "lower", "upper")), label="95% interval")
-    axes.plot(trajectory["year"], trajectory[centre], color=figures.BLUE, label=label)
-    figures.name_axes(
-        axes, "Year", with_unit(model, "abundance", model.equations.abundance_label), "Stock"
-    )
+    """Draw the stock through the years: the column `centre` as a line, in its 95% interval."""
+    years = trajectory["year"]
+    figures.band(axes, years, trajectory["lower"], trajectory["upper"], label="95% interval")
+    axes.plot(years, trajectory[centre], color=figures.BLUE, label=label)
+    figures.name_axes(axes, "Year", abundance_label(model), "Stock")
 
 
 def survey_style(position: int, line: str = "none") -> dict[str, Any]:
+    """Return the style of the survey at this `position`. It is never blue, which is the stock's."""
+    colours = figures.COLOURS[1:]
     return {
-        "marker": figures.MARKERS[position % 8],
-        "color": figures.COLOURS[1 + position % 7],
+        "marker": figures.MARKERS[position % len(figures.MARKERS)],
+        "color": colours[position % len(colours)],
         "markersize": 3.5,
         "linestyle": line,
     }
 
 
-def _survey_bars(
+def _draw_survey(
     axes: Axes,
     position: int,
     name: str,
@@ -41,28 +50,33 @@ def _survey_bars(
     sizes: np.ndarray,
     sd: np.ndarray | float,
 ) -> None:
-    """On the stock's scale, with 95% bars."""
-    bars = np.abs(sizes * (np.exp(np.multiply.outer([-1.96, 1.96], sd + np.zeros(len(years)))) - 1))
+    """Draw a survey's `sizes`, on the stock's scale, with 95% bars from the `sd` of their logs."""
+    log_limits = np.multiply.outer([-_Z_95, _Z_95], sd + np.zeros(len(years)))  # [side, year]
+    bars = np.abs(sizes * (np.exp(log_limits) - 1))
     label = f"Survey: {figures.label(name)}"
     axes.errorbar(years, sizes, bars, elinewidth=0.7, label=label, **survey_style(position))
 
 
-def _catches(axes: Axes, trajectory: pd.DataFrame) -> None:
+def _draw_catches(axes: Axes, trajectory: pd.DataFrame) -> None:
     figures.steps(axes, trajectory["year"], trajectory["catch"])
     figures.name_axes(axes, "Year", "Catch", "Catches")
     from_zero(axes)
 
 
 def draw_kobe(axes: Axes, years: pd.Series, size: pd.Series, rate: pd.Series) -> None:
+    """Draw a Kobe plot: the harvest `rate` against the stock's `size`, each over its value at MSY.
+
+    The quadrant that fails both targets is red, and the one that meets both is green.
+    """
     right = max(2, 1.1 * size.max())
     top = max(2, 1.1 * rate.max())
-    for x, y, colour in (([0, 1], (1, top), figures.RED), ([1, right], (0, 1), figures.GREEN)):
-        axes.fill_between(x, *y, color=colour, alpha=0.15, linewidth=0)
+    axes.fill_between([0, 1], 1, top, color=figures.RED, alpha=0.15, linewidth=0)
+    axes.fill_between([1, right], 0, 1, color=figures.GREEN, alpha=0.15, linewidth=0)
     axes.plot(size, rate, ".-", color=figures.BLACK, linewidth=0.7, markersize=3)
-    for at in (0, -1):
+    for end in (0, -1):
         axes.annotate(
-            str(years.iloc[at]),
-            (size.iloc[at], rate.iloc[at]),
+            str(years.iloc[end]),
+            (size.iloc[end], rate.iloc[end]),
             xytext=(4, 4),
             textcoords="offset points",
             fontweight="bold",
@@ -72,20 +86,23 @@ def draw_kobe(axes: Axes, years: pd.Series, size: pd.Series, rate: pd.Series) ->
 
 
 def draw_surveys(
-    stock: Axes, misses: Axes, residuals: pd.DataFrame, trajectory: pd.DataFrame
+    stock_axes: Axes, residual_axes: Axes, residuals: pd.DataFrame, trajectory: pd.DataFrame
 ) -> None:
+    """Draw each survey over the stock, divided by its catchability, and its residuals apart."""
     for k, (name, rows) in enumerate(residuals.groupby("survey", sort=False)):
         sizes = (rows["observed"] / rows["q"]).to_numpy()
         times = rows["year"] + rows["timing"]
-        _survey_bars(stock, k, name, times, sizes, rows["sd"].to_numpy())
-        misses.plot(times, rows["residual"], **survey_style(k))
-    stock.set_ylim(0, min(stock.dataLim.ymax, 3 * trajectory["abundance"].max()) * 1.05)
-    misses.axhline(0, color=figures.BLACK, linewidth=0.8)
-    figures.name_axes(misses, "Year", "log(observed / fitted)", "Residuals")
+        _draw_survey(stock_axes, k, name, times, sizes, rows["sd"].to_numpy())
+        residual_axes.plot(times, rows["residual"], **survey_style(k))
+    top = min(stock_axes.dataLim.ymax, _HIGHEST_SURVEY * trajectory["abundance"].max())
+    stock_axes.set_ylim(0, top * 1.05)
+    residual_axes.axhline(0, color=figures.BLACK, linewidth=0.8)
+    figures.name_axes(residual_axes, "Year", "log(observed / fitted)", "Residuals")
 
 
 def draw_peels(model: Model, peels: pd.DataFrame, trajectory: pd.DataFrame, axes: Axes) -> None:
-    since = peels["year"].max() - 30
+    """Draw the recent stock from each peel, with a dot at its end, beside the full estimate."""
+    since = peels["year"].max() - _RETROSPECTIVE_YEARS
     style: Any = {
         "color": figures.ORANGE,
         "linewidth": 1,
@@ -93,83 +110,101 @@ def draw_peels(model: Model, peels: pd.DataFrame, trajectory: pd.DataFrame, axes
         "markersize": 4,
         "markevery": [-1],
     }
-    for _, rows in peels[(peels["year"] >= since) & peels["determined"]].groupby("peel"):
+    recent_peels = peels[(peels["year"] >= since) & peels["determined"]]
+    for _, rows in recent_peels.groupby("peel"):
         axes.plot(rows["year"], rows["abundance"], label="Without the last years' surveys", **style)
     recent = trajectory[trajectory["year"] >= since]
     axes.plot(recent["year"], recent["abundance"], color=figures.BLUE)
     title = f"Retrospective (Mohn's rho {mohns_rho(peels, trajectory):.3f})"
-    figures.name_axes(
-        axes, "Year", with_unit(model, "abundance", model.equations.abundance_label), title
-    )
+    figures.name_axes(axes, "Year", abundance_label(model), title)
     from_zero(axes)
 
 
 def fit(model: Model, estimates: pd.Series, details: Mapping[str, pd.DataFrame]) -> Figure:
+    """Draw the fitted stock with its surveys, the catches and the residuals.
+
+    The retrospective follows if there is one, and the Kobe plot and production curve if MSY exists.
+    """
     trajectory = details["trajectory"]
-    sustains = "bmsy" in estimates
-    peeled = "mohns_rho" in estimates
-    figure, panels = figures.panels(3 + 2 * sustains + peeled, f"{model.title}: fit")
-    stock, catches, residuals, *rest = panels
-    draw_fan(stock, model, trajectory, "abundance", "Estimate")
-    _catches(catches, trajectory)
-    draw_surveys(stock, residuals, details["residuals"], trajectory)
-    if peeled:
-        draw_peels(model, details["retrospective"], trajectory, rest.pop(0))
-    if sustains:
-        years = trajectory.iloc[:-1]
-        draw_kobe(rest[0], years["year"], years["b_over_bmsy"], years["f_over_fmsy"])
-        draw_production(rest[1], model.as_in(years["year"].iloc[-1]))
+    has_msy = "bmsy" in estimates
+    has_peels = "mohns_rho" in estimates
+    count = 3
+    if has_peels:
+        count += 1
+    if has_msy:
+        count += 2
+    figure, panels = figures.panels(count, f"{model.title}: fit")
+    stock_axes, catch_axes, residual_axes = panels[:3]
+    draw_fan(stock_axes, model, trajectory, "abundance", "Estimate")
+    _draw_catches(catch_axes, trajectory)
+    draw_surveys(stock_axes, residual_axes, details["residuals"], trajectory)
+    if has_peels:
+        draw_peels(model, details["retrospective"], trajectory, panels[3])
+    if has_msy:
+        kobe_axes, production_axes = panels[-2:]
+        years = trajectory.iloc[:-1]  # the last row follows the last catch
+        draw_kobe(kobe_axes, years["year"], years["b_over_bmsy"], years["f_over_fmsy"])
+        draw_production(production_axes, model.as_in(years["year"].iloc[-1]))
     figures.legend(figure, panels)
     return figure
 
 
 def montecarlo(design: Design, details: Mapping[str, pd.DataFrame]) -> Figure:
+    """Draw the median stock and the catches, and weighted histograms of a few quantities."""
     model = design.model
     trajectory = details["trajectory"]
     draws = details["draws"]
     draws = draws[draws["weight"] > 0]
-    names = [*([design.solve] if design.target else []), *design.drawn, "final", "nadir"][:4]
-    figure, (stock, catches, *rest) = figures.panels(2 + len(names), f"{model.title}: Monte Carlo")
-    draw_fan(stock, model, trajectory, "median", "Median")
-    _catches(catches, trajectory)
-    for k, survey in enumerate(s.observations for s in (model.surveys if design.weighted else ())):
-        fitted = trajectory.set_index("year")["median"][survey.years].to_numpy()
-        q = 1.0 if survey.absolute else np.exp(np.log(survey.values / fitted).mean())
-        sd = 0.0 if survey.cv is None else np.sqrt(np.log1p(survey.cv**2))
-        _survey_bars(stock, k, survey.name, survey.years, survey.values / q, sd)
-    from_zero(stock)
-    for axes, name in zip(rest, names):
-        known = draws.dropna(subset=name)
-        ends = np.quantile(
-            known[name], [0.001, 0.999], weights=known["weight"], method="inverted_cdf"
-        )
-        axes.hist(
-            known[name], 40, range=(ends[0], ends[1]), weights=known["weight"], color=figures.SKY
-        )
+    solved = [design.solve] if design.target else []
+    names = [*solved, *design.drawn, "final", "nadir"][:_MOST_HISTOGRAMS]
+    figure, panels = figures.panels(2 + len(names), f"{model.title}: Monte Carlo")
+    stock_axes, catch_axes = panels[:2]
+    draw_fan(stock_axes, model, trajectory, "median", "Median")
+    _draw_catches(catch_axes, trajectory)
+    if design.weighted:
+        _draw_surveys_about_median(stock_axes, model, trajectory)
+    from_zero(stock_axes)
+    for axes, name in zip(panels[2:], names):
+        with_value = draws.dropna(subset=name)
+        values = with_value[name]
+        weights = with_value["weight"]
+        low, high = np.quantile(values, [0.001, 0.999], weights=weights, method="inverted_cdf")
+        axes.hist(values, _BINS, range=(low, high), weights=weights, color=figures.SKY)
         figures.name_axes(axes, in_words(model, name), "Share of the draws")
-    figures.legend(figure, [stock])
+    figures.legend(figure, [stock_axes])
     return figure
 
 
+def _draw_surveys_about_median(axes: Axes, model: Model, trajectory: pd.DataFrame) -> None:
+    """Draw each survey, divided by the catchability that best fits the median stock."""
+    for k, survey in enumerate(model.surveys):
+        observed = survey.observations
+        median = trajectory.set_index("year")["median"][observed.years].to_numpy()
+        q = 1.0 if observed.absolute else np.exp(np.log(observed.values / median).mean())
+        sd = 0.0 if observed.cv is None else np.sqrt(np.log1p(observed.cv**2))
+        _draw_survey(axes, k, observed.name, observed.years, observed.values / q, sd)
+
+
 def sensitivity(title: str, table: pd.DataFrame, solved: str) -> Figure:
+    """Draw the `solved` parameter under each change, with a kind of marker for each model.
+
+    `table` has the columns `changed` and `value`, and then one for each model. Its first row has no
+    change, and is marked by a vertical line.
+    """
     figure, (axes,) = figures.panels(1, title)
-    figure.set_figheight(max(3.5, 0.28 * min(len(table), 60) + 1.6))
+    figure.set_figheight(max(3.5, 0.28 * min(len(table), _MOST_ROWS_GIVEN_ROOM) + 1.6))
     rows = np.arange(len(table))
     for k, name in enumerate(table.columns[2:]):
-        axes.axvline(table[name].iloc[0], color=figures.COLOURS[k % 8], linewidth=0.7)
-        axes.plot(
-            table[name],
-            rows,
-            figures.MARKERS[k % 8],
-            color=figures.COLOURS[k % 8],
-            label=figures.label(name),
-        )
+        colour = figures.COLOURS[k % len(figures.COLOURS)]
+        marker = figures.MARKERS[k % len(figures.MARKERS)]
+        axes.axvline(table[name].iloc[0], color=colour, linewidth=0.7)
+        axes.plot(table[name], rows, marker, color=colour, label=figures.label(name))
     figures.name_axes(axes, solved, "Change")
-    labels = [
+    changes = [
         f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
         for name, value in zip(table["changed"], table["value"])
     ]
-    axes.set_yticks(rows, ["none", *map(figures.label, labels[1:])])
+    axes.set_yticks(rows, ["none", *map(figures.label, changes[1:])])
     axes.invert_yaxis()
     figures.legend(figure, [axes])
     return figure
