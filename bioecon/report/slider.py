@@ -11,7 +11,7 @@ from bioecon.model.model import Model
 from bioecon.optimum.path.goal import Path
 from bioecon.optimum.request import horizon_periods
 from bioecon.optimum.sweep import Chain
-from bioecon.results.plots.dynamics import with_totals
+from bioecon.results.plots.series import with_totals
 from bioecon.results.steady import best_state
 from bioecon.results.wording import amount, levels, rounded
 

@@ -13,7 +13,8 @@ from bioecon.history.sampling import Design
 from bioecon.model.model import Model
 from bioecon.results.labels import in_words
 from bioecon.results.plots import figures
-from bioecon.results.plots.dynamics import abundance_label, draw_production, from_zero
+from bioecon.results.plots.dynamics import draw_production
+from bioecon.results.plots.series import abundance_label, from_zero
 
 _Z_95 = 1.96  # standard deviations on each side of a 95% normal interval
 _HIGHEST_SURVEY = 3  # times the largest stock; a survey's bar above that runs off the panel

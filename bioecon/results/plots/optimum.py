@@ -17,13 +17,13 @@ from bioecon.optimum.steady.search import System
 from bioecon.optimum.steady.verdict import Known
 from bioecon.results.labels import with_unit
 from bioecon.results.plots import figures
-from bioecon.results.plots.dynamics import (
+from bioecon.results.plots.dynamics import draw_production
+from bioecon.results.plots.series import (
     MOST_COLOURED_LINES,
     MOST_MEMBER_TICKS,
     TOTAL,
     Line,
     draw_family,
-    draw_production,
     draw_shown,
     from_zero,
     lines_by,

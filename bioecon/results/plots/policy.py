@@ -16,7 +16,7 @@ from bioecon.policy.setting import TRUTH
 from bioecon.policy.zones import Zones
 from bioecon.results.labels import in_words, with_unit
 from bioecon.results.plots import figures
-from bioecon.results.plots.dynamics import (
+from bioecon.results.plots.series import (
     Line,
     abundance_label,
     draw_shown,
