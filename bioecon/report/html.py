@@ -1,4 +1,7 @@
-"""The report as one HTML file, which needs no network or other file, and reads without scripts."""
+"""This module writes the report as one HTML file.
+
+That needs no network or other file, and can be read without scripts.
+"""
 
 import base64
 import hashlib
@@ -20,7 +23,15 @@ from bioecon.model.portable import as_toml, document_of, estimates_of
 from bioecon.output.files import PathLike, check_writable, reading, write_whole
 from bioecon.output.terminal import Spelling, View
 from bioecon.report.formulas import bracket_font, formulas
-from bioecon.report.sections import DISCOUNTING, PATH, POLICIES, QUOTA, Analyses, Section
+from bioecon.report.sections import (
+    DISCOUNTING,
+    PATH,
+    POLICIES,
+    QUOTA,
+    STEADY_STATES,
+    Analyses,
+    Section,
+)
 from bioecon.report.slider import HEIGHT, WIDTH
 from bioecon.results.assessment import Assessment
 from bioecon.results.labels import in_words
@@ -30,63 +41,162 @@ from bioecon.version import __version__
 from bioecon.workers import doing
 
 _HERE = Path(__file__).parent
-_FIRST = [POLICIES, QUOTA, PATH, "Steady states", DISCOUNTING]  # what a manager asks about
+# The sections that come first, as they are what a manager asks about.
+_FIRST = [POLICIES, QUOTA, PATH, STEADY_STATES, DISCOUNTING]
+_MOST_VARIABLES_EXPLAINED = 12  # above the model's equations
 
 
 def _prose(text: str, spell: Spelling) -> Markup:
-    """What a message has in backticks is code."""
+    """Return a message as HTML, in which what it has in backticks is code."""
     parts = spell(text).split("`")
     return Markup().join(
-        Markup("<code>{}</code>").format(p) if k % 2 else p for k, p in enumerate(parts)
+        Markup("<code>{}</code>").format(part) if k % 2 else part for k, part in enumerate(parts)
     )
 
 
 @doing("Drawing the report's figures and tables")
-def _shown(model: Model, section: Section) -> dict[str, Any]:
-    """Its answer and brief tables, and the rest to be unfolded."""
-    shown = {**vars(section), "answer": "", "picture": "", "parts": [], "more": []}
-    if (result := section.result) is None:
-        return shown
-    if section.drawn:
-        shown["picture"] = base64.b64encode(figures.encode(result.plot(), "png")).decode()
+def _section_fields(model: Model, section: Section) -> dict[str, Any]:
+    """Return what the template reads of a section: its own fields, and four from its result.
 
-    def table(view: View) -> Markup:
-        caption = re.sub(r"; `\.table`[^.]*", "", view.caption)
+    They are the `answer`, the `picture` as a PNG in base 64, the brief tables and plain notes as
+    `parts`, and the verbose tables and asides as `more`, which the reader can unfold.
+    """
+    fields = {**vars(section), "answer": "", "picture": "", "parts": [], "more": []}
+    result = section.result
+    if result is None:
+        return fields
+    if section.drawn:
+        fields["picture"] = base64.b64encode(figures.encode(result.plot(), "png")).decode()
+
+    def as_html(view: View) -> Markup:
+        caption = re.sub(r"; `\.table`[^.]*", "", view.caption)  # a page has no `.table`
         return Markup(html_table(replace(view, caption=caption), partial(in_words, model)))
 
-    brief, full = ([*map(table, result._views(verbose))] for verbose in (False, True))
-    notes = [note for note in result.notes if type(note) is str]
-    return shown | {
+    brief = [as_html(view) for view in result._views(False)]
+    verbose = [as_html(view) for view in result._views(True)]
+    further_tables = [table for table in verbose if table not in brief]
+    plain_notes = [note for note in result.notes if type(note) is str]
+    asides = [note for note in result.notes if isinstance(note, Aside)]
+    return fields | {
         "answer": result._answer,
-        "parts": [*brief, *notes],
-        "more": [
-            *(t for t in full if t not in brief),
-            *(n for n in result.notes if isinstance(n, Aside)),
-        ],
+        "parts": [*brief, *plain_notes],
+        "more": [*further_tables, *asides],
     }
 
 
-def _advice(study: Analyses) -> list[str]:
-    """The one recommendation."""
-    found = {section.heading: section.result for section in study.sections}
-    if (policies := found.get(POLICIES)) is None:
+def _advice(sections: list[Section]) -> list[str]:
+    """Return the paragraphs of the one recommendation, which comes from comparing the policies."""
+    results = {section.heading: section.result for section in sections}
+    policies = results.get(POLICIES)
+    if policies is None:
         return []
-    if "failed" not in policies.table:
+    has_replicates = "failed" in policies.table  # the column that counts those that failed
+    if not has_replicates:
         return [policies._answer, "No uncertainty went into this, so its risk is not measured."]
     return [policies._answer]
 
 
+def _findings(sections: list[Section], advice: list[str]) -> list[str]:
+    """Return the sections' answers that belong on the first page, beside the `advice`."""
+    is_advised = any(section.result and "advice" in section.result._details for section in sections)
+    findings = []
+    for section in sections:
+        # Beside a recommended quota, another catch for the same year would only confuse.
+        is_rival = is_advised and section.heading in (PATH, QUOTA)
+        if section.result and section.is_finding and not is_rival:
+            answer = section.result._answer
+            if answer and answer not in advice:
+                findings.append(answer)
+    return findings
+
+
+def _doubts(model: Model, sections: list[Section]) -> list[str]:
+    """Return the warnings of an assessment's failed checks, of the model, and of each result.
+
+    One that the model already carries from its saved estimates is not given again.
+    """
+    results = [section.result for section in sections if section.result]
+    failures: list[str] = []
+    for result in results:
+        if isinstance(result, Assessment):
+            failures += result._failures
+    leading = [failure for failure in failures if SAVED + failure not in model.warnings]
+    leading += model.warnings
+    doubts = [doubt for result in results for doubt in result._doubts]
+    return leading + [doubt for doubt in doubts if SAVED + doubt not in leading]
+
+
+def _place(section: Section) -> int:
+    """Return a section's place on the page. All that are not among the `_FIRST` share the last."""
+    return _FIRST.index(section.heading) if section.heading in _FIRST else len(_FIRST)
+
+
+def _status(section: Section) -> str:
+    if section.failed:
+        return "failed"
+    return "done" if section.result else "left out"
+
+
 def _problem_text(model: Model) -> str:
-    """The problem as it was run, with any change of starting point written into it."""
+    """Return the problem as it was run, as TOML, with any change of starting point written in."""
     document = document_of(model)
     if model.elapsed:
         saved = model.spec.estimates
-        origin = (saved.method, saved.seed) if saved else ("history", 0)
-        document["estimates"] = estimates_of(model, *origin, model.warnings)
+        method = saved.method if saved else "history"
+        seed = saved.seed if saved else 0
+        document["estimates"] = estimates_of(model, method, seed, model.warnings)
     else:
         for name, value in model.given.items():
-            document.setdefault("states", {}).setdefault(name, {})["initial"] = value
+            states = document.setdefault("states", {})
+            states.setdefault(name, {})["initial"] = value
     return as_toml(document)
+
+
+def _page(
+    analyses: Analyses,
+    advice: list[str],
+    findings: list[str],
+    doubts: list[str],
+    seed: int,
+    spell: Spelling,
+) -> str:
+    """Return the report's HTML, by filling the template."""
+    model = analyses.model
+    sections = analyses.sections
+    parameters = pd.DataFrame(model.parameters.items(), columns=["parameter", "value"])
+    labelled = [
+        variable for variable in model.equations.variables if variable.label != variable.name
+    ]
+    script = (_HERE / "slider.js").read_text(encoding="utf-8")
+    # The page's security policy lets only the script with this hash run.
+    script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters["prose"] = partial(_prose, spell=spell)
+    template = environment.from_string((_HERE / "report.html").read_text(encoding="utf-8"))
+    return template.render(
+        title=model.title,
+        source=model.spec.source,
+        warnings=[Caution(doubt) for doubt in dict.fromkeys(doubts)],
+        advice=advice,
+        findings=findings,
+        sections=[_section_fields(model, section) for section in sorted(sections, key=_place)],
+        commands=[section.command.replace("FILE", "problem.toml") for section in sections],
+        slider=analyses.slider,
+        size=(WIDTH, HEIGHT),
+        script=Markup(script),
+        script_hash=script_hash,
+        font=bracket_font(),
+        equations=formulas(model),
+        variables=labelled[:_MOST_VARIABLES_EXPLAINED],
+        parameters=Markup(html_table(View(parameters, mixed=True))) if len(parameters) else "",
+        problem=_problem_text(model),
+        versions={
+            "bioecon": __version__,
+            "Python": platform.python_version(),
+            **{name: version(name) for name in ("numpy", "scipy", "sympy", "pyomo")},
+        },
+        seed=seed,
+    )
 
 
 @doing("Writing the report")
@@ -98,64 +208,36 @@ def write_report(
     seed: int,
     spell: Spelling = str,
 ) -> Result:
+    """Run every analysis that the problem supports, and write the report to `file`.
+
+    The result has a row for each section with its status, and passes unless one failed. `spell`
+    rewrites the arguments that messages name, as the command line does to make them flags.
+    """
     with reading(model.sources):
         check_writable(file)
     if horizon is not None:
         limits.count("the horizon", horizon, limits.YEARS)
-    study = Analyses(model, horizon, replicates, limits.seed(seed))
-    study.run()
-    model = study.model
-    sections = study.sections
-    advice = _advice(study)
-    # Beside a recommended quota, another catch for the same year would only confuse.
-    is_advised = any(s.result and "advice" in s.result._details for s in sections)
-    leading = [s for s in sections if not (is_advised and s.heading in (PATH, QUOTA))]
-    findings = [s.result._answer for s in leading if s.result and s.is_finding]
-    findings = [finding for finding in findings if finding and finding not in advice]
-    assessed = [s.result for s in sections if isinstance(s.result, Assessment)]
-    failures = [failure for result in assessed for failure in result._failures]
-    doubts = [*(failure for failure in failures if SAVED + failure not in model.warnings)]
-    doubts += model.warnings
-    doubts += [d for s in sections if s.result for d in s.result._doubts if SAVED + d not in doubts]
-    parameters = pd.DataFrame(model.parameters.items(), columns=["parameter", "value"])
-    script = (_HERE / "slider.js").read_text(encoding="utf-8")
-    pages = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    pages.filters["prose"] = partial(_prose, spell=spell)
-    ordered = sorted(sections, key=lambda s: [*_FIRST, s.heading].index(s.heading))
-    page = pages.from_string((_HERE / "report.html").read_text(encoding="utf-8")).render(
-        title=model.title,
-        source=model.spec.source,
-        warnings=[*map(Caution, dict.fromkeys(doubts))],
-        advice=advice,
-        findings=findings,
-        sections=[_shown(model, section) for section in ordered],
-        commands=[section.command.replace("FILE", "problem.toml") for section in sections],
-        slider=study.slider,
-        size=(WIDTH, HEIGHT),
-        script=Markup(script),
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        font=bracket_font(),
-        equations=formulas(model),
-        variables=[v for v in model.equations.variables if v.label != v.name][:12],
-        parameters=Markup(html_table(View(parameters, mixed=True))) if len(parameters) else "",
-        problem=_problem_text(model),
-        versions={
-            "bioecon": __version__,
-            "Python": platform.python_version(),
-            **{name: version(name) for name in ("numpy", "scipy", "sympy", "pyomo")},
-        },
-        seed=seed,
-    )
-    write_whole(file, page)
-    statuses = ["failed" if s.failed else "done" if s.result else "left out" for s in sections]
-    first, rest = (advice, findings) if advice else (findings, [])
+    analyses = Analyses(model, horizon, replicates, limits.seed(seed))
+    analyses.run()
+    model = analyses.model  # with its estimates, if it was fitted
+    sections = analyses.sections
+    advice = _advice(sections)
+    findings = _findings(sections, advice)
+    doubts = _doubts(model, sections)
+    write_whole(file, _page(analyses, advice, findings, doubts, seed, spell))
+
+    notes: list[str] = []
+    if advice:
+        notes += map(Answer, advice)
+        notes += map(Aside, findings)
+    else:
+        notes += map(Answer, findings)
+    notes += [f"{section.heading}: {section.reason}" for section in sections if section.reason]
+    headings = [section.heading for section in sections]
+    statuses = [_status(section) for section in sections]
     return Result(
         title=f"{model.title}: report written to {file}",
-        _table=pd.DataFrame({"section": [s.heading for s in sections], "status": statuses}),
-        notes=(
-            *map(Answer, first),
-            *map(Aside, rest),
-            *(f"{s.heading}: {s.reason}" for s in sections if s.reason),
-        ),
-        passed=not any(s.failed for s in sections),
+        _table=pd.DataFrame({"section": headings, "status": statuses}),
+        notes=tuple(notes),
+        passed=not any(section.failed for section in sections),
     )._after(doubts)
