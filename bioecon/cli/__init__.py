@@ -1,4 +1,9 @@
-"""The command line: argument parsing and printing only."""
+"""This package is the command line. It only parses arguments and prints.
+
+A command is a function in `commands`, whose parameters are its own flags. The decorator in
+`running` adds the flags of the `steps` that prepare its problem, and those that say where its
+result goes. Heavy libraries are imported inside functions, so that `--help` is quick.
+"""
 
 import gc
 import logging
@@ -13,26 +18,33 @@ from bioecon.cli.printing import tell
 from bioecon.errors import BioeconError, InputError, shortened
 
 
-class _Telling(logging.Handler):
+class _NoteHandler(logging.Handler):
+    """The handler that prints what the package logs as notes for the user."""
+
     def emit(self, record: logging.LogRecord) -> None:
         tell(record.getMessage())
 
 
 def _drop_output() -> None:
-    """Or else Python tries to write what is left once more as it ends."""
+    """Discard standard output, or else Python tries to write what is left once more as it ends."""
     with suppress(OSError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit status: 0 done, 1 a check failed or nothing was found, 2 bad input, 130 interrupted."""
+    """Run the command in `arguments`, or by default the one that started this process.
+
+    The exit status is 0 when done, 1 if a check failed or nothing was found, 2 for bad input, and
+    130 if interrupted.
+    """
+    owns_process = arguments is None
     gc.set_threshold(100_000)  # frequent collection slows the imports by a fifth
-    if arguments is None:
+    if owns_process:
         keep_pyomo_lean()
         # An overflow in a trial is harmless, and one in a result is reported.
         warnings.simplefilter("ignore", RuntimeWarning)
     log = logging.getLogger("bioecon")
-    handler = _Telling()
+    handler = _NoteHandler()
     log.setLevel(logging.INFO)
     log.propagate = False  # Pyomo puts a handler of its own on standard output
     log.addHandler(handler)
@@ -54,5 +66,5 @@ def main(arguments: list[str] | None = None) -> None:
     finally:
         log.removeHandler(handler)
         log.propagate = True
-        if arguments is None:
+        if owns_process:
             gc.freeze()  # the process is ending, and need not collect first

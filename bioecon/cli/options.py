@@ -1,4 +1,7 @@
-"""Flags that several commands share, and the reading of their values."""
+"""This module declares the flags that several commands share, and reads their values.
+
+A flag is an annotated type, which Typer turns into an option wherever a parameter has it.
+"""
 
 from collections.abc import Sequence
 from enum import StrEnum
@@ -17,18 +20,21 @@ else:  # Typer reads annotations when it starts, and these would import SymPy an
 
 
 class Format(StrEnum):
+    """The forms in which a result can be written."""
+
     table = "table"
     csv = "csv"
     json = "json"
 
 
 def option(flag: str, metavar: str | None, text: str) -> typer.models.OptionInfo:
+    """Return a flag with the help `text`. `metavar` names its value, and is None for a switch."""
     return typer.Option(flag, metavar=metavar, help=text, show_default=False)
 
 
 _ESTIMATED = ",".join(defaults.ESTIMATED_PARAMETERS)
 
-Texts = list[str] | None
+Texts = list[str] | None  # the values of a flag that may be repeated
 Set = Annotated[Texts, option("--set", "NAME=VALUE", "Change a parameter. Repeatable.")]
 Rates = Annotated[
     str | None, option("--discount", "LIST", "Rates, like 0.05 or 0,0.02,0.04 or 0:0.1:0.02.")
@@ -101,20 +107,31 @@ LossBasis = Annotated[
 
 
 def pairs(texts: Texts, flag: str) -> dict[str, Any]:
+    """Return the values in texts like NAME=VALUE, by name. An error names their `flag`.
+
+    A name may be repeated only with the same value.
+    """
     from bioecon.model.lists import pair
 
     with located(flag):
-        found = [pair(text) for text in texts or ()]
-        for name in (name for name, value in found if dict(found)[name] != value):
-            raise InputError(f"{name} is given twice. Keep one.")
-    return dict(found)
+        given = [pair(text) for text in texts or ()]
+        values = dict(given)
+        conflicting = [name for name, value in given if values[name] != value]
+        if conflicting:
+            raise InputError(f"{conflicting[0]} is given twice. Keep one.")
+    return values
 
 
 def rule(text: str, controls: Sequence[str]) -> str | dict[str, Any]:
-    """A named rule, or an expression for each control."""
-    first = text.partition("=")[0].partition("[")[0].strip()
-    named = "=" in text and any(name == first or name.startswith(f"{first}_") for name in controls)
-    return pairs(text.split(";"), "--rule") if named else text
+    """Return a --rule like "H=0.4*P; Y=0" as expressions by control, and any other as it is.
+
+    It is of that kind if it begins by setting a control or a family of them. An equals sign alone
+    does not tell, since a named rule may have keyword arguments.
+    """
+    left, equals, _ = text.partition("=")
+    first = left.partition("[")[0].strip()
+    is_control = any(name == first or name.startswith(f"{first}_") for name in controls)
+    return pairs(text.split(";"), "--rule") if equals and is_control else text
 
 
 def procedure(
@@ -130,26 +147,39 @@ def procedure(
         str | None, option("--fractile", "P", "With --refit, take this quantile of the catch.")
     ] = None,
 ) -> dict[str, Any]:
-    """A scenario's keys. These flags stand in for any parameter called `procedure`."""
-    limits = change.split(",") if change and "," in change else change
-    keys = {"assessment": refit or None, "every": every, "change": limits, "fractile": fractile}
-    return {name: value for name, value in keys.items() if value is not None}
+    """Return the keys of a scenario that make its rule a management procedure, if any are given.
+
+    These flags stand in for any parameter called `procedure`.
+    """
+    keys: dict[str, Any] = {}
+    if refit:
+        keys["assessment"] = True
+    if every is not None:
+        keys["every"] = every
+    if change is not None:
+        keys["change"] = change.split(",") if "," in change else change
+    if fractile is not None:
+        keys["fractile"] = fractile
+    return keys
 
 
 def losses(texts: Texts) -> Any:
-    return (
-        texts[0]
-        if texts and len(texts) == 1 and "=" not in texts[0]
-        else pairs(texts, "--loss") or 0.0
-    )
+    """Return the values of --loss as one rate for all years, or as a rate for each period."""
+    if not texts:
+        return 0.0
+    if len(texts) == 1 and "=" not in texts[0]:
+        return texts[0]
+    return pairs(texts, "--loss")
 
 
 def rows_wanted(texts: Texts, flag: str) -> dict[str, list[str]] | None:
+    """Return the values to keep in each column, from texts like COLUMN=VALUE, or None if none."""
     from bioecon.model.lists import pair
 
     wanted: dict[str, list[str]] = {}
     with located(flag):
-        for column, value in (pair(text, "COLUMN=VALUE") for text in texts or ()):
+        for text in texts or ():
+            column, value = pair(text, "COLUMN=VALUE")
             wanted.setdefault(column, []).append(value)
     return wanted or None
 
@@ -176,6 +206,17 @@ def layout(
         str | None, option("--repeated", "sum", "Add up the rows of one year.")
     ] = None,
 ) -> dict[str, Any]:
-    """These flags stand in for any parameter called `layout`."""
-    answers = locals() | {"where": rows_wanted(where, "--where")}
+    """Return the given answers to what a table's layout leaves open, by their Python names.
+
+    These flags stand in for any parameter called `layout`.
+    """
+    answers = {
+        "stock": stock,
+        "where": rows_wanted(where, "--where"),
+        "sheet": sheet,
+        "year_column": year_column,
+        "decimal": decimal,
+        "missing": missing,
+        "repeated": repeated,
+    }
     return {name: answer for name, answer in answers.items() if answer is not None}

@@ -1,4 +1,4 @@
-"""Where results and messages go."""
+"""This module sends results to standard output or a file, and messages to standard error."""
 
 import shutil
 import sys
@@ -11,9 +11,13 @@ from bioecon.display import paused
 if TYPE_CHECKING:
     from bioecon.results.result import Result
 
+# The limits on the width of printed text, in characters, whatever that of the terminal.
+_NARROWEST = 40
+_WIDEST = 120
+
 
 def tell(message: str) -> None:
-    """A note for the user, on standard error."""
+    """Print a note on standard error, with its arguments as flags, and wrapped for a terminal."""
     from bioecon.output.terminal import paragraph, printable
 
     message = as_flags(message)
@@ -23,11 +27,15 @@ def tell(message: str) -> None:
 
 
 def width() -> int:
-    return max(40, min(shutil.get_terminal_size().columns, 120))
+    """Return the number of characters to which text is wrapped."""
+    return max(_NARROWEST, min(shutil.get_terminal_size().columns, _WIDEST))
 
 
 def deliver(text: str, output: Path | None, for_people: bool = True) -> None:
-    """Write to `output`, or to standard output: as UTF-8, or for people as their terminal can."""
+    """Write `text` to the file `output`, or else to standard output.
+
+    There, text `for_people` is in the terminal's own encoding, and any other is in UTF-8.
+    """
     from bioecon.output.files import write_whole
 
     if output is not None:
@@ -44,13 +52,13 @@ def deliver(text: str, output: Path | None, for_people: bool = True) -> None:
 
 
 def show(result: "Result", form: str, output: Path | None, verbose: bool) -> None:
+    """Write a result as a table for people, or as CSV or JSON with its notes on standard error."""
     from bioecon.output.files import as_csv, as_json
 
     if form == "table":
         deliver(result._text(width(), as_flags, verbose) + "\n", output)
         return
-    deliver(
-        as_csv(result.table) if form == "csv" else as_json(result.table), output, for_people=False
-    )
+    text = as_csv(result.table) if form == "csv" else as_json(result.table)
+    deliver(text, output, for_people=False)
     for note in dict.fromkeys([*result.warnings, *result.notes]):
         tell(note)

@@ -1,4 +1,9 @@
-"""Steps that commands share. Each is a function from a problem and some flags to a problem."""
+"""This module holds the steps that prepare a command's problem.
+
+A step takes a problem and some flags, and returns the problem as those flags change it. A command
+that lists a step under `running.command` gets its flags. The steps run in the order listed, after
+`load_problem`, so one that needs the catches must come after the one that reads them.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -28,24 +33,39 @@ from bioecon.cli.printing import tell
 from bioecon.errors import InputError
 
 
+def _catch_columns(problem: Problem, texts: Texts) -> str | dict[str, Any] | None:
+    """Return the values of --catch-column as one expression, or as one for each control.
+
+    A lone text is for a control only if it begins by setting one, or their total. An equals sign
+    alone does not tell, since an expression may compare columns.
+    """
+    from bioecon.model.records import TOTAL
+
+    if not texts:
+        return None
+    left, equals, _ = texts[0].partition("=")
+    sets_control = equals and left.strip() in (*problem.controls, TOTAL)
+    if len(texts) > 1 or sets_control:
+        return pairs(texts, "--catch-column")
+    return texts[0] or None
+
+
 def _with_catches(
     problem: Problem,
     table: Any,
     columns: Texts,
     loss: Texts,
     basis: str | None,
-    answers: dict[str, Any],
+    layout: dict[str, Any],
 ) -> Problem:
-    from bioecon.model.records import TOTAL
+    """Give the problem the catches in `table`, which is a file or a table that has been read.
 
-    if table is None and not (columns or loss or basis or answers):
+    With no table, any other argument applies to the problem's own table of catches.
+    """
+    if table is None and not (columns or loss or basis or layout):
         return problem
-    first, *others = columns or [""]
-    named = others or (
-        "=" in first and first.partition("=")[0].strip() in (*problem.controls, TOTAL)
-    )
-    column = pairs(columns, "--catch-column") if named else first or None
-    return problem.with_catches(table, column, loss=losses(loss), loss_basis=basis, **answers)
+    column = _catch_columns(problem, columns)
+    return problem.with_catches(table, column, loss=losses(loss), loss_basis=basis, **layout)
 
 
 def catches(
@@ -56,7 +76,33 @@ def catches(
     loss: Losses = None,
     loss_basis: LossBasis = None,
 ) -> Problem:
+    """Give the problem the catches that the flags describe."""
     return _with_catches(problem, catch, catch_column, loss, loss_basis, layout)
+
+
+def _read_together(
+    problem: Problem,
+    catch_file: Path | None,
+    catch_answers: dict[str, Any],
+    survey_files: list[Path],
+    survey_answers: dict[str, Any],
+) -> tuple[Any, list[Any]]:
+    """Return the table of catches, or None, and a table for each of the `survey_files`.
+
+    Each table takes those answers about its layout that it can. One that none takes is an error.
+    """
+    from bioecon.history.catches import default_layout
+    from bioecon.tables.layout import Layout
+    from bioecon.tables.reader import read_tables
+
+    requests: list[Any] = [(file, Layout().but(survey_answers), "index") for file in survey_files]
+    catch_layout = default_layout(problem._model).but(catch_answers)
+    if catch_file:
+        requests.append((catch_file, catch_layout, "catch"))
+    # They are read last to first, so that the catches are reported first.
+    tables = read_tables(requests[::-1])[::-1]
+    catch_table = tables.pop() if catch_file else None
+    return catch_table, tables
 
 
 def catches_and_surveys(
@@ -94,28 +140,37 @@ def catches_and_surveys(
     ] = None,
     zeros: Annotated[str | None, option("--zeros", "skip", "Leave out a survey's zeros.")] = None,
 ) -> Problem:
-    """The files are read together, since a layout flag may be meant for any of them."""
-    from bioecon.history.catches import default_layout
-    from bioecon.tables.layout import Layout
-    from bioecon.tables.reader import read_tables
+    """Give the problem the catches and the surveys that the flags describe.
 
-    files = [*(index or ()), *filter(None, [index_errors])]
-    own = {"sheet": index_sheet, "where": rows_wanted(index_where, "--index-where")}
-    own = {name: answer for name, answer in own.items() if answer}
-    if own and not files:
+    The files are read together, since a layout flag may be meant for any of them. One that no file
+    is there to take applies to the problem's own table of catches.
+    """
+    survey_files = list(index or ())
+    if index_errors:
+        survey_files.append(index_errors)
+    overrides = {"sheet": index_sheet, "where": rows_wanted(index_where, "--index-where")}
+    overrides = {name: answer for name, answer in overrides.items() if answer}
+    if overrides and not survey_files:
         raise InputError("--index-sheet and --index-where describe an --index file. Give one.")
-    shared = {n: a for n, a in layout.items() if n not in (*own, "missing", "repeated")}
-    requests: list[Any] = [(file, Layout().but(shared | own), "index") for file in files]
-    requests += [(catch, default_layout(problem._model).but(layout), "catch")] * bool(catch)
-    tables: list[Any] = read_tables(requests[::-1])[::-1]
-    rest = {} if catch else {n: a for n, a in layout.items() if not (files and n in shared)}
-    table = tables.pop() if catch else None
-    problem = _with_catches(problem, table, catch_column, loss, loss_basis, rest)
-    if not (files or index_column or absolute or timing or zeros):
+    catches_only = {"missing", "repeated", *overrides}
+    shared = {name: answer for name, answer in layout.items() if name not in catches_only}
+    catch_table, survey_tables = _read_together(
+        problem, catch, layout, survey_files, shared | overrides
+    )
+
+    unused_layout: dict[str, Any]
+    if catch:
+        unused_layout = {}
+    elif survey_files:
+        unused_layout = {name: answer for name, answer in layout.items() if name in catches_only}
+    else:
+        unused_layout = layout
+    problem = _with_catches(problem, catch_table, catch_column, loss, loss_basis, unused_layout)
+    if not (survey_files or index_column or absolute or timing or zeros):
         return problem
-    errors = tables.pop() if index_errors else None
+    errors = survey_tables.pop() if index_errors else None
     return problem.with_surveys(
-        *tables,
+        *survey_tables,
         columns=index_column or (),
         absolute=absolute or (),
         errors=errors,
@@ -125,10 +180,12 @@ def catches_and_surveys(
 
 
 def payoff(problem: Problem, payoff: Payoff = None) -> Problem:
+    """Give or replace the payoff."""
     return problem if payoff is None else problem.with_payoff(payoff)
 
 
 def one_rate(problem: Problem, discount: Rate = None) -> Problem:
+    """Give or replace the discount rate, for a command that takes no list of them."""
     if discount is None:
         return problem
     if "," in discount or ":" in discount:
@@ -137,6 +194,7 @@ def one_rate(problem: Problem, discount: Rate = None) -> Problem:
 
 
 def zones(problem: Problem, zone: Zones = None) -> Problem:
+    """Set the levels of the healthy and the critical zone."""
     return problem.with_zones(**pairs(zone, "--zone")) if zone else problem
 
 
@@ -146,6 +204,7 @@ def shown(
         Texts, option("--show", "NAME", "Give this definition a column and a panel. Repeatable.")
     ] = None,
 ) -> Problem:
+    """Add to the definitions that get a column and a panel."""
     return problem.with_shown(*show) if show else problem
 
 
@@ -156,6 +215,7 @@ def start(
         bool, option("--from-history", None, "Start where the recorded catches end.")
     ] = False,
 ) -> Problem:
+    """Choose the starting stock: where the catches end, and then as any --initial changes it."""
     if from_history:
         problem = problem.after_history()
     return problem.with_initial(**pairs(initial, "--initial"))
@@ -168,12 +228,17 @@ def for_saving(
     zone: Zones = None,
     save: Save = None,
 ) -> Problem:
+    """Set the zones, and warn of flags that matter only in a saved file if none is to be saved.
+
+    The steps `payoff` and `one_rate` act on their own flags, which are only looked at here.
+    """
     if save is None and (payoff or discount or zone):
         tell("--payoff and --discount only go into a saved file, as does --zone. Add --save.")
     return zones(problem, zone)
 
 
-def projected(problem: Problem) -> Problem:
+def note_unused_catches(problem: Problem) -> Problem:
+    """Warn if catches were given but the run does not start where they end. Nothing changes."""
     if problem._model.own_history and not problem._model.elapsed:
         tell(
             "The catches are not run through the stock. Add --from-history to start where they end."
@@ -181,25 +246,28 @@ def projected(problem: Problem) -> Problem:
     return problem
 
 
-def _problems(incomplete: str) -> list[str]:
-    """For the shell to complete. Where none fits, it offers its own files."""
+def _complete_problem(incomplete: str) -> list[str]:
+    """Return the bundled problems and TOML files whose names begin so, for the shell to offer.
+
+    Where none fits, it offers its own files.
+    """
     from bioecon.model.problem_file import bundled_problems
 
     names = [*bundled_problems(), *sorted(path.name for path in Path().glob("*.toml"))]
     return [name for name in names if name.startswith(incomplete)]
 
 
-def loaded(
-    _: None,
+def load_problem(
     problem: Annotated[
         str,
         typer.Argument(
             metavar="PROBLEM",
-            autocompletion=_problems,
+            autocompletion=_complete_problem,
             help="A problem file, or a name from `bioecon list`.",
             show_default=False,
         ),
     ],
     settings: Set = None,
 ) -> Problem:
+    """Load the problem that a command names, and change its parameters by any --set."""
     return bioecon.load(problem).with_parameters(**pairs(settings, "--set"))

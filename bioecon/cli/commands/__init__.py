@@ -1,4 +1,7 @@
-"""The commands, in the manual's groups. Each names its flags and calls one method of `Problem`."""
+"""This package holds the commands, and lists them in the manual's groups.
+
+Each names its own flags and calls one method of `Problem`. Its docstring is its line in `--help`.
+"""
 
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -43,7 +46,7 @@ GROUPS: dict[str, dict[str, Callable[..., None]]] = {
 
 
 class _GroupedHelp(TyperGroup):
-    """Lists the commands in `--help` under the headings of `GROUPS`."""
+    """The top-level command, whose `--help` lists the others under the headings of `GROUPS`."""
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(map(len, self.commands))
@@ -66,6 +69,7 @@ for group in GROUPS.values():
 
 
 def _version(asked: bool) -> None:
+    """Print the version and exit, if --version was given."""
     if asked:
         print(f"bioecon {bioecon.__version__}")
         raise typer.Exit

@@ -1,9 +1,9 @@
-"""The commands that write reports and problem files, and that list and check the bundled ones."""
+"""These commands write reports and problem files, and list and check the bundled problems."""
 
 import logging
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -23,9 +23,6 @@ from bioecon.cli.steps import (
     zones,
 )
 from bioecon.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 
 @command(
@@ -78,6 +75,5 @@ def new(
     from bioecon.model.portable import copy_of
 
     template = Path(__file__).parents[1] / "template.toml"
-    deliver(
-        copy_of(source) if source else template.read_text(encoding="utf-8"), file, for_people=False
-    )
+    text = copy_of(source) if source else template.read_text(encoding="utf-8")
+    deliver(text, file, for_people=False)

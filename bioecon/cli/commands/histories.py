@@ -1,4 +1,4 @@
-"""The commands that learn the history of a stock."""
+"""These commands learn the history of a stock."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -37,11 +37,11 @@ def simulate(
     return started.simulate(vary=pairs(vary, "--vary"), horizon=horizon, step=step)
 
 
-def _saved(result: "Assessment | Fit | MonteCarlo", file: Path | None) -> Result:
+def _save(result: "Assessment | Fit | MonteCarlo", file: Path | None) -> None:
+    """Write the result's estimates as a problem file, if --save has named one."""
     if file is not None:
         result.save(file)
         tell(f"Wrote {file}.")
-    return result
 
 
 @command(payoff, one_rate, catches_and_surveys, for_saving)
@@ -64,7 +64,9 @@ def assess(
     """Estimate the stock, with process and observation error."""
     names = ",".join(estimate or ())
     priors = pairs(prior, "--prior")
-    return _saved(problem.assess(names, priors=priors, draws=draws, peels=peels, seed=seed), save)
+    result = problem.assess(names, priors=priors, draws=draws, peels=peels, seed=seed)
+    _save(result, save)
+    return result
 
 
 @command(payoff, one_rate, catches_and_surveys, for_saving)
@@ -81,7 +83,9 @@ def fit(
     """Estimate parameters quickly, with observation error only."""
     names = ",".join(estimate or ())
     priors = pairs(prior, "--prior")
-    return _saved(problem.fit(names, bootstrap=bootstrap, seed=seed, priors=priors), save)
+    result = problem.fit(names, bootstrap=bootstrap, seed=seed, priors=priors)
+    _save(result, save)
+    return result
 
 
 @command(catches)
@@ -143,17 +147,16 @@ def montecarlo(
     save: shared.Save = None,
 ) -> Result:
     """Histories under drawn parameters."""
-    return _saved(
-        problem.montecarlo(
-            pairs(draw, "--draw"),
-            target=target,
-            solve=solve,
-            require=require or (),
-            draws=draws,
-            seed=seed,
-        ),
-        save,
+    result = problem.montecarlo(
+        pairs(draw, "--draw"),
+        target=target,
+        solve=solve,
+        require=require or (),
+        draws=draws,
+        seed=seed,
     )
+    _save(result, save)
+    return result
 
 
 @command(without=NOTHING_TO_DRAW)

@@ -1,7 +1,7 @@
-"""The commands that find the optimum."""
+"""These commands find the optimum."""
 
 import re
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from bioecon import defaults
 from bioecon.cli import options as shared
@@ -9,14 +9,14 @@ from bioecon.cli.options import Problem, Result, option, pairs
 from bioecon.cli.running import NOTHING_TO_DRAW, command
 from bioecon.cli.steps import (
     catches,
+    note_unused_catches,
     payoff,
-    projected,
     shown,
     start,
 )
 
-if TYPE_CHECKING:
-    pass
+# This matches final stocks that are pinned to numbers, like X=2e6,P=1000, and not limits like X>=1.
+_PINNED_STOCKS = r"[\w\s\[\]]+=[-+\d\s.eE]+(,[\w\s\[\]]+=[-+\d\s.eE]+)*"
 
 
 @command(payoff, shown)
@@ -32,13 +32,14 @@ def steady(
     starts: shared.Starts = None,
 ) -> Result:
     """Every steady state, and whether it is optimal."""
-    problem = problem.with_initial(**pairs(initial, "--initial")) if initial else problem
+    if initial:
+        problem = problem.with_initial(**pairs(initial, "--initial"))
     return problem.steady_state(
         discount, vary=pairs(vary, "--vary"), elasticities=elasticities, starts=starts
     )
 
 
-@command(payoff, catches, start, projected, shown)
+@command(payoff, catches, start, note_unused_catches, shown)
 def optimize(
     problem: Problem,
     discount: shared.Rates = None,
@@ -55,8 +56,8 @@ def optimize(
     starts: shared.Starts = None,
 ) -> Result:
     """The path of greatest present value."""
-    pinned = re.fullmatch(r"[\w\s\[\]]+=[-+\d\s.eE]+(,[\w\s\[\]]+=[-+\d\s.eE]+)*", terminal)
-    end = pairs(terminal.split(","), "--terminal") if pinned else terminal
+    is_pinned = re.fullmatch(_PINNED_STOCKS, terminal)
+    end = pairs(terminal.split(","), "--terminal") if is_pinned else terminal
     return problem.optimize(
         discount,
         horizon=horizon,

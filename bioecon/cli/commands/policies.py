@@ -1,6 +1,6 @@
-"""The commands that find and compare harvest policies."""
+"""These commands find and compare harvest policies."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from bioecon import defaults
 from bioecon.cli import options as shared
@@ -8,20 +8,17 @@ from bioecon.cli.options import Problem, Result, Texts, option, pairs
 from bioecon.cli.running import command
 from bioecon.cli.steps import (
     catches,
+    note_unused_catches,
     one_rate,
     payoff,
-    projected,
     shown,
     start,
     zones,
 )
 from bioecon.errors import InputError
 
-if TYPE_CHECKING:
-    pass
 
-
-@command(payoff, one_rate, catches, start, projected, without=("jobs", "scheduler"))
+@command(payoff, one_rate, catches, start, note_unused_catches, without=("jobs", "scheduler"))
 def policy(
     problem: Problem,
     at: Annotated[
@@ -48,7 +45,7 @@ def policy(
     )
 
 
-@command(payoff, one_rate, catches, start, projected, zones, shown)
+@command(payoff, one_rate, catches, start, note_unused_catches, zones, shown)
 def scenarios(
     problem: Problem,
     procedure: dict[str, Any],
@@ -66,8 +63,11 @@ def scenarios(
     """What each harvest policy earns and risks, and the quota to set."""
     if procedure and not rule:
         raise InputError("--refit, --every, --change and --fractile describe a --rule. Give one.")
+    policies = {
+        text: {"rule": shared.rule(text, problem.controls), **procedure} for text in rule or ()
+    }
     return problem.scenarios(
-        {text: {"rule": shared.rule(text, problem.controls), **procedure} for text in rule or ()},
+        policies,
         vary=pairs(vary, "--vary"),
         only=only or (),
         horizon=horizon,
@@ -77,7 +77,7 @@ def scenarios(
     )
 
 
-@command(payoff, one_rate, catches, start, projected, zones)
+@command(payoff, one_rate, catches, start, note_unused_catches, zones)
 def tune(
     problem: Problem,
     procedure: dict[str, Any],
@@ -109,7 +109,7 @@ def tune(
     )
 
 
-@command(catches, start, projected)
+@command(catches, start, note_unused_catches)
 def quota(
     problem: Problem,
     probability: Annotated[
@@ -135,7 +135,7 @@ def quota(
     )
 
 
-@command(catches, start, projected, without=("table",))
+@command(catches, start, note_unused_catches, without=("table",))
 def kobe(
     problem: Problem,
     quotas: Annotated[
