@@ -1,4 +1,4 @@
-"""The public face of bioecon: `Problem`, and the functions that need none.
+"""This package is the public face of bioecon: `Problem`, and the functions that need no problem.
 
 The methods of `Problem` are grouped by subject in the modules of this package. An analysis calls
 its solver, and hands what that returns to `results`, to be put into words. Each imports both only

@@ -1,4 +1,4 @@
-"""What every group of `Problem`'s methods shares: the model, and the types of some arguments."""
+"""This module holds what all of `Problem`'s methods share: the model, and types of arguments."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from bioecon.model.lists import Numbers
 from bioecon.model.model import Model
 
-Names = str | Sequence[str]
-Priors = Mapping[str, str | float] | None
-Vary = Mapping[str, Numbers] | None
+Names = str | Sequence[str]  # one text, or several
+Priors = Mapping[str, str | float] | None  # a distribution or a fixed value, by name
+Vary = Mapping[str, Numbers] | None  # the values to try, by name
 
 
 def several(names: Names) -> list[str]:

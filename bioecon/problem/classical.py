@@ -1,4 +1,4 @@
-"""The public function for the estimates that need no model."""
+"""This module holds the public function for the estimates that need no model."""
 
 from bioecon import defaults
 from bioecon.history.classical import classical_estimates

@@ -1,4 +1,4 @@
-"""Learning the history of a stock from its catches and surveys."""
+"""These methods of `Problem` learn the history of a stock from its catches and surveys."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Estimation(Inputs):
-    """The methods of `Problem` on this subject."""
+    """The methods that reconstruct or estimate a stock's history."""
 
     @doing("Reconstructing the stock")
     def reconstruct(
@@ -203,6 +203,5 @@ class Estimation(Inputs):
         from bioecon.history.montecarlo import sample
         from bioecon.results.montecarlo import montecarlo
 
-        return montecarlo(
-            sample(self._model, draw, target, solve, several(require), draws, seed)
-        )._after(self._model.warnings)
+        histories = sample(self._model, draw, target, solve, several(require), draws, seed)
+        return montecarlo(histories)._after(self._model.warnings)

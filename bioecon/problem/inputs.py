@@ -1,10 +1,10 @@
-"""Changing a problem: its parameters, its starting stock, its economics and its data."""
+"""These methods of `Problem` change its parameters, starting stock, economics and data."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from bioecon.history.catches import with_catches, with_surveys
 from bioecon.history.losses import Loss
@@ -14,12 +14,9 @@ from bioecon.problem.base import Names, Subject, several
 from bioecon.tables.book import Source
 from bioecon.tables.layout import Where
 
-if TYPE_CHECKING:
-    pass
-
 
 class Inputs(Subject):
-    """The methods of `Problem` on this subject."""
+    """The methods that return a changed copy of a problem."""
 
     def with_parameters(self, /, **values: float) -> Self:
         """Change parameters. In a saved fit, a value replaces that parameter in every draw.
@@ -98,7 +95,8 @@ class Inputs(Subject):
             >>> print(seal.with_discount(0.1).optimize(horizon=1).table["discount"][0])
             0.1
         """
-        return type(self)(replace(self._model, discount=self._model.rates([rate])[0]))
+        checked_rate = self._model.rates([rate])[0]
+        return type(self)(replace(self._model, discount=checked_rate))
 
     def with_shown(self, *names: str) -> Self:
         """Give these definitions a column and a panel, beside those under the file's `show`.
@@ -141,7 +139,8 @@ class Inputs(Subject):
         """
         from bioecon.policy.zones import zones_of
 
-        zones_of(model := self._model.with_zones(levels))
+        model = self._model.with_zones(levels)
+        zones_of(model)  # raises InputError at once for levels that cannot be used
         return type(self)(model)
 
     def with_catches(
@@ -221,14 +220,14 @@ class Inputs(Subject):
             >>> round(stock.with_surveys(counts, absolute="count").fit("K").estimates["K"])
             9000
         """
-        picked = several(columns), several(absolute)
-        is_timing_alone = (
-            timing and not (sources or any(picked) or zeros or layout) and errors is None
-        )
+        chosen = several(columns)
+        counts = several(absolute)
+        describes_tables = sources or chosen or counts or zeros or layout or errors is not None
+        is_timing_alone = timing and not describes_tables
         model = self._model
         with reading(model.sources) as read:
             if not is_timing_alone:
-                model = with_surveys(model, sources, *picked, errors, layout, zeros)
+                model = with_surveys(model, sources, chosen, counts, errors, layout, zeros)
             if timing:
                 model = replace(model, own_surveys=with_timing(model.surveys, timing))
         return type(self)(replace(model, sources=frozenset(read)))

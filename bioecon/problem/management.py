@@ -1,4 +1,4 @@
-"""Trying harvest policies on a problem: scenarios, tuned rules, quotas and the Kobe matrix."""
+"""These methods of `Problem` try policies: scenarios, tuned rules, quotas and the Kobe matrix."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Management(Subject):
-    """The methods of `Problem` on this subject."""
+    """The methods that project a stock under harvest policies."""
 
     @doing("Running the scenarios")
     def scenarios(
@@ -66,8 +66,8 @@ class Management(Subject):
         from bioecon.policy.scenarios import Trial
         from bioecon.results.scenarios import scenarios
 
-        settings = (horizon, replicates, seed, collapse, vary)
-        trial = Trial(self._model, policies, several(only), *settings)
+        names = several(only)
+        trial = Trial(self._model, policies, names, horizon, replicates, seed, collapse, vary)
         return scenarios(advise(trial))._after(self._model.warnings)
 
     @doing("Tuning the rule")
@@ -115,8 +115,11 @@ class Management(Subject):
         from bioecon.policy.tuning import Tuner, tune_each
         from bioecon.results.tuning import tuning
 
-        settings = (several(require), horizon, replicates, seed, collapse)
-        tuners = [Tuner(case, rule, free, *settings) for case in cases_of(self._model, vary)]
+        limits = several(require)
+        tuners = [
+            Tuner(case, rule, free, limits, horizon, replicates, seed, collapse)
+            for case in cases_of(self._model, vary)
+        ]
         return tuning(tune_each(tuners))._after(self._model.warnings)
 
     @doing("Finding the largest safe quota")

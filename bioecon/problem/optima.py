@@ -1,4 +1,4 @@
-"""The dynamics of a problem and its optimum: equilibria, steady states, paths and policies."""
+"""These methods of `Problem` find its equilibria, and its optimal states, paths and policies."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class Optima(Subject):
-    """The methods of `Problem` on this subject."""
+    """The methods that simulate a problem's dynamics and find its optimum."""
 
     @doing("Simulating")
     def simulate(
@@ -73,8 +73,7 @@ class Optima(Subject):
         from bioecon.dynamics.equilibria import find_equilibria
         from bioecon.results.equilibria import equilibria
 
-        found = find_equilibria(self._model)
-        return equilibria(self._model, found)._after(self._model.warnings)
+        return equilibria(self._model, find_equilibria(self._model))._after(self._model.warnings)
 
     @doing("Deriving the conditions")
     def derive(self) -> Derivation:
@@ -211,13 +210,8 @@ class Optima(Subject):
         """
         from bioecon.problem.program import Program
 
-        return Program(
-            self._model.with_initial(initial or {}),
-            discount,
-            horizon,
-            terminal,
-            several(constraints),
-        )
+        model = self._model.with_initial(initial or {})
+        return Program(model, discount, horizon, terminal, several(constraints))
 
     @doing("Comparing the methods")
     def compare(self, discount: Numbers | None = None, *, starts: int | None = None) -> Comparison:

@@ -1,4 +1,4 @@
-"""The Pyomo program, handed to users to change before it is solved."""
+"""This module hands the Pyomo program to users, so that they can change it before it is solved."""
 
 from collections.abc import Sequence
 
@@ -32,6 +32,7 @@ class Program:
         terminal: Terminal,
         constraints: Sequence[str],
     ) -> None:
+        """Build the program of the model `source`, with the arguments of `Problem.program`."""
         rates = source.rates(discount)
         if len(rates) > 1:
             raise InputError(
@@ -71,10 +72,11 @@ class Program:
         """
         source = self._transcription.current(self._source, self._goal)
         (rate,) = source.rates(self.model.discount.value)
-        program = Unknowns(self._transcription)
-        planner = Planner(self._goal, program)
+        unknowns = Unknowns(self._transcription)
+        planner = Planner(self._goal, unknowns)
+        # The file's equations may no longer hold, so the audit is of the Pyomo model itself.
         path, _ = planner.unaudited(source, rate)
-        bridge = program.nlp.bridge
+        bridge = unknowns.nlp.bridge
         for variable, value in zip(bridge.variables, planner.solution.x.tolist()):
             variable.set_value(value, skip_validation=True)
         try:
@@ -82,11 +84,11 @@ class Program:
         except Rejected as fault:
             raise Rejected(refusal(source, rate, str(fault))) from None
         for suffix in self.model.component_objects(pyo.Suffix, active=True):
-            if suffix.name != "dual" and suffix.import_enabled():
+            if not suffix.import_enabled():
+                continue
+            if suffix.name != "dual":
                 raise InputError(f"the Suffix {suffix.name} cannot be filled. Only dual can.")
-            if suffix.import_enabled():
-                suffix.update(
-                    zip(bridge.constraints, duals_of(program.nlp, planner.solution).tolist())
-                )
-        found = with_long_run(source, [Solved(path)], [{}])
-        return optimum(source, found)._after(source.warnings)
+            duals = duals_of(unknowns.nlp, planner.solution)
+            suffix.update(zip(bridge.constraints, duals.tolist()))
+        paths = with_long_run(source, [Solved(path)], [{}])
+        return optimum(source, paths)._after(source.warnings)
