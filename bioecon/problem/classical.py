@@ -36,7 +36,7 @@ def classical(
         loss_basis: As for `Problem.with_catches`.
         residual: The stock that outlived the peak.
         r: The net recruitment rate, for catch over r.
-        span: Years in the peak.
+        span: The number of years in the peak.
         years: The part of the series to use, like `"1848-1914"`.
         layout: As for `Problem.with_catches`.
 

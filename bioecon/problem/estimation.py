@@ -107,7 +107,7 @@ class Estimation(Inputs):
 
         Args:
             estimate: The parameters, like `"r,K,depletion"`. By default the problem's, or r and K.
-            bootstrap: Refits to take the intervals from; 0 takes them from the profile likelihood.
+            bootstrap: The number of refits that give the intervals; 0 uses the profile likelihood.
             seed: The same seed gives the same result.
             priors: Penalties on parameters, like `{"r": "lognormal(0.25, 0.5)"}`.
 
@@ -143,8 +143,8 @@ class Estimation(Inputs):
             estimate: The parameters, like `"r,K,depletion"`. By default the problem's, or r and K.
             priors: A distribution or a fixed value by name, like `{"r": "lognormal(0.25, 0.5)"}`,
                 beside the problem's own. The rest get weak ones.
-            draws: In each of four chains, at first. They double until the chains converge.
-            peels: Refits without the last years, for the retrospective and the hindcast.
+            draws: The first number of draws in each of four chains. It doubles until they converge.
+            peels: The number of refits without the last years, for the retrospective and hindcast.
             seed: The same seed gives the same result.
 
         Returns:
@@ -185,7 +185,7 @@ class Estimation(Inputs):
             target: A known size, which may be a distribution: `"1915=uniform(100, 3000)"`.
             solve: The parameter that is set to meet the target. By default the problem's, or K.
             require: What makes a draw plausible, like `"nadir <= 2000"`.
-            draws: How many. By default the problem's number, or 10,000.
+            draws: The number of histories. By default the problem's number, or 10,000.
             seed: The same seed gives the same result.
 
         Returns:

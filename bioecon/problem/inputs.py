@@ -41,7 +41,7 @@ class Inputs(Subject):
         """Start from other stocks. Their lags start there too.
 
         Args:
-            states: By the name of the state, numbers or levels like `"0.5*bmsy"`.
+            states: A stock for each state by name: a number, or a level like `"0.5*bmsy"`.
 
         Returns:
             A new problem.
@@ -82,7 +82,7 @@ class Inputs(Subject):
         """Give or replace the discount rate.
 
         Args:
-            rate: A year, like 0.05 for 5%.
+            rate: The yearly rate, like 0.05 for 5%.
 
         Returns:
             A new problem.
@@ -196,11 +196,11 @@ class Inputs(Subject):
         """Use surveys, in place of any that the problem has.
 
         Args:
-            sources: Files or DataFrames. With none, the table of the catches.
+            sources: Files or DataFrames. With none, the surveys are in the table of the catches.
             columns: The surveys to use, each a name or like `"cpue:2008-2012"`, or an expression
                 in columns like `"catch/effort"`. By default all.
-            absolute: Those that count the whole stock.
-            errors: A table of their CVs, laid out like the surveys.
+            absolute: The surveys that count the whole stock.
+            errors: A table of the surveys' CVs, laid out like the surveys themselves.
             timing: For surveys by name, the part of the year that has passed when each is taken,
                 from 0 to 1. Given alone, it applies to the surveys that the problem has.
             zeros: `"skip"` leaves out the values that are zero.

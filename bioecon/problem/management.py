@@ -39,11 +39,11 @@ class Management(Subject):
         """Project harvest policies, and measure what each earns and risks.
 
         Args:
-            policies: By name: a rule like `"quota(500)"`, an expression for each control, a
-                `Policy` function, or a mapping with the keys of a `[scenarios.NAME]` table.
-                There, `"procedure"` may be a function from `ManagerData` to a quota. By
-                default the problem's own, or else a standard set.
-            only: Names from those default ones.
+            policies: The policies by name. Each is a rule like `"quota(500)"`, an expression for
+                each control, a `Policy` function, or a mapping with the keys of a
+                `[scenarios.NAME]` table. There, `"procedure"` may be a function from `ManagerData`
+                to a quota. By default the problem's own, or else a standard set.
+            only: The names of those default policies that are to be run. By default all.
             horizon: Years with a decision. By default the problem's own, or 100.
             replicates: Runs under the problem's `[risk]` and saved draws; 0 for one run with none.
             seed: The same seed gives the same result.
@@ -86,8 +86,8 @@ class Management(Subject):
         """Find the values in a rule that earn most on average, within limits on its risks.
 
         Args:
-            rule: Like `"escapement(level)"`, an expression for each control, a scenario's name, or
-                a mapping with the keys of a `[scenarios.NAME]` table.
+            rule: A rule like `"escapement(level)"`, an expression for each control, a scenario's
+                name, or a mapping with the keys of a `[scenarios.NAME]` table.
             free: The range of each name to be chosen, like `{"level": (0, 5000)}` or `"0:5000"`.
             require: One or more limits on the measures of `scenarios`, like `"p_collapse <= 0.05"`.
             horizon: Years with a decision. By default the problem's own, or 100.
@@ -135,9 +135,9 @@ class Management(Subject):
         """Find the largest constant quota that keeps the stock above a level.
 
         Args:
-            probability: With which the stock must stay there in every year.
+            probability: The chance with which the stock must stay above the level in every year.
             above: The level: a number, or an expression in parameters, `unfished` and `bmsy`.
-            horizon: Years.
+            horizon: The number of years for which the quota is taken.
             replicates: Runs under the problem's `[risk]` and saved draws. By default its own
                 number, or 10,000.
             seed: The same seed gives the same result.
@@ -173,7 +173,7 @@ class Management(Subject):
 
         Args:
             quotas: The catches. By default from none to 150% of MSY.
-            horizon: Years.
+            horizon: The number of years for which each catch is taken.
             replicates: Runs under the problem's `[risk]` and saved draws. By default its own
                 number, or 2,000.
             seed: The same seed gives the same result.

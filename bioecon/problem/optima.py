@@ -153,7 +153,7 @@ class Optima(Subject):
             initial: Starting stocks in place of the problem's, like `{"X": 2e6}`.
             terminal: Where the path must end: `"free"`, `"steady"`, stocks like `{"X": 2e6}`, or
                 limits like `"X >= 2e6"`.
-            constraints: One or more like `"X >= 2e6"`, beside the problem's own.
+            constraints: One or more limits like `"X >= 2e6"`, beside the problem's own.
             vary: Values of parameters or initial stocks, like `{"r": [0.3, 0.4]}`, as a grid. With
                 `horizon` among them, the summary marks the `best` time to stop.
             step: Years between the rows, in continuous time. By default 1.
@@ -195,7 +195,7 @@ class Optima(Subject):
             initial: Starting stocks in place of the problem's, like `{"X": 2e6}`.
             terminal: Where the path must end: `"free"`, `"steady"`, stocks like `{"X": 2e6}`, or
                 limits like `"X >= 2e6"`.
-            constraints: One or more like `"X >= 2e6"`, beside the problem's own.
+            constraints: One or more limits like `"X >= 2e6"`, beside the problem's own.
 
         Returns:
             A `Program`: change its `model`, then call `solve`.
@@ -259,8 +259,8 @@ class Optima(Subject):
                 initial stock and a spread of those that the policy leads to.
             horizon: Years with a decision, or `"inf"`. By default the problem's own, or for ever.
             rule: A rule to value instead, like `"quota(500)"` or an expression for each control.
-            constraints: One or more like `"X >= 2e6"`, beside the problem's own.
-            seed: For the simulation that checks the policy.
+            constraints: One or more limits like `"X >= 2e6"`, beside the problem's own.
+            seed: The seed of the simulation that checks the policy.
             collapse: Where a stock collapses: a share of the unfished size, or like `"0.2*bmsy"`.
 
         Returns:
