@@ -165,6 +165,7 @@ def command(
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., None]:
+        """Return a function that takes all the flags, and runs `function` with its steps."""
         takes_problem = "problem" in inspect.signature(function).parameters
         name = function.__name__.partition("_")[0]  # `list_problems` is the command `list`
 

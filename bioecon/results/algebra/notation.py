@@ -99,6 +99,7 @@ class Notation:
     """
 
     def __init__(self, model: Model) -> None:
+        """Read the texts of the model, noting how they are written, and build its Lagrangian."""
         equations = model.equations
         spec = equations.names.spec
         self.model = model
