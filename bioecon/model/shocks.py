@@ -5,24 +5,20 @@ ones, whatever the number of workers.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
 
-from bioecon import limits
 from bioecon.compile.tape import evaluate
 from bioecon.errors import InputError, located, unknown
 from bioecon.model.distributions import Distribution, read_distribution
 from bioecon.model.expression import parse
 from bioecon.model.model import Model
 from bioecon.model.variables import internal
-from bioecon.workers import blocks_of
 
 BLOCK = 1024  # replicates that are drawn and simulated together
-BLOCKS_PER_TASK = 16  # that a worker is given at a time
-SAVED_REPLICATES = 1000  # the least default for a saved fit that has draws
 PROCESS_SD = sp.Symbol("process_sd")  # the parameter that is by default the sd of process error
 OBSERVATION = internal("noise observation")  # standard normal, in the stock that a rule sees
 IMPLEMENTATION = internal("noise implementation")  # standard normal, in what is taken
@@ -210,33 +206,3 @@ def _read_log_sd(model: Model, key: str) -> float:
         if cv < 0:
             raise InputError("a CV cannot be negative.")
     return math.sqrt(math.log1p(cv**2))
-
-
-def replicate_count(model: Model, replicates: int | None, otherwise: int = 0) -> int:
-    """Return the number of replicates: as asked, or as the problem says, or else `otherwise`.
-
-    With saved draws, that last default is at least SAVED_REPLICATES. A count of 0 means one run
-    with no uncertainty.
-    """
-    if replicates is None:
-        replicates = model.spec.risk.replicates
-    if replicates is None:
-        least = 0 if model.saved_draws() is None else SAVED_REPLICATES
-        replicates = max(otherwise, least)
-    return limits.count("`replicates`", replicates, limits.REPLICATES, least=0)
-
-
-def blocks(replicates: int, is_slow: bool = False) -> Iterator[list[tuple[int, int]]]:
-    """Return, for each task, the (position, size) of its blocks. A slow block is a whole task."""
-    all_blocks = blocks_of(replicates, BLOCK)
-    per_task = 1 if is_slow else BLOCKS_PER_TASK
-    return (all_blocks[first : first + per_task] for first in range(0, len(all_blocks), per_task))
-
-
-def need_uncertainty(model: Model, replicates: int) -> None:
-    """Raise InputError if replicates are asked for, but nothing is uncertain."""
-    if replicates and not read_risk(model).exists:
-        raise InputError(
-            f"{model.name}: nothing is uncertain, so replicates would all agree. Add a [risk] "
-            "section, or drop `replicates`."
-        )

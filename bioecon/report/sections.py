@@ -19,7 +19,6 @@ from bioecon.history.montecarlo import sample
 from bioecon.history.reconstruct import reconstruct
 from bioecon.history.saved import SAVED_DRAWS
 from bioecon.model.model import Model
-from bioecon.model.shocks import read_risk, replicate_count
 from bioecon.optimum.compare import compare_methods
 from bioecon.optimum.paths import optimal_paths
 from bioecon.optimum.steady.study import Studies, Study, studies, study_steady_states
@@ -27,6 +26,7 @@ from bioecon.optimum.steady.verdict import Judged
 from bioecon.policy.choice import advise
 from bioecon.policy.outlook import with_kobe_matrix
 from bioecon.policy.quota import largest_safe_quota
+from bioecon.policy.replicates import replicate_count
 from bioecon.policy.scenarios import Trial
 from bioecon.policy.simulated import simulate
 from bioecon.policy.zones import zones_of
@@ -265,8 +265,7 @@ class Analyses:
     def _add_policies(self) -> None:
         """Add the scenarios, and under risk the largest quota that keeps the stock healthy."""
         model = self.model
-        usual_count = _REPLICATES if read_risk(model).exists else 0
-        count = replicate_count(model, self.replicates, otherwise=usual_count)
+        count = replicate_count(model, self.replicates, _REPLICATES)
         risk_flags = f" --replicates {count} --seed {self.seed}"
 
         def compare_policies() -> Scenarios:
