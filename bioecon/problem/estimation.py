@@ -51,7 +51,7 @@ class Estimation(Inputs):
         from bioecon.results.reconstruction import reconstruction
 
         solutions = reconstruct(self._model, target, solve, vary)
-        return reconstruction(solutions)._after(self._model.warnings)
+        return reconstruction(solutions)._with_warnings(self._model.warnings)
 
     @doing("Reconstructing with each change")
     def sensitivity(
@@ -92,7 +92,7 @@ class Estimation(Inputs):
             for column in several(other_catches)
         }
         changes = one_at_a_time(self._model, target, solve, vary, several(models), catches)
-        return sensitivity(self._model, changes)._after(self._model.warnings)
+        return sensitivity(self._model, changes)._with_warnings(self._model.warnings)
 
     @doing("Fitting the model")
     def fit(
@@ -204,4 +204,4 @@ class Estimation(Inputs):
         from bioecon.results.montecarlo import montecarlo
 
         histories = sample(self._model, draw, target, solve, several(require), draws, seed)
-        return montecarlo(histories)._after(self._model.warnings)
+        return montecarlo(histories)._with_warnings(self._model.warnings)

@@ -68,7 +68,7 @@ class Management(Subject):
 
         names = several(only)
         trial = Trial(self._model, policies, names, horizon, replicates, seed, collapse, vary)
-        return scenarios(advise(trial))._after(self._model.warnings)
+        return scenarios(advise(trial))._with_warnings(self._model.warnings)
 
     @doing("Tuning the rule")
     def tune(
@@ -120,7 +120,7 @@ class Management(Subject):
             Tuner(case, rule, free, limits, horizon, replicates, seed, collapse)
             for case in cases_of(self._model, vary)
         ]
-        return tuning(tune_each(tuners))._after(self._model.warnings)
+        return tuning(tune_each(tuners))._with_warnings(self._model.warnings)
 
     @doing("Finding the largest safe quota")
     def quota(
@@ -158,7 +158,7 @@ class Management(Subject):
         from bioecon.results.quota import quota
 
         safe = largest_safe_quota(self._model, probability, above, horizon, replicates, seed)
-        return quota(self._model, safe)._after(self._model.warnings)
+        return quota(self._model, safe)._with_warnings(self._model.warnings)
 
     @doing("Projecting each catch")
     def kobe(
@@ -193,4 +193,4 @@ class Management(Subject):
         from bioecon.results.kobe import kobe
 
         matrix = kobe_matrix(self._model, quotas, horizon, replicates, seed)
-        return kobe(self._model, matrix)._after(self._model.warnings)
+        return kobe(self._model, matrix)._with_warnings(self._model.warnings)

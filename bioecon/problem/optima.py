@@ -54,7 +54,7 @@ class Optima(Subject):
         from bioecon.results.trajectory import trajectory
 
         simulated = simulate(self._model, vary, horizon, step)
-        return trajectory(self._model, simulated)._after(self._model.warnings)
+        return trajectory(self._model, simulated)._with_warnings(self._model.warnings)
 
     @doing("Finding the equilibria")
     def equilibria(self) -> Equilibria:
@@ -73,7 +73,9 @@ class Optima(Subject):
         from bioecon.dynamics.equilibria import find_equilibria
         from bioecon.results.equilibria import equilibria
 
-        return equilibria(self._model, find_equilibria(self._model))._after(self._model.warnings)
+        return equilibria(self._model, find_equilibria(self._model))._with_warnings(
+            self._model.warnings
+        )
 
     @doing("Deriving the conditions")
     def derive(self) -> Derivation:
@@ -93,7 +95,7 @@ class Optima(Subject):
         from bioecon.results.derivation import derivation
 
         symbolic = solve_symbolically(self._model)
-        return derivation(self._model, symbolic)._after(self._model.warnings)
+        return derivation(self._model, symbolic)._with_warnings(self._model.warnings)
 
     @doing("Finding the steady states")
     def steady_state(
@@ -129,7 +131,7 @@ class Optima(Subject):
         from bioecon.results.steady import steady_states
 
         studies = study_steady_states(self._model, discount, vary, elasticities, starts)
-        return steady_states(self._model, studies)._after(self._model.warnings)
+        return steady_states(self._model, studies)._with_warnings(self._model.warnings)
 
     @doing("Finding the optimal path")
     def optimize(
@@ -176,7 +178,7 @@ class Optima(Subject):
         model = self._model.with_initial(initial or {})
         limits = several(constraints)
         paths = optimal_paths(model, discount, horizon, terminal, limits, vary, step, starts)
-        return optimum(model, paths)._after(self._model.warnings)
+        return optimum(model, paths)._with_warnings(self._model.warnings)
 
     def program(
         self,
@@ -239,7 +241,7 @@ class Optima(Subject):
 
         paper = published_states(self._model)
         checks = compare_methods(self._model, discount, starts)
-        return comparison(self._model, checks, paper)._after(self._model.warnings)
+        return comparison(self._model, checks, paper)._with_warnings(self._model.warnings)
 
     @doing("Finding the policy")
     def policy(
@@ -280,4 +282,4 @@ class Optima(Subject):
         from bioecon.results.policy import policy
 
         solved = solve_policy(self._model, at, horizon, rule, several(constraints), seed, collapse)
-        return policy(solved)._after(self._model.warnings)
+        return policy(solved)._with_warnings(self._model.warnings)

@@ -91,4 +91,4 @@ class Program:
             duals = duals_of(unknowns.nlp, planner.solution)
             suffix.update(zip(bridge.constraints, duals.tolist()))
         paths = with_long_run(source, [Solved(path)], [{}])
-        return optimum(source, paths)._after(source.warnings)
+        return optimum(source, paths)._with_warnings(source.warnings)

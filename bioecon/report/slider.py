@@ -34,7 +34,9 @@ class Panel:
     label: str
     ticks: list[tuple[float, str]]  # the y and the text of each
     paths: list[str]  # for each rate, the points of a polyline, like "0.0,75.2 2.6,74.8"
-    rests: list[list[tuple[float, bool]]]  # each rate's steady states: y, and whether optimal
+    steady_states: list[
+        list[tuple[float, bool]]
+    ]  # each rate's steady states: y, and whether optimal
 
 
 @dataclass(frozen=True)

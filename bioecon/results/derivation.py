@@ -178,14 +178,14 @@ def _condition_sections(notation: Notation, is_timed: bool) -> Iterator[tuple[st
         yield "At the horizon, if the end is free and no bound binds", at_end.transversality
 
     # A kink such as that of abs(H - H[t-1]) has equal sides once the variables stand still.
-    parts = nodes(equation.left for equation in lagrangian.resting)
+    parts = nodes(equation.left for equation in lagrangian.steady_conditions)
     is_on_a_kink = any(isinstance(part, IfLess) and part.args[0] == part.args[1] for part in parts)
     if not (is_timed or is_on_a_kink):
         # Time is named but has no effect, as a parameter of 0 or 1 switches it off. Show that.
         switch_values = switches(model) if model.equations.time_inputs() else {}
         steady = [
             equation.mapped(lambda side: side.xreplace(switch_values))
-            for equation in lagrangian.resting
+            for equation in lagrangian.steady_conditions
         ]
         heading = _STEADY_CONDITIONS_WITH_LIMITS if lagrangian.slackness else _STEADY_CONDITIONS
         yield heading, steady

@@ -94,7 +94,7 @@ class Result:
         """The warnings that a file saved from this result passes on to whatever is made from it."""
         return self._doubts
 
-    def _after(self, doubts: Iterable[str]) -> Self:
+    def _with_warnings(self, doubts: Iterable[str]) -> Self:
         """Return the result with warnings about what it was made from, before its own notes."""
         if not doubts:
             return self

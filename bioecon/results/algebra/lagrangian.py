@@ -302,7 +302,7 @@ class Lagrangian:
         return equations
 
     @cached_property
-    def resting(self) -> list[Equation]:
+    def steady_conditions(self) -> list[Equation]:
         """The first-order conditions and then the motions in a steady state, each as left = 0."""
         equations = list(self.conditions)
         for state, motion, indices in self.motions:
