@@ -127,7 +127,7 @@ def catches_and_surveys(
         Texts, option("--absolute", "NAME", "This survey counts the whole stock. Repeatable.")
     ] = None,
     index_errors: Annotated[
-        Path | None, option("--index-errors", "FILE", "A like table of CVs or log-scale errors.")
+        Path | None, option("--index-errors", "FILE", "A table of the surveys' CVs or log errors.")
     ] = None,
     index_sheet: Annotated[
         str | None, option("--index-sheet", "NAME", "In place of --sheet, for the surveys.")
@@ -233,7 +233,7 @@ def for_saving(
     The steps `payoff` and `one_rate` act on their own flags, which are only looked at here.
     """
     if save is None and (payoff or discount or zone):
-        tell("--payoff and --discount only go into a saved file, as does --zone. Add --save.")
+        tell("--payoff, --discount and --zone only go into a saved file. Add --save.")
     return zones(problem, zone)
 
 

@@ -156,7 +156,7 @@ def verify(
     )
     passed = not (table["status"] == DIFFERS).any()
     return Verification(
-        title="Published values beside those computed now",
+        title="Published values beside those that bioecon computes",
         _table=table,
         notes=(*notes, Answer(f"{'Passed' if passed else 'FAILED'}: {counts}.")),
         passed=passed,

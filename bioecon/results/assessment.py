@@ -267,8 +267,8 @@ def _warnings(assessed: Assessed) -> Iterator[str]:
         if without_msy:
             yield (
                 f"in {chance(without_msy)} of the draws the stock has no MSY, as it can sustain no "
-                "harvest. They count as overfished and overfishing, and are not in the limits of "
-                "MSY."
+                "harvest. Those draws count towards the chances of an overfished stock and of "
+                "overfishing, and are left out of the limits of MSY."
             )
     diverged = sample.draws.diverged.mean()
     if diverged > MANY_DIVERGENCES:

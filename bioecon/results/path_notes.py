@@ -18,7 +18,15 @@ from bioecon.optimum.sweep import Solved
 from bioecon.output.terminal import number
 from bioecon.results.result import Answer, Aside, Caution
 from bioecon.results.verdicts import PULSES_BY_TIMING, describe_destination
-from bioecon.results.wording import as_opening, describe, in_prose, levels, rounded, with_interval
+from bioecon.results.wording import (
+    as_opening,
+    counted,
+    describe,
+    in_prose,
+    levels,
+    rounded,
+    with_interval,
+)
 
 _REGIMES = {"min": "its min", "max": "its max", "between": "a value between its bounds"}
 EARLIEST_SWITCH = 1e-3  # in years; a switch that comes sooner is only the start of the path
@@ -202,7 +210,7 @@ def _optimality_note(paths: Sequence[Path], is_endless: bool) -> str:
     note = f"The program is not proved concave{where}, so this is evidence, not proof: {outcome}."
     failed = sum(path.failed_starts for path in local)
     if failed:
-        note += f" Ipopt did not converge from {failed} of them."
+        note += f" Ipopt did not converge from {counted(failed, 'start', 'starts')}."
     return note
 
 

@@ -15,7 +15,7 @@ from bioecon.policy.standard import STANDARD
 from bioecon.policy.zones import doubts_about
 from bioecon.results.procedures import procedure_notes
 from bioecon.results.result import Aside, Caution
-from bioecon.results.wording import rounded
+from bioecon.results.wording import counted, rounded
 
 # How an optimal scenario meets the shocks, by its setting of `follow`.
 _FOLLOWS = {
@@ -79,9 +79,11 @@ def _replicate_notes(trial: Trial, table: pd.DataFrame) -> Iterator[str]:
         if read_risk(trial.model).exists:
             yield "This run has no uncertainty in it. Add `replicates=1000` for the risks."
         return
+    failed = int(table["failed"].sum())
+    failures = counted(failed, "run failed and is", "runs failed and are") + " left out."
     yield (
         f"Figures are means over {count:,} replicates (seed {trial.replicates.seed}), the same for "
-        f"every scenario; {int(table['failed'].sum())} runs failed and are left out."
+        f"every scenario. {failures if failed else 'None failed.'}"
     )
     yield Aside("Healthy is a share of the years; p healthy is the chance of being so in all.")
     if trial.judged and count < ENOUGH_REPLICATES:
@@ -208,7 +210,8 @@ def _exceptions(trial: Trial) -> Iterator[str]:
         planning_keys = scenario.model_fields_set & {"follow", "beyond"}
         if planning_keys and not _is_optimum(scenario):
             when = "with an `assessment`" if scenario.optimal else "without `optimal = true`"
-            yield f"In {name}, {listing(sorted(planning_keys))} is not used {when}."
+            verb = "is" if len(planning_keys) == 1 else "are"
+            yield f"In {name}, {listing(sorted(planning_keys))} {verb} not used {when}."
     if trial.collapse != defaults.COLLAPSE and not trial.replicates.count:
         yield "`collapse` is not used, as a chance of collapse needs `replicates`."
     for name, plan in remarks.plans:

@@ -6,7 +6,7 @@ from bioecon.history.sensitivity import SensitivityTable
 from bioecon.model.model import Model
 from bioecon.output.terminal import View, number
 from bioecon.results.result import Answer, Figure, Result
-from bioecon.results.wording import rounded
+from bioecon.results.wording import counted, rounded
 
 _KEY_COLUMNS = 2  # `changed` and `value`, which come before the models' columns
 
@@ -45,9 +45,11 @@ def sensitivity(model: Model, changes: SensitivityTable) -> Sensitivity:
             "theirs. A blank is a change that does not apply to that model."
         )
     if changes.several:
-        notes.append(f"{changes.several} cells have several solutions; the largest is shown.")
+        cells = counted(changes.several, "cell has", "cells have")
+        notes.append(f"{cells} several solutions; the largest is shown.")
     if changes.unsolved:
-        notes.append(f"{changes.unsolved} cells are blank because they have no solution.")
+        cells = counted(changes.unsolved, "cell is", "cells are")
+        notes.append(f"{cells} blank, as there is no solution.")
     return Sensitivity(
         title=f"{model.title}: {changes.solved}, with one change at a time",
         _table=changes.table,

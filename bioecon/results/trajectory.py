@@ -66,8 +66,15 @@ def _history_answer(model: Model, simulated: Simulated) -> Answer:
     """Return where the stock could not supply the catch, or else its lowest and its last size."""
     summary = simulated.summary
     if simulated.is_grid:
-        runs_cut = f"{(summary['years_cut'] > 0).sum()} of {len(summary)}"
-        return Answer(f"In {runs_cut} runs the stock could not supply the recorded catch.")
+        runs_cut = (summary["years_cut"] > 0).sum()
+        if runs_cut:
+            return Answer(
+                f"In {runs_cut} of {len(summary)} runs the stock could not supply the recorded catch."
+            )
+        finals = summary["final"]
+        return Answer(
+            f"The runs end with a stock of {rounded(finals.min(), 4)} to {rounded(finals.max(), 4)}."
+        )
     if simulated.years_cut:
         return Answer(
             f"The stock could not supply the recorded catch in {listing(simulated.years_cut, 5)}, "

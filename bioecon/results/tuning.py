@@ -13,7 +13,7 @@ from bioecon.policy.procedures.monitoring import management_start
 from bioecon.policy.setting import TRUTH
 from bioecon.policy.tuning import Tuned, Tuner, case_in_words
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
-from bioecon.results.wording import amount, from_year, joined, rounded
+from bioecon.results.wording import amount, counted, from_year, joined, rounded
 
 EDGE = 1e-3  # as a share of its range: a value that is this near to an end counts as at it
 
@@ -174,11 +174,13 @@ def _search_notes(
     if tuner.knows == TRUTH and tuner.model.saved_draws() is not None:
         yield "This rule sees the true stock, which no manager does. Give it an assessment."
     if tuner.without_value:
-        yield f"{len(tuner.without_value)} candidates are left out, as {tuner.without_value[0]}"
+        candidates = counted(len(tuner.without_value), "candidate is", "candidates are")
+        yield f"{candidates} left out, as {tuner.without_value[0]}"
     if tuner.used_all_generations:
         yield Aside(f"The search used all of its {tuner.effort.generations} generations.")
     if fresh.get("failed_fits"):
-        yield f"{fresh['failed_fits']:,.0f} assessments failed, and kept the last quota."
+        refits = counted(int(fresh["failed_fits"]), "assessment", "assessments")
+        yield f"{refits} failed, and kept the last quota."
 
 
 def _replicate_notes(

@@ -1,5 +1,7 @@
 """The sentences that say where an optimal path goes, and why a steady state is optimal or not."""
 
+import re
+
 from bioecon.model.model import Model
 from bioecon.numerics import tolerances
 from bioecon.optimum.steady.destination import Cycle, Destination
@@ -90,7 +92,7 @@ def reason(model: Model, point: Point, verdict: Verdict, harvested: bool = True)
         words += f" {PULSES_BY_TIMING}"
     if not model.is_harvest:
         for word, neutral in _NEUTRAL_WORDS.items():
-            words = words.replace(word, neutral)
+            words = re.sub(rf"\b{word}\b", neutral, words)
     return words
 
 

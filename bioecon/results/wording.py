@@ -237,3 +237,8 @@ def rounded(value: float, digits: int = 3) -> str:
         if size <= abs(short) < 1e15:  # anything larger gets an exponent
             return f"{number(short / size, digits)} {word}"
     return number(short, min(max(digits, 3), _MOST_DIGITS))
+
+
+def counted(count: int, singular: str, plural: str) -> str:
+    """Return the count with the words that agree with it, like "1 run was" or "2 runs were"."""
+    return f"{count:,} {singular if count == 1 else plural}"
