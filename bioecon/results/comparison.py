@@ -127,7 +127,7 @@ def _program_summary(model: Model, rows: pd.DataFrame) -> dict[str, Any]:
         f"{states[0]} numeric": first["numeric"],
         "state_error": errors[states].max(),
         "control_error": errors[model.equations.control_names].max(),
-        "shadow_error": errors[[f"shadow_{name}" for name in states]].max(),
+        "shadow_error": errors.filter([f"shadow_{name}" for name in states]).max(),
     }
     if first["check"] == "free":
         summary["years"] = first["horizon"]

@@ -85,7 +85,7 @@ class Derivation(Result):
                 lines.append("  " + wrapped.replace("\n", "\n" + _CONTINUATION))
             blocks.append("\n".join(lines))
 
-        notes = list(self.notes)
+        notes = [note for note in self.notes if note not in self.warnings]
         kinds = [heading.split()[-1] for heading in headings if heading.startswith(_CLOSED_FORM)]
         notes[-1] = f"{notes[-1]} {define_kinds(kinds)}"
         if len(headings) < len(sections):

@@ -197,3 +197,15 @@ def test_a_path_that_has_not_settled_has_no_long_run(make, horizon):
     result = mine.optimize([0.01, 0.02], horizon=horizon)
     assert result.details["summary"]["long_run_H"].isna().all()
     assert any("have not settled" in note for note in result.notes)
+
+
+def test_a_comparison_prints_when_no_control_reaches_a_state(make):
+    weather = {"states": {"W": {"initial": 1.2, "next": "0.5 + 0.5*W"}}}
+    stock = make("X + W*r*X*(1 - X/K) - H", "sqrt(H)", sections=weather)
+    assert "Short programs pinned" in stock.compare().text(verbose=True)
+
+
+@pytest.mark.parametrize("method", ["derive", "equilibria", "steady_state"])
+def test_a_warning_is_printed_once(make, method):
+    result = getattr(make(), method)()._with_warnings(["the data are old."])
+    assert result.text().count("the data are old") == 1
