@@ -240,4 +240,4 @@ def write_report(
         _table=pd.DataFrame({"section": headings, "status": statuses}),
         notes=tuple(notes),
         passed=not any(section.failed for section in sections),
-    )._after(doubts)
+    )._with_warnings(doubts)

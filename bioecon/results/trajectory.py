@@ -68,13 +68,11 @@ def _history_answer(model: Model, simulated: Simulated) -> Answer:
     if simulated.is_grid:
         runs_cut = (summary["years_cut"] > 0).sum()
         if runs_cut:
-            return Answer(
-                f"In {runs_cut} of {len(summary)} runs the stock could not supply the recorded catch."
-            )
-        finals = summary["final"]
-        return Answer(
-            f"The runs end with a stock of {rounded(finals.min(), 4)} to {rounded(finals.max(), 4)}."
-        )
+            runs = f"{runs_cut} of {len(summary)} runs"
+            return Answer(f"In {runs} the stock could not supply the recorded catch.")
+        lowest = rounded(summary["final"].min(), 4)
+        highest = rounded(summary["final"].max(), 4)
+        return Answer(f"The runs end with a stock of {lowest} to {highest}.")
     if simulated.years_cut:
         return Answer(
             f"The stock could not supply the recorded catch in {listing(simulated.years_cut, 5)}, "
