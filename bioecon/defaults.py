@@ -1,4 +1,4 @@
-"""What bioecon does when the user does not say. Signatures and `--help` both read these."""
+"""What bioecon does when the user does not say. Signatures and the help both read these."""
 
 SEED = 0
 

@@ -10,7 +10,7 @@ from bioecon.model.expression import Text
 from bioecon.model.lists import Numbers, to_list
 from bioecon.model.model import Model
 from bioecon.optimum.path.goal import check_horizon, check_starts
-from bioecon.optimum.path.levels import long_run_levels
+from bioecon.optimum.path.levels import LongRun, long_run_of
 from bioecon.optimum.request import Horizon, Terminal, is_endless, output_step, path_horizon
 from bioecon.optimum.steady.destination import Destination
 from bioecon.optimum.steady.long_run import own_destination
@@ -32,9 +32,9 @@ class OptimalPaths:
     pulses_by_timing: bool = False  # whether it cycles only because time is discrete
 
     @cached_property
-    def long_run(self) -> list[dict[str, float]]:
-        """The level at which each variable settles on each path, or NaN if it does not."""
-        return [long_run_levels(solved.path, solved.ending) for solved in self.solved]
+    def long_run(self) -> list[LongRun]:
+        """Where each path settles, if it does."""
+        return [long_run_of(solved.path, solved.ending) for solved in self.solved]
 
 
 def optimal_paths(

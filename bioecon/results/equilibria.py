@@ -34,6 +34,8 @@ class Equilibria(Result):
     def _views(self, verbose: bool) -> list[View]:
         model = self._model
         table = self._table
+        if table.empty:
+            return []
         if not model.is_harvest:
             # These mean nothing here, unless the user gave one of their names to a variable.
             unused = {"kind", "abundance", "harvest"} - set(model.equations.variable_names)
@@ -129,4 +131,5 @@ def _describe_unharvested(model: Model, point: Equilibrium) -> str:
         words += f", with swings of about {number(time.period_of(dominant), 3)} years"
     leading = [z if z.imag else z.real for z in point.eigenvalues[:MOST_EIGENVALUES]]
     eigenvalues = ", ".join(f"{z:.4f}" for z in leading).replace("j", "i")
-    return f"{words} (eigenvalues {eigenvalues})"
+    noun = "eigenvalue" if len(leading) == 1 else "eigenvalues"
+    return f"{words} ({noun} {eigenvalues})"

@@ -100,7 +100,7 @@ def _shown_summary(model: Model, summary: pd.DataFrame, verbose: bool) -> pd.Dat
         abridged(model, summary.loc[:, :"npv"]),
         summary.filter(["npv_lower", "npv_upper"]),
         prefixed("first_", equations.control_names),
-        significant(long_run, 4) if len(long_run.columns) else long_run,
+        long_run,
     ]
     if verbose or long_run.empty:
         parts.append(prefixed("final_", equations.state_names))
@@ -108,7 +108,9 @@ def _shown_summary(model: Model, summary: pd.DataFrame, verbose: bool) -> pd.Dat
         errors = summary.filter(["residual", "value_error", "state_error"])
         # A column whose name ends in "error" is printed with few figures.
         parts.append(errors.rename(columns={"residual": "residual_error"}))
-    parts.append(summary.filter(["years", "period", "grounds"]))
+    if "years" in summary or not summary["period"].isin([0, 1]).all():
+        parts.append(summary.filter(["years", "period"]))
+    parts.append(summary["grounds"])
     shown = pd.concat(parts, axis=1)
     if "best" in summary:
         shown["best"] = np.where(summary["best"], "best", "")

@@ -23,6 +23,7 @@ from bioecon.results.wording import (
     counted,
     describe,
     in_prose,
+    joined,
     levels,
     rounded,
     with_interval,
@@ -50,8 +51,9 @@ def path_notes(model: Model, optima: OptimalPaths, first_row: Mapping[str, float
         yield from _controls_across_paths(model, optima)
         if is_endless:
             yield (
-                "Present values are for ever. A path is given for its years, and then repeats with "
-                "its period: 1 at a steady state, and 0 if it was not seen to repeat."
+                "Present values are for ever. Each path is listed for the number of years shown, "
+                "and then repeats. Its period is 1 at a steady state, and 0 if it was not seen to "
+                "repeat."
             )
     if is_endless and model.equations.scrap is not None:
         yield "The scrap value is not used, as the path has no end."
@@ -102,8 +104,9 @@ def _answer_for_one_path(
         sentences.append(_describe_ending(model.time(), path, solved.ending))
     elif destination and destination.kind in ("cycle", "extinction"):
         sentences.append(f"The optimum {describe_destination(model, destination)}.")
-    elif not np.isnan(list(long_run.values())).any():
-        sentences.append(f"In the long run it has {levels(model, long_run, controls)}.")
+    elif long_run.period:
+        when = "In the long run" if long_run.period == 1 else "On average over its cycle"
+        sentences.append(f"{when} it has {levels(model, long_run.levels, controls)}.")
     if optima.pulses_by_timing:
         sentences.append(PULSES_BY_TIMING)
     return Answer(" ".join(sentences))
@@ -174,19 +177,31 @@ def _controls_across_paths(model: Model, optima: OptimalPaths) -> Iterator[str]:
     if optima.failed_horizons is not None:
         return
     controls = model.equations.controls
-    long_run = pd.DataFrame(optima.long_run).dropna()
-    unsettled = len(optima.solved) - len(long_run)
+    periods = [run.period for run in optima.long_run]
+    unsettled = periods.count(0)
+
+    def spans(rows: Sequence[Mapping[str, float]]) -> str:
+        return joined(
+            [f"{in_prose(c)} at {_span([row[c.name] for row in rows])}" for c in controls]
+        )
+
     if len(controls) <= MOST_CONTROLS:
-        for control in controls:
-            first = [solved.path.decided[control.name][0] for solved in optima.solved]
-            words = f"{in_prose(control)} starts at {_span(first)}"
-            if not unsettled:
-                words += f", and in the long run is {_span(long_run[control.name])}"
-            yield Answer(f"{as_opening(words)}.")
+        paths = [solved.path for solved in optima.solved]
+        first = [{name: series[0] for name, series in path.decided.items()} for path in paths]
+        yield Answer(f"The paths start with {spans(first)}.")
+        if not unsettled:
+            when = "In the long run" if max(periods) == 1 else "On average in the long run"
+            yield Answer(f"{when} they have {spans([run.levels for run in optima.long_run])}.")
+    if max(periods) > 1:
+        cycles = counted(len(periods) - unsettled - periods.count(1), "path goes", "paths go")
+        yield Answer(f"{cycles} round a cycle, and the long run of a cycle is its mean.")
+    if model.time().per_year != 1:
+        yield f"Each control is the amount in one step of {model.equations.names.step} years."
     if unsettled and not optima.solved[0].ending:
         yield (
             f"The long run is not shown for {unsettled:,} of the {len(optima.solved):,} paths, "
-            "which have not settled by their middle years. A longer `horizon` may show it."
+            "as the middle years are not seen to settle. Try a longer `horizon`, or "
+            "`steady`."
         )
 
 
@@ -201,7 +216,10 @@ def _optimality_note(paths: Sequence[Path], is_endless: bool) -> str:
     """Return the note on whether the optima are proved global, or are only the best found."""
     local = [path for path in paths if not path.is_global]
     if not local and is_endless:
-        return "Evidence: the path is cut from a long program whose optimum is proved."
+        return (
+            "This is evidence, not proof: the optimum is proved for a long finite horizon, and is "
+            "taken to hold for ever."
+        )
     if not local:
         return "The program is proved concave at these shadow prices, so the optimum is global."
     where = f" for {len(local)} of the {len(paths)} paths" if len(local) < len(paths) else ""

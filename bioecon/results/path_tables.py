@@ -106,8 +106,15 @@ def summary_table(model: Model, optima: OptimalPaths) -> pd.DataFrame:
         for solved in optima.solved
     ]
     first = pd.DataFrame(first_controls).add_prefix("first_")
-    long_run = pd.DataFrame(optima.long_run).add_prefix("long_run_")
+    long_run = pd.DataFrame([run.levels for run in optima.long_run]).add_prefix("long_run_")
+    if "period" not in summary:  # a path for ever has it already
+        long_run["period"] = [_period_in_years(model, run.period) for run in optima.long_run]
     return pd.concat([summary, first, long_run], axis=1)
+
+
+def _period_in_years(model: Model, period: int) -> float:
+    """Return a cycle's length in years. 0 stands for no repeat, and 1 for a steady state."""
+    return period if period < 2 else model.time().years(period)
 
 
 def _summary_row(model: Model, solved: Solved) -> dict[str, Any]:
@@ -127,10 +134,8 @@ def _summary_row(model: Model, solved: Solved) -> dict[str, Any]:
     row["failed_starts"] = path.failed_starts
     row["grounds"] = "proved" if is_proved else "evidence"
     if ending:
-        time = model.time()
-        row["years"] = time.years(ending.years)
-        # 0 means no repeat, and 1 a steady state. Only a true cycle has a length in years.
-        row["period"] = ending.period if ending.period < 2 else time.years(ending.period)
+        row["years"] = model.time().years(ending.years)
+        row["period"] = _period_in_years(model, ending.period)
     if solved.spread:
         row["npv_lower"] = solved.spread.npv[0]
         row["npv_upper"] = solved.spread.npv[1]

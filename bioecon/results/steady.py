@@ -30,6 +30,7 @@ from bioecon.results.wording import (
     hidden_states,
     joined,
     levels,
+    rounded,
     units_of,
 )
 
@@ -134,10 +135,11 @@ def steady_states(model: Model, studies: Studies) -> SteadyStates:
     varied = list(first_changes)
     case_count = len(studies.by_case)
     answer = best_state(model, table) if case_count == 1 else _tally(table, varied, case_count)
+    discounting = [] if varied else _effect_of_discounting(model, table)
     return SteadyStates(
         title=f"{model.title}: steady states",
         _table=table,
-        notes=(answer, *steady_notes(model, studies, table, varied, remarks)),
+        notes=(answer, *discounting, *steady_notes(model, studies, table, varied, remarks)),
         _details=_further_tables(studies),
         _model=model,
         _varied=tuple(varied),
@@ -245,6 +247,23 @@ def _tally(table: pd.DataFrame, varied: list[str], case_count: int) -> Answer:
     parts += [f"a {kind} one in {counts.get(kind, 0):,}" for kind in others]
     grounds = f" ({_grounds(optimal)})" if len(optimal) else ""
     return Answer(f"{joined(parts)}{grounds}. {define_kinds(table['kind'])}")
+
+
+def _effect_of_discounting(model: Model, table: pd.DataFrame) -> list[Answer]:
+    """Return the optimal stock at the lowest and the highest rate, if both have one."""
+    optimal = table[table["verdict"] == "optimal"]
+    rates = [table["discount"].min(), table["discount"].max()]
+    ends = [optimal[optimal["discount"] == rate] for rate in rates]
+    if rates[0] == rates[1] or any(rows.empty for rows in ends):
+        return []
+    low, high = (rounded(np.max(model.abundance_at(rows)), 4) for rows in ends)
+    which = "largest optimal" if max(map(len, ends)) > 1 else "optimal"
+    change = f"stays at {low}" if low == high else f"goes from {low} to {high}"
+    return [
+        Answer(
+            f"Between discount rates of {rates[0]:g} and {rates[1]:g}, the {which} stock {change}."
+        )
+    ]
 
 
 def _grounds(rows: pd.DataFrame) -> str:

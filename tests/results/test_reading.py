@@ -175,11 +175,11 @@ def test_a_sweep_of_rates_shows_the_first_and_the_long_run_harvests(make):
     escapement = 50 * (1 - summary["discount"] / 0.5)
     growth = 0.5 * escapement * (1 - escapement / 100)
     assert list(summary["first_H"]) == pytest.approx(list(60 - escapement))
-    assert list(summary["long_run_H"]) == pytest.approx(list(growth))
-    assert list(summary["long_run_X"]) == pytest.approx(list(escapement + growth))
+    assert list(summary["long_run_H"]) == pytest.approx(list(growth), rel=1e-5)
+    assert list(summary["long_run_X"]) == pytest.approx(list(escapement + growth), rel=1e-5)
     text = " ".join(result.text().split())
-    assert "H starts at 15 to 30, and in the long run is 10.5 to 12.3" in text
-    assert "12.38" in text and "residual" not in text
+    assert "start with H at 15 to 30. In the long run they have H at 10.5 to 12.3" in text
+    assert "12.375" in text and "residual" not in text
 
 
 def test_the_long_run_of_pulses_is_their_mean_with_or_without_an_end():
@@ -189,14 +189,41 @@ def test_the_long_run_of_pulses_is_their_mean_with_or_without_an_end():
     assert (cycle > 1e-6).sum() == 1
     for result in (endless, fishery.optimize(horizon=100)):
         assert result.details["summary"]["long_run_Y"][0] == pytest.approx(cycle.mean(), rel=1e-2)
+        assert result.details["summary"]["period"][0] == 4
+    assert "round a cycle" in " ".join(fishery.optimize([0.05, 0.051]).notes)
 
 
-@pytest.mark.parametrize("horizon", [5, 100])
-def test_a_path_that_has_not_settled_has_no_long_run(make, horizon):
-    mine = make("X - H", "sqrt(H)")
-    result = mine.optimize([0.01, 0.02], horizon=horizon)
+@pytest.mark.parametrize(
+    ("model", "request_"),
+    [
+        ({"following": "X - H", "payoff": "sqrt(H)"}, {}),
+        ({"following": "X - H", "payoff": "sqrt(H)"}, {"horizon": 5}),
+        ({"following": "X - H", "most": "0.01"}, {}),
+        ({"r": 0.02, "initial": 50, "most": "0.515"}, {"horizon": 50}),
+        ({"r": 0.01, "payoff": "log(H)", "initial": 30}, {"horizon": 20, "terminal": {"X": 30}}),
+    ],
+    ids=["mine", "short", "slow mine", "above MSY", "pinned"],
+)
+def test_a_path_that_drifts_however_slowly_has_no_long_run(make, model, request_):
+    result = make(**model).optimize([0.03, 0.04], **request_)
     assert result.details["summary"]["long_run_H"].isna().all()
-    assert any("have not settled" in note for note in result.notes)
+    assert any("not seen to settle" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("horizon", [100, 300, "inf"])
+def test_a_long_run_has_only_the_digits_that_are_known(make, horizon):
+    """The golden rule: r(1 - 2X/K) = discount, or extinction where the discount exceeds r."""
+    stock = make(payoff="sqrt(H)", r=0.3)
+    summary = stock.optimize([0.03, 0.1, 0.5], horizon=horizon).details["summary"]
+    for found, exact in zip(summary["long_run_X"], [45, 100 / 3, 0]):
+        digits = len(repr(found).partition(".")[2].rstrip("0"))
+        assert abs(found - exact) <= 2 * 10.0**-digits
+    assert summary["long_run_X"][2] == 0
+
+
+def test_a_sweep_of_steady_states_says_what_discounting_does(make):
+    answer = " ".join(make().steady_state([0.05, 0.25]).notes)
+    assert "of 0.05 and 0.25, the optimal stock goes from 45 to 25." in answer
 
 
 def test_a_comparison_prints_when_no_control_reaches_a_state(make):
