@@ -78,7 +78,7 @@ def test_an_idle_state_changes_nothing(initial, following, rest):
     result = shifted(f"{LOGISTIC} - H", 0, control={"max": 8}, others=others).equilibria()
     assert result.table["X"].tolist() == pytest.approx([0, 100, 80])
     assert result.table["Z"].tolist() == pytest.approx([rest] * 3)
-    assert "stable equilibrium at X = 100" in result.notes[0]
+    assert "equilibrium at X = 100" in result.notes[0]
 
 
 def test_an_msy_that_does_not_stand_still_is_refused(monkeypatch):

@@ -320,7 +320,7 @@ def test_a_spent_budget_is_an_error_that_names_what_is_left_open(monkeypatch, li
         ({"K": "bernoulli(0.5)"}, "spread of values"),
         ({"K": "normal(5, 0)"}, "spread of values"),
         ({"sigma": 0}, "states no error"),
-        ({"q": "uniform(-2, -1)"}, "is positive"),
+        ({"q": "uniform(-2, -1)"}, "must be positive"),
         ({"final": 3}, "cannot be fixed"),
         ({"stock_1900": "lognormal(5, 1)"}, "prior on stock_1900 is 1900, but the catches"),
     ],

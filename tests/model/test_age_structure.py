@@ -117,5 +117,5 @@ def test_another_species_works_in_every_command(write, tmp_path):
 def test_impossible_ages_are_refused():
     with pytest.raises(InputError, match="must not exceed"):
         WHALE.with_parameters(tr=9)
-    with pytest.raises(InputError, match="counts years"):
+    with pytest.raises(InputError, match="sets a lag, an age"):
         WHALE.reconstruct(solve="tm")

@@ -35,7 +35,7 @@ def test_a_cost_over_states_of_either_sign_gives_riccatis_answer():
     )
     assert result.details["summary"]["present_cost"][0] == pytest.approx(4 * price) == -result.npv
     assert result.table["u"][0] == pytest.approx(-2 * 0.9 * 0.95 * price / (3 + 0.95 * price))
-    assert "Present cost" in repr(result) and "payoff" not in repr(result)
+    assert "present cost" in repr(result) and "payoff" not in repr(result)
     assert bioecon.load(REGULATOR).policy({"x": -2}).table["value"][0] == pytest.approx(
         -4 * price, rel=1e-4
     )

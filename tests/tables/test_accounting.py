@@ -105,7 +105,7 @@ def test_a_case_gives_its_total(cli, case, name, flags, total):
         ("year,cod,SE\n2001,1,10\n2002,2,20\n", [1, 2], r"'SE' \(named like an error, total 30\)"),
         ("year,catch,population\n2001,1,50\n2002,2,60\n", [1, 2], r"'population' \(.*total 110\)"),
         ("year,catch\n2001,1\n2002,2\nTotal,3\n", [1, 2], r"as totals: row 4 \(total 3\)"),
-        ("year,catch\n2001,1\n2002,2\nbefore,70\n", [1, 2], r"a year: row 4 \(total 70\)"),
+        ("year,catch\n2001,1\n2002,2\nbefore,70\n", [1, 2], r"no year: row 4 \(total 70\)"),
         ("1990,44\nyear,catch\n2001,1\n2002,2\n", [1, 2], r"headings: row 1 \(total 44\)"),
         ("x,2001,2002,Sum\ncatch,1,2,3\n", [1, 2], r"as totals: column 4 \(total 3\)"),
         ("x,2001,2002\nCatch,1,2\nSE,5,6\n", [1, 2], r"'SE' \(named like an error, total 11\)"),

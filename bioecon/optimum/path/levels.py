@@ -43,7 +43,7 @@ def long_run_of(path: Path, ending: Ending | None) -> LongRun:
         periods = None
     if periods is None:
         return LongRun(dict.fromkeys(path.decided, math.nan), 0)
-    levels = [_limit(means) for means in periods.mean(axis=2)]
+    levels = list(map(_limit, periods.mean(axis=2), np.abs(series).max(axis=1)))
     return LongRun(dict(zip(path.decided, levels)), periods.shape[2])
 
 
@@ -76,10 +76,11 @@ def _middle_periods(series: np.ndarray) -> np.ndarray | None:
     return None
 
 
-def _limit(means: np.ndarray) -> float:
+def _limit(means: np.ndarray, largest: float) -> float:
     """Return the limit of a variable's means over successive periods, to the digits that are known.
 
     If its two last changes d1 and d2 shrink by the ratio q = d2/d1, then d2 q/(1 - q) is to come.
+    A limit that is lost in rounding, beside the variable's `largest` value, is 0.
     """
     first = means[0]
     middle = means[len(means) // 2]
@@ -88,6 +89,6 @@ def _limit(means: np.ndarray) -> float:
     to_come = (last - middle) * ratio / (1 - ratio) if 0 < ratio < 1 else 0.0
     limit = float(last + to_come)
     error = max(abs(last - middle), abs(to_come), tolerances.RESIDUAL * abs(last))
-    if abs(limit) <= error:
+    if abs(limit) <= max(error, tolerances.ZERO * largest):
         return 0.0
     return round(limit, -math.floor(math.log10(error)))
