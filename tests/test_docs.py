@@ -31,8 +31,12 @@ def is_about(shown, printed):
     return ours == pytest.approx(theirs, rel=0.25, abs=0.05)
 
 
-@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-@pytest.mark.slow
+def as_case(page):
+    is_long = page.name in ("tutorial.md", "procedures.md")
+    return pytest.param(page, id=page.name, marks=pytest.mark.long if is_long else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", [*map(as_case, RUNNABLE)])
 def test_a_page_runs_from_top_to_bottom(cli, page):
     """A block with a file name is saved. Output shown under a command must be its real output."""
     names = {}
@@ -56,13 +60,13 @@ def test_a_page_runs_from_top_to_bottom(cli, page):
 @pytest.mark.parametrize(
     "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_example_runs(cli, capsys, script):
     runpy.run_path(script)
     assert len(capsys.readouterr().out) > 100
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_notebook_runs_and_its_results_can_be_shown(cli):
     names = {}
     for cell in json.loads((ROOT / "examples/tour.ipynb").read_text("utf-8"))["cells"]:

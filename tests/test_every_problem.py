@@ -22,6 +22,7 @@ def test_it_names_its_source_and_can_be_projected(name):
 
 
 @pytest.mark.parametrize("name", PRICED)
+@pytest.mark.long
 def test_analytic_agrees_with_numeric(name):
     result = ALL[name].compare()
     agreeing = result.table[result.table["status"] == "agrees"]
@@ -86,6 +87,6 @@ def test_no_rule_beats_the_optimum(name):
 
 
 @pytest.mark.parametrize("name", ["fin-whale", "hotelling", "stock-pollutant", "two-patch-reserve"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_library_passes_its_own_checks(name):
     assert name in TAUGHT and ALL[name].compare().passed

@@ -14,6 +14,7 @@ def golden_rule(r, size, ratio, rate):
     return size / 4 * (u + np.sqrt(u**2 + 8 * ratio * rate / (size * r)))
 
 
+@pytest.mark.long
 def test_the_fin_whale():
     table = bioecon.load("fin-whale").steady_state([0, 0.01, 0.03, 0.05, 0.1, 0.15, 0.2]).table
     assert table["X"].round().tolist() == [220000, 200000, 163364, 132684, 86119, 67435, 58997]
@@ -23,7 +24,7 @@ def test_the_fin_whale():
     assert set(table["verdict"]) == {"optimal"}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_irreversible_capital_overbuilds_and_ends_at_the_golden_rule_of_its_full_cost():
     result = bioecon.load("irreversible-capital").optimize(horizon="inf")
     last, full_cost = result.table.iloc[-1], 5000 + (0.1 + 0.15) * 10000
@@ -73,6 +74,7 @@ def saddle_path(end, stock):
 
 
 @pytest.mark.parametrize(("stock", "end"), [(0.8, 0.45), (0.84, 1.44)])
+@pytest.mark.slow
 def test_the_lake_takes_the_right_branch(stock, end):
     result, (rest, value) = (
         bioecon.load("shallow-lake").optimize(initial={"x": stock}),
@@ -82,7 +84,7 @@ def test_the_lake_takes_the_right_branch(stock, end):
     assert result.table["x"].iloc[-1] == pytest.approx(rest, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_lakes_threshold_is_where_the_branches_are_worth_the_same():
     result = bioecon.load("shallow-lake").steady_state()
     even = brentq(lambda x: saddle_path(0.45, x)[1] - saddle_path(1.44, x)[1], 0.8, 0.84, xtol=1e-6)
@@ -93,6 +95,7 @@ def test_the_lakes_threshold_is_where_the_branches_are_worth_the_same():
     )
 
 
+@pytest.mark.slow
 def test_hotellings_rent_rises_at_the_discount_rate_until_the_mine_is_empty():
     result = bioecon.load("hotelling").optimize()
     end = brentq(lambda t: 8 * (t - (1 - np.exp(-0.05 * t)) / 0.05) - 200, 1, 60)
@@ -101,6 +104,7 @@ def test_hotellings_rent_rises_at_the_discount_rate_until_the_mine_is_empty():
     assert result.details["switches"]["year"].tolist() == pytest.approx([end], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_pollutants_tax_is_linear_in_its_stock():
     """The cost to come is A S^2/2 + B S + constant, by Riccati's equation."""
     a = max(np.roots([1 / 2, 0.03 + 0.1, -0.01]))
@@ -117,6 +121,7 @@ def test_the_reef_fisherys_accounting_prices():
     )
 
 
+@pytest.mark.slow
 def test_the_reserves_spillover_enters_the_golden_rule():
     def reserve(x):
         return brentq(lambda y: 0.4 * y * (1 - y / 30) + 6 * (x / 70 - y / 30), 1, 30, xtol=1e-14)

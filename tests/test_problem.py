@@ -34,7 +34,7 @@ def public_functions():
         for member, function in members:
             if inspect.isfunction(function) and not member.startswith("_") and function not in seen:
                 seen.add(function)
-                marks = [pytest.mark.slow] * (".assess(" in function.__doc__)
+                marks = [pytest.mark.long] if ".assess(" in function.__doc__ else []
                 yield pytest.param(function, id=f"{name}.{member}".rstrip("."), marks=marks)
 
 

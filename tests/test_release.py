@@ -112,6 +112,7 @@ def released(request):
     return json.loads(RELEASES[request.param].read_text())
 
 
+@pytest.mark.slow
 def test_commands_and_flags_remain(released, today):
     assert set(released["problems"]) <= set(today["problems"])
     for name, command in released["commands"].items():
@@ -138,6 +139,7 @@ def test_calls_that_worked_still_do(released, today):
 
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_stored_files_of_every_format_still_open_whole(path):
     document, problem = tomllib.loads(path.read_text()), bioecon.load(path)
     saved = document["estimates"]

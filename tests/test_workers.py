@@ -37,7 +37,7 @@ def all_kinds_of_work():
     return [result.table for result in results]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_results_are_identical_on_one_core_two_cores_and_a_cluster():
     alone = all_kinds_of_work()
     with bioecon.parallel(jobs=2):
@@ -61,6 +61,7 @@ def test_results_are_identical_on_one_core_two_cores_and_a_cluster():
         "optimize seal-and-cod --discount 0:0.1:0.0001 --horizon 30",
     ],
 )
+@pytest.mark.long
 def test_long_work_shows_progress_and_ctrl_c_stops_it_cleanly(tmp_path, work):
     import pty
 
@@ -94,7 +95,7 @@ def test_a_killed_worker_is_an_error():
         list(spread(os._exit, [(1,), (1,)], "Dying"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_lost_scheduler_gets_one_line(tmp_path):
     command = [sys.executable, "-m", "bioecon", "scenarios", "harp-seal", "--replicates", "5000000"]
     with LocalCluster(

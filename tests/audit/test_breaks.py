@@ -170,6 +170,7 @@ def test_a_steady_state_of_the_wrong_conditions_is_not_shown(monkeypatch, make, 
     ],
 )
 @pytest.mark.parametrize("horizon", [None, 12])
+@pytest.mark.long
 def test_the_policy_of_another_problem_is_stopped(monkeypatch, make, changes, said, horizon):
     shocks = {"risk": {"shocks": {"X": "lognormal(1, 0.1)"}}}
     stated = {"following": "S + r*S*(1 - S/K)", "payoff": "sqrt(H)", "most": "X/4", "initial": 95}

@@ -9,6 +9,7 @@ import pytest
 import synthetic
 
 
+@pytest.mark.slow
 def test_the_headline_command_reads_well_at_80_columns(cli):
     run = cli("steady harp-seal --discount 0:0.1:0.02")
     assert run.status == 0 and max(map(len, run.out.splitlines())) <= 80
@@ -50,6 +51,7 @@ def test_a_small_value_is_not_rounded_away_beside_large_ones(cli):
         ),
     ],
 )
+@pytest.mark.slow
 def test_each_command_gives_its_columns_and_its_picture(cli, command, columns):
     synthetic.fishery().to_csv("data.csv", index=False)
     run = cli(f"{command} --format csv --plot picture.png")
@@ -118,6 +120,7 @@ def test_bad_input_gets_one_short_message(cli, command, status, said):
     assert message.startswith("Error: ") and said in message and len(message) < 300
 
 
+@pytest.mark.long
 def test_a_new_problem_works_and_is_never_overwritten(cli):
     assert cli("new mine.toml").status == 0
     assert cli("steady mine.toml --format csv").table["verdict"].tolist() == ["optimal"]
@@ -126,6 +129,7 @@ def test_a_new_problem_works_and_is_never_overwritten(cli):
     assert Path("mine.toml").read_text() == cli("new").out
 
 
+@pytest.mark.slow
 def test_labels_stay_text_in_spreadsheets_and_terminals(cli, write):
     write(
         "p.toml",
@@ -148,6 +152,7 @@ def test_help_loads_no_numerical_library():
     )
 
 
+@pytest.mark.slow
 def test_a_terminal_without_unicode(tmp_path):
     run = subprocess.run(
         [sys.executable, "-m", "bioecon", "equilibria", "harp-seal"],
@@ -158,6 +163,7 @@ def test_a_terminal_without_unicode(tmp_path):
     assert run.returncode == 0 and b"-----" in run.stdout and b"harp seal" in run.stdout
 
 
+@pytest.mark.long
 def test_steady_states_of_a_concave_problem_do_not_wait_for_pyomo():
     code = "import sys, bioecon; bioecon.load('harp-seal').steady_state(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout

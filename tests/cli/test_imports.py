@@ -17,6 +17,7 @@ SLOW = {"scipy.stats", "pyomo", "matplotlib", "matplotlib.pyplot"}
         ("simulate harp-seal", set()),
     ],
 )
+@pytest.mark.long
 def test_a_command_loads_only_the_slow_libraries_that_it_uses(tmp_path, command, needed):
     run = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "bioecon", *command.split()],

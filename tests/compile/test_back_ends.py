@@ -27,6 +27,7 @@ def _joined(children):
 
 
 @given(st.recursive(st.sampled_from([*VALUES.items(), ("2.5", 2.5)]), _joined, max_leaves=8))
+@pytest.mark.slow
 def test_numpy_and_machine_code_agree_with_plain_arithmetic(case):
     text, expected = case
     recurrence = Recurrence((), (), (parse(text, SCOPE),), frozenset())

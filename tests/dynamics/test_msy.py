@@ -91,6 +91,7 @@ def test_every_bound_is_kept_in_draws_of_very_different_sizes(name):
     np.testing.assert_allclose(best.harvest, harvest * sizes, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_bound_may_bind_in_some_draws_and_rule_out_others():
     r, size = np.random.default_rng(0).uniform([0.1, 40], [0.9, 200], (4000, 2)).T
     best = drawn_msy(logistic({"min": 50}, {"max": 15}), r=r, K=size)
@@ -173,6 +174,7 @@ def test_investment_maintains_the_fleet_as_far_as_its_own_bound_allows():
     np.testing.assert_allclose(best.controls, [0.15 * effort, effort], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_model_keeps_its_bounds():
     """Twenty like patches under one effort are one logistic stock."""
     patches = [f"X{k}" for k in range(20)]
@@ -215,6 +217,7 @@ def test_a_fit_its_bootstrap_and_its_plot_keep_a_bound():
     assert_plot_peaks_at(result, [470, estimates["msy"]])
 
 
+@pytest.mark.long
 def test_an_assessment_keeps_a_bound_and_counts_draws_with_no_msy_as_overfished():
     details = floored_stock(850).assess(peels=0).details
     draws = details["draws"]

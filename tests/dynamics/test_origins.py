@@ -92,6 +92,7 @@ def test_an_msy_that_does_not_stand_still_is_refused(monkeypatch):
         shifted(f"{LOGISTIC} - H", 0).equilibria()
 
 
+@pytest.mark.slow
 def test_a_stand_that_never_rests_keeps_its_msy_beside_an_idle_state():
     """The age is 1/cut, so each rotation yields 1 a year, and the oldest stand is chosen."""
     age = {"initial": 0, "max": 200, "next": "(1 - cut)*age + 1"}

@@ -96,6 +96,7 @@ def test_surveys_within_the_year_have_the_likelihood_of_their_joint_normal():
         )
 
 
+@pytest.mark.long
 def test_a_prior_on_the_stock_in_any_year_updates_it_as_a_normal_would():
     """With all else fixed, the log stock of a year is normal given the counts."""
     year = 4  # which has no count
@@ -112,6 +113,7 @@ def test_a_prior_on_the_stock_in_any_year_updates_it_as_a_normal_would():
     assert np.log(found["abundance"][year]) == pytest.approx(mean + shift, abs=0.012)
 
 
+@pytest.mark.long
 def test_the_posterior_is_that_of_quadrature_even_where_process_error_may_vanish():
     a, sd = np.meshgrid(np.linspace(0.2, 0.5, 400), np.linspace(1e-4, 0.5, 400))
     total, mean, variance = kalman(a, sd)
@@ -130,6 +132,7 @@ def test_the_posterior_is_that_of_quadrature_even_where_process_error_may_vanish
         assert (np.abs(shares - [0.025, 0.5, 0.975]) < [0.012, 0.035, 0.012]).all(), name
 
 
+@pytest.mark.long
 def test_each_peel_and_its_forecast_are_the_kalman_filters_without_the_later_surveys():
     """The last counts are far too high, so a peel that saw them would be too."""
     logs = LOGS + 0.6 * (np.arange(len(LOGS)) >= len(LOGS) - 2)
@@ -178,6 +181,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long
 def test_the_gradient_is_the_slope_and_the_path_is_the_models_own(name):
     density = settled(MODELS[name](), ["r", "K"])
     point, way = np.random.default_rng(0).normal(0, 0.3, (2, density.size))
@@ -192,7 +196,7 @@ def test_the_gradient_is_the_slope_and_the_path_is_the_models_own(name):
 
 
 @pytest.mark.parametrize("name", ["a lag", "two stages", "continuous time"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_other_models_converge_and_can_be_projected(name, tmp_path):
     result = MODELS[name]().assess(peels=0)
     result.save(tmp_path / "saved.toml")
@@ -205,6 +209,7 @@ def test_other_models_converge_and_can_be_projected(name, tmp_path):
     assert row["final_lower"] < row["final_upper"] and not row["failed"]
 
 
+@pytest.mark.slow
 def test_it_converges_holds_the_truth_and_has_the_rows_of_a_fit(assessed):
     rows = assessed.table.set_index("name")
     assert [*assessed.table] == ["name", "estimate", "lower", "upper", "ess", "rhat"]
@@ -216,6 +221,7 @@ def test_it_converges_holds_the_truth_and_has_the_rows_of_a_fit(assessed):
     assert "lognormal(0.1, 1)" in repr(assessed) and len(assessed.plot().axes) == 11
 
 
+@pytest.mark.slow
 def test_the_checks_follow_from_the_tables(assessed):
     details = assessed.details
     found, forecasts = details["checks"].set_index("check")["value"], details["hindcast"]
@@ -238,6 +244,7 @@ def test_the_runs_test():
     assert checks.runs_test(np.ones(6)) == 0
 
 
+@pytest.mark.slow
 def test_arviz_reads_the_draws(assessed):
     from arviz_stats.base import array_stats
 
@@ -248,6 +255,7 @@ def test_arviz_reads_the_draws(assessed):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_arviz_cross_validates_from_each_surveys_log_likelihood(assessed):
     arviz = pytest.importorskip("arviz")
     draws = assessed.inference_data
@@ -260,6 +268,7 @@ def test_arviz_cross_validates_from_each_surveys_log_likelihood(assessed):
     assert 1 < parameters < len(DATA)
 
 
+@pytest.mark.long
 def test_a_saved_assessment_projects_with_each_draws_process_error_and_repeats(assessed, cli):
     assessed.save("stock.toml")
     saved = bioecon.load("stock.toml")
@@ -278,6 +287,7 @@ def test_a_saved_assessment_projects_with_each_draws_process_error_and_repeats(a
     assert again["K"] == pytest.approx(assessed.estimates["K"], rel=0.03)
 
 
+@pytest.mark.long
 def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(assessed):
     with bioecon.parallel(2):
         again = STOCK.assess(peels=0)
@@ -286,7 +296,7 @@ def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(assessed):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_catches_alone_give_back_the_prior_and_say_so():
     stock = bioecon.load("schaefer").with_catches(DATA[["year", "catch"]])
     result = stock.assess(priors={"final_over_unfished": "uniform(0.3, 0.5)"})
@@ -306,6 +316,7 @@ def test_catches_alone_give_back_the_prior_and_say_so():
 
 
 @pytest.mark.parametrize("limit", ["TRIES", "GRADIENTS"])
+@pytest.mark.slow
 def test_a_spent_budget_is_an_error_that_names_what_is_left_open(monkeypatch, limit):
     monkeypatch.setattr(bioecon.limits, limit, 1)
     with pytest.raises(SolveError, match=r"not converged.* The data leave \w+ open.*`priors="):
@@ -345,6 +356,7 @@ def test_a_prior_is_a_penalty_in_a_fit():
     assert [*fitted.estimates.values()] == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_fit_warns_of_process_error_where_there_is_much_and_seldom_where_there_is_none():
     def warned(sd):
         fits = (

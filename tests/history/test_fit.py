@@ -35,6 +35,7 @@ def fitted():
     return SCHAEFER.with_catches(DATA).fit()
 
 
+@pytest.mark.slow
 def test_the_optimum_and_what_follows_from_it(fitted):
     best, found = scipy_fit(nll), fitted.table.set_index("name")["estimate"]
     (r, size), stock = best.x, synthetic.schaefer(*best.x)
@@ -53,6 +54,7 @@ def test_the_optimum_and_what_follows_from_it(fitted):
     )
 
 
+@pytest.mark.slow
 def test_limits_lie_where_the_profile_crosses_its_threshold(fitted):
     rows, best = fitted.table.set_index("name"), scipy_fit(nll).fun
     rise = 15 * np.log1p(stats.f.ppf(0.95, 1, 27) / 27)
@@ -67,6 +69,7 @@ def test_limits_lie_where_the_profile_crosses_its_threshold(fitted):
             assert lowest - best == pytest.approx(rise, abs=0.03)
 
 
+@pytest.mark.slow
 def test_mohns_rho(fitted):
     full = synthetic.schaefer(*scipy_fit(nll).x)
     peels = [
@@ -113,6 +116,7 @@ def test_absolute_and_relative_surveys_with_cvs():
     )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_is_seeded_and_agrees_with_the_profile():
     first, again, other = (
         SCHAEFER.with_catches(DATA).fit(bootstrap=300, seed=seed).table for seed in (3, 3, 4)
@@ -163,6 +167,7 @@ def test_surveys_outside_the_catches_are_not_dropped_silently():
         ).fit()
 
 
+@pytest.mark.slow
 def test_a_fit_that_swings_of_itself_is_warned_of(fitted):
     def warned(fit):
         return any("swings" in note for note in fit.notes)
@@ -173,6 +178,7 @@ def test_a_fit_that_swings_of_itself_is_warned_of(fitted):
     assert not warned(fitted)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_gives_back_the_degrees_of_freedom_that_the_fit_used():
     """Refits lose three of twelve again, so their mean variance is the fit's own."""
     sparse = DATA.assign(cpue=DATA["cpue"].where(DATA.index % 5 < 2))
@@ -235,6 +241,7 @@ def test_mohns_rho_leaves_out_a_peel_that_is_not_determined(case, nudge):
     assert re.search(r"over 3 peels.*left out of Mohn's rho: .*5\.", result.notes[-1])
 
 
+@pytest.mark.long
 def test_a_peel_is_determined_just_when_a_fit_to_its_years_is(case):
     case("rho-undetermined-peel")
     data = pd.read_csv("d.csv")
@@ -244,12 +251,14 @@ def test_a_peel_is_determined_just_when_a_fit_to_its_years_is(case):
         assert determined == ("not determined" not in set(statuses))
 
 
+@pytest.mark.slow
 def test_each_peel_sees_only_the_surveys_up_to_its_last_year(fitted):
     last = fitted.details["retrospective"].groupby("peel")["abundance"].last()
     expected = [scipy_stock(DATA[:-peel])[-1] for peel in range(1, 6)]
     np.testing.assert_allclose(last, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_added_cv_is_estimated_beside_the_stated_ones(tmp_path):
     data = synthetic.fishery(sd=0.25).assign(cv=np.linspace(0.05, 0.2, 30))
     survey = {"data": data.drop(columns="catch"), "sd": "sqrt(log(1 + cv^2 + added^2))"}

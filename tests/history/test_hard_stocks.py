@@ -35,6 +35,7 @@ def density_of(problem, priors):
     return density
 
 
+@pytest.mark.slow
 def test_a_december_survey_gives_the_true_growth_rate(cli, case):
     case("survey-timing")
     by_fraction = cli("fit schaefer --catch data.csv --save s.toml --format csv").estimates
@@ -122,6 +123,7 @@ def test_a_year_with_no_catch_has_a_gradient():
     assert density(point)[1] @ way == pytest.approx(slope, rel=1e-5)
 
 
+@pytest.mark.long
 def test_divergences_bring_smaller_steps(monkeypatch):
     sample, acceptances = nuts.sample, []
 
@@ -166,6 +168,7 @@ LOGISTIC = {
 
 
 @pytest.mark.parametrize("step", [1, "1/4", "1/12"])
+@pytest.mark.long
 def test_a_yearly_process_error_stays_yearly(step):
     parameters = {"r": 1e-9, "K": 1000, "process_sd": 0.1}
     problem = saved(LOGISTIC | {"step": step, "parameters": parameters}, {"N": [500] * 2}, N=500)
@@ -174,6 +177,7 @@ def test_a_yearly_process_error_stays_yearly(step):
 
 
 @pytest.mark.parametrize("median", [0.08, 0.04])
+@pytest.mark.long
 def test_draws_whose_optimum_is_extinction_are_in_the_interval(median):
     rates = np.linspace(0.02, 0.14, 40)  # the optimum is K (1 - 0.05/r)/2, or else 0
     document = LOGISTIC | {"step": 1, "parameters": {"r": median, "K": 1000}}
@@ -184,6 +188,7 @@ def test_draws_whose_optimum_is_extinction_are_in_the_interval(median):
     assert f"extinction in about {(rates < 0.05).sum()} of the 40" in result._answer
 
 
+@pytest.mark.slow
 def test_draws_with_no_msy_are_never_healthy():
     dying = {
         "parameters": {"a": 0.4, "process_sd": 0},
@@ -204,14 +209,14 @@ def test_kobes_own_catches_are_a_twentieth_of_msy_apart():
     assert catches[-1] == 1500 and np.diff(catches).max() == 50
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_assessment_says_which_draws_have_no_msy():
     result = stock_in("kobe-no-msy-is-green", "declining.csv", "declining.toml").assess(peels=0)
     green = result.details["kobe"].query("not overfished and not overfishing")["probability"]
     assert green.item() < 0.01 and "has no MSY" in " ".join(result.warnings)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_depleted_start_is_named_and_failed_checks_lead_the_advice(cli, case):
     case("starts-depleted")
     run = cli("assess schaefer --catch data.csv --peels 2 --save s.toml")
@@ -222,13 +227,13 @@ def test_a_depleted_start_is_named_and_failed_checks_lead_the_advice(cli, case):
         assert first_note.startswith("Warning") and "checks failed" in first_note
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_surveys_that_start_late_converge():
     table = stock_in("late-survey-slow", "data.csv").assess(peels=0).table
     assert table["rhat"].max() < 1.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_sampler_needs_no_cache_folder(write):
     blocked = write("not-a-folder", "x") / "cache"
     code = "from bioecon.history.bayes import nuts; nuts._import_nutpie()"

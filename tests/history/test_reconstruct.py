@@ -85,6 +85,7 @@ def test_losses_need_their_convention_and_may_differ_by_period():
         killed(0.2, None)
 
 
+@pytest.mark.long
 def test_allen_and_keays_table_runs_on_any_series():
     problem = bioecon.load("eastern-arctic-bowhead")
     with pytest.raises(InputError, match="only as a figure"):

@@ -70,6 +70,7 @@ def data_of(seeds):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_mode_is_that_of_a_textbook_filter(refit, seed):
     logs, catches = synthetic(seed)
     medians, sds = np.array([*PRIORS.values()]).T
@@ -84,6 +85,7 @@ def test_the_mode_is_that_of_a_textbook_filter(refit, seed):
     assert filtered.states["N"][0] == pytest.approx(textbook(logs, catches, *best)[1], rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_replicate_gets_the_same_fit_in_any_company(refit):
     few, many = (refit.fit(data_of(seeds)) for seeds in ([3, 4], [9, 8, 7, 4, 3]))
     np.testing.assert_allclose(few.points, many.points[:2:-1], atol=1e-6)

@@ -28,6 +28,7 @@ def priced(path):
     return bioecon.load(path).with_payoff("10*C").with_discount(0.05)
 
 
+@pytest.mark.slow
 def test_a_saved_fit_states_its_origin_and_can_be_repeated(fitted, saved):
     document = tomllib.loads(saved.read_text())
     assert (
@@ -41,6 +42,7 @@ def test_a_saved_fit_states_its_origin_and_can_be_repeated(fitted, saved):
     assert bioecon.load(saved).fit().estimates == pytest.approx(fitted.estimates, rel=1e-6)
 
 
+@pytest.mark.long
 def test_uncertainty_reaches_the_steady_state_and_the_path(fitted, saved):
     draws = fitted.details["draws"]
     stock = draws["K"] * (1 - 0.05 / draws["r"]) / 2
@@ -63,6 +65,7 @@ def test_uncertainty_reaches_the_steady_state_and_the_path(fitted, saved):
     )
 
 
+@pytest.mark.long
 def test_one_table_sets_the_optimum_beside_msy_pbr_and_the_70_percent_rule(saved):
     table = (
         priced(saved)
@@ -104,6 +107,7 @@ def test_a_saved_fit_keeps_its_lags(tmp_path):
 QUOTA = "--above 0.4*unfished --horizon 30 --replicates 500 --format csv"
 
 
+@pytest.mark.long
 def test_every_use_of_a_doubtful_fit_begins_with_its_warnings(cli, case):
     case("undetermined-fit-gives-quota")
     cli("fit schaefer --catch d.csv --bootstrap 20 --payoff C --discount 0.05 --save s.toml")
@@ -151,6 +155,7 @@ def test_an_edit_to_a_file_that_cannot_tell_which_is_warned_of(write):
 
 
 @pytest.mark.parametrize("since", [1990, 2015, 2020])
+@pytest.mark.slow
 def test_new_catches_carry_the_draws_forward(fitted, saved, since, tmp_path):
     catches = pd.Series([*synthetic.CATCH, 70, 90], range(1990, 2022)).loc[since:]
     problem = bioecon.load(saved).with_catches(catches)

@@ -78,6 +78,7 @@ def test_a_grid_may_cross_ages():
     assert table["slope"][2:].tolist() == pytest.approx([-0.90, -0.45], abs=0.01)
 
 
+@pytest.mark.long
 def test_another_species_works_in_every_command(write, tmp_path):
     text = """
     [parameters]

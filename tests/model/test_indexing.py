@@ -62,6 +62,7 @@ def patches(count, cost="0", **changes):
 
 
 @pytest.mark.parametrize("run", [lambda p: p.optimize(horizon=15), lambda p: p.steady_state()])
+@pytest.mark.long
 def test_an_indexed_file_gives_what_the_same_model_written_out_does(run):
     ours, plain = (
         run(problem).table.select_dtypes("number") for problem in (ages(), written_out())
@@ -69,6 +70,7 @@ def test_an_indexed_file_gives_what_the_same_model_written_out_does(run):
     pd.testing.assert_frame_equal(ours, plain, rtol=1e-8)
 
 
+@pytest.mark.long
 def test_among_many_controls_those_that_do_not_pay_rest_on_their_bounds():
     row = (
         patches(8, cost="where(i > 6, 9, 0)")
@@ -159,6 +161,7 @@ def test_an_index_out_of_range_names_the_line_and_the_fix(write):
         bioecon.load(write("p.toml", text))
 
 
+@pytest.mark.slow
 def test_a_derivation_and_a_plot_do_not_grow_with_the_set():
     small, large = patches(9, m=0.1), patches(18, m=0.1)
     assert len(large.derive().table) == len(small.derive().table)

@@ -45,6 +45,7 @@ def test_a_path_is_the_same_with_its_years_named(pair):
     assert ours.npv == pytest.approx(theirs.npv, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_long_run_is_the_same(pair):
     short, long = pair()
     ours, theirs = short.steady_state(), long.steady_state()
@@ -55,6 +56,7 @@ def test_the_long_run_is_the_same(pair):
     assert short.compare().passed
 
 
+@pytest.mark.slow
 def test_a_policy_is_the_same(pair):
     short, long = pair(tail=RISK)
     ours, theirs = short.policy(horizon=50), long.policy(horizon=10)
@@ -73,6 +75,7 @@ def test_msy_and_quotas_are_so_much_a_year(pair):
 
 
 @pytest.mark.parametrize("tail", ["", RISK])
+@pytest.mark.slow
 def test_scenarios_are_the_same(pair, tail):
     short, long = pair(tail=tail)
     only = ["optimum", "msy", "70% rule", "moratorium"]

@@ -42,6 +42,7 @@ def test_a_cost_over_states_of_either_sign_gives_riccatis_answer():
 
 
 @pytest.mark.parametrize("document", [REGULATOR, PEST])
+@pytest.mark.long
 def test_they_get_no_talk_of_harvests(document):
     problem = bioecon.load(document)
     results = [
@@ -73,6 +74,7 @@ def test_a_model_with_no_control_spirals_to_its_open_access_equilibrium():
             refused()
 
 
+@pytest.mark.slow
 def test_a_limit_at_the_end_binds_only_if_it_must(cli):
     def npv(end):
         command = (

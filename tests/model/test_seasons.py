@@ -22,6 +22,7 @@ def seasonal(following="X - H", payoff="log(H)", step="1/12", **sections):
     )
 
 
+@pytest.mark.slow
 def test_rates_horizons_and_labels_stay_in_years():
     result, weights = seasonal().optimize(horizon=2), 1.1 ** -(np.arange(24) / 12)
     np.testing.assert_allclose(result.table["year"], 2000 + np.arange(24) / 12)
@@ -31,6 +32,7 @@ def test_rates_horizons_and_labels_stay_in_years():
     assert first == pytest.approx(1 / weights.sum(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_steady_state_and_msy_are_by_the_year():
     problem = seasonal("X - H + step*r*(X - H)*(1 - (X - H))", step=0.25)
     row = problem.steady_state().table.iloc[0]

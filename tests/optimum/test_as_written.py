@@ -60,6 +60,7 @@ def test_every_argument_of_a_max_is_a_floor():
     assert bioecon.load(problem).optimize(horizon=6).npv == pytest.approx(-7 * ANNUITY)
 
 
+@pytest.mark.long
 def test_a_rival_path_keeps_every_argument_of_a_min():
     row = load("min-of-three-growing").steady_state().table.iloc[0]
     assert (row["X"], row["verdict"]) == (pytest.approx(500 + 170_000**0.5), "optimal")
@@ -125,6 +126,7 @@ def test_a_stock_in_a_divisor_may_be_negative():
     assert found.npv == pytest.approx(-minimize(loss, np.full(4, -3.0)).fun)
 
 
+@pytest.mark.slow
 def test_a_variable_exponent_gives_evidence():
     table = load("variable-exponent").steady_state().table
     assert "optimal" in {*table["verdict"]}
@@ -150,13 +152,14 @@ def test_a_state_that_starts_at_zero_has_its_own_size():
     assert (summary["npv"], summary["grounds"]) == (pytest.approx(2238.3648), "proved")  # CasADi
 
 
+@pytest.mark.slow
 def test_so_does_one_that_only_shocks_move():
     problem = load("price-from-zero")
     assert problem.optimize().npv == pytest.approx(1189.50176)
     assert problem.steady_state().table["X"].tolist() == pytest.approx([604.26], abs=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_its_policy_and_its_comparison_are_right_too():
     problem = load("price-from-zero")
     value = problem.policy({"X": 400}).table["value"][0]
@@ -166,12 +169,14 @@ def test_its_policy_and_its_comparison_are_right_too():
     assert comparison.details["bellman"]["relative_error"][0] > 1e-12
 
 
+@pytest.mark.slow
 def test_a_rival_path_may_not_be_held_up_at_zero():
     """Without harvest the stock falls by 115 a year from zero, so mining it is not feasible."""
     table = load("zero-cost").steady_state().table
     assert table[["X", "verdict"]].to_numpy().tolist() == [[pytest.approx(450), "optimal"]]
 
 
+@pytest.mark.long
 def test_a_poverty_trap_is_listed_with_its_threshold():
     found = load("poverty-trap").steady_state()
     optimal = found.table[found.table["verdict"] == "optimal"]
@@ -184,6 +189,7 @@ def test_zero_is_not_listed_where_small_stocks_grow():
     assert bioecon.load("log-utility").steady_state().table["X"].all()
 
 
+@pytest.mark.slow
 def test_pulses_of_an_age_structure_are_not_blamed_on_the_timing():
     note = load("baranov-pulses").optimize().notes[0]
     assert "pulse" in note and "timing" not in note
@@ -216,6 +222,7 @@ def test_an_exhausted_stock_is_priced_at_the_choke_price_in_continuous_time():
     np.testing.assert_allclose(prices[6:], 10, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_cake_that_is_eaten_for_ever_is_not_said_to_settle(make):
     assert "dwindles on" in make("S", "sqrt(H)").optimize(horizon="inf").notes[0]
 

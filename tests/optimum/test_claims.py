@@ -23,11 +23,12 @@ def verdicts(result):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3, 5, 14])
-@pytest.mark.slow
+@pytest.mark.long
 def test_random_problems_against_brute_force(seed):
     assert faults(random_case(seed))[0] == []
 
 
+@pytest.mark.long
 def test_a_lake_that_is_concave_only_near_its_start():
     lake = load("bounded-lake")
     result, polluted = lake.optimize(), lake.scenarios({"most": {"u": 2}}).table["npv"][0]
@@ -39,11 +40,13 @@ def test_a_lake_that_is_concave_only_near_its_start():
 
 
 @pytest.mark.parametrize("start", [1e-4, 30])
+@pytest.mark.long
 def test_verdicts_do_not_depend_on_the_initial_stock(start):
     found = load("shallow-lake").with_initial(x=start).steady_state()
     assert verdicts(found) == {0.354: False, 0.899: False, 2.0: True}
 
 
+@pytest.mark.long
 def test_two_optimal_states_and_the_threshold_between_them():
     lake = load("lake-unbounded")
     found = lake.steady_state()
@@ -55,21 +58,25 @@ def test_two_optimal_states_and_the_threshold_between_them():
     assert "Threshold (Skiba point)" in [line.get_label() for line in found.plot().axes[0].lines]
 
 
+@pytest.mark.long
 def test_the_policy_finds_a_narrow_peak_beside_a_bound():
     lake = load("lake-unbounded").with_initial(x=0.73)
     value = lake.policy({"x": 0.73}, horizon="inf").table["value"][0]
     assert value == pytest.approx(lake.optimize(horizon="inf").npv, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_lake_that_is_always_feasible_is_not_called_infeasible():
     assert load("shallow-lake", b=0.52, c=0.38).optimize().npv == pytest.approx(-88.496, abs=0.01)
 
 
+@pytest.mark.slow
 def test_leaving_a_mine_unworked_fails_transversality():
     table = load("mine").steady_state().table
     assert set(table.loc[table["R"] > 0, "verdict"]) == {"not optimal"}
 
 
+@pytest.mark.long
 def test_a_normal_forest_has_a_conserved_area():
     row = load("normal-forest").steady_state().table.iloc[0]
     np.testing.assert_allclose(
@@ -77,7 +84,7 @@ def test_a_normal_forest_has_a_conserved_area():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_longer_horizon_earns_no_less():
     # Buy the fleet that takes the whole stock in one year: 1/q boats, at 10,000 each.
     boats = 1 / 1.3e-5
@@ -106,6 +113,7 @@ def test_msy_keeps_every_bound(make):
     assert make(most=3).equilibria().table["harvest"].max() == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_with_increasing_returns_boats_enter_while_they_profit():
     first = load("herring").scenarios({"open": "open_access"}, horizon=1).details["paths"].iloc[0]
     assert first["K"] > 390 and first["payoff"] > 0
@@ -130,6 +138,7 @@ def test_a_stock_not_worth_taking_beside_one_that_does_not_matter(make):
     assert problem.optimize(horizon=250).npv == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_concavity_is_no_proof_where_transversality_is_open():
     table = bioecon.load("log-utility").steady_state([0, 0.1]).table
     assert table["grounds"].tolist() == ["evidence", "proved"]
@@ -149,6 +158,7 @@ def test_the_note_says_whether_the_list_is_proved_complete(make, seal):
     assert "not proved complete" in seal.steady_state().notes[-1]
 
 
+@pytest.mark.slow
 def test_a_last_control_that_nothing_holds_back_is_not_passed_off_as_an_optimum(make):
     def lake(most):
         return make("0.48*X + H + X^2/(1 + X^2)", "log(H) - 0.5*X^2", 0.3, most, 0.03)

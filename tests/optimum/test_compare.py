@@ -1,11 +1,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 import bioecon
 from bioecon.optimum.steady.search import System
 
 
+@pytest.mark.slow
 def test_compare_fails_when_the_analytic_point_is_wrong(cli, monkeypatch):
     right = System.points
 
@@ -20,6 +22,7 @@ def test_compare_fails_when_the_analytic_point_is_wrong(cli, monkeypatch):
     assert set(run.table.query("check == 'pinned'")["status"]) == {"differs"}
 
 
+@pytest.mark.slow
 def test_the_free_run_is_as_long_as_the_slowest_root_needs():
     """With log utility the stock's gap shrinks by the factor alpha each year."""
     table = bioecon.load("log-utility").with_parameters(alpha=0.93).compare(0.01).table
@@ -27,6 +30,7 @@ def test_the_free_run_is_as_long_as_the_slowest_root_needs():
     assert years == int(2 * np.log(1e-6) / np.log(0.93))
 
 
+@pytest.mark.long
 def test_a_rate_that_starts_from_its_neighbour_has_the_value_that_it_has_alone():
     problem = bioecon.load("log-utility")
     together = problem.compare([0.02, 0.1]).details["bellman"]

@@ -30,6 +30,7 @@ SWITCH = np.log(GOLDEN / (1 - GOLDEN) * 4) / 0.5
 RENT = (5 - 1 / GOLDEN) * 0.5 * GOLDEN * (1 - GOLDEN)
 
 
+@pytest.mark.slow
 def test_the_golden_rule_is_derived_and_proved_optimal():
     (row,), derived = flow().steady_state().table.itertuples(), flow().derive()
     assert (row.X, row.shadow_X) == pytest.approx((GOLDEN, 5 - 1 / GOLDEN), rel=1e-10)
@@ -43,6 +44,7 @@ def test_the_golden_rule_is_derived_and_proved_optimal():
     )
 
 
+@pytest.mark.long
 def test_a_lower_peak_is_not_proved_optimal():
     """The stock earns on two humps, and is cheap to move to the higher."""
     humps = flow(
@@ -54,6 +56,7 @@ def test_a_lower_peak_is_not_proved_optimal():
     assert table["verdict"].tolist() == ["not optimal", "not optimal", "optimal"]
 
 
+@pytest.mark.slow
 def test_the_most_rapid_approach_switches_when_the_stock_arrives():
     result = flow().optimize(horizon="inf", step=0.5)
     assert result.npv == pytest.approx(np.exp(-0.05 * SWITCH) * RENT / 0.05, rel=1e-7)
@@ -80,18 +83,21 @@ def test_a_program_can_be_edited_and_says_that_its_error_is_unknown():
     assert "not known" in result.notes[-1]
 
 
+@pytest.mark.long
 def test_the_three_methods_agree():
     result = flow(payoff="log(H)").compare()
     assert result.passed and set(result.table["status"]) == {"agrees"}
     assert result.details["bellman"]["relative_error"][0] < 1e-4
 
 
+@pytest.mark.slow
 def test_the_policy_is_that_of_hamilton_jacobi_bellman():
     """With Gompertz growth at r and log H, H = (r + discount) X."""
     table = flow("0.1*X*log(1/X) - H", "log(H)", 0.5, None).policy({"X": [0.2, 0.5, 0.9]}).table
     np.testing.assert_allclose(table["H"], 0.15 * table["X"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_rules_act_at_every_moment_and_none_beats_the_optimum():
     rules = {
         "rate": "rate(0.2)",
@@ -118,6 +124,7 @@ def test_rules_act_at_every_moment_and_none_beats_the_optimum():
     )
 
 
+@pytest.mark.slow
 def test_a_shock_falls_once_a_year():
     problem = flow("-H", risk={"shocks": {"X": "lognormal(2, 0)"}})
     assert problem.scenarios({"none": "moratorium"}, horizon=3, replicates=2).table["final"][
@@ -151,6 +158,7 @@ def test_stability_is_by_the_real_part():
     ].tolist() == pytest.approx([3, -3])
 
 
+@pytest.mark.slow
 def test_pulses_that_come_from_the_timing_point_to_continuous_time(make):
     assert "`rate`" in bioecon.load("gordon-schaefer-textbook").optimize().notes[0]
     increasing = make("S + r*S*(1 - S/K)", "H^2")
@@ -174,6 +182,7 @@ def test_what_it_cannot_take_is_refused(changes, message):
         flow(**changes)
 
 
+@pytest.mark.slow
 def test_a_mesh_that_cannot_be_solved_leaves_the_one_before_it_with_a_warning(monkeypatch):
     solve, calls = Planner.solve, []
 
@@ -191,7 +200,7 @@ def test_a_mesh_that_cannot_be_solved_leaves_the_one_before_it_with_a_warning(mo
     assert result.npv == pytest.approx(right, rel=result.details["summary"]["value_error"][0])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_policy_beside_a_threshold_weighs_both_basins():
     lake = {
         "states": {"x": {"initial": 2.72, "rate": "20*u - 0.65*x + 3.4*x^2/(3.4^2 + x^2)"}},
@@ -203,6 +212,7 @@ def test_a_policy_beside_a_threshold_weighs_both_basins():
 
 
 @pytest.mark.parametrize("damage", [0.0, 0.002])
+@pytest.mark.long
 def test_a_floor_that_the_equation_cannot_cross_has_no_price(damage):
     """Waste starts at zero, and builds up only once the closed fishery opens."""
     states = {
@@ -219,6 +229,7 @@ def test_a_floor_that_the_equation_cannot_cross_has_no_price(damage):
 
 
 @pytest.mark.parametrize(("power", "initial"), [(0.5, 0.05), (0.7, 0.02)])
+@pytest.mark.slow
 def test_a_root_of_effort_in_a_fishery_that_opens_late(power, initial):
     """The same problem in u = E^power has no infinite slope."""
 

@@ -14,6 +14,7 @@ def only(problem, *rates, **options):
     return row
 
 
+@pytest.mark.slow
 def test_gordon_schaefer_with_cost_through_the_season():
     problem = bioecon.load("gordon-schaefer")
     row = only(problem)
@@ -25,6 +26,7 @@ def test_gordon_schaefer_with_cost_through_the_season():
     np.testing.assert_allclose(table["H"], np.maximum(0, table["X"] - 0.5498144252), atol=1e-9)
 
 
+@pytest.mark.long
 def test_the_textbook_payoff_is_beaten_by_a_four_year_pulse():
     problem = bioecon.load("gordon-schaefer-textbook")
     row = only(problem)
@@ -38,6 +40,7 @@ def test_the_textbook_payoff_is_beaten_by_a_four_year_pulse():
     assert "local" in " ".join(path.notes)
 
 
+@pytest.mark.long
 def test_the_whale_sized_textbook_case():
     rates = np.array([0, 0.01, 0.03, 0.05, 0.1])
     table = (
@@ -78,6 +81,7 @@ def test_miranda_fackler():
     assert path.table["q"][0] == pytest.approx(3.3493, abs=1e-4)
 
 
+@pytest.mark.long
 def test_delayed_recruitment_for_each_lag():
     table = bioecon.load("delayed-recruitment").steady_state(vary={"tau": [0, 1, 3, 8]}).table
     left = table["X"] - table["H"]
@@ -96,6 +100,7 @@ GROWTH = {
 
 @pytest.mark.parametrize("rate", [0, 0.05])
 @pytest.mark.parametrize("name", GROWTH)
+@pytest.mark.long
 def test_escapement_follows_the_golden_rule(make, name, rate):
     problem, slope = make(GROWTH[name][0], discount=rate), GROWTH[name][1]
     best, row, middle = (
@@ -107,11 +112,13 @@ def test_escapement_follows_the_golden_rule(make, name, rate):
     assert row["verdict"] == "optimal"
 
 
+@pytest.mark.slow
 def test_effort_as_the_control(make):
     problem = make("X + r*X*(1 - X/K) - q*H*X", "p*q*H*X - H", most=None, q=0.01)
     assert only(problem)["X"] == pytest.approx(56.76175, abs=1e-5)  # the textbook case again
 
 
+@pytest.mark.long
 def test_critical_depensation_has_several_steady_states(make):
     problem = make("S + 0.1*S*(S/20 - 1)*(1 - S/K)", "sqrt(H)", discount=0.1)
     table = problem.steady_state().table
@@ -142,12 +149,14 @@ def test_a_harvest_that_is_best_at_zero(make):
         ("X + r*X*(1 - X/K) - H", "sqrt(H)"),
     ],
 )
+@pytest.mark.slow
 def test_extinction_is_optimal_when_discounting_outruns_growth(make, following, payoff):
     result = make(following, payoff, discount=0.1, r=0.04, c=0).steady_state()
     assert result.table[["X", "kind", "verdict"]].to_numpy().tolist() == [[0, "corner", "optimal"]]
     assert "extinction" in " ".join(result.notes)
 
 
+@pytest.mark.slow
 def test_an_extinct_stock_is_priced_at_what_one_unit_would_add(make):
     np.testing.assert_allclose(
         make("S + r*S*(1 - S/K)", discount=0.1, r=0.04).optimize().table["shadow_X"], 5
@@ -157,6 +166,7 @@ def test_an_extinct_stock_is_priced_at_what_one_unit_would_add(make):
 
 
 @pytest.mark.parametrize(("payoff", "share"), [("sqrt(H)", 1.1**-2), ("log(H)", 1 / 1.1)])
+@pytest.mark.slow
 def test_a_stock_that_fades_is_right_in_every_year(make, payoff, share):
     table = make("X - H", payoff, discount=0.1).optimize(horizon=400).table
     expected = 60 * share ** np.arange(400) * (1 - share) / (1 - share**400)
@@ -164,6 +174,7 @@ def test_a_stock_that_fades_is_right_in_every_year(make, payoff, share):
 
 
 @pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.long
 def test_interacting_species(make, count):
     growth, prices = np.array([0.6, 0.3, 0.4])[:count], np.array([4.0, 9, 6])[:count]
     effects = np.array([[0.006, 0.002, 0], [-0.001, 0.006, 0.001], [0, -0.001, 0.01]])[
@@ -189,6 +200,7 @@ def test_interacting_species(make, count):
     )
 
 
+@pytest.mark.slow
 def test_a_mixed_fishery_sacrifices_its_weak_stock(make):
     sections = {
         "states": {
@@ -205,6 +217,7 @@ def test_a_mixed_fishery_sacrifices_its_weak_stock(make):
 
 @pytest.mark.parametrize("unit", [1e-3, 1e12])
 @pytest.mark.parametrize("money", [1e-6, 1e6])
+@pytest.mark.long
 def test_units_do_not_matter(unit, money):
     usual = bioecon.load("gordon-schaefer")
     other = usual.with_parameters(K=unit, p=5 * money / unit, c=money)
@@ -226,7 +239,7 @@ def test_elasticities(make):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_stationary_point_at_a_tiny_stock_is_judged_and_compared(make):
     size, catch = 5e7, "0.4*H^0.6*X^0.8"
     problem = make(
@@ -239,6 +252,7 @@ def test_a_stationary_point_at_a_tiny_stock_is_judged_and_compared(make):
 
 
 @pytest.mark.parametrize("following", ["X", "X - H"])
+@pytest.mark.long
 def test_a_continuum_of_steady_states_is_shown_by_a_few(make, following):
     result = make(following, "p*H - H^2 - X*H/10 + log(X) - X/20").steady_state()
     assert 1 <= len(result.table) <= 6

@@ -15,6 +15,7 @@ growth, cost, rates = st.floats(0.25, 0.9), st.floats(0.2, 2.5), st.floats(0.03,
 
 @few
 @given(growth, cost, rates, st.floats(-3, 9))
+@pytest.mark.long
 def test_analytic_agrees_with_numeric(r, c, rate, power):
     table = SEASON.with_parameters(r=r, K=10**power, c=c * 10**power).compare(rate).table
     assert set(table["check"]) == {"pinned", "free"} and table["relative_error"].max() < 1e-7
@@ -54,6 +55,7 @@ def programmed_value(payoffs, rate, start):
 @few
 @given(growth, cost, rates)
 @pytest.mark.parametrize("form", ["season", "textbook", "crowded"])
+@pytest.mark.long
 def test_verdicts_agree_with_dynamic_programming(form, r, c, rate):
     problem = {"season": SEASON, "textbook": TEXTBOOK, "crowded": CROWDED}[form]
     row = problem.with_parameters(r=r, c=c).steady_state(rate).table.iloc[0]

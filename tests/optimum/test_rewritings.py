@@ -49,11 +49,13 @@ def test_a_rewriting_changes_no_path_of_several_states(name):
     assert_same(STAGES, name, ["optimize"])
 
 
+@pytest.mark.slow
 def test_other_units_change_no_policy():
     assert_same(CAPITAL, "units", ["policy"])
 
 
 @pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.slow
 def test_a_problem_that_was_really_changed_is_reported(command):
     trial = trial_of(CAPITAL)
     document = deepcopy(trial.source.document)

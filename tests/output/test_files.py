@@ -61,6 +61,7 @@ def test_no_file_that_a_run_uses_is_written_over(cli, inputs, command):
     assert {path: path.read_bytes() for path in inputs.iterdir()} == before
 
 
+@pytest.mark.long
 def test_python_protects_a_problems_files_too(inputs):
     problem = bioecon.load(inputs / "stock").with_catches(inputs / "plain")
     drawn = problem.montecarlo({"K": "uniform(50, 60)"}, draws=10)
@@ -89,6 +90,7 @@ def test_a_bad_path_gets_one_line(cli, write, command, name):
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs Linux's devices")
+@pytest.mark.long
 def test_standard_output_is_added_to_and_may_be_full(tmp_path):
     def run(flags):
         command = f"{shlex.quote(sys.executable)} -m bioecon list {flags}"

@@ -39,6 +39,7 @@ def saved(tmp_path_factory):
     return result, path
 
 
+@pytest.mark.long
 def test_a_procedure_cannot_see_the_truth(saved):
     """The true stock, growth, shocks and catchability change, and the record does not."""
     names = [*PROCEDURES, "refit optimum"]
@@ -51,6 +52,7 @@ def test_a_procedure_cannot_see_the_truth(saved):
     assert first_quotas(changed, names, seed=5) == first_quotas(problem, names)
 
 
+@pytest.mark.slow
 def test_a_later_quota_ignores_what_happened_within_the_lag():
     """A blow during year 22 first shows in the survey of 23, which is seen in 25."""
     loop = tomllib.loads((STORED.parent / "cases/advice/loop.toml").read_text())
@@ -67,6 +69,7 @@ def test_a_later_quota_ignores_what_happened_within_the_lag():
     assert is_same.to_dict() == {21: True, 22: True, 23: True, 24: True, 25: False}
 
 
+@pytest.mark.long
 def test_a_grid_of_truths_is_hidden_from_the_procedures_and_pooled(saved):
     problem = bioecon.load(saved[1])
     result = problem.scenarios(
@@ -80,6 +83,7 @@ def test_a_grid_of_truths_is_hidden_from_the_procedures_and_pooled(saved):
     assert len(result.plot().axes) == 2
 
 
+@pytest.mark.slow
 def test_a_saved_fit_goes_on_with_each_draws_catchability_and_error(saved):
     result, path = saved
     (name,) = document(path)["surveys"]
@@ -96,6 +100,7 @@ def test_a_saved_fit_goes_on_with_each_draws_catchability_and_error(saved):
     assert first.var() == pytest.approx(level.var() + (draws["sigma"] ** 2).mean(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_file_without_catchabilities_gets_nearly_the_same(saved):
     older = document(saved[1])
     (kept,) = older["estimates"].pop("surveys").values()
@@ -113,6 +118,7 @@ def test_every_stored_fit_gives_advice_with_no_set_up(path):
     assert result.details["advice"]["knows"][0] == "data"
 
 
+@pytest.mark.slow
 def test_the_quota_is_one_figure_whatever_the_horizon_and_the_report_agrees(saved, tmp_path):
     text = saved[1].read_text() + (
         '\n[scenarios.truth]\nrule = "msy"\n[scenarios.trend]\nrule = "two_over_three"\n'
@@ -131,7 +137,7 @@ def test_the_quota_is_one_figure_whatever_the_horizon_and_the_report_agrees(save
     assert runs.to_numpy() == pytest.approx(short.quota)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_report_opens_with_that_quota_and_no_other(saved, tmp_path):
     problem = bioecon.load(saved[1])
     answer = problem.scenarios(horizon=50, replicates=100).notes[0]
@@ -168,6 +174,7 @@ def test_it_says_when_nothing_is_safe_enough():
     assert "safe enough" in result.notes[0] and 'The safest is "much"' in result.notes[0]
 
 
+@pytest.mark.long
 def test_with_a_known_stock_an_optimum_that_mines_it_is_passed_over(make):
     problem = make(
         payoff="p*H - 0.1*H^2", sections={"risk": {"shocks": {"X": "lognormal(1, 0.05)"}}}
@@ -179,6 +186,7 @@ def test_with_a_known_stock_an_optimum_that_mines_it_is_passed_over(make):
     assert quotas[0] == pytest.approx(quotas[1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_better_survey_is_worth_more_until_it_costs_more(saved):
     result = bioecon.load(saved[1]).scenarios(
         {"it": {"C": "12*cpue[t-1]"}},
@@ -192,6 +200,7 @@ def test_a_better_survey_is_worth_more_until_it_costs_more(saved):
     assert result.details["advice"].loc[0, ["sd", "cost"]].tolist() == [0.05, 0]
 
 
+@pytest.mark.slow
 def test_tuning_for_each_truth(make):
     tuned = make().tune(
         "rate(f)", {"f": "0:1"}, require="final >= 50", horizon=1, vary={"r": [0.5, 1]}
@@ -200,6 +209,7 @@ def test_tuning_for_each_truth(make):
     assert len(tuned.plot().axes) == 2 and "with r = 1" in tuned.text()
 
 
+@pytest.mark.slow
 def test_the_flags_make_a_procedure(cli, saved):
     rule = "--rule forty_ten --horizon 4 --replicates 10 --format csv"
     run = cli(f"scenarios {saved[1]} {rule} --refit --every 2 --change -0.01,0.02 --table runs")
@@ -224,6 +234,7 @@ def test_a_quota_that_overfishes_says_so_as_kobe_does():
     assert "above the MSY of 500" in result.notes[0]
 
 
+@pytest.mark.slow
 def test_old_surveys_get_a_warning(saved):
     newer = pd.DataFrame({"year": [2020, 2021, 2022], "catch": 40})  # synthetic
     problem = bioecon.load(saved[1])

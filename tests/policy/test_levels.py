@@ -27,6 +27,7 @@ def test_bmsy_is_its_number_wherever_a_level_is_given(make, use):
     pd.testing.assert_frame_equal(named, plain, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_collapse_is_a_share_or_a_level(make):
     chances = [
         make(sections=RISK)

@@ -9,6 +9,7 @@ SHOCKS = {"shocks": {"X": "lognormal(0.95, 0.3)"}}
 WAYS = {way: {"optimal": True, "follow": way} for way in ("feedback", "rate", "harvest")}
 
 
+@pytest.mark.slow
 def test_feedback_earns_its_bellman_value_and_beats_both_plans(make):
     problem = make("2*S/(1 + S)", "H", 1, sections={"risk": SHOCKS})
     table = problem.scenarios(WAYS, horizon=30, replicates=2000).table.set_index("scenario")
@@ -17,6 +18,7 @@ def test_feedback_earns_its_bellman_value_and_beats_both_plans(make):
     assert table["value_lost"]["feedback"] == 0 and (table["value_lost"][1:] > 0.1).all()
 
 
+@pytest.mark.long
 def test_no_harp_seal_rule_beats_the_optimum(seal):
     only = ["optimum", "harvests-1976", "table-6", "end-of-hunt", "pbr"]
     table = seal.scenarios(only=only, replicates=2000).table

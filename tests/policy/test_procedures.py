@@ -104,6 +104,7 @@ def test_the_loop_without_noise():
         pytest.param("refit", 0.02, 2000, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.long
 def test_the_loop_with_noise(name, creep, replicates):
     problem = loop().with_parameters(creep=creep)
     row = problem.scenarios(only=name, horizon=50, replicates=replicates).table.iloc[0]
@@ -158,6 +159,7 @@ def test_a_survey_within_the_year_and_one_of_the_catch():
     assert first(median="C/100")["quota"][21] == pytest.approx(0.15 * run["harvest"][19])
 
 
+@pytest.mark.slow
 def test_surveys_are_paid_for_by_those_that_read_them():
     def values(cost):
         problem = loop(
@@ -210,6 +212,7 @@ def test_exact_data_give_the_true_stock_whatever_the_models_shape(shape, process
     np.testing.assert_allclose(run["harvest"], 0.1 * run["estimate"])
 
 
+@pytest.mark.slow
 def test_the_optimal_policy_on_exact_estimates_goes_to_the_golden_rule():
     """With a constant price the best stock has F'(B) = the discount rate: 1000 (1 - 0.1/0.4)/2."""
     problem = loop(monitoring=surveyed(sd=0.001), economics={"payoff": "3*C", "discount": 0.1})
@@ -219,6 +222,7 @@ def test_the_optimal_policy_on_exact_estimates_goes_to_the_golden_rule():
     assert final == pytest.approx(375, rel=0.02)
 
 
+@pytest.mark.slow
 def test_an_optimal_pulse_is_spread_over_the_years_for_which_its_quota_is_held():
     """The policy takes the stock from 1,000 to 375 at once, and then its growth of 93.75."""
     monitoring = {"from": 3, "before": "moratorium"} | surveyed(sd=0.001)
@@ -259,6 +263,7 @@ def test_a_failed_refit_keeps_the_last_quota_and_is_counted():
     assert "9 of the 15 assessments in it failed" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_a_stock_that_is_gone_does_not_fail_its_procedures():
     problem = loop(controls={"C": {}}, risk={"shocks": {"B": "bernoulli(0.97)"}})
     result = problem.scenarios(only=["trend", "rate", "refit"], horizon=27, replicates=40)
@@ -348,6 +353,7 @@ def test_bad_monitoring_is_explained(monitoring, said):
         loop(monitoring=monitoring).scenarios(only="rate", horizon=25)
 
 
+@pytest.mark.long
 def test_tuning_a_procedure_finds_the_rate_that_holds_the_stock_at_a_level():
     """A harvest rate f holds the stock at K (1 - f/r), so 600 needs 0.16, or 16 times the index."""
     tuned = loop().tune(
@@ -356,6 +362,7 @@ def test_tuning_a_procedure_finds_the_rate_that_holds_the_stock_at_a_level():
     assert tuned.estimates["a"] == pytest.approx(16, rel=1e-3)
 
 
+@pytest.mark.long
 def test_tuning_a_named_scenario_by_an_argument_meets_ices_test():
     tuned = loop().tune(
         "index_target", {"scale": "0.2:3"}, require="risk_3 <= 0.05", horizon=35, replicates=300

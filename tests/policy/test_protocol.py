@@ -13,6 +13,7 @@ RISK = {
 
 
 @pytest.mark.parametrize("replicates", [0, 1500])
+@pytest.mark.slow
 def test_a_function_equals_its_rule(make, replicates):
     problem = make("X + r*X[t-2]*(1 - X/K) - H", sections={"risk": RISK, "start": 2000})
 
@@ -26,6 +27,7 @@ def test_a_function_equals_its_rule(make, replicates):
     np.testing.assert_allclose(*np.split(paths.drop(columns="scenario").to_numpy(), 2), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_functions_keep_their_own_parameters_and_are_cut_to_what_is_there(make):
     policies = {
         "all": {"rule": lambda _: {"H": 500}, "parameters": {"p": 2}},

@@ -74,6 +74,7 @@ def test_a_harvest_is_cut_to_what_is_there_even_with_no_max(make, following):
     assert (row["final"], row["cuts"]) == (0, 5)
 
 
+@pytest.mark.slow
 def test_named_rules_set_the_catch_when_the_control_is_effort(make):
     for catch in ("0.01*H*X", "X*(1 - exp(-0.01*H))"):
         problem = make(f"X + r*X*(1 - X/K) - {catch}", None, most=None, sections={"harvest": catch})
@@ -82,11 +83,13 @@ def test_named_rules_set_the_catch_when_the_control_is_effort(make):
         ] == pytest.approx(9)
 
 
+@pytest.mark.slow
 def test_open_access_ends_where_fishing_stops_paying():
     table = bioecon.load("gordon-schaefer-textbook").scenarios({"open": "open_access"}).table
     assert table["final"][0] == pytest.approx(1 / 5)
 
 
+@pytest.mark.slow
 def test_the_harp_seal_scenarios(seal):
     table = seal.scenarios(horizon=200).table.set_index("scenario")
     assert table["npv"]["optimum"] == pytest.approx(35_997_331, abs=0.5)
@@ -105,6 +108,7 @@ def random_walk(make, **risk):
     return make("X - H", initial=100, sections={"reference": "K", "risk": risk})
 
 
+@pytest.mark.long
 def test_risk_figures_match_their_exact_values(make):
     walk = random_walk(make, shocks={"X": "lognormal(1, 0.3)"})
     row = walk.scenarios(
@@ -127,6 +131,7 @@ def test_risk_figures_match_their_exact_values(make):
     ).all()
 
 
+@pytest.mark.long
 def test_a_rule_sees_the_stock_with_an_unbiased_error(make):
     row = (
         random_walk(make, observation_cv=0.3)
@@ -138,6 +143,7 @@ def test_a_rule_sees_the_stock_with_an_unbiased_error(make):
     assert 100 - row["final_lower"] == pytest.approx(10 * np.exp(1.96 * sd - sd**2 / 2), rel=0.015)
 
 
+@pytest.mark.slow
 def test_drawn_parameters_move_the_stock_and_its_zones_but_not_the_rule(make):
     problem = make(initial="K", sections={"risk": {"parameters": {"K": "uniform(50, 150)"}}})
     row = problem.scenarios({"q": "quota(K/100)"}, horizon=60, replicates=4000).table.iloc[0]
@@ -145,6 +151,7 @@ def test_drawn_parameters_move_the_stock_and_its_zones_but_not_the_rule(make):
     assert (row["final_lower"], row["final_upper"]) == pytest.approx((50.4, 145.5), abs=1)
 
 
+@pytest.mark.long
 def test_every_scenario_gets_the_same_random_numbers(seal):
     policies = {"a": "rate(0.05)", "b": "rate(0.025*2) "}
     first, again, other = (
@@ -154,6 +161,7 @@ def test_every_scenario_gets_the_same_random_numbers(seal):
     assert first["npv"][0] != other["npv"][0]
 
 
+@pytest.mark.slow
 def test_a_plan_can_follow_its_harvests_or_its_rates(make):
     problem = make(initial=45, sections={"risk": {"shocks": {"r": "normal(r, 0.1)"}}})
     result = problem.scenarios(
@@ -181,6 +189,7 @@ def test_the_largest_safe_quota(make):
 
 @pytest.mark.parametrize("name", ["exponential", "recruitment"])
 @pytest.mark.parametrize("r", [0, 0.02])
+@pytest.mark.slow
 def test_a_model_with_no_msy_reports_none_and_skips_the_rules_that_need_it(name, r):
     problem = bioecon.load(name).with_parameters(r=r)
     result = problem.scenarios(horizon=5)
@@ -188,6 +197,7 @@ def test_a_model_with_no_msy_reports_none_and_skips_the_rules_that_need_it(name,
     assert result.passed and result.table["scenario"].tolist() == ["70% rule", "moratorium"]
 
 
+@pytest.mark.long
 def test_failures_are_counted_and_shown(make):
     result = make().scenarios(
         {"ok": "msy", "impossible": {"optimal": True, "constraints": ["X >= 500"]}}
@@ -242,6 +252,7 @@ def test_a_lagged_stock_is_remembered_with_the_error_that_it_was_seen_with(make)
     np.testing.assert_allclose(late[:-1], [1, *now[:-2]])
 
 
+@pytest.mark.long
 def test_the_error_of_a_mean_value(make):
     table = (
         random_walk(make, observation_cv=0.3)
@@ -256,6 +267,7 @@ def test_a_quota_that_cannot_be_taken_is_not_safe(make):
     assert capped.quota(above=40).table["quota"][0] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_planned_effort_is_not_scaled_by_the_stock_that_is_seen(make):
     risk = {"risk": {"observation_cv": 0.5}}
     problem = make("X + r*X*(1 - X/K) - H*X", "p*H*X - 50*H^2", most=1, sections=risk)

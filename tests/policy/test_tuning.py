@@ -12,6 +12,7 @@ def reed(make):
     return make("2*S/(1 + S)", "H", 1, sections=RISK)
 
 
+@pytest.mark.long
 def test_it_finds_reed_s_escapement_and_reports_on_fresh_numbers(reed):
     result = reed.tune("escapement(level)", {"level": "0:1"}, horizon=200, seed=3)
     level, table = result.estimates["level"], result.table.set_index("name")["estimate"]
@@ -26,6 +27,7 @@ def test_it_finds_reed_s_escapement_and_reports_on_fresh_numbers(reed):
     assert table["npv"] != result.details["trials"]["npv"][0]
 
 
+@pytest.mark.long
 def test_a_limit_on_risk_binds_where_the_normal_distribution_says(reed):
     result = reed.tune(
         {"H": "Q"},

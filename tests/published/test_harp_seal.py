@@ -19,6 +19,7 @@ def states(seal):
     return seal.steady_state(RATES).table
 
 
+@pytest.mark.long
 def test_sympy_derives_the_papers_closed_forms(seal):
     r, K, M0, M, a, b, c, d, delta = sp.symbols("r K M0 M a b c d discount")
     X = K / 2 * (r * (1 - M0) - (M + delta) * (1 + delta)) / (r * (1 - M0))
@@ -97,6 +98,7 @@ def test_at_10_percent_it_stays(seal, states):
 
 
 @pytest.mark.parametrize("years", [10, 20, 40])
+@pytest.mark.long
 def test_a_short_pinned_program_returns_table_6(seal, years):
     for points in System(seal._model).points(RATES).values():
         path = pinned_path(seal._model, points[0], years)
@@ -116,6 +118,7 @@ def test_shifted_prices_make_table_6_the_turnpike(seal):
     np.testing.assert_allclose(table.loc[table["year"] == 2152, NAMES], TABLE_6[NAMES], rtol=3e-4)
 
 
+@pytest.mark.long
 def test_compare_shows_both_checks(seal):
     result = seal.compare(RATES)
     pinned, free = (result.table[result.table["check"] == check] for check in ("pinned", "free"))
@@ -123,6 +126,7 @@ def test_compare_shows_both_checks(seal):
     assert set(free["kind"]) == {"satiated"} and free["relative_error"].max() < 1e-5
 
 
+@pytest.mark.slow
 def test_an_existence_value_raises_the_herd():
     table = bioecon.load("harp-seal-existence").steady_state(vary={"w": [1e5, 5e5, 2e6]}).table
     herds = table[table["verdict"] == "optimal"].groupby("w")["X"].max()

@@ -72,7 +72,7 @@ def best_size(mu, size, msyr, tm=8, tr=5, level=0.6):
     return size - slope / (2 * bend) if bend > 0 else np.nan
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gray_whale():
     result = bioecon.verify("gray-whale")
     table = result.table
@@ -103,7 +103,7 @@ def test_the_gray_whale():
         "canada-greenland-bowhead --set z=1",
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_changed_parameter_makes_it_fail(cli, command):
     run = cli(f"verify {command} --format csv")
     assert run.status == 1 and "differs" in set(run.table["status"])

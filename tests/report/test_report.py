@@ -33,6 +33,7 @@ def report(tmp_path_factory):
     return folder / "report.html"
 
 
+@pytest.mark.slow
 def test_the_report_is_whole_escaped_and_repeatable(report, tmp_path):
     page = report.read_text()
     assert re.findall("<h2>(.*?)</h2>", page)[:2] == ["Recommendation", "Findings"]
@@ -48,6 +49,7 @@ def test_the_report_is_whole_escaped_and_repeatable(report, tmp_path):
     assert value in html.unescape(page)
 
 
+@pytest.mark.slow
 def test_the_report_holds_only_what_the_problem_supports(cli):
     run = cli("report bering-bowhead --output whale.html --format csv")
     assert run.status == 0
@@ -59,6 +61,7 @@ def test_the_report_holds_only_what_the_problem_supports(cli):
     ]
 
 
+@pytest.mark.slow
 def test_the_report_speaks_in_words(report):
     page = re.sub("<(style|script|pre).*?</\\1>|<[^>]*>", " ", report.read_text(), flags=re.S)
     assert "chance of collapse" in page[: page.index("Findings")]
@@ -108,6 +111,7 @@ def browse(report, folder, width, sandbox=""):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.slow
 def test_the_slider_redraws_the_path_and_the_steady_state(report, tmp_path):
     seen = browse(report, tmp_path, 1000)
     before, after = seen["before"], seen["after"]
@@ -118,13 +122,14 @@ def test_the_slider_redraws_the_path_and_the_steady_state(report, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.slow
 def test_it_fits_a_phone_and_reads_without_scripts(report, tmp_path):
     seen = browse(report, tmp_path, 360, 'sandbox="allow-same-origin"')
     assert seen["before"] == seen["after"] and seen["before"]["rate"] == ["5%"]
     assert len(seen["before"]["path"]) == 2 and seen["sliders"] == 0 and seen["overflow"] <= 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_report_solves_nothing_twice(monkeypatch, tmp_path):
     from bioecon.optimum.steady.search import System
     from bioecon.optimum.sweep import Chain

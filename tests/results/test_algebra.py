@@ -21,6 +21,7 @@ def value(text, known):
     return complex(parse(text, Scope(sp.Symbol)).subs(known))
 
 
+@pytest.mark.slow
 def test_the_harp_seal_reads_like_the_paper(seal):
     assert lines(seal, "Closed form 1")[:2] == [
         "X = (K/2)*(1 - (1 + delta)*(delta + M)/(r*(1 - M0)))",
@@ -41,6 +42,7 @@ def test_the_users_order_signs_and_names_are_kept(make, written):
     assert lines(make(written), "Model")[0] == f"X[t+1] = {written}"
 
 
+@pytest.mark.slow
 def test_a_repeated_part_is_named():
     first, second = lines(bioecon.load("fin-whale"), "Closed form 2")[:2]
     assert first.startswith("A = ") and second.count("A") == 2
@@ -57,6 +59,7 @@ def test_a_repeated_part_is_named():
         "stock-pollutant",
     ],
 )
+@pytest.mark.long
 def test_the_lines_read_from_the_top_give_the_steady_states(name):
     problem = bioecon.load(name)
     rows = problem.steady_state(0.03).table.query("kind != 'corner'")
@@ -86,6 +89,7 @@ TEXTS = st.recursive(
 
 
 @given(TEXTS)
+@pytest.mark.slow
 def test_what_is_printed_reads_back_the_same(text):
     notation = Notation(bioecon.load("gordon-schaefer")._model)
     ((printed, _),) = typeset(notation, [Equation(sp.Symbol("y"), parse(text, Scope(sp.Symbol)))])

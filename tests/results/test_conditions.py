@@ -134,6 +134,7 @@ class Trial:
 
 
 @pytest.mark.parametrize("stated", [PATCHES, SMALL, "dice-2016r", "uneven-aged-forest"])
+@pytest.mark.slow
 def test_each_condition_is_the_slope_of_the_lagrangian(stated):
     trial = Trial(bioecon.load(stated))
     written, checked = trial.written, []
@@ -184,5 +185,6 @@ def test_a_model_that_varies_with_time_has_yearly_conditions_only():
     assert not derivation.table["section"].str.contains("steady").any()
 
 
+@pytest.mark.slow
 def test_every_closed_form_is_shown():
     assert "satiated" in str(bioecon.load("harp-seal").derive()).split("Model")[0]

@@ -58,6 +58,7 @@ def test_what_is_left_out_is_offered_and_verbose_gives_every_note(cli, seal):
     assert "What each earns" in cli(f"{command} --verbose").out
 
 
+@pytest.mark.long
 def test_compare_leads_with_the_papers_table_only_for_the_papers_problem(cli):
     out = cli("compare harp-seal").out
     assert re.search(r"X\* +P\* +H\* +Y\*", out) and "(a)" not in out
@@ -67,6 +68,7 @@ def test_compare_leads_with_the_papers_table_only_for_the_papers_problem(cli):
     assert "Table 6" not in cli("compare harp-seal --set a=30").out
 
 
+@pytest.mark.slow
 def test_verify_still_says_where_a_paper_is_wrong(cli):
     assert "stationary point, but not optimal" in " ".join(cli("verify harp-seal").out.split())
 
@@ -97,6 +99,7 @@ def test_units_reach_prose_tables_and_pictures_but_no_column(make):
         make(sections={"units": {"x": "t"}})
 
 
+@pytest.mark.slow
 def test_a_problem_sets_its_own_zones(cli, make):
     """At a rate f the logistic stock rests at K (1 - f/r): here 117% of BMSY."""
     rule, zones = {"f": "rate(0.2075)"}, {"healthy": "0.8*bmsy", "critical": "0.4*bmsy"}
@@ -137,6 +140,7 @@ def test_the_advice_is_the_best_safe_policy_and_names_what_it_gives_up(make):
 @pytest.mark.parametrize(
     ("line", "offered"), [("stea", "steady"), ("steady harp-seal-", "harp-seal-existence")]
 )
+@pytest.mark.slow
 def test_the_shell_completes_commands_and_problems(line, offered):
     asked = {"COMP_WORDS": f"bioecon {line}", "COMP_CWORD": str(len(line.split()))}
     run = subprocess.run(
@@ -182,6 +186,7 @@ def test_a_sweep_of_rates_shows_the_first_and_the_long_run_harvests(make):
     assert "12.375" in text and "residual" not in text
 
 
+@pytest.mark.slow
 def test_the_long_run_of_pulses_is_their_mean_with_or_without_an_end():
     fishery = bioecon.load("gordon-schaefer-textbook")
     endless = fishery.optimize(horizon="inf")
@@ -226,6 +231,7 @@ def test_a_sweep_of_steady_states_says_what_discounting_does(make):
     assert "of 0.05 and 0.25, the optimal stock goes from 45 to 25." in answer
 
 
+@pytest.mark.long
 def test_a_comparison_prints_when_no_control_reaches_a_state(make):
     weather = {"states": {"W": {"initial": 1.2, "next": "0.5 + 0.5*W"}}}
     stock = make("X + W*r*X*(1 - X/K) - H", "sqrt(H)", sections=weather)

@@ -338,6 +338,7 @@ def test_a_binary_workbook(read):
         read(xlsb([*rows, [2003, None]]), "c.xlsb")
 
 
+@pytest.mark.slow
 def test_a_damaged_workbook_is_refused_or_read_right(read, cli, case):
     case("damaged-workbook")
     assert "damaged" in cli("simulate schaefer --catch catches.xlsx").err

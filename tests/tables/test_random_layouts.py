@@ -68,6 +68,7 @@ def written(random):
     return [*above, header, *rows, *pick([[], [["Source: none"]]])], answers
 
 
+@pytest.mark.long
 def test_right_totals_or_a_refusal(tmp_path, caplog):
     caplog.set_level("INFO", "bioecon")
     stock, read = bioecon.load("schaefer"), 0

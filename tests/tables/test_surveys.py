@@ -160,6 +160,7 @@ def test_numbered_fleets_in_a_stock_synthesis_block(write):
         }
 
 
+@pytest.mark.slow
 def test_one_long_file_holds_the_catches_and_the_survey(cli):
     data = synthetic.fishery()
     long = data.melt("year", var_name="fleet", value_name="obs").assign(name="cod")

@@ -19,6 +19,7 @@ def close(found, exact, tolerance):
 
 
 @pytest.mark.parametrize("payoff", ["H", "5*H - log(X/S)"])
+@pytest.mark.slow
 def test_reed_leaves_the_escapement_that_is_best_without_shocks(make, payoff):
     def condition(s):
         return RHO * 2 / (1 + s) ** 2 * (5 - (1 + s) / (2 * s)) - (5 - 1 / s)
@@ -31,6 +32,7 @@ def test_reed_leaves_the_escapement_that_is_best_without_shocks(make, payoff):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e9])
+@pytest.mark.slow
 def test_log_utility_in_any_units(make, unit):
     problem = make("K*(S/K)^0.6", "log(H/K)", unit, sections=shocks(0.2), K=unit)
     table = problem.policy({"X": unit * STOCKS}).table
@@ -38,6 +40,7 @@ def test_log_utility_in_any_units(make, unit):
     close(table["shadow_X"], 1 / table["H"], 1e-4)
 
 
+@pytest.mark.slow
 def test_the_square_root_matches_the_endogenous_grid_method_within_its_stated_error(make):
     table = make(GROWTH, "2*sqrt(H)", 1, sections=shocks(0.3)).policy({"X": STOCKS}).table
     close(table["H"], [0.044736, 0.146268, 0.436673, 0.787401], 1e-4)
@@ -45,6 +48,7 @@ def test_the_square_root_matches_the_endogenous_grid_method_within_its_stated_er
     assert table["error"].between(0, 1e-4, inclusive="right").all()
 
 
+@pytest.mark.slow
 def test_risk_cuts_the_harvest_of_a_prudent_manager(make):
     result = make(GROWTH, "-1/(2*H^2)", 1, sections=shocks(0.3)).policy({"X": STOCKS})
     risk = result.details["risk"]
@@ -71,6 +75,7 @@ def species(a):
         ([[0.5, -0.1, 0.05], [0.2, 0.4, -0.1], [0, 0.1, 0.6]], 1e-2),
     ],
 )
+@pytest.mark.long
 def test_fischer_and_mirman(a, tolerance):
     table = (result := species(a).policy()).table
     assert result.passed and not result.warnings
@@ -86,6 +91,7 @@ def test_too_many_states_or_lags_are_refused_with_a_way_on(make):
             problem.policy()
 
 
+@pytest.mark.slow
 def test_a_chance_of_collapse_acts_as_discounting(make):
     risky = make(GROWTH, "H", 1, sections={"risk": {"shocks": {"X": "bernoulli(0.98)"}}})
     result = risky.policy({"X": STOCKS[1:]})
@@ -93,6 +99,7 @@ def test_a_chance_of_collapse_acts_as_discounting(make):
     assert result.details["summary"]["p_collapse"][0] == pytest.approx(1 - 0.98**100, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_linear_quadratic_problem_with_an_autocorrelated_shock_gives_riccati():
     free = {"initial": 1, "min": -100}
     table = bioecon.load({
@@ -128,11 +135,13 @@ def test_a_threshold_is_kept_to_and_a_stock_below_it_is_mined(make):
     close(table["value"], [0.5, 0.4 + 0.15 / 0.05, 0.9 + 0.15 / 0.05], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_stock_that_is_doomed_is_still_spread_over_the_years(make):
     table = make(f"where(S < 0.6, 0.5*S, {GROWTH})", "sqrt(H)", 1).policy({"X": 0.25}).table
     close(table["value"], np.sqrt(0.25 / (1 - 0.5 * RHO**2)), 2e-4)
 
 
+@pytest.mark.slow
 def test_the_textbook_fishery_is_worth_its_cycle():
     table = bioecon.load("gordon-schaefer-textbook").policy({"X": 0.5676175}).table
     assert table["value"][0] == pytest.approx(8.855, abs=5e-4)
@@ -147,11 +156,13 @@ def test_constraints_bind(make, constraint, harvests):
     )
 
 
+@pytest.mark.slow
 def test_a_constraint_that_cannot_always_be_kept_is_a_warning(make):
     result = make(GROWTH, "H", 1, sections=shocks(0.3)).policy(constraints="X >= 0.9")
     assert "no choice keeps every constraint" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_timber_is_felled_at_faustmann_s_age():
     ages = np.arange(1, 100)
     values = (50 * 800 * (1 - np.exp(-0.03 * ages)) ** 3 - 1000) / (1.03**ages - 1)
@@ -181,6 +192,7 @@ def test_the_long_run_distribution(make):
     close(row[["p2.5", "p50", "p97.5"]].astype(float), exact, 5e-3)
 
 
+@pytest.mark.slow
 def test_a_policy_that_does_not_earn_its_value_fails_its_check(make, monkeypatch):
     monkeypatch.setattr("bioecon.model.distributions.Distribution.draw", lambda *_: 0.9)
     result = make(GROWTH, "2*sqrt(H)", 1, sections=shocks(0.5)).policy()
@@ -211,7 +223,6 @@ def test_what_has_no_answer_is_an_error(make, settings, arguments, error, words)
 
 
 @pytest.mark.parametrize(("in_motion", "in_limit"), [(2, 1), (1, 2)])
-@pytest.mark.slow
 def test_a_limit_may_have_another_lag_than_the_motion(make, in_motion, in_limit):
     stock = make(f"0.6*S + 0.4*X[t-{in_motion}]", "sqrt(H)")
     slack = f"H <= 2*X[t-{in_limit}] + 1000"

@@ -14,6 +14,7 @@ def test_the_whole_value_of_a_path_that_settles(make, rate):
     assert np.allclose(result.table["X"] - result.table["H"], level) and len(result.table) < 6
 
 
+@pytest.mark.slow
 def test_a_cycle_is_shown_twice_and_valued_for_ever():
     fishery = bioecon.load("gordon-schaefer-textbook").with_initial(X=0.5676175)
     result = fishery.optimize(horizon=float("inf"))
@@ -22,6 +23,7 @@ def test_a_cycle_is_shown_twice_and_valued_for_ever():
     np.testing.assert_allclose(result.table["X"][-4:], result.table["X"][-8:-4], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_path_that_never_settles_has_no_end_effect(make):
     result = make("S^0.6", "1.02^t*log(H)", 1).optimize(0.1, horizon="inf")
     np.testing.assert_allclose(
@@ -29,6 +31,7 @@ def test_a_path_that_never_settles_has_no_end_effect(make):
     )
 
 
+@pytest.mark.slow
 def test_a_rest_before_a_change_is_not_taken_for_the_end(make):
     resting = make("S^0.6", "log(H) + where(t < 150, 0, 1e6)", 1).optimize(0.1, horizon="inf")
     plain = make("S^0.6", "log(H)", 1).optimize(0.1, horizon="inf")

@@ -54,6 +54,7 @@ def test_prices_from_a_file_or_from_time(make, write):
         filed.steady_state()
 
 
+@pytest.mark.slow
 def test_a_grid_equals_its_separate_solves(seal):
     grid = seal.optimize([0.02, 0.1], horizon=60, vary={"a": [15, 25], "K": "3e6,4e6"})
     assert len(grid.npv) == 8
@@ -78,6 +79,7 @@ def test_users_can_change_the_pyomo_model(seal):
     assert pyo.value(model.present_value) == pytest.approx(result.npv)
 
 
+@pytest.mark.slow
 def test_a_cap_on_the_total_of_all_years(seal):
     program = seal.program(horizon=300)
     program.model.total = pyo.Constraint(expr=sum(program.model.H.values()) <= 3e6)
@@ -152,6 +154,7 @@ def test_a_kink_is_refused_but_a_switch_in_time_is_not(make):
         {"economics": {"constraints": ["X^2 >= 3600"]}, "parameters": {"r": 0.2}},
     ],
 )
+@pytest.mark.slow
 def test_a_shadow_price_at_a_limit_is_the_value_of_a_unit_from_that_year_on(make, limit):
     problem = make("S + r*S*(1 - S/K)", "p*H - 0.1*H^2", 90, sections=limit)
     row = problem.optimize(horizon=40).table.iloc[20]
@@ -165,6 +168,7 @@ def test_a_shadow_price_at_a_limit_is_the_value_of_a_unit_from_that_year_on(make
     assert steady["shadow_X"] == pytest.approx(row["shadow_X"])
 
 
+@pytest.mark.long
 def test_a_unit_of_a_shrinking_extinct_stock_is_worth_what_can_be_taken_of_it(make):
     problem = make("X + X*(X/20 - 1)*(1 - X/K)/8 - H", "12*H - H^2/5", 10)
     steady = problem.steady_state().table

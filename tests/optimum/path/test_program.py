@@ -8,6 +8,7 @@ from pyomo.gdp import Disjunction
 import bioecon
 
 
+@pytest.mark.slow
 def test_an_added_yearly_variable_is_right_in_late_years(seal):
     program = seal.program(0.1, horizon=300)
     m = program.model

@@ -35,7 +35,7 @@ def shooting(problem, periods=6):
 @pytest.mark.parametrize(
     "name",
     [
-        name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
+        pytest.param(name, marks=pytest.mark.slow if name in QUICK else pytest.mark.long)
         for name in research.BEST
         if name not in research.BEATEN
     ],
@@ -44,6 +44,7 @@ def test_a_research_model_reaches_its_best_known_value(name):
     assert research.is_best(name, model_of(name).optimize().npv)
 
 
+@pytest.mark.slow
 def test_pulses_on_ten_ages_beat_the_best_known_value_in_a_plain_loop():
     result = model_of("age10").optimize()
     weight = np.array([0.1, 0.35, 0.8, 1.4, 2.2, 3.2, 4.4, 5.8, 7.3, 9.0])
@@ -90,6 +91,7 @@ def test_the_search_keeps_a_peak_in_each_basin():
     assert middles[0] == pytest.approx(0.32, abs=0.01) and max(middles) == pytest.approx(1.87, 0.01)
 
 
+@pytest.mark.slow
 def test_one_start_is_a_single_local_solve(make):
     """Each year's payoff has a broad low peak at H = 2, and a narrow high one near 9."""
     problem = make("X", "exp(-(H - 2)^2/9) + 2*exp(-40*(H - 9.3)^2)", most=10)
@@ -102,6 +104,7 @@ def test_one_start_is_a_single_local_solve(make):
 
 
 @pytest.mark.parametrize("payoff", ["(5 - 1/(x + 1e-9))*u", "u**1.3"])
+@pytest.mark.long
 def test_pulses_in_a_sweep_earn_what_a_dynamic_programme_does(payoff):
     case = Case("pulses", {"x": "x + 0.35*x*(1 - x) - u"}, payoff, "x", [0.86], [1.3], 0.05)
     for rate, value in case.problem().optimize([0.03, 0.07, 0.11], horizon=24).npv.items():
@@ -137,6 +140,7 @@ def test_a_spent_budget_is_an_error_that_says_so(monkeypatch, make):
         make().optimize(horizon=9)
 
 
+@pytest.mark.long
 def test_steady_states_outlive_a_spent_budget(monkeypatch):
     monkeypatch.setattr(solver, "ITERATIONS", 0)
     monkeypatch.setattr(solver, "LEAST_WORK", 0)
@@ -144,6 +148,7 @@ def test_steady_states_outlive_a_spent_budget(monkeypatch):
     assert found.table["X"][0] == pytest.approx(0.5676175) and "budget" in " ".join(found.notes)
 
 
+@pytest.mark.slow
 def test_a_rival_too_short_to_tell_leaves_a_verdict_undetermined(monkeypatch):
     monkeypatch.setattr(verdict, "RIVAL_VARIABLES", 30)
     assert model_of("capital").steady_state().table["verdict"].tolist() == ["undetermined"]
@@ -155,7 +160,7 @@ def test_a_state_that_pays_minus_infinity_is_not_called_optimal():
     assert "runs down: nothing can raise S" in " ".join(found.notes)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_steady_state_with_many_corners_is_found_where_the_path_rests():
     problem = model_of("forest12")
     (row,) = problem.steady_state().table.to_dict("records")
@@ -166,6 +171,7 @@ def test_a_steady_state_with_many_corners_is_found_where_the_path_rests():
 
 
 @pytest.mark.parametrize(("growth", "horizon"), [(1.2, 200), (1.08, "inf")])
+@pytest.mark.slow
 def test_units_follow_a_stock_that_grows_without_limit(make, growth, horizon):
     """With log utility, a share of the stock is eaten that depends only on the years left."""
     problem = make(f"{growth}*S", "log(H)", initial=1)

@@ -41,6 +41,7 @@ def test_the_best_of_several_local_optima_is_kept(make, harvests):
     assert not path.is_global
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_fading_stock_is_right_at_every_rate(make):
     table = make("X - H", "sqrt(H)").optimize([0.05, 0.2, 0.1], horizon=150).table
     share, year = (1 + table["discount"]) ** -2, table["year"]

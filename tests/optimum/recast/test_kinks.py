@@ -76,6 +76,7 @@ def test_it_can_still_be_proved(name):
 @pytest.mark.parametrize(
     "name", ["a demand with a kink", pytest.param("a capacity", marks=pytest.mark.slow)]
 )
+@pytest.mark.long
 def test_the_long_run_is_that_of_the_long_way(name):
     short, long = PAIRS[name]()
     ours, theirs = (one.steady_state().table.query("verdict == 'optimal'") for one in (short, long))
@@ -87,6 +88,7 @@ def test_the_long_run_is_that_of_the_long_way(name):
 
 
 @pytest.mark.parametrize(("cost", "initial"), [(0.3, 80), (1, 60), (0.03, 90)])
+@pytest.mark.long
 def test_a_cost_of_change_is_followed_until_the_changes_die_away(cost, initial):
     problem = cost_of_change({"previous": 5})[0].with_parameters(c=cost).with_initial(X=initial)
     result = problem.optimize(horizon="inf")
@@ -102,6 +104,7 @@ def test_a_steady_state_off_the_kink_is_interior_and_one_on_it_is_a_corner():
     assert "the kink of min" in on["reason"]
 
 
+@pytest.mark.slow
 def test_bellmans_equation_agrees():
     short, _ = kinked_demand("next")
     value = short.policy(horizon=25).details["summary"]["value"][0]
@@ -110,6 +113,7 @@ def test_bellmans_equation_agrees():
     assert best == pytest.approx(short.optimize(horizon=25).npv)
 
 
+@pytest.mark.slow
 def test_a_kink_that_nothing_feels_in_the_last_year_leaves_true_states():
     problem = bioecon.load(
         {
@@ -126,6 +130,7 @@ def test_a_kink_that_nothing_feels_in_the_last_year_leaves_true_states():
     )
 
 
+@pytest.mark.slow
 def test_a_limit_with_a_kink_is_two_limits():
     harvest = {"H": {"max": "0.5*min(X, 30)", "previous": 5}}
     short = stock("sqrt(H)", controls=harvest).optimize(constraints="abs(H - H[t-1]) <= 1")
@@ -147,6 +152,7 @@ def test_kinks_at_one_place_count_together():
     assert tiers.details["summary"]["grounds"][0] == "proved"
 
 
+@pytest.mark.slow
 def test_the_optimal_scenario_is_the_optimal_path_or_else_bellmans():
     exact = cost_of_change({"previous": 5})[0]
     best = exact.scenarios(only="optimum", horizon=12).table["npv"][0]
@@ -158,6 +164,7 @@ def test_the_optimal_scenario_is_the_optimal_path_or_else_bellmans():
     )
 
 
+@pytest.mark.slow
 def test_steady_refuses_what_a_path_does():
     with pytest.raises(InputError, match=r"with c = 2: .*If it only guards a value"):
         stock("sqrt(H)", "H + max(X - 50, 0)/100").with_parameters(c=2).steady_state()
@@ -185,6 +192,7 @@ def test_elsewhere_the_refusal_says_why(problem, why):
         problem().optimize(horizon=20)
 
 
+@pytest.mark.long
 def test_extinction_under_a_root_is_a_corner_with_or_without_an_idle_kink(make):
     for payoff in ("sqrt(H)", "sqrt(H) - max(H - 500, 0)"):
         table = make(payoff=payoff, discount=0.2, r=0.1).steady_state().table

@@ -61,6 +61,7 @@ def test_so_it_is_where_it_sets_a_limit_and_feeds_another(law, limit):
         assert first[f"shadow_{name}"] == pytest.approx((high - low) / 2e-3, rel=2e-3)
 
 
+@pytest.mark.long
 def test_a_mine_with_a_rising_price_has_its_value_for_ever():
     """The value is A sqrt(X/(1 - q^2)), where q is the price's growth over the discount's."""
     mine = {
@@ -80,6 +81,7 @@ def test_so_it_is_in_continuous_time():
     np.testing.assert_allclose(ours.table["A"], 2 * np.exp(0.02 * np.arange(10)), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_they_are_no_states_of_a_policy():
     short, long = pair()
     ours, theirs = (one.policy(horizon=8, at={"K": [3, 5]}).table for one in (short, long))
@@ -89,11 +91,13 @@ def test_they_are_no_states_of_a_policy():
     np.testing.assert_allclose(ours[prices].iloc[0], path[prices], rtol=2e-3)
 
 
+@pytest.mark.long
 def test_nor_of_an_optimal_scenario_under_shocks():
     ours, theirs = (one.scenarios(only="optimum", horizon=8) for one in pair(SHOCKS))
     assert ours.table["npv"][0] == pytest.approx(theirs.table["npv"][0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_one_that_is_shocked_or_asked_about_is_a_state():
     trend = {"A": TRENDS["A"]}
     asked = economy("A", trend).policy(horizon=3, at={"A": [2, 3]}).table
@@ -107,6 +111,7 @@ def test_one_that_leaves_its_bounds_is_still_infeasible():
         economy("A", {"A": TRENDS["A"] | {"max": 2.1}}).optimize(horizon=10)
 
 
+@pytest.mark.slow
 def test_dice_has_its_published_figures():
     """From CasADi and Ipopt, on the equations of DICE-2016R-091916ap.gms."""
     dice = bioecon.load("dice-2016r")
@@ -117,7 +122,7 @@ def test_dice_has_its_published_figures():
     assert table["T"][2100] == pytest.approx(3.483, abs=5e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_so_has_dice_under_a_ceiling_and_the_forest():
     dice = bioecon.load("dice-2016r").optimize(constraints="T <= 2.5")
     assert dice.npv == pytest.approx(4439.6161, abs=5e-5)

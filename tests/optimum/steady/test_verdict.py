@@ -2,6 +2,7 @@ import pytest
 
 
 @pytest.mark.parametrize(("discount", "fails"), [(0.35, True), (0.44, False)])
+@pytest.mark.long
 def test_the_second_order_condition_is_discounted(make, discount, fails):
     """A wave in X gains q - (sqrt(1 + discount) - 1/2)^2 for each unit of its square."""
     problem = make("X/2 + 1 - H", "q*(X - 1)^2 - (H - 0.5)^2", 1, 1, discount, q=0.46)
