@@ -120,12 +120,14 @@ def test_commands_and_flags_remain(released, today):
         assert command["flags"].items() <= today["commands"][name]["flags"].items(), name
 
 
+@pytest.mark.slow
 def test_columns_remain_in_their_order(released, today):
     for name, tables in released["columns"].items():
         for key, columns in tables.items():
             assert [c for c in today["columns"][name][key] if c in columns] == columns, (name, key)
 
 
+@pytest.mark.slow
 def test_calls_that_worked_still_do(released, today):
     """Old parameters keep their names, kinds, defaults and positions. New ones are optional."""
     for owner, old in released["members"].items():

@@ -46,7 +46,8 @@ def test_only_the_command_line_and_the_reports_commands_name_a_flag():
             if isinstance(n, ast.Constant)
         ]
         named = [text for text in texts if re.search(r"(?<![\w-])--[a-z]", str(text))]
-        assert not named or path.parent.name == "cli" or path.name == "sections.py", path
+        is_allowed = path.is_relative_to(PACKAGE / "cli") or path.name == "sections.py"
+        assert not named or is_allowed, path
 
 
 def test_the_same_fault_in_python_and_on_the_command_line(cli, seal):

@@ -111,3 +111,12 @@ def test_a_step_is_whole_years_or_an_equal_part_of_one(tmp_path, step):
     )
     with pytest.raises(InputError, match="whole number of years up to 100"):
         bioecon.load(file)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [1, 5])
+def test_a_standard_scenario_that_needs_msy_is_left_out_if_there_is_none(make, step):
+    sections = {"step": step, "reference": "K", "risk": {"observation_cv": 0.2}}
+    stock = make("1.1*X - H", payoff=None, sections=sections)
+    names = stock.scenarios(horizon=10, replicates=5).table["scenario"].tolist()
+    assert "moratorium" in names and "3/4 msy" not in names
