@@ -1,7 +1,7 @@
 """The errors for a wrong input and for a failed solve, and help in wording their messages."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 _MOST_CHOICES = 30  # that are listed for an unknown name
@@ -35,6 +35,13 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     items = [str(name) for name in names]
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
+
+
+def joined(parts: Sequence[str]) -> str:
+    """Return the parts as a list in prose, like "a, b and c"."""
+    if len(parts) < 2:
+        return "".join(parts)
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:

@@ -21,7 +21,7 @@ from scipy.stats import qmc
 from bioecon import defaults, limits
 from bioecon.compile.tape import tape_of
 from bioecon.dynamics.landmarks import LANDMARKS, with_landmarks
-from bioecon.errors import InputError, SolveError, listing, located, quote, unknown
+from bioecon.errors import InputError, SolveError, joined, listing, located, quote, unknown
 from bioecon.model.equations import Constraint, read_constraints
 from bioecon.model.expression import Text
 from bioecon.model.shocks import BLOCK
@@ -413,10 +413,7 @@ class Tuned(NamedTuple):
 
 def case_in_words(case: Case) -> str:
     """Name a case of a grid, like "r = 0.3 and K = 100"."""
-    parts = [f"{name} = {number(value)}" for name, value in case.labels.items()]
-    if len(parts) == 1:
-        return parts[0]
-    return f"{', '.join(parts[:-1])} and {parts[-1]}"
+    return joined([f"{name} = {number(value)}" for name, value in case.labels.items()])
 
 
 def tune_each(tuners: Sequence[Tuner]) -> list[Tuned]:

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bioecon.errors import listing
+from bioecon.errors import joined, listing
 from bioecon.output.terminal import number, significant
 from bioecon.policy.choice import LATE, TOLERATED_RISK, Recommendation, aim_of
 from bioecon.policy.scenarios import ScenarioRun, Trial
 from bioecon.policy.setting import TRUTH
-from bioecon.results.wording import amount, chance, joined, rounded
+from bioecon.results.wording import amount, chance, rounded
 
 _SAFETY_TEST = (
     f"at most a {TOLERATED_RISK:.0%} chance of a critical stock in each year, and at most a "

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from bioecon.errors import joined
 from bioecon.history.classical import Classical
 from bioecon.results.result import Answer, Result
-from bioecon.results.wording import joined, rounded
+from bioecon.results.wording import rounded
 
 _METHOD_NAMES = {
     "mitchell": "Mitchell's method",

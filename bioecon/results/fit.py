@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from bioecon.errors import listing
+from bioecon.errors import joined, listing
 from bioecon.history.fit import UNDETERMINED, Fitted
 from bioecon.history.profile import threshold
 from bioecon.history.retrospective import determined_peels
@@ -12,7 +12,7 @@ from bioecon.output.files import PathLike
 from bioecon.output.terminal import View, significant
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
 from bioecon.results.status import initial_depletion_warning, msy_subject
-from bioecon.results.wording import estimated, joined
+from bioecon.results.wording import estimated
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

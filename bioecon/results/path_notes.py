@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bioecon.errors import listing, quote
+from bioecon.errors import joined, listing, quote
 from bioecon.model.model import Model
 from bioecon.model.time import Time
 from bioecon.numerics import tolerances
@@ -23,7 +23,6 @@ from bioecon.results.wording import (
     counted,
     describe,
     in_prose,
-    joined,
     levels,
     rounded,
     with_interval,

@@ -10,7 +10,7 @@ import pandas as pd
 from bioecon.compile.derivatives import gradient_of
 from bioecon.compile.tape import evaluate
 from bioecon.dynamics.shown import as_columns, shown_at_steady_state
-from bioecon.errors import SolveError, listing
+from bioecon.errors import SolveError, joined, listing
 from bioecon.model.model import Model
 from bioecon.model.variables import without_lags
 from bioecon.optimum.conditions import conditions_of
@@ -28,7 +28,6 @@ from bioecon.results.wording import (
     amount,
     define_kinds,
     hidden_states,
-    joined,
     levels,
     rounded,
     units_of,

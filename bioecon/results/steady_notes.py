@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bioecon.errors import listing
+from bioecon.errors import joined, listing
 from bioecon.model.model import Model
 from bioecon.optimum.domain import dwindling_stocks
 from bioecon.optimum.steady.study import Studies, Study
@@ -14,11 +14,7 @@ from bioecon.output.terminal import number
 from bioecon.results.equilibria import describe_equilibria
 from bioecon.results.result import Answer, Aside
 from bioecon.results.verdicts import describe_destination
-from bioecon.results.wording import (
-    describe,
-    joined,
-    rounded,
-)
+from bioecon.results.wording import describe, rounded
 
 MOST_NOTES = 3  # of each sort, that brief output shows; the others are asides
 MOST_VERBOSE_NOTES = 8  # of each sort, that are made at all

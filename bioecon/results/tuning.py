@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from bioecon.errors import listing
+from bioecon.errors import joined, listing
 from bioecon.model.shocks import read_risk
 from bioecon.output.terminal import View, number, significant
 from bioecon.policy.procedures.monitoring import management_start
 from bioecon.policy.setting import TRUTH
 from bioecon.policy.tuning import Tuned, Tuner, case_in_words
 from bioecon.results.result import Answer, Aside, Caution, Figure, Result
-from bioecon.results.wording import amount, counted, from_year, joined, rounded
+from bioecon.results.wording import amount, counted, from_year, rounded
 
 EDGE = 1e-3  # as a share of its range: a value that is this near to an end counts as at it
 

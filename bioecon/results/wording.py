@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bioecon.errors import listing
+from bioecon.errors import joined, listing
 from bioecon.model.model import Model
 from bioecon.model.variables import Variable
 from bioecon.output.terminal import number
@@ -184,13 +184,6 @@ def in_prose(variable: Variable) -> str:
         return label
     initial = label[0].lower() if label[1:2].islower() else label[0]
     return f"the {initial}{label[1:]}"
-
-
-def joined(parts: Sequence[str]) -> str:
-    """Return the parts as a list in prose, like "a, b and c"."""
-    if len(parts) < 2:
-        return "".join(parts)
-    return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
 def with_interval(estimate: float, lower: float | None, upper: float | None, unit: str = "") -> str:
